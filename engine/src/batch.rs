@@ -1,0 +1,155 @@
+//! What a client sends the DB, and gets back: the requests of one socket read, then their replies.
+
+use std::mem;
+use std::ops::Range;
+
+use smallvec::SmallVec;
+use tuttidb_proto::{ReplyWriter, Request, RequestBuffer, RequestId};
+
+use crate::command::{Command, Flags};
+use crate::error::Error;
+use crate::session::ClientId;
+use crate::transaction::Verdict;
+
+/// A request whose name and arity have been checked.
+pub struct Call {
+    pub command: &'static Command,
+    request: RequestId,
+}
+
+/// Calls in order, with the bytes of their requests.
+#[derive(Default)]
+pub struct Queue {
+    requests: RequestBuffer,
+    calls: Vec<Call>,
+}
+
+impl Queue {
+    #[inline]
+    pub fn push(&mut self, command: &'static Command, request: Request<'_>) -> usize {
+        self.calls.push(Call { command, request: self.requests.push(request) });
+        self.calls.len() - 1
+    }
+
+    #[inline]
+    pub fn calls(&self) -> &[Call] {
+        &self.calls
+    }
+
+    #[inline]
+    pub fn words(&self, call: &Call) -> SmallVec<[&[u8]; 8]> {
+        self.requests.get(&call.request).iter().collect()
+    }
+
+    /// The memory that the calls take.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.requests.size() + size_of_val(&self.calls[..])
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.requests.clear();
+        self.calls.clear();
+        self.calls.shrink_to(1024);
+    }
+
+    /// Moves all of `other` to the end, and returns where its calls now are.
+    #[inline]
+    pub fn append(&mut self, other: &mut Queue) -> Range<usize> {
+        let start = self.calls.len();
+        if start == 0 {
+            mem::swap(self, other);
+        } else {
+            for call in &other.calls {
+                self.push(call.command, other.requests.get(&call.request));
+            }
+        }
+        other.clear();
+        start..self.calls.len()
+    }
+}
+
+/// One request, as the client actor has decided to treat it. Each gets one reply, in order.
+pub enum Step {
+    /// Run this call of [`Batch::direct`].
+    Run(usize),
+    /// Run a WATCH, whose notifications are to carry `epoch`.
+    Watch {
+        call: usize,
+        epoch: u64,
+    },
+    Refused {
+        command: Option<&'static Command>,
+        error: Error,
+    },
+    Multi(&'static Command),
+    /// The client holds this command in its queue.
+    Queued(&'static Command),
+    Discard(&'static Command),
+    /// Run these calls of [`Batch::queued`] as one. `flags` is the union of theirs.
+    Exec {
+        command: &'static Command,
+        calls: Range<usize>,
+        flags: Flags,
+        verdict: Verdict,
+    },
+}
+
+/// The sizes of a client's buffers, for CLIENT LIST and for accounting.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Buffers {
+    pub input: usize,
+    pub queue: usize,
+    pub output: usize,
+}
+
+impl Buffers {
+    pub fn total(self) -> usize {
+        self.input + self.queue + self.output
+    }
+}
+
+#[derive(Default)]
+pub struct Batch {
+    pub client: ClientId,
+    pub steps: Vec<Step>,
+    pub direct: Queue,
+    pub queued: Queue,
+    pub buffers: Buffers,
+    /// How many steps have run. The DB stops early when the replies grow large.
+    pub(crate) done: usize,
+
+    pub replies: ReplyWriter,
+    /// It only carries replies or pushes ahead. The client's own batch is still with the DB.
+    pub is_interim: bool,
+    /// The connection ends after these replies.
+    pub closes: bool,
+    /// The client has asked for dirty notifications as pushes.
+    pub notifies: bool,
+}
+
+impl Batch {
+    pub fn new(client: ClientId) -> Box<Self> {
+        Box::new(Self { client, ..Self::default() })
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.done == self.steps.len()
+    }
+
+    /// Readies a finished batch for the next requests.
+    pub fn clear(&mut self) {
+        self.steps.clear();
+        self.direct.clear();
+        self.queued.clear();
+        self.done = 0;
+    }
+
+    /// Moves the replies so far into a batch of their own.
+    pub(crate) fn split_replies(&mut self) -> Box<Self> {
+        let fresh = ReplyWriter::new(self.replies.protocol);
+        let replies = mem::replace(&mut self.replies, fresh);
+        Box::new(Self { client: self.client, replies, is_interim: true, ..Self::default() })
+    }
+}

@@ -1,0 +1,158 @@
+//! Clients whose command waits. To wake one is to run its command again.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use crate::HashMap;
+use crate::batch::Batch;
+use crate::context::Context;
+use crate::session::{ClientId, Session};
+use crate::value::Blob;
+use crate::watch::DbKey;
+
+pub enum Wait {
+    /// For one of these keys to hold a value of this type, or if `or_deleted` also to lose it.
+    Keys { keys: Vec<Blob>, type_name: &'static str, or_deleted: bool },
+    /// For the watch registry to report this many keys, which it has once `report` is set.
+    Conflicts { count: usize, report: Option<Vec<(DbKey, u64)>> },
+}
+
+pub struct Blocked {
+    pub wait: Wait,
+    pub state: BlockState,
+    /// The batch, stopped at the command that waits.
+    pub batch: Option<Box<Batch>>,
+    deadline: Option<i64>,
+    /// Clients are served in the order of their tickets.
+    ticket: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum BlockState {
+    Waiting,
+    /// The command is running again, and may go on waiting.
+    Woken,
+    /// The command is running again, and must answer.
+    TimedOut,
+}
+
+impl Session {
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        self.blocked.as_ref().is_some_and(|blocked| blocked.state == BlockState::Waiting)
+    }
+}
+
+impl Context<'_> {
+    /// Makes the command wait, in which case it must not reply. Returns false if it cannot wait,
+    /// because it is inside a transaction or because `deadline` has come: then it must reply.
+    ///
+    /// The command runs again from the start when it is woken. It keeps its first `wait`, its first
+    /// `deadline` and its place in line.
+    #[must_use]
+    pub fn block(&mut self, wait: Wait, deadline: Option<i64>) -> bool {
+        match &mut self.session.blocked {
+            _ if self.is_nested => return false,
+            Some(blocked) if blocked.state == BlockState::TimedOut => return false,
+            Some(blocked) => blocked.state = BlockState::Waiting,
+            None => self.server.waiters.block(self.session, wait, deadline),
+        }
+        true
+    }
+}
+
+#[derive(Default)]
+struct Line {
+    clients: BTreeMap<u64, ClientId>,
+    /// How many of them wake when the key is deleted.
+    or_deleted: usize,
+    is_ready: bool,
+}
+
+#[derive(Default)]
+pub struct Waiters {
+    lines: HashMap<DbKey, Line>,
+    /// Keys that changed while clients wait for them.
+    ready: VecDeque<DbKey>,
+    deadlines: BTreeSet<(i64, ClientId)>,
+    tickets: u64,
+}
+
+impl Waiters {
+    fn block(&mut self, session: &mut Session, wait: Wait, deadline: Option<i64>) {
+        self.tickets += 1;
+        let ticket = self.tickets;
+        if let Wait::Keys { keys, or_deleted, .. } = &wait {
+            for key in keys {
+                let line =
+                    self.lines.entry(DbKey { db: session.db, key: key.clone() }).or_default();
+                if line.clients.insert(ticket, session.id).is_none() {
+                    line.or_deleted += usize::from(*or_deleted);
+                }
+            }
+        }
+        self.deadlines.extend(deadline.map(|deadline| (deadline, session.id)));
+        let blocked = Blocked { wait, state: BlockState::Waiting, batch: None, deadline, ticket };
+        session.blocked = Some(Box::new(blocked));
+    }
+
+    pub fn unblock(&mut self, session: &mut Session) {
+        let Some(blocked) = session.blocked.take() else { return };
+        if let Some(deadline) = blocked.deadline {
+            self.deadlines.remove(&(deadline, session.id));
+        }
+        let Wait::Keys { keys, or_deleted, .. } = blocked.wait else { return };
+        for key in keys.into_iter().map(|key| DbKey { db: session.db, key }) {
+            if let Some(line) = self.lines.get_mut(&key)
+                && line.clients.remove(&blocked.ticket).is_some()
+            {
+                line.or_deleted -= usize::from(or_deleted);
+                if line.clients.is_empty() {
+                    self.lines.remove(&key);
+                }
+            }
+        }
+    }
+
+    /// How many keys clients wait for.
+    #[inline]
+    pub fn key_count(&self) -> usize {
+        self.lines.len()
+    }
+
+    pub fn signal(&mut self, db: usize, key: Blob) {
+        let key = DbKey { db, key };
+        if let Some(line) = self.lines.get_mut(&key).filter(|line| !line.is_ready) {
+            line.is_ready = true;
+            self.ready.push_back(key);
+        }
+    }
+
+    pub fn signal_all(&mut self, db: usize) {
+        let mut keys: Vec<DbKey> = self.lines.keys().filter(|key| key.db == db).cloned().collect();
+        keys.sort();
+        keys.into_iter().for_each(|key| self.signal(db, key.key));
+    }
+
+    #[inline]
+    pub fn has_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub fn next_ready(&mut self) -> Option<DbKey> {
+        let key = self.ready.pop_front()?;
+        if let Some(line) = self.lines.get_mut(&key) {
+            line.is_ready = false;
+        }
+        Some(key)
+    }
+
+    /// The first client with a ticket above `after` that a key which `exists` or not could wake.
+    pub fn next_in_line(&self, key: &DbKey, exists: bool, after: u64) -> Option<(u64, ClientId)> {
+        let line = self.lines.get(key).filter(|line| exists || line.or_deleted > 0)?;
+        line.clients.range(after + 1..).next().map(|(ticket, client)| (*ticket, *client))
+    }
+
+    pub fn next_deadline(&self) -> Option<(i64, ClientId)> {
+        self.deadlines.first().copied()
+    }
+}

@@ -1,0 +1,176 @@
+//! Commands as data. Queueing, execution, COMMAND and the docs all read the one table.
+
+pub mod args;
+mod keys;
+mod table;
+
+use bitflags::bitflags;
+
+pub use args::Args;
+pub use keys::{Access, FoundKeys, KeySpec, Place, place};
+pub use table::{Unresolved, all, find, resolve};
+
+use crate::context::Context;
+use crate::error::Result;
+
+/// Parses, acts and replies. If it returns an error, that replaces whatever it had replied.
+pub type Handler = fn(&mut Context, Args) -> Result;
+
+bitflags! {
+    #[derive(Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        // COMMAND shows these, under the same names as Redis and in this order.
+        const WRITE = 1;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_SLOWLOG = 1 << 10;
+        const FAST = 1 << 11;
+        const NO_AUTH = 1 << 12;
+        const NO_MANDATORY_KEYS = 1 << 13;
+        const NO_MULTI = 1 << 14;
+        const ALLOW_BUSY = 1 << 15;
+
+        /// In the ACL category `@dangerous`, though not an admin command.
+        const DANGEROUS = 1 << 16;
+        /// It changes how later requests are read or admitted, so they wait for the next batch.
+        const ENDS_BATCH = 1 << 17;
+        /// A rollback could not take it back.
+        const NO_UNDO = 1 << 18;
+        /// It may write or publish, though it is not a write command.
+        const MAY_WRITE = 1 << 19;
+        /// TX.ATOMIC or TX.REQUIRE: a transaction that has it rolls back on an error.
+        const ATOMIC = 1 << 20;
+        /// TX.DURABLE: a transaction that has it is answered after an fsync.
+        const DURABLE = 1 << 21;
+        /// TX.REQUIRE: its last arguments are another command.
+        const GUARD = 1 << 22;
+    }
+}
+
+impl Flags {
+    pub const SHOWN: Self = Self::from_bits_retain((1 << 16) - 1);
+    /// The reply depends on the data.
+    pub const DATA: Self = Self::WRITE.union(Self::READONLY).union(Self::MAY_WRITE);
+}
+
+/// A family of commands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Group {
+    /// Its name in COMMAND DOCS.
+    pub name: &'static str,
+    /// The ACL category that its commands share, if they have one.
+    pub category: Option<&'static str>,
+}
+
+/// The commands that a client actor acts on itself, because they drive its transaction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Control {
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Unwatch,
+    Reset,
+    Quit,
+}
+
+#[derive(Clone)]
+pub struct Command {
+    /// In lower case. A subcommand is `container|name`.
+    pub name: &'static str,
+    /// The number of words with the name, or if negative the least number.
+    pub arity: i32,
+    pub handler: Handler,
+    pub flags: Flags,
+    pub keys: &'static [KeySpec],
+    /// The arguments, as a manual would write them.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    pub group: Group,
+    /// The table fills in the rest.
+    pub id: usize,
+    pub control: Option<Control>,
+    pub is_container: bool,
+}
+
+impl Command {
+    #[inline]
+    pub fn is(&self, flags: Flags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    #[inline]
+    pub fn accepts(&self, words: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        if self.arity < 0 { words >= arity } else { words == arity }
+    }
+
+    pub fn is_subcommand(&self) -> bool {
+        self.name.contains('|')
+    }
+
+    pub fn subcommands(&self) -> impl Iterator<Item = &'static Command> + Clone + use<> {
+        let parent = self.name;
+        all().iter().filter(move |sub| sub.name.split_once('|').is_some_and(|(p, _)| p == parent))
+    }
+
+    /// The index and flags of each key, or `None` if the arguments do not say where they are.
+    pub fn find_keys(&self, args: Args) -> Option<FoundKeys> {
+        let mut keys = Vec::new();
+        self.keys.iter().try_for_each(|spec| spec.find(args, &mut keys))?;
+        Some(keys)
+    }
+
+    /// The ACL categories, without their `@`.
+    pub fn categories(&self) -> impl Iterator<Item = &'static str> + use<> {
+        let by_flag = [
+            (self.is(Flags::READONLY), "read"),
+            (self.is(Flags::WRITE), "write"),
+            (self.is(Flags::ADMIN), "admin"),
+            (self.is(Flags::FAST), "fast"),
+            (!self.is(Flags::FAST), "slow"),
+            (self.is(Flags::BLOCKING), "blocking"),
+            (self.is(Flags::ADMIN | Flags::DANGEROUS), "dangerous"),
+        ];
+        let own = self.group.category.filter(|_| !self.is_container || self.accepts(1));
+        own.into_iter().chain(by_flag.into_iter().filter(|(is, _)| *is).map(|(_, name)| name))
+    }
+}
+
+/// Declares a file's `COMMANDS`. After the group, each row is: name, arity, handler, flags, key
+/// specifications, syntax and summary.
+macro_rules! commands {
+    ($group:expr; $(
+        $name:literal $arity:literal $handler:path [$($flag:ident)*]
+        [$($place:expr => $($access:ident)+),*] $syntax:literal $summary:literal;
+    )*) => {
+        pub const COMMANDS: &[$crate::command::Command] = {
+            #[allow(unused_imports)]
+            use $crate::command::{Access, Command, Flags, KeySpec, place::*};
+            &[$(Command {
+                name: $name,
+                arity: $arity,
+                handler: $handler,
+                flags: Flags::empty()$(.union(Flags::$flag))*,
+                keys: &[$(KeySpec {
+                    place: $place,
+                    access: Access::empty()$(.union(Access::$access))+,
+                }),*],
+                syntax: $syntax,
+                summary: $summary,
+                group: $group,
+                id: 0,
+                control: None,
+                is_container: false,
+            }),*]
+        };
+    };
+}
+pub(crate) use commands;

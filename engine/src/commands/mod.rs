@@ -1,0 +1,47 @@
+//! The commands, one family to a file. Each file starts with its rows of the command table.
+
+mod bitmap;
+mod expire;
+mod geo;
+mod hash;
+mod hyperloglog;
+mod keys;
+mod list;
+mod sample;
+mod scan;
+mod set;
+mod sort;
+mod string;
+mod transaction;
+mod zset;
+
+pub use transaction::check_queueable;
+
+use crate::command::{Command, Group};
+
+pub const FAMILIES: &[&[Command]] = &[
+    transaction::COMMANDS,
+    string::COMMANDS,
+    hash::COMMANDS,
+    list::COMMANDS,
+    set::COMMANDS,
+    zset::COMMANDS,
+    bitmap::COMMANDS,
+    hyperloglog::COMMANDS,
+    geo::COMMANDS,
+    keys::COMMANDS,
+    expire::COMMANDS,
+    scan::COMMANDS,
+    sort::COMMANDS,
+];
+
+const TRANSACTIONS: Group = Group { name: "transactions", category: Some("transaction") };
+const STRING: Group = Group { name: "string", category: Some("string") };
+const HASH: Group = Group { name: "hash", category: Some("hash") };
+const LIST: Group = Group { name: "list", category: Some("list") };
+const SET: Group = Group { name: "set", category: Some("set") };
+const SORTED_SET: Group = Group { name: "sorted-set", category: Some("sortedset") };
+const BITMAP: Group = Group { name: "bitmap", category: Some("bitmap") };
+const HYPERLOGLOG: Group = Group { name: "hyperloglog", category: Some("hyperloglog") };
+const GEO: Group = Group { name: "geo", category: Some("geo") };
+const GENERIC: Group = Group { name: "generic", category: Some("keyspace") };

@@ -1,0 +1,4 @@
+use crate::command::commands;
+
+commands! { super::SORTED_SET;
+}

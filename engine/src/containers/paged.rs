@@ -1,0 +1,67 @@
+//! A vector kept in pages, so that it grows without moving and clones without copying.
+
+use std::mem;
+use std::ops::{Index, IndexMut};
+
+use triomphe::Arc;
+
+const PAGE: usize = 256;
+
+#[derive(Clone)]
+pub struct Paged<T> {
+    pages: Vec<Arc<Vec<T>>>,
+    len: usize,
+}
+
+impl<T> Default for Paged<T> {
+    fn default() -> Self {
+        Self { pages: Vec::new(), len: 0 }
+    }
+}
+
+impl<T: Clone> Paged<T> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn push(&mut self, item: T) {
+        if self.len.is_multiple_of(PAGE) {
+            // The first page grows by doubling, which keeps small collections small.
+            self.pages.push(Arc::new(Vec::with_capacity(self.len.min(PAGE))));
+        }
+        Arc::make_mut(&mut self.pages[self.len / PAGE]).push(item);
+        self.len += 1;
+    }
+
+    /// Removes the item at `index` and moves the last one into its place.
+    pub fn swap_remove(&mut self, index: usize) -> T {
+        self.len -= 1;
+        let last = Arc::make_mut(&mut self.pages[self.len / PAGE]).remove(self.len % PAGE);
+        if self.len.is_multiple_of(PAGE) {
+            self.pages.pop();
+        }
+        if index == self.len { last } else { mem::replace(&mut self[index], last) }
+    }
+
+    /// Gives up the pages one by one, so that a reader frees each as it goes.
+    pub fn into_pages(self) -> impl Iterator<Item = Arc<Vec<T>>> {
+        self.pages.into_iter()
+    }
+}
+
+impl<T> Index<usize> for Paged<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, index: usize) -> &T {
+        &self.pages[index / PAGE][index % PAGE]
+    }
+}
+
+impl<T: Clone> IndexMut<usize> for Paged<T> {
+    #[inline]
+    fn index_mut(&mut self, index: usize) -> &mut T {
+        &mut Arc::make_mut(&mut self.pages[index / PAGE])[index % PAGE]
+    }
+}

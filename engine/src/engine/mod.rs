@@ -1,0 +1,124 @@
+//! The engine's face to its host.
+//!
+//! The host feeds it with [`Engine::run`] and the like, ends each group of inputs with
+//! [`Engine::flush`], and then carries out [`Engine::outputs`].
+
+mod run;
+mod tick;
+mod wake;
+
+use std::mem;
+use std::sync::Arc;
+
+use crate::batch::Batch;
+use crate::blocking::{BlockState, Wait};
+use crate::gate::Gate;
+use crate::host::Host;
+use crate::outbox::Output;
+use crate::server::{Phase, Server};
+use crate::session::{ClientId, Peer, Session};
+use crate::settings::Settings;
+use crate::store::Store;
+use crate::watch::{DbKey, WatchEvent};
+
+const PROTECTED: &str = "DENIED tuttidb is running in protected mode: no password is set, so it \
+    accepts connections from this machine only. To accept others, set a password, or set \
+    'protected-mode no' if the network is trusted.";
+
+pub struct Engine {
+    store: Store,
+    server: Server,
+    /// When the periodic work is next due, in milliseconds since 1970.
+    next_chores: i64,
+}
+
+impl Engine {
+    pub fn new(settings: Settings, host: Box<dyn Host>) -> Self {
+        let mut store = Store::new(settings.databases, settings.limits());
+        let mut server = Server::new(settings, host);
+        server.apply_settings(&mut store);
+        Self { store, server, next_chores: 0 }
+    }
+
+    pub fn gate(&self) -> Arc<Gate> {
+        Arc::clone(&self.server.gate)
+    }
+
+    /// Admits a connection, or answers it with the reason why not.
+    pub fn connect(&mut self, id: ClientId, peer: Peer) {
+        let Server { settings, sessions, .. } = &self.server;
+        let refusal = if peer.descriptor.is_some() && sessions.len() >= settings.maxclients {
+            "ERR max number of clients reached"
+        } else if peer.is_remote && settings.protected_mode {
+            PROTECTED
+        } else {
+            self.server.read_clock();
+            let created = self.server.now();
+            let session = Session { id, peer, created, last_active: created, ..Session::default() };
+            return self.server.open_session(session);
+        };
+        self.server.stats.rejected_connections += 1;
+        let mut farewell = Batch::new(id);
+        farewell.replies.error(refusal);
+        (farewell.is_interim, farewell.closes) = (true, true);
+        self.server.outbox.hold(farewell);
+    }
+
+    pub fn disconnect(&mut self, client: ClientId) {
+        self.server.end_session(&mut self.store, client);
+    }
+
+    /// Ends a group of inputs, and releases its replies.
+    pub fn flush(&mut self) {
+        if !self.store.garbage.is_empty() {
+            let garbage = mem::take(&mut self.store.garbage);
+            self.server.outbox.outputs.push(Output::Job(Box::new(|| drop(garbage))));
+        }
+        let outcome = match &self.server.phase {
+            Phase::Serving => return self.server.outbox.release(),
+            Phase::Stopped => return,
+            Phase::Stopping => Ok(()),
+            Phase::Failed(fault) => Err(fault.clone()),
+        };
+        self.server.phase = Phase::Stopped;
+        self.server.outbox.release();
+        self.server.outbox.outputs.push(Output::Stopped(outcome));
+    }
+
+    pub fn outputs(&mut self) -> &mut Vec<Output> {
+        &mut self.server.outbox.outputs
+    }
+
+    /// Stops at the next flush.
+    pub fn shut_down(&mut self) {
+        if self.server.phase == Phase::Serving {
+            self.server.phase = Phase::Stopping;
+        }
+    }
+
+    /// What the watch registry has yet to hear.
+    pub fn watch_events(&mut self) -> &mut Vec<WatchEvent> {
+        &mut self.store.watches.events
+    }
+
+    /// Replaces the events for the registry with those that bring a new one up to date.
+    pub fn reseed_registry(&mut self) {
+        let events = &mut self.store.watches.events;
+        events.clear();
+        for (client, session) in &self.server.sessions {
+            events.extend(session.watching.replay(*client));
+            if let Some(Wait::Conflicts { count, .. }) = session.blocked.as_ref().map(|b| &b.wait) {
+                events.push(WatchEvent::ReportConflicts { client: *client, count: *count });
+            }
+        }
+    }
+
+    /// The registry's answer to [`WatchEvent::ReportConflicts`].
+    pub fn report_conflicts(&mut self, client: ClientId, conflicts: Vec<(DbKey, u64)>) {
+        let blocked = self.server.sessions.get_mut(&client).and_then(|s| s.blocked.as_mut());
+        if let Some(Wait::Conflicts { report, .. }) = blocked.map(|blocked| &mut blocked.wait) {
+            *report = Some(conflicts);
+            self.wake(client, BlockState::Woken);
+        }
+    }
+}

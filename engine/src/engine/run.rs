@@ -1,0 +1,121 @@
+//! Runs a batch, step by step. Each step is one unit.
+
+use super::Engine;
+use crate::batch::{Batch, Step};
+use crate::command::Command;
+use crate::context::Context;
+use crate::server::Phase;
+use crate::session::Session;
+
+/// A batch goes back unfinished once its replies pass this, so that the client can send them on.
+const REPLY_HIGH_MARK: usize = 256 * 1024;
+
+impl Engine {
+    pub fn run(&mut self, mut batch: Box<Batch>) {
+        // A client that was killed may have had a batch on its way.
+        let Some(mut session) = self.server.sessions.remove(&batch.client) else { return };
+        self.server.read_clock();
+        self.server.client_bytes += batch.buffers.total();
+        self.server.client_bytes -= session.buffers.total();
+        session.buffers = batch.buffers;
+        while !batch.is_finished() && self.step(&mut session, &mut batch) {
+            if self.server.waiters.has_ready() {
+                self.serve_waiters();
+            }
+        }
+        self.finish(session, batch);
+        self.serve_waiters();
+    }
+
+    /// Runs the next step, and returns whether the batch may go on.
+    #[inline]
+    pub(super) fn step(&mut self, session: &mut Session, batch: &mut Batch) -> bool {
+        if self.server.phase != Phase::Serving {
+            return false;
+        }
+        let (store, server) = (&mut self.store, &mut self.server);
+        store.db = session.db;
+        store.observed = server.waiters.key_count() > 0;
+        batch.replies.protocol = session.protocol;
+        let reply_start = batch.replies.len();
+        let mut cx = Context { store, server, session, out: &mut batch.replies, is_nested: false };
+
+        match &batch.steps[batch.done] {
+            step @ (Step::Run(call) | Step::Watch { call, .. }) => {
+                if let Step::Watch { epoch, .. } = step {
+                    cx.session.watching.epoch = *epoch;
+                }
+                let call = &batch.direct.calls()[*call];
+                cx.session.last_command = Some(call.command.name);
+                cx.store.begin_unit(cx.server.now(), false);
+                if let Err(error) = cx.server.gate.admit(call.command.flags) {
+                    cx.refuse(Some(call.command), &error);
+                } else if let Err(error) = cx.call(call.command, &batch.direct.words(call)) {
+                    cx.reply_error(&error);
+                }
+            }
+            Step::Refused { command, error } => {
+                cx.session.last_command = command.map(|command| command.name);
+                cx.refuse(*command, error);
+            }
+            Step::Multi(command) => {
+                cx.count_control(command);
+                cx.session.queued = Some(0);
+                cx.out.ok();
+            }
+            Step::Queued(command) => {
+                cx.session.last_command = Some(command.name);
+                cx.session.queued = cx.session.queued.map(|count| count + 1);
+                cx.out.raw(b"+QUEUED\r\n");
+            }
+            Step::Discard(command) => {
+                cx.count_control(command);
+                cx.server.discard_transaction(cx.store, cx.session);
+                cx.out.ok();
+            }
+            Step::Exec { command, calls, flags, verdict } => {
+                cx.count_control(command);
+                cx.exec(&batch.queued, &batch.queued.calls()[calls.clone()], *flags, verdict);
+            }
+        }
+
+        if matches!(server.phase, Phase::Failed(_)) {
+            batch.replies.truncate(reply_start);
+            return false;
+        }
+        server.commit(store, Some(session));
+        if session.is_waiting() {
+            return false;
+        }
+        batch.done += 1;
+        !session.closes && batch.replies.len() < REPLY_HIGH_MARK
+    }
+
+    /// Sends the batch back, or keeps it if its command waits.
+    pub(super) fn finish(&mut self, mut session: Box<Session>, mut batch: Box<Batch>) {
+        session.last_active = self.server.now();
+        if session.is_waiting() {
+            if !batch.replies.is_empty() {
+                self.server.outbox.hold(batch.split_replies());
+            }
+            if let Some(blocked) = &mut session.blocked {
+                blocked.batch = Some(batch);
+            }
+        } else {
+            self.server.waiters.unblock(&mut session);
+            (batch.closes, batch.notifies) =
+                (session.closes, session.notifies && batch.replies.is_resp3());
+            self.server.outbox.hold(batch);
+        }
+        self.server.sessions.insert(session.id, session);
+    }
+}
+
+impl Context<'_> {
+    /// Counts a command that the client actor has carried out itself.
+    #[inline]
+    fn count_control(&mut self, command: &Command) {
+        self.session.last_command = Some(command.name);
+        self.server.stats.commands[command.id].calls += 1;
+    }
+}

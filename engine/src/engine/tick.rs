@@ -1,0 +1,74 @@
+//! The work that time brings: timeouts, active expiry and sampling.
+
+use std::time::Duration;
+
+use super::Engine;
+use crate::blocking::BlockState;
+use crate::server::Phase;
+
+/// How often periodic work is done, in milliseconds.
+const CHORE_INTERVAL: i64 = 100;
+/// The longest that active expiry holds up clients, in microseconds.
+const EXPIRY_SLICE: i64 = 1000;
+
+impl Engine {
+    /// How long the host may wait before it calls [`Self::tick`].
+    pub fn idle_time(&self) -> Duration {
+        let deadline = self.server.waiters.next_deadline().map_or(i64::MAX, |(at, _)| at);
+        let wait = deadline.min(self.next_chores) - self.server.now();
+        Duration::from_millis(wait.clamp(0, CHORE_INTERVAL) as u64)
+    }
+
+    pub fn tick(&mut self) {
+        if self.server.phase != Phase::Serving {
+            return;
+        }
+        self.server.read_clock();
+        let now = self.server.now();
+        while let Some((_, client)) =
+            self.server.waiters.next_deadline().filter(|(at, _)| *at <= now)
+        {
+            self.wake(client, BlockState::TimedOut);
+        }
+        // The clock may have been set back.
+        if !(1..=CHORE_INTERVAL).contains(&(self.next_chores - now)) {
+            let caught_up = self.expire_due_keys();
+            self.next_chores = now + if caught_up { CHORE_INTERVAL } else { 0 };
+            self.close_idle_clients(now);
+            self.server.stats.sample(now, self.server.used_memory(&self.store));
+        }
+        self.serve_waiters();
+    }
+
+    /// Returns whether it had time for all of them.
+    fn expire_due_keys(&mut self) -> bool {
+        let (store, server) = (&mut self.store, &mut self.server);
+        let stop_at = server.micros + EXPIRY_SLICE;
+        store.begin_unit(server.now(), false);
+        store.observed = server.waiters.key_count() > 0;
+        let mut removed = 0u32;
+        for db in 0..store.dbs().len() {
+            store.db = db;
+            while store.expire_next() {
+                server.commit(store, None);
+                removed += 1;
+                if removed.is_multiple_of(64) && server.host.now_micros() >= stop_at {
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    fn close_idle_clients(&mut self, now: i64) {
+        let timeout = self.server.settings.timeout as i64 * 1000;
+        if timeout == 0 {
+            return;
+        }
+        let sockets = self.server.sessions.values().filter(|s| s.peer.descriptor.is_some());
+        let idle = sockets.filter(|s| s.blocked.is_none() && now - s.last_active > timeout);
+        for client in idle.map(|session| session.id).collect::<Vec<_>>() {
+            self.server.kill(&mut self.store, client);
+        }
+    }
+}

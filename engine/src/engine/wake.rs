@@ -1,0 +1,46 @@
+//! Serves blocked clients, in the order in which they came and only between units.
+
+use super::Engine;
+use crate::blocking::{BlockState, Wait};
+use crate::session::ClientId;
+use crate::watch::DbKey;
+
+impl Engine {
+    pub(super) fn serve_waiters(&mut self) {
+        while let Some(key) = self.server.waiters.next_ready() {
+            let mut served = 0;
+            loop {
+                let held = self.type_of(&key);
+                let next = self.server.waiters.next_in_line(&key, held.is_some(), served);
+                let Some((ticket, client)) = next else { break };
+                served = ticket;
+                let blocked = self.server.sessions.get(&client).and_then(|s| s.blocked.as_ref());
+                if let Some(Wait::Keys { type_name, or_deleted, .. }) = blocked.map(|b| &b.wait)
+                    && (*or_deleted || held == Some(*type_name))
+                {
+                    self.wake(client, BlockState::Woken);
+                }
+            }
+        }
+    }
+
+    fn type_of(&self, key: &DbKey) -> Option<&'static str> {
+        let keyspace = &self.store.dbs()[key.db];
+        keyspace.find(&key.key).map(|slot| keyspace.entry(slot).value.type_name())
+    }
+
+    /// Runs a blocked client's command again. Such a command is the last of its batch.
+    pub(super) fn wake(&mut self, client: ClientId, state: BlockState) {
+        let Some(mut session) = self.server.sessions.remove(&client) else { return };
+        let parked = session.blocked.as_mut().and_then(|blocked| {
+            blocked.state = state;
+            blocked.batch.take()
+        });
+        let Some(mut batch) = parked else {
+            self.server.sessions.insert(client, session);
+            return;
+        };
+        self.step(&mut session, &mut batch);
+        self.finish(session, batch);
+    }
+}

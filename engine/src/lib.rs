@@ -1,0 +1,44 @@
+//! The data store as a state machine: batches of commands and clock readings go in, replies and
+//! effects come out. It has no runtime, threads or sockets of its own.
+//!
+//! Internal to tuttidb: this API may change in any release.
+
+mod batch;
+mod blocking;
+pub mod command;
+mod commands;
+mod containers;
+mod context;
+mod engine;
+mod error;
+mod float;
+mod gate;
+mod glob;
+mod host;
+mod outbox;
+mod server;
+mod session;
+pub mod settings;
+mod stats;
+mod store;
+mod transaction;
+mod value;
+mod watch;
+
+pub use batch::{Batch, Buffers, Call, Queue, Step};
+pub use commands::check_queueable;
+pub use containers::Blob;
+pub use engine::Engine;
+pub use error::Error;
+pub use gate::Gate;
+pub use host::{Host, ProcessUsage};
+pub use outbox::{Job, Output};
+pub use session::{ClientId, Peer};
+pub use transaction::{Failure, Verdict};
+pub use watch::{DbKey, WatchEvent};
+
+/// The version of Redis whose behaviour this is. Clients choose their features by it.
+pub const REDIS_VERSION: &str = "7.2.4";
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+type HashMap<K, V> = std::collections::HashMap<K, V, ahash::RandomState>;

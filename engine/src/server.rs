@@ -1,0 +1,147 @@
+//! Everything of the engine that is not the data itself.
+
+use std::sync::Arc;
+
+use crate::HashMap;
+use crate::blocking::Waiters;
+use crate::gate::Gate;
+use crate::host::Host;
+use crate::outbox::{Outbox, Output};
+use crate::session::{ClientId, Session};
+use crate::settings::Settings;
+use crate::stats::Stats;
+use crate::store::{Store, Touch};
+
+/// What a connection is taken to cost before it holds any request or reply.
+const SESSION_BYTES: usize = 2048;
+
+#[derive(Default, PartialEq, Eq)]
+pub enum Phase {
+    #[default]
+    Serving,
+    /// It stops at the end of this group of batches.
+    Stopping,
+    /// A panic left the data in an unknown state.
+    Failed(String),
+    Stopped,
+}
+
+pub struct Server {
+    pub settings: Settings,
+    /// Every connection but the one whose batch is running.
+    pub sessions: HashMap<ClientId, Box<Session>>,
+    pub stats: Stats,
+    pub gate: Arc<Gate>,
+    pub outbox: Outbox,
+    pub waiters: Waiters,
+    pub host: Box<dyn Host>,
+    pub rng: fastrand::Rng,
+    pub phase: Phase,
+    pub run_id: String,
+    /// In milliseconds since 1970.
+    pub started: i64,
+    /// The latest reading of the clock.
+    pub micros: i64,
+    /// The memory that connections hold.
+    pub client_bytes: usize,
+    /// Empty between units. Kept for its allocation.
+    touches: Vec<Touch>,
+}
+
+impl Server {
+    pub fn new(settings: Settings, host: Box<dyn Host>) -> Self {
+        let (mut rng, micros) = (fastrand::Rng::with_seed(host.seed()), host.now_micros());
+        Self {
+            settings,
+            sessions: HashMap::default(),
+            stats: Stats::default(),
+            gate: Arc::default(),
+            outbox: Outbox::default(),
+            waiters: Waiters::default(),
+            host,
+            phase: Phase::Serving,
+            run_id: (0..40).map(|_| rng.digit(16)).collect(),
+            rng,
+            started: micros / 1000,
+            micros,
+            client_bytes: 0,
+            touches: Vec::new(),
+        }
+    }
+
+    /// Reads the clock, and returns the microseconds since the last reading.
+    #[inline]
+    pub fn read_clock(&mut self) -> u64 {
+        let before = std::mem::replace(&mut self.micros, self.host.now_micros());
+        (self.micros - before).max(0) as u64
+    }
+
+    /// The latest reading of the clock, in milliseconds.
+    #[inline]
+    pub fn now(&self) -> i64 {
+        self.micros / 1000
+    }
+
+    pub fn used_memory(&self, store: &Store) -> usize {
+        store.used_bytes() + self.client_bytes
+    }
+
+    /// Hands the settings to the parts that keep their own copy.
+    pub fn apply_settings(&mut self, store: &mut Store) {
+        store.limits = self.settings.limits();
+        store.watches.ignore_expiry = self.settings.watch_ignores_expiry;
+        self.gate.configure(&self.settings);
+    }
+
+    /// Commits the open unit, and lets others know what it touched.
+    #[inline]
+    pub fn commit(&mut self, store: &mut Store, by: Option<&Session>) {
+        store.commit(&mut self.touches);
+        if !self.touches.is_empty() {
+            self.announce(store, by);
+        }
+    }
+
+    fn announce(&mut self, store: &mut Store, by: Option<&Session>) {
+        let client = by.map(|session| (session.id, &session.name));
+        for touch in self.touches.drain(..) {
+            match touch {
+                Touch::Key { db, key, cause, .. } => {
+                    store.watches.touch(db, &key, cause, client, store.now);
+                    self.waiters.signal(db, key);
+                }
+                Touch::Database { db, watched, cause } => {
+                    for key in &watched {
+                        store.watches.touch(db, key, cause, client, store.now);
+                    }
+                    self.waiters.signal_all(db);
+                }
+            }
+        }
+        self.touches.shrink_to(1024);
+    }
+
+    pub fn open_session(&mut self, session: Session) {
+        self.stats.connections += 1;
+        self.client_bytes += SESSION_BYTES;
+        self.sessions.insert(session.id, Box::new(session));
+    }
+
+    /// Releases all that a connection holds in the DB, however it ended.
+    pub fn end_session(&mut self, store: &mut Store, client: ClientId) {
+        let Some(mut session) = self.sessions.remove(&client) else { return };
+        self.discard_transaction(store, &mut session);
+        self.waiters.unblock(&mut session);
+        self.client_bytes -= SESSION_BYTES + session.buffers.total();
+    }
+
+    pub fn kill(&mut self, store: &mut Store, client: ClientId) {
+        self.end_session(store, client);
+        self.outbox.outputs.push(Output::Close(client));
+    }
+
+    pub fn discard_transaction(&mut self, store: &mut Store, session: &mut Session) {
+        self.stats.transactions.discarded += u64::from(session.queued.take().is_some());
+        store.watches.unwatch(session.id, &mut session.watching);
+    }
+}

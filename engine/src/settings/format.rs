@@ -1,0 +1,133 @@
+//! How the values of settings are spelled.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+pub trait Format<T> {
+    /// Whether a value is several words.
+    const IS_LIST: bool = false;
+
+    fn parse(&self, text: &str) -> Result<T, String>;
+    fn render(&self, value: &T) -> String;
+}
+
+pub struct YesNo;
+
+impl Format<bool> for YesNo {
+    fn parse(&self, text: &str) -> Result<bool, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "yes" => Ok(true),
+            "no" => Ok(false),
+            _ => Err("argument must be 'yes' or 'no'".into()),
+        }
+    }
+
+    fn render(&self, value: &bool) -> String {
+        if *value { "yes" } else { "no" }.into()
+    }
+}
+
+/// An integer from the first bound to the second.
+pub struct Int(pub i64, pub i64);
+
+impl Int {
+    fn check<T: TryFrom<i64>>(&self, value: i128) -> Result<T, String> {
+        let value = i64::try_from(value).ok().filter(|value| (self.0..=self.1).contains(value));
+        let out_of_range =
+            || format!("argument must be between {} and {} inclusive", self.0, self.1);
+        value.and_then(|value| T::try_from(value).ok()).ok_or_else(out_of_range)
+    }
+}
+
+impl<T: TryFrom<i64> + Display> Format<T> for Int {
+    fn parse(&self, text: &str) -> Result<T, String> {
+        let value = tuttidb_proto::parse_int(text.as_bytes());
+        self.check(value.ok_or("argument couldn't be parsed into an integer")?.into())
+    }
+
+    fn render(&self, value: &T) -> String {
+        value.to_string()
+    }
+}
+
+/// A number of bytes, at least the bound. `k`, `m` and `g` are powers of 1000; with a `b`, of 1024.
+pub struct Memory(pub i64);
+
+impl Format<usize> for Memory {
+    fn parse(&self, text: &str) -> Result<usize, String> {
+        const INVALID: &str = "argument must be a memory value";
+        let text = text.to_ascii_lowercase();
+        let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
+        let unit: i128 = match unit {
+            "" | "b" => 1,
+            "k" => 1000,
+            "kb" => 1 << 10,
+            "m" => 1_000_000,
+            "mb" => 1 << 20,
+            "g" => 1_000_000_000,
+            "gb" => 1 << 30,
+            _ => return Err(INVALID.into()),
+        };
+        Int(self.0, i64::MAX).check(i128::from(u64::from_str(digits).map_err(|_| INVALID)?) * unit)
+    }
+
+    fn render(&self, value: &usize) -> String {
+        value.to_string()
+    }
+}
+
+pub struct Permissions;
+
+impl Format<u32> for Permissions {
+    fn parse(&self, text: &str) -> Result<u32, String> {
+        let mode = u32::from_str_radix(text, 8).ok().filter(|mode| *mode <= 0o777);
+        mode.ok_or_else(|| "argument must be an octal mode from 0 to 777".into())
+    }
+
+    fn render(&self, value: &u32) -> String {
+        format!("{value:o}")
+    }
+}
+
+pub struct Text;
+
+impl Format<String> for Text {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        Ok(text.into())
+    }
+
+    fn render(&self, value: &String) -> String {
+        value.clone()
+    }
+}
+
+pub struct Words;
+
+impl Format<Vec<String>> for Words {
+    const IS_LIST: bool = true;
+
+    fn parse(&self, text: &str) -> Result<Vec<String>, String> {
+        Ok(text.split_whitespace().map(String::from).collect())
+    }
+
+    fn render(&self, value: &Vec<String>) -> String {
+        value.join(" ")
+    }
+}
+
+/// One of a list of names, each with its meaning.
+pub struct OneOf<T: 'static>(pub &'static [(&'static str, T)]);
+
+impl<T: Copy + PartialEq> Format<T> for OneOf<T> {
+    fn parse(&self, text: &str) -> Result<T, String> {
+        let found = self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        found.map(|(_, value)| *value).ok_or_else(|| {
+            let names: Vec<&str> = self.0.iter().map(|(name, _)| *name).collect();
+            format!("argument(s) must be one of the following: {}", names.join(", "))
+        })
+    }
+
+    fn render(&self, value: &T) -> String {
+        self.0.iter().find(|(_, known)| known == value).map_or("", |(name, _)| name).into()
+    }
+}

@@ -1,0 +1,86 @@
+//! The counters that INFO shows.
+
+use std::collections::BTreeMap;
+
+use crate::command;
+use crate::error::Error;
+
+/// Scripts choose their own error codes, so only this many are told apart.
+const MAX_ERROR_CODES: usize = 128;
+
+#[derive(Clone, Copy, Default)]
+pub struct CommandStats {
+    pub calls: u64,
+    pub micros: u64,
+    pub rejected: u64,
+    pub failed: u64,
+}
+
+/// How transactions ended. Each MULTI ends in one of these.
+#[derive(Default)]
+pub struct TransactionStats {
+    pub committed: u64,
+    pub aborted_watch: u64,
+    pub aborted_error: u64,
+    pub rolled_back: u64,
+    pub discarded: u64,
+}
+
+pub struct Stats {
+    /// By the command's id.
+    pub commands: Vec<CommandStats>,
+    pub transactions: TransactionStats,
+    pub errors: u64,
+    pub errors_by_code: BTreeMap<String, u64>,
+    pub connections: u64,
+    pub rejected_connections: u64,
+    pub peak_memory: usize,
+    /// A recent time in milliseconds with the number of calls until then, and the rate before it.
+    sample: (i64, u64),
+    pub calls_per_second: u64,
+}
+
+impl Default for Stats {
+    fn default() -> Self {
+        Self {
+            commands: vec![CommandStats::default(); command::all().len()],
+            transactions: TransactionStats::default(),
+            errors: 0,
+            errors_by_code: BTreeMap::new(),
+            connections: 0,
+            rejected_connections: 0,
+            peak_memory: 0,
+            sample: (0, 0),
+            calls_per_second: 0,
+        }
+    }
+}
+
+impl Stats {
+    pub fn calls(&self) -> u64 {
+        self.commands.iter().map(|command| command.calls).sum()
+    }
+
+    pub fn count_error(&mut self, error: &Error) {
+        self.errors += 1;
+        let text = error.as_ref();
+        let code = text.iter().take(32).position(|byte| *byte == b' ').map(|end| &text[..end]);
+        let code = code.filter(|code| code.iter().all(|b| b.is_ascii_alphanumeric() || *b == b'_'));
+        let code = code.and_then(|code| str::from_utf8(code).ok()).unwrap_or("ERR");
+        if let Some(count) = self.errors_by_code.get_mut(code) {
+            *count += 1;
+        } else if self.errors_by_code.len() < MAX_ERROR_CODES {
+            self.errors_by_code.insert(code.into(), 1);
+        }
+    }
+
+    pub fn sample(&mut self, now: i64, used_memory: usize) {
+        self.peak_memory = self.peak_memory.max(used_memory);
+        let elapsed = now.abs_diff(self.sample.0);
+        if elapsed >= 1000 {
+            let calls = self.calls();
+            self.calls_per_second = (calls - self.sample.1) * 1000 / elapsed;
+            self.sample = (now, calls);
+        }
+    }
+}

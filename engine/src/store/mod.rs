@@ -1,0 +1,127 @@
+//! The data, and the one way to change it.
+//!
+//! Commands get shared references from [`read`] and change things only through [`write`], which
+//! keeps undo, accounts memory and notes what was touched. Work is grouped into units: a command
+//! or a whole transaction. Nothing of a unit is seen outside until it commits.
+
+mod keyspace;
+mod read;
+mod records;
+mod undo;
+mod unit;
+mod write;
+
+pub use keyspace::{Entry, FrozenKeyspace, Keyspace};
+pub use unit::{Savepoint, Touch};
+pub use write::Expiry;
+
+use crate::value::Limits;
+use crate::watch::Watches;
+use records::Records;
+use undo::UndoLog;
+
+/// Something large, to be freed off the DB's thread.
+pub type Garbage = Box<dyn Send>;
+
+/// What a command does with a key that is past its time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expiring {
+    Remove,
+    /// Treat it as absent but leave it, because nothing may be logged now.
+    Hide,
+    /// Treat it as live. A log says itself when each key expired.
+    Ignore,
+}
+
+#[derive(Default)]
+pub struct StoreStats {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired: u64,
+}
+
+pub struct Store {
+    dbs: Vec<Keyspace>,
+    /// The database that reads and writes address.
+    pub db: usize,
+    /// The clock reading of the current unit, in milliseconds since 1970.
+    pub now: i64,
+    pub expiring: Expiring,
+    pub limits: Limits,
+    pub watches: Watches,
+    pub records: Records,
+    pub stats: StoreStats,
+    /// Whether every touched key is noted, and not only the watched ones.
+    pub observed: bool,
+    pub garbage: Vec<Garbage>,
+    undo: UndoLog,
+    touches: Vec<Touch>,
+    running: Running,
+    /// How many changes were ever made.
+    changes: u64,
+    /// How many writes were ever begun, to tell whether a panic interrupted one.
+    writes_begun: u64,
+}
+
+/// The command that is running.
+#[derive(Default)]
+struct Running {
+    name: &'static str,
+    /// Whether its look-ups count as hits and misses.
+    reads: bool,
+    changed: bool,
+    logged: bool,
+}
+
+impl Store {
+    pub fn new(databases: usize, limits: Limits) -> Self {
+        Self {
+            dbs: (0..databases).map(|_| Keyspace::default()).collect(),
+            db: 0,
+            now: 0,
+            expiring: Expiring::Remove,
+            limits,
+            watches: Watches::new(databases),
+            records: Records::default(),
+            stats: StoreStats::default(),
+            observed: false,
+            garbage: Vec::new(),
+            undo: UndoLog::default(),
+            touches: Vec::new(),
+            running: Running::default(),
+            changes: 0,
+            writes_begun: 0,
+        }
+    }
+
+    pub fn dbs(&self) -> &[Keyspace] {
+        &self.dbs
+    }
+
+    pub fn keyspace(&self) -> &Keyspace {
+        &self.dbs[self.db]
+    }
+
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    /// The memory that the data and its undo take.
+    pub fn used_bytes(&self) -> usize {
+        self.dbs.iter().map(Keyspace::heap_bytes).sum::<usize>() + self.undo.bytes()
+    }
+
+    /// Runs `work` with another database selected.
+    pub fn in_db<R>(&mut self, db: usize, work: impl FnOnce(&mut Self) -> R) -> R {
+        let selected = std::mem::replace(&mut self.db, db);
+        let result = work(self);
+        self.db = selected;
+        result
+    }
+
+    /// The clock that entries are stamped with when used.
+    #[inline]
+    pub fn seconds(&self) -> u32 {
+        (self.now / 1000) as u32
+    }
+}

@@ -1,0 +1,77 @@
+//! Changes as the commands that would repeat them, which is what the log holds.
+
+use tuttidb_proto::write_request;
+
+const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+
+#[derive(Default)]
+pub struct Records {
+    pub enabled: bool,
+    bytes: Vec<u8>,
+    /// The database that a reader of the records has selected.
+    db: Option<usize>,
+    /// Where the open unit starts, and how many commands it has.
+    unit_start: usize,
+    unit_len: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct RecordMark {
+    len: usize,
+    db: Option<usize>,
+    unit_len: usize,
+}
+
+impl Records {
+    /// The units that have committed since [`Self::clear`].
+    #[inline]
+    pub fn pending(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(1 << 20);
+        self.unit_start = 0;
+    }
+
+    /// Makes the next record select its database, for a reader that starts there.
+    pub fn restart(&mut self) {
+        self.db = None;
+    }
+
+    #[inline]
+    pub(super) fn push<W: AsRef<[u8]>>(&mut self, db: usize, words: &[W]) {
+        if !self.enabled {
+            return;
+        }
+        if self.db.replace(db) != Some(db) {
+            write_request(&mut self.bytes, &["SELECT", itoa::Buffer::new().format(db)]);
+        }
+        write_request(&mut self.bytes, words);
+        self.unit_len += 1;
+    }
+
+    #[inline]
+    pub(super) fn end_unit(&mut self) {
+        if self.unit_len > 1 {
+            let (start, end) = (self.unit_start, self.bytes.len());
+            self.bytes.extend_from_slice(MULTI);
+            self.bytes.copy_within(start..end, start + MULTI.len());
+            self.bytes[start..][..MULTI.len()].copy_from_slice(MULTI);
+            self.bytes.extend_from_slice(EXEC);
+        }
+        (self.unit_start, self.unit_len) = (self.bytes.len(), 0);
+    }
+
+    #[inline]
+    pub(super) fn mark(&self) -> RecordMark {
+        RecordMark { len: self.bytes.len(), db: self.db, unit_len: self.unit_len }
+    }
+
+    pub(super) fn roll_back(&mut self, mark: RecordMark) {
+        self.bytes.truncate(mark.len);
+        (self.db, self.unit_len) = (mark.db, mark.unit_len);
+    }
+}

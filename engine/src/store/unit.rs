@@ -1,0 +1,120 @@
+//! The life of a unit of work: begin, run commands, then commit or roll back.
+
+use super::records::RecordMark;
+use super::undo::UndoMark;
+use super::{Running, Store};
+use crate::value::Blob;
+
+/// A change that others must hear of once its unit commits. `cause` is the command's name.
+pub enum Touch {
+    Key {
+        db: usize,
+        key: Blob,
+        event: &'static str,
+        cause: &'static str,
+    },
+    /// A whole database was emptied or swapped, which changed these watched keys.
+    Database {
+        db: usize,
+        watched: Vec<Blob>,
+        cause: &'static str,
+    },
+}
+
+impl Touch {
+    pub const EXPIRED: &str = "expired";
+}
+
+/// A point inside the open unit to which it can be rolled back.
+#[derive(Clone, Copy)]
+pub struct Savepoint {
+    undo: UndoMark,
+    records: RecordMark,
+    touches: usize,
+    db: usize,
+    changes: u64,
+    writes_begun: u64,
+}
+
+impl Store {
+    /// With a log, undo is kept for every unit until the log has it, so that a failed write leaves
+    /// memory as the log has it.
+    #[inline]
+    pub fn begin_unit(&mut self, now: i64, atomic: bool) {
+        self.now = now;
+        self.undo.is_kept = atomic || self.records.enabled;
+    }
+
+    #[inline]
+    pub fn begin_command(&mut self, name: &'static str, reads: bool) {
+        self.running = Running { name, reads, changed: false, logged: false };
+    }
+
+    /// Logs `words` instead of the running command, whose effect depends on the clock or on chance.
+    /// Call it after the change, as often as needed.
+    pub fn log_as<W: AsRef<[u8]>>(&mut self, words: &[W]) {
+        self.running.logged = true;
+        self.records.push(self.db, words);
+    }
+
+    /// Logs the command as it was given, if it changed something and did not log otherwise.
+    #[inline]
+    pub fn end_command(&mut self, words: &[&[u8]]) {
+        if self.running.changed && !self.running.logged {
+            self.records.push(self.db, words);
+        }
+        self.running = Running::default();
+    }
+
+    #[inline]
+    pub fn savepoint(&self) -> Savepoint {
+        Savepoint {
+            undo: self.undo.mark(),
+            records: self.records.mark(),
+            touches: self.touches.len(),
+            db: self.db,
+            changes: self.changes,
+            writes_begun: self.writes_begun,
+        }
+    }
+
+    /// Returns to `savepoint`. Fails if a write has begun since and no undo was kept.
+    #[must_use]
+    pub fn roll_back(&mut self, savepoint: Savepoint) -> bool {
+        if !self.undo.is_kept && self.writes_begun != savepoint.writes_begun {
+            return false;
+        }
+        self.undo.roll_back(savepoint.undo, &mut self.dbs);
+        self.records.roll_back(savepoint.records);
+        self.touches.truncate(savepoint.touches);
+        (self.db, self.changes) = (savepoint.db, savepoint.changes);
+        self.running = Running::default();
+        true
+    }
+
+    /// Ends the unit, and moves what it touched to `touches`, which must be empty.
+    #[inline]
+    pub fn commit(&mut self, touches: &mut Vec<Touch>) {
+        if self.records.enabled {
+            self.records.end_unit()
+        } else {
+            self.undo.forget(&mut self.garbage)
+        }
+        if !self.touches.is_empty() {
+            std::mem::swap(&mut self.touches, touches);
+        }
+    }
+
+    /// The log has the pending records, so their changes are final.
+    pub fn confirm(&mut self) {
+        self.undo.forget(&mut self.garbage);
+        self.records.clear();
+    }
+
+    /// The log could not take the pending records, so their changes are undone.
+    pub fn revoke(&mut self) {
+        self.undo.roll_back(UndoMark::default(), &mut self.dbs);
+        self.records.clear();
+        self.records.restart();
+    }
+}

@@ -1,0 +1,223 @@
+//! Every change to the data. `event` names it as a keyspace notification would.
+
+use std::mem;
+
+use super::undo::Undo;
+use super::{Entry, Expiring, Keyspace, Store, Touch};
+use crate::error::{self, Result};
+use crate::value::{Blob, Editor, Kind, Value};
+
+/// What becomes of a key's expiry when its value is replaced.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expiry {
+    Keep,
+    Never,
+    At(i64),
+}
+
+impl From<Option<i64>> for Expiry {
+    fn from(at: Option<i64>) -> Self {
+        at.map_or(Self::Never, Self::At)
+    }
+}
+
+impl Store {
+    /// Sets `key` to `value`, whatever it held. An empty collection deletes it instead.
+    #[inline]
+    pub fn put(
+        &mut self,
+        key: &[u8],
+        value: impl Into<Value>,
+        expiry: Expiry,
+        event: &'static str,
+    ) {
+        let value = value.into();
+        if value.is_spent() {
+            self.remove(key, "del");
+            return;
+        }
+        let slot = match self.begin_write(key) {
+            Some(slot) => {
+                let value = self.dbs[self.db].update(slot, |held| mem::replace(held, value));
+                self.keep(Undo::Replaced { db: self.db, slot, value });
+                slot
+            }
+            None => self.insert(key, value),
+        };
+        match expiry {
+            Expiry::Keep => {}
+            Expiry::Never => self.change_expiry(slot, None),
+            Expiry::At(at) => self.change_expiry(slot, Some(at)),
+        }
+        self.touch(key, event);
+    }
+
+    /// Deletes `key`, and returns whether it existed.
+    pub fn remove(&mut self, key: &[u8], event: &'static str) -> bool {
+        let Some(slot) = self.begin_write(key) else { return false };
+        self.remove_slot(slot);
+        self.touch(key, event);
+        true
+    }
+
+    /// Sets or clears the expiry of `key`, if it exists.
+    pub fn set_expiry(&mut self, key: &[u8], at: Option<i64>) {
+        if let Some(slot) = self.begin_write(key) {
+            self.change_expiry(slot, at);
+            self.touch(key, if at.is_some() { "expire" } else { "persist" });
+        }
+    }
+
+    /// Changes the value of `key` in place, and returns `None` if there is none. A collection left
+    /// empty is deleted. If `edit` fails, what it changed before stays changed.
+    #[inline]
+    pub fn edit<T: Kind, R>(
+        &mut self,
+        key: &[u8],
+        event: &'static str,
+        edit: impl FnOnce(&mut Editor<T>) -> Result<R>,
+    ) -> Result<Option<R>> {
+        self.begin_write(key).map(|slot| self.edit_slot(slot, key, event, edit)).transpose()
+    }
+
+    /// Like [`Self::edit`], but a missing key starts empty. It is created only if `edit` writes.
+    #[inline]
+    pub fn edit_or_create<T: Kind, R>(
+        &mut self,
+        key: &[u8],
+        event: &'static str,
+        edit: impl FnOnce(&mut Editor<T>) -> Result<R>,
+    ) -> Result<R> {
+        if let Some(slot) = self.begin_write(key) {
+            return self.edit_slot(slot, key, event, edit);
+        }
+        let mut value = T::default();
+        let mut editor = Editor::new(&mut value, &self.limits, None).for_new_key();
+        let result = edit(&mut editor);
+        if editor.changed() && !value.is_spent() {
+            self.insert(key, value.into());
+            self.touch(key, event);
+        }
+        result
+    }
+
+    /// Empties a database.
+    pub fn flush(&mut self, db: usize) {
+        self.touch_live_keys(db, db);
+        let keyspace = Box::new(mem::take(&mut self.dbs[db]));
+        self.changes += keyspace.len() as u64;
+        self.keep(Undo::Flushed { db, keyspace });
+    }
+
+    pub fn swap(&mut self, a: usize, b: usize) {
+        if a != b {
+            self.touch_live_keys(a, b);
+            self.touch_live_keys(b, a);
+            self.dbs.swap(a, b);
+            self.changes += 1;
+            self.keep(Undo::Swapped(a, b));
+        }
+    }
+
+    /// Removes the key of the selected database that is most overdue, if there is one.
+    pub fn expire_next(&mut self) -> bool {
+        let due = self.keyspace().volatile(0).filter(|(_, at)| *at < self.now);
+        due.filter(|_| self.expiring == Expiring::Remove)
+            .map(|(slot, _)| self.expire(slot))
+            .is_some()
+    }
+
+    /// Expiry is no change by the command that happens to notice it, so it is logged on its own.
+    #[cold]
+    pub(super) fn expire(&mut self, slot: usize) {
+        self.writes_begun += 1;
+        let key = self.keyspace().entry(slot).key.clone();
+        self.remove_slot(slot);
+        self.stats.expired += 1;
+        self.records.push(self.db, &[&b"DEL"[..], &key]);
+        self.note_touch(&key, Touch::EXPIRED, Touch::EXPIRED);
+    }
+
+    #[inline]
+    fn begin_write(&mut self, key: &[u8]) -> Option<usize> {
+        self.writes_begun += 1;
+        let slot = self.live_slot(key, true)?;
+        self.keyspace().entry(slot).set_last_used(self.seconds());
+        Some(slot)
+    }
+
+    #[inline]
+    fn edit_slot<T: Kind, R>(
+        &mut self,
+        slot: usize,
+        key: &[u8],
+        event: &'static str,
+        edit: impl FnOnce(&mut Editor<T>) -> Result<R>,
+    ) -> Result<R> {
+        let db = self.db;
+        let (result, changed, spent) = self.dbs[db].update(slot, |value| {
+            let Some(value) = T::of_mut(value) else { return Err(error::WRONG_TYPE) };
+            let undo = self.undo.before_edit(db, slot, value);
+            let mut editor = Editor::new(value, &self.limits, undo);
+            Ok((edit(&mut editor), editor.changed(), editor.is_spent()))
+        })?;
+        if changed {
+            self.touch(key, event);
+        }
+        if spent {
+            self.remove_slot(slot);
+            self.touch(key, "del");
+        }
+        result
+    }
+
+    fn insert(&mut self, key: &[u8], value: Value) -> usize {
+        let entry = Entry::new(Blob::new(key), value, self.seconds());
+        let slot = self.dbs[self.db].push(entry);
+        self.keep(Undo::Inserted { db: self.db });
+        slot
+    }
+
+    fn remove_slot(&mut self, slot: usize) {
+        let (entry, expiry) = self.dbs[self.db].remove(slot);
+        self.keep(Undo::Removed { db: self.db, slot, entry, expiry });
+    }
+
+    #[inline]
+    fn change_expiry(&mut self, slot: usize, at: Option<i64>) {
+        let expiry = self.dbs[self.db].set_expiry(slot, at);
+        if expiry != at {
+            self.keep(Undo::Expiry { db: self.db, slot, expiry });
+        }
+    }
+
+    #[inline]
+    fn keep(&mut self, undo: Undo) {
+        if self.undo.is_kept { self.undo.push(undo) } else { undo.discard(&mut self.garbage) }
+    }
+
+    #[inline]
+    fn touch(&mut self, key: &[u8], event: &'static str) {
+        self.changes += 1;
+        self.running.changed = true;
+        self.note_touch(key, event, self.running.name);
+    }
+
+    #[inline]
+    fn note_touch(&mut self, key: &[u8], event: &'static str, cause: &'static str) {
+        if self.observed || self.watches.contains(self.db, key) {
+            self.touches.push(Touch::Key { db: self.db, key: Blob::new(key), event, cause });
+        }
+    }
+
+    /// Touches the watched keys of `db` that exist there or in `other`, which is to replace it.
+    fn touch_live_keys(&mut self, db: usize, other: usize) {
+        self.writes_begun += 1;
+        self.running.changed = true;
+        let is_live = |keyspace: &Keyspace, key: &[u8]| keyspace.is_live(key, self.now);
+        let keys = self.watches.keys(db);
+        let keys = keys.filter(|key| is_live(&self.dbs[db], key) || is_live(&self.dbs[other], key));
+        let watched = keys.cloned().collect();
+        self.touches.push(Touch::Database { db, watched, cause: self.running.name });
+    }
+}

@@ -1,0 +1,78 @@
+//! The handle through which a command changes a value in place.
+
+use std::ops::Deref;
+
+use super::{Change, Kind, Limits};
+
+/// The undo records of edits to large values, oldest first.
+#[derive(Default)]
+pub struct Changes {
+    pub stack: Vec<Change>,
+    pub bytes: usize,
+}
+
+/// Reads like the value. Its write methods note that something changed, and how to revert it.
+pub struct Editor<'a, T> {
+    pub(super) value: &'a mut T,
+    pub(super) limits: &'a Limits,
+    undo: Option<&'a mut Changes>,
+    changed: bool,
+    is_new: bool,
+}
+
+impl<'a, T: Kind> Editor<'a, T> {
+    #[inline]
+    pub fn new(value: &'a mut T, limits: &'a Limits, undo: Option<&'a mut Changes>) -> Self {
+        Self { value, limits, undo, changed: false, is_new: false }
+    }
+
+    pub fn for_new_key(self) -> Self {
+        Self { is_new: true, ..self }
+    }
+
+    /// Whether the key does not exist yet.
+    #[inline]
+    pub fn is_new(&self) -> bool {
+        self.is_new
+    }
+
+    #[inline]
+    pub fn changed(&self) -> bool {
+        self.changed
+    }
+
+    /// Notes a change to a compact value, which is undone from a copy.
+    pub(super) fn record_compact(&mut self) {
+        debug_assert!(self.undo.is_none());
+        self.changed = true;
+    }
+
+    /// Notes a change. `change` is called only if undo is kept, and so only for a large value.
+    #[inline]
+    pub(super) fn record(&mut self, change: impl FnOnce(&T) -> T::Change) {
+        self.changed = true;
+        if let Some(undo) = &mut self.undo {
+            let change = change(self.value);
+            undo.bytes += size_of::<Change>() + T::change_bytes(&change);
+            undo.stack.push(T::wrap_change(change));
+        }
+    }
+}
+
+impl<T> Deref for Editor<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.value
+    }
+}
+
+impl Limits {
+    /// Builds a value that no key holds yet.
+    pub fn build<T: Kind>(&self, fill: impl FnOnce(&mut Editor<T>)) -> T {
+        let mut value = T::default();
+        fill(&mut Editor::new(&mut value, self, None));
+        value
+    }
+}

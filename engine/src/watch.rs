@@ -1,0 +1,174 @@
+//! The stamps that decide whether an EXEC may run.
+//!
+//! Everyone who watches a key between two writes shares one stamp. A write breaks it, and EXEC
+//! checks its client's stamps on the DB's own thread. The registry's notification is only a hint.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use crate::session::ClientId;
+use crate::value::Blob;
+use crate::{HashMap, store::Touch};
+
+/// A key in a numbered database.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct DbKey {
+    pub db: usize,
+    pub key: Blob,
+}
+
+/// What the watch registry is told, in commit order.
+#[derive(Clone, Debug)]
+pub enum WatchEvent {
+    Watch {
+        client: ClientId,
+        epoch: u64,
+        key: DbKey,
+    },
+    Unwatch {
+        client: ClientId,
+    },
+    Touched(DbKey),
+    /// This key aborted an EXEC.
+    Conflict(DbKey),
+    /// The client waits for the `count` keys with the most conflicts.
+    ReportConflicts {
+        client: ClientId,
+        count: usize,
+    },
+    ResetConflicts,
+}
+
+/// What broke a stamp.
+#[derive(Clone)]
+pub struct Cause {
+    /// A command's name, or `expired`.
+    pub event: &'static str,
+    pub client: Option<(ClientId, Blob)>,
+    /// When it happened, and which of those that happened then was first.
+    order: (i64, u64),
+}
+
+struct Stamp {
+    /// The key's expiry, if it was live and had one. Changing that would break the stamp.
+    expiry: Option<i64>,
+    broken: OnceCell<Cause>,
+}
+
+/// The keys that one client watches.
+#[derive(Default)]
+pub struct Watching {
+    stamps: HashMap<DbKey, Rc<Stamp>>,
+    /// The client's count of its sets of watches, by which it tells a stale notification.
+    pub epoch: u64,
+}
+
+impl Watching {
+    pub fn len(&self) -> usize {
+        self.stamps.len()
+    }
+
+    /// The events that tell a new registry of these watches.
+    pub fn replay(&self, client: ClientId) -> impl Iterator<Item = WatchEvent> {
+        let intact = self.stamps.iter().filter(|(_, stamp)| stamp.broken.get().is_none());
+        intact.map(move |(key, _)| WatchEvent::Watch {
+            client,
+            epoch: self.epoch,
+            key: key.clone(),
+        })
+    }
+}
+
+pub struct Watches {
+    /// By database, the stamps that are still intact.
+    stamps: Vec<HashMap<Blob, Rc<Stamp>>>,
+    breaks: u64,
+    pub ignore_expiry: bool,
+    pub events: Vec<WatchEvent>,
+}
+
+impl Watches {
+    pub fn new(databases: usize) -> Self {
+        let stamps = (0..databases).map(|_| HashMap::default()).collect();
+        Self { stamps, breaks: 0, ignore_expiry: false, events: Vec::new() }
+    }
+
+    #[inline]
+    pub fn contains(&self, db: usize, key: &[u8]) -> bool {
+        !self.stamps[db].is_empty() && self.stamps[db].contains_key(key)
+    }
+
+    pub fn keys(&self, db: usize) -> impl Iterator<Item = &Blob> {
+        self.stamps[db].keys()
+    }
+
+    /// Watches a key, whose expiry is `expiry` if it is live.
+    pub fn watch(
+        &mut self,
+        client: ClientId,
+        watching: &mut Watching,
+        key: DbKey,
+        expiry: Option<i64>,
+    ) {
+        if watching.stamps.contains_key(&key) {
+            return;
+        }
+        let fresh = || Rc::new(Stamp { expiry, broken: OnceCell::new() });
+        let stamp = self.stamps[key.db].entry(key.key.clone()).or_insert_with(fresh);
+        watching.stamps.insert(key.clone(), Rc::clone(stamp));
+        self.events.push(WatchEvent::Watch { client, epoch: watching.epoch, key });
+    }
+
+    #[inline]
+    pub fn unwatch(&mut self, client: ClientId, watching: &mut Watching) {
+        if watching.stamps.is_empty() {
+            return;
+        }
+        for (DbKey { db, key }, stamp) in watching.stamps.drain() {
+            if stamp.broken.get().is_none() && Rc::strong_count(&stamp) == 2 {
+                self.stamps[db].remove(&key);
+            }
+        }
+        watching.stamps.shrink_to(16);
+        self.events.push(WatchEvent::Unwatch { client });
+    }
+
+    /// Breaks the stamp of a key that `client` changed at `now`, if anyone watches it.
+    pub fn touch(
+        &mut self,
+        db: usize,
+        key: &Blob,
+        event: &'static str,
+        client: Option<(ClientId, &Blob)>,
+        now: i64,
+    ) {
+        let Some(stamp) = self.stamps[db].get(key) else { return };
+        self.breaks += 1;
+        let cause = match self.lapse(stamp, now) {
+            Some(expired) => expired,
+            // Either expiry is ignored, or the key was already past its time when it was watched.
+            None if event == Touch::EXPIRED => return,
+            None => {
+                let client = client.map(|(id, name)| (id, name.clone()));
+                Cause { event, client, order: (now, self.breaks) }
+            }
+        };
+        stamp.broken.get_or_init(|| cause);
+        self.stamps[db].remove(key);
+        self.events.push(WatchEvent::Touched(DbKey { db, key: key.clone() }));
+    }
+
+    /// The watched key that changed first, if any has. A key past its time has changed, even
+    /// though it may not be removed yet.
+    #[inline]
+    pub fn conflict(&self, watching: &Watching, now: i64) -> Option<(DbKey, Cause)> {
+        let cause = |stamp: &Stamp| stamp.broken.get().cloned().or_else(|| self.lapse(stamp, now));
+        let changed = watching.stamps.iter().filter_map(|(key, stamp)| Some((key, cause(stamp)?)));
+        changed.min_by_key(|(_, cause)| cause.order).map(|(key, cause)| (key.clone(), cause))
+    }
+
+    fn lapse(&self, stamp: &Stamp, now: i64) -> Option<Cause> {
+        let at = stamp.expiry.filter(|at| *at < now && !self.ignore_expiry)?;
+        Some(Cause { event: Touch::EXPIRED, client: None, order: (at, u64::MAX) })
+    }
+}

@@ -1,0 +1,49 @@
+//! Many requests in two allocations, so that queueing a command allocates nothing.
+
+use std::ops::Range;
+
+use crate::Request;
+
+/// Where a request lies in its [`RequestBuffer`].
+#[derive(Clone, Debug)]
+pub struct RequestId {
+    bytes: Range<usize>,
+    words: Range<usize>,
+}
+
+#[derive(Default)]
+pub struct RequestBuffer {
+    bytes: Vec<u8>,
+    /// Each is relative to the start of its own request.
+    words: Vec<Range<usize>>,
+}
+
+impl RequestBuffer {
+    #[inline]
+    pub fn push(&mut self, request: Request<'_>) -> RequestId {
+        let (bytes, words) = (self.bytes.len(), self.words.len());
+        self.bytes.extend_from_slice(request.bytes);
+        self.words.extend_from_slice(request.words);
+        RequestId { bytes: bytes..self.bytes.len(), words: words..self.words.len() }
+    }
+
+    #[inline]
+    pub fn get(&self, id: &RequestId) -> Request<'_> {
+        Request { bytes: &self.bytes[id.bytes.clone()], words: &self.words[id.words.clone()] }
+    }
+
+    /// The memory that the requests take.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.words[..])
+    }
+
+    /// Forgets the requests, and gives back the memory of unusually large ones.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(64 * 1024);
+        self.words.clear();
+        self.words.shrink_to(4096);
+    }
+}

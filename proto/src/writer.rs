@@ -1,0 +1,238 @@
+//! Encodes replies straight into an output buffer, in the connection's protocol.
+
+use std::ops::Range;
+
+use crate::DoubleText;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+/// A buffer of replies. Each RESP3 type falls back to its RESP2 form by itself.
+#[derive(Default)]
+pub struct ReplyWriter {
+    bytes: Vec<u8>,
+    pub protocol: Protocol,
+}
+
+#[inline]
+pub(crate) fn write_header(out: &mut Vec<u8>, kind: u8, len: usize) {
+    let digit = |n: usize| b'0' + n as u8;
+    match len {
+        0..10 => out.extend_from_slice(&[kind, digit(len), b'\r', b'\n']),
+        10..100 => out.extend_from_slice(&[kind, digit(len / 10), digit(len % 10), b'\r', b'\n']),
+        _ => write_line(out, kind, itoa::Buffer::new().format(len).as_bytes()),
+    }
+}
+
+#[inline]
+pub(crate) fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.reserve(bytes.len() + 16);
+    write_header(out, b'$', bytes.len());
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+fn write_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.push(kind);
+    out.extend_from_slice(text);
+    out.extend_from_slice(b"\r\n");
+}
+
+impl ReplyWriter {
+    pub fn new(protocol: Protocol) -> Self {
+        Self { bytes: Vec::new(), protocol }
+    }
+
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    pub fn status(&mut self, text: impl AsRef<[u8]>) {
+        self.one_line(b'+', text.as_ref());
+    }
+
+    /// `text` starts with its code, such as `ERR`.
+    pub fn error(&mut self, text: impl AsRef<[u8]>) {
+        self.one_line(b'-', text.as_ref());
+    }
+
+    /// Line breaks become spaces, so that a client's text cannot end the reply early.
+    fn one_line(&mut self, kind: u8, text: &[u8]) {
+        self.bytes.push(kind);
+        self.bytes.extend(text.iter().map(|b| if matches!(b, b'\r' | b'\n') { b' ' } else { *b }));
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn int(&mut self, value: impl itoa::Integer) {
+        write_line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes());
+    }
+
+    /// An integer that is in its canonical spelling already.
+    #[inline]
+    pub fn int_text(&mut self, text: &[u8]) {
+        write_line(&mut self.bytes, b':', text);
+    }
+
+    /// Yes or no as the integer 1 or 0, which is how nearly all commands say it.
+    #[inline]
+    pub fn flag(&mut self, value: bool) {
+        self.raw(if value { b":1\r\n" } else { b":0\r\n" });
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        write_bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks(
+        &mut self,
+        items: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
+    ) {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    pub fn double(&mut self, value: f64) {
+        let text = DoubleText::new(value);
+        if self.is_resp3() { write_line(&mut self.bytes, b',', &text) } else { self.bulk(&*text) }
+    }
+
+    /// Text for people to read.
+    pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        write_header(&mut self.bytes, b'=', text.len() + 4);
+        self.raw(b"txt:");
+        self.raw(text);
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    #[inline]
+    pub fn null_array(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        write_header(&mut self.bytes, b'*', len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() {
+            write_header(&mut self.bytes, b'%', pairs)
+        } else {
+            self.array(pairs * 2)
+        }
+    }
+
+    /// Writes a key of a map. Its value comes next.
+    pub fn field(&mut self, name: &str) -> &mut Self {
+        self.bulk(name);
+        self
+    }
+
+    pub fn set(&mut self, len: usize) {
+        let kind = if self.is_resp3() { b'~' } else { b'*' };
+        write_header(&mut self.bytes, kind, len);
+    }
+
+    pub fn push(&mut self, len: usize) {
+        let kind = if self.is_resp3() { b'>' } else { b'*' };
+        write_header(&mut self.bytes, kind, len);
+    }
+
+    /// Appends bytes that are RESP already.
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Replaces `range` with what `write` writes. An empty range inserts, which serves a header
+    /// whose count is known only after its items.
+    pub fn rewrite(&mut self, range: Range<usize>, write: impl FnOnce(&mut Self)) {
+        let mut replacement = Self::new(self.protocol);
+        write(&mut replacement);
+        self.bytes.splice(range, replacement.bytes);
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    #[inline]
+    pub fn truncate(&mut self, len: usize) {
+        self.bytes.truncate(len);
+    }
+
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The buffer itself, to swap for a spare one.
+    #[inline]
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn both(write: impl Fn(&mut ReplyWriter)) -> [String; 2] {
+        [Protocol::Resp2, Protocol::Resp3].map(|protocol| {
+            let mut out = ReplyWriter::new(protocol);
+            write(&mut out);
+            String::from_utf8(out.bytes).unwrap()
+        })
+    }
+
+    #[test]
+    fn resp3_types_fall_back_to_resp2() {
+        assert_eq!(both(|out| out.null_array()), ["*-1\r\n", "_\r\n"]);
+        assert_eq!(both(|out| out.map(60)), ["*120\r\n", "%60\r\n"]);
+        assert_eq!(both(|out| out.double(1.5)), ["$3\r\n1.5\r\n", ",1.5\r\n"]);
+        assert_eq!(both(|out| out.verbatim("hi")), ["$2\r\nhi\r\n", "=6\r\ntxt:hi\r\n"]);
+    }
+
+    #[test]
+    fn text_in_an_error_cannot_break_the_framing() {
+        assert_eq!(both(|out| out.error("ERR a\r\n+OK"))[0], "-ERR a  +OK\r\n");
+    }
+}
