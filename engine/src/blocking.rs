@@ -40,6 +40,11 @@ impl Session {
     pub fn is_waiting(&self) -> bool {
         self.blocked.as_ref().is_some_and(|blocked| blocked.state == BlockState::Waiting)
     }
+
+    /// Whether the command runs again only to say that it waited in vain.
+    pub fn has_timed_out(&self) -> bool {
+        self.blocked.as_ref().is_some_and(|blocked| blocked.state == BlockState::TimedOut)
+    }
 }
 
 impl Context<'_> {

@@ -17,6 +17,7 @@ pub const NOT_FLOAT: Error = Error::new("ERR value is not a valid float");
 pub const NOT_POSITIVE: Error = Error::new("ERR value is out of range, must be positive");
 pub const OVERFLOW: Error = Error::new("ERR increment or decrement would overflow");
 pub const NOT_FINITE: Error = Error::new("ERR increment would produce NaN or Infinity");
+pub const NO_KEYS: Error = Error::new("ERR numkeys should be greater than 0");
 pub const NO_SUCH_KEY: Error = Error::new("ERR no such key");
 pub const NO_SUCH_DB: Error = Error::new("ERR DB index is out of range");
 pub const STRING_TOO_LONG: Error =

@@ -41,6 +41,11 @@ impl<'a, T: Kind> Editor<'a, T> {
         self.changed
     }
 
+    /// Makes the edit count as a change, for watchers and the log, even if it changes nothing.
+    pub fn touch(&mut self) {
+        self.changed = true;
+    }
+
     /// Notes a change to a compact value, which is undone from a copy.
     pub(super) fn record_compact(&mut self) {
         debug_assert!(self.undo.is_none());
