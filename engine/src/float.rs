@@ -18,6 +18,17 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
     }
 }
 
+/// Reads a double where Redis asks less of it. Leading space is skipped, no text at all is zero,
+/// and a decimal too large or too small to represent becomes infinity or zero.
+pub fn parse_double_loosely(text: &[u8]) -> Option<f64> {
+    if text.is_empty() {
+        return Some(0.0);
+    }
+    let text = text.trim_ascii_start();
+    let decimal = str::from_utf8(text).ok()?.parse::<f64>().ok();
+    decimal.filter(|value| !value.is_nan()).or_else(|| parse_double(text))
+}
+
 fn parse<F: Float>(text: &str) -> Option<F> {
     if text.len() >= MAX_TEXT {
         return None;
