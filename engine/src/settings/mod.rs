@@ -155,6 +155,8 @@ settings! {
     zset_max_listpack_value: usize = "64", Memory(0), Live, "zset-max-ziplist-value";
     /// The size of a list's chunks: a number of items, or -1 to -5 for 4 to 64 KB and 128 items.
     list_max_listpack_size: i32 = "-2", Int(i32::MIN as i64, MAX_INT), Live, "list-max-ziplist-size";
+    /// The most bytes of a HyperLogLog in the sparse form.
+    hll_sparse_max_bytes: usize = "3000", Memory(0), Live;
 }
 
 impl Settings {

@@ -1,0 +1,38 @@
+//! The dense form: six bits to a register, lowest bit first, so four registers to three bytes.
+
+use super::estimate::{Observation, REGISTERS, Registers};
+
+pub const LEN: usize = REGISTERS / 4 * 3;
+
+type Group = [u8; 3];
+
+fn unpack([a, b, c]: Group) -> [u8; 4] {
+    let bits = u32::from_le_bytes([a, b, c, 0]);
+    [0, 6, 12, 18].map(|shift| (bits >> shift) as u8 & 0x3f)
+}
+
+fn pack(ranks: [u8; 4]) -> Group {
+    let bits = ranks.iter().rev().fold(0, |bits, rank| bits << 6 | u32::from(*rank));
+    let [a, b, c, _] = bits.to_le_bytes();
+    [a, b, c]
+}
+
+pub fn encode(registers: &Registers) -> Vec<u8> {
+    registers.as_chunks().0.iter().flat_map(|ranks| pack(*ranks)).collect()
+}
+
+pub fn merge_into(body: &[u8], registers: &mut Registers) {
+    for (held, group) in registers.as_chunks_mut::<4>().0.iter_mut().zip(body.as_chunks().0) {
+        held.iter_mut().zip(unpack(*group)).for_each(|(held, rank)| *held = rank.max(*held));
+    }
+}
+
+/// The offset and the bytes to write there, if the register is lower than what was seen.
+pub fn raise(body: &[u8], seen: Observation) -> Option<(usize, Group)> {
+    let (group, place) = (seen.register / 4, seen.register % 4);
+    let mut ranks = unpack(body.as_chunks().0[group]);
+    (ranks[place] < seen.rank).then(|| {
+        ranks[place] = seen.rank;
+        (group * size_of::<Group>(), pack(ranks))
+    })
+}

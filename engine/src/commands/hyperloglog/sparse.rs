@@ -1,0 +1,134 @@
+//! The sparse form: the registers as runs of equal rank.
+//!
+//! | Bits                | Run                             |
+//! |---------------------|---------------------------------|
+//! | `00nnnnnn`          | n + 1 zeros                     |
+//! | `01nnnnnn nnnnnnnn` | n + 1 zeros                     |
+//! | `1rrrrrnn`          | n + 1 registers of rank r + 1   |
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::CORRUPT;
+use super::estimate::{Observation, REGISTERS, Registers};
+use crate::error::Result;
+
+/// One run of zeros that covers every register.
+pub const EMPTY: &[u8] = &[0x7f, 0xff];
+
+const MAX_RANK: u8 = 32;
+const MAX_RANKED_RUN: usize = 4;
+const MAX_SHORT_RUN: usize = 64;
+/// How many steps are spent on joining runs after a change. The bytes equal Redis's only with this.
+const JOIN_STEPS: usize = 5;
+
+#[derive(Clone, Copy)]
+struct Run {
+    rank: u8,
+    len: usize,
+}
+
+impl Run {
+    /// The run that starts at `at`, and where it ends.
+    #[inline]
+    fn read(body: &[u8], at: usize) -> Option<(Self, usize)> {
+        let first = *body.get(at)?;
+        let low = usize::from(first & 0x3f);
+        let (rank, len, size) = match first >> 6 {
+            0 => (0, low, 1),
+            1 => (0, low << 8 | usize::from(*body.get(at + 1)?), 2),
+            _ => ((first >> 2 & 0x1f) + 1, low & 3, 1),
+        };
+        Some((Self { rank, len: len + 1 }, at + size))
+    }
+
+    fn encode(self) -> SmallVec<[u8; 2]> {
+        let Some(n) = self.len.checked_sub(1) else { return SmallVec::new() };
+        match self.rank {
+            0 if self.len <= MAX_SHORT_RUN => SmallVec::from_slice(&[n as u8]),
+            0 => (0x4000 | n as u16).to_be_bytes().into(),
+            rank => SmallVec::from_slice(&[0x80 | (rank - 1) << 2 | n as u8]),
+        }
+    }
+}
+
+pub fn merge_into(body: &[u8], registers: &mut Registers) -> Result {
+    let (mut at, mut register) = (0, 0);
+    while at < body.len() {
+        let (run, end) = Run::read(body, at).ok_or(CORRUPT)?;
+        let covered = registers.get_mut(register..register + run.len).ok_or(CORRUPT)?;
+        if run.rank > 0 {
+            covered.iter_mut().for_each(|held| *held = run.rank.max(*held));
+        }
+        (at, register) = (end, register + run.len);
+    }
+    if register == REGISTERS { Ok(()) } else { Err(CORRUPT) }
+}
+
+/// Where a register is among the runs.
+struct Place {
+    run: Run,
+    bytes: Range<usize>,
+    /// How many registers of the run come before it.
+    skipped: usize,
+    /// Where the run before starts, or 0 if there is none.
+    previous: usize,
+}
+
+fn locate(body: &[u8], register: usize) -> Option<Place> {
+    let (mut previous, mut at, mut skipped) = (0, 0, register);
+    loop {
+        let (run, end) = Run::read(body, at)?;
+        if skipped < run.len {
+            return Some(Place { run, bytes: at..end, skipped, previous });
+        }
+        (previous, at, skipped) = (at, end, skipped - run.len);
+    }
+}
+
+pub enum Outcome {
+    Unchanged,
+    Raised,
+    /// Nothing changed, because only the dense form can hold the result.
+    DoesNotFit,
+}
+
+/// Raises a register to what was seen, unless that makes `body` grow beyond `max_len`.
+pub fn raise(body: &mut Cow<[u8]>, seen: Observation, max_len: usize) -> Result<Outcome> {
+    if seen.rank > MAX_RANK {
+        return Ok(Outcome::DoesNotFit);
+    }
+    let Place { run, bytes, skipped, previous } = locate(body, seen.register).ok_or(CORRUPT)?;
+    if run.rank >= seen.rank {
+        return Ok(Outcome::Unchanged);
+    }
+    let parts = [
+        Run { len: skipped, ..run },
+        Run { len: 1, rank: seen.rank },
+        Run { len: run.len - skipped - 1, ..run },
+    ];
+    let parts: SmallVec<[u8; 5]> = parts.into_iter().flat_map(Run::encode).collect();
+    if parts.len() > bytes.len() && body.len() + parts.len() - bytes.len() > max_len {
+        return Ok(Outcome::DoesNotFit);
+    }
+    let body = body.to_mut();
+    body.splice(bytes, parts);
+    join_runs(body, previous);
+    Ok(Outcome::Raised)
+}
+
+/// Joins neighbouring runs of one rank, from `at` on.
+fn join_runs(body: &mut Vec<u8>, mut at: usize) {
+    for _ in 0..JOIN_STEPS {
+        let Some((run, end)) = Run::read(body, at) else { return };
+        let joins = |next: &Run| next.rank == run.rank && run.len + next.len <= MAX_RANKED_RUN;
+        match Run::read(body, end).filter(|(next, _)| run.rank > 0 && joins(next)) {
+            Some((next, end)) => {
+                body.splice(at..end, Run { len: run.len + next.len, ..run }.encode());
+            }
+            None => at = end,
+        }
+    }
+}
