@@ -115,8 +115,12 @@ impl ReplyWriter {
     }
 
     pub fn double(&mut self, value: f64) {
-        let text = DoubleText::new(value);
-        if self.is_resp3() { write_line(&mut self.bytes, b',', &text) } else { self.bulk(&*text) }
+        self.double_text(&DoubleText::new(value));
+    }
+
+    /// A double that is spelled already.
+    pub fn double_text(&mut self, text: &[u8]) {
+        if self.is_resp3() { write_line(&mut self.bytes, b',', text) } else { self.bulk(text) }
     }
 
     /// Text for people to read.
