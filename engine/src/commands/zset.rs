@@ -8,6 +8,8 @@ mod range;
 
 use tuttidb_proto::{DoubleText, ReplyWriter};
 
+pub(super) use add::AddOptions;
+
 use super::sample::Count;
 use super::scan::{self, Scan};
 use crate::command::{Args, commands};

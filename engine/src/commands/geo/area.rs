@@ -1,0 +1,140 @@
+//! The area that a search covers, and the places in it.
+
+use super::grid::{self, Cell};
+use super::point::{EARTH_RADIUS, Point, Unit};
+use crate::error::{Error, Result};
+use crate::float::parse_double;
+use crate::value::Zset;
+
+/// Half the width of the Web Mercator map, in meters.
+const HALF_MAP: f64 = 20_037_726.37;
+
+/// A cell and its neighbours as steps east and north, in the order in which Redis shows the results
+/// of a search that is not sorted.
+const BLOCK: [(i32, i32); 9] =
+    [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
+
+/// Its lengths are in meters.
+#[derive(Clone, Copy)]
+pub enum Shape {
+    Circle { radius: f64 },
+    Box { half_width: f64, half_height: f64 },
+}
+
+fn length(arg: &[u8], name: &str) -> Result<f64> {
+    parse_double(arg).ok_or_else(|| format!("ERR need numeric {name}").into())
+}
+
+impl Shape {
+    pub fn parse_circle(radius: &[u8], unit: &[u8]) -> Result<(Self, Unit)> {
+        let radius = length(radius, "radius")?;
+        if radius < 0.0 {
+            return Err(Error::new("ERR radius cannot be negative"));
+        }
+        let unit = Unit::parse(unit)?;
+        Ok((Self::Circle { radius: radius * unit.meters }, unit))
+    }
+
+    pub fn parse_box(width: &[u8], height: &[u8], unit: &[u8]) -> Result<(Self, Unit)> {
+        let (width, height) = (length(width, "width")?, length(height, "height")?);
+        if width < 0.0 || height < 0.0 {
+            return Err(Error::new("ERR height or width cannot be negative"));
+        }
+        let unit = Unit::parse(unit)?;
+        let half = |length: f64| length * unit.meters / 2.0;
+        Ok((Self::Box { half_width: half(width), half_height: half(height) }, unit))
+    }
+}
+
+pub struct Area {
+    pub center: Point,
+    pub shape: Shape,
+}
+
+pub struct Place<'a> {
+    pub member: &'a [u8],
+    pub score: f64,
+    /// From the center of the search.
+    pub meters: f64,
+}
+
+impl Area {
+    pub fn search<'a>(&self, places: &'a Zset) -> impl Iterator<Item = Place<'a>> {
+        let rank = |score: f64| places.partition_point(|_, held| held < score);
+        let scores = self.cells().into_iter().map(Cell::scores);
+        let nearby = scores.flat_map(move |cell| places.range(rank(cell.start)..rank(cell.end)));
+        nearby.filter_map(|(member, score)| {
+            Some(Place { member, score, meters: self.distance_if_inside(grid::point_of(score))? })
+        })
+    }
+
+    fn distance_if_inside(&self, point: Point) -> Option<f64> {
+        match self.shape {
+            Shape::Circle { radius } => Some(self.center.distance(point)).filter(|d| *d <= radius),
+            Shape::Box { half_width, half_height } => {
+                let corner = Point { longitude: self.center.longitude, ..point };
+                (corner.distance(self.center) <= half_height
+                    && point.distance(corner) <= half_width)
+                    .then(|| self.center.distance(point))
+            }
+        }
+    }
+
+    /// Up to nine cells that cover the area.
+    fn cells(&self) -> Vec<Cell> {
+        let (low, high) = self.corners();
+        let depth = self.depth();
+        let guess = Cell::around(self.center, depth);
+        let (south_west, north_east) = (guess.moved(-1, -1), guess.moved(1, 1));
+        let falls_short = south_west.longitudes().start > low.longitude
+            || south_west.latitudes().start > low.latitude
+            || north_east.longitudes().end < high.longitude
+            || north_east.latitudes().end < high.latitude;
+        let depth = if falls_short && depth > 1 { depth - 1 } else { depth };
+
+        let middle = Cell::around(self.center, depth);
+        let (longitudes, latitudes) = (middle.longitudes(), middle.latitudes());
+        let is_beyond = |east: i32, north: i32| {
+            (east < 0 && longitudes.start < low.longitude)
+                || (east > 0 && longitudes.end > high.longitude)
+                || (north < 0 && latitudes.start < low.latitude)
+                || (north > 0 && latitudes.end > high.latitude)
+        };
+        let mut cells = Vec::with_capacity(BLOCK.len());
+        for (east, north) in BLOCK {
+            let cell = middle.moved(east, north);
+            if (depth == 1 || !is_beyond(east, north)) && !cells.contains(&cell) {
+                cells.push(cell);
+            }
+        }
+        cells
+    }
+
+    /// The depth at which a cell is about as large as the area. Cells narrow towards the poles.
+    fn depth(&self) -> u32 {
+        let reach = match self.shape {
+            Shape::Circle { radius } => radius,
+            Shape::Box { half_width, half_height } => half_width.hypot(half_height),
+        };
+        let doublings = (0..32).take_while(|n| reach * 2f64.powi(*n) < HALF_MAP).count();
+        let narrowings = [66.0, 80.0].iter().filter(|l| self.center.latitude.abs() > **l).count();
+        (doublings.saturating_sub(1 + narrowings) as u32).clamp(1, grid::FINEST)
+    }
+
+    /// The south-west and north-east corners of a frame around the area.
+    fn corners(&self) -> (Point, Point) {
+        let (half_width, half_height) = match self.shape {
+            Shape::Circle { radius } => (radius, radius),
+            Shape::Box { half_width, half_height } => (half_width, half_height),
+        };
+        let Point { longitude, latitude } = self.center;
+        let up = (half_height / EARTH_RADIUS).to_degrees();
+        // The frame spans the most degrees at the edge that is nearer to a pole.
+        let across = half_width / EARTH_RADIUS / (latitude.abs() + up).to_radians().cos();
+        let across = across.to_degrees();
+        (
+            Point { longitude: longitude - across, latitude: latitude - up },
+            Point { longitude: longitude + across, latitude: latitude + up },
+        )
+    }
+}
