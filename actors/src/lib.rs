@@ -1,1 +1,27 @@
+//! The actors of tuttidb.
+//!
+//! ```text
+//! socket <-> Client --Batch--> Db --effects--> log
+//!              ^  ^---replies--'|
+//!              |                | Watch / Unwatch / Touched, in commit order
+//!              '----Dirty---- WatchRegistry
+//! ```
+//!
+//! Internal to tuttidb: this API may change in any release.
 
+mod client;
+mod db;
+mod drive;
+mod fault;
+mod host;
+mod listener;
+mod node;
+mod registry;
+
+pub use client::{Dirty, Exchange, LocalClient, OnDirty};
+pub use fault::Fault;
+pub use host::{Clock, SystemHost};
+pub use listener::Listener;
+pub use node::{Node, State};
+
+type HashMap<K, V> = std::collections::HashMap<K, V, ahash::RandomState>;

@@ -83,6 +83,8 @@ pub enum Step {
         command: Option<&'static Command>,
         error: Error,
     },
+    /// Input that cannot be read past. The connection ends with this error.
+    Fatal(Error),
     Multi(&'static Command),
     /// The client holds this command in its queue.
     Queued(&'static Command),
@@ -123,6 +125,8 @@ pub struct Batch {
     pub replies: ReplyWriter,
     /// It only carries replies or pushes ahead. The client's own batch is still with the DB.
     pub is_interim: bool,
+    /// With `is_interim`: that batch now waits on a blocking command.
+    pub blocks: bool,
     /// The connection ends after these replies.
     pub closes: bool,
     /// The client has asked for dirty notifications as pushes.

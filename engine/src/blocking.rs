@@ -16,11 +16,20 @@ pub enum Wait {
     Conflicts { count: usize, report: Option<Vec<(DbKey, u64)>> },
 }
 
+impl Wait {
+    /// Whether it may last for ever, so that the client must not be waited for if it goes away.
+    pub fn is_open_ended(&self) -> bool {
+        !matches!(self, Self::Conflicts { .. })
+    }
+}
+
 pub struct Blocked {
     pub wait: Wait,
     pub state: BlockState,
     /// The batch, stopped at the command that waits.
     pub batch: Option<Box<Batch>>,
+    /// The client has been sent the replies that came before.
+    pub is_announced: bool,
     deadline: Option<i64>,
     /// Clients are served in the order of their tickets.
     ticket: u64,
@@ -96,7 +105,14 @@ impl Waiters {
             }
         }
         self.deadlines.extend(deadline.map(|deadline| (deadline, session.id)));
-        let blocked = Blocked { wait, state: BlockState::Waiting, batch: None, deadline, ticket };
+        let blocked = Blocked {
+            wait,
+            state: BlockState::Waiting,
+            batch: None,
+            is_announced: false,
+            deadline,
+            ticket,
+        };
         session.blocked = Some(Box::new(blocked));
     }
 

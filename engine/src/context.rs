@@ -67,6 +67,14 @@ impl Context<'_> {
         self.reply_error(error);
     }
 
+    /// Every connection, this one included, oldest first.
+    pub fn sessions(&self) -> Vec<&Session> {
+        let others = self.server.sessions.values().map(|session| &**session);
+        let mut sessions: Vec<&Session> = others.chain([&*self.session]).collect();
+        sessions.sort_unstable_by_key(|session| session.id);
+        sessions
+    }
+
     pub fn select(&mut self, db: usize) {
         (self.store.db, self.session.db) = (db, db);
     }

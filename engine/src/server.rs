@@ -12,9 +12,6 @@ use crate::settings::Settings;
 use crate::stats::Stats;
 use crate::store::{Store, Touch};
 
-/// What a connection is taken to cost before it holds any request or reply.
-const SESSION_BYTES: usize = 2048;
-
 #[derive(Default, PartialEq, Eq)]
 pub enum Phase {
     #[default]
@@ -123,7 +120,7 @@ impl Server {
 
     pub fn open_session(&mut self, session: Session) {
         self.stats.connections += 1;
-        self.client_bytes += SESSION_BYTES;
+        self.client_bytes += session.heap_bytes();
         self.sessions.insert(session.id, Box::new(session));
     }
 
@@ -132,7 +129,7 @@ impl Server {
         let Some(mut session) = self.sessions.remove(&client) else { return };
         self.discard_transaction(store, &mut session);
         self.waiters.unblock(&mut session);
-        self.client_bytes -= SESSION_BYTES + session.buffers.total();
+        self.client_bytes -= session.heap_bytes();
     }
 
     pub fn kill(&mut self, store: &mut Store, client: ClientId) {

@@ -57,3 +57,11 @@ pub struct Session {
     pub blocked: Option<Box<Blocked>>,
     pub closes: bool,
 }
+
+impl Session {
+    /// The memory of the connection, as of its latest batch.
+    pub fn heap_bytes(&self) -> usize {
+        const FIXED_BYTES: usize = 4096;
+        FIXED_BYTES + self.buffers.total()
+    }
+}

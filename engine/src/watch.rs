@@ -4,6 +4,7 @@
 //! checks its client's stamps on the DB's own thread. The registry's notification is only a hint.
 
 use std::cell::OnceCell;
+use std::fmt;
 use std::rc::Rc;
 
 use crate::session::ClientId;
@@ -39,6 +40,19 @@ pub enum WatchEvent {
     ResetConflicts,
 }
 
+impl fmt::Display for WatchEvent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Watch { client, key, .. } => write!(f, "Watch(client {client}, {:?})", key.key),
+            Self::Unwatch { client } => write!(f, "Unwatch(client {client})"),
+            Self::Touched(key) => write!(f, "Touched({:?})", key.key),
+            Self::Conflict(key) => write!(f, "Conflict({:?})", key.key),
+            Self::ReportConflicts { client, .. } => write!(f, "ReportConflicts(client {client})"),
+            Self::ResetConflicts => write!(f, "ResetConflicts"),
+        }
+    }
+}
+
 /// What broke a stamp.
 #[derive(Clone)]
 pub struct Cause {
@@ -64,8 +78,12 @@ pub struct Watching {
 }
 
 impl Watching {
-    pub fn len(&self) -> usize {
-        self.stamps.len()
+    pub fn keys(&self) -> impl Iterator<Item = &DbKey> {
+        self.stamps.keys()
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.stamps.values().any(|stamp| stamp.broken.get().is_some())
     }
 
     /// The events that tell a new registry of these watches.

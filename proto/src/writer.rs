@@ -19,7 +19,7 @@ pub struct ReplyWriter {
 }
 
 #[inline]
-pub(crate) fn write_header(out: &mut Vec<u8>, kind: u8, len: usize) {
+pub fn write_header(out: &mut Vec<u8>, kind: u8, len: usize) {
     let digit = |n: usize| b'0' + n as u8;
     match len {
         0..10 => out.extend_from_slice(&[kind, digit(len), b'\r', b'\n']),
@@ -29,7 +29,7 @@ pub(crate) fn write_header(out: &mut Vec<u8>, kind: u8, len: usize) {
 }
 
 #[inline]
-pub(crate) fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+pub fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     out.reserve(bytes.len() + 16);
     write_header(out, b'$', bytes.len());
     out.extend_from_slice(bytes);

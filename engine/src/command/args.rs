@@ -36,6 +36,12 @@ pub fn double(arg: &[u8]) -> Result<f64> {
     parse_double(arg).ok_or(error::NOT_FLOAT)
 }
 
+/// True for the first word and false for the second, in any letter case.
+pub fn either(arg: &[u8], first: &str, second: &str) -> Option<bool> {
+    let is = |word: &str| arg.eq_ignore_ascii_case(word.as_bytes());
+    (is(first) || is(second)).then(|| is(first))
+}
+
 /// The arguments two at a time. An odd one out is an arity error of `command`.
 pub fn pairs<'a>(args: Args<'a>, command: &str) -> Result<&'a [[&'a [u8]; 2]]> {
     match args.as_chunks() {

@@ -2,6 +2,7 @@
 
 pub mod args;
 mod keys;
+pub mod syntax;
 mod table;
 
 use bitflags::bitflags;

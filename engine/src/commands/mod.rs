@@ -1,14 +1,20 @@
 //! The commands, one family to a file. Each file starts with its rows of the command table.
 
 mod bitmap;
+mod client;
+mod config;
+mod connection;
 mod expire;
 mod geo;
 mod hash;
 mod hyperloglog;
+mod info;
+mod introspect;
 mod keys;
 mod list;
 mod sample;
 mod scan;
+mod server;
 mod set;
 mod sort;
 mod string;
@@ -33,6 +39,12 @@ pub const FAMILIES: &[&[Command]] = &[
     expire::COMMANDS,
     scan::COMMANDS,
     sort::COMMANDS,
+    connection::COMMANDS,
+    client::COMMANDS,
+    introspect::COMMANDS,
+    config::COMMANDS,
+    info::COMMANDS,
+    server::COMMANDS,
 ];
 
 const TRANSACTIONS: Group = Group { name: "transactions", category: Some("transaction") };
@@ -45,3 +57,6 @@ const BITMAP: Group = Group { name: "bitmap", category: Some("bitmap") };
 const HYPERLOGLOG: Group = Group { name: "hyperloglog", category: Some("hyperloglog") };
 const GEO: Group = Group { name: "geo", category: Some("geo") };
 const GENERIC: Group = Group { name: "generic", category: Some("keyspace") };
+const CONNECTION: Group = Group { name: "connection", category: Some("connection") };
+const INTROSPECTION: Group = Group { name: "server", category: Some("connection") };
+const SERVER: Group = Group { name: "server", category: None };

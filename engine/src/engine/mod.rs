@@ -64,6 +64,11 @@ impl Engine {
         self.server.outbox.hold(farewell);
     }
 
+    /// Makes a client's blocking command time out now.
+    pub fn cancel(&mut self, client: ClientId) {
+        self.wake(client, BlockState::TimedOut);
+    }
+
     pub fn disconnect(&mut self, client: ClientId) {
         self.server.end_session(&mut self.store, client);
     }

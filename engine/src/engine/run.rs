@@ -1,5 +1,7 @@
 //! Runs a batch, step by step. Each step is one unit.
 
+use std::mem;
+
 use super::Engine;
 use crate::batch::{Batch, Step};
 use crate::command::Command;
@@ -17,7 +19,7 @@ impl Engine {
         self.server.read_clock();
         self.server.client_bytes += batch.buffers.total();
         self.server.client_bytes -= session.buffers.total();
-        session.buffers = batch.buffers;
+        (session.buffers, session.last_active) = (batch.buffers, self.server.now());
         while !batch.is_finished() && self.step(&mut session, &mut batch) {
             if self.server.waiters.has_ready() {
                 self.serve_waiters();
@@ -30,7 +32,7 @@ impl Engine {
     /// Runs the next step, and returns whether the batch may go on.
     #[inline]
     pub(super) fn step(&mut self, session: &mut Session, batch: &mut Batch) -> bool {
-        if self.server.phase != Phase::Serving {
+        if self.server.phase != Phase::Serving || session.closes {
             return false;
         }
         let (store, server) = (&mut self.store, &mut self.server);
@@ -57,6 +59,10 @@ impl Engine {
             Step::Refused { command, error } => {
                 cx.session.last_command = command.map(|command| command.name);
                 cx.refuse(*command, error);
+            }
+            Step::Fatal(error) => {
+                cx.session.closes = true;
+                cx.reply_error(error);
             }
             Step::Multi(command) => {
                 cx.count_control(command);
@@ -88,17 +94,19 @@ impl Engine {
             return false;
         }
         batch.done += 1;
-        !session.closes && batch.replies.len() < REPLY_HIGH_MARK
+        batch.replies.len() < REPLY_HIGH_MARK
     }
 
     /// Sends the batch back, or keeps it if its command waits.
     pub(super) fn finish(&mut self, mut session: Box<Session>, mut batch: Box<Batch>) {
         session.last_active = self.server.now();
         if session.is_waiting() {
-            if !batch.replies.is_empty() {
-                self.server.outbox.hold(batch.split_replies());
-            }
             if let Some(blocked) = &mut session.blocked {
+                if !mem::replace(&mut blocked.is_announced, true) {
+                    let mut so_far = batch.split_replies();
+                    so_far.blocks = blocked.wait.is_open_ended();
+                    self.server.outbox.hold(so_far);
+                }
                 blocked.batch = Some(batch);
             }
         } else {

@@ -3,9 +3,17 @@
 use std::fmt::Display;
 use std::str::FromStr;
 
+/// How a value is laid out in a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shape {
+    Word,
+    Words,
+    /// Words, to which each further line adds. An empty value starts again.
+    Lines,
+}
+
 pub trait Format<T> {
-    /// Whether a value is several words.
-    const IS_LIST: bool = false;
+    const SHAPE: Shape = Shape::Word;
 
     fn parse(&self, text: &str) -> Result<T, String>;
     fn render(&self, value: &T) -> String;
@@ -101,10 +109,56 @@ impl Format<String> for Text {
     }
 }
 
+pub struct FileName;
+
+impl Format<String> for FileName {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        let is_name = !matches!(text, "" | "." | "..") && !text.contains(['/', '\\', '\0']);
+        if is_name { Ok(text.into()) } else { Err("argument must be a name, not a path".into()) }
+    }
+
+    fn render(&self, value: &String) -> String {
+        value.clone()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SaveRule {
+    pub seconds: u64,
+    pub changes: u64,
+}
+
+pub struct SaveRules;
+
+impl Format<Vec<SaveRule>> for SaveRules {
+    const SHAPE: Shape = Shape::Lines;
+
+    fn parse(&self, text: &str) -> Result<Vec<SaveRule>, String> {
+        let rule = |pair: &[&str]| {
+            let [seconds, changes] = pair else { return None };
+            Some(SaveRule {
+                seconds: seconds.parse().ok().filter(|n| *n > 0)?,
+                changes: changes.parse().ok()?,
+            })
+        };
+        let words: Vec<&str> = text.split_whitespace().collect();
+        words
+            .chunks(2)
+            .map(rule)
+            .collect::<Option<_>>()
+            .ok_or_else(|| "Invalid save parameters".into())
+    }
+
+    fn render(&self, value: &Vec<SaveRule>) -> String {
+        let rules = value.iter().map(|rule| format!("{} {}", rule.seconds, rule.changes));
+        rules.collect::<Vec<_>>().join(" ")
+    }
+}
+
 pub struct Words;
 
 impl Format<Vec<String>> for Words {
-    const IS_LIST: bool = true;
+    const SHAPE: Shape = Shape::Words;
 
     fn parse(&self, text: &str) -> Result<Vec<String>, String> {
         Ok(text.split_whitespace().map(String::from).collect())

@@ -4,7 +4,10 @@ pub mod foreign;
 mod format;
 
 use crate::value::{Limits, PackLimit};
-use format::{Format, Int, Memory, OneOf, Permissions, Text, Words, YesNo};
+pub use format::Shape;
+use format::{
+    FileName, Format, Int, Memory, OneOf, Permissions, SaveRule, SaveRules, Text, Words, YesNo,
+};
 
 /// When a setting can be changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,10 +21,8 @@ pub struct Setting {
     field: &'static str,
     /// The name that older versions of Redis used.
     pub alias: Option<&'static str>,
-    pub default: &'static str,
     pub change: Change,
-    /// Whether its value is several words.
-    pub is_list: bool,
+    pub shape: Shape,
     doc: &'static [&'static str],
     pub get: fn(&Settings) -> String,
     pub set: fn(&mut Settings, &str) -> Result<(), String>,
@@ -43,8 +44,8 @@ impl Setting {
     }
 }
 
-const fn is_list<T, F: Format<T>>(_: &F) -> bool {
-    F::IS_LIST
+const fn shape<T, F: Format<T>>(_: &F) -> Shape {
+    F::SHAPE
 }
 
 macro_rules! settings {
@@ -68,9 +69,8 @@ macro_rules! settings {
         pub const ALL: &[Setting] = &[$(Setting {
             field: stringify!($field),
             alias: [$(Some($alias),)? None][0],
-            default: $default,
             change: Change::$change,
-            is_list: is_list::<$type, _>(&$format),
+            shape: shape::<$type, _>(&$format),
             doc: &[$($doc),+],
             get: |settings| $format.render(&settings.$field),
             set: |settings, text| $format.parse(text).map(|value| settings.$field = value),
@@ -96,6 +96,16 @@ pub enum LogLevel {
     Notice,
     Warning,
     Nothing,
+}
+
+const FSYNC: OneOf<Fsync> =
+    OneOf(&[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::No)]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fsync {
+    Always,
+    EverySecond,
+    No,
 }
 
 settings! {
@@ -132,6 +142,35 @@ settings! {
     /// A file that holds the process's id while it runs.
     pidfile: String = "", Text, AtStart;
 
+    /// The directory that holds the snapshot and the log.
+    dir: String = ".", Text, AtStart;
+    /// Keep a log of every write. A database opened as a library starts with `no`.
+    appendonly: bool = "no", YesNo, Live;
+    /// When the log is synced: before each reply (`always`), once a second (`everysec`), or when the
+    /// operating system likes (`no`).
+    appendfsync: Fsync = "everysec", FSYNC, Live;
+    /// Skip those syncs while a snapshot or a rewrite is being written.
+    no_appendfsync_on_rewrite: bool = "no", YesNo, Live;
+    /// The log's directory, inside `dir`.
+    appenddirname: String = "appendonlydir", FileName, AtStart;
+    /// What the names of the log's files start with.
+    appendfilename: String = "appendonly.aof", FileName, AtStart;
+    /// Rewrite the log when it has grown by this percentage since its last rewrite. 0 means never.
+    auto_aof_rewrite_percentage: u64 = "100", Int(0, MAX_INT), Live;
+    /// But not while it is smaller than this.
+    auto_aof_rewrite_min_size: usize = "64mb", Memory(0), Live;
+    /// At start, cut off a torn tail of the log. With `no`, refuse to start instead.
+    aof_load_truncated: bool = "yes", YesNo, Live;
+    /// The snapshot's file, inside `dir`.
+    dbfilename: String = "dump.rdb", FileName, AtStart;
+    /// Pairs of seconds and changes: take a snapshot when both of a pair have been reached since the
+    /// last one. A database opened as a library starts with none.
+    save: Vec<SaveRule> = "", SaveRules, Live;
+    /// Refuse writes while there are `save` rules and the last snapshot has failed.
+    stop_writes_on_bgsave_error: bool = "yes", YesNo, Live;
+    /// Compress long strings in snapshots.
+    rdbcompression: bool = "yes", YesNo, Live;
+
     /// The number of databases.
     databases: usize = "16", Int(1, 65536), AtStart;
     /// Let EXEC run although a watched key has expired, as Redis did before 6.0.9.
@@ -160,6 +199,13 @@ settings! {
 }
 
 impl Settings {
+    /// The defaults of the standalone server, which unlike the library keeps its data on disk.
+    pub fn for_server() -> Self {
+        let rule = |(seconds, changes)| SaveRule { seconds, changes };
+        let save = [(3600, 1), (300, 100), (60, 10_000)].map(rule).into();
+        Self { appendonly: true, save, ..Self::default() }
+    }
+
     pub(crate) fn limits(&self) -> Limits {
         let limit = |items, bytes| PackLimit { items, bytes };
         Limits {

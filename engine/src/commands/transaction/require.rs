@@ -31,7 +31,9 @@ fn operator(word: &[u8]) -> Result<Operator> {
         b"gt" => Operator::Ordered(Ordering::is_gt),
         b"ge" => Operator::Ordered(Ordering::is_ge),
         _ => {
-            return Err(Error::new("ERR unknown TX.REQUIRE operator, use EQ, NE, LT, LE, GT or GE"));
+            return Err(Error::new(
+                "ERR unknown TX.REQUIRE operator, use EQ, NE, LT, LE, GT or GE",
+            ));
         }
     })
 }

@@ -1,0 +1,138 @@
+//! A connection's transaction. Until EXEC it lives here alone, so a client that dies inside MULTI
+//! leaves nothing to undo.
+
+use tuttidb_engine::command::{self, Command, Control, Flags, Unresolved};
+use tuttidb_engine::{Batch, Error, Failure, Gate, Queue, Step, Verdict, check_queueable};
+use tuttidb_proto::Request;
+
+#[derive(Default)]
+pub struct MultiState {
+    is_open: bool,
+    queue: Queue,
+    /// How many commands were sent since MULTI, and the union of their flags.
+    len: usize,
+    flags: Flags,
+    /// The first command that could not be queued.
+    dirty_exec: Option<Box<Failure>>,
+    /// The registry has said that a watched key changed.
+    dirty_cas: bool,
+    /// Changes whenever the watches are dropped, so that a late notification is told from a live one.
+    epoch: u64,
+}
+
+impl MultiState {
+    /// Turns a request into the next step of `batch`. Returns whether the batch must end there.
+    #[inline]
+    pub fn accept(&mut self, request: Request<'_>, gate: &Gate, batch: &mut Batch) -> bool {
+        let command = match command::resolve(request.iter()) {
+            Ok(command) => command,
+            Err(Unresolved { command, error }) => {
+                batch.steps.push(self.refuse(request, command, error));
+                return false;
+            }
+        };
+        let mut ends_batch = false;
+        let mut run = || {
+            ends_batch = command.is(Flags::ENDS_BATCH);
+            batch.direct.push(command, request)
+        };
+        let step = match (command.control, self.is_open) {
+            (Some(Control::Multi), false) => {
+                self.is_open = true;
+                Step::Multi(command)
+            }
+            (Some(Control::Exec), true) => {
+                let (calls, flags) = (batch.queued.append(&mut self.queue), self.flags);
+                ends_batch = flags.contains(Flags::ENDS_BATCH);
+                Step::Exec { command, calls, flags, verdict: self.close() }
+            }
+            (Some(Control::Discard), true) => {
+                self.close();
+                Step::Discard(command)
+            }
+            (Some(Control::Watch), _) => Step::Watch { call: run(), epoch: self.epoch },
+            (Some(Control::Reset), _) | (Some(Control::Unwatch), false) => {
+                self.close();
+                Step::Run(run())
+            }
+            (Some(Control::Multi | Control::Quit), _) | (_, false) => Step::Run(run()),
+            (_, true) => self.enqueue(command, request, gate),
+        };
+        batch.steps.push(step);
+        ends_batch
+    }
+
+    /// Takes note of a dirty notification, and returns whether it is news.
+    pub fn mark_dirty(&mut self, epoch: u64) -> bool {
+        let is_news = epoch == self.epoch && !self.dirty_cas;
+        if is_news {
+            self.dirty_cas = true;
+            self.queue.clear();
+        }
+        is_news
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.dirty_cas
+    }
+
+    pub fn queue(&self) -> &Queue {
+        &self.queue
+    }
+
+    #[inline]
+    fn enqueue(&mut self, command: &'static Command, request: Request<'_>, gate: &Gate) -> Step {
+        if let Err(error) =
+            check_queueable(command, request).and_then(|()| gate.admit(command.flags))
+        {
+            return self.refuse(request, Some(command), error);
+        }
+        self.len += 1;
+        self.flags |= command.flags;
+        if !self.dirty_cas && self.dirty_exec.is_none() {
+            self.queue.push(command, request);
+        }
+        Step::Queued(command)
+    }
+
+    #[cold]
+    fn refuse(
+        &mut self,
+        request: Request<'_>,
+        command: Option<&'static Command>,
+        error: Error,
+    ) -> Step {
+        self.len += usize::from(self.is_open);
+        let failure = |position, error| {
+            let given = request.get(0).unwrap_or_default();
+            let given = || String::from_utf8_lossy(&given[..given.len().min(128)]).to_lowercase();
+            let command = command.map_or_else(given, |command| command.name.into());
+            Box::new(Failure { position, command, error })
+        };
+        if let Some(command) = command.filter(|command| command.control == Some(Control::Exec)) {
+            let reason = error.as_ref().strip_prefix(b"ERR ").unwrap_or(error.as_ref());
+            let verdict = Verdict::Malformed(failure(self.len, Error::join(&[reason])));
+            self.close();
+            return Step::Exec { command, calls: 0..0, flags: Flags::empty(), verdict };
+        }
+        if self.is_open && self.dirty_exec.is_none() {
+            self.dirty_exec = Some(failure(self.len, error.clone()));
+            self.queue.clear();
+        }
+        Step::Refused { command, error }
+    }
+
+    /// Ends the transaction and its watches, and returns what was known against it.
+    #[inline]
+    fn close(&mut self) -> Verdict {
+        let verdict = match self.dirty_exec.take() {
+            Some(failure) => Verdict::QueueError(failure),
+            None if self.dirty_cas => Verdict::Dirty,
+            None => Verdict::Undecided,
+        };
+        self.queue.clear();
+        (self.is_open, self.len, self.flags, self.dirty_cas) = (false, 0, Flags::empty(), false);
+        self.epoch += 1;
+        verdict
+    }
+}

@@ -1,0 +1,92 @@
+//! Moves a client's bytes to and from its socket.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::io::poll_read_buf;
+
+use super::{Flight, KEPT_BUFFER, Pipeline};
+
+const READ_SIZE: usize = 16 * 1024;
+/// With this much unsent, nothing more is run until the peer reads.
+const OUTPUT_HIGH_MARK: usize = 256 * 1024;
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
+impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
+
+pub struct Socket {
+    stream: Box<dyn Stream>,
+    /// How much of the output has been written.
+    sent: usize,
+    /// The peer will send no more, though it may still read.
+    is_at_end: bool,
+}
+
+impl Socket {
+    pub fn new(stream: impl Stream + 'static) -> Self {
+        Self { stream: Box::new(stream), sent: 0, is_at_end: false }
+    }
+
+    /// Does all that can be done now. It is ready when the connection is over.
+    pub fn poll(&mut self, pipeline: &mut Pipeline, task: &mut Context<'_>) -> Poll<()> {
+        loop {
+            if let Poll::Ready(Err(error)) = self.poll_write(pipeline, task) {
+                tracing::debug!("writing to client {}: {error}", pipeline.id);
+                return Poll::Ready(());
+            }
+            let unsent = pipeline.output.len() - self.sent;
+            let is_stalled = unsent >= OUTPUT_HIGH_MARK;
+            if !is_stalled {
+                pipeline.submit(unsent);
+            }
+            let is_blocked = matches!(pipeline.flight, Flight::Blocked);
+            let is_over = pipeline.is_closing || (self.is_at_end && pipeline.is_idle());
+            if (is_over && unsent == 0) || (is_blocked && (self.is_at_end || pipeline.is_doomed()))
+            {
+                return Poll::Ready(());
+            }
+
+            // While the DB is the limit, TCP holds the peer back. But a peer that is not reading may
+            // be waiting to finish its writes first, and the end of a blocked one must be noticed.
+            let is_busy = !pipeline.is_idle() && !is_stalled && !is_blocked;
+            if self.is_at_end || (is_busy && pipeline.input.len() >= READ_SIZE) {
+                return Poll::Pending;
+            }
+            if pipeline.input.capacity() - pipeline.input.len() < READ_SIZE / 4 {
+                pipeline.input.reserve(READ_SIZE);
+            }
+            match ready!(poll_read_buf(Pin::new(&mut self.stream), task, &mut pipeline.input)) {
+                Ok(0) => self.is_at_end = true,
+                Ok(_) if pipeline.is_doomed() => pipeline.input.clear(),
+                Ok(_) => pipeline.check_input_size(),
+                Err(error) => {
+                    tracing::debug!("reading from client {}: {error}", pipeline.id);
+                    return Poll::Ready(());
+                }
+            }
+        }
+    }
+
+    fn poll_write(
+        &mut self,
+        pipeline: &mut Pipeline,
+        task: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        let output = &mut pipeline.output;
+        if self.sent > output.len() / 2 {
+            output.drain(..std::mem::take(&mut self.sent));
+        }
+        while self.sent < output.len() {
+            match ready!(Pin::new(&mut self.stream).poll_write(task, &output[self.sent..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.sent += written,
+            }
+        }
+        self.sent = 0;
+        output.clear();
+        output.shrink_to(KEPT_BUFFER);
+        Pin::new(&mut self.stream).poll_flush(task)
+    }
+}

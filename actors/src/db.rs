@@ -1,0 +1,204 @@
+//! The DB actor. It owns the engine, so its mailbox is the order in which everything happens.
+
+use std::mem;
+use std::pin::Pin;
+use std::task;
+
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
+use tokio::sync::watch;
+use tokio::time::{Instant, Sleep, sleep_until};
+use tuttidb_engine::{Batch, ClientId, DbKey, Engine, Output, Peer, WatchEvent};
+
+use crate::HashMap;
+use crate::client::{Client, Close, Replies};
+use crate::drive::Drive;
+use crate::fault::Fault;
+use crate::node::State;
+use crate::registry::{Events, WatchRegistry};
+
+pub struct Db {
+    engine: Engine,
+    /// Set while the engine runs. If it stays set the engine panicked, and must not run again.
+    is_poisoned: bool,
+    clients: HashMap<ClientId, Addr<Client>>,
+    registry: Addr<WatchRegistry>,
+    timer: Pin<Box<Sleep>>,
+    state: watch::Sender<State>,
+    /// How the engine stopped, once it has.
+    outcome: Option<Result<(), String>>,
+}
+
+impl Db {
+    pub fn start(engine: Engine, state: watch::Sender<State>) -> Addr<Self> {
+        Self::create(|ctx| Self {
+            engine,
+            is_poisoned: false,
+            clients: HashMap::default(),
+            registry: WatchRegistry::new(ctx.address()).start(),
+            timer: Box::pin(sleep_until(Instant::now())),
+            state,
+            outcome: None,
+        })
+    }
+
+    #[inline]
+    fn with_engine(&mut self, work: impl FnOnce(&mut Engine)) {
+        if !mem::replace(&mut self.is_poisoned, true) {
+            work(&mut self.engine);
+            self.is_poisoned = false;
+        }
+    }
+
+    /// Runs whenever the mailbox has been drained, so the batches that came together end together.
+    fn drive(&mut self, _: &mut Context<Self>, task: &mut task::Context<'_>) {
+        let is_due = self.timer.is_elapsed();
+        if is_due {
+            self.with_engine(Engine::tick);
+        }
+        self.with_engine(Engine::flush);
+        self.tell_registry();
+        self.carry_out();
+        // Each client has its turn to send its last replies before the threads end.
+        if let Some(outcome) = self.outcome.as_ref().filter(|_| self.clients.is_empty()) {
+            self.state.send_replace(State::Stopping(outcome.clone()));
+        }
+
+        let next = Instant::now() + self.engine.idle_time();
+        if is_due || next < self.timer.deadline() {
+            self.timer.as_mut().reset(next);
+        }
+        if self.timer.as_mut().poll(task).is_ready() {
+            task.waker().wake_by_ref();
+        }
+    }
+
+    fn tell_registry(&mut self) {
+        if self.engine.watch_events().is_empty() {
+            return;
+        }
+        let with_address = |event| match event {
+            WatchEvent::Watch { client, .. } => (event, self.clients.get(&client).cloned()),
+            _ => (event, None),
+        };
+        self.registry
+            .do_send(Events(self.engine.watch_events().drain(..).map(with_address).collect()));
+    }
+
+    fn carry_out(&mut self) {
+        for output in self.engine.outputs().drain(..) {
+            match output {
+                Output::Replies(batch) => {
+                    if let Some(client) = self.clients.get(&batch.client) {
+                        client.do_send(Replies(batch));
+                    }
+                }
+                Output::Close(id) => {
+                    self.clients.remove(&id).iter().for_each(|to| to.do_send(Close))
+                }
+                Output::Job(job) => drop(tokio::task::spawn_blocking(job)),
+                Output::Stopped(outcome) => {
+                    self.clients.values().for_each(|client| client.do_send(Close));
+                    self.outcome = Some(outcome);
+                }
+            }
+        }
+    }
+}
+
+impl Actor for Db {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        self.state.send_replace(State::Serving);
+        ctx.spawn(Drive(Self::drive));
+    }
+}
+
+impl Drop for Db {
+    fn drop(&mut self) {
+        self.state.send_modify(|state| {
+            if !matches!(state, State::Stopping(_)) {
+                *state = State::Stopping(Err("the DB actor panicked".into()));
+            }
+        });
+    }
+}
+
+/// Declares a message with no answer, and what the DB does with it.
+macro_rules! handle {
+    ($(
+        $(#[$doc:meta])* $name:ident $(($($field:ident: $type:ty),*))? => |$db:ident, $ctx:pat_param| $body:expr;
+    )*) => {$(
+        $(#[$doc])*
+        #[derive(Message)]
+        #[rtype("()")]
+        pub struct $name $(($(pub $type),*))?;
+
+        impl Handler<$name> for Db {
+            type Result = ();
+
+            fn handle(&mut self, $name $(($($field),*))?: $name, $ctx: &mut Context<Self>) {
+                let $db = self;
+                $body
+            }
+        }
+    )*};
+}
+
+handle! {
+    Connect(id: ClientId, peer: Peer, client: Addr<Client>) => |db, _| {
+        if db.outcome.is_some() {
+            return client.do_send(Close);
+        }
+        db.clients.insert(id, client);
+        db.with_engine(|engine| engine.connect(id, peer));
+    };
+    Run(batch: Box<Batch>) => |db, _| db.with_engine(|engine| engine.run(batch));
+    /// Nobody waits for the client's blocking command any longer.
+    Cancel(id: ClientId) => |db, _| db.with_engine(|engine| engine.cancel(id));
+    Disconnect(id: ClientId) => |db, _| {
+        db.clients.remove(&id);
+        db.with_engine(|engine| engine.disconnect(id));
+    };
+    ConflictReport(id: ClientId, conflicts: Vec<(DbKey, u64)>) => |db, _| {
+        db.with_engine(|engine| engine.report_conflicts(id, conflicts));
+    };
+    RegistryDown => |db, ctx| {
+        if db.outcome.is_none() && !db.is_poisoned {
+            tracing::warn!("the watch registry stopped; starting a new one");
+            db.registry = WatchRegistry::new(ctx.address()).start();
+            db.with_engine(Engine::reseed_registry);
+        }
+    };
+    ShutDown => |db, _| db.with_engine(Engine::shut_down);
+}
+
+impl Handler<Fault> for Db {
+    type Result = ();
+
+    fn handle(&mut self, fault: Fault, _: &mut Context<Self>) {
+        match fault {
+            Fault::StopClient(id) | Fault::PanicClient(id) => {
+                self.clients.get(&id).iter().for_each(|client| client.do_send(fault));
+            }
+            Fault::PanicRegistry | Fault::HoldNotifications(_) => {
+                self.tell_registry();
+                self.registry.do_send(fault);
+            }
+        }
+    }
+}
+
+/// Asks for the registry, after it has been told of all that came before.
+#[derive(Message)]
+#[rtype("Addr<WatchRegistry>")]
+pub struct GetRegistry;
+
+impl Handler<GetRegistry> for Db {
+    type Result = MessageResult<GetRegistry>;
+
+    fn handle(&mut self, _: GetRegistry, _: &mut Context<Self>) -> Self::Result {
+        self.tell_registry();
+        MessageResult(self.registry.clone())
+    }
+}

@@ -1,0 +1,48 @@
+//! The clock and the process, as the engine sees them.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::{TimeVal, TimeValLike};
+use nix::unistd::{SysconfVar, sysconf};
+use tuttidb_engine::{Host, ProcessUsage};
+
+/// Gives microseconds since 1970.
+pub type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
+
+#[derive(Default)]
+pub struct SystemHost {
+    /// Stands in for the system's clock.
+    pub clock: Option<Clock>,
+}
+
+impl Host for SystemHost {
+    fn now_micros(&self) -> i64 {
+        if let Some(clock) = &self.clock {
+            return clock();
+        }
+        let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        since.as_secs() as i64 * 1_000_000 + i64::from(since.subsec_micros())
+    }
+
+    fn seed(&self) -> u64 {
+        ahash::RandomState::new().hash_one(self.now_micros())
+    }
+
+    fn usage(&self) -> ProcessUsage {
+        let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) else { return ProcessUsage::default() };
+        let duration = |time: TimeVal| Duration::from_micros(time.num_microseconds() as u64);
+        ProcessUsage {
+            resident_bytes: resident_bytes().unwrap_or(0),
+            user_time: duration(usage.user_time()),
+            system_time: duration(usage.system_time()),
+        }
+    }
+}
+
+fn resident_bytes() -> Option<usize> {
+    let statm = std::fs::read_to_string("/proc/self/statm").ok()?;
+    let pages: usize = statm.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * sysconf(SysconfVar::PAGE_SIZE).ok()?? as usize)
+}

@@ -1,0 +1,102 @@
+//! Accepts connections, and starts a client actor for each.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixListener;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tuttidb_engine::Peer;
+
+use crate::client::{Link, Socket};
+use crate::node::Spawner;
+
+/// How long to wait after a failed accept, which usually means that descriptors have run out.
+const PAUSE: Duration = Duration::from_millis(100);
+
+pub enum Listener {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Listener {
+    pub(crate) fn set_nonblocking(&self) -> io::Result<()> {
+        match self {
+            Self::Tcp(listener) => listener.set_nonblocking(true),
+            Self::Unix(listener) => listener.set_nonblocking(true),
+        }
+    }
+
+    pub(crate) async fn serve(self, spawner: Spawner) -> io::Result<()> {
+        match self {
+            Self::Tcp(listener) => {
+                let listener = tokio::net::TcpListener::from_std(listener)?;
+                repeat(async || accept_tcp(&listener, &spawner).await).await
+            }
+            Self::Unix(listener) => {
+                let listener = tokio::net::UnixListener::from_std(listener)?;
+                repeat(async || accept_unix(&listener, &spawner).await).await
+            }
+        }
+    }
+}
+
+async fn repeat(mut accept: impl AsyncFnMut() -> io::Result<()>) -> ! {
+    let mut is_failing = false;
+    loop {
+        use io::ErrorKind::{ConnectionAborted, ConnectionReset, NotConnected};
+        match accept().await {
+            Ok(()) => is_failing = false,
+            Err(e) if matches!(e.kind(), ConnectionAborted | ConnectionReset | NotConnected) => {}
+            Err(error) => {
+                if !std::mem::replace(&mut is_failing, true) {
+                    tracing::warn!("cannot accept connections for now: {error}");
+                }
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn accept_tcp(listener: &tokio::net::TcpListener, spawner: &Spawner) -> io::Result<()> {
+    let (stream, address) = listener.accept().await?;
+    stream.set_nodelay(true)?;
+    if let seconds @ 1.. = spawner.gate.tcp_keepalive() as u64 {
+        // Linux takes no more than this.
+        let silence = Duration::from_secs(seconds.min(32_767));
+        let interval = (silence / 3).max(Duration::from_secs(1));
+        let probes = TcpKeepalive::new().with_time(silence).with_interval(interval).with_retries(3);
+        SockRef::from(&stream).set_tcp_keepalive(&probes)?;
+    }
+    let canonical =
+        |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+    let peer = Peer {
+        address: canonical(address).to_string(),
+        local_address: canonical(stream.local_addr()?).to_string(),
+        descriptor: Some(stream.as_raw_fd()),
+        is_unix: false,
+        is_remote: !canonical(address).ip().is_loopback(),
+    };
+    // A socket belongs to the thread that registers it, which must be the client's.
+    let stream = stream.into_std()?;
+    spawner.spawn(peer, || Ok(Link::Socket(Socket::new(tokio::net::TcpStream::from_std(stream)?))));
+    Ok(())
+}
+
+async fn accept_unix(listener: &tokio::net::UnixListener, spawner: &Spawner) -> io::Result<()> {
+    let (stream, _) = listener.accept().await?;
+    let path = stream.local_addr()?.as_pathname().map(|path| path.display().to_string());
+    let address = format!("{}:0", path.unwrap_or_default());
+    let peer = Peer {
+        local_address: address.clone(),
+        address,
+        descriptor: Some(stream.as_raw_fd()),
+        is_unix: true,
+        is_remote: false,
+    };
+    let stream = stream.into_std()?;
+    spawner
+        .spawn(peer, || Ok(Link::Socket(Socket::new(tokio::net::UnixStream::from_std(stream)?))));
+    Ok(())
+}

@@ -1,0 +1,201 @@
+//! CLIENT: naming, listing and ending connections.
+
+use std::fmt::Write;
+
+use tuttidb_proto::parse_int;
+
+use super::introspect::help;
+use crate::command::args::{self, Keyword, Options};
+use crate::command::{Args, commands};
+use crate::context::Context;
+use crate::error::{self, Error, Result};
+use crate::session::{ClientId, Session};
+use crate::value::Blob;
+
+commands! { super::CONNECTION;
+    "client" -2 help [] [] "" "Commands on connections.";
+    "client|id" 2 id [NOSCRIPT LOADING STALE] [] "" "Returns the connection's id.";
+    "client|getname" 2 getname [NOSCRIPT LOADING STALE] [] "" "Returns the connection's name.";
+    "client|setname" 3 setname [NOSCRIPT LOADING STALE NO_UNDO] [] "name" "Names the connection.";
+    "client|setinfo" 4 setinfo [NOSCRIPT LOADING STALE NO_UNDO] [] "<LIB-NAME name | LIB-VER version>"
+        "Says which library the connection uses.";
+    "client|info" 2 info [NOSCRIPT LOADING STALE] [] "" "Describes the connection.";
+    "client|list" -2 list [ADMIN NOSCRIPT LOADING STALE] []
+        "[TYPE <NORMAL | MASTER | REPLICA | PUBSUB> | ID id [id ...]]" "Describes connections.";
+    "client|kill" -3 kill [ADMIN NOSCRIPT LOADING STALE NO_UNDO] []
+        "[address] [ID id] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [USER username] \
+         [ADDR address] [LADDR address] [SKIPME <YES | NO>]"
+        "Ends connections.";
+    "client|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ClientType {
+    Normal,
+    Master,
+    Replica,
+    Pubsub,
+}
+
+impl ClientType {
+    fn parse(name: &[u8]) -> Result<Self> {
+        Ok(match Keyword::new(name).lower() {
+            b"normal" => Self::Normal,
+            b"master" => Self::Master,
+            b"replica" | b"slave" => Self::Replica,
+            b"pubsub" => Self::Pubsub,
+            _ => return Err(Error::quoting("ERR Unknown client type '", name, "'")),
+        })
+    }
+
+    fn of(_: &Session) -> Self {
+        Self::Normal
+    }
+}
+
+fn is_one_word(text: &[u8]) -> bool {
+    text.iter().all(u8::is_ascii_graphic)
+}
+
+pub fn valid_name(name: &[u8]) -> Result<Blob> {
+    const INVALID: Error =
+        Error::new("ERR Client names cannot contain spaces, newlines or special characters.");
+    if is_one_word(name) { Ok(Blob::new(name)) } else { Err(INVALID) }
+}
+
+fn id(cx: &mut Context, _: Args) -> Result {
+    cx.out.int(cx.session.id.0);
+    Ok(())
+}
+
+fn getname(cx: &mut Context, _: Args) -> Result {
+    cx.out.bulk_or_null(Some(&cx.session.name).filter(|name| !name.is_empty()));
+    Ok(())
+}
+
+fn setname(cx: &mut Context, args: Args) -> Result {
+    cx.session.name = valid_name(args[2])?;
+    cx.out.ok();
+    Ok(())
+}
+
+fn setinfo(cx: &mut Context, args: Args) -> Result {
+    let attribute = match Keyword::new(args[2]).lower() {
+        b"lib-name" => &mut cx.session.library,
+        b"lib-ver" => &mut cx.session.library_version,
+        _ => return Err(Error::quoting("ERR Unrecognized option '", args[2], "'")),
+    };
+    if !is_one_word(args[3]) {
+        let rule = " cannot contain spaces, newlines or special characters.";
+        return Err(Error::quoting("ERR ", args[2], rule));
+    }
+    *attribute = Blob::new(args[3]);
+    cx.out.ok();
+    Ok(())
+}
+
+fn info(cx: &mut Context, _: Args) -> Result {
+    cx.out.verbatim(describe([&*cx.session], cx.store.now));
+    Ok(())
+}
+
+fn list(cx: &mut Context, args: Args) -> Result {
+    let mut sessions = cx.sessions();
+    match (args.get(2).map(|word| Keyword::new(word)).as_ref().map(Keyword::lower), args.len()) {
+        (None, _) => {}
+        (Some(b"type"), 4) => {
+            let wanted = ClientType::parse(args[3])?;
+            sessions.retain(|session| ClientType::of(session) == wanted);
+        }
+        (Some(b"id"), 4..) => {
+            let all = std::mem::take(&mut sessions);
+            for id in &args[3..] {
+                let id = parse_int(id).ok_or(Error::new("ERR Invalid client ID"))?;
+                let found = all.binary_search_by_key(&(id as u64), |session| session.id.0);
+                sessions.extend(found.map(|index| all[index]));
+            }
+        }
+        _ => return Err(error::SYNTAX),
+    }
+    let text = describe(sessions, cx.store.now);
+    cx.out.verbatim(text);
+    Ok(())
+}
+
+/// A line for each session.
+fn describe<'a>(sessions: impl IntoIterator<Item = &'a Session>, now: i64) -> String {
+    let mut text = String::new();
+    for session in sessions {
+        let Session { id, peer, db, buffers, .. } = session;
+        let flags = [
+            (session.queued.is_some(), 'x'),
+            (session.is_waiting(), 'b'),
+            (session.watching.is_dirty(), 'd'),
+            (session.closes, 'c'),
+            (peer.is_unix, 'U'),
+        ];
+        let flags: String = flags.iter().filter(|(is, _)| *is).map(|(_, flag)| flag).collect();
+        let _ = writeln!(
+            text,
+            "id={id} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={db} sub=0 psub=0 \
+             ssub=0 multi={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={} rbs=0 rbp=0 obl=0 oll=0 \
+             omem={} tot-mem={} events=r cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}",
+            peer.address,
+            peer.local_address,
+            peer.descriptor.unwrap_or(-1),
+            String::from_utf8_lossy(&session.name),
+            (now - session.created).max(0) / 1000,
+            (now - session.last_active).max(0) / 1000,
+            if flags.is_empty() { "N" } else { &flags },
+            session.queued.map_or(-1, |count| count as i64),
+            buffers.input,
+            buffers.queue,
+            buffers.output,
+            session.heap_bytes(),
+            session.last_command.unwrap_or("NULL"),
+            session.protocol as u8,
+            String::from_utf8_lossy(&session.library),
+            String::from_utf8_lossy(&session.library_version),
+        );
+    }
+    text
+}
+
+fn kill(cx: &mut Context, args: Args) -> Result {
+    let (own, is_old_form) = (cx.session.id, args.len() == 3);
+    let mut victims = cx.sessions();
+    let mut skips_self = !is_old_form;
+    let old_form = [b"addr", args[2]];
+    let mut options = Options(if is_old_form { &old_form } else { &args[2..] });
+    while let Some(word) = options.keyword() {
+        let value = options.value()?;
+        match word.lower() {
+            b"id" => {
+                let invalid = Error::new("ERR client-id should be greater than 0");
+                let id = ClientId(args::at_least(1, value, invalid)? as u64);
+                victims.retain(|session| session.id == id);
+            }
+            b"type" => {
+                let wanted = ClientType::parse(value)?;
+                victims.retain(|session| ClientType::of(session) == wanted);
+            }
+            b"addr" => victims.retain(|session| session.peer.address.as_bytes() == value),
+            b"laddr" => victims.retain(|session| session.peer.local_address.as_bytes() == value),
+            b"user" if value == b"default" => {}
+            b"user" => return Err(Error::quoting("ERR No such user '", value, "'")),
+            b"skipme" => skips_self = args::either(value, "yes", "no").ok_or(error::SYNTAX)?,
+            _ => return Err(error::SYNTAX),
+        }
+    }
+    let victims = victims.iter().map(|session| session.id);
+    let victims: Vec<ClientId> = victims.filter(|id| !skips_self || *id != own).collect();
+    match (is_old_form, victims.len()) {
+        (true, 0) => return Err(Error::new("ERR No such client")),
+        (true, _) => cx.out.ok(),
+        (false, count) => cx.out.int(count),
+    }
+    for victim in victims {
+        if victim == own { cx.session.closes = true } else { cx.server.kill(cx.store, victim) }
+    }
+    Ok(())
+}

@@ -1,0 +1,181 @@
+//! INFO: the server's state and counters, in sections.
+
+use std::fmt::{Display, Write};
+
+use crate::command::{self, Args, commands};
+use crate::context::Context;
+use crate::error::Result;
+use crate::store::Keyspace;
+use crate::{REDIS_VERSION, VERSION};
+
+commands! { super::SERVER;
+    "info" -1 info [LOADING STALE DANGEROUS] [] "[section [section ...]]"
+        "Returns the server's state and counters.";
+}
+
+/// A section's title, whether plain INFO shows it, and what writes it.
+type Section = (&'static str, bool, fn(&Context, &mut Report));
+
+const SECTIONS: &[Section] = &[
+    ("Server", true, server),
+    ("Clients", true, clients),
+    ("Memory", true, memory),
+    ("Persistence", true, persistence),
+    ("Stats", true, stats),
+    ("Transactions", true, transactions),
+    ("Replication", true, replication),
+    ("CPU", true, cpu),
+    ("Modules", true, |_, _| {}),
+    ("Commandstats", false, commandstats),
+    ("Errorstats", true, errorstats),
+    ("Cluster", true, |_, report| report.add("cluster_enabled", 0)),
+    ("Keyspace", true, keyspace),
+];
+
+#[derive(Default)]
+pub struct Report(String);
+
+impl Report {
+    pub fn add(&mut self, name: impl Display, value: impl Display) {
+        let _ = write!(self.0, "{name}:{value}\r\n");
+    }
+
+    fn add_size(&mut self, name: &str, bytes: usize) {
+        self.add(name, bytes);
+        let power = ((bytes | 1).ilog2() / 10).min(4);
+        let scaled = bytes as f64 / (1u64 << (power * 10)) as f64;
+        let (decimals, unit) =
+            (if power == 0 { 0 } else { 2 }, ["B", "K", "M", "G", "T"][power as usize]);
+        self.add(format!("{name}_human"), format!("{scaled:.decimals$}{unit}"));
+    }
+}
+
+fn info(cx: &mut Context, args: Args) -> Result {
+    let asks = |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
+    let (all, default) = (asks("all") || asks("everything"), args.len() == 1 || asks("default"));
+    let mut report = Report::default();
+    for (title, is_default, write) in SECTIONS {
+        if all || (default && *is_default) || asks(title) {
+            let gap = if report.0.is_empty() { "" } else { "\r\n" };
+            let _ = write!(report.0, "{gap}# {title}\r\n");
+            write(cx, &mut report);
+        }
+    }
+    cx.out.verbatim(report.0);
+    Ok(())
+}
+
+fn server(cx: &Context, report: &mut Report) {
+    let (server, uptime) = (&cx.server, (cx.store.now - cx.server.started) / 1000);
+    report.add("redis_version", REDIS_VERSION);
+    report.add("tuttidb_version", VERSION);
+    report.add("redis_mode", "standalone");
+    report.add("os", format!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
+    report.add("arch_bits", usize::BITS);
+    report.add("process_id", std::process::id());
+    report.add("run_id", &server.run_id);
+    report.add("tcp_port", server.settings.port);
+    report.add("server_time_usec", server.micros);
+    report.add("uptime_in_seconds", uptime);
+    report.add("uptime_in_days", uptime / 86_400);
+    report.add("config_file", server.settings.file.clone().unwrap_or_default().display());
+    report.add("io_threads_active", u8::from(server.settings.io_threads > 1));
+}
+
+fn clients(cx: &Context, report: &mut Report) {
+    let sessions = cx.sessions();
+    report.add("connected_clients", sessions.len());
+    report.add("maxclients", cx.server.settings.maxclients);
+    report.add("blocked_clients", sessions.iter().filter(|session| session.is_waiting()).count());
+    report.add("total_blocking_keys", cx.server.waiters.key_count());
+}
+
+fn memory(cx: &Context, report: &mut Report) {
+    let (used, resident) = (cx.server.used_memory(cx.store), cx.server.host.usage().resident_bytes);
+    report.add_size("used_memory", used);
+    report.add_size("used_memory_rss", resident);
+    report.add_size("used_memory_peak", cx.server.stats.peak_memory.max(used));
+    report
+        .add("used_memory_dataset", cx.store.dbs().iter().map(Keyspace::heap_bytes).sum::<usize>());
+    report.add("mem_clients_normal", cx.server.client_bytes);
+    report.add_size("maxmemory", 0);
+    report.add("maxmemory_policy", "noeviction");
+    report.add("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
+}
+
+fn persistence(_: &Context, report: &mut Report) {
+    report.add("loading", 0);
+}
+
+fn stats(cx: &Context, report: &mut Report) {
+    let (stats, store) = (&cx.server.stats, &cx.store.stats);
+    report.add("total_connections_received", stats.connections);
+    report.add("total_commands_processed", stats.calls());
+    report.add("instantaneous_ops_per_sec", stats.calls_per_second);
+    report.add("rejected_connections", stats.rejected_connections);
+    report.add("expired_keys", store.expired);
+    report.add("evicted_keys", 0);
+    report.add("keyspace_hits", store.hits);
+    report.add("keyspace_misses", store.misses);
+    report.add("total_error_replies", stats.errors);
+}
+
+fn transactions(cx: &Context, report: &mut Report) {
+    let stats = &cx.server.stats.transactions;
+    report.add("tx_committed", stats.committed);
+    report.add("tx_aborted_watch", stats.aborted_watch);
+    report.add("tx_aborted_error", stats.aborted_error);
+    report.add("tx_rolled_back", stats.rolled_back);
+    report.add("tx_discarded", stats.discarded);
+    let sessions = cx.sessions();
+    report.add("tx_open", sessions.iter().filter(|session| session.queued.is_some()).count());
+    let watched = sessions.iter().flat_map(|session| session.watching.keys());
+    report.add("watched_keys", watched.collect::<std::collections::HashSet<_>>().len());
+}
+
+fn replication(_: &Context, report: &mut Report) {
+    report.add("role", "master");
+    report.add("connected_slaves", 0);
+}
+
+fn cpu(cx: &Context, report: &mut Report) {
+    let usage = cx.server.host.usage();
+    report.add("used_cpu_sys", format!("{:.6}", usage.system_time.as_secs_f64()));
+    report.add("used_cpu_user", format!("{:.6}", usage.user_time.as_secs_f64()));
+}
+
+fn commandstats(cx: &Context, report: &mut Report) {
+    for (command, stats) in command::all().iter().zip(&cx.server.stats.commands) {
+        let (calls, micros, rejected, failed) =
+            (stats.calls, stats.micros, stats.rejected, stats.failed);
+        if calls + rejected + failed > 0 {
+            let each = micros as f64 / calls.max(1) as f64;
+            report.add(
+                format!("cmdstat_{}", command.name),
+                format!(
+                    "calls={calls},usec={micros},usec_per_call={each:.2},\
+                     rejected_calls={rejected},failed_calls={failed}"
+                ),
+            );
+        }
+    }
+}
+
+fn errorstats(cx: &Context, report: &mut Report) {
+    for (code, count) in &cx.server.stats.errors_by_code {
+        report.add(format!("errorstat_{code}"), format!("count={count}"));
+    }
+}
+
+fn keyspace(cx: &Context, report: &mut Report) {
+    const SAMPLES: usize = 32;
+    for (db, keyspace) in cx.store.dbs().iter().enumerate().filter(|(_, db)| db.len() > 0) {
+        let (keys, volatile) = (keyspace.len(), keyspace.volatile_len());
+        let samples = (0..volatile).step_by(volatile / SAMPLES + 1);
+        let timers = samples.clone().filter_map(|nth| keyspace.volatile(nth));
+        let total: i128 =
+            timers.map(|(_, at)| i128::from(at.saturating_sub(cx.store.now).max(0))).sum();
+        let average = total / samples.len().max(1) as i128;
+        report.add(format!("db{db}"), format!("keys={keys},expires={volatile},avg_ttl={average}"));
+    }
+}

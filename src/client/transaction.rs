@@ -1,0 +1,227 @@
+//! The typed builder of a transaction.
+
+use std::mem;
+
+use tuttidb_actors::Exchange;
+use tuttidb_proto::write_request;
+
+use crate::{Arg, Command, Connection, Error, FromReply, Reply, ServerError};
+
+const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+
+/// A transaction being put together. Its commands are sent all at once by [`exec`](Self::exec), so
+/// to drop it before then runs nothing, and releases its watches.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), tuttidb::Error> {
+/// # let db = tuttidb::Database::open(tuttidb::Settings::default()).await?;
+/// # let (mut conn, mut other) = (db.connect().await?, db.connect().await?);
+/// let mut tx = conn.transaction();
+/// tx.watch(["stock"]).await?;
+/// let stock: Option<i64> = tx.read(("GET", "stock")).await?;
+///
+/// other.call::<()>(("SET", "stock", 7)).await?;
+///
+/// tx.queue(("SET", "stock", stock.unwrap_or(0) + 1));
+/// assert_eq!(tx.exec().await?, tuttidb::Outcome::Conflict);
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Debug)]
+#[must_use = "a transaction does nothing until `exec`"]
+pub struct Transaction<'a> {
+    connection: &'a mut Connection,
+    plan: Plan,
+    is_watching: bool,
+}
+
+#[derive(Debug, Default)]
+struct Plan {
+    requests: Vec<u8>,
+    /// For each step, whether it is a command whose reply the caller wants.
+    is_wanted: Vec<bool>,
+    is_atomic: bool,
+    is_durable: bool,
+    /// Why the first command that has no place in a transaction has none.
+    misuse: Option<ServerError>,
+}
+
+/// How [`Transaction::require`] compares a reply with a value. `Eq` and `Ne` compare bytes, and the
+/// others numbers. A null reply satisfies `Ne` only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Compare {
+    /// The reply equals the value.
+    Eq,
+    /// The reply differs from the value.
+    Ne,
+    /// The reply is less than the value.
+    Lt,
+    /// The reply is at most the value.
+    Le,
+    /// The reply is greater than the value.
+    Gt,
+    /// The reply is at least the value.
+    Ge,
+}
+
+/// How a transaction ended. Only `Committed` changed anything.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+#[must_use = "the transaction may not have committed"]
+pub enum Outcome {
+    /// It ran. These are the replies of the commands given to [`Transaction::queue`]. Unless it was
+    /// atomic, some may be [`Reply::Error`].
+    Committed(Vec<Reply>),
+    /// A watched key changed, so nothing ran.
+    Conflict,
+    /// A command failed, and everything was undone.
+    #[non_exhaustive]
+    RolledBack {
+        /// Which call of `queue` or `require` gave the command, counted from 1.
+        position: usize,
+        /// The command's error.
+        error: ServerError,
+    },
+    /// A condition was false, and everything was undone.
+    #[non_exhaustive]
+    ConditionFailed {
+        /// Which call of `queue` or `require` gave the condition, counted from 1.
+        position: usize,
+    },
+}
+
+impl Connection {
+    /// Starts to put a transaction together.
+    pub fn transaction(&mut self) -> Transaction<'_> {
+        Transaction { connection: self, plan: Plan::default(), is_watching: false }
+    }
+}
+
+impl Transaction<'_> {
+    /// Watches keys, from now on: if one changes before `exec`, the outcome is a conflict.
+    pub async fn watch(&mut self, keys: impl IntoIterator<Item: Arg>) -> Result<(), Error> {
+        self.is_watching = true;
+        self.connection.call(Command::new("WATCH").args(keys)).await
+    }
+
+    /// Runs a command now, outside the transaction, to decide what to queue.
+    pub async fn read<T: FromReply>(&mut self, command: impl Into<Command>) -> Result<T, Error> {
+        self.connection.call(command).await
+    }
+
+    /// Adds a command.
+    pub fn queue(&mut self, command: impl Into<Command>) -> &mut Self {
+        self.plan.push(&command.into(), true);
+        self
+    }
+
+    /// Adds a condition: at this point, the reply of the read-only `command` must compare so with
+    /// `value`. It makes the transaction atomic.
+    pub fn require(
+        &mut self,
+        compare: Compare,
+        value: impl Arg,
+        command: impl Into<Command>,
+    ) -> &mut Self {
+        let operator = match compare {
+            Compare::Eq => "EQ",
+            Compare::Ne => "NE",
+            Compare::Lt => "LT",
+            Compare::Le => "LE",
+            Compare::Gt => "GT",
+            Compare::Ge => "GE",
+        };
+        self.plan.push(
+            &Command::new("TX.REQUIRE").arg(operator).arg(value).then(&command.into()),
+            false,
+        );
+        self
+    }
+
+    /// Makes the first error undo the whole transaction.
+    pub fn atomic(&mut self) -> &mut Self {
+        self.plan.is_atomic = true;
+        self
+    }
+
+    /// Makes `exec` wait until the transaction is on disk. This needs `appendonly yes`.
+    pub fn durable(&mut self) -> &mut Self {
+        self.plan.is_durable = true;
+        self
+    }
+
+    /// Runs the transaction, and leaves the builder empty. A transaction that could not start, for
+    /// an unknown command say, is an [`Error::Server`].
+    pub async fn exec(&mut self) -> Result<Outcome, Error> {
+        let mut plan = mem::take(&mut self.plan);
+        if let Some(error) = plan.misuse.take() {
+            return Err(error.into());
+        }
+        for (is_set, marker) in [(plan.is_atomic, "TX.ATOMIC"), (plan.is_durable, "TX.DURABLE")] {
+            if is_set {
+                plan.push(&Command::new(marker), false);
+            }
+        }
+        self.is_watching = false;
+        let replies = self.connection.send([MULTI, &plan.requests, EXEC].concat()).await?;
+        match exec_reply(&replies)? {
+            Reply::Null => Ok(Outcome::Conflict),
+            Reply::Error(error) => rollback(&error).ok_or(error.into()),
+            Reply::Array(mut replies) => {
+                let mut is_wanted = plan.is_wanted.into_iter();
+                replies.retain(|_| is_wanted.next().unwrap_or(true));
+                Ok(Outcome::Committed(replies))
+            }
+            other => Err(other.mismatch::<Outcome>()),
+        }
+    }
+}
+
+impl Plan {
+    fn push(&mut self, command: &Command, is_wanted: bool) {
+        self.misuse = self.misuse.take().or_else(|| command.check_queueable().err());
+        command.write_to(&mut self.requests);
+        self.is_wanted.push(is_wanted);
+    }
+}
+
+/// Wraps commands in MULTI and EXEC.
+pub(super) fn wrap(commands: impl IntoIterator<Item = Command>) -> Result<Vec<u8>, ServerError> {
+    let mut plan = Plan::default();
+    commands.into_iter().for_each(|command| plan.push(&command, true));
+    plan.misuse.map_or(Ok([MULTI, &plan.requests, EXEC].concat()), Err)
+}
+
+/// The reply of EXEC, or the error of the first command that could not be queued.
+pub(super) fn exec_reply(replies: &[u8]) -> Result<Reply, Error> {
+    let mut rest = replies.strip_prefix(b"+OK\r\n").unwrap_or(replies);
+    while let Some(after) = rest.strip_prefix(b"+QUEUED\r\n") {
+        rest = after;
+    }
+    let mut replies = Reply::decode_all(rest);
+    replies.find(|reply| !matches!(reply, Ok(Reply::Status(_)))).ok_or(Error::Closed)?
+}
+
+/// Reads `EXECABORT Transaction rolled back: command N (name) failed: cause`.
+fn rollback(error: &ServerError) -> Option<Outcome> {
+    let rest = error.text().strip_prefix("EXECABORT Transaction rolled back: command ")?;
+    let (position, rest) = rest.split_once(" (")?;
+    let position = position.parse().ok()?;
+    Some(match rest.split_once(") failed: ")? {
+        ("tx.require", "CONDITION not met") => Outcome::ConditionFailed { position },
+        (_, cause) => Outcome::RolledBack { position, error: ServerError::new(cause.as_bytes()) },
+    })
+}
+
+impl Drop for Transaction<'_> {
+    fn drop(&mut self) {
+        if self.is_watching {
+            let mut requests = Vec::new();
+            write_request(&mut requests, &["UNWATCH"]);
+            self.connection.client.exchange(Exchange { requests, replies: None });
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Opening, serving and stopping a database.
+
+use std::fmt;
+use std::net::TcpListener;
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+
+use tuttidb_actors::{Listener, Node, State, SystemHost};
+
+use crate::{Connection, Error, Settings};
+
+/// A handle to a running database. Clones share it, and are cheap.
+///
+/// When the last clone and the last [`Connection`] are dropped, the database shuts down, and that
+/// drop waits until it has. Use [`shutdown`](Self::shutdown) to wait without blocking a thread and
+/// to see errors.
+#[derive(Clone)]
+pub struct Database {
+    pub(crate) node: Arc<Node>,
+}
+
+impl Database {
+    /// Starts a database, and waits until it has loaded its files. It listens nowhere until
+    /// [`serve`](Self::serve) is called.
+    ///
+    /// ```
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), tuttidb::Error> {
+    /// # let dir = tempfile::tempdir()?;
+    /// # let dir = dir.path().display();
+    /// use tuttidb::{Database, Settings};
+    ///
+    /// let settings = Settings::default().set("dir", dir)?.set("appendonly", "yes")?;
+    /// let db = Database::open(settings).await?;
+    /// db.shutdown().await
+    /// # }
+    /// ```
+    pub async fn open(settings: Settings) -> Result<Self, Error> {
+        settings.warn_of_server_settings();
+        let database = Self::start(settings, SystemHost::default())?;
+        database.loaded().await?;
+        Ok(database)
+    }
+
+    pub(crate) fn start(settings: Settings, host: SystemHost) -> Result<Self, Error> {
+        settings.warn_of_ignored();
+        Ok(Self { node: Arc::new(Node::start(settings.values, host)?) })
+    }
+
+    pub(crate) async fn loaded(&self) -> Result<(), Error> {
+        let is_serving =
+            |state: &State| (*state != State::Loading).then(|| *state == State::Serving);
+        match self.node.wait_for(is_serving).await {
+            Some(true) => Ok(()),
+            _ => self.stopped().await.and(Err(Error::Closed)),
+        }
+    }
+
+    /// Opens a connection inside the process. It is a client actor like any other, with no socket.
+    pub async fn connect(&self) -> Result<Connection, Error> {
+        let client = self.node.connect().await.ok_or(Error::Closed)?;
+        Ok(Connection::new(client, self.clone()))
+    }
+
+    /// Serves Redis clients on `listener`, until the database stops.
+    ///
+    /// ```
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), tuttidb::Error> {
+    /// # let db = tuttidb::Database::open(tuttidb::Settings::default()).await?;
+    /// db.serve(std::net::TcpListener::bind("127.0.0.1:0")?)?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn serve(&self, listener: TcpListener) -> Result<(), Error> {
+        Ok(self.node.serve(Listener::Tcp(listener))?)
+    }
+
+    /// Like [`serve`](Self::serve), on a Unix socket.
+    pub fn serve_unix(&self, listener: UnixListener) -> Result<(), Error> {
+        Ok(self.node.serve(Listener::Unix(listener))?)
+    }
+
+    /// Closes every connection and listener, syncs the log, and waits until the files are closed.
+    /// Every clone is stopped with it.
+    pub async fn shutdown(&self) -> Result<(), Error> {
+        self.node.shut_down();
+        self.stopped().await
+    }
+
+    /// Waits until the database stops: by [`shutdown`](Self::shutdown), by a client's SHUTDOWN, or
+    /// because of a fault, which is then the error.
+    pub async fn stopped(&self) -> Result<(), Error> {
+        let outcome = |state: &State| match state {
+            State::Stopped(outcome) => Some(outcome.clone()),
+            _ => None,
+        };
+        let outcome = self.node.wait_for(outcome).await;
+        outcome
+            .unwrap_or_else(|| Err("the database's thread panicked".into()))
+            .map_err(Error::Failed)
+    }
+}
+
+impl fmt::Debug for Database {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Database").finish_non_exhaustive()
+    }
+}

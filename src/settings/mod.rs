@@ -1,0 +1,142 @@
+//! Gathers settings from files, the environment and flags. The engine declares them.
+
+mod flags;
+mod layer;
+mod sources;
+mod text;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use config::Config;
+use serde::{Deserialize, Deserializer};
+use tuttidb_engine::settings::{self as declared, Setting};
+
+use crate::Error;
+use layer::{Directive, Layer, Target};
+
+/// The settings that only the standalone server acts on.
+const SERVER_ONLY: &[&str] = &[
+    "bind",
+    "port",
+    "unixsocket",
+    "unixsocketperm",
+    "tcp-backlog",
+    "loglevel",
+    "logfile",
+    "pidfile",
+];
+
+/// The settings of a database, under the names that the server and Redis use.
+///
+/// The default keeps data in memory only. Settings also deserialize from a map, so they can be a
+/// section of your application's own configuration.
+///
+/// ```
+/// # fn main() -> Result<(), tuttidb::Error> {
+/// let settings = tuttidb::Settings::default().set("proto-max-bulk-len", "2mb")?;
+/// assert_eq!(settings.get("proto-max-bulk-len").as_deref(), Some("2097152"));
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    pub(crate) values: declared::Settings,
+    /// The settings of Redis that were given and have no meaning here.
+    ignored: BTreeSet<String>,
+}
+
+impl Settings {
+    /// The defaults, changed by a file: TOML if its name ends in `.toml`, otherwise redis.conf.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::default().with_sources(Some(path.as_ref().into()), Vec::new())
+    }
+
+    /// Changes one setting. The value is spelled as in redis.conf, without quotes.
+    pub fn set(mut self, name: &str, value: impl Display) -> Result<Self, Error> {
+        self.assign(name, &value.to_string()).map_err(Error::Settings)?;
+        Ok(self)
+    }
+
+    /// A setting's value, as CONFIG GET would give it.
+    pub fn get(&self, name: &str) -> Option<String> {
+        Setting::find(&name.replace('_', "-")).map(|setting| (setting.get)(&self.values))
+    }
+
+    fn assign(&mut self, name: &str, value: &str) -> Result<(), String> {
+        match Target::find(name, value)? {
+            Target::Setting(setting) => layer::assign(setting, &mut self.values, value),
+            Target::Ignored(name) => {
+                self.ignored.insert(name);
+                Ok(())
+            }
+        }
+    }
+
+    /// Applies a file and then further lists of directives. A later source wins.
+    fn with_sources(
+        mut self,
+        file: Option<PathBuf>,
+        more: Vec<Vec<Directive>>,
+    ) -> Result<Self, Error> {
+        let from_file = file.as_deref().map(sources::file).transpose().map_err(Error::Settings)?;
+        let mut config = Config::builder();
+        for directives in from_file.into_iter().chain(more) {
+            config = config.add_source(Layer::new(directives).map_err(Error::Settings)?);
+        }
+        let merged = config.build().and_then(Config::try_deserialize::<BTreeMap<String, String>>);
+        for (name, value) in merged.map_err(|error| Error::Settings(error.to_string()))? {
+            self = self.set(&name, value)?;
+        }
+        self.values.file = file.map(|file| std::path::absolute(&file).unwrap_or(file));
+        Ok(self)
+    }
+
+    pub(crate) fn warn_of_ignored(&self) {
+        if !self.ignored.is_empty() {
+            let names: Vec<&str> = self.ignored.iter().map(String::as_str).collect();
+            tracing::warn!(
+                "these settings have no meaning here and are ignored: {}",
+                names.join(", ")
+            );
+        }
+    }
+
+    pub(crate) fn warn_of_server_settings(&self) {
+        let defaults = Self::default();
+        let given = SERVER_ONLY.iter().filter(|name| self.get(name) != defaults.get(name));
+        let given: Vec<&str> = given.copied().collect();
+        if !given.is_empty() {
+            tracing::warn!(
+                "only the standalone server acts on these settings: {}",
+                given.join(", ")
+            );
+        }
+    }
+}
+
+/// The server's settings: its defaults, then the file that the first argument names, then
+/// `TUTTIDB_*` variables, then flags.
+pub fn from_command_line(
+    arguments: impl IntoIterator<Item = OsString>,
+    environment: impl IntoIterator<Item = (OsString, OsString)>,
+) -> Result<Settings, Error> {
+    let (file, flags) = flags::parse(arguments).map_err(Error::Settings)?;
+    let (variables, ignored) = sources::environment(environment).map_err(Error::Settings)?;
+    let values = declared::Settings::for_server();
+    Settings { values, ignored }.with_sources(file, vec![variables, flags])
+}
+
+impl<'de> Deserialize<'de> for Settings {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut settings = Self::default();
+        for (name, value) in BTreeMap::<String, sources::Written>::deserialize(deserializer)? {
+            settings
+                .assign(&name, &value.into_words().join(" "))
+                .map_err(serde::de::Error::custom)?;
+        }
+        Ok(settings)
+    }
+}

@@ -1,0 +1,35 @@
+//! For this package's own binaries, tests and examples. Nothing here is part of the stable API,
+//! and none of it can be reached over the wire.
+
+pub use tuttidb_actors::{Clock, Fault, SystemHost};
+pub use tuttidb_engine::ClientId;
+pub use tuttidb_engine::settings::Settings as Values;
+
+pub use crate::settings::from_command_line;
+use crate::{Connection, Database, Error, Settings};
+
+/// Starts a database without waiting for it to load.
+pub fn start(settings: Settings, host: SystemHost) -> Result<Database, Error> {
+    Database::start(settings, host)
+}
+
+pub async fn loaded(database: &Database) -> Result<(), Error> {
+    database.loaded().await
+}
+
+pub fn values(settings: &Settings) -> &Values {
+    &settings.values
+}
+
+pub fn client_id(connection: &Connection) -> ClientId {
+    connection.id()
+}
+
+pub fn inject(database: &Database, fault: Fault) {
+    database.node.inject(fault);
+}
+
+/// How many keys and clients the watch registry holds once it has caught up, or `None` if it died.
+pub async fn registry_size(database: &Database) -> Option<usize> {
+    database.node.registry_size().await
+}

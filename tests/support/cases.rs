@@ -1,0 +1,66 @@
+//! Runs golden cases.
+//!
+//! A case starts at `== name` on an empty server. `A GET k -> $-1` sends a command on connection A
+//! and checks the reply, shown with each CRLF as a space. `A BLPOP k 0` only sends, and waits until
+//! the command has blocked or is answered. `A -> reply` only reads. `sleep N` moves the clock by N
+//! milliseconds.
+
+use std::collections::BTreeMap;
+
+use super::{Client, Server, wait_until};
+
+/// Returns how many cases there were, and a line for each that failed.
+pub fn run_all(file: &str, text: &str) -> (usize, Vec<String>) {
+    let mut cases: Vec<(&str, Vec<(usize, &str)>)> = Vec::new();
+    for (number, line) in (1..).zip(text.lines()) {
+        if let Some(name) = line.strip_prefix("==") {
+            cases.push((name.trim(), Vec::new()));
+        } else if !line.trim().is_empty() && !line.starts_with('#') {
+            cases.last_mut().expect("a case starts with ==").1.push((number, line));
+        }
+    }
+    let failures = cases.iter().filter_map(|(name, lines)| {
+        run(&Server::start(), lines).err().map(|failure| format!("{file}:{failure} (in '{name}')"))
+    });
+    (cases.len(), failures.collect())
+}
+
+pub fn run(server: &Server, lines: &[(usize, &str)]) -> Result<(), String> {
+    let mut clients: BTreeMap<&str, Client> = BTreeMap::new();
+    for (number, line) in lines {
+        let (action, expected) = match line.split_once(" -> ") {
+            Some((action, expected)) => (action, Some(expected.trim_end())),
+            None => (*line, None),
+        };
+        let (name, command) = action.split_once(' ').unwrap_or((action, ""));
+        if name == "sleep" {
+            server.advance(command.parse().unwrap());
+            continue;
+        }
+        let client = clients.entry(name).or_insert_with(|| server.client());
+        client.send(command);
+        match expected.map(|expected| (expected, client.read_text())) {
+            None => wait_until_taken(server, client),
+            Some((expected, actual)) if expected == actual => {}
+            Some((expected, actual)) => {
+                return Err(format!(
+                    "{number}: {action}\n  expected {expected}\n  but got  {actual}"
+                ));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn wait_until_taken(server: &Server, client: &Client) {
+    let address = format!(" addr={} ", client.stream.local_addr().unwrap());
+    let mut observer = server.client();
+    client.stream.set_nonblocking(true).unwrap();
+    wait_until("the command blocks or is answered", || {
+        let list = observer.text("CLIENT LIST").unwrap();
+        let is_blocked =
+            list.lines().any(|line| line.contains(&address) && line.contains("flags=b"));
+        is_blocked || client.stream.peek(&mut [0]).is_ok()
+    });
+    client.stream.set_nonblocking(false).unwrap();
+}

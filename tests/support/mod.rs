@@ -1,0 +1,35 @@
+//! What the integration tests share: servers to talk to, and a plain client.
+
+#![allow(dead_code, unused_imports)]
+
+pub mod cases;
+mod client;
+mod process;
+mod server;
+
+use std::time::{Duration, Instant};
+
+pub use client::{Client, show};
+pub use process::{Process, TUTTIDB};
+pub use server::{Server, block_on};
+pub use tuttidb_proto::Reply;
+
+/// Far longer than anything should take, so that a test fails instead of hanging.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+/// The seed of a random test. `TEST_SEED` replays or varies it.
+pub fn seed() -> u64 {
+    let seed =
+        std::env::var("TEST_SEED").map_or(1, |seed| seed.parse().expect("TEST_SEED is a number"));
+    println!("TEST_SEED={seed}");
+    seed
+}

@@ -1,0 +1,65 @@
+//! A database inside the test's process, on a port of its own.
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use tempfile::TempDir;
+use tuttidb::unstable::{self, SystemHost};
+use tuttidb::{Database, Settings};
+
+use super::Client;
+
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(future)
+}
+
+/// Its clock stands still, except when the test moves it.
+pub struct Server {
+    pub database: Database,
+    pub address: SocketAddr,
+    pub dir: Arc<TempDir>,
+    micros: Arc<AtomicI64>,
+}
+
+impl Server {
+    pub fn start() -> Self {
+        Self::with(&[])
+    }
+
+    pub fn with(settings: &[(&str, &str)]) -> Self {
+        Self::open(Arc::new(TempDir::new().unwrap()), settings).unwrap()
+    }
+
+    pub fn open(dir: Arc<TempDir>, changes: &[(&str, &str)]) -> Result<Self, tuttidb::Error> {
+        let mut settings = Settings::default().set("dir", dir.path().display())?;
+        for (name, value) in changes {
+            settings = settings.set(name, value)?;
+        }
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
+        let micros = Arc::new(AtomicI64::new(now.as_micros() as i64));
+        let clock = Arc::clone(&micros);
+        let host = SystemHost { clock: Some(Arc::new(move || clock.load(Ordering::Relaxed))) };
+        let database = unstable::start(settings, host)?;
+        block_on(unstable::loaded(&database))?;
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let address = listener.local_addr()?;
+        database.serve(listener)?;
+        Ok(Self { database, address, dir, micros })
+    }
+
+    /// Stops the database, and returns its directory.
+    pub fn stop(self) -> Arc<TempDir> {
+        block_on(self.database.shutdown()).unwrap();
+        self.dir
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(self.address).unwrap()
+    }
+
+    pub fn advance(&self, millis: i64) {
+        self.micros.fetch_add(millis * 1000, Ordering::Relaxed);
+    }
+}
