@@ -145,7 +145,9 @@ impl Zset {
         ranks: Range<usize>,
     ) -> impl DoubleEndedIterator<Item = (&[u8], f64)> + ExactSizeIterator {
         match &self.0 {
-            Form::Packed(_) => Either::Left(self.slots(ranks).collect::<Vec<_>>().into_iter()),
+            Form::Packed(_) => {
+                Either::Left(self.slots(ranks).collect::<SmallVec<[_; 16]>>().into_iter())
+            }
             Form::Indexed(set) => Either::Right(set.by_score.range(ranks).map(Scored::pair)),
         }
     }
