@@ -12,6 +12,7 @@ mod info;
 mod introspect;
 mod keys;
 mod list;
+mod pop;
 mod sample;
 mod scan;
 mod server;

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::End;
-use crate::blocking::Wait;
 use crate::command::Args;
-use crate::command::args::{self, Keyword};
+use crate::command::args;
+use crate::commands::pop::{MultiPop, serve_or_wait};
 use crate::context::Context;
 use crate::error::{self, Error, Result};
 use crate::value::{Blob, List};
@@ -64,26 +64,6 @@ fn choose_list<'a>(cx: &mut Context, keys: Args<'a>) -> Result<Option<&'a [u8]>>
     Ok(None)
 }
 
-/// Runs `serve`, and waits for a list at one of `keys` if that finds none. Returns false if the
-/// command has neither replied nor begun to wait.
-fn serve_or_wait(
-    cx: &mut Context,
-    keys: Args,
-    timeout: &[u8],
-    serve: impl FnOnce(&mut Context) -> Result<bool>,
-) -> Result<bool> {
-    // A key that took another type meanwhile must not turn the timeout into an error.
-    if cx.session.has_timed_out() {
-        return Ok(false);
-    }
-    let deadline = args::timeout_seconds(timeout, cx.store.now)?;
-    if serve(cx)? {
-        return Ok(true);
-    }
-    let keys = keys.iter().map(|key| Blob::new(key)).collect();
-    Ok(cx.block(Wait::Keys { keys, type_name: "list", or_deleted: false }, deadline))
-}
-
 pub fn lpop(cx: &mut Context, args: Args) -> Result {
     pop(cx, args, End::Left)
 }
@@ -126,36 +106,13 @@ fn blocking_pop(cx: &mut Context, args: Args, end: End) -> Result {
         cx.store.log_as(&[end.pop_command(), key]);
         Ok(true)
     };
-    if !serve_or_wait(cx, keys, timeout, serve)? {
+    if !serve_or_wait(cx, "list", keys, timeout, serve)? {
         cx.out.null_array();
     }
     Ok(())
 }
 
-/// What LMPOP and BLMPOP are asked for.
-struct MultiPop<'a> {
-    keys: Args<'a>,
-    end: End,
-    count: usize,
-}
-
-impl<'a> MultiPop<'a> {
-    /// `args` starts at the number of keys.
-    fn parse(args: Args<'a>) -> Result<Self> {
-        let numkeys = args::at_least(1, args[0], error::NO_KEYS)?;
-        let Some((keys, [end, options @ ..])) = args[1..].split_at_checked(numkeys) else {
-            return Err(error::SYNTAX);
-        };
-        let end = End::parse(end)?;
-        let (count, rest) = match options {
-            [word, count, rest @ ..] if Keyword::new(word).lower() == b"count" => {
-                (args::at_least(1, count, Error::new("ERR count should be greater than 0"))?, rest)
-            }
-            _ => (1, options),
-        };
-        if rest.is_empty() { Ok(Self { keys, end, count }) } else { Err(error::SYNTAX) }
-    }
-
+impl MultiPop<'_, End> {
     /// Returns false, and replies nothing, if none of the lists exists.
     fn serve(&self, cx: &mut Context) -> Result<bool> {
         let Some(key) = choose_list(cx, self.keys)? else { return Ok(false) };
@@ -166,15 +123,15 @@ impl<'a> MultiPop<'a> {
 }
 
 pub fn lmpop(cx: &mut Context, args: Args) -> Result {
-    if !MultiPop::parse(&args[1..])?.serve(cx)? {
+    if !MultiPop::parse(&args[1..], End::parse)?.serve(cx)? {
         cx.out.null_array();
     }
     Ok(())
 }
 
 pub fn blmpop(cx: &mut Context, args: Args) -> Result {
-    let pop = MultiPop::parse(&args[2..])?;
-    if !serve_or_wait(cx, pop.keys, args[1], |cx| pop.serve(cx))? {
+    let pop = MultiPop::parse(&args[2..], End::parse)?;
+    if !serve_or_wait(cx, "list", pop.keys, args[1], |cx| pop.serve(cx))? {
         cx.out.null_array();
     }
     Ok(())
@@ -222,7 +179,7 @@ fn blocking_move(cx: &mut Context, args: Args, from: End, to: End, logged: Args)
         }
         Ok(moved)
     };
-    if !serve_or_wait(cx, &args[1..2], args[args.len() - 1], serve)? {
+    if !serve_or_wait(cx, "list", &args[1..2], args[args.len() - 1], serve)? {
         // Where it cannot wait, it answers as LMOVE does.
         if cx.is_nested { cx.out.null() } else { cx.out.null_array() }
     }

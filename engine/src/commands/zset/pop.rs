@@ -3,11 +3,11 @@
 use either::Either;
 
 use super::{Item, Layout};
-use crate::blocking::Wait;
 use crate::command::Args;
-use crate::command::args::{self, Keyword, Options};
+use crate::command::args::{self, Keyword};
+use crate::commands::pop::{MultiPop, serve_or_wait};
 use crate::context::Context;
-use crate::error::{self, Error, Result};
+use crate::error::{self, Result};
 use crate::store::Store;
 use crate::value::{Blob, Zset};
 
@@ -18,6 +18,14 @@ enum End {
 }
 
 impl End {
+    fn parse(arg: &[u8]) -> Result<Self> {
+        match Keyword::new(arg).lower() {
+            b"min" => Ok(Self::Min),
+            b"max" => Ok(Self::Max),
+            _ => Err(error::SYNTAX),
+        }
+    }
+
     /// The command that pops from this end, and its event.
     fn command(self) -> &'static str {
         match self {
@@ -81,7 +89,14 @@ pub fn bzpopmax(cx: &mut Context, args: Args) -> Result {
 
 fn pop_or_wait(cx: &mut Context, args: Args, end: End) -> Result {
     let (keys, timeout) = (&args[1..args.len() - 1], args[args.len() - 1]);
-    let deadline = args::timeout_seconds(timeout, cx.store.now)?;
+    if !serve_or_wait(cx, "zset", keys, timeout, |cx| pop_one(cx, keys, end))? {
+        cx.out.null_array();
+    }
+    Ok(())
+}
+
+/// Pops a member from the first key that exists. Returns false, with no reply, if none does.
+fn pop_one(cx: &mut Context, keys: Args, end: End) -> Result<bool> {
     for key in keys {
         let popped = end.pop(cx.store, key, 1, |items| {
             for (member, score) in items {
@@ -93,52 +108,15 @@ fn pop_or_wait(cx: &mut Context, args: Args, end: End) -> Result {
         })?;
         if popped.is_some() {
             cx.store.log_as(&[end.command().as_bytes(), key]);
-            return Ok(());
+            return Ok(true);
         }
     }
-    wait(cx, keys, deadline);
-    Ok(())
+    Ok(false)
 }
 
-fn wait(cx: &mut Context, keys: Args, deadline: Option<i64>) {
-    let keys = keys.iter().map(|key| Blob::new(key)).collect();
-    if !cx.block(Wait::Keys { keys, type_name: "zset", or_deleted: false }, deadline) {
-        cx.out.null_array();
-    }
-}
-
-/// What ZMPOP and BZMPOP ask for.
-struct MultiPop<'a> {
-    keys: Args<'a>,
-    end: End,
-    count: usize,
-}
-
-impl<'a> MultiPop<'a> {
-    /// `args` start with the number of keys.
-    fn parse(args: Args<'a>) -> Result<Self> {
-        let numkeys =
-            args::at_least(1, args[0], Error::new("ERR numkeys should be greater than 0"))?;
-        let (keys, options) = args[1..].split_at_checked(numkeys).ok_or(error::SYNTAX)?;
-        let mut options = Options(options);
-        let end = match Keyword::new(options.value()?).lower() {
-            b"min" => End::Min,
-            b"max" => End::Max,
-            _ => return Err(error::SYNTAX),
-        };
-        let mut count = None;
-        while let Some(word) = options.keyword() {
-            if word.lower() != b"count" || count.is_some() {
-                return Err(error::SYNTAX);
-            }
-            let error = Error::new("ERR count should be greater than 0");
-            count = Some(args::at_least(1, options.value()?, error)?);
-        }
-        Ok(Self { keys, end, count: count.unwrap_or(1) })
-    }
-
+impl MultiPop<'_, End> {
     /// Pops from the first key that exists. Returns false, with no reply, if none does.
-    fn run(&self, cx: &mut Context) -> Result<bool> {
+    fn serve(&self, cx: &mut Context) -> Result<bool> {
         for key in self.keys {
             let popped = self.end.pop(cx.store, key, self.count, |items| {
                 cx.out.array(2);
@@ -156,17 +134,16 @@ impl<'a> MultiPop<'a> {
 }
 
 pub fn zmpop(cx: &mut Context, args: Args) -> Result {
-    if !MultiPop::parse(&args[1..])?.run(cx)? {
+    if !MultiPop::parse(&args[1..], End::parse)?.serve(cx)? {
         cx.out.null_array();
     }
     Ok(())
 }
 
 pub fn bzmpop(cx: &mut Context, args: Args) -> Result {
-    let pop = MultiPop::parse(&args[2..])?;
-    let deadline = args::timeout_seconds(args[1], cx.store.now)?;
-    if !pop.run(cx)? {
-        wait(cx, pop.keys, deadline);
+    let pop = MultiPop::parse(&args[2..], End::parse)?;
+    if !serve_or_wait(cx, "zset", pop.keys, args[1], |cx| pop.serve(cx))? {
+        cx.out.null_array();
     }
     Ok(())
 }
