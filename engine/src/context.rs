@@ -17,6 +17,8 @@ pub struct Context<'a> {
     pub server: &'a mut Server,
     /// The command is part of a larger unit, so it must not block.
     pub is_nested: bool,
+    /// The unit rolls back if the command fails.
+    pub is_atomic: bool,
 }
 
 impl Context<'_> {
@@ -52,6 +54,12 @@ impl Context<'_> {
                 Phase::Failed(format!("'{name}' panicked in the middle of a write"));
         }
         format!("ERR internal error in '{name}'").into()
+    }
+
+    /// Whether this client may run a command now. Scripts and guards ask too.
+    #[inline]
+    pub fn admit(&mut self, command: &'static Command, _args: Args) -> Result {
+        self.server.gate.admit(command.flags)
     }
 
     pub fn reply_error(&mut self, error: &Error) {

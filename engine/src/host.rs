@@ -12,6 +12,28 @@ pub trait Host {
     fn usage(&self) -> ProcessUsage {
         ProcessUsage::default()
     }
+
+    /// A script has run past `busy-reply-threshold`, and calls this again and again, so that the
+    /// host can answer other clients.
+    fn pause(&self, _script: Busy) -> Resume {
+        Resume::Continue
+    }
+}
+
+/// A script that is taking long.
+#[derive(Clone, Copy)]
+pub struct Busy {
+    pub is_function: bool,
+    /// It has written nothing, or what it wrote will be rolled back.
+    pub may_kill: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Resume {
+    Continue,
+    Kill,
+    /// SHUTDOWN NOSAVE: the script must end, and nothing of its unit may be logged.
+    ShutDown,
 }
 
 #[derive(Default)]

@@ -31,7 +31,7 @@ pub use containers::Blob;
 pub use engine::Engine;
 pub use error::Error;
 pub use gate::Gate;
-pub use host::{Host, ProcessUsage};
+pub use host::{Busy, Host, ProcessUsage, Resume};
 pub use outbox::{Job, Output};
 pub use session::{ClientId, Peer};
 pub use transaction::{Failure, Verdict};

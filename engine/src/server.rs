@@ -31,6 +31,8 @@ pub struct Server {
     pub gate: Arc<Gate>,
     pub outbox: Outbox,
     pub waiters: Waiters,
+    #[cfg(feature = "lua")]
+    pub scripts: crate::commands::script::Scripts,
     pub host: Box<dyn Host>,
     pub rng: fastrand::Rng,
     pub phase: Phase,
@@ -55,6 +57,8 @@ impl Server {
             gate: Arc::default(),
             outbox: Outbox::default(),
             waiters: Waiters::default(),
+            #[cfg(feature = "lua")]
+            scripts: Default::default(),
             host,
             phase: Phase::Serving,
             run_id: (0..40).map(|_| rng.digit(16)).collect(),

@@ -112,7 +112,7 @@ impl Context<'_> {
     #[inline]
     fn run_queue(&mut self, queue: &Queue, calls: &[Call], atomic: bool) -> Result<(), Box<Abort>> {
         let (reply_start, savepoint) = (self.out.len(), self.store.savepoint());
-        self.is_nested = true;
+        (self.is_nested, self.is_atomic) = (true, atomic);
         self.out.array(calls.len());
         for (index, call) in calls.iter().enumerate() {
             let Err(error) = self.call(call.command, &queue.words(call)) else { continue };

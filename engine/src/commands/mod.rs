@@ -15,9 +15,12 @@ mod list;
 mod pop;
 mod sample;
 mod scan;
+#[cfg(feature = "lua")]
+pub mod script;
 mod server;
 mod set;
 mod sort;
+mod stream;
 mod string;
 mod transaction;
 mod zset;
@@ -36,6 +39,9 @@ pub const FAMILIES: &[&[Command]] = &[
     bitmap::COMMANDS,
     hyperloglog::COMMANDS,
     geo::COMMANDS,
+    stream::COMMANDS,
+    #[cfg(feature = "lua")]
+    script::COMMANDS,
     keys::COMMANDS,
     expire::COMMANDS,
     scan::COMMANDS,
@@ -57,6 +63,9 @@ const SORTED_SET: Group = Group { name: "sorted-set", category: Some("sortedset"
 const BITMAP: Group = Group { name: "bitmap", category: Some("bitmap") };
 const HYPERLOGLOG: Group = Group { name: "hyperloglog", category: Some("hyperloglog") };
 const GEO: Group = Group { name: "geo", category: Some("geo") };
+const STREAM: Group = Group { name: "stream", category: Some("stream") };
+#[cfg(feature = "lua")]
+const SCRIPTING: Group = Group { name: "scripting", category: Some("scripting") };
 const GENERIC: Group = Group { name: "generic", category: Some("keyspace") };
 const CONNECTION: Group = Group { name: "connection", category: Some("connection") };
 const INTROSPECTION: Group = Group { name: "server", category: Some("connection") };

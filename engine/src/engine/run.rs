@@ -40,7 +40,8 @@ impl Engine {
         store.observed = server.waiters.key_count() > 0;
         batch.replies.protocol = session.protocol;
         let reply_start = batch.replies.len();
-        let mut cx = Context { store, server, session, out: &mut batch.replies, is_nested: false };
+        let out = &mut batch.replies;
+        let mut cx = Context { store, server, session, out, is_nested: false, is_atomic: false };
 
         match &batch.steps[batch.done] {
             step @ (Step::Run(call) | Step::Watch { call, .. }) => {
@@ -50,9 +51,10 @@ impl Engine {
                 let call = &batch.direct.calls()[*call];
                 cx.session.last_command = Some(call.command.name);
                 cx.store.begin_unit(cx.server.now(), false);
-                if let Err(error) = cx.server.gate.admit(call.command.flags) {
+                let words = batch.direct.words(call);
+                if let Err(error) = cx.admit(call.command, &words) {
                     cx.refuse(Some(call.command), &error);
-                } else if let Err(error) = cx.call(call.command, &batch.direct.words(call)) {
+                } else if let Err(error) = cx.call(call.command, &words) {
                     cx.reply_error(&error);
                 }
             }

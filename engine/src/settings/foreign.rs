@@ -14,7 +14,7 @@ const INERT: &str = "
     active-defrag-threshold-upper active-expire-effort activedefrag activerehashing always-show-logo
     aof-disable-auto-gc aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled
     aof-use-rdb-preamble aof_rewrite_cpulist bgsave-cpulist bgsave_cpulist bind-source-addr
-    bio-cpulist bio_cpulist busy-reply-threshold client-output-buffer-limit
+    bio-cpulist bio_cpulist client-output-buffer-limit
     cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down cluster-allow-replica-migration
     cluster-announce-bus-port cluster-announce-hostname cluster-announce-human-nodename
     cluster-announce-ip cluster-announce-port cluster-announce-tls-port cluster-config-file
@@ -27,7 +27,7 @@ const INERT: &str = "
     latency-tracking-info-percentiles lazyfree-lazy-eviction lazyfree-lazy-expire
     lazyfree-lazy-server-del lazyfree-lazy-user-del lazyfree-lazy-user-flush lfu-decay-time
     lfu-log-factor list-compress-depth list-max-ziplist-entries list-max-ziplist-value locale-collate
-    lua-replicate-commands lua-time-limit masterauth masteruser max-new-connections-per-cycle
+    lua-replicate-commands masterauth masteruser max-new-connections-per-cycle
     max-new-tls-connections-per-cycle maxmemory maxmemory-clients maxmemory-eviction-tenacity
     maxmemory-policy maxmemory-samples min-replicas-max-lag min-slaves-max-lag notify-keyspace-events
     oom-score-adj oom-score-adj-values proc-title-template propagation-error-behavior
@@ -39,12 +39,12 @@ const INERT: &str = "
     replica-read-only replica-serve-stale-data sanitize-dump-payload server-cpulist server_cpulist
     set-proc-title shutdown-timeout slave-announce-ip slave-announce-port slave-ignore-maxmemory
     slave-lazy-flush slave-priority slave-read-only slave-serve-stale-data slowlog-log-slower-than
-    slowlog-max-len socket-mark-id stream-node-max-bytes stream-node-max-entries supervised
+    slowlog-max-len socket-mark-id supervised
     syslog-enabled syslog-facility syslog-ident tls-auth-clients tls-ca-cert-dir tls-ca-cert-file
     tls-cert-file tls-ciphers tls-ciphersuites tls-client-cert-file tls-client-key-file
     tls-client-key-file-pass tls-cluster tls-dh-params-file tls-key-file tls-key-file-pass
     tls-prefer-server-ciphers tls-protocols tls-session-cache-size tls-session-cache-timeout
-    tls-session-caching tracking-table-max-keys hll-sparse-max-bytes
+    tls-session-caching tracking-table-max-keys
 ";
 
 const UNSAFE: &[(&str, Option<&str>)] = &[

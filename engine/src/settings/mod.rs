@@ -178,6 +178,11 @@ settings! {
     /// Make every EXEC roll back on an error, as if it had TX.ATOMIC.
     tx_atomic: bool = "no", YesNo, Live;
 
+    /// Milliseconds that a script may run before other clients are told BUSY and may kill it.
+    busy_reply_threshold: i64 = "5000", COUNT, Live, "lua-time-limit";
+    /// The most memory that the Lua interpreter may use.
+    lua_max_memory: usize = "1gb", Memory(1 << 20), Live;
+
     /// The most fields of a hash in the compact form.
     hash_max_listpack_entries: usize = "128", COUNT, Live, "hash-max-ziplist-entries";
     /// The longest field or value of a hash in the compact form.
@@ -194,6 +199,10 @@ settings! {
     zset_max_listpack_value: usize = "64", Memory(0), Live, "zset-max-ziplist-value";
     /// The size of a list's chunks: a number of items, or -1 to -5 for 4 to 64 KB and 128 items.
     list_max_listpack_size: i32 = "-2", Int(i32::MIN as i64, MAX_INT), Live, "list-max-ziplist-size";
+    /// The most entries in one node of a stream. 0 means no limit.
+    stream_node_max_entries: usize = "100", COUNT, Live;
+    /// The most bytes in one node of a stream. 0 means no limit.
+    stream_node_max_bytes: usize = "4096", Memory(0), Live;
     /// The most bytes of a HyperLogLog in the sparse form.
     hll_sparse_max_bytes: usize = "3000", Memory(0), Live;
 }

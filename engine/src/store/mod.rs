@@ -15,13 +15,16 @@ pub use keyspace::{Entry, FrozenKeyspace, Keyspace};
 pub use unit::{Savepoint, Touch};
 pub use write::Expiry;
 
-use crate::value::Limits;
+use crate::value::{Blob, Limits};
 use crate::watch::Watches;
 use records::Records;
 use undo::UndoLog;
 
 /// Something large, to be freed off the DB's thread.
 pub type Garbage = Box<dyn Send>;
+
+/// The source text of each function library, in the order of loading.
+pub type Libraries = std::sync::Arc<[Blob]>;
 
 /// What a command does with a key that is past its time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,6 +45,7 @@ pub struct StoreStats {
 
 pub struct Store {
     dbs: Vec<Keyspace>,
+    libraries: Libraries,
     /// The database that reads and writes address.
     pub db: usize,
     /// The clock reading of the current unit, in milliseconds since 1970.
@@ -77,6 +81,7 @@ impl Store {
     pub fn new(databases: usize, limits: Limits) -> Self {
         Self {
             dbs: (0..databases).map(|_| Keyspace::default()).collect(),
+            libraries: Libraries::default(),
             db: 0,
             now: 0,
             expiring: Expiring::Remove,
@@ -96,6 +101,10 @@ impl Store {
 
     pub fn dbs(&self) -> &[Keyspace] {
         &self.dbs
+    }
+
+    pub fn libraries(&self) -> &Libraries {
+        &self.libraries
     }
 
     pub fn keyspace(&self) -> &Keyspace {

@@ -1,6 +1,6 @@
 //! How to take changes back. Each record costs what its change cost, not what the value weighs.
 
-use super::{Entry, Garbage, Keyspace};
+use super::{Entry, Garbage, Keyspace, Libraries};
 use crate::containers::Keyed;
 use crate::value::{Changes, Kind, Value};
 
@@ -39,6 +39,7 @@ pub enum Undo {
         keyspace: Box<Keyspace>,
     },
     Swapped(usize, usize),
+    Libraries(Libraries),
 }
 
 impl Undo {
@@ -108,7 +109,7 @@ impl UndoLog {
         Some(&mut self.changes)
     }
 
-    pub fn roll_back(&mut self, mark: UndoMark, dbs: &mut [Keyspace]) {
+    pub fn roll_back(&mut self, mark: UndoMark, dbs: &mut [Keyspace], libraries: &mut Libraries) {
         for undo in self.steps.drain(mark.steps..).rev() {
             match undo {
                 Undo::Inserted { db } => drop(dbs[db].remove(dbs[db].len() - 1)),
@@ -120,6 +121,7 @@ impl UndoLog {
                 Undo::Expiry { db, slot, expiry } => _ = dbs[db].set_expiry(slot, expiry),
                 Undo::Flushed { db, keyspace } => dbs[db] = *keyspace,
                 Undo::Swapped(a, b) => dbs.swap(a, b),
+                Undo::Libraries(before) => *libraries = before,
             }
         }
         self.changes.bytes = mark.bytes;

@@ -84,7 +84,7 @@ impl Store {
         if !self.undo.is_kept && self.writes_begun != savepoint.writes_begun {
             return false;
         }
-        self.undo.roll_back(savepoint.undo, &mut self.dbs);
+        self.undo.roll_back(savepoint.undo, &mut self.dbs, &mut self.libraries);
         self.records.roll_back(savepoint.records);
         self.touches.truncate(savepoint.touches);
         (self.db, self.changes) = (savepoint.db, savepoint.changes);
@@ -113,7 +113,7 @@ impl Store {
 
     /// The log could not take the pending records, so their changes are undone.
     pub fn revoke(&mut self) {
-        self.undo.roll_back(UndoMark::default(), &mut self.dbs);
+        self.undo.roll_back(UndoMark::default(), &mut self.dbs, &mut self.libraries);
         self.records.clear();
         self.records.restart();
     }

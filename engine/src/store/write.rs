@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::undo::Undo;
-use super::{Entry, Expiring, Keyspace, Store, Touch};
+use super::{Entry, Expiring, Keyspace, Libraries, Store, Touch};
 use crate::error::{self, Result};
 use crate::value::{Blob, Editor, Kind, Value};
 
@@ -117,6 +117,14 @@ impl Store {
             self.changes += 1;
             self.keep(Undo::Swapped(a, b));
         }
+    }
+
+    pub fn set_libraries(&mut self, libraries: Libraries) {
+        self.writes_begun += 1;
+        self.changes += 1;
+        self.running.changed = true;
+        let libraries = mem::replace(&mut self.libraries, libraries);
+        self.keep(Undo::Libraries(libraries));
     }
 
     /// Removes the key of the selected database that is most overdue, if there is one.

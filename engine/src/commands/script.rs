@@ -1,0 +1,8 @@
+//! Scripts and functions.
+
+use crate::command::commands;
+
+commands! { super::SCRIPTING; }
+
+#[derive(Default)]
+pub struct Scripts {}

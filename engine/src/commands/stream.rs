@@ -1,0 +1,5 @@
+//! Streams.
+
+use crate::command::commands;
+
+commands! { super::STREAM; }
