@@ -16,6 +16,7 @@ mod gate;
 mod glob;
 mod host;
 mod outbox;
+mod rdb;
 mod server;
 mod session;
 pub mod settings;

@@ -4,6 +4,7 @@ mod bitmap;
 mod client;
 mod config;
 mod connection;
+mod dump;
 mod expire;
 mod geo;
 mod hash;
@@ -43,6 +44,7 @@ pub const FAMILIES: &[&[Command]] = &[
     #[cfg(feature = "lua")]
     script::COMMANDS,
     keys::COMMANDS,
+    dump::COMMANDS,
     expire::COMMANDS,
     scan::COMMANDS,
     sort::COMMANDS,

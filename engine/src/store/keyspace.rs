@@ -14,7 +14,7 @@ pub struct Entry {
     pub value: Value,
     /// The entry's place in the heap of timers.
     timer: u32,
-    /// When it was last used, in seconds. Atomic, so that a read need not copy a shared page.
+    /// When or how often it was used. Atomic, so that a read need not copy a shared page.
     used: AtomicU32,
 }
 
@@ -24,12 +24,12 @@ impl Entry {
     }
 
     #[inline]
-    pub fn last_used(&self) -> u32 {
+    pub fn usage(&self) -> u32 {
         self.used.load(Relaxed)
     }
 
     #[inline]
-    pub fn set_last_used(&self, used: u32) {
+    pub fn set_usage(&self, used: u32) {
         self.used.store(used, Relaxed);
     }
 
@@ -41,10 +41,7 @@ impl Entry {
 
 impl Clone for Entry {
     fn clone(&self) -> Self {
-        Self {
-            timer: self.timer,
-            ..Self::new(self.key.clone(), self.value.clone(), self.last_used())
-        }
+        Self { timer: self.timer, ..Self::new(self.key.clone(), self.value.clone(), self.usage()) }
     }
 }
 

@@ -9,10 +9,12 @@ mod read;
 mod records;
 mod undo;
 mod unit;
+mod usage;
 mod write;
 
 pub use keyspace::{Entry, FrozenKeyspace, Keyspace};
 pub use unit::{Savepoint, Touch};
+pub use usage::Frequency;
 pub use write::Expiry;
 
 use crate::value::{Blob, Limits};
@@ -57,7 +59,12 @@ pub struct Store {
     pub stats: StoreStats,
     /// Whether every touched key is noted, and not only the watched ones.
     pub observed: bool,
+    /// Set if entries count their uses, instead of keeping the time of the last.
+    pub frequency: Option<Frequency>,
+    /// The client's commands do not count as uses.
+    pub leaves_no_trace: bool,
     pub garbage: Vec<Garbage>,
+    rng: fastrand::Rng,
     undo: UndoLog,
     touches: Vec<Touch>,
     running: Running,
@@ -90,7 +97,10 @@ impl Store {
             records: Records::default(),
             stats: StoreStats::default(),
             observed: false,
+            frequency: None,
+            leaves_no_trace: false,
             garbage: Vec::new(),
+            rng: fastrand::Rng::with_seed(0),
             undo: UndoLog::default(),
             touches: Vec::new(),
             running: Running::default(),
@@ -126,11 +136,5 @@ impl Store {
         let result = work(self);
         self.db = selected;
         result
-    }
-
-    /// The clock that entries are stamped with when used.
-    #[inline]
-    pub fn seconds(&self) -> u32 {
-        (self.now / 1000) as u32
     }
 }

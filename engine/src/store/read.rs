@@ -51,7 +51,7 @@ impl Store {
     #[inline]
     fn use_slot(&mut self, key: &[u8]) -> Option<usize> {
         let slot = self.count_lookup(key)?;
-        self.keyspace().entry(slot).set_last_used(self.seconds());
+        self.note_use(slot);
         Some(slot)
     }
 

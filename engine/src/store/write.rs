@@ -150,7 +150,7 @@ impl Store {
     fn begin_write(&mut self, key: &[u8]) -> Option<usize> {
         self.writes_begun += 1;
         let slot = self.live_slot(key, true)?;
-        self.keyspace().entry(slot).set_last_used(self.seconds());
+        self.note_use(slot);
         Some(slot)
     }
 
@@ -180,7 +180,7 @@ impl Store {
     }
 
     fn insert(&mut self, key: &[u8], value: Value) -> usize {
-        let entry = Entry::new(Blob::new(key), value, self.seconds());
+        let entry = Entry::new(Blob::new(key), value, self.first_usage());
         let slot = self.dbs[self.db].push(entry);
         self.keep(Undo::Inserted { db: self.db });
         slot

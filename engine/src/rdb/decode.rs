@@ -1,0 +1,143 @@
+//! Reads one value, in any of its encodings.
+
+use super::{Input, ReadError, Result, packed, tag};
+use crate::float::parse_double;
+use crate::value::{Blob, Editor, Hash, Kind, Limits, List, Set, Value, Zset};
+
+const BAD_SCORE: ReadError = ReadError::Damaged("a score is not a number");
+
+/// A collection may come out empty, which old versions of Redis could write.
+pub fn value(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
+    match tag {
+        tag::STRING => input.blob().map(Value::from),
+        tag::LIST => build(limits, 0..input.length()?, |list, _| push(list, &input.string()?)),
+        tag::LIST_ZIPLIST => build(limits, unpack(input, tag)?, |list, item| push(list, &item)),
+        tag::LIST_OF_ZIPLISTS | tag::LIST_OF_LISTPACKS => {
+            build(limits, 0..input.length()?, |list, _| {
+                list_node(input, tag)?.iter().try_for_each(|item| push(list, item))
+            })
+        }
+        tag::SET => build(limits, 0..input.length()?, |set, _| add(set, &input.string()?)),
+        tag::SET_INTSET | tag::SET_LISTPACK => {
+            build(limits, unpack(input, tag)?, |set, member| add(set, &member))
+        }
+        tag::ZSET | tag::ZSET_TEXT => build(limits, 0..input.length()?, |zset, _| {
+            let member = input.blob()?;
+            rank(zset, &member, score(input, tag)?)
+        }),
+        tag::ZSET_ZIPLIST | tag::ZSET_LISTPACK => {
+            build(limits, groups(&unpack(input, tag)?)?, |zset, [member, score]| {
+                rank(zset, member, parse_double(score).ok_or(BAD_SCORE)?)
+            })
+        }
+        tag::HASH => build(limits, 0..input.length()?, |hash, _| read_field(hash, input)),
+        tag::HASH_ZIPMAP | tag::HASH_ZIPLIST | tag::HASH_LISTPACK => {
+            build(limits, groups(&unpack(input, tag)?)?, |hash, [name, value]| {
+                set(hash, name, value)
+            })
+        }
+        tag::TIMED_HASH_OLD..=tag::TIMED_HASH_LISTPACK => timed_hash(input, tag, limits),
+        tag::MODULE | tag::MODULE_OLD => Err(unsupported("a module's data")),
+        _ => Err(ReadError::Damaged("a value has an unknown type")),
+    }
+}
+
+fn unsupported(what: &str) -> ReadError {
+    ReadError::Unsupported(format!("holds {what}, which tuttidb does not support"))
+}
+
+fn build<T: Kind, I>(
+    limits: &Limits,
+    items: impl IntoIterator<Item = I>,
+    mut add: impl FnMut(&mut Editor<T>, I) -> Result,
+) -> Result<Value> {
+    let mut result = Ok(());
+    let value = limits.build(|to| result = items.into_iter().try_for_each(|item| add(to, item)));
+    result.map(|()| value.into())
+}
+
+fn unpack(input: &mut Input, tag: u8) -> Result<Vec<Blob>> {
+    let read = match tag {
+        tag::HASH_ZIPMAP => packed::zipmap,
+        tag::SET_INTSET => packed::intset,
+        tag::LIST_ZIPLIST | tag::LIST_OF_ZIPLISTS | tag::ZSET_ZIPLIST | tag::HASH_ZIPLIST => {
+            packed::ziplist
+        }
+        _ => packed::listpack,
+    };
+    read(&input.string()?)
+}
+
+fn groups<const N: usize>(items: &[Blob]) -> Result<&[[Blob; N]]> {
+    match items.as_chunks() {
+        (groups, []) => Ok(groups),
+        _ => Err(ReadError::Damaged("a packed value has an item too many")),
+    }
+}
+
+fn list_node(input: &mut Input, tag: u8) -> Result<Vec<Blob>> {
+    const PLAIN: u64 = 1;
+    const PACKED: u64 = 2;
+    match if tag == tag::LIST_OF_LISTPACKS { input.length()? } else { PACKED } {
+        PLAIN => Ok(vec![input.blob()?]),
+        PACKED => unpack(input, tag),
+        _ => Err(ReadError::Damaged("a list's node has an unknown type")),
+    }
+}
+
+fn score(input: &mut Input, tag: u8) -> Result<f64> {
+    if tag == tag::ZSET {
+        return input.array().map(f64::from_le_bytes);
+    }
+    match input.byte()? {
+        253 => Err(BAD_SCORE),
+        254 => Ok(f64::INFINITY),
+        255 => Ok(f64::NEG_INFINITY),
+        len => parse_double(input.take(len.into())?).ok_or(BAD_SCORE),
+    }
+}
+
+/// A hash whose fields may expire. It keeps this encoding in Redis when none does any longer.
+fn timed_hash(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
+    let lasts =
+        |lasts: bool| if lasts { Ok(()) } else { Err(unsupported("hash fields that expire")) };
+    if matches!(tag, tag::TIMED_HASH | tag::TIMED_HASH_LISTPACK) {
+        let _soonest_expiry = input.take(8)?;
+    }
+    if matches!(tag, tag::TIMED_HASH | tag::TIMED_HASH_OLD) {
+        return build(limits, 0..input.length()?, |hash, _| {
+            lasts(input.length()? == 0)?;
+            read_field(hash, input)
+        });
+    }
+    build(limits, groups(&unpack(input, tag)?)?, |hash, [name, value, expiry]| {
+        lasts(**expiry == *b"0")?;
+        set(hash, name, value)
+    })
+}
+
+fn push(list: &mut Editor<List>, item: &[u8]) -> Result {
+    list.insert(list.len(), item);
+    Ok(())
+}
+
+fn add(set: &mut Editor<Set>, member: &[u8]) -> Result {
+    unique(set.add(member))
+}
+
+fn rank(zset: &mut Editor<Zset>, member: &[u8], score: f64) -> Result {
+    if score.is_nan() { Err(BAD_SCORE) } else { unique(zset.set(member, score).is_none()) }
+}
+
+fn read_field(hash: &mut Editor<Hash>, input: &mut Input) -> Result {
+    let name = input.blob()?;
+    set(hash, &name, &input.string()?)
+}
+
+fn set(hash: &mut Editor<Hash>, name: &[u8], value: &[u8]) -> Result {
+    unique(hash.set(name, value))
+}
+
+fn unique(is_new: bool) -> Result {
+    if is_new { Ok(()) } else { Err(ReadError::Damaged("a member appears twice")) }
+}

@@ -1,0 +1,160 @@
+//! Writes values, and the numbers and strings that they are made of.
+
+use std::io::{self, Write};
+
+use tuttidb_proto::parse_int;
+
+use super::{CRC, tag};
+use crate::value::Value;
+
+const WRITE_SIZE: usize = 256 * 1024;
+/// Each compression sets up a large table, which a shorter string does not repay.
+const COMPRESSED_SIZES: std::ops::Range<usize> = 512..i32::MAX as usize;
+
+pub struct Output<'a> {
+    sink: &'a mut dyn Write,
+    buffer: Vec<u8>,
+    checksum: crc::Digest<'static, u64, crc::Table<16>>,
+    compresses: bool,
+    /// The first error. Nothing is written after it.
+    result: io::Result<()>,
+}
+
+pub fn tag_of(value: &Value) -> u8 {
+    match value {
+        Value::String(_) => tag::STRING,
+        Value::List(_) => tag::LIST,
+        Value::Set(_) => tag::SET,
+        Value::Hash(_) => tag::HASH,
+        Value::Zset(_) => tag::ZSET,
+    }
+}
+
+impl<'a> Output<'a> {
+    pub fn new(sink: &'a mut dyn Write, compresses: bool) -> Self {
+        Self { sink, buffer: Vec::new(), checksum: CRC.digest(), compresses, result: Ok(()) }
+    }
+
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        if self.buffer.len() + bytes.len() < WRITE_SIZE {
+            self.buffer.extend_from_slice(bytes);
+        } else {
+            self.write_through(bytes);
+        }
+    }
+
+    #[cold]
+    fn write_through(&mut self, more: &[u8]) {
+        for bytes in [&self.buffer, more] {
+            if self.result.is_ok() && !bytes.is_empty() {
+                self.checksum.update(bytes);
+                self.result = self.sink.write_all(bytes);
+            }
+        }
+        self.buffer.clear();
+    }
+
+    /// Hands over the error that stopped the writing, if any has.
+    pub fn check(&mut self) -> io::Result<()> {
+        std::mem::replace(&mut self.result, Ok(()))
+    }
+
+    /// Ends with the checksum of all that came before.
+    pub fn finish(mut self) -> io::Result<()> {
+        self.result?;
+        self.checksum.update(&self.buffer);
+        self.buffer.extend(self.checksum.finalize().to_le_bytes());
+        self.sink.write_all(&self.buffer)
+    }
+
+    #[inline]
+    pub fn length(&mut self, len: u64) {
+        match len {
+            0..0x40 => self.raw(&[len as u8]),
+            0x40..0x4000 => self.raw(&(len as u16 | 0x4000).to_be_bytes()),
+            0x4000..=0xffff_ffff => self.marked(0x80, &(len as u32).to_be_bytes()),
+            _ => self.marked(0x81, &len.to_be_bytes()),
+        }
+    }
+
+    #[inline]
+    pub fn marked(&mut self, mark: u8, bytes: &[u8]) {
+        self.raw(&[mark]);
+        self.raw(bytes);
+    }
+
+    #[inline]
+    pub fn string(&mut self, bytes: &[u8]) {
+        if let Some(number) = parse_int(bytes).and_then(|number| i32::try_from(number).ok()) {
+            let (mark, width) = match number {
+                -0x80..0x80 => (0xc0, 1),
+                -0x8000..0x8000 => (0xc1, 2),
+                _ => (0xc2, 4),
+            };
+            return self.marked(mark, &number.to_le_bytes()[..width]);
+        }
+        let is_worth_trying = self.compresses && COMPRESSED_SIZES.contains(&bytes.len());
+        let packed = is_worth_trying.then(|| lzf::compress(bytes).ok()).flatten();
+        if let Some(packed) = &packed {
+            self.raw(&[0xc3]);
+            self.length(packed.len() as u64);
+        }
+        self.length(bytes.len() as u64);
+        self.raw(packed.as_deref().unwrap_or(bytes));
+    }
+
+    /// Writes what follows [`tag_of`] the value.
+    pub fn value(&mut self, value: &Value) {
+        match value {
+            Value::String(string) => self.string(string),
+            Value::List(list) => {
+                self.length(list.len() as u64);
+                list.iter().for_each(|item| self.string(item));
+            }
+            Value::Set(set) => {
+                self.length(set.len() as u64);
+                set.iter().for_each(|member| self.string(member));
+            }
+            Value::Hash(hash) => {
+                self.length(hash.len() as u64);
+                for (name, value) in hash.iter() {
+                    self.string(name);
+                    self.string(value);
+                }
+            }
+            Value::Zset(zset) => {
+                self.length(zset.len() as u64);
+                for (member, score) in zset.slots(0..zset.len()) {
+                    self.string(member);
+                    self.raw(&score.to_le_bytes());
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Input;
+    use super::*;
+
+    #[test]
+    fn a_string_reads_back_however_well_it_compresses() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        for _ in 0..1500 {
+            // The hard cases are those that only just compress.
+            let mut string: Vec<u8> = (0..rng.usize(500..700)).map(|_| rng.u8(..)).collect();
+            for _ in 0..rng.usize(..6) {
+                let (len, from) = (rng.usize(..20), rng.usize(..string.len() - 20));
+                let to = rng.usize(string.len() - 100..=string.len() - len);
+                string.copy_within(from..from + len, to);
+            }
+            let mut bytes = Vec::new();
+            let mut output = Output::new(&mut bytes, true);
+            output.string(&string);
+            output.finish().unwrap();
+            assert_eq!(*Input::new(&bytes[..]).string().unwrap(), string);
+        }
+    }
+}

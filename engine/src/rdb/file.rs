@@ -1,0 +1,143 @@
+//! A whole snapshot: a header, records, and a checksum.
+
+use std::io::{self, Write};
+
+use super::encode::{Output, tag_of};
+use super::{Input, NEWEST_VERSION, ReadError, Result, WRITTEN_VERSION, decode, tag};
+use crate::store::{FrozenKeyspace, Keyspace, Libraries, Store};
+use crate::value::{Blob, Limits, Value};
+use crate::{REDIS_VERSION, VERSION};
+
+const MAGIC: &[u8] = b"REDIS";
+const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
+
+/// The data at one point in time. It shares its pages with the store until they are written to.
+pub struct Snapshot {
+    dbs: Vec<FrozenKeyspace>,
+    libraries: Libraries,
+    compresses: bool,
+    /// Names and values for the header.
+    pub notes: Vec<(&'static str, String)>,
+}
+
+impl Snapshot {
+    pub fn of(store: &Store, compresses: bool) -> Self {
+        let notes = vec![
+            ("redis-ver", REDIS_VERSION.into()),
+            ("tuttidb-ver", VERSION.into()),
+            ("ctime", (store.now / 1000).to_string()),
+        ];
+        let dbs = store.dbs().iter().map(Keyspace::freeze).collect();
+        Self { dbs, libraries: store.libraries().clone(), compresses, notes }
+    }
+
+    pub fn write(self, sink: &mut dyn Write) -> io::Result<()> {
+        let mut output = Output::new(sink, self.compresses);
+        output.raw(MAGIC);
+        output.raw(format!("{WRITTEN_VERSION:04}").as_bytes());
+        for (name, value) in &self.notes {
+            output.raw(&[tag::AUX]);
+            output.string(name.as_bytes());
+            output.string(value.as_bytes());
+        }
+        output.libraries(&self.libraries);
+        for (db, keyspace) in (0..).zip(self.dbs).filter(|(_, keyspace)| keyspace.len() > 0) {
+            output.raw(&[tag::SELECT]);
+            output.length(db);
+            output.raw(&[tag::DB_SIZE]);
+            output.length(keyspace.len() as u64);
+            output.length(keyspace.volatile_len() as u64);
+            keyspace.try_for_each(|entry, expiry| {
+                if let Some(at) = expiry {
+                    output.marked(tag::EXPIRY_MILLIS, &at.to_le_bytes());
+                }
+                output.raw(&[tag_of(&entry.value)]);
+                output.string(&entry.key);
+                output.value(&entry.value);
+                output.check()
+            })?;
+        }
+        output.raw(&[tag::END]);
+        output.finish()
+    }
+}
+
+pub enum Item {
+    Key { db: u64, key: Blob, value: Value, expiry: Option<i64> },
+    Library(Blob),
+    Note { name: Blob, value: Blob },
+}
+
+/// Reads a snapshot item by item. Nothing that it gave is to be trusted until it has ended well.
+pub struct Reader {
+    version: u16,
+    db: u64,
+    limits: Limits,
+}
+
+impl Reader {
+    pub fn is_snapshot(input: &mut Input) -> io::Result<bool> {
+        Ok(input.peek(MAGIC.len())?.starts_with(MAGIC))
+    }
+
+    pub fn new(input: &mut Input, limits: Limits) -> Result<Self> {
+        let digits = input.take(MAGIC.len() + 4)?.strip_prefix(MAGIC);
+        let digits = digits.filter(|digits| digits.iter().all(u8::is_ascii_digit));
+        match digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()) {
+            None | Some(0) => Err(ReadError::Damaged("it does not start as a snapshot does")),
+            Some(version @ ..=NEWEST_VERSION) => Ok(Self { version, db: 0, limits }),
+            Some(version) => Err(ReadError::Unsupported(format!(
+                "it has RDB version {version}, and tuttidb reads up to {NEWEST_VERSION}"
+            ))),
+        }
+    }
+
+    pub fn next(&mut self, input: &mut Input) -> Result<Option<Item>> {
+        let unsupported = |what| ReadError::Unsupported(format!("tuttidb does not support {what}"));
+        let mut expiry = None;
+        loop {
+            match input.byte()? {
+                tag::END => return self.end(input).map(|()| None),
+                tag::SELECT => self.db = input.length()?,
+                tag::EXPIRY_MILLIS => expiry = Some(i64::from_le_bytes(input.array()?)),
+                tag::EXPIRY_SECONDS => {
+                    expiry = Some(i64::from(i32::from_le_bytes(input.array()?)) * 1000);
+                }
+                tag::IDLE => _ = input.length()?,
+                tag::FREQUENCY => _ = input.byte()?,
+                tag::DB_SIZE => _ = (input.length()?, input.length()?),
+                tag::SLOT_INFO => _ = (input.length()?, input.length()?, input.length()?),
+                tag::AUX => {
+                    return Ok(Some(Item::Note { name: input.blob()?, value: input.blob()? }));
+                }
+                tag::LIBRARY => return Ok(Some(Item::Library(input.blob()?))),
+                tag::LIBRARY_OLD => return Err(unsupported("functions from before Redis 7.0")),
+                tag::MODULE_AUX => return Err(unsupported("modules, and one has data here")),
+                tag => {
+                    let key = input.blob()?;
+                    let value =
+                        decode::value(input, tag, &self.limits).map_err(|e| name(&key, e))?;
+                    return Ok(Some(Item::Key { db: self.db, key, value, expiry }));
+                }
+            }
+        }
+    }
+
+    fn end(&self, input: &mut Input) -> Result {
+        let actual = input.take_checksum();
+        if self.version < FIRST_VERSION_WITH_CHECKSUM {
+            return Ok(());
+        }
+        match u64::from_le_bytes(input.array()?) {
+            // Redis writes this under `rdbchecksum no`.
+            0 => Ok(()),
+            stated if Some(stated) == actual => Ok(()),
+            _ => Err(ReadError::Damaged("its checksum is wrong")),
+        }
+    }
+}
+
+fn name(key: &[u8], error: ReadError) -> ReadError {
+    let ReadError::Unsupported(cause) = error else { return error };
+    ReadError::Unsupported(format!("key '{}' {cause}", key[..key.len().min(512)].escape_ascii()))
+}

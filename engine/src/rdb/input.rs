@@ -1,0 +1,149 @@
+//! Reads untrusted bytes. Memory grows with the bytes that arrive, never by a declared length.
+
+use std::borrow::Cow;
+use std::io::{self, Read};
+
+use super::{CRC, Result};
+use crate::value::Blob;
+
+const READ_SIZE: usize = 64 * 1024;
+/// Three bytes of LZF stand for at most 264.
+const LZF_MAX_RATIO: usize = 88;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("it ends too early")]
+    Truncated,
+    #[error("{0}")]
+    Damaged(&'static str),
+    /// The data is sound, but tuttidb cannot hold it.
+    #[error("{0}")]
+    Unsupported(String),
+    #[error("{0}")]
+    Io(#[from] io::Error),
+}
+
+pub struct Input<'a> {
+    source: Box<dyn Read + Send + 'a>,
+    buffer: Vec<u8>,
+    position: usize,
+    /// The offset in the source at which `buffer` starts.
+    base: u64,
+    /// Of all bytes before `buffer`, until it is taken.
+    checksum: Option<crc::Digest<'static, u64, crc::Table<16>>>,
+}
+
+impl<'a> Input<'a> {
+    pub fn new(source: impl Read + Send + 'a) -> Self {
+        let checksum = Some(CRC.digest());
+        Self { source: Box::new(source), buffer: Vec::new(), position: 0, base: 0, checksum }
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.base + self.position as u64
+    }
+
+    /// The checksum of all that has been consumed. None is kept from then on.
+    pub fn take_checksum(&mut self) -> Option<u64> {
+        let mut checksum = self.checksum.take()?;
+        checksum.update(&self.buffer[..self.position]);
+        Some(checksum.finalize())
+    }
+
+    /// The unread bytes at hand: at least `len` of them, unless the source ends first.
+    #[inline]
+    pub fn peek(&mut self, len: usize) -> io::Result<&[u8]> {
+        if self.buffer.len() - self.position < len {
+            self.refill(len)?;
+        }
+        Ok(&self.buffer[self.position..])
+    }
+
+    #[cold]
+    fn refill(&mut self, len: usize) -> io::Result<()> {
+        if let Some(checksum) = &mut self.checksum {
+            checksum.update(&self.buffer[..self.position]);
+        }
+        self.buffer.drain(..self.position);
+        self.base += std::mem::take(&mut self.position) as u64;
+        let wanted = (len - self.buffer.len()).max(READ_SIZE);
+        self.source.by_ref().take(wanted as u64).read_to_end(&mut self.buffer).map(drop)
+    }
+
+    pub fn is_at_end(&mut self) -> io::Result<bool> {
+        Ok(self.peek(1)?.is_empty())
+    }
+
+    #[inline]
+    pub fn take(&mut self, len: usize) -> Result<&[u8]> {
+        if self.peek(len)?.len() < len {
+            return Err(ReadError::Truncated);
+        }
+        self.position += len;
+        Ok(&self.buffer[self.position - len..self.position])
+    }
+
+    #[inline]
+    pub(super) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        self.take(N)?.try_into().map_err(|_| ReadError::Truncated)
+    }
+
+    #[inline]
+    pub(super) fn byte(&mut self) -> Result<u8> {
+        self.array().map(|[byte]| byte)
+    }
+
+    /// A number in the variable-length form that lengths have.
+    #[inline]
+    pub(super) fn length(&mut self) -> Result<u64> {
+        let first = self.byte()?;
+        self.length_from(first)
+    }
+
+    #[inline]
+    fn length_from(&mut self, first: u8) -> Result<u64> {
+        Ok(match first {
+            0x00..=0x3f => first.into(),
+            0x40..=0x7f => u16::from_be_bytes([first & 0x3f, self.byte()?]).into(),
+            0x80 => u32::from_be_bytes(self.array()?).into(),
+            0x81 => u64::from_be_bytes(self.array()?),
+            _ => return Err(ReadError::Damaged("a length is malformed")),
+        })
+    }
+
+    #[inline]
+    pub(super) fn string(&mut self) -> Result<Cow<'_, [u8]>> {
+        let number = match self.byte()? {
+            0xc0 => i32::from(self.byte()? as i8),
+            0xc1 => i16::from_le_bytes(self.array()?).into(),
+            0xc2 => i32::from_le_bytes(self.array()?),
+            0xc3 => return self.compressed().map(Cow::Owned),
+            first => {
+                let len = self.length_from(first)?;
+                return self.take(size(len)?).map(Cow::Borrowed);
+            }
+        };
+        Ok(Cow::Owned(itoa::Buffer::new().format(number).into()))
+    }
+
+    #[inline]
+    pub(super) fn blob(&mut self) -> Result<Blob> {
+        self.string().map(|string| Blob::new(&string))
+    }
+
+    fn compressed(&mut self) -> Result<Vec<u8>> {
+        const DAMAGED: ReadError = ReadError::Damaged("a compressed string is malformed");
+        let (packed_len, len) = (size(self.length()?)?, size(self.length()?)?);
+        let packed = self.take(packed_len)?;
+        if len > packed_len.saturating_mul(LZF_MAX_RATIO).min(i32::MAX as usize) {
+            return Err(DAMAGED);
+        }
+        lzf::decompress(packed, len).ok().filter(|bytes| bytes.len() == len).ok_or(DAMAGED)
+    }
+}
+
+fn size(len: u64) -> Result<usize> {
+    u32::try_from(len)
+        .map(|len| len as usize)
+        .map_err(|_| ReadError::Damaged("a string is too long"))
+}

@@ -1,0 +1,60 @@
+//! Redis's RDB format, for snapshots and for the payloads of DUMP and RESTORE.
+//!
+//! Every encoding up to version 12 is read. Version 10 is written, in its plainest encodings.
+
+mod decode;
+mod encode;
+mod file;
+mod input;
+mod packed;
+pub mod payload;
+
+pub use file::{Item, Reader, Snapshot};
+pub use input::{Input, ReadError};
+
+type Result<T = ()> = std::result::Result<T, ReadError>;
+
+const WRITTEN_VERSION: u16 = 10;
+const NEWEST_VERSION: u16 = 12;
+
+static CRC: crc::Crc<u64, crc::Table<16>> =
+    crc::Crc::<u64, crc::Table<16>>::new(&crc::CRC_64_REDIS);
+
+/// The byte that starts each record: a type of value, or from 244 on something else.
+mod tag {
+    pub const STRING: u8 = 0;
+    pub const LIST: u8 = 1;
+    pub const SET: u8 = 2;
+    pub const ZSET_TEXT: u8 = 3;
+    pub const HASH: u8 = 4;
+    pub const ZSET: u8 = 5;
+    pub const MODULE_OLD: u8 = 6;
+    pub const MODULE: u8 = 7;
+    pub const HASH_ZIPMAP: u8 = 9;
+    pub const LIST_ZIPLIST: u8 = 10;
+    pub const SET_INTSET: u8 = 11;
+    pub const ZSET_ZIPLIST: u8 = 12;
+    pub const HASH_ZIPLIST: u8 = 13;
+    pub const LIST_OF_ZIPLISTS: u8 = 14;
+    pub const HASH_LISTPACK: u8 = 16;
+    pub const ZSET_LISTPACK: u8 = 17;
+    pub const LIST_OF_LISTPACKS: u8 = 18;
+    pub const SET_LISTPACK: u8 = 20;
+    pub const TIMED_HASH_OLD: u8 = 22;
+    pub const TIMED_HASH_LISTPACK_OLD: u8 = 23;
+    pub const TIMED_HASH: u8 = 24;
+    pub const TIMED_HASH_LISTPACK: u8 = 25;
+
+    pub const SLOT_INFO: u8 = 244;
+    pub const LIBRARY: u8 = 245;
+    pub const LIBRARY_OLD: u8 = 246;
+    pub const MODULE_AUX: u8 = 247;
+    pub const IDLE: u8 = 248;
+    pub const FREQUENCY: u8 = 249;
+    pub const AUX: u8 = 250;
+    pub const DB_SIZE: u8 = 251;
+    pub const EXPIRY_MILLIS: u8 = 252;
+    pub const EXPIRY_SECONDS: u8 = 253;
+    pub const SELECT: u8 = 254;
+    pub const END: u8 = 255;
+}

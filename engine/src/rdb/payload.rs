@@ -1,0 +1,76 @@
+//! What DUMP and FUNCTION DUMP return: records, then the format's version and a checksum.
+
+use super::encode::{Output, tag_of};
+use super::{CRC, Input, NEWEST_VERSION, ReadError, WRITTEN_VERSION, decode, tag};
+use crate::error::{Error, Result};
+use crate::value::{Blob, Limits, Value};
+
+const BAD_SEAL: Error = Error::new("ERR DUMP payload version or checksum are wrong");
+const BAD_FORMAT: Error = Error::new("ERR Bad data format");
+
+pub fn of_value(value: &Value, compresses: bool) -> Vec<u8> {
+    seal(compresses, |output| {
+        output.raw(&[tag_of(value)]);
+        output.value(value);
+    })
+}
+
+pub fn to_value(payload: &[u8], limits: &Limits) -> Result<Value> {
+    let mut input = Input::new(unseal(payload)?.0);
+    match input.byte().and_then(|tag| decode::value(&mut input, tag, limits)) {
+        Ok(value) if !value.is_spent() => Ok(value),
+        Err(ReadError::Unsupported(cause)) => Err(format!("ERR the payload {cause}").into()),
+        _ => Err(BAD_FORMAT),
+    }
+}
+
+/// Whether every Redis that reads our own files can read this payload too.
+pub fn is_portable(payload: &[u8]) -> bool {
+    unseal(payload).is_ok_and(|(_, version)| version <= WRITTEN_VERSION)
+}
+
+#[cfg(feature = "lua")]
+pub fn of_libraries(sources: &[Blob], compresses: bool) -> Vec<u8> {
+    seal(compresses, |output| output.libraries(sources))
+}
+
+/// The source text of each library.
+#[cfg(feature = "lua")]
+pub fn to_libraries(payload: &[u8]) -> Result<Vec<Blob>> {
+    let (mut input, mut sources) = (Input::new(unseal(payload)?.0), Vec::new());
+    while let Ok(tag) = input.byte() {
+        if tag != tag::LIBRARY {
+            return Err(Error::new("ERR given type is not a function"));
+        }
+        sources.push(input.blob().map_err(|_| BAD_FORMAT)?);
+    }
+    Ok(sources)
+}
+
+impl Output<'_> {
+    pub(super) fn libraries(&mut self, sources: &[Blob]) {
+        for source in sources {
+            self.raw(&[tag::LIBRARY]);
+            self.string(source);
+        }
+    }
+}
+
+fn seal(compresses: bool, write: impl FnOnce(&mut Output)) -> Vec<u8> {
+    let mut payload = Vec::new();
+    let mut output = Output::new(&mut payload, compresses);
+    write(&mut output);
+    output.raw(&WRITTEN_VERSION.to_le_bytes());
+    output.finish().expect("a vector takes every write");
+    payload
+}
+
+/// Returns the records and their version.
+fn unseal(payload: &[u8]) -> Result<(&[u8], u16)> {
+    let (checked, checksum) = payload.split_last_chunk().ok_or(BAD_SEAL)?;
+    let (records, version) = checked.split_last_chunk().ok_or(BAD_SEAL)?;
+    let version = u16::from_le_bytes(*version);
+    let is_sound =
+        version <= NEWEST_VERSION && CRC.checksum(checked) == u64::from_le_bytes(*checksum);
+    if is_sound { Ok((records, version)) } else { Err(BAD_SEAL) }
+}
