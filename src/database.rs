@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
+use std::path::Path;
 use std::sync::Arc;
 
 use tuttidb_actors::{Listener, Node, State, SystemHost};
@@ -42,8 +43,15 @@ impl Database {
         Ok(database)
     }
 
-    pub(crate) fn start(settings: Settings, host: SystemHost) -> Result<Self, Error> {
+    pub(crate) fn start(mut settings: Settings, host: SystemHost) -> Result<Self, Error> {
         settings.warn_of_ignored();
+        // The host may change its working directory later.
+        if settings.values.reads_files() {
+            let dir = std::path::absolute(Path::new(".").join(&settings.values.dir))?;
+            if let Some(dir) = dir.to_str() {
+                settings.values.dir = dir.into();
+            }
+        }
         Ok(Self { node: Arc::new(Node::start(settings.values, host)?) })
     }
 

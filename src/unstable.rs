@@ -3,6 +3,7 @@
 
 pub use tuttidb_actors::{Clock, Fault, SystemHost};
 pub use tuttidb_engine::ClientId;
+pub use tuttidb_engine::disk::{File, Lock, Source, Storage};
 pub use tuttidb_engine::settings::Settings as Values;
 
 pub use crate::settings::from_command_line;

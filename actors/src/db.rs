@@ -7,7 +7,7 @@ use std::task;
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep_until};
-use tuttidb_engine::{Batch, ClientId, DbKey, Engine, Output, Peer, WatchEvent};
+use tuttidb_engine::{Batch, ClientId, Completion, DbKey, Engine, Output, Peer, WatchEvent};
 
 use crate::HashMap;
 use crate::client::{Client, Close, Replies};
@@ -50,14 +50,14 @@ impl Db {
     }
 
     /// Runs whenever the mailbox has been drained, so the batches that came together end together.
-    fn drive(&mut self, _: &mut Context<Self>, task: &mut task::Context<'_>) {
+    fn drive(&mut self, ctx: &mut Context<Self>, task: &mut task::Context<'_>) {
         let is_due = self.timer.is_elapsed();
         if is_due {
             self.with_engine(Engine::tick);
         }
         self.with_engine(Engine::flush);
         self.tell_registry();
-        self.carry_out();
+        self.carry_out(ctx);
         // Each client has its turn to send its last replies before the threads end.
         if let Some(outcome) = self.outcome.as_ref().filter(|_| self.clients.is_empty()) {
             self.state.send_replace(State::Stopping(outcome.clone()));
@@ -84,7 +84,7 @@ impl Db {
             .do_send(Events(self.engine.watch_events().drain(..).map(with_address).collect()));
     }
 
-    fn carry_out(&mut self) {
+    fn carry_out(&mut self, ctx: &Context<Self>) {
         for output in self.engine.outputs().drain(..) {
             match output {
                 Output::Replies(batch) => {
@@ -95,7 +95,11 @@ impl Db {
                 Output::Close(id) => {
                     self.clients.remove(&id).iter().for_each(|to| to.do_send(Close))
                 }
-                Output::Job(job) => drop(tokio::task::spawn_blocking(job)),
+                Output::Job(job) => {
+                    let db = ctx.address();
+                    tokio::task::spawn_blocking(move || job().map(|done| db.do_send(Done(done))));
+                }
+                Output::Loaded => _ = self.state.send_replace(State::Serving),
                 Output::Stopped(outcome) => {
                     self.clients.values().for_each(|client| client.do_send(Close));
                     self.outcome = Some(outcome);
@@ -109,7 +113,7 @@ impl Actor for Db {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.state.send_replace(State::Serving);
+        self.with_engine(Engine::load);
         ctx.spawn(Drive(Self::drive));
     }
 }
@@ -170,6 +174,7 @@ handle! {
             db.with_engine(Engine::reseed_registry);
         }
     };
+    Done(completion: Completion) => |db, _| db.with_engine(|engine| engine.complete(completion));
     ShutDown => |db, _| db.with_engine(Engine::shut_down);
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 use nix::unistd::{SysconfVar, sysconf};
+use tuttidb_engine::disk::{FileSystem, Storage};
 use tuttidb_engine::{Host, ProcessUsage};
 
 /// Gives microseconds since 1970.
@@ -15,6 +16,8 @@ pub type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
 pub struct SystemHost {
     /// Stands in for the system's clock.
     pub clock: Option<Clock>,
+    /// Stands in for the file system.
+    pub storage: Option<Arc<dyn Storage>>,
 }
 
 impl Host for SystemHost {
@@ -28,6 +31,10 @@ impl Host for SystemHost {
 
     fn seed(&self) -> u64 {
         ahash::RandomState::new().hash_one(self.now_micros())
+    }
+
+    fn storage(&self) -> Arc<dyn Storage> {
+        self.storage.clone().unwrap_or_else(|| Arc::new(FileSystem))
     }
 
     fn usage(&self) -> ProcessUsage {

@@ -8,6 +8,7 @@ use tuttidb_proto::{ReplyWriter, Request, RequestBuffer, RequestId};
 
 use crate::command::{Command, Flags};
 use crate::error::Error;
+use crate::outbox::Pledge;
 use crate::session::ClientId;
 use crate::transaction::Verdict;
 
@@ -123,6 +124,7 @@ pub struct Batch {
     pub(crate) done: usize,
 
     pub replies: ReplyWriter,
+    pub(crate) pledges: Vec<Pledge>,
     /// It only carries replies or pushes ahead. The client's own batch is still with the DB.
     pub is_interim: bool,
     /// With `is_interim`: that batch now waits on a blocking command.
@@ -136,6 +138,10 @@ pub struct Batch {
 impl Batch {
     pub fn new(client: ClientId) -> Box<Self> {
         Box::new(Self { client, ..Self::default() })
+    }
+
+    pub(crate) fn interim(client: ClientId) -> Box<Self> {
+        Box::new(Self { client, is_interim: true, ..Self::default() })
     }
 
     pub fn is_finished(&self) -> bool {
@@ -154,6 +160,7 @@ impl Batch {
     pub(crate) fn split_replies(&mut self) -> Box<Self> {
         let fresh = ReplyWriter::new(self.replies.protocol);
         let replies = mem::replace(&mut self.replies, fresh);
-        Box::new(Self { client: self.client, replies, is_interim: true, ..Self::default() })
+        let (client, pledges) = (self.client, mem::take(&mut self.pledges));
+        Box::new(Self { client, replies, pledges, is_interim: true, ..Self::default() })
     }
 }

@@ -12,6 +12,8 @@ use crate::watch::DbKey;
 pub enum Wait {
     /// For one of these keys to hold a value of this type, or if `or_deleted` also to lose it.
     Keys { keys: Vec<Blob>, type_name: &'static str, or_deleted: bool },
+    /// For the disk or for replicas to have the client's writes.
+    Acks,
     /// For the watch registry to report this many keys, which it has once `report` is set.
     Conflicts { count: usize, report: Option<Vec<(DbKey, u64)>> },
 }
@@ -88,6 +90,7 @@ pub struct Waiters {
     /// Keys that changed while clients wait for them.
     ready: VecDeque<DbKey>,
     deadlines: BTreeSet<(i64, ClientId)>,
+    acks: BTreeSet<ClientId>,
     tickets: u64,
 }
 
@@ -103,6 +106,9 @@ impl Waiters {
                     line.or_deleted += usize::from(*or_deleted);
                 }
             }
+        }
+        if matches!(wait, Wait::Acks) {
+            self.acks.insert(session.id);
         }
         self.deadlines.extend(deadline.map(|deadline| (deadline, session.id)));
         let blocked = Blocked {
@@ -121,6 +127,7 @@ impl Waiters {
         if let Some(deadline) = blocked.deadline {
             self.deadlines.remove(&(deadline, session.id));
         }
+        self.acks.remove(&session.id);
         let Wait::Keys { keys, or_deleted, .. } = blocked.wait else { return };
         for key in keys.into_iter().map(|key| DbKey { db: session.db, key }) {
             if let Some(line) = self.lines.get_mut(&key)
@@ -171,6 +178,10 @@ impl Waiters {
     pub fn next_in_line(&self, key: &DbKey, exists: bool, after: u64) -> Option<(u64, ClientId)> {
         let line = self.lines.get(key).filter(|line| exists || line.or_deleted > 0)?;
         line.clients.range(after + 1..).next().map(|(ticket, client)| (*ticket, *client))
+    }
+
+    pub fn awaiting_acks(&self) -> Vec<ClientId> {
+        self.acks.iter().copied().collect()
     }
 
     pub fn next_deadline(&self) -> Option<(i64, ClientId)> {

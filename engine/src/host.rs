@@ -1,6 +1,9 @@
 //! What the engine needs to know of the world around it.
 
+use std::sync::Arc;
 use std::time::Duration;
+
+use crate::disk::{FileSystem, Storage};
 
 pub trait Host {
     /// Microseconds since 1970.
@@ -8,6 +11,10 @@ pub trait Host {
 
     /// A seed for SPOP, RANDOMKEY and the like.
     fn seed(&self) -> u64;
+
+    fn storage(&self) -> Arc<dyn Storage> {
+        Arc::new(FileSystem)
+    }
 
     fn usage(&self) -> ProcessUsage {
         ProcessUsage::default()
@@ -17,6 +24,19 @@ pub trait Host {
     /// host can answer other clients.
     fn pause(&self, _script: Busy) -> Resume {
         Resume::Continue
+    }
+}
+
+/// The host of an engine that only replays. Its clock stays at this many microseconds.
+pub struct Standstill(pub i64);
+
+impl Host for Standstill {
+    fn now_micros(&self) -> i64 {
+        self.0
+    }
+
+    fn seed(&self) -> u64 {
+        0
     }
 }
 

@@ -1,34 +1,134 @@
-//! What the engine hands to its host.
+//! What the engine hands to its host, and the replies that must wait for the log first.
 
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crate::HashMap;
 use crate::batch::Batch;
+use crate::engine::Engine;
+use crate::error::Error;
 use crate::session::ClientId;
 
 /// Work that must not hold up the DB's thread.
-pub type Job = Box<dyn FnOnce() + Send>;
+pub type Job = Box<dyn FnOnce() -> Option<Completion> + Send>;
+
+/// A job's result, for [`Engine::complete`].
+pub struct Completion(pub(crate) Box<dyn FnOnce(&mut Engine) + Send>);
 
 pub enum Output {
     Replies(Box<Batch>),
     /// End this connection now, without sending it anything more.
     Close(ClientId),
     Job(Job),
+    /// The files are loaded, and commands on data are served.
+    Loaded,
     /// The engine has stopped: by request, or because of the fault given.
     Stopped(Result<(), String>),
 }
 
-/// Replies wait here until the end of their group of batches.
+/// A reply that reveals writes which the log may yet fail to keep.
+pub struct Pledge {
+    pub reply: Range<usize>,
+    pub kind: PledgeKind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PledgeKind {
+    /// If the log fails, an error takes its place.
+    Reply,
+    /// The same, and it always waits for a sync.
+    Durable,
+    /// Nobody waits for it, so if the log fails it is dropped.
+    Message,
+}
+
+impl Batch {
+    fn break_pledges(&mut self, error: &Error) {
+        for Pledge { reply, kind } in self.pledges.drain(..).rev() {
+            let is_answer = kind != PledgeKind::Message && !reply.is_empty();
+            self.replies.rewrite(reply, |out| {
+                if is_answer {
+                    out.error(error)
+                }
+            });
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Outbox {
+    /// The batches of this group, until its records are written.
     #[allow(clippy::vec_box)]
-    held: Vec<Box<Batch>>,
+    unwritten: Vec<Box<Batch>>,
+    /// Batches in order, each with the position through which the log must be synced.
+    unsynced: VecDeque<(u64, Box<Batch>)>,
+    /// How many of those each client has. What comes later for it waits behind them.
+    backlog: HashMap<ClientId, usize>,
     pub outputs: Vec<Output>,
 }
 
 impl Outbox {
     pub fn hold(&mut self, batch: Box<Batch>) {
-        self.held.push(batch);
+        self.unwritten.push(batch);
     }
 
-    pub fn release(&mut self) {
-        self.outputs.extend(self.held.drain(..).map(Output::Replies));
+    /// The group's records are in the log through `written`. Returns whether a batch now waits for
+    /// a sync, which with `always` each does that reveals anything.
+    #[inline]
+    pub fn release_written(&mut self, written: u64, is_synced: bool, always: bool) -> bool {
+        let waiting = self.unsynced.len();
+        for mut batch in self.unwritten.drain(..) {
+            batch
+                .pledges
+                .retain(|pledge| !is_synced && (always || pledge.kind == PledgeKind::Durable));
+            let position = match self.unsynced.back() {
+                _ if !batch.pledges.is_empty() => written,
+                Some((position, _)) if self.backlog.contains_key(&batch.client) => *position,
+                _ => {
+                    self.outputs.push(Output::Replies(batch));
+                    continue;
+                }
+            };
+            *self.backlog.entry(batch.client).or_default() += 1;
+            self.unsynced.push_back((position, batch));
+        }
+        self.unsynced.len() > waiting
+    }
+
+    pub fn release_synced(&mut self, synced: u64) {
+        let ready = self.unsynced.partition_point(|(position, _)| *position <= synced);
+        for (_, mut batch) in self.unsynced.drain(..ready) {
+            batch.pledges.clear();
+            match self.backlog.get_mut(&batch.client) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = self.backlog.remove(&batch.client),
+            }
+            self.outputs.push(Output::Replies(batch));
+        }
+    }
+
+    pub fn fail_unwritten(&mut self, error: &Error) {
+        self.unwritten.iter_mut().for_each(|batch| batch.break_pledges(error));
+    }
+
+    pub fn fail_unsynced(&mut self, error: &Error) {
+        self.unsynced.iter_mut().for_each(|(_, batch)| batch.break_pledges(error));
+        self.release_synced(u64::MAX);
+    }
+
+    /// Has the host do `work` on another thread, and give its result to `then`.
+    pub fn spawn<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce() -> T + Send + 'static,
+        then: impl FnOnce(&mut Engine, T) + Send + 'static,
+    ) {
+        self.outputs.push(Output::Job(Box::new(|| {
+            let result = catch_unwind(AssertUnwindSafe(work));
+            Some(Completion(Box::new(|engine| match result {
+                Ok(result) => then(engine, result),
+                Err(_) => engine.halt(Err("a background job panicked".into())),
+            })))
+        })));
     }
 }

@@ -4,21 +4,22 @@ use std::sync::Arc;
 
 use crate::HashMap;
 use crate::blocking::Waiters;
+use crate::disk::Disk;
 use crate::gate::Gate;
 use crate::host::Host;
 use crate::outbox::{Outbox, Output};
 use crate::session::{ClientId, Session};
 use crate::settings::Settings;
 use crate::stats::Stats;
-use crate::store::{Store, Touch};
+use crate::store::{Expiring, Store, Touch};
 
 #[derive(Default, PartialEq, Eq)]
 pub enum Phase {
     #[default]
     Serving,
-    /// It stops at the end of this group of batches.
-    Stopping,
-    /// A panic left the data in an unknown state.
+    /// It runs no more commands, and stops with this outcome once its files are closed.
+    Stopping(Result<(), String>),
+    /// The same, but the data in memory is not to be trusted or saved.
     Failed(String),
     Stopped,
 }
@@ -30,7 +31,10 @@ pub struct Server {
     pub stats: Stats,
     pub gate: Arc<Gate>,
     pub outbox: Outbox,
+    /// Clients that may have pushes to send.
+    pub pushed: Vec<ClientId>,
     pub waiters: Waiters,
+    pub disk: Disk,
     #[cfg(feature = "lua")]
     pub scripts: crate::commands::script::Scripts,
     pub host: Box<dyn Host>,
@@ -56,7 +60,9 @@ impl Server {
             stats: Stats::default(),
             gate: Arc::default(),
             outbox: Outbox::default(),
+            pushed: Vec::new(),
             waiters: Waiters::default(),
+            disk: Disk::new(host.storage(), micros / 1000),
             #[cfg(feature = "lua")]
             scripts: Default::default(),
             host,
@@ -92,6 +98,31 @@ impl Server {
         store.limits = self.settings.limits();
         store.watches.ignore_expiry = self.settings.watch_ignores_expiry;
         self.gate.configure(&self.settings);
+        self.refresh(store);
+    }
+
+    /// Brings the store and the gate in line with the state of the server.
+    pub fn refresh(&mut self, store: &mut Store) {
+        let log = &self.disk.log;
+        (store.is_revocable, store.records.enabled) = (log.is_on, log.is_on);
+        store.expiring = if log.fault.is_some() { Expiring::Hide } else { Expiring::Remove };
+        self.gate.restrict(|restrictions| {
+            restrictions.loading = self.disk.loading.is_some();
+            restrictions.disk_fault = self.disk_fault();
+        });
+    }
+
+    /// Readies the store for a unit of this session.
+    #[inline]
+    pub fn prepare(&self, store: &mut Store, session: &Session) {
+        store.db = session.db;
+        store.observed = self.waiters.key_count() > 0;
+    }
+
+    /// Whether a reply about the data may reveal something that the log could still lose.
+    #[inline]
+    pub fn is_exposed(&self, store: &Store) -> bool {
+        store.is_revocable && (!store.records.pending().is_empty() || self.disk.log.holds_replies)
     }
 
     /// Commits the open unit, and lets others know what it touched.

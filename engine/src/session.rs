@@ -4,7 +4,7 @@ use std::fmt;
 
 use tuttidb_proto::{Protocol, Reply};
 
-use crate::batch::Buffers;
+use crate::batch::{Batch, Buffers};
 use crate::blocking::Blocked;
 use crate::transaction::Abort;
 use crate::value::Blob;
@@ -55,6 +55,10 @@ pub struct Session {
     pub unmet: Option<Reply>,
     pub notifies: bool,
     pub blocked: Option<Box<Blocked>>,
+    /// Messages that are yet to go to the outbox.
+    pub pushes: Option<Box<Batch>>,
+    /// The position of the records after the client's last write.
+    pub written: u64,
     pub closes: bool,
 }
 

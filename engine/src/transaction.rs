@@ -102,7 +102,7 @@ impl Context<'_> {
     fn refusal(&self, command: &Command, atomic: bool) -> Option<Error> {
         if atomic && command.is(Flags::NO_UNDO) {
             Some(format!("ERR '{}' cannot be rolled back", command.name).into())
-        } else if command.is(Flags::DURABLE) && !self.store.records.enabled {
+        } else if command.is(Flags::DURABLE) && !self.store.is_revocable {
             Some(Error::new("ERR TX.DURABLE needs appendonly yes"))
         } else {
             self.server.gate.admit(command.flags).err()

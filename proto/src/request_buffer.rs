@@ -27,6 +27,17 @@ impl RequestBuffer {
         RequestId { bytes: bytes..self.bytes.len(), words: words..self.words.len() }
     }
 
+    /// Adds a request that was not parsed but put together.
+    pub fn push_words<'a>(&mut self, words: impl IntoIterator<Item = &'a [u8]>) -> RequestId {
+        let (bytes, first) = (self.bytes.len(), self.words.len());
+        for word in words {
+            let start = self.bytes.len() - bytes;
+            self.words.push(start..start + word.len());
+            self.bytes.extend_from_slice(word);
+        }
+        RequestId { bytes: bytes..self.bytes.len(), words: first..self.words.len() }
+    }
+
     #[inline]
     pub fn get(&self, id: &RequestId) -> Request<'_> {
         Request { bytes: &self.bytes[id.bytes.clone()], words: &self.words[id.words.clone()] }

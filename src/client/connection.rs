@@ -15,12 +15,13 @@ use crate::{Command, Database, Error, FromReply, Reply};
 /// its reply goes to no later call.
 pub struct Connection {
     pub(super) client: LocalClient,
-    pub(super) database: Database,
+    /// Keeps it running.
+    _database: Database,
 }
 
 impl Connection {
     pub(crate) fn new(client: LocalClient, database: Database) -> Self {
-        Self { client, database }
+        Self { client, _database: database }
     }
 
     pub(crate) fn id(&self) -> ClientId {

@@ -6,6 +6,7 @@
 //! milliseconds.
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::{Client, Server, wait_until};
 
@@ -39,7 +40,9 @@ pub fn run(server: &Server, lines: &[(usize, &str)]) -> Result<(), String> {
         }
         let client = clients.entry(name).or_insert_with(|| server.client());
         client.send(command);
-        match expected.map(|expected| (expected, client.read_text())) {
+        let mut read =
+            || catch_unwind(AssertUnwindSafe(|| client.read_text())).unwrap_or("nothing".into());
+        match expected.map(|expected| (expected, read())) {
             None => wait_until_taken(server, client),
             Some((expected, actual)) if expected == actual => {}
             Some((expected, actual)) => {

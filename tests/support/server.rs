@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use tempfile::TempDir;
-use tuttidb::unstable::{self, SystemHost};
+use tuttidb::unstable::{self, Storage, SystemHost};
 use tuttidb::{Database, Settings};
 
 use super::Client;
@@ -33,6 +33,14 @@ impl Server {
     }
 
     pub fn open(dir: Arc<TempDir>, changes: &[(&str, &str)]) -> Result<Self, tuttidb::Error> {
+        Self::open_on(None, dir, changes)
+    }
+
+    pub fn open_on(
+        storage: Option<Arc<dyn Storage>>,
+        dir: Arc<TempDir>,
+        changes: &[(&str, &str)],
+    ) -> Result<Self, tuttidb::Error> {
         let mut settings = Settings::default().set("dir", dir.path().display())?;
         for (name, value) in changes {
             settings = settings.set(name, value)?;
@@ -40,7 +48,8 @@ impl Server {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
         let micros = Arc::new(AtomicI64::new(now.as_micros() as i64));
         let clock = Arc::clone(&micros);
-        let host = SystemHost { clock: Some(Arc::new(move || clock.load(Ordering::Relaxed))) };
+        let host =
+            SystemHost { clock: Some(Arc::new(move || clock.load(Ordering::Relaxed))), storage };
         let database = unstable::start(settings, host)?;
         block_on(unstable::loaded(&database))?;
         let listener = TcpListener::bind("127.0.0.1:0")?;

@@ -41,10 +41,7 @@ fn set(cx: &mut Context, args: Args) -> Result {
     let (pairs, []) = args[2..].as_chunks() else { return Err(error::SYNTAX) };
     let (mut settings, mut seen) = (cx.server.settings.clone(), Vec::new());
     for [name, value] in pairs {
-        let failed = |cause: &str| {
-            let lead = "ERR CONFIG SET failed (possibly related to argument '";
-            Error::quoting(lead, name, &format!("') - {cause}"))
-        };
+        let failed = |cause: &str| failure(name, cause);
         let value = str::from_utf8(value).map_err(|_| failed("argument must be UTF-8"))?;
         let text = String::from_utf8_lossy(name);
         let Some(setting) = Setting::find(&text) else {
@@ -65,10 +62,19 @@ fn set(cx: &mut Context, args: Args) -> Result {
         seen.push(setting.name());
         (setting.set)(&mut settings, value).map_err(|cause| failed(&cause))?;
     }
+    if settings.appendonly && !cx.server.settings.appendonly {
+        let claimed = cx.server.disk.claim(&settings.dir);
+        claimed.map_err(|error| failure(b"appendonly", &error.to_string()))?;
+    }
     cx.server.settings = settings;
     cx.server.apply_settings(cx.store);
     cx.out.ok();
     Ok(())
+}
+
+fn failure(name: &[u8], cause: &str) -> Error {
+    let lead = "ERR CONFIG SET failed (possibly related to argument '";
+    Error::quoting(lead, name, &format!("') - {cause}"))
 }
 
 fn resetstat(cx: &mut Context, _: Args) -> Result {

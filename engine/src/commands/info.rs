@@ -4,6 +4,7 @@ use std::fmt::{Display, Write};
 
 use crate::command::{self, Args, commands};
 use crate::context::Context;
+use crate::disk::Disk;
 use crate::error::Result;
 use crate::store::Keyspace;
 use crate::{REDIS_VERSION, VERSION};
@@ -103,8 +104,46 @@ fn memory(cx: &Context, report: &mut Report) {
     report.add("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
 }
 
-fn persistence(_: &Context, report: &mut Report) {
-    report.add("loading", 0);
+fn persistence(cx: &Context, report: &mut Report) {
+    let Disk { loading, log, saves, .. } = &cx.server.disk;
+    let status = |has_failed| if has_failed { "err" } else { "ok" };
+    report.add("loading", u8::from(loading.is_some()));
+    report.add("async_loading", 0);
+    if let Some(loading) = loading {
+        let (done, total, percent) = loading.progress();
+        let elapsed = (cx.store.now - loading.started) as f64 / 1000.0;
+        report.add("loading_start_time", loading.started / 1000);
+        report.add("loading_total_bytes", total);
+        report.add("loading_loaded_bytes", done);
+        report.add("loading_loaded_perc", format!("{percent:.2}"));
+        report.add("loading_eta_seconds", (elapsed * (100.0 / percent.max(1.0) - 1.0)).ceil());
+    }
+    report
+        .add("rdb_changes_since_last_save", cx.store.changes().saturating_sub(saves.saved_changes));
+    report.add("rdb_bgsave_in_progress", u8::from(saves.is_running()));
+    report.add("rdb_last_save_time", saves.saved_at / 1000);
+    report.add("rdb_last_bgsave_status", status(saves.error.is_some()));
+    report.add("rdb_last_bgsave_time_sec", saves.seconds.unwrap_or(-1));
+    report.add("rdb_saves", saves.count);
+
+    let rewrite = &log.rewrite;
+    let is_rewriting = rewrite.is_running() || rewrite.is_requested;
+    report.add("aof_enabled", u8::from(cx.server.settings.appendonly));
+    report.add("aof_rewrite_in_progress", u8::from(is_rewriting));
+    report.add(
+        "aof_rewrite_scheduled",
+        u8::from(log.is_on && !log.is_established() && !is_rewriting),
+    );
+    report.add("aof_last_rewrite_time_sec", rewrite.seconds.unwrap_or(-1));
+    report.add("aof_last_bgrewrite_status", status(rewrite.has_failed));
+    report.add("aof_rewrites", rewrite.count);
+    report.add("aof_last_write_status", status(log.fault.is_some()));
+    if log.is_on {
+        report.add("aof_current_size", log.size());
+        report.add("aof_base_size", log.base_size);
+        report.add("aof_unsynced_bytes", cx.store.records.position() - log.synced);
+        report.add("aof_fsyncs", log.syncs);
+    }
 }
 
 fn stats(cx: &Context, report: &mut Report) {

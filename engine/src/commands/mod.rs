@@ -13,6 +13,7 @@ mod info;
 mod introspect;
 mod keys;
 mod list;
+mod persist;
 mod pop;
 mod sample;
 mod scan;
@@ -24,6 +25,7 @@ mod sort;
 mod stream;
 mod string;
 mod transaction;
+mod wait;
 mod zset;
 
 pub use transaction::check_queueable;
@@ -53,6 +55,8 @@ pub const FAMILIES: &[&[Command]] = &[
     introspect::COMMANDS,
     config::COMMANDS,
     info::COMMANDS,
+    persist::COMMANDS,
+    wait::COMMANDS,
     server::COMMANDS,
 ];
 

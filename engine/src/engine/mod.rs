@@ -1,13 +1,13 @@
 //! The engine's face to its host.
 //!
-//! The host feeds it with [`Engine::run`] and the like, ends each group of inputs with
+//! The host calls [`Engine::load`], then feeds it with [`Engine::run`] and the like, ends each group of inputs with
 //! [`Engine::flush`], and then carries out [`Engine::outputs`].
 
+mod flush;
 mod run;
 mod tick;
 mod wake;
 
-use std::mem;
 use std::sync::Arc;
 
 use crate::batch::Batch;
@@ -15,7 +15,7 @@ use crate::blocking::{BlockState, Wait};
 use crate::gate::Gate;
 use crate::host::Host;
 use crate::outbox::Output;
-use crate::server::{Phase, Server};
+use crate::server::Server;
 use crate::session::{ClientId, Peer, Session};
 use crate::settings::Settings;
 use crate::store::Store;
@@ -26,8 +26,8 @@ const PROTECTED: &str = "DENIED tuttidb is running in protected mode: no passwor
     'protected-mode no' if the network is trusted.";
 
 pub struct Engine {
-    store: Store,
-    server: Server,
+    pub(crate) store: Store,
+    pub(crate) server: Server,
     /// When the periodic work is next due, in milliseconds since 1970.
     next_chores: i64,
 }
@@ -58,9 +58,9 @@ impl Engine {
             return self.server.open_session(session);
         };
         self.server.stats.rejected_connections += 1;
-        let mut farewell = Batch::new(id);
+        let mut farewell = Batch::interim(id);
         farewell.replies.error(refusal);
-        (farewell.is_interim, farewell.closes) = (true, true);
+        farewell.closes = true;
         self.server.outbox.hold(farewell);
     }
 
@@ -73,32 +73,8 @@ impl Engine {
         self.server.end_session(&mut self.store, client);
     }
 
-    /// Ends a group of inputs, and releases its replies.
-    pub fn flush(&mut self) {
-        if !self.store.garbage.is_empty() {
-            let garbage = mem::take(&mut self.store.garbage);
-            self.server.outbox.outputs.push(Output::Job(Box::new(|| drop(garbage))));
-        }
-        let outcome = match &self.server.phase {
-            Phase::Serving => return self.server.outbox.release(),
-            Phase::Stopped => return,
-            Phase::Stopping => Ok(()),
-            Phase::Failed(fault) => Err(fault.clone()),
-        };
-        self.server.phase = Phase::Stopped;
-        self.server.outbox.release();
-        self.server.outbox.outputs.push(Output::Stopped(outcome));
-    }
-
     pub fn outputs(&mut self) -> &mut Vec<Output> {
         &mut self.server.outbox.outputs
-    }
-
-    /// Stops at the next flush.
-    pub fn shut_down(&mut self) {
-        if self.server.phase == Phase::Serving {
-            self.server.phase = Phase::Stopping;
-        }
     }
 
     /// What the watch registry has yet to hear.

@@ -4,8 +4,9 @@ use std::mem;
 
 use super::Engine;
 use crate::batch::{Batch, Step};
-use crate::command::Command;
+use crate::command::{Command, Flags};
 use crate::context::Context;
+use crate::outbox::{Pledge, PledgeKind};
 use crate::server::Phase;
 use crate::session::Session;
 
@@ -14,6 +15,9 @@ const REPLY_HIGH_MARK: usize = 256 * 1024;
 
 impl Engine {
     pub fn run(&mut self, mut batch: Box<Batch>) {
+        if self.server.phase != Phase::Serving {
+            return;
+        }
         // A client that was killed may have had a batch on its way.
         let Some(mut session) = self.server.sessions.remove(&batch.client) else { return };
         self.server.read_clock();
@@ -36,8 +40,11 @@ impl Engine {
             return false;
         }
         let (store, server) = (&mut self.store, &mut self.server);
-        store.db = session.db;
-        store.observed = server.waiters.key_count() > 0;
+        if let Some(pushes) = session.pushes.take() {
+            server.send_ahead(batch, pushes);
+        }
+        server.prepare(store, session);
+        let (position, mut revealed) = (store.records.position(), Flags::empty());
         batch.replies.protocol = session.protocol;
         let reply_start = batch.replies.len();
         let out = &mut batch.replies;
@@ -49,7 +56,7 @@ impl Engine {
                     cx.session.watching.epoch = *epoch;
                 }
                 let call = &batch.direct.calls()[*call];
-                cx.session.last_command = Some(call.command.name);
+                (cx.session.last_command, revealed) = (Some(call.command.name), call.command.flags);
                 cx.store.begin_unit(cx.server.now(), false);
                 let words = batch.direct.words(call);
                 if let Err(error) = cx.admit(call.command, &words) {
@@ -84,6 +91,7 @@ impl Engine {
             Step::Exec { command, calls, flags, verdict } => {
                 cx.count_control(command);
                 cx.exec(&batch.queued, &batch.queued.calls()[calls.clone()], *flags, verdict);
+                revealed = if cx.session.abort.is_none() { *flags } else { Flags::READONLY };
             }
         }
 
@@ -92,8 +100,20 @@ impl Engine {
             return false;
         }
         server.commit(store, Some(session));
+        if store.records.position() != position {
+            session.written = store.records.position();
+        }
         if session.is_waiting() {
             return false;
+        }
+        if server.disk.saves.are_requested() {
+            server.save_as_requested(store, &mut batch.replies);
+        }
+        let reply = reply_start..batch.replies.len();
+        if revealed.contains(Flags::DURABLE) && store.is_revocable {
+            batch.pledges.push(Pledge { reply, kind: PledgeKind::Durable });
+        } else if revealed.intersects(Flags::DATA) && server.is_exposed(store) {
+            batch.pledges.push(Pledge { reply, kind: PledgeKind::Reply });
         }
         batch.done += 1;
         batch.replies.len() < REPLY_HIGH_MARK
@@ -102,6 +122,9 @@ impl Engine {
     /// Sends the batch back, or keeps it if its command waits.
     pub(super) fn finish(&mut self, mut session: Box<Session>, mut batch: Box<Batch>) {
         session.last_active = self.server.now();
+        if let Some(pushes) = session.pushes.take() {
+            self.server.send_ahead(&mut batch, pushes);
+        }
         if session.is_waiting() {
             if let Some(blocked) = &mut session.blocked {
                 if !mem::replace(&mut blocked.is_announced, true) {

@@ -14,6 +14,9 @@ const EXPIRY_SLICE: i64 = 1000;
 impl Engine {
     /// How long the host may wait before it calls [`Self::tick`].
     pub fn idle_time(&self) -> Duration {
+        if self.server.phase != Phase::Serving {
+            return Duration::from_millis(CHORE_INTERVAL as u64);
+        }
         let deadline = self.server.waiters.next_deadline().map_or(i64::MAX, |(at, _)| at);
         let wait = deadline.min(self.next_chores) - self.server.now();
         Duration::from_millis(wait.clamp(0, CHORE_INTERVAL) as u64)
@@ -35,6 +38,7 @@ impl Engine {
             let caught_up = self.expire_due_keys();
             self.next_chores = now + if caught_up { CHORE_INTERVAL } else { 0 };
             self.close_idle_clients(now);
+            self.tend_files(now);
             self.server.stats.sample(now, self.server.used_memory(&self.store));
         }
         self.serve_waiters();
@@ -58,6 +62,13 @@ impl Engine {
             }
         }
         true
+    }
+
+    fn tend_files(&mut self, now: i64) {
+        self.server.disk.loading.iter_mut().for_each(|loading| loading.report(now));
+        self.end_group();
+        self.probe_disk();
+        self.server.save_if_due(&mut self.store);
     }
 
     fn close_idle_clients(&mut self, now: i64) {

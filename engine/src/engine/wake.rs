@@ -6,7 +6,7 @@ use crate::session::ClientId;
 use crate::watch::DbKey;
 
 impl Engine {
-    pub(super) fn serve_waiters(&mut self) {
+    pub(crate) fn serve_waiters(&mut self) {
         while let Some(key) = self.server.waiters.next_ready() {
             let mut served = 0;
             loop {
@@ -21,6 +21,13 @@ impl Engine {
                     self.wake(client, BlockState::Woken);
                 }
             }
+        }
+    }
+
+    /// Lets the clients in WAIT and WAITAOF count again.
+    pub(crate) fn wake_acknowledged(&mut self) {
+        for client in self.server.waiters.awaiting_acks() {
+            self.wake(client, BlockState::Woken);
         }
     }
 

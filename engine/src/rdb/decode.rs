@@ -36,7 +36,10 @@ pub fn value(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
                 set(hash, name, value)
             })
         }
-        tag::TIMED_HASH_OLD..=tag::TIMED_HASH_LISTPACK => timed_hash(input, tag, limits),
+        tag::TIMED_HASH
+        | tag::TIMED_HASH_OLD
+        | tag::TIMED_HASH_LISTPACK
+        | tag::TIMED_HASH_LISTPACK_OLD => timed_hash(input, tag, limits),
         tag::MODULE | tag::MODULE_OLD => Err(unsupported("a module's data")),
         _ => Err(ReadError::Damaged("a value has an unknown type")),
     }

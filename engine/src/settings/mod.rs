@@ -58,11 +58,17 @@ macro_rules! settings {
             $($(#[doc = $doc])+ pub $field: $type,)*
             /// The file that the settings came from, if any.
             pub file: Option<std::path::PathBuf>,
+            /// They are the standalone server's, not those of a database in another program.
+            pub is_standalone: bool,
         }
 
         impl Default for Settings {
             fn default() -> Self {
-                Self { $($field: $format.parse($default).expect("a valid default"),)* file: None }
+                Self {
+                    $($field: $format.parse($default).expect("a valid default"),)*
+                    file: None,
+                    is_standalone: false,
+                }
             }
         }
 
@@ -212,7 +218,21 @@ impl Settings {
     pub fn for_server() -> Self {
         let rule = |(seconds, changes)| SaveRule { seconds, changes };
         let save = [(3600, 1), (300, 100), (60, 10_000)].map(rule).into();
-        Self { appendonly: true, save, ..Self::default() }
+        Self { appendonly: true, save, is_standalone: true, ..Self::default() }
+    }
+
+    pub(crate) fn writes_files(&self) -> bool {
+        self.appendonly || !self.save.is_empty()
+    }
+
+    /// A library that was given no directory must not load a snapshot that happens to lie about.
+    pub fn reads_files(&self) -> bool {
+        self.is_standalone || self.writes_files() || self.dir != "."
+    }
+
+    /// Removes the limits under which a command that once ran could fail when it is replayed.
+    pub(crate) fn lift_limits(&mut self) {
+        self.proto_max_bulk_len = self.proto_max_bulk_len.max(u32::MAX as usize);
     }
 
     pub(crate) fn limits(&self) -> Limits {

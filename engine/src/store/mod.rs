@@ -28,6 +28,12 @@ pub type Garbage = Box<dyn Send>;
 /// The source text of each function library, in the order of loading.
 pub type Libraries = std::sync::Arc<[Blob]>;
 
+/// All the data of a store, on its way to another.
+pub struct Dataset {
+    dbs: Vec<Keyspace>,
+    libraries: Libraries,
+}
+
 /// What a command does with a key that is past its time.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Expiring {
@@ -56,6 +62,8 @@ pub struct Store {
     pub limits: Limits,
     pub watches: Watches,
     pub records: Records,
+    /// Whether committed units can still be undone, until they are confirmed.
+    pub is_revocable: bool,
     pub stats: StoreStats,
     /// Whether every touched key is noted, and not only the watched ones.
     pub observed: bool,
@@ -95,6 +103,7 @@ impl Store {
             limits,
             watches: Watches::new(databases),
             records: Records::default(),
+            is_revocable: false,
             stats: StoreStats::default(),
             observed: false,
             frequency: None,

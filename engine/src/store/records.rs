@@ -9,6 +9,8 @@ const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 pub struct Records {
     pub enabled: bool,
     bytes: Vec<u8>,
+    /// How many bytes came before `bytes`.
+    confirmed: u64,
     /// The database that a reader of the records has selected.
     db: Option<usize>,
     /// Where the open unit starts, and how many commands it has.
@@ -24,16 +26,29 @@ pub struct RecordMark {
 }
 
 impl Records {
-    /// The units that have committed since [`Self::clear`].
+    /// The units that have committed, and that the log does not have yet.
     #[inline]
     pub fn pending(&self) -> &[u8] {
-        &self.bytes
+        &self.bytes[..self.unit_start]
     }
 
-    pub fn clear(&mut self) {
+    /// The number of bytes of all units that have ever committed.
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.confirmed + self.unit_start as u64
+    }
+
+    #[inline]
+    pub(super) fn confirm(&mut self) {
+        self.confirmed = self.position();
+        self.clear();
+    }
+
+    #[inline]
+    pub(super) fn clear(&mut self) {
         self.bytes.clear();
         self.bytes.shrink_to(1 << 20);
-        self.unit_start = 0;
+        (self.unit_start, self.unit_len) = (0, 0);
     }
 
     /// Makes the next record select its database, for a reader that starts there.

@@ -2,7 +2,7 @@
 
 use super::records::RecordMark;
 use super::undo::UndoMark;
-use super::{Running, Store};
+use super::{Dataset, Running, Store};
 use crate::value::Blob;
 
 /// A change that others must hear of once its unit commits. `cause` is the command's name.
@@ -42,7 +42,7 @@ impl Store {
     #[inline]
     pub fn begin_unit(&mut self, now: i64, atomic: bool) {
         self.now = now;
-        self.undo.is_kept = atomic || self.records.enabled;
+        self.undo.is_kept = atomic || self.is_revocable;
     }
 
     #[inline]
@@ -95,10 +95,9 @@ impl Store {
     /// Ends the unit, and moves what it touched to `touches`, which must be empty.
     #[inline]
     pub fn commit(&mut self, touches: &mut Vec<Touch>) {
-        if self.records.enabled {
-            self.records.end_unit()
-        } else {
-            self.undo.forget(&mut self.garbage)
+        self.records.end_unit();
+        if !self.is_revocable {
+            self.undo.forget(&mut self.garbage);
         }
         if !self.touches.is_empty() {
             std::mem::swap(&mut self.touches, touches);
@@ -106,9 +105,10 @@ impl Store {
     }
 
     /// The log has the pending records, so their changes are final.
+    #[inline]
     pub fn confirm(&mut self) {
         self.undo.forget(&mut self.garbage);
-        self.records.clear();
+        self.records.confirm();
     }
 
     /// The log could not take the pending records, so their changes are undone.
@@ -116,5 +116,26 @@ impl Store {
         self.undo.roll_back(UndoMark::default(), &mut self.dbs, &mut self.libraries);
         self.records.clear();
         self.records.restart();
+        self.touch_everything("revoked");
+    }
+
+    /// Takes on other data in place of all that it has. No records may be pending.
+    pub fn replace(&mut self, Dataset { dbs, libraries }: Dataset) {
+        let old = std::mem::replace(&mut self.dbs, dbs);
+        self.changes += old.iter().chain(&self.dbs).map(|db| db.len() as u64).sum::<u64>();
+        self.garbage.push(Box::new(old));
+        self.libraries = libraries;
+        self.touch_everything("loaded");
+    }
+
+    pub fn into_dataset(self) -> Dataset {
+        Dataset { dbs: self.dbs, libraries: self.libraries }
+    }
+
+    fn touch_everything(&mut self, cause: &'static str) {
+        for db in 0..self.dbs.len() {
+            let watched = self.watches.keys(db).cloned().collect();
+            self.touches.push(Touch::Database { db, watched, cause });
+        }
     }
 }

@@ -1,0 +1,106 @@
+//! The storage that the operating system gives.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, ErrorKind, IoSlice, Write};
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use smallvec::SmallVec;
+
+use super::storage::{File, Lock, Source, Storage, optional};
+
+pub struct FileSystem;
+
+struct OpenFile {
+    file: fs::File,
+    /// The system reports a failed sync once, to one caller, so syncs take turns and remember.
+    sync_error: Mutex<Option<String>>,
+}
+
+fn open_to_append(path: &Path, is_new: bool) -> io::Result<Arc<dyn File>> {
+    let file = OpenOptions::new().append(true).create_new(is_new).open(path)?;
+    Ok(Arc::new(OpenFile { file, sync_error: Mutex::default() }))
+}
+
+impl Storage for FileSystem {
+    fn read(&self, path: &Path) -> io::Result<Box<dyn Source>> {
+        // A pipe or a device could keep a reader for ever.
+        if !fs::metadata(path)?.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        Ok(Box::new(fs::File::open(path)?))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn File>> {
+        open_to_append(path, false)
+    }
+
+    fn create(&self, path: &Path) -> io::Result<Arc<dyn File>> {
+        optional(fs::remove_file(path))?;
+        open_to_append(path, true)
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
+        fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
+    }
+
+    fn create_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::create_dir_all(dir)
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::File::open(dir)?.sync_all()
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Lock> {
+        let file = OpenOptions::new().append(true).create(true).open(path)?;
+        file.try_lock()?;
+        Ok(Box::new(Locked(file)))
+    }
+}
+
+struct Locked(fs::File);
+
+impl Drop for Locked {
+    /// Closing is not enough while a child process that is just starting shares the descriptor.
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
+impl File for OpenFile {
+    fn append(&self, parts: &[&[u8]]) -> io::Result<()> {
+        let mut slices: SmallVec<[IoSlice; 2]> =
+            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            match (&self.file).write_vectored(rest) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(written) => IoSlice::advance_slices(&mut rest, written),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.file.set_len(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut failure = self.sync_error.lock().unwrap_or_else(PoisonError::into_inner);
+        match &*failure {
+            Some(earlier) => Err(io::Error::other(earlier.clone())),
+            None => self.file.sync_data().inspect_err(|error| *failure = Some(error.to_string())),
+        }
+    }
+}

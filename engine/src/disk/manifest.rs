@@ -1,0 +1,133 @@
+//! The log's directory, and the manifest that names its files in order.
+
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use tuttidb_proto::split_words;
+
+use super::storage::Storage;
+use crate::settings::Settings;
+
+const MAX_BYTES: u64 = 1 << 20;
+const BASE: &str = "base.rdb";
+const INCREMENT: &str = "incr.aof";
+
+#[derive(Default)]
+pub struct Manifest {
+    pub base: Option<String>,
+    pub increments: Vec<String>,
+    /// Files that Redis had yet to delete.
+    history: Vec<String>,
+}
+
+impl Manifest {
+    pub fn read(storage: &dyn Storage, path: &Path) -> io::Result<Self> {
+        let mut text = Vec::new();
+        storage.read(path)?.take(MAX_BYTES + 1).read_to_end(&mut text)?;
+        Self::parse(&text).map_err(io::Error::other)
+    }
+
+    fn parse(text: &[u8]) -> Result<Self, String> {
+        // A manifest that lost its end could name too few files.
+        if text.len() as u64 > MAX_BYTES || !text.ends_with(b"\n") {
+            return Err("it is empty, cut short or too large".into());
+        }
+        let (mut manifest, mut last_sequence) = (Self::default(), None);
+        for (line, number) in text.split(|byte| *byte == b'\n').zip(1..) {
+            if !line.trim_ascii().is_empty() && !line.starts_with(b"#") {
+                let added = manifest.add(line, &mut last_sequence);
+                added.ok_or_else(|| format!("line {number} is not valid"))?;
+            }
+        }
+        if manifest.files().next().is_none() {
+            Err("it names no file".into())
+        } else {
+            Ok(manifest)
+        }
+    }
+
+    fn add(&mut self, line: &[u8], last_sequence: &mut Option<u64>) -> Option<()> {
+        let words = split_words(line)?;
+        let (pairs, []) = words.as_chunks() else { return None };
+        let field = |name: &str| {
+            let [_, value] =
+                pairs.iter().find(|[key, _]| key.eq_ignore_ascii_case(name.as_bytes()))?;
+            str::from_utf8(value).ok()
+        };
+        let name = field("file").filter(|name| !name.contains(['/', '\\']))?.to_owned();
+        let sequence = Some(field("seq")?.parse().ok()?);
+        match field("type")? {
+            _ if self.files().any(|known| *known == name) => return None,
+            "b" if self.base.is_none() => self.base = Some(name),
+            "h" => self.history.push(name),
+            "i" if sequence > *last_sequence => {
+                *last_sequence = sequence;
+                self.increments.push(name);
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+
+    /// In the order of loading.
+    pub fn files(&self) -> impl Iterator<Item = &String> {
+        self.base.iter().chain(&self.increments)
+    }
+
+    pub fn into_all_files(self) -> impl Iterator<Item = String> {
+        self.base.into_iter().chain(self.increments).chain(self.history)
+    }
+}
+
+/// Where the log's files are, and what they are called.
+#[derive(Clone)]
+pub struct Layout {
+    pub dir: PathBuf,
+    stem: String,
+}
+
+impl Layout {
+    pub fn of(settings: &Settings) -> Self {
+        let dir = Path::new(&settings.dir).join(&settings.appenddirname);
+        Self { dir, stem: settings.appendfilename.clone() }
+    }
+
+    pub fn manifest(&self) -> PathBuf {
+        self.dir.join(format!("{}.manifest", self.stem))
+    }
+
+    /// The manifest of a rewrite that has not finished.
+    pub fn next_manifest(&self) -> PathBuf {
+        self.dir.join(format!("temp-{}.manifest", self.stem))
+    }
+
+    pub fn base(&self, sequence: u64) -> PathBuf {
+        self.dir.join(self.name(sequence, BASE))
+    }
+
+    pub fn increment(&self, sequence: u64) -> PathBuf {
+        self.dir.join(self.name(sequence, INCREMENT))
+    }
+
+    fn name(&self, sequence: u64, kind: &str) -> String {
+        format!("{}.{sequence}.{kind}", self.stem)
+    }
+
+    /// The number of a base or an increment with this name.
+    pub fn sequence_of(&self, name: &str) -> Option<u64> {
+        let (sequence, kind) = name.strip_prefix(&self.stem)?.strip_prefix('.')?.split_once('.')?;
+        let sequence: i64 = sequence.parse().ok().filter(|sequence| *sequence < i64::MAX)?;
+        sequence.try_into().ok().filter(|_| matches!(kind, BASE | INCREMENT | "base.aof"))
+    }
+
+    pub fn manifest_text(&self, sequence: u64) -> String {
+        let line = |kind, letter| {
+            let name = self.name(sequence, kind);
+            let is_plain = name.bytes().all(|b| b.is_ascii_graphic() && !b"\"'".contains(&b));
+            let name =
+                if is_plain { name } else { format!("\"{}\"", name.as_bytes().escape_ascii()) };
+            format!("file {name} seq {sequence} type {letter}\n")
+        };
+        line(BASE, 'b') + &line(INCREMENT, 'i')
+    }
+}

@@ -1,0 +1,181 @@
+//! Snapshots to `dbfilename`: on request, by the `save` rules, and when the server stops.
+
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use tuttidb_proto::ReplyWriter;
+
+use super::storage::{self, Cancel, Storage, write_snapshot};
+use crate::rdb::Snapshot;
+use crate::server::Server;
+use crate::store::Store;
+
+/// Milliseconds before a snapshot that failed is tried again.
+const RETRY: i64 = 5000;
+
+#[derive(Default)]
+pub struct Saves {
+    running: Option<Cancel>,
+    /// Held while the file is replaced, so that a save that was called off cannot follow a newer.
+    turn: Arc<Mutex<()>>,
+    /// The replies of the SAVEs in the open unit.
+    pub waiting: Vec<Range<usize>>,
+    /// A save is to start in the background when the open unit, or the running save, has ended.
+    pub is_scheduled: bool,
+    /// The open unit ran FLUSHALL.
+    pub has_flushed: bool,
+    /// When the last one succeeded, in milliseconds since 1970.
+    pub saved_at: i64,
+    /// The store's count of changes at that point.
+    pub saved_changes: u64,
+    tried_at: i64,
+    /// Why the last one in the background failed.
+    pub error: Option<String>,
+    pub count: u64,
+    /// How long the last one in the background took.
+    pub seconds: Option<i64>,
+}
+
+impl Saves {
+    pub fn new(now: i64) -> Self {
+        Self { saved_at: now, ..Self::default() }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.running.is_some()
+    }
+
+    #[inline]
+    pub fn are_requested(&self) -> bool {
+        self.is_scheduled || self.has_flushed || !self.waiting.is_empty()
+    }
+
+    pub(super) fn call_off(&mut self) {
+        self.running.iter().for_each(Cancel::set);
+    }
+}
+
+struct Save {
+    snapshot: Snapshot,
+    temporary: PathBuf,
+    path: PathBuf,
+    cancel: Cancel,
+    turn: Arc<Mutex<()>>,
+}
+
+impl Save {
+    fn run(self, storage: &dyn Storage) -> io::Result<()> {
+        let Self { snapshot, temporary, path, cancel, turn } = self;
+        let result = write_snapshot(storage, &temporary, &cancel, snapshot).and_then(|_| {
+            let _turn = turn.lock().unwrap_or_else(PoisonError::into_inner);
+            cancel.check()?;
+            storage.rename(&temporary, &path)?;
+            storage.sync_dir(storage::parent(&path))
+        });
+        result.inspect_err(|_| _ = storage.remove(&temporary))
+    }
+}
+
+impl Server {
+    fn plan_save(&mut self, store: &Store, temporary: &str) -> io::Result<Save> {
+        self.disk.claim(&self.settings.dir)?;
+        let (dir, name) = (Path::new(&self.settings.dir), &self.settings.dbfilename);
+        Ok(Save {
+            snapshot: Snapshot::of(store, self.settings.rdbcompression),
+            temporary: dir.join(format!("{temporary}-{name}")),
+            path: dir.join(name),
+            cancel: Cancel::default(),
+            turn: Arc::clone(&self.disk.saves.turn),
+        })
+    }
+
+    /// Saves on this thread. No unit may have changes that it has yet to commit.
+    pub fn save(&mut self, store: &mut Store) -> Result<(), String> {
+        self.disk.saves.call_off();
+        let result = self.plan_save(store, "temp").and_then(|save| save.run(&*self.disk.storage));
+        let cause =
+            result.map_err(|error| format!("cannot save {}: {error}", self.settings.dbfilename));
+        cause.inspect_err(|cause| tracing::error!("{cause}"))?;
+        self.note_saved(store, store.changes());
+        Ok(())
+    }
+
+    /// Saves as the server stops, if `is_wanted` or else the `save` rules say so.
+    pub fn save_at_end(
+        &mut self,
+        store: &mut Store,
+        is_wanted: Option<bool>,
+    ) -> Result<(), String> {
+        let is_wanted = is_wanted.unwrap_or(!self.settings.save.is_empty());
+        if is_wanted && self.disk.loading.is_none() { self.save(store) } else { Ok(()) }
+    }
+
+    fn note_saved(&mut self, store: &mut Store, changes: u64) {
+        let (now, saves) = (self.now(), &mut self.disk.saves);
+        (saves.saved_at, saves.saved_changes, saves.error) = (now, changes, None);
+        saves.count += 1;
+        self.refresh(store);
+    }
+
+    fn save_in_background(&mut self, store: &mut Store) {
+        let (started, changes) = (self.now(), store.changes());
+        (self.disk.saves.is_scheduled, self.disk.saves.tried_at) = (false, started);
+        let save = self.plan_save(store, "temp-background");
+        let cancel = save.as_ref().map(|save| save.cancel.clone()).unwrap_or_default();
+        self.disk.saves.running = Some(cancel.clone());
+        self.on_disk(
+            |storage| save?.run(storage),
+            move |engine, result| {
+                let (server, store) = (&mut engine.server, &mut engine.store);
+                server.disk.saves.running = None;
+                server.disk.saves.seconds = Some((server.now() - started) / 1000);
+                match result {
+                    _ if cancel.is_set() => {}
+                    Ok(()) => server.note_saved(store, changes),
+                    Err(error) => {
+                        tracing::error!("cannot save {}: {error}", server.settings.dbfilename);
+                        server.disk.saves.error = Some(error.to_string());
+                        server.refresh(store);
+                    }
+                }
+            },
+        );
+    }
+
+    /// Carries out what the unit that has just ended asked for, so that no file holds part of one.
+    #[cold]
+    pub fn save_as_requested(&mut self, store: &mut Store, replies: &mut ReplyWriter) {
+        let waiting = std::mem::take(&mut self.disk.saves.waiting);
+        // After FLUSHALL, a restart should not bring the data back.
+        let is_emptied = std::mem::take(&mut self.disk.saves.has_flushed)
+            && !self.settings.save.is_empty()
+            && store.dbs().iter().all(|keyspace| keyspace.len() == 0);
+        if (is_emptied || !waiting.is_empty())
+            && let Err(cause) = self.save(store)
+        {
+            for reply in waiting.into_iter().rev() {
+                replies.rewrite(reply, |out| out.error(format!("ERR {cause}")));
+            }
+        }
+        if self.disk.saves.is_scheduled && !self.disk.saves.is_running() {
+            self.save_in_background(store);
+        }
+    }
+
+    pub fn save_if_due(&mut self, store: &mut Store) {
+        let (saves, now) = (&self.disk.saves, self.now());
+        let changes = store.changes().saturating_sub(saves.saved_changes);
+        let seconds = (now - saves.saved_at).max(0) as u64 / 1000;
+        let rules = &self.settings.save;
+        let is_due = match saves.error {
+            // Writes may be refused, so the changes that a rule waits for may never come.
+            Some(_) => !rules.is_empty() && now.abs_diff(saves.tried_at) >= RETRY as u64,
+            None => rules.iter().any(|rule| seconds >= rule.seconds && changes >= rule.changes),
+        };
+        if (is_due || saves.is_scheduled) && !saves.is_running() && self.disk.loading.is_none() {
+            self.save_in_background(store);
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! All that the engine asks of a disk, so that a test can supply one that fails.
+
+use std::io::{self, ErrorKind, Read, Seek, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::rdb::Snapshot;
+
+/// A new name, or a change of one, survives a crash only after [`Storage::sync_dir`].
+pub trait Storage: Send + Sync {
+    fn read(&self, path: &Path) -> io::Result<Box<dyn Source>>;
+    /// Opens a file that exists, to append to it.
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn File>>;
+    /// Creates an empty file, in place of any of that name.
+    fn create(&self, path: &Path) -> io::Result<Arc<dyn File>>;
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// The names in a directory.
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
+    /// Does nothing if the directory exists.
+    fn create_dir(&self, dir: &Path) -> io::Result<()>;
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Fails with `WouldBlock` if another holds the lock.
+    fn lock(&self, path: &Path) -> io::Result<Lock>;
+}
+
+/// Held until it is dropped.
+pub type Lock = Box<dyn Send>;
+
+pub trait Source: Read + Seek + Send {}
+impl<T: Read + Seek + Send> Source for T {}
+
+pub trait File: Send + Sync {
+    /// Appends the parts in one write. After an error, any start of them may be in the file.
+    fn append(&self, parts: &[&[u8]]) -> io::Result<()>;
+    fn truncate(&self, len: u64) -> io::Result<()>;
+    /// Once this has failed it always fails, because the system may have dropped the data.
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// Turns "not found" into `None`.
+pub fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub fn parent(path: &Path) -> &Path {
+    path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Tells a job that its result is no longer wanted.
+#[derive(Clone, Default)]
+pub struct Cancel(Arc<AtomicBool>);
+
+impl Cancel {
+    pub fn set(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub fn check(&self) -> io::Result<()> {
+        if self.is_set() { Err(io::Error::other("it was called off")) } else { Ok(()) }
+    }
+}
+
+/// Creates a file from what `fill` writes, syncs it, and returns its length.
+pub fn write_file(
+    storage: &dyn Storage,
+    path: &Path,
+    cancel: &Cancel,
+    fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<u64> {
+    let mut sink = Sink { file: storage.create(path)?, len: 0, cancel };
+    fill(&mut sink)?;
+    sink.file.sync().map(|()| sink.len)
+}
+
+pub fn write_snapshot(
+    storage: &dyn Storage,
+    path: &Path,
+    cancel: &Cancel,
+    snapshot: Snapshot,
+) -> io::Result<u64> {
+    write_file(storage, path, cancel, |sink| snapshot.write(sink))
+}
+
+struct Sink<'a> {
+    file: Arc<dyn File>,
+    len: u64,
+    cancel: &'a Cancel,
+}
+
+impl Write for Sink<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        /// One sync of a whole large file would hold up those of the log.
+        const SYNC_EVERY: u64 = 32 << 20;
+        self.cancel.check()?;
+        self.file.append(&[bytes])?;
+        let before = self.len;
+        self.len += bytes.len() as u64;
+        if self.len / SYNC_EVERY > before / SYNC_EVERY {
+            self.file.sync()?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

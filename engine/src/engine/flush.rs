@@ -1,0 +1,80 @@
+//! The end of a group of batches: one write to the log, then the replies.
+
+use std::mem;
+
+use super::Engine;
+use crate::error::Error;
+use crate::outbox::{Completion, Output};
+use crate::server::Phase;
+
+impl Engine {
+    /// Ends a group of inputs, and releases the replies that need not wait for a sync.
+    pub fn flush(&mut self) {
+        if self.server.phase == Phase::Stopped {
+            return;
+        }
+        self.end_group();
+        if self.server.phase == Phase::Serving {
+            self.follow_appendonly();
+            self.rewrite_if_due();
+        }
+        self.sync_log();
+        if !self.store.garbage.is_empty() {
+            let garbage = mem::take(&mut self.store.garbage);
+            self.server.outbox.outputs.push(Output::Job(Box::new(|| {
+                drop(garbage);
+                None
+            })));
+        }
+        let outcome = match &self.server.phase {
+            Phase::Serving | Phase::Stopped => return,
+            Phase::Stopping(outcome) => outcome.clone(),
+            Phase::Failed(fault) => Err(fault.clone()),
+        };
+        if let Some(closed) = self.wind_down(matches!(self.server.phase, Phase::Failed(_))) {
+            self.end_group();
+            self.halt(outcome.and(closed));
+        }
+    }
+
+    /// Takes a job's result. What it does next finds no records pending.
+    pub fn complete(&mut self, Completion(then): Completion) {
+        if self.server.phase != Phase::Stopped {
+            self.end_group();
+            self.server.read_clock();
+            then(self);
+        }
+    }
+
+    pub(crate) fn end_group(&mut self) {
+        self.server.send_pushes();
+        self.write_log();
+        self.store.confirm();
+        let (written, always) = (self.store.records.position(), self.syncs_always());
+        let log = &mut self.server.disk.log;
+        if self.server.outbox.release_written(written, !log.is_on || log.synced == written, always)
+        {
+            log.wanted = written;
+        }
+    }
+
+    /// Takes back the units of this group, and answers `error` to all who saw them.
+    pub(crate) fn revoke(&mut self, error: &Error) {
+        self.store.revoke();
+        self.server.outbox.fail_unwritten(error);
+        self.server.commit(&mut self.store, None);
+    }
+
+    pub(crate) fn halt(&mut self, outcome: Result<(), String>) {
+        self.server.phase = Phase::Stopped;
+        self.server.outbox.outputs.push(Output::Stopped(outcome));
+    }
+
+    /// Stops as SHUTDOWN does, except that a snapshot which fails does not prevent it.
+    pub fn shut_down(&mut self) {
+        if self.server.phase == Phase::Serving {
+            self.end_group();
+            self.server.phase = Phase::Stopping(self.server.save_at_end(&mut self.store, None));
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Messages that a client gets without asking. They go out between its replies, never inside one.
+
+use tuttidb_proto::ReplyWriter;
+
+use crate::batch::Batch;
+use crate::outbox::{Pledge, PledgeKind};
+use crate::server::Server;
+use crate::session::{ClientId, Session};
+
+impl Session {
+    /// Adds a message. One that `is_pledged` is dropped if the log fails to keep what it reveals.
+    pub fn push(&mut self, is_pledged: bool, write: impl FnOnce(&mut ReplyWriter)) {
+        let batch = self.pushes.get_or_insert_with(|| Batch::interim(self.id));
+        let start = batch.replies.len();
+        batch.replies.protocol = self.protocol;
+        write(&mut batch.replies);
+        match batch.pledges.last_mut() {
+            _ if !is_pledged => {}
+            Some(last) if last.reply.end == start => last.reply.end = batch.replies.len(),
+            _ => batch
+                .pledges
+                .push(Pledge { reply: start..batch.replies.len(), kind: PledgeKind::Message }),
+        }
+    }
+}
+
+impl Server {
+    /// The session of a client that is about to be sent a push. `running` is the one whose command
+    /// is the cause, which is not among the others meanwhile.
+    pub fn addressee<'a>(
+        &'a mut self,
+        id: ClientId,
+        running: Option<&'a mut Session>,
+    ) -> Option<&'a mut Session> {
+        if let Some(running) = running.filter(|running| running.id == id) {
+            return Some(running);
+        }
+        let session = self.sessions.get_mut(&id)?;
+        if session.pushes.is_none() {
+            self.pushed.push(id);
+        }
+        Some(session)
+    }
+
+    /// Sends the replies that `batch` has so far, and then `pushes`.
+    #[cold]
+    pub fn send_ahead(&mut self, batch: &mut Batch, pushes: Box<Batch>) {
+        if !batch.replies.is_empty() {
+            self.outbox.hold(batch.split_replies());
+        }
+        self.outbox.hold(pushes);
+    }
+
+    #[inline]
+    pub fn send_pushes(&mut self) {
+        while let Some(id) = self.pushed.pop() {
+            if let Some(pushes) = self.sessions.get_mut(&id).and_then(|to| to.pushes.take()) {
+                self.outbox.hold(pushes);
+            }
+        }
+    }
+}

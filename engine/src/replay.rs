@@ -1,0 +1,123 @@
+//! Repeats what a log or a primary says was done.
+
+use std::ops::Range;
+
+use tuttidb_proto::{ReplyWriter, Request, RequestBuffer};
+
+use crate::batch::Queue;
+use crate::command::{self, Control, Flags};
+use crate::context::Context;
+use crate::engine::Engine;
+use crate::rdb::ReadError;
+use crate::session::Session;
+use crate::store::Expiring;
+
+/// Commands grouped into units. The last may still be open.
+#[derive(Default)]
+pub struct Units {
+    queue: Queue,
+    /// Where each whole unit ends among the calls.
+    ends: Vec<usize>,
+    is_open: bool,
+}
+
+impl Units {
+    /// Whether a MULTI still lacks its EXEC.
+    pub fn is_open(&self) -> bool {
+        self.is_open
+    }
+
+    pub fn push(&mut self, request: Request<'_>) -> Result<(), ReadError> {
+        let Ok(command) = command::resolve(request.iter()) else {
+            return self.push_foreign(request);
+        };
+        match (command.control, self.is_open) {
+            (Some(Control::Multi), false) => self.is_open = true,
+            (Some(Control::Exec), true) => self.is_open = false,
+            (Some(_), _) => return Err(ReadError::Damaged("MULTI and EXEC do not pair up")),
+            _ if command.is(Flags::DATA) && !command.is(Flags::ADMIN)
+                || matches!(command.name, "select" | "ping" | "script|load" | "script|flush") =>
+            {
+                self.queue.push(command, request);
+            }
+            _ => return Err(cannot_apply(request.iter(), "it has no place here")),
+        }
+        if !self.is_open {
+            self.ends.push(self.queue.calls().len());
+        }
+        Ok(())
+    }
+
+    /// Redis 8 records HINCRBYFLOAT as an HSETEX that sets no expiry, which is an HSET.
+    fn push_foreign(&mut self, request: Request<'_>) -> Result<(), ReadError> {
+        let words: Vec<&[u8]> = request.iter().collect();
+        let is = |word: &[u8], name: &str| word.eq_ignore_ascii_case(name.as_bytes());
+        let (key, fields) = match words[..] {
+            [name, key, keep, mark, _, ref fields @ ..]
+                if is(name, "hsetex") && is(keep, "keepttl") && is(mark, "fields") =>
+            {
+                (key, fields)
+            }
+            [name, key, mark, _, ref fields @ ..] if is(name, "hsetex") && is(mark, "fields") => {
+                (key, fields)
+            }
+            _ => return Err(cannot_apply(request.iter(), "tuttidb has no such command")),
+        };
+        let mut buffer = RequestBuffer::default();
+        let id = buffer.push_words([b"HSET", key].into_iter().chain(fields.iter().copied()));
+        self.push(buffer.get(&id))
+    }
+
+    fn whole(&self) -> impl Iterator<Item = Range<usize>> {
+        [0].iter().chain(&self.ends).zip(&self.ends).map(|(start, end)| *start..*end)
+    }
+
+    /// Drops everything, and returns how many whole units there were.
+    pub fn clear(&mut self) -> usize {
+        self.queue.clear();
+        self.ends.drain(..).len()
+    }
+}
+
+fn cannot_apply<'a>(words: impl Iterator<Item = &'a [u8]>, cause: &str) -> ReadError {
+    let shown = words.take(2).map(|word| word[..word.len().min(256)].escape_ascii().to_string());
+    let shown = shown.collect::<Vec<_>>().join(" ");
+    ReadError::Unsupported(format!("cannot apply '{shown}': {cause}"))
+}
+
+impl Engine {
+    /// Runs the whole units. A command that fails is never skipped: the work ends there, and if
+    /// `atomic` its unit is undone.
+    pub(crate) fn replay(
+        &mut self,
+        session: &mut Session,
+        units: &Units,
+        atomic: bool,
+    ) -> Result<(), ReadError> {
+        let expiring = std::mem::replace(&mut self.store.expiring, Expiring::Ignore);
+        let mut out = ReplyWriter::default();
+        let result = units.whole().try_for_each(|unit| {
+            let (store, server, out) = (&mut self.store, &mut self.server, &mut out);
+            server.prepare(store, session);
+            store.begin_unit(server.now(), atomic);
+            let savepoint = store.savepoint();
+            let mut cx =
+                Context { store, server, session, out, is_nested: true, is_atomic: atomic };
+            for call in &units.queue.calls()[unit] {
+                let (words, changes) = (units.queue.words(call), cx.store.changes());
+                cx.out.truncate(0);
+                // One that changed something before it failed did the same when it first ran.
+                if let Err(error) = cx.call(call.command, &words)
+                    && cx.store.changes() == changes
+                {
+                    let _ = cx.store.roll_back(savepoint);
+                    return Err(cannot_apply(words.into_iter(), &error.to_string()));
+                }
+            }
+            server.commit(store, Some(session));
+            Ok(())
+        });
+        self.store.expiring = expiring;
+        result
+    }
+}
