@@ -7,6 +7,7 @@ use crate::batch::Batch;
 use crate::context::Context;
 use crate::session::{ClientId, Session};
 use crate::value::Blob;
+use crate::value::stream::Id;
 use crate::watch::DbKey;
 
 pub enum Wait {
@@ -32,6 +33,8 @@ pub struct Blocked {
     pub batch: Option<Box<Batch>>,
     /// The client has been sent the replies that came before.
     pub is_announced: bool,
+    /// What each ID of an XREAD meant when it first ran, which `$` has to go on meaning.
+    pub stream_ids: Vec<Id>,
     deadline: Option<i64>,
     /// Clients are served in the order of their tickets.
     ticket: u64,
@@ -116,6 +119,7 @@ impl Waiters {
             state: BlockState::Waiting,
             batch: None,
             is_announced: false,
+            stream_ids: Vec::new(),
             deadline,
             ticket,
         };

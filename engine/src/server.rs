@@ -142,6 +142,11 @@ impl Server {
                     store.watches.touch(db, &key, cause, client, store.now);
                     self.waiters.signal(db, key);
                 }
+                Touch::Event { db, key, wakes, .. } => {
+                    if wakes {
+                        self.waiters.signal(db, key);
+                    }
+                }
                 Touch::Database { db, watched, cause } => {
                     for key in &watched {
                         store.watches.touch(db, key, cause, client, store.now);

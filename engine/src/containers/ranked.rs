@@ -34,6 +34,10 @@ impl<T> Default for Ranked<T> {
 }
 
 impl<T: Ord + Clone> Ranked<T> {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
     /// Adds an item that is absent.
     pub fn insert(&mut self, item: T) {
         self.root.insert(item);

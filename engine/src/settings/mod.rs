@@ -242,6 +242,7 @@ impl Settings {
             set: limit(self.set_max_listpack_entries, self.set_max_listpack_value),
             integer_set: self.set_max_intset_entries,
             zset: limit(self.zset_max_listpack_entries, self.zset_max_listpack_value),
+            stream: limit(self.stream_node_max_entries, self.stream_node_max_bytes),
             list: match self.list_max_listpack_size {
                 items @ 0.. => limit(items.max(1) as usize, 8 * 1024),
                 class => limit(128, 2048 << class.unsigned_abs().min(5)),

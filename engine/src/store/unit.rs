@@ -13,6 +13,13 @@ pub enum Touch {
         event: &'static str,
         cause: &'static str,
     },
+    /// An event that leaves the key unchanged for watchers. If it `wakes`, waiters look again.
+    Event {
+        db: usize,
+        key: Blob,
+        event: &'static str,
+        wakes: bool,
+    },
     /// A whole database was emptied or swapped, which changed these watched keys.
     Database {
         db: usize,

@@ -101,6 +101,27 @@ impl Store {
         result
     }
 
+    /// Like [`Self::edit`], for a stream's bookkeeping, which in Redis is no change to its key: a
+    /// reader that watches a stream must not abort its own transaction. It is undone like any edit,
+    /// but only what the command passes to `log_as` is logged.
+    pub fn edit_unwatched<T: Kind, R>(
+        &mut self,
+        key: &[u8],
+        edit: impl FnOnce(&mut Editor<T>) -> Result<R>,
+    ) -> Result<Option<R>> {
+        let Some(slot) = self.begin_write(key) else { return Ok(None) };
+        let (result, changed, _) = self.apply(slot, edit)?;
+        self.changes += u64::from(changed);
+        result.map(Some)
+    }
+
+    /// Names what [`Self::edit_unwatched`] did. If it `wakes`, the key's waiters look again.
+    pub fn note_event(&mut self, key: &[u8], event: &'static str, wakes: bool) {
+        if self.observed {
+            self.touches.push(Touch::Event { db: self.db, key: Blob::new(key), event, wakes });
+        }
+    }
+
     /// Empties a database.
     pub fn flush(&mut self, db: usize) {
         self.touch_live_keys(db, db);
@@ -162,13 +183,7 @@ impl Store {
         event: &'static str,
         edit: impl FnOnce(&mut Editor<T>) -> Result<R>,
     ) -> Result<R> {
-        let db = self.db;
-        let (result, changed, spent) = self.dbs[db].update(slot, |value| {
-            let Some(value) = T::of_mut(value) else { return Err(error::WRONG_TYPE) };
-            let undo = self.undo.before_edit(db, slot, value);
-            let mut editor = Editor::new(value, &self.limits, undo);
-            Ok((edit(&mut editor), editor.changed(), editor.is_spent()))
-        })?;
+        let (result, changed, spent) = self.apply(slot, edit)?;
         if changed {
             self.touch(key, event);
         }
@@ -177,6 +192,22 @@ impl Store {
             self.touch(key, "del");
         }
         result
+    }
+
+    /// Runs `edit`. Also returns whether it changed the value, and whether nothing is left.
+    #[inline]
+    fn apply<T: Kind, R>(
+        &mut self,
+        slot: usize,
+        edit: impl FnOnce(&mut Editor<T>) -> R,
+    ) -> Result<(R, bool, bool)> {
+        let db = self.db;
+        self.dbs[db].update(slot, |value| {
+            let Some(value) = T::of_mut(value) else { return Err(error::WRONG_TYPE) };
+            let undo = self.undo.before_edit(db, slot, value);
+            let mut editor = Editor::new(value, &self.limits, undo);
+            Ok((edit(&mut editor), editor.changed(), editor.is_spent()))
+        })
     }
 
     fn insert(&mut self, key: &[u8], value: Value) -> usize {

@@ -4,6 +4,7 @@ mod editor;
 mod hash;
 mod list;
 mod set;
+pub mod stream;
 mod string;
 mod zset;
 
@@ -11,6 +12,7 @@ pub use editor::{Changes, Editor};
 pub use hash::Hash;
 pub use list::List;
 pub use set::Set;
+pub use stream::Stream;
 pub use zset::Zset;
 
 pub use crate::containers::Blob;
@@ -117,6 +119,7 @@ values! {
     Hash(Hash) "hash",
     Set(Set) "set",
     Zset(Zset) "zset",
+    Stream(Stream) "stream",
 }
 
 // Every key pays for this size.
@@ -131,6 +134,8 @@ pub struct Limits {
     pub zset: PackLimit,
     /// For one chunk of a list. Here `bytes` bounds the whole chunk.
     pub list: PackLimit,
+    /// For one node of a stream. Here too `bytes` bounds the whole, and 0 means no limit.
+    pub stream: PackLimit,
 }
 
 #[derive(Clone, Copy, Default)]

@@ -1,0 +1,98 @@
+//! Handing entries to a consumer, as XREADGROUP, XCLAIM and XAUTOCLAIM do.
+//!
+//! What they hand over depends on the clock. So each works out a [`Delivery`] while it only reads,
+//! and this one description is then both applied and logged.
+
+use super::group::{log_position, note_new_consumer};
+use crate::error::Result;
+use crate::store::Store;
+use crate::value::stream::{Activity, Id, IdText, Pending, Position};
+use crate::value::{Blob, Editor, Stream};
+
+#[derive(Clone, Copy)]
+pub struct Recipient<'a> {
+    pub key: &'a [u8],
+    pub group: &'a [u8],
+    pub consumer: &'a [u8],
+}
+
+#[derive(Default)]
+pub struct Delivery {
+    /// The entries that become the consumer's, each with its new count of deliveries.
+    pub entries: Vec<(Id, i64)>,
+    /// When they count as delivered.
+    pub time: i64,
+    /// The consumer only reads again what it has, which does not make it active.
+    pub is_repeat: bool,
+    /// Pending entries that are no longer in the stream.
+    pub dropped: Vec<Id>,
+    /// Where the group moves, if it does.
+    pub position: Option<Position>,
+}
+
+impl Delivery {
+    /// `group` is the slot of the recipient's group. The consumer is created if need be.
+    pub fn make(&self, store: &mut Store, to: Recipient, group: usize) -> Result {
+        let now = store.now;
+        let apply = |stream: &mut Editor<Stream>| Ok(self.apply(stream, group, to.consumer, now));
+        if store.edit_unwatched(to.key, apply)? == Some(true) {
+            note_new_consumer(store, to.key, to.group, to.consumer);
+        }
+        if store.records.enabled {
+            self.log(store, to);
+        }
+        Ok(())
+    }
+
+    /// Returns whether the consumer is new.
+    fn apply(&self, stream: &mut Editor<Stream>, group: usize, name: &[u8], now: i64) -> bool {
+        let active = (!self.entries.is_empty() && !self.is_repeat).then_some(now);
+        let known = stream.groups()[group].consumers.find(name);
+        let slot = match known {
+            None => stream.add_consumer(group, name, Activity { seen: now, active }),
+            Some(slot) => {
+                let active = active.or(stream.groups()[group].consumers[slot].activity.active);
+                stream.set_activity(group, slot, Activity { seen: now, active });
+                slot
+            }
+        };
+        for &(id, deliveries) in &self.entries {
+            let consumer = stream.groups()[group].consumers[slot].name.clone();
+            stream.set_pending(group, Pending { id, consumer, delivered: self.time, deliveries });
+        }
+        for id in &self.dropped {
+            stream.acknowledge(group, *id);
+        }
+        if let Some(position) = self.position {
+            stream.move_group(group, position);
+        }
+        known.is_none()
+    }
+
+    fn log(&self, store: &mut Store, Recipient { key, group, consumer }: Recipient) {
+        let time = Blob::from_int(self.time);
+        for run in self.entries.chunk_by(|a, b| a.1 == b.1) {
+            let count = Blob::from_int(run[0].1);
+            let options = [&b"TIME"[..], &time, b"RETRYCOUNT", &count, b"FORCE", b"JUSTID"];
+            let ids = run.iter().map(|(id, _)| *id);
+            log_with_ids(store, &[b"XCLAIM", key, group, consumer, b"0"], ids, &options);
+        }
+        if !self.dropped.is_empty() {
+            log_with_ids(store, &[b"XACK", key, group], self.dropped.iter().copied(), &[]);
+        }
+        if let Some(position) = self.position {
+            log_position(store, key, group, position);
+        }
+    }
+}
+
+fn log_with_ids(store: &mut Store, head: &[&[u8]], ids: impl Iterator<Item = Id>, tail: &[&[u8]]) {
+    /// Keeps each record far below what a reader accepts as one request.
+    const MAX_IDS: usize = 1000;
+    for ids in ids.map(Id::text).collect::<Vec<IdText>>().chunks(MAX_IDS) {
+        let ids = ids.iter().map(|id| &**id);
+        let words: Vec<&[u8]> =
+            head.iter().copied().chain(ids).chain(tail.iter().copied()).collect();
+        store.log_as(&words);
+    }
+}

@@ -1,0 +1,300 @@
+//! Streams: entries in the order of their IDs, and the consumer groups that read them.
+
+mod group;
+mod id;
+mod node;
+
+use std::collections::VecDeque;
+use std::mem;
+
+use triomphe::Arc;
+
+pub use group::{Activity, Consumer, Group, Pending, Position};
+pub use id::{Id, IdText};
+pub use node::{Entry, Field, MAX_BYTES, Node, byte_len};
+
+use super::{Editor, Kind};
+use crate::containers::{Table, allocation};
+
+#[derive(Clone, Default)]
+pub struct Stream(Arc<Parts>);
+
+#[derive(Clone, Default)]
+struct Parts {
+    /// Each has a live entry.
+    nodes: VecDeque<Arc<Node>>,
+    len: usize,
+    /// The sum of the nodes' `heap_bytes`.
+    node_bytes: usize,
+    counters: Counters,
+    groups: Table<Group>,
+}
+
+/// What a stream remembers of entries that it may no longer have.
+#[derive(Clone, Copy, Default)]
+pub struct Counters {
+    /// No entry has a higher ID.
+    pub last_id: Id,
+    /// The highest ID that XDEL has removed. Trimming does not count.
+    pub max_deleted_id: Id,
+    /// At least the stream's length.
+    pub entries_added: i64,
+}
+
+/// Which of the oldest entries to remove.
+#[derive(Clone, Copy)]
+pub struct Trim {
+    pub threshold: Threshold,
+    /// If set, only whole nodes go, and no more entries than this.
+    pub whole_nodes: Option<usize>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Threshold {
+    MaxLen(usize),
+    MinId(Id),
+}
+
+pub enum Change {
+    /// `end` is `None` if the entry began a node.
+    Appended {
+        end: Option<node::End>,
+        last_id: Id,
+        is_counted: bool,
+    },
+    Deleted {
+        index: usize,
+        offset: usize,
+    },
+    NodeRemoved {
+        index: usize,
+        node: Arc<Node>,
+    },
+    Counters(Counters),
+    Groups(group::Change),
+}
+
+impl Stream {
+    pub fn len(&self) -> usize {
+        self.0.len
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.0.counters
+    }
+
+    pub fn groups(&self) -> &Table<Group> {
+        &self.0.groups
+    }
+
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Node> {
+        self.0.nodes.iter().map(|node| &**node)
+    }
+
+    pub fn first(&self) -> Option<Entry<'_>> {
+        self.0.nodes.front()?.entries().next()
+    }
+
+    pub fn last(&self) -> Option<Entry<'_>> {
+        self.0.nodes.back()?.entries().next_back()
+    }
+
+    /// Zero if the stream is empty.
+    pub fn first_id(&self) -> Id {
+        self.first().map_or(Id::ZERO, |entry| entry.id)
+    }
+
+    pub fn get(&self, id: Id) -> Option<Entry<'_>> {
+        self.find(id).map(|(_, entry)| entry)
+    }
+
+    /// The entries from `start` to `end` inclusive.
+    pub fn range(&self, start: Id, end: Id) -> impl Iterator<Item = Entry<'_>> {
+        let nodes = self.0.nodes.range(self.nodes_up_to(start).saturating_sub(1)..);
+        let entries = nodes.flat_map(|node| node.entries());
+        entries.skip_while(move |entry| entry.id < start).take_while(move |entry| entry.id <= end)
+    }
+
+    /// Like [`Self::range`], from `end` down.
+    pub fn range_back(&self, start: Id, end: Id) -> impl Iterator<Item = Entry<'_>> {
+        let nodes = self.0.nodes.range(..self.nodes_up_to(end));
+        let entries = nodes.flat_map(|node| node.entries()).rev();
+        entries.skip_while(move |entry| entry.id > end).take_while(move |entry| entry.id >= start)
+    }
+
+    /// How many nodes begin at or before `id`.
+    fn nodes_up_to(&self, id: Id) -> usize {
+        self.0.nodes.partition_point(|node| node.base <= id)
+    }
+
+    /// An entry and the index of its node.
+    fn find(&self, id: Id) -> Option<(usize, Entry<'_>)> {
+        let index = self.nodes_up_to(id).checked_sub(1)?;
+        let entry = self.0.nodes[index].entries().find(|entry| entry.id >= id)?;
+        (entry.id == id).then_some((index, entry))
+    }
+
+    #[inline]
+    fn parts(&mut self) -> &mut Parts {
+        Arc::make_mut(&mut self.0)
+    }
+}
+
+impl Parts {
+    #[inline]
+    fn update_node<R>(&mut self, index: usize, change: impl FnOnce(&mut Node) -> R) -> R {
+        // A copy has no spare room, so the node is weighed before it may be copied.
+        let node = &mut self.nodes[index];
+        let (len, bytes) = (node.len(), node.heap_bytes());
+        let result = change(Arc::make_mut(node));
+        self.len = self.len - len + node.len();
+        self.node_bytes = self.node_bytes - bytes + node.heap_bytes();
+        result
+    }
+
+    fn insert_node(&mut self, index: usize, node: Arc<Node>) {
+        self.len += node.len();
+        self.node_bytes += node.heap_bytes();
+        self.nodes.insert(index, node);
+    }
+
+    fn remove_node(&mut self, index: usize) -> Arc<Node> {
+        let node = self.nodes.remove(index).unwrap_or_else(|| unreachable!("the node exists"));
+        self.len -= node.len();
+        self.node_bytes -= node.heap_bytes();
+        if self.nodes.len() < self.nodes.capacity() / 8 {
+            self.nodes.shrink_to(self.nodes.len() * 2);
+        }
+        node
+    }
+}
+
+impl Editor<'_, Stream> {
+    /// Adds an entry, whose ID must be above the last.
+    #[inline]
+    pub fn append(&mut self, id: Id, fields: &[Field]) {
+        let parts = self.value.parts();
+        let tail = parts.nodes.len().checked_sub(1);
+        let end = match tail {
+            Some(tail) if parts.nodes[tail].has_room(fields, self.limits.stream) => {
+                Some(parts.update_node(tail, |node| node.push(id, fields)))
+            }
+            _ => {
+                if let Some(tail) = tail {
+                    parts.update_node(tail, Node::seal);
+                }
+                parts.insert_node(parts.nodes.len(), Arc::new(Node::new(id, fields)));
+                None
+            }
+        };
+        let last_id = mem::replace(&mut parts.counters.last_id, id);
+        // XSETID can leave the count no room.
+        let is_counted = parts.counters.entries_added < i64::MAX;
+        parts.counters.entries_added += i64::from(is_counted);
+        self.record(|_| Change::Appended { end, last_id, is_counted });
+    }
+
+    /// Returns whether the entry was there.
+    pub fn delete(&mut self, id: Id) -> bool {
+        let Some((index, Entry { offset, .. })) = self.find(id) else { return false };
+        self.delete_at(index, offset);
+        if id > self.counters().max_deleted_id {
+            self.set_counters(Counters { max_deleted_id: id, ..self.counters() });
+        }
+        true
+    }
+
+    /// Returns how many entries went.
+    pub fn trim(&mut self, trim: Trim) -> usize {
+        let len = self.len();
+        while let Some(node) = self.0.nodes.front() {
+            let goes = match trim.threshold {
+                Threshold::MaxLen(max) => self.len() - node.len() >= max,
+                Threshold::MinId(min) => node.last_added() < min,
+            };
+            if !goes || trim.whole_nodes.is_some_and(|most| len - self.len() + node.len() > most) {
+                break;
+            }
+            self.remove_node(0);
+        }
+        while trim.whole_nodes.is_none()
+            && let Some(Entry { id, offset, .. }) = self.first()
+            && match trim.threshold {
+                Threshold::MaxLen(max) => self.len() > max,
+                Threshold::MinId(min) => id < min,
+            }
+        {
+            self.delete_at(0, offset);
+        }
+        len - self.len()
+    }
+
+    pub fn set_counters(&mut self, counters: Counters) {
+        let before = mem::replace(&mut self.value.parts().counters, counters);
+        self.record(|_| Change::Counters(before));
+    }
+
+    fn delete_at(&mut self, index: usize, offset: usize) {
+        if self.0.nodes[index].len() == 1 {
+            return self.remove_node(index);
+        }
+        self.value.parts().update_node(index, |node| node.delete(offset));
+        self.record(|_| Change::Deleted { index, offset });
+    }
+
+    fn remove_node(&mut self, index: usize) {
+        let node = self.value.parts().remove_node(index);
+        self.record(|_| Change::NodeRemoved { index, node });
+    }
+}
+
+impl Kind for Stream {
+    type Change = Change;
+
+    #[inline]
+    fn heap_bytes(&self) -> usize {
+        let Parts { nodes, node_bytes, groups, .. } = &*self.0;
+        let fixed = allocation(8 + size_of::<Parts>()) + group::TABLE_BYTES;
+        fixed + nodes.len() * size_of::<Arc<Node>>() + node_bytes + groups.heap_bytes()
+    }
+
+    fn is_compact(&self) -> bool {
+        false
+    }
+
+    /// An empty stream stays, because it remembers its last ID and its groups.
+    fn is_spent(&self) -> bool {
+        false
+    }
+
+    fn encoding(&self) -> &'static str {
+        "stream"
+    }
+
+    fn revert(&mut self, change: Change) {
+        let parts = self.parts();
+        match change {
+            Change::Appended { end, last_id, is_counted } => {
+                let tail = parts.nodes.len() - 1;
+                match end {
+                    Some(end) => parts.update_node(tail, |node| node.pop(end)),
+                    None => drop(parts.remove_node(tail)),
+                }
+                parts.counters.last_id = last_id;
+                parts.counters.entries_added -= i64::from(is_counted);
+            }
+            Change::Deleted { index, offset } => parts.update_node(index, |n| n.undelete(offset)),
+            Change::NodeRemoved { index, node } => parts.insert_node(index, node),
+            Change::Counters(counters) => parts.counters = counters,
+            Change::Groups(change) => change.revert(&mut parts.groups),
+        }
+    }
+
+    fn change_bytes(change: &Change) -> usize {
+        match change {
+            Change::NodeRemoved { node, .. } => node.heap_bytes(),
+            Change::Groups(change) => change.heap_bytes(),
+            _ => 0,
+        }
+    }
+}

@@ -1,0 +1,301 @@
+//! Consumer groups: how far each has read, and which entries its consumers have yet to acknowledge.
+//!
+//! Editors name groups and consumers by their slots, which hold until one is removed.
+
+use std::cmp::Ordering;
+use std::mem;
+
+use super::{Id, Stream};
+use crate::containers::{Keyed, Ranked, Table};
+use crate::value::{Blob, Editor};
+
+/// What an empty table allocates.
+pub(super) const TABLE_BYTES: usize = 64;
+
+#[derive(Clone)]
+pub struct Group {
+    pub name: Blob,
+    pub position: Position,
+    pub consumers: Table<Consumer>,
+    pending: Ranked<Pending>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Position {
+    /// The highest ID that the group has been given.
+    pub last_id: Id,
+    /// How many entries had been added by then, if that is known.
+    pub entries_read: Option<i64>,
+}
+
+#[derive(Clone)]
+pub struct Consumer {
+    pub name: Blob,
+    pub activity: Activity,
+    /// Exactly the group's pending entries that name this consumer.
+    pending: Ranked<Id>,
+}
+
+/// In milliseconds since 1970.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Activity {
+    /// When the consumer last asked for entries.
+    pub seen: i64,
+    /// When it last got any.
+    pub active: Option<i64>,
+}
+
+/// An entry that was delivered and is not yet acknowledged. These compare by ID alone.
+#[derive(Clone, Default)]
+pub struct Pending {
+    pub id: Id,
+    pub consumer: Blob,
+    /// The time of the latest delivery.
+    pub delivered: i64,
+    pub deliveries: i64,
+}
+
+pub enum Change {
+    Created,
+    Destroyed { slot: usize, group: Box<Group> },
+    Moved { group: usize, position: Position },
+    ConsumerAdded { group: usize },
+    ConsumerRemoved { group: usize, slot: usize, consumer: Box<Consumer> },
+    Activity { group: usize, consumer: usize, activity: Activity },
+    Pending { group: usize, id: Id, before: Option<Box<Pending>> },
+}
+
+impl Group {
+    pub fn pending_len(&self) -> usize {
+        self.pending.len()
+    }
+
+    /// The pending entries from `start` on.
+    pub fn pending_from(&self, start: Id) -> impl DoubleEndedIterator<Item = &Pending> {
+        self.pending.range(self.pending.partition_point(|held| held.id < start)..self.pending.len())
+    }
+
+    pub fn pending(&self, id: Id) -> Option<&Pending> {
+        self.pending_from(id).next().filter(|pending| pending.id == id)
+    }
+
+    /// The pending entries of one consumer from `start` on.
+    pub fn pending_of<'a>(
+        &'a self,
+        consumer: &'a Consumer,
+        start: Id,
+    ) -> impl Iterator<Item = &'a Pending> {
+        consumer.pending_from(start).filter_map(|id| self.pending(id))
+    }
+
+    /// Sets or clears what is pending under `id`, and returns what was.
+    fn replace_pending(&mut self, id: Id, pending: Option<Pending>) -> Option<Pending> {
+        let before = self.pending.remove(&Pending { id, ..Pending::default() });
+        let [from, to] = [&before, &pending]
+            .map(|side| side.as_ref().and_then(|pending| self.consumers.find(&pending.consumer)));
+        if from != to {
+            from.and_then(|slot| self.consumers.update(slot, |owner| owner.pending.remove(&id)));
+            to.inspect(|slot| self.consumers.update(*slot, |owner| owner.pending.insert(id)));
+        }
+        if let Some(pending) = pending {
+            self.pending.insert(pending);
+        }
+        before
+    }
+}
+
+impl Consumer {
+    pub fn pending_len(&self) -> usize {
+        self.pending.len()
+    }
+
+    pub fn pending_from(&self, start: Id) -> impl Iterator<Item = Id> {
+        let first = self.pending.partition_point(|id| *id < start);
+        self.pending.range(first..self.pending.len()).copied()
+    }
+}
+
+impl Stream {
+    /// Where a group at `position` stands once it has read `id`, the next entry.
+    pub fn advance(&self, position: Position, id: Id) -> Position {
+        let entries_read = match position.entries_read {
+            Some(read) if !self.has_gap_from(id) => Some(read.saturating_add(1)),
+            _ => self.entries_added_by(id),
+        };
+        Position { last_id: id, entries_read }
+    }
+
+    /// How many entries a group has yet to read, if that can be told without counting.
+    pub fn lag(&self, position: Position) -> Option<i64> {
+        let added = self.counters().entries_added;
+        let read = position.entries_read.filter(|_| added > 0);
+        let read = read.filter(|_| !self.has_gap_from(position.last_id));
+        read.or_else(|| self.entries_added_by(position.last_id)).map(|read| added - read)
+    }
+
+    /// How many entries had been added when `id` was, if deletions have not hidden that.
+    pub fn entries_added_by(&self, id: Id) -> Option<i64> {
+        let (counters, len) = (self.counters(), self.len() as i64);
+        let added = counters.entries_added;
+        if added == 0 || id == counters.last_id || (len == 0 && id < counters.last_id) {
+            return Some(added);
+        }
+        let first = self.first_id();
+        (id <= first && !self.has_gap_from(first)).then(|| added - len + i64::from(id == first))
+    }
+
+    /// Whether an entry at or after `id` was deleted from among those that remain.
+    fn has_gap_from(&self, id: Id) -> bool {
+        let deleted = self.counters().max_deleted_id;
+        deleted >= id && self.first().is_some_and(|first| deleted >= first.id)
+    }
+}
+
+impl Editor<'_, Stream> {
+    /// Adds a group whose name is free, and returns its slot.
+    pub fn create_group(&mut self, name: &[u8], position: Position) -> usize {
+        let (name, consumers, pending) = (Blob::new(name), Table::default(), Ranked::default());
+        self.value.parts().groups.push(Group { name, position, consumers, pending });
+        self.record_groups(|| Change::Created);
+        self.groups().len() - 1
+    }
+
+    pub fn destroy_group(&mut self, slot: usize) {
+        let group = self.value.parts().groups.swap_remove(slot);
+        self.record_groups(|| Change::Destroyed { slot, group: Box::new(group) });
+    }
+
+    pub fn move_group(&mut self, group: usize, position: Position) {
+        let position = self.update_group(group, |held| mem::replace(&mut held.position, position));
+        self.record_groups(|| Change::Moved { group, position });
+    }
+
+    /// Adds a consumer whose name is free, and returns its slot.
+    pub fn add_consumer(&mut self, group: usize, name: &[u8], activity: Activity) -> usize {
+        let consumer = Consumer { name: Blob::new(name), activity, pending: Ranked::default() };
+        self.update_group(group, |held| held.consumers.push(consumer));
+        self.record_groups(|| Change::ConsumerAdded { group });
+        self.groups()[group].consumers.len() - 1
+    }
+
+    /// Returns how many pending entries went with the consumer.
+    pub fn remove_consumer(&mut self, group: usize, slot: usize) -> usize {
+        let ids: Vec<Id> = self.groups()[group].consumers[slot].pending_from(Id::ZERO).collect();
+        ids.iter().for_each(|id| self.replace_pending(group, *id, None));
+        let consumer = Box::new(self.update_group(group, |held| held.consumers.swap_remove(slot)));
+        self.record_groups(|| Change::ConsumerRemoved { group, slot, consumer });
+        ids.len()
+    }
+
+    pub fn set_activity(&mut self, group: usize, consumer: usize, activity: Activity) {
+        let activity = self.update_group(group, |held| {
+            mem::replace(&mut held.consumers.annotate(consumer).activity, activity)
+        });
+        self.record_groups(|| Change::Activity { group, consumer, activity });
+    }
+
+    /// Makes an entry pending, whoever had it. Its consumer must exist.
+    pub fn set_pending(&mut self, group: usize, pending: Pending) {
+        self.replace_pending(group, pending.id, Some(pending));
+    }
+
+    /// Returns whether the entry was pending.
+    pub fn acknowledge(&mut self, group: usize, id: Id) -> bool {
+        let is_pending = self.groups()[group].pending(id).is_some();
+        if is_pending {
+            self.replace_pending(group, id, None);
+        }
+        is_pending
+    }
+
+    fn replace_pending(&mut self, group: usize, id: Id, pending: Option<Pending>) {
+        let before = self.update_group(group, |held| held.replace_pending(id, pending));
+        self.record_groups(|| Change::Pending { group, id, before: before.map(Box::new) });
+    }
+
+    fn update_group<R>(&mut self, slot: usize, change: impl FnOnce(&mut Group) -> R) -> R {
+        self.value.parts().groups.update(slot, change)
+    }
+
+    fn record_groups(&mut self, change: impl FnOnce() -> Change) {
+        self.record(|_| super::Change::Groups(change()));
+    }
+}
+
+impl Change {
+    pub(super) fn revert(self, groups: &mut Table<Group>) {
+        match self {
+            Self::Created => drop(groups.swap_remove(groups.len() - 1)),
+            Self::Destroyed { slot, group } => groups.restore(slot, *group),
+            Self::Moved { group, position } => groups.annotate(group).position = position,
+            Self::ConsumerAdded { group } => groups.update(group, |Group { consumers, .. }| {
+                consumers.swap_remove(consumers.len() - 1);
+            }),
+            Self::ConsumerRemoved { group, slot, consumer } => {
+                groups.update(group, |group| group.consumers.restore(slot, *consumer));
+            }
+            Self::Activity { group, consumer, activity } => {
+                groups.annotate(group).consumers.annotate(consumer).activity = activity;
+            }
+            Self::Pending { group, id, before } => {
+                groups.update(group, |group| group.replace_pending(id, before.map(|held| *held)));
+            }
+        }
+    }
+
+    pub(super) fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Destroyed { group, .. } => size_of::<Group>() + group.heap_bytes(),
+            Self::ConsumerRemoved { consumer, .. } => size_of::<Consumer>() + consumer.heap_bytes(),
+            Self::Pending { before: Some(_), .. } => size_of::<Pending>(),
+            _ => 0,
+        }
+    }
+}
+
+/// A tree keeps about a quarter in spare room.
+fn tree_bytes<T: Ord + Clone>(tree: &Ranked<T>) -> usize {
+    tree.len() * size_of::<T>() * 5 / 4
+}
+
+impl Keyed for Group {
+    fn key(&self) -> &[u8] {
+        &self.name
+    }
+
+    /// Pending entries share their consumers' names.
+    fn heap_bytes(&self) -> usize {
+        let consumers = TABLE_BYTES + self.consumers.heap_bytes();
+        self.name.heap_bytes() + consumers + tree_bytes(&self.pending)
+    }
+}
+
+impl Keyed for Consumer {
+    fn key(&self) -> &[u8] {
+        &self.name
+    }
+
+    fn heap_bytes(&self) -> usize {
+        self.name.heap_bytes() + tree_bytes(&self.pending)
+    }
+}
+
+impl PartialEq for Pending {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id
+    }
+}
+
+impl Eq for Pending {}
+
+impl PartialOrd for Pending {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Pending {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.id.cmp(&other.id)
+    }
+}

@@ -1,0 +1,293 @@
+//! A run of stream entries in one allocation.
+//!
+//! It opens with the field names of its first entry, which later entries with the same names leave
+//! out. Each entry is then: a byte of flags, its time as a distance from the node's, its sequence
+//! number, its strings, and its own length written backward. Numbers are in base 128.
+//!
+//! A deleted entry is only marked, so offsets never move. XSETID lets a lower ID follow a deleted
+//! one: only the live entries are in order.
+
+use tuttidb_proto::parse_int;
+
+use super::Id;
+use crate::containers::allocation;
+use crate::value::PackLimit;
+
+const DELETED: u8 = 1;
+const SHARES_NAMES: u8 = 2;
+
+/// The most bytes of fields and values that Redis takes in one node, and so in one entry.
+pub const MAX_BYTES: usize = 1 << 30;
+
+/// A field's name and value.
+pub type Field<'a> = [&'a [u8]; 2];
+
+#[derive(Clone)]
+pub struct Node {
+    /// The ID of the first entry, which may since have been deleted.
+    pub(super) base: Id,
+    bytes: Vec<u8>,
+    /// No live entry lies before this offset.
+    start: usize,
+    live: usize,
+    deleted: usize,
+    /// The size that the names and entries have in Redis, which `stream-node-max-bytes` bounds.
+    weight: usize,
+}
+
+/// Where a node ended before an entry was added.
+#[derive(Clone, Copy)]
+pub struct End {
+    len: usize,
+    weight: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub id: Id,
+    pub(super) offset: usize,
+    flags: u8,
+    node: &'a Node,
+    strings: &'a [u8],
+}
+
+impl Node {
+    pub(super) fn new(id: Id, fields: &[Field]) -> Self {
+        let mut bytes = Vec::new();
+        put_number(&mut bytes, fields.len() as u64);
+        fields.iter().for_each(|[name, _]| put_string(&mut bytes, name));
+        let names: usize = fields.iter().map(|[name, _]| string_weight(name)).sum();
+        let weight = 9 + int_weight(fields.len() as i64) + names;
+        let mut node = Self { base: id, start: bytes.len(), bytes, live: 0, deleted: 0, weight };
+        node.push(id, fields);
+        node
+    }
+
+    /// The number of live entries.
+    pub fn len(&self) -> usize {
+        self.live
+    }
+
+    pub(super) fn heap_bytes(&self) -> usize {
+        allocation(8 + size_of::<Self>()) + allocation(self.bytes.capacity())
+    }
+
+    #[inline]
+    pub(super) fn has_room(&self, fields: &[Field], limit: PackLimit) -> bool {
+        let counts = int_weight(self.live as i64) + int_weight(self.deleted as i64);
+        let max_bytes = if limit.bytes == 0 { MAX_BYTES } else { limit.bytes.min(MAX_BYTES) };
+        self.weight + counts + byte_len(fields) < max_bytes
+            && (limit.items == 0 || self.live + self.deleted < limit.items)
+    }
+
+    /// The live entries.
+    pub fn entries(&self) -> impl DoubleEndedIterator<Item = Entry<'_>> {
+        self.stored().filter(|entry| entry.flags & DELETED == 0)
+    }
+
+    /// The ID that was added last, whether or not its entry is live.
+    pub(super) fn last_added(&self) -> Id {
+        self.stored().next_back().map_or(self.base, |entry| entry.id)
+    }
+
+    fn stored(&self) -> Stored<'_> {
+        Stored { node: self, front: self.start, back: self.bytes.len() }
+    }
+
+    /// The shared names: how many there are, and bytes that start with them.
+    #[inline]
+    fn names(&self) -> (usize, &[u8]) {
+        let mut rest = &self.bytes[..];
+        (take_number(&mut rest) as usize, rest)
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, id: Id, fields: &[Field]) -> End {
+        let end = End { len: self.bytes.len(), weight: self.weight };
+        let (count, mut names) = self.names();
+        let shares =
+            count == fields.len() && fields.iter().all(|f| take_string(&mut names) == f[0]);
+        let strings = || fields.iter().flat_map(|field| &field[usize::from(shares)..]);
+        let own_count = (!shares).then_some(fields.len());
+        let len = strings().map(|string| number_len(string.len()) + string.len()).sum::<usize>()
+            + own_count.map_or(0, number_len);
+
+        let bytes = &mut self.bytes;
+        const MOST_FRAMING: usize = 32;
+        if bytes.capacity() - bytes.len() < len + MOST_FRAMING {
+            bytes.reserve_exact((len + MOST_FRAMING).max(bytes.len()));
+        }
+        bytes.push(if shares { SHARES_NAMES } else { 0 });
+        put_number(bytes, id.ms - self.base.ms);
+        put_number(bytes, id.seq);
+        put_number(bytes, len as u64);
+        own_count.inspect(|count| put_number(bytes, *count as u64));
+        strings().for_each(|string| put_string(bytes, string));
+        let trailer = bytes.len();
+        put_number(bytes, (trailer - end.len) as u64);
+        bytes[trailer..].reverse();
+
+        let items = 3 + fields.len() + own_count.map_or(0, |count| count + 1);
+        let numbers = [0, id.ms - self.base.ms, id.seq.wrapping_sub(self.base.seq), items as u64];
+        self.weight += numbers.into_iter().map(|number| int_weight(number as i64)).sum::<usize>()
+            + own_count.map_or(0, |count| int_weight(count as i64))
+            + strings().map(|string| string_weight(string)).sum::<usize>();
+        self.live += 1;
+        end
+    }
+
+    /// The inverse of [`Self::push`].
+    pub(super) fn pop(&mut self, end: End) {
+        self.bytes.truncate(end.len);
+        self.weight = end.weight;
+        self.live -= 1;
+    }
+
+    /// Gives back the room to grow.
+    pub(super) fn seal(&mut self) {
+        self.bytes.shrink_to_fit();
+    }
+
+    /// Marks the live entry at `offset`, which must not be the only one.
+    pub(super) fn delete(&mut self, offset: usize) {
+        self.bytes[offset] |= DELETED;
+        (self.live, self.deleted) = (self.live - 1, self.deleted + 1);
+        let first = self.entries().next().map(|entry| entry.offset);
+        self.start = first.unwrap_or(self.start);
+    }
+
+    pub(super) fn undelete(&mut self, offset: usize) {
+        self.bytes[offset] &= !DELETED;
+        (self.live, self.deleted) = (self.live + 1, self.deleted - 1);
+        self.start = self.start.min(offset);
+    }
+
+    /// The entry at `offset`, and the offset of the next.
+    #[inline]
+    fn entry_at(&self, offset: usize) -> (Entry<'_>, usize) {
+        let (flags, mut rest) = (self.bytes[offset], &self.bytes[offset + 1..]);
+        let id = Id { ms: self.base.ms + take_number(&mut rest), seq: take_number(&mut rest) };
+        let strings = take_string(&mut rest);
+        let trailer = self.bytes.len() - rest.len();
+        (Entry { id, offset, flags, node: self, strings }, trailer + number_len(trailer - offset))
+    }
+}
+
+impl<'a> Entry<'a> {
+    #[inline]
+    pub fn fields(&self) -> impl ExactSizeIterator<Item = Field<'a>> + use<'a> {
+        let mut strings = self.strings;
+        let (count, mut names) = match self.flags & SHARES_NAMES {
+            0 => (take_number(&mut strings) as usize, None),
+            _ => {
+                let (count, names) = self.node.names();
+                (count, Some(names))
+            }
+        };
+        (0..count).map(move |_| {
+            [take_string(names.as_mut().unwrap_or(&mut strings)), take_string(&mut strings)]
+        })
+    }
+}
+
+/// The entries between two offsets, deleted ones included.
+struct Stored<'a> {
+    node: &'a Node,
+    front: usize,
+    back: usize,
+}
+
+impl<'a> Iterator for Stored<'a> {
+    type Item = Entry<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Entry<'a>> {
+        let (entry, next) = (self.front < self.back).then(|| self.node.entry_at(self.front))?;
+        self.front = next;
+        Some(entry)
+    }
+}
+
+impl<'a> DoubleEndedIterator for Stored<'a> {
+    fn next_back(&mut self) -> Option<Entry<'a>> {
+        if self.front == self.back {
+            return None;
+        }
+        let mut bytes = self.node.bytes[..self.back].iter();
+        let len = read_number(|| bytes.next_back());
+        self.back = bytes.len() - len as usize;
+        Some(self.node.entry_at(self.back).0)
+    }
+}
+
+pub fn byte_len(fields: &[Field]) -> usize {
+    fields.iter().map(|[name, value]| name.len() + value.len()).sum()
+}
+
+fn number_len(number: usize) -> usize {
+    (number | 1).ilog2() as usize / 7 + 1
+}
+
+#[inline]
+fn put_number(bytes: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        bytes.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    bytes.push(number as u8);
+}
+
+#[inline]
+fn put_string(bytes: &mut Vec<u8>, string: &[u8]) {
+    put_number(bytes, string.len() as u64);
+    bytes.extend_from_slice(string);
+}
+
+#[inline]
+fn read_number<'a>(mut next: impl FnMut() -> Option<&'a u8>) -> u64 {
+    let (mut number, mut shift) = (0, 0);
+    while let Some(byte) = next() {
+        number |= u64::from(byte & 0x7f) << shift;
+        if *byte < 0x80 {
+            break;
+        }
+        shift += 7;
+    }
+    number
+}
+
+#[inline]
+fn take_number(bytes: &mut &[u8]) -> u64 {
+    read_number(|| bytes.split_off_first())
+}
+
+#[inline]
+fn take_string<'a>(bytes: &mut &'a [u8]) -> &'a [u8] {
+    let len = take_number(bytes) as usize;
+    bytes.split_off(..len).unwrap_or_default()
+}
+
+/// The size of an integer in a listpack.
+#[inline]
+fn int_weight(number: i64) -> usize {
+    match number {
+        0..0x80 => 2,
+        -0x1000..0x1000 => 3,
+        -0x8000..0x8000 => 4,
+        -0x80_0000..0x80_0000 => 5,
+        -0x8000_0000..0x8000_0000 => 6,
+        _ => 10,
+    }
+}
+
+/// The size of a string in a listpack.
+#[inline]
+fn string_weight(string: &[u8]) -> usize {
+    let header = match (parse_int(string), string.len()) {
+        (Some(number), _) => return int_weight(number),
+        (None, 0..64) => 1,
+        (None, 64..4096) => 2,
+        (None, _) => 5,
+    };
+    header + string.len() + number_len(header + string.len())
+}
