@@ -1,6 +1,6 @@
 //! Reads one value, in any of its encodings.
 
-use super::{Input, ReadError, Result, packed, tag};
+use super::{Input, ReadError, Result, packed, stream, tag};
 use crate::float::parse_double;
 use crate::value::{Blob, Editor, Hash, Kind, Limits, List, Set, Value, Zset};
 
@@ -40,6 +40,9 @@ pub fn value(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
         | tag::TIMED_HASH_OLD
         | tag::TIMED_HASH_LISTPACK
         | tag::TIMED_HASH_LISTPACK_OLD => timed_hash(input, tag, limits),
+        tag::STREAM_OLD | tag::STREAM | tag::STREAM_WITH_ACTIVE_TIMES => {
+            stream::read(input, tag, limits).map(Value::from)
+        }
         tag::MODULE | tag::MODULE_OLD => Err(unsupported("a module's data")),
         _ => Err(ReadError::Damaged("a value has an unknown type")),
     }

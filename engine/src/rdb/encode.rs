@@ -27,6 +27,7 @@ pub fn tag_of(value: &Value) -> u8 {
         Value::Set(_) => tag::SET,
         Value::Hash(_) => tag::HASH,
         Value::Zset(_) => tag::ZSET,
+        Value::Stream(_) => tag::STREAM,
     }
 }
 
@@ -130,6 +131,7 @@ impl<'a> Output<'a> {
                     self.raw(&score.to_le_bytes());
                 }
             }
+            Value::Stream(stream) => self.stream(stream),
         }
     }
 }

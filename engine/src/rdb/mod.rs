@@ -6,8 +6,10 @@ mod decode;
 mod encode;
 mod file;
 mod input;
+mod listpack;
 mod packed;
 pub mod payload;
+mod stream;
 
 pub use file::{Item, Reader, Snapshot};
 pub use input::{Input, ReadError};
@@ -36,10 +38,13 @@ mod tag {
     pub const ZSET_ZIPLIST: u8 = 12;
     pub const HASH_ZIPLIST: u8 = 13;
     pub const LIST_OF_ZIPLISTS: u8 = 14;
+    pub const STREAM_OLD: u8 = 15;
     pub const HASH_LISTPACK: u8 = 16;
     pub const ZSET_LISTPACK: u8 = 17;
     pub const LIST_OF_LISTPACKS: u8 = 18;
+    pub const STREAM: u8 = 19;
     pub const SET_LISTPACK: u8 = 20;
+    pub const STREAM_WITH_ACTIVE_TIMES: u8 = 21;
     pub const TIMED_HASH_OLD: u8 = 22;
     pub const TIMED_HASH_LISTPACK_OLD: u8 = 23;
     pub const TIMED_HASH: u8 = 24;

@@ -1,6 +1,7 @@
 //! The packed containers that Redis stores as strings: listpack, ziplist, intset and zipmap.
 //! Each is read into its items, with numbers as text.
 
+use super::listpack::size_groups;
 use super::{ReadError, Result};
 use crate::value::Blob;
 
@@ -81,9 +82,8 @@ fn listpack_item(cursor: &mut Cursor) -> Option<Blob> {
         0xf4 => cursor.signed(8)?,
         _ => return None,
     };
-    // The item's size follows in groups of seven bits. At three sizes Redis takes one group more.
     let size = before - cursor.0.len();
-    let groups = 1 + [128, 16_383, 2_097_151, 268_435_455].partition_point(|limit| size >= *limit);
+    let groups = size_groups(size);
     let stated =
         cursor.take(groups)?.iter().fold(0, |sum, byte| sum << 7 | usize::from(byte & 0x7f));
     (stated == size).then_some(item)

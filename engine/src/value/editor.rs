@@ -56,6 +56,12 @@ impl<'a, T: Kind> Editor<'a, T> {
     #[inline]
     pub(super) fn record(&mut self, change: impl FnOnce(&T) -> T::Change) {
         self.changed = true;
+        self.record_quietly(change);
+    }
+
+    /// Like [`Self::record`], for something that is undone but too slight to count as a change.
+    #[inline]
+    pub(super) fn record_quietly(&mut self, change: impl FnOnce(&T) -> T::Change) {
         if let Some(undo) = &mut self.undo {
             let change = change(self.value);
             undo.bytes += size_of::<Change>() + T::change_bytes(&change);

@@ -75,6 +75,16 @@ pub enum Change {
 }
 
 impl Stream {
+    /// A stream without groups. Each node must have entries, all below the next node's base.
+    pub fn from_nodes(nodes: Vec<Node>, counters: Counters) -> Self {
+        let mut parts = Parts { counters, ..Parts::default() };
+        for mut node in nodes {
+            node.seal();
+            parts.insert_node(parts.nodes.len(), Arc::new(node));
+        }
+        Self(Arc::new(parts))
+    }
+
     pub fn len(&self) -> usize {
         self.0.len
     }
@@ -124,7 +134,7 @@ impl Stream {
 
     /// How many nodes begin at or before `id`.
     fn nodes_up_to(&self, id: Id) -> usize {
-        self.0.nodes.partition_point(|node| node.base <= id)
+        self.0.nodes.partition_point(|node| node.base() <= id)
     }
 
     /// An entry and the index of its node.
@@ -183,7 +193,9 @@ impl Editor<'_, Stream> {
                 if let Some(tail) = tail {
                     parts.update_node(tail, Node::seal);
                 }
-                parts.insert_node(parts.nodes.len(), Arc::new(Node::new(id, fields)));
+                let mut node = Node::new(id, fields.iter().map(|[name, _]| *name));
+                node.push_as(id, fields, true);
+                parts.insert_node(parts.nodes.len(), Arc::new(node));
                 None
             }
         };

@@ -187,11 +187,14 @@ impl Editor<'_, Stream> {
         ids.len()
     }
 
+    /// This is no change of its own, or consumers that poll in vain would set off snapshots.
     pub fn set_activity(&mut self, group: usize, consumer: usize, activity: Activity) {
         let activity = self.update_group(group, |held| {
             mem::replace(&mut held.consumers.annotate(consumer).activity, activity)
         });
-        self.record_groups(|| Change::Activity { group, consumer, activity });
+        self.record_quietly(|_| {
+            super::Change::Groups(Change::Activity { group, consumer, activity })
+        });
     }
 
     /// Makes an entry pending, whoever had it. Its consumer must exist.

@@ -25,7 +25,7 @@ pub type Field<'a> = [&'a [u8]; 2];
 #[derive(Clone)]
 pub struct Node {
     /// The ID of the first entry, which may since have been deleted.
-    pub(super) base: Id,
+    base: Id,
     bytes: Vec<u8>,
     /// No live entry lies before this offset.
     start: usize,
@@ -52,15 +52,21 @@ pub struct Entry<'a> {
 }
 
 impl Node {
-    pub(super) fn new(id: Id, fields: &[Field]) -> Self {
-        let mut bytes = Vec::new();
-        put_number(&mut bytes, fields.len() as u64);
-        fields.iter().for_each(|[name, _]| put_string(&mut bytes, name));
-        let names: usize = fields.iter().map(|[name, _]| string_weight(name)).sum();
-        let weight = 9 + int_weight(fields.len() as i64) + names;
-        let mut node = Self { base: id, start: bytes.len(), bytes, live: 0, deleted: 0, weight };
-        node.push(id, fields);
-        node
+    /// A node whose first entry is to have the ID `base`.
+    pub fn new<'a>(base: Id, names: impl ExactSizeIterator<Item = &'a [u8]>) -> Self {
+        // In Redis, a listpack's frame takes 7 bytes and the end of the names 2.
+        let (mut bytes, mut weight) = (Vec::new(), 9 + int_weight(names.len() as i64));
+        put_number(&mut bytes, names.len() as u64);
+        for name in names {
+            put_string(&mut bytes, name);
+            weight += string_weight(name);
+        }
+        Self { base, start: bytes.len(), bytes, live: 0, deleted: 0, weight }
+    }
+
+    /// No live entry has a lower ID.
+    pub fn base(&self) -> Id {
+        self.base
     }
 
     /// The number of live entries.
@@ -94,19 +100,23 @@ impl Node {
         Stored { node: self, front: self.start, back: self.bytes.len() }
     }
 
-    /// The shared names: how many there are, and bytes that start with them.
+    /// The field names that entries may share.
     #[inline]
-    fn names(&self) -> (usize, &[u8]) {
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         let mut rest = &self.bytes[..];
-        (take_number(&mut rest) as usize, rest)
+        (0..take_number(&mut rest) as usize).map(move |_| take_string(&mut rest))
     }
 
     #[inline]
     pub(super) fn push(&mut self, id: Id, fields: &[Field]) -> End {
+        let shares = self.names().eq(fields.iter().map(|[name, _]| *name));
+        self.push_as(id, fields, shares)
+    }
+
+    /// Adds an entry with an ID above the live ones. If it `shares`, its names must be the node's.
+    #[inline]
+    pub fn push_as(&mut self, id: Id, fields: &[Field], shares: bool) -> End {
         let end = End { len: self.bytes.len(), weight: self.weight };
-        let (count, mut names) = self.names();
-        let shares =
-            count == fields.len() && fields.iter().all(|f| take_string(&mut names) == f[0]);
         let strings = || fields.iter().flat_map(|field| &field[usize::from(shares)..]);
         let own_count = (!shares).then_some(fields.len());
         let len = strings().map(|string| number_len(string.len()) + string.len()).sum::<usize>()
@@ -174,18 +184,18 @@ impl Node {
 }
 
 impl<'a> Entry<'a> {
+    pub fn shares_names(&self) -> bool {
+        self.flags & SHARES_NAMES != 0
+    }
+
     #[inline]
     pub fn fields(&self) -> impl ExactSizeIterator<Item = Field<'a>> + use<'a> {
-        let mut strings = self.strings;
-        let (count, mut names) = match self.flags & SHARES_NAMES {
-            0 => (take_number(&mut strings) as usize, None),
-            _ => {
-                let (count, names) = self.node.names();
-                (count, Some(names))
-            }
-        };
+        let (mut strings, mut names) =
+            (self.strings, self.shares_names().then(|| self.node.names()));
+        let count = names.as_ref().map_or_else(|| take_number(&mut strings) as usize, |n| n.len());
         (0..count).map(move |_| {
-            [take_string(names.as_mut().unwrap_or(&mut strings)), take_string(&mut strings)]
+            let name = names.as_mut().and_then(Iterator::next);
+            [name.unwrap_or_else(|| take_string(&mut strings)), take_string(&mut strings)]
         })
     }
 }
