@@ -110,3 +110,18 @@ fn resp3_shows_the_streams_of_a_read_as_a_map() {
     assert_eq!(client.run("XREAD STREAMS s t 0 0"), "%1 $1 s *1 *2 $3 1-0 *2 $1 f $1 v");
     assert_eq!(client.run("XREAD STREAMS s $"), "_");
 }
+
+#[test]
+fn info_counts_the_keys_whose_deletion_ends_a_wait() {
+    let server = Server::start();
+    let [mut client, mut reader, mut consumer] = [(); 3].map(|()| server.client());
+    client.run("XGROUP CREATE s g $ MKSTREAM");
+    reader.send("XREAD BLOCK 0 STREAMS s t $ $");
+    consumer.send("XREADGROUP GROUP g c BLOCK 0 STREAMS s >");
+    client.wait_for_info("blocked_clients", "2");
+    assert_eq!(client.info("total_blocking_keys_on_nokey"), "1");
+    client.run("DEL s");
+    assert!(consumer.read_text().starts_with("-NOGROUP"));
+    assert_eq!(client.info("total_blocking_keys_on_nokey"), "0");
+    assert_eq!(client.info("total_blocking_keys"), "2");
+}

@@ -151,6 +151,11 @@ impl Waiters {
         self.lines.len()
     }
 
+    /// How many of those keys wake a client when they are deleted.
+    pub fn deletable_key_count(&self) -> usize {
+        self.lines.values().filter(|line| line.or_deleted > 0).count()
+    }
+
     pub fn signal(&mut self, db: usize, key: Blob) {
         let key = DbKey { db, key };
         if let Some(line) = self.lines.get_mut(&key).filter(|line| !line.is_ready) {

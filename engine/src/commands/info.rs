@@ -89,6 +89,7 @@ fn clients(cx: &Context, report: &mut Report) {
     report.add("maxclients", cx.server.settings.maxclients);
     report.add("blocked_clients", sessions.iter().filter(|session| session.is_waiting()).count());
     report.add("total_blocking_keys", cx.server.waiters.key_count());
+    report.add("total_blocking_keys_on_nokey", cx.server.waiters.deletable_key_count());
 }
 
 fn memory(cx: &Context, report: &mut Report) {
