@@ -2,11 +2,15 @@
 
 mod support;
 
+use std::fs;
+
 use fastrand::Rng;
 use support::{Client, Reply, Server};
+use tuttidb_proto::write_request;
 
 /// Small nodes put the edges between them within reach of a short history.
 const SMALL_NODES: (&str, &str) = ("stream-node-max-entries", "3");
+const LOGGED: (&str, &str) = ("appendonly", "yes");
 
 /// Makes up commands on the stream `s`. Some of them fail.
 struct History {
@@ -100,6 +104,35 @@ fn a_dump_restores_to_the_same_stream() {
         assert_eq!(copy, original);
         history.run(&server, &mut client, 15);
     }
+}
+
+#[test]
+fn replaying_the_log_gives_the_same_stream_whatever_the_size_of_nodes() {
+    let hidden = ["radix-tree-keys", "radix-tree-nodes", "seen-time", "active-time"];
+    let (mut server, mut history) = (Server::with(&[LOGGED, SMALL_NODES]), History::new());
+    for _ in 0..12 {
+        let mut client = server.client();
+        client.run("CONFIG SET stream-node-max-entries 3");
+        history.run(&server, &mut client, 120);
+        let before = describe(&mut client, "s", &hidden);
+        server = Server::open(server.stop(), &[LOGGED]).unwrap();
+        assert_eq!(describe(&mut server.client(), "s", &hidden), before);
+    }
+}
+
+#[test]
+fn a_log_of_redis_may_have_a_limit_on_an_exact_trim() {
+    let server = Server::with(&[LOGGED]);
+    server.client().run("XADD s 1 f v\nXADD s 2 f v\nXADD s 3 f v");
+    let dir = server.stop();
+    let files = fs::read_dir(dir.path().join("appendonlydir")).unwrap();
+    let mut paths = files.map(|file| file.unwrap().path());
+    let path = paths.find(|path| path.to_string_lossy().ends_with("incr.aof")).unwrap();
+    let mut log = fs::read(&path).unwrap();
+    write_request(&mut log, &["XTRIM", "s", "MAXLEN", "=", "1", "LIMIT", "1"]);
+    fs::write(path, log).unwrap();
+    let server = Server::open(dir, &[LOGGED]).unwrap();
+    assert_eq!(server.client().int("XLEN s"), 1);
 }
 
 #[test]

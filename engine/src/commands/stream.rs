@@ -17,6 +17,7 @@ use crate::command::{Args, commands};
 use crate::containers::{Keyed, Table};
 use crate::context::Context;
 use crate::error::{self, Error, Result};
+use crate::store::{Expiring, Store};
 use crate::value::Stream;
 use crate::value::stream::Entry;
 
@@ -167,6 +168,11 @@ fn group_slot(stream: &Stream, key: &[u8], name: &[u8]) -> Result<usize> {
     stream.groups().find(name).ok_or_else(|| {
         Error::join(&[b"NOGROUP No such consumer group '", name, b"' for key name '", key, b"'"])
     })
+}
+
+/// Whether the command comes from a log, which tells what happened and is not second-guessed.
+fn is_replayed(store: &Store) -> bool {
+    store.expiring == Expiring::Ignore
 }
 
 fn subcommand_syntax(container: &str, subcommand: &[u8]) -> Error {

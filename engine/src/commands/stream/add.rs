@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use super::ids::{self, NewId};
+use super::is_replayed;
 use crate::command::Args;
 use crate::command::args::{self, Keyword, Options};
 use crate::context::Context;
@@ -57,7 +58,8 @@ impl TrimOptions {
         let fault = match (self.threshold, self.limit) {
             (None, Some(1..)) => "LIMIT cannot be used without specifying a trimming strategy",
             (None, _) if needed => "XTRIM must be called with a trimming strategy",
-            (_, Some(_)) if !self.is_approximate => {
+            // Redis logs an approximate trim as an exact one, and leaves its LIMIT in.
+            (_, Some(_)) if !self.is_approximate && !is_replayed(cx.store) => {
                 "LIMIT cannot be used without the special ~ option"
             }
             (None, _) => return Ok(None),

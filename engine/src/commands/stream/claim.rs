@@ -3,7 +3,7 @@
 use tuttidb_proto::{ReplyWriter, parse_int};
 
 use super::delivery::{Delivery, Recipient};
-use super::{find_group, ids, write_entries};
+use super::{find_group, ids, is_replayed, write_entries};
 use crate::HashMap;
 use crate::command::Args;
 use crate::command::args::Options;
@@ -64,10 +64,8 @@ impl Terms {
         self.deliveries.unwrap_or(before.saturating_add(i64::from(!self.just_ids)))
     }
 
-    /// A client's clock may be off, so an impossible time is taken as now instead of refused.
     fn delivery(&self) -> Delivery {
-        let time = self.time.filter(|time| (0..self.now).contains(time)).unwrap_or(self.now);
-        Delivery { time, ..Delivery::default() }
+        Delivery { time: self.time.unwrap_or(self.now), ..Delivery::default() }
     }
 
     fn write_claimed(&self, out: &mut ReplyWriter, stream: &Stream, delivery: &Delivery) {
@@ -82,10 +80,13 @@ impl Terms {
 
 pub fn xclaim(cx: &mut Context, args: Args) -> Result {
     let (to, now) = (Recipient { key: args[1], group: args[2], consumer: args[3] }, cx.store.now);
+    let latest = if is_replayed(cx.store) { i64::MAX } else { now };
     let (stream, slot) = find_group(cx.store.get(to.key)?, to.key, to.group)?;
     let mut terms = Terms::new(args[4], "XCLAIM", now)?;
     let ids: Vec<Id> = args[5..].iter().map_while(|arg| ids::exact(arg).ok()).collect();
     terms.read_xclaim_options(Options(&args[5 + ids.len()..]))?;
+    // A client's clock may be off, so an impossible time is taken as now instead of refused.
+    terms.time = terms.time.filter(|time| (0..=latest).contains(time));
 
     let (group, mut delivery) = (&stream.groups()[slot], terms.delivery());
     // An ID that is given twice meets the outcome of its first claim.
