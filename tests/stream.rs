@@ -121,18 +121,20 @@ fn replaying_the_log_gives_the_same_stream_whatever_the_size_of_nodes() {
 }
 
 #[test]
-fn a_log_of_redis_may_have_a_limit_on_an_exact_trim() {
+fn a_log_of_redis_may_hold_what_a_client_may_not_send() {
     let server = Server::with(&[LOGGED]);
-    server.client().run("XADD s 1 f v\nXADD s 2 f v\nXADD s 3 f v");
+    server.client().run("XADD s 1 f v\nXADD s 2 f v\nXADD s 3 f v\nXDEL s 3");
     let dir = server.stop();
     let files = fs::read_dir(dir.path().join("appendonlydir")).unwrap();
     let mut paths = files.map(|file| file.unwrap().path());
     let path = paths.find(|path| path.to_string_lossy().ends_with("incr.aof")).unwrap();
     let mut log = fs::read(&path).unwrap();
     write_request(&mut log, &["XTRIM", "s", "MAXLEN", "=", "1", "LIMIT", "1"]);
+    write_request(&mut log, &["XSETID", "s", "2"]);
     fs::write(path, log).unwrap();
     let server = Server::open(dir, &[LOGGED]).unwrap();
     assert_eq!(server.client().int("XLEN s"), 1);
+    assert_eq!(server.client().run("XADD s 3 f v"), "$3 3-0");
 }
 
 #[test]

@@ -170,9 +170,11 @@ pub fn xsetid(cx: &mut Context, args: Args) -> Result {
             _ => return Err(error::SYNTAX),
         }
     }
+    // Redis 7.0 lets the last ID fall below a deleted one, so its log may do that.
+    let minds_deleted = !is_replayed(cx.store);
     let edited = cx.store.edit_unwatched::<Stream, _>(key, |stream| {
         let before = stream.counters();
-        if last_id < before.max_deleted_id {
+        if minds_deleted && last_id < before.max_deleted_id {
             return Err(too_low("current max_deleted_entry_id"));
         }
         if stream.last().is_some_and(|last| last_id < last.id) {
