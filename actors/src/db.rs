@@ -1,15 +1,18 @@
 //! The DB actor. It owns the engine, so its mailbox is the order in which everything happens.
 
 use std::mem;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task;
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep_until};
-use tuttidb_engine::{Batch, ClientId, Completion, DbKey, Engine, Output, Peer, WatchEvent};
+use tuttidb_engine::{
+    Batch, ClientId, Completion, DbKey, Engine, Output, Peer, Resume, WatchEvent,
+};
 
 use crate::HashMap;
+use crate::busy::Seat;
 use crate::client::{Client, Close, Replies};
 use crate::drive::Drive;
 use crate::fault::Fault;
@@ -17,7 +20,7 @@ use crate::node::State;
 use crate::registry::{Events, WatchRegistry};
 
 pub struct Db {
-    engine: Engine,
+    seat: Seat,
     /// Set while the engine runs. If it stays set the engine panicked, and must not run again.
     is_poisoned: bool,
     clients: HashMap<ClientId, Addr<Client>>,
@@ -31,7 +34,7 @@ pub struct Db {
 impl Db {
     pub fn start(engine: Engine, state: watch::Sender<State>) -> Addr<Self> {
         Self::create(|ctx| Self {
-            engine,
+            seat: Seat::new(engine),
             is_poisoned: false,
             clients: HashMap::default(),
             registry: WatchRegistry::new(ctx.address()).start(),
@@ -42,15 +45,27 @@ impl Db {
     }
 
     #[inline]
-    fn with_engine(&mut self, work: impl FnOnce(&mut Engine)) {
+    fn with_engine(&mut self, work: impl FnOnce(&mut Engine) + 'static) {
+        self.with_seat(|seat| seat.with(work));
+    }
+
+    #[inline]
+    fn with_seat(&mut self, work: impl FnOnce(&mut Seat)) {
         if !mem::replace(&mut self.is_poisoned, true) {
-            work(&mut self.engine);
+            work(&mut self.seat);
             self.is_poisoned = false;
         }
     }
 
     /// Runs whenever the mailbox has been drained, so the batches that came together end together.
     fn drive(&mut self, ctx: &mut Context<Self>, task: &mut task::Context<'_>) {
+        self.with_seat(Seat::proceed);
+        if self.seat.is_busy() {
+            self.carry_out(ctx);
+            // Unlike a plain wake-up, this lets the sockets be polled first.
+            let _ = pin!(tokio::task::yield_now()).poll(task);
+            return;
+        }
         let is_due = self.timer.is_elapsed();
         if is_due {
             self.with_engine(Engine::tick);
@@ -63,7 +78,8 @@ impl Db {
             self.state.send_replace(State::Stopping(outcome.clone()));
         }
 
-        let next = Instant::now() + self.engine.idle_time();
+        let Some(engine) = self.seat.engine() else { return };
+        let next = Instant::now() + engine.idle_time();
         if is_due || next < self.timer.deadline() {
             self.timer.as_mut().reset(next);
         }
@@ -73,19 +89,17 @@ impl Db {
     }
 
     fn tell_registry(&mut self) {
-        if self.engine.watch_events().is_empty() {
-            return;
-        }
+        let events = self.seat.engine().map(Engine::watch_events);
+        let Some(events) = events.filter(|events| !events.is_empty()) else { return };
         let with_address = |event| match event {
             WatchEvent::Watch { client, .. } => (event, self.clients.get(&client).cloned()),
             _ => (event, None),
         };
-        self.registry
-            .do_send(Events(self.engine.watch_events().drain(..).map(with_address).collect()));
+        self.registry.do_send(Events(events.drain(..).map(with_address).collect()));
     }
 
     fn carry_out(&mut self, ctx: &Context<Self>) {
-        for output in self.engine.outputs().drain(..) {
+        for output in self.seat.outputs().drain(..) {
             match output {
                 Output::Replies(batch) => {
                     if let Some(client) = self.clients.get(&batch.client) {
@@ -155,17 +169,20 @@ handle! {
             return client.do_send(Close);
         }
         db.clients.insert(id, client);
-        db.with_engine(|engine| engine.connect(id, peer));
+        db.with_seat(|seat| match seat.engine() {
+            Some(engine) => engine.connect(id, peer),
+            None => seat.resume(Resume::Connect(id, peer)),
+        });
     };
-    Run(batch: Box<Batch>) => |db, _| db.with_engine(|engine| engine.run(batch));
+    Run(batch: Box<Batch>) => |db, _| db.with_seat(|seat| seat.run(batch));
     /// Nobody waits for the client's blocking command any longer.
-    Cancel(id: ClientId) => |db, _| db.with_engine(|engine| engine.cancel(id));
+    Cancel(id: ClientId) => |db, _| db.with_engine(move |engine| engine.cancel(id));
     Disconnect(id: ClientId) => |db, _| {
         db.clients.remove(&id);
-        db.with_engine(|engine| engine.disconnect(id));
+        db.with_engine(move |engine| engine.disconnect(id));
     };
     ConflictReport(id: ClientId, conflicts: Vec<(DbKey, u64)>) => |db, _| {
-        db.with_engine(|engine| engine.report_conflicts(id, conflicts));
+        db.with_engine(move |engine| engine.report_conflicts(id, conflicts));
     };
     RegistryDown => |db, ctx| {
         if db.outcome.is_none() && !db.is_poisoned {
@@ -174,8 +191,8 @@ handle! {
             db.with_engine(Engine::reseed_registry);
         }
     };
-    Done(completion: Completion) => |db, _| db.with_engine(|engine| engine.complete(completion));
-    ShutDown => |db, _| db.with_engine(Engine::shut_down);
+    Done(completion: Completion) => |db, _| db.with_engine(move |engine| engine.complete(completion));
+    ShutDown => |db, _| db.with_seat(Seat::shut_down);
 }
 
 impl Handler<Fault> for Db {

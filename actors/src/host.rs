@@ -7,7 +7,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 use nix::unistd::{SysconfVar, sysconf};
 use tuttidb_engine::disk::{FileSystem, Storage};
-use tuttidb_engine::{Host, ProcessUsage};
+use tuttidb_engine::{Host, Output, ProcessUsage, Resume};
 
 /// Gives microseconds since 1970.
 pub type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
@@ -35,6 +35,10 @@ impl Host for SystemHost {
 
     fn storage(&self) -> Arc<dyn Storage> {
         self.storage.clone().unwrap_or_else(|| Arc::new(FileSystem))
+    }
+
+    fn pause(&self, outputs: &mut Vec<Output>) -> Resume {
+        crate::busy::pause(outputs)
     }
 
     fn usage(&self) -> ProcessUsage {

@@ -9,6 +9,7 @@
 //!
 //! Internal to tuttidb: this API may change in any release.
 
+mod busy;
 mod client;
 mod db;
 mod drive;

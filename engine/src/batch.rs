@@ -148,6 +148,12 @@ impl Batch {
         self.done == self.steps.len()
     }
 
+    #[inline]
+    pub fn may_run_script(&self) -> bool {
+        let mut calls = self.direct.calls().iter().chain(self.queued.calls());
+        calls.any(|call| call.command.is(Flags::SCRIPT | Flags::GUARD))
+    }
+
     /// Readies a finished batch for the next requests.
     pub fn clear(&mut self) {
         self.steps.clear();

@@ -17,6 +17,9 @@ pub struct Gate {
     /// Whether `state` refuses anything, which spares the usual request its lock.
     is_restricted: AtomicBool,
     state: Mutex<Restrictions>,
+    /// Whether `busy` is set, which it is while a script is taking long.
+    is_busy: AtomicBool,
+    busy: Mutex<Option<Error>>,
     max_bulk_len: AtomicUsize,
     query_buffer_limit: AtomicUsize,
     tcp_keepalive: AtomicUsize,
@@ -34,6 +37,21 @@ impl Gate {
     #[inline]
     pub fn admit(&self, flags: Flags) -> Result {
         if self.is_open() { Ok(()) } else { self.admit_restricted(flags) }
+    }
+
+    /// The same for a command that a client is about to queue, which a busy script stops too.
+    #[inline]
+    pub fn admit_to_queue(&self, flags: Flags) -> Result {
+        if self.is_busy.load(Relaxed) && !flags.contains(Flags::ALLOW_BUSY) {
+            self.busy.lock().unwrap_or_else(PoisonError::into_inner).clone().map_or(Ok(()), Err)?;
+        }
+        self.admit(flags)
+    }
+
+    #[cfg(feature = "lua")]
+    pub(crate) fn set_busy(&self, busy: Option<Error>) {
+        self.is_busy.store(busy.is_some(), Relaxed);
+        *self.busy.lock().unwrap_or_else(PoisonError::into_inner) = busy;
     }
 
     /// Whether every command is admitted.

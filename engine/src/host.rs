@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::batch::Batch;
 use crate::disk::{FileSystem, Storage};
+use crate::outbox::Output;
+use crate::session::{ClientId, Peer};
 
 pub trait Host {
     /// Microseconds since 1970.
@@ -20,9 +23,9 @@ pub trait Host {
         ProcessUsage::default()
     }
 
-    /// A script has run past `busy-reply-threshold`, and calls this again and again, so that the
-    /// host can answer other clients.
-    fn pause(&self, _script: Busy) -> Resume {
+    /// A script has run past `busy-reply-threshold`, and calls this again and again. The host takes
+    /// `outputs` and carries them out, and says what comes next.
+    fn pause(&self, _outputs: &mut Vec<Output>) -> Resume {
         Resume::Continue
     }
 }
@@ -40,19 +43,16 @@ impl Host for Standstill {
     }
 }
 
-/// A script that is taking long.
-#[derive(Clone, Copy)]
-pub struct Busy {
-    pub is_function: bool,
-    /// It has written nothing, or what it wrote will be rolled back.
-    pub may_kill: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What the host has for an engine whose script is paused. Any other input waits for its end.
 pub enum Resume {
+    /// Nothing more for now, so the script goes on.
     Continue,
+    Connect(ClientId, Peer),
+    /// Another client's batch. Most of its commands get BUSY.
+    Run(Box<Batch>),
+    /// The script is to end, unless it has made writes that would stay.
     Kill,
-    /// SHUTDOWN NOSAVE: the script must end, and nothing of its unit may be logged.
+    /// As SHUTDOWN NOSAVE: the script must end, and nothing of its unit may be logged.
     ShutDown,
 }
 

@@ -31,11 +31,13 @@ mod watch;
 
 pub use batch::{Batch, Buffers, Call, Queue, Step};
 pub use commands::check_queueable;
+#[cfg(feature = "lua")]
+pub use commands::script::codecs as script_codecs;
 pub use containers::Blob;
 pub use engine::Engine;
 pub use error::Error;
 pub use gate::Gate;
-pub use host::{Busy, Host, ProcessUsage, Resume};
+pub use host::{Host, ProcessUsage, Resume};
 pub use outbox::{Completion, Job, Output};
 pub use session::{ClientId, Peer};
 pub use transaction::{Failure, Verdict};

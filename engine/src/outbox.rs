@@ -96,6 +96,19 @@ impl Outbox {
         self.unsynced.len() > waiting
     }
 
+    /// Releases, in the middle of a group, the batches that reveal nothing which the log could lose.
+    #[cfg(feature = "lua")]
+    pub fn release_unpledged(&mut self) {
+        let mut waiting = ahash::AHashSet::new();
+        let is_free = |batch: &mut Box<Batch>| {
+            if !batch.pledges.is_empty() {
+                waiting.insert(batch.client);
+            }
+            !waiting.contains(&batch.client) && !self.backlog.contains_key(&batch.client)
+        };
+        self.outputs.extend(self.unwritten.extract_if(.., is_free).map(Output::Replies));
+    }
+
     pub fn release_synced(&mut self, synced: u64) {
         let ready = self.unsynced.partition_point(|(position, _)| *position <= synced);
         for (_, mut batch) in self.unsynced.drain(..ready) {

@@ -21,7 +21,18 @@ pub enum Phase {
     Stopping(Result<(), String>),
     /// The same, but the data in memory is not to be trusted or saved.
     Failed(String),
+    /// It stops by request in the middle of a script, whose writes must not be kept.
+    #[cfg_attr(not(feature = "lua"), expect(dead_code))]
+    Abandoned,
     Stopped,
+}
+
+impl Phase {
+    /// Whether the open unit must never commit, nor memory be saved.
+    #[inline]
+    pub fn drops_unit(&self) -> bool {
+        matches!(self, Self::Failed(_) | Self::Abandoned)
+    }
 }
 
 pub struct Server {

@@ -6,7 +6,6 @@ use crate::batch::{Call, Queue};
 use crate::command::{Command, Flags};
 use crate::context::Context;
 use crate::error::Error;
-use crate::server::Phase;
 use crate::watch::{Cause, DbKey, WatchEvent};
 
 const PREVIOUS_ERRORS: Error =
@@ -116,7 +115,7 @@ impl Context<'_> {
         self.out.array(calls.len());
         for (index, call) in calls.iter().enumerate() {
             let Err(error) = self.call(call.command, &queue.words(call)) else { continue };
-            if matches!(self.server.phase, Phase::Failed(_)) {
+            if self.server.phase.drops_unit() {
                 break;
             }
             if !atomic {
@@ -137,7 +136,7 @@ impl Context<'_> {
     }
 
     #[cold]
-    fn reply_abort(&mut self, abort: &Abort) {
+    pub fn reply_abort(&mut self, abort: &Abort) {
         let stats = &mut self.server.stats.transactions;
         let (counter, error) = match abort {
             Abort::Watch(conflict) => {

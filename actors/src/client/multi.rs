@@ -83,7 +83,7 @@ impl MultiState {
     #[inline]
     fn enqueue(&mut self, command: &'static Command, request: Request<'_>, gate: &Gate) -> Step {
         if let Err(error) =
-            check_queueable(command, request).and_then(|()| gate.admit(command.flags))
+            check_queueable(command, request).and_then(|()| gate.admit_to_queue(command.flags))
         {
             return self.refuse(request, Some(command), error);
         }

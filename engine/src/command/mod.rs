@@ -52,6 +52,8 @@ bitflags! {
         const DURABLE = 1 << 21;
         /// TX.REQUIRE: its last arguments are another command.
         const GUARD = 1 << 22;
+        /// It may run Lua, which needs a stack that can be suspended.
+        const SCRIPT = 1 << 30;
     }
 }
 

@@ -99,6 +99,14 @@ fn memory(cx: &Context, report: &mut Report) {
     report.add_size("used_memory_peak", cx.server.stats.peak_memory.max(used));
     report
         .add("used_memory_dataset", cx.store.dbs().iter().map(Keyspace::heap_bytes).sum::<usize>());
+    #[cfg(feature = "lua")]
+    {
+        let usage = &cx.server.scripts.usage;
+        report.add_size("used_memory_lua", usage.bytes);
+        report.add("number_of_cached_scripts", usage.scripts);
+        report.add("number_of_functions", usage.functions);
+        report.add("number_of_libraries", cx.store.libraries().len());
+    }
     report.add("mem_clients_normal", cx.server.client_bytes);
     report.add_size("maxmemory", 0);
     report.add("maxmemory_policy", "noeviction");

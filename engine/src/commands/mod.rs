@@ -45,6 +45,8 @@ pub const FAMILIES: &[&[Command]] = &[
     stream::COMMANDS,
     #[cfg(feature = "lua")]
     script::COMMANDS,
+    #[cfg(feature = "lua")]
+    script::function::COMMANDS,
     keys::COMMANDS,
     dump::COMMANDS,
     expire::COMMANDS,

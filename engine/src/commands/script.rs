@@ -1,8 +1,230 @@
-//! Scripts and functions.
+//! Lua scripts: EVAL, SCRIPT, and the interpreter that they share with functions.
+//!
+//! A script is one unit. The commands that it calls log themselves, so the log holds its effects.
 
-use crate::command::commands;
+mod api;
+mod busy;
+pub mod codecs;
+mod convert;
+pub mod function;
+mod library;
+mod libs;
+mod lua;
+mod raise;
+mod run;
+mod sandbox;
+mod shebang;
 
-commands! { super::SCRIPTING; }
+use std::collections::hash_map::Entry;
+
+use super::introspect::help;
+use crate::HashMap;
+use crate::command::{Args, args, commands};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use library::Catalog;
+use lua::Handle;
+use run::{Invocation, OUT_OF_MEMORY};
+use sandbox::Sandbox;
+use shebang::ScriptFlags;
+
+commands! { super::SCRIPTING;
+    "eval" -3 eval [NOSCRIPT STALE SKIP_MONITOR NO_MANDATORY_KEYS MAY_WRITE SCRIPT]
+        [counted(2) => RW ACCESS UPDATE] "script numkeys [key [key ...]] [arg [arg ...]]"
+        "Runs a Lua script.";
+    "evalsha" -3 evalsha [NOSCRIPT STALE SKIP_MONITOR NO_MANDATORY_KEYS MAY_WRITE SCRIPT]
+        [counted(2) => RW ACCESS UPDATE] "sha1 numkeys [key [key ...]] [arg [arg ...]]"
+        "Runs a cached script.";
+    "eval_ro" -3 eval_ro [READONLY NOSCRIPT STALE SKIP_MONITOR NO_MANDATORY_KEYS SCRIPT]
+        [counted(2) => RO ACCESS] "script numkeys [key [key ...]] [arg [arg ...]]"
+        "Runs a Lua script that does not write.";
+    "evalsha_ro" -3 evalsha_ro [READONLY NOSCRIPT STALE SKIP_MONITOR NO_MANDATORY_KEYS SCRIPT]
+        [counted(2) => RO ACCESS] "sha1 numkeys [key [key ...]] [arg [arg ...]]"
+        "Runs a cached script that does not write.";
+    "script" -2 help [] [] "" "Commands on the cache of scripts.";
+    "script|load" 3 load [NOSCRIPT STALE SCRIPT] [] "script" "Caches a script, and returns its SHA-1.";
+    "script|exists" -3 exists [NOSCRIPT] [] "sha1 [sha1 ...]" "Says which scripts are cached.";
+    "script|flush" -2 flush [NOSCRIPT NO_UNDO] [] "[ASYNC | SYNC]" "Empties the cache.";
+    "script|kill" 2 kill [NOSCRIPT ALLOW_BUSY] [] "" "Ends a script that is taking long.";
+    "script|debug" 3 debug [NOSCRIPT] [] "<YES | SYNC | NO>" "Accepts only NO: there is no debugger.";
+    "script|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
+}
+
+const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
+
+/// A SHA-1 in lower-case hexadecimal.
+type Digest = [u8; 40];
 
 #[derive(Default)]
-pub struct Scripts {}
+pub struct Scripts {
+    /// Made on first use. It is away while Lua runs.
+    runtime: Option<Box<Runtime>>,
+    busy: Option<busy::BusyScript>,
+    pub usage: Usage,
+}
+
+/// What INFO shows, as of the latest script.
+#[derive(Default)]
+pub struct Usage {
+    pub bytes: usize,
+    pub scripts: usize,
+    pub functions: usize,
+}
+
+struct Runtime {
+    sandbox: Sandbox,
+    cache: HashMap<Digest, Script>,
+    catalog: Catalog,
+}
+
+struct Script {
+    code: Handle,
+    flags: Option<ScriptFlags>,
+}
+
+impl Scripts {
+    #[inline]
+    fn put_back(&mut self, mut runtime: Box<Runtime>) {
+        runtime.sandbox.lua.tidy();
+        self.usage = Usage {
+            bytes: runtime.sandbox.lua.used_memory(),
+            scripts: runtime.cache.len(),
+            functions: runtime.catalog.function_count(),
+        };
+        self.runtime = Some(runtime);
+    }
+
+    /// Frees at once what `discard` lets go of.
+    fn forget(&mut self, discard: impl FnOnce(&mut Runtime)) {
+        if let Some(mut runtime) = self.runtime.take() {
+            discard(&mut runtime);
+            runtime.sandbox.lua.collect();
+            self.put_back(runtime);
+        }
+    }
+}
+
+#[inline]
+fn with_runtime(
+    cx: &mut Context,
+    work: impl FnOnce(&mut Context, &mut Runtime) -> Result,
+) -> Result {
+    let mut runtime = match cx.server.scripts.runtime.take() {
+        Some(runtime) => runtime,
+        None => {
+            let sandbox =
+                Sandbox::new(cx).map_err(|fault| format!("ERR Lua did not start: {fault:?}"))?;
+            Box::new(Runtime { sandbox, cache: HashMap::default(), catalog: Catalog::default() })
+        }
+    };
+    runtime.sandbox.lua.set_limit(cx.server.settings.lua_max_memory);
+    let result = work(cx, &mut runtime);
+    cx.server.scripts.put_back(runtime);
+    result
+}
+
+fn digest(source: &[u8]) -> Digest {
+    let bytes = sha1_smol::Sha1::from(source).digest().bytes();
+    std::array::from_fn(|at| {
+        b"0123456789abcdef"[usize::from(bytes[at / 2] >> (4 - at % 2 * 4) & 15)]
+    })
+}
+
+#[inline]
+fn parse_digest(text: &[u8]) -> Option<Digest> {
+    let mut digest = Digest::try_from(text).ok()?;
+    digest.make_ascii_lowercase();
+    Some(digest)
+}
+
+#[inline]
+fn key_count(count: i64, args: Args) -> Result<usize> {
+    match usize::try_from(count) {
+        Ok(count) if count <= args.len() - 3 => Ok(count),
+        Ok(_) => Err(Error::new("ERR Number of keys can't be greater than number of args")),
+        Err(_) => Err(Error::new("ERR Number of keys can't be negative")),
+    }
+}
+
+impl Runtime {
+    fn cache(&mut self, source: &[u8]) -> Result<Digest> {
+        let digest = digest(source);
+        if let Entry::Vacant(entry) = self.cache.entry(digest) {
+            let (flags, code) = shebang::of_script(source)?;
+            self.sandbox.compile(
+                code,
+                "@user_script",
+                "ERR Error compiling script (new function): ",
+            )?;
+            entry.insert(Script {
+                code: self.sandbox.lua.keep().map_err(|_| OUT_OF_MEMORY)?,
+                flags,
+            });
+        }
+        Ok(digest)
+    }
+}
+
+fn eval(cx: &mut Context, args: Args) -> Result {
+    run(cx, args, None, false)
+}
+
+fn eval_ro(cx: &mut Context, args: Args) -> Result {
+    run(cx, args, None, true)
+}
+
+fn evalsha(cx: &mut Context, args: Args) -> Result {
+    run(cx, args, Some(parse_digest(args[1]).ok_or(NO_SCRIPT)?), false)
+}
+
+fn evalsha_ro(cx: &mut Context, args: Args) -> Result {
+    run(cx, args, Some(parse_digest(args[1]).ok_or(NO_SCRIPT)?), true)
+}
+
+/// Without a digest, the first argument is the source.
+fn run(cx: &mut Context, args: Args, digest: Option<Digest>, is_read_only: bool) -> Result {
+    let key_count = key_count(args::int(args[2])?, args)?;
+    with_runtime(cx, |cx, runtime| {
+        let name = &digest.map_or_else(|| runtime.cache(args[1]), Ok)?;
+        let Script { code, flags } = runtime.cache.get(name).ok_or(NO_SCRIPT)?;
+        let call =
+            Invocation { name, is_function: false, flags: *flags, is_read_only, args, key_count };
+        run::invoke(cx, &mut runtime.sandbox, code, call)
+    })
+}
+
+fn load(cx: &mut Context, args: Args) -> Result {
+    with_runtime(cx, |cx, runtime| runtime.cache(args[2]).map(|digest| cx.out.bulk(digest)))
+}
+
+fn exists(cx: &mut Context, args: Args) -> Result {
+    cx.out.array(args.len() - 2);
+    for digest in args[2..].iter().map(|arg| parse_digest(arg)) {
+        let found = cx.server.scripts.runtime.as_ref().zip(digest);
+        cx.out.flag(found.is_some_and(|(runtime, digest)| runtime.cache.contains_key(&digest)));
+    }
+    Ok(())
+}
+
+fn flush(cx: &mut Context, args: Args) -> Result {
+    if args.len() > 3
+        || args.get(2).is_some_and(|mode| args::either(mode, "sync", "async").is_none())
+    {
+        return Err(Error::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
+    }
+    cx.server.scripts.forget(|runtime| runtime.cache = HashMap::default());
+    cx.out.ok();
+    Ok(())
+}
+
+fn debug(cx: &mut Context, args: Args) -> Result {
+    match args::Keyword::new(args[2]).lower() {
+        b"no" => Ok(cx.out.ok()),
+        b"yes" | b"sync" => Err(Error::new("ERR tuttidb has no Lua debugger")),
+        _ => Err(Error::new("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+}
+
+fn kill(cx: &mut Context, _: Args) -> Result {
+    busy::kill(cx, false)
+}

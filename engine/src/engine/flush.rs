@@ -29,9 +29,10 @@ impl Engine {
         let outcome = match &self.server.phase {
             Phase::Serving | Phase::Stopped => return,
             Phase::Stopping(outcome) => outcome.clone(),
+            Phase::Abandoned => Ok(()),
             Phase::Failed(fault) => Err(fault.clone()),
         };
-        if let Some(closed) = self.wind_down(matches!(self.server.phase, Phase::Failed(_))) {
+        if let Some(closed) = self.wind_down(self.server.phase.drops_unit()) {
             self.end_group();
             self.halt(outcome.and(closed));
         }

@@ -44,24 +44,8 @@ impl Engine {
         Arc::clone(&self.server.gate)
     }
 
-    /// Admits a connection, or answers it with the reason why not.
     pub fn connect(&mut self, id: ClientId, peer: Peer) {
-        let Server { settings, sessions, .. } = &self.server;
-        let refusal = if peer.descriptor.is_some() && sessions.len() >= settings.maxclients {
-            "ERR max number of clients reached"
-        } else if peer.is_remote && settings.protected_mode {
-            PROTECTED
-        } else {
-            self.server.read_clock();
-            let created = self.server.now();
-            let session = Session { id, peer, created, last_active: created, ..Session::default() };
-            return self.server.open_session(session);
-        };
-        self.server.stats.rejected_connections += 1;
-        let mut farewell = Batch::interim(id);
-        farewell.replies.error(refusal);
-        farewell.closes = true;
-        self.server.outbox.hold(farewell);
+        self.server.connect(id, peer);
     }
 
     /// Makes a client's blocking command time out now.
@@ -101,5 +85,27 @@ impl Engine {
             *report = Some(conflicts);
             self.wake(client, BlockState::Woken);
         }
+    }
+}
+
+impl Server {
+    /// Admits a connection, or answers it with the reason why not.
+    pub fn connect(&mut self, id: ClientId, peer: Peer) {
+        let Server { settings, sessions, .. } = &*self;
+        let refusal = if peer.descriptor.is_some() && sessions.len() >= settings.maxclients {
+            "ERR max number of clients reached"
+        } else if peer.is_remote && settings.protected_mode {
+            PROTECTED
+        } else {
+            self.read_clock();
+            let created = self.now();
+            let session = Session { id, peer, created, last_active: created, ..Session::default() };
+            return self.open_session(session);
+        };
+        self.stats.rejected_connections += 1;
+        let mut farewell = Batch::interim(id);
+        farewell.replies.error(refusal);
+        farewell.closes = true;
+        self.outbox.hold(farewell);
     }
 }

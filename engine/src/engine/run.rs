@@ -65,37 +65,15 @@ impl Engine {
                     cx.reply_error(&error);
                 }
             }
-            Step::Refused { command, error } => {
-                cx.session.last_command = command.map(|command| command.name);
-                cx.refuse(*command, error);
-            }
-            Step::Fatal(error) => {
-                cx.session.closes = true;
-                cx.reply_error(error);
-            }
-            Step::Multi(command) => {
-                cx.count_control(command);
-                cx.session.queued = Some(0);
-                cx.out.ok();
-            }
-            Step::Queued(command) => {
-                cx.session.last_command = Some(command.name);
-                cx.session.queued = cx.session.queued.map(|count| count + 1);
-                cx.out.raw(b"+QUEUED\r\n");
-            }
-            Step::Discard(command) => {
-                cx.count_control(command);
-                cx.server.discard_transaction(cx.store, cx.session);
-                cx.out.ok();
-            }
             Step::Exec { command, calls, flags, verdict } => {
                 cx.count_control(command);
                 cx.exec(&batch.queued, &batch.queued.calls()[calls.clone()], *flags, verdict);
                 revealed = if cx.session.abort.is_none() { *flags } else { Flags::READONLY };
             }
+            step => cx.acknowledge(step),
         }
 
-        if matches!(server.phase, Phase::Failed(_)) {
+        if server.phase.drops_unit() {
             batch.replies.truncate(reply_start);
             return false;
         }
@@ -145,6 +123,37 @@ impl Engine {
 }
 
 impl Context<'_> {
+    /// Answers a step that the client actor has decided, and that runs no command.
+    #[inline]
+    pub(crate) fn acknowledge(&mut self, step: &Step) {
+        match step {
+            Step::Refused { command, error } => {
+                self.session.last_command = command.map(|command| command.name);
+                self.refuse(*command, error);
+            }
+            Step::Fatal(error) => {
+                self.session.closes = true;
+                self.reply_error(error);
+            }
+            Step::Multi(command) => {
+                self.count_control(command);
+                self.session.queued = Some(0);
+                self.out.ok();
+            }
+            Step::Queued(command) => {
+                self.session.last_command = Some(command.name);
+                self.session.queued = self.session.queued.map(|count| count + 1);
+                self.out.raw(b"+QUEUED\r\n");
+            }
+            Step::Discard(command) => {
+                self.count_control(command);
+                self.server.discard_transaction(self.store, self.session);
+                self.out.ok();
+            }
+            Step::Run(_) | Step::Watch { .. } | Step::Exec { .. } => {}
+        }
+    }
+
     /// Counts a command that the client actor has carried out itself.
     #[inline]
     fn count_control(&mut self, command: &Command) {

@@ -1,0 +1,144 @@
+//! Other clients, while a script that is taking long has the data. Their replies reveal none of it.
+
+use tuttidb_proto::ReplyWriter;
+
+use crate::batch::{Batch, Queue, Step};
+use crate::command::{Args, Command, Flags};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::host::Resume;
+use crate::server::Phase;
+use crate::session::Session;
+use crate::transaction::{Abort, Failure};
+use crate::value::Blob;
+
+/// A script that has run past `busy-reply-threshold`.
+pub struct BusyScript {
+    pub name: Blob,
+    pub command: Vec<Blob>,
+    pub is_function: bool,
+    /// In milliseconds since 1970.
+    pub started: i64,
+    /// It has written nothing, or what it wrote will be rolled back.
+    pub may_kill: bool,
+    pub is_killed: bool,
+}
+
+impl BusyScript {
+    pub fn error(&self) -> Error {
+        let killer = if self.is_function { "FUNCTION" } else { "SCRIPT" };
+        format!("BUSY Redis is busy running a script. You can only call {killer} KILL or SHUTDOWN NOSAVE.")
+            .into()
+    }
+}
+
+/// SCRIPT KILL or FUNCTION KILL.
+pub fn kill(cx: &mut Context, is_function: bool) -> Result {
+    match &mut cx.server.scripts.busy {
+        None => Err(Error::new("NOTBUSY No scripts in execution right now.")),
+        Some(script) if !script.may_kill => Err(Error::new(
+            "UNKILLABLE Sorry the script already executed write commands against the dataset. You \
+             can either wait the script termination or kill the server in a hard way using the \
+             SHUTDOWN NOSAVE command.",
+        )),
+        Some(script) if script.is_function != is_function => Err(script.error()),
+        Some(script) => {
+            script.is_killed = true;
+            cx.out.ok();
+            Ok(())
+        }
+    }
+}
+
+/// Answers whatever the host has for the DB, and returns whether the script may go on.
+pub fn serve_others(cx: &mut Context) -> bool {
+    let Some(busy) = cx.server.scripts.busy.as_ref().map(BusyScript::error) else { return true };
+    cx.server.gate.set_busy(Some(busy.clone()));
+    while cx.server.phase == Phase::Serving {
+        cx.server.outbox.release_unpledged();
+        match cx.server.host.pause(&mut cx.server.outbox.outputs) {
+            Resume::Continue => break,
+            Resume::Connect(id, peer) => cx.server.connect(id, peer),
+            Resume::Run(batch) => answer(cx, batch, &busy),
+            Resume::Kill => {
+                cx.server.scripts.busy.iter_mut().for_each(|it| it.is_killed |= it.may_kill)
+            }
+            Resume::ShutDown => cx.server.phase = Phase::Abandoned,
+        }
+    }
+    let is_killed = cx.server.scripts.busy.as_ref().is_some_and(|script| script.is_killed);
+    !is_killed && cx.server.phase == Phase::Serving
+}
+
+#[inline]
+pub fn end(cx: &mut Context) {
+    if cx.server.scripts.busy.take().is_some() {
+        cx.server.gate.set_busy(None);
+    }
+}
+
+fn answer(script: &mut Context, mut batch: Box<Batch>, busy: &Error) {
+    let Some(mut session) = script.server.sessions.remove(&batch.client) else { return };
+    let script_db = script.store.db;
+    script.server.read_clock();
+    session.last_active = script.server.now();
+    while !batch.is_finished() && !session.closes && script.server.phase == Phase::Serving {
+        let Batch { steps, direct, replies, done, .. } = &mut *batch;
+        step(&mut context(script, &mut session, replies), &steps[*done], direct, busy);
+        batch.done += 1;
+    }
+    script.store.db = script_db;
+    (batch.closes, batch.notifies) = (session.closes, session.notifies && batch.replies.is_resp3());
+    script.server.sessions.insert(session.id, session);
+    script.server.outbox.hold(batch);
+}
+
+fn context<'a>(
+    script: &'a mut Context,
+    session: &'a mut Session,
+    out: &'a mut ReplyWriter,
+) -> Context<'a> {
+    (script.store.db, out.protocol) = (session.db, session.protocol);
+    let (store, server) = (&mut *script.store, &mut *script.server);
+    Context { store, server, session, out, is_nested: false, is_atomic: false }
+}
+
+fn step(cx: &mut Context, step: &Step, direct: &Queue, busy: &Error) {
+    match step {
+        Step::Run(call) | Step::Watch { call, .. } => {
+            if let Step::Watch { epoch, .. } = step {
+                cx.session.watching.epoch = *epoch;
+            }
+            let call = &direct.calls()[*call];
+            call_if_allowed(cx, call.command, &direct.words(call), busy);
+        }
+        Step::Exec { command, .. } => {
+            cx.store.watches.unwatch(cx.session.id, &mut cx.session.watching);
+            let position = cx.session.queued.take().unwrap_or(0) + 1;
+            let abort = Abort::Refused(Failure {
+                position,
+                command: command.name.into(),
+                error: busy.clone(),
+            });
+            cx.reply_abort(&abort);
+            cx.session.abort = Some(Box::new(abort));
+        }
+        _ => cx.acknowledge(step),
+    }
+}
+
+fn call_if_allowed(cx: &mut Context, command: &'static Command, words: Args, busy: &Error) {
+    cx.session.last_command = Some(command.name);
+    // A snapshot would have half of the script's writes.
+    let saves =
+        command.name == "shutdown" && !words.iter().any(|w| w.eq_ignore_ascii_case(b"nosave"));
+    if let Err(error) = cx.admit(command, words) {
+        cx.refuse(Some(command), &error);
+    } else if !command.is(Flags::ALLOW_BUSY) || saves {
+        cx.refuse(Some(command), busy);
+    } else if let Err(error) = cx.call(command, words) {
+        cx.reply_error(&error);
+    } else if matches!(cx.server.phase, Phase::Stopping(_)) {
+        cx.server.phase = Phase::Abandoned;
+    }
+}

@@ -1,0 +1,121 @@
+//! The formats that scripts can read and write, as plain functions over bytes. None knows of Lua.
+
+pub mod json;
+pub mod msgpack;
+pub mod packing;
+pub mod pattern;
+
+use crate::value::Blob;
+
+/// No tree is built or walked deeper than this, whatever a script asks for.
+pub const MAX_DEPTH: usize = 1000;
+
+/// A value of a script.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Data {
+    Null,
+    Bool(bool),
+    Number(f64),
+    Text(Blob),
+    Array(Vec<Data>),
+    Map(Vec<(Data, Data)>),
+    /// A value of the named type, which no format has.
+    Opaque(&'static str),
+}
+
+impl Data {
+    /// The place in an array that this key stands for, counted from 1.
+    pub fn position(&self) -> Option<usize> {
+        match self {
+            Self::Number(key) if *key >= 1.0 && key.fract() == 0.0 => Some(*key as usize),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Fault {
+    Invalid(String),
+    /// What is wrong with the argument at this position of the script's call.
+    Argument(usize, String),
+    /// The budget is spent.
+    TooLarge,
+}
+
+impl From<&str> for Fault {
+    fn from(message: &str) -> Self {
+        Self::Invalid(message.into())
+    }
+}
+
+/// The bytes that a codec may still allocate.
+pub struct Budget(pub usize);
+
+impl Budget {
+    pub fn spend(&mut self, bytes: usize) -> Result<(), Fault> {
+        self.0 = self.0.checked_sub(bytes).ok_or(Fault::TooLarge)?;
+        Ok(())
+    }
+
+    pub fn spend_on_node(&mut self) -> Result<(), Fault> {
+        self.spend(size_of::<Data>())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn budget() -> Budget {
+        Budget(1 << 20)
+    }
+
+    fn trees() -> impl Strategy<Value = Data> {
+        let text = || any::<Vec<u8>>().prop_map(|bytes| Data::Text(Blob::new(&bytes)));
+        let leaves = prop_oneof![
+            Just(Data::Null),
+            any::<bool>().prop_map(Data::Bool),
+            (any::<i32>(), -2..12)
+                .prop_map(|(n, shift)| Data::Number(f64::from(n) * 2f64.powi(shift))),
+            text(),
+        ];
+        leaves.prop_recursive(4, 64, 20, move |inner| {
+            prop_oneof![
+                prop::collection::vec(inner.clone(), 1..20).prop_map(Data::Array),
+                prop::collection::vec((text(), inner), 1..20).prop_map(Data::Map),
+            ]
+        })
+    }
+
+    proptest! {
+        #[test]
+        fn what_is_encoded_decodes_to_the_same(tree in trees()) {
+            let options = json::Options::default();
+            let text = json::encode(&tree, &options, budget()).unwrap();
+            prop_assert_eq!(&json::decode(&text, &options, budget()).unwrap(), &tree);
+
+            let mut packed = Vec::new();
+            msgpack::encode(&tree, &mut packed);
+            let mut rest = &packed[..];
+            prop_assert_eq!(msgpack::decode(&mut rest, &mut budget()).unwrap(), tree);
+            prop_assert!(rest.is_empty());
+        }
+
+        #[test]
+        fn a_cut_message_is_missing_bytes(tree in trees(), cut: prop::sample::Index) {
+            let mut packed = Vec::new();
+            msgpack::encode(&tree, &mut packed);
+            let result = msgpack::decode(&mut &packed[..cut.index(packed.len())], &mut budget());
+            prop_assert_eq!(result, Err("Missing bytes in input.".into()));
+        }
+
+        #[test]
+        fn unpacking_stays_within_its_input(format in "[<>!xbBhHlLTiIcsfd0-9 ]{0,8}", input: Vec<u8>) {
+            if let Ok((_, end)) = packing::unpack(format.as_bytes(), &input, 0, budget()) {
+                prop_assert!(end <= input.len());
+            }
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! The Lua interpreter, behind a safe interface. All of scripting's unsafe code is here.
+//!
+//! It is built on mlua's raw bindings. Its safe layer panics once 8,000 values are held, shows
+//! scripts our errors as userdata, and pays for a protected call for each string it makes.
+//!
+//! Lua raises errors with `longjmp`, which must never skip a Rust frame that owns anything. So no
+//! call that Rust makes can raise: access to tables is raw and checked first, no value has a
+//! finalizer, and the allocator refuses only while Lua's own code runs. Our functions return their
+//! errors, and [`enter`] raises them from a frame that owns nothing.
+
+#![allow(unsafe_code)]
+
+mod stack;
+
+use std::alloc::{self, Layout};
+use std::cell::{Cell, RefCell};
+use std::ffi::{c_int, c_void};
+use std::ops::{Deref, DerefMut};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::{self, NonNull};
+use std::rc::Rc;
+
+use mlua::ffi::{self, lua_State};
+
+use super::raise::{Outcome, Raise};
+use super::run::Run;
+pub use stack::{Handle, Stack, Value};
+
+/// How many instructions run between two calls of the hook.
+const HOOK_INTERVAL: c_int = 1000;
+/// Lua stores nothing that is wider than a double or a pointer.
+const ALIGN: usize = 8;
+
+/// A function for scripts. It finds its arguments on the stack, and says how many results it left.
+pub type Native = fn(&mut Stack, &mut Run) -> Outcome<usize>;
+/// Checks, and may replace, the arguments of one of Lua's own functions before that runs.
+pub type Guard = fn(&mut Stack, &mut Run) -> Outcome;
+
+/// What the allocator, the hook and our functions share.
+#[derive(Default)]
+struct Shared {
+    main: Cell<*mut lua_State>,
+    /// The `Run` lent to the innermost [`Stack::call`]. Lua code runs only inside one.
+    run: Cell<*mut c_void>,
+    used: Cell<usize>,
+    limit: Cell<usize>,
+    /// Lua's own code is running, so an allocation may fail.
+    may_refuse: Cell<bool>,
+    /// What was in use after the last full collection.
+    live: Cell<usize>,
+    /// An allocation has failed since then.
+    has_refused: Cell<bool>,
+    /// What `live` was when the last script had ended.
+    resting: Cell<usize>,
+    /// The registry slots of handles that were dropped.
+    released: Rc<RefCell<Vec<c_int>>>,
+}
+
+impl Shared {
+    /// Lua 5.1 does not collect when an allocation fails, so garbage must go before the limit is met.
+    fn is_crowded(&self) -> bool {
+        let (live, limit) = (self.live.get(), self.limit.get());
+        let slack = (limit.saturating_sub(live) / 2).max(limit / 32);
+        self.has_refused.get() || self.used.get() > live + slack
+    }
+}
+
+pub struct Interpreter(Stack);
+
+impl Interpreter {
+    /// Opens the base, table, string and math libraries. The others are never loaded.
+    pub fn new() -> Self {
+        let shared = NonNull::from(Box::leak(Box::<Shared>::default()));
+        // SAFETY: `shared` lives until the state is closed. Nothing here can raise, because the
+        // allocator does not refuse yet.
+        unsafe {
+            let state = ffi::lua_newstate(allocate, shared.as_ptr().cast());
+            shared.as_ref().main.set(state);
+            shared.as_ref().limit.set(usize::MAX / 2);
+            for open in
+                [ffi::luaopen_base, ffi::luaopen_table, ffi::luaopen_string, ffi::luaopen_math]
+            {
+                ffi::lua_pushcfunction(state, open);
+                ffi::lua_call(state, 0, 0);
+            }
+            set_hook(state, HOOK_INTERVAL);
+            Self(Stack::of(state))
+        }
+    }
+
+    pub fn set_limit(&mut self, bytes: usize) {
+        self.shared().limit.set(bytes.min(usize::MAX / 2));
+    }
+
+    /// Empties the stack, and gives back the memory that an unusually hungry script left behind.
+    pub fn tidy(&mut self) {
+        self.truncate(0);
+        let shared = self.shared();
+        let (used, live, resting) = (shared.used.get(), shared.live.get(), shared.resting.get());
+        if live > resting || used > 3 * live + (1 << 20) || shared.is_crowded() {
+            self.collect();
+            shared.resting.set(shared.live.get());
+        }
+    }
+}
+
+impl Deref for Interpreter {
+    type Target = Stack;
+
+    fn deref(&self) -> &Stack {
+        &self.0
+    }
+}
+
+impl DerefMut for Interpreter {
+    fn deref_mut(&mut self) -> &mut Stack {
+        &mut self.0
+    }
+}
+
+impl Drop for Interpreter {
+    fn drop(&mut self) {
+        self.shared().main.set(ptr::null_mut());
+        // SAFETY: both were made in `new`, and nothing else owns them.
+        unsafe {
+            ffi::lua_close(self.0.state);
+            drop(Box::from_raw(self.0.shared.cast_mut()));
+        }
+    }
+}
+
+unsafe extern "C" fn allocate(
+    shared: *mut c_void,
+    block: *mut c_void,
+    old: usize,
+    new: usize,
+) -> *mut c_void {
+    // SAFETY: Lua passes the pointer that `Interpreter::new` gave it, and a block of ours with its
+    // size, or null with zero. Setting a hook is allowed at any moment.
+    unsafe {
+        let shared = &*shared.cast::<Shared>();
+        let used = (shared.used.get() - old).saturating_add(new);
+        let may_refuse = new > old && shared.may_refuse.get();
+        if may_refuse && used > shared.limit.get() {
+            shared.has_refused.set(true);
+            set_hook(shared.main.get(), 1);
+            return ptr::null_mut();
+        }
+        let layout = |size| Layout::from_size_align_unchecked(size, ALIGN);
+        let moved = match (old, new) {
+            (0, 0) => return ptr::null_mut(),
+            (_, 0) => {
+                alloc::dealloc(block.cast(), layout(old));
+                ptr::null_mut()
+            }
+            (0, _) => alloc::alloc(layout(new)),
+            _ => alloc::realloc(block.cast(), layout(old), new),
+        };
+        if moved.is_null() && new > 0 {
+            return if may_refuse {
+                ptr::null_mut()
+            } else {
+                alloc::handle_alloc_error(layout(new))
+            };
+        }
+        shared.used.set(used);
+        if may_refuse && shared.is_crowded() {
+            set_hook(shared.main.get(), 1);
+        }
+        moved.cast()
+    }
+}
+
+unsafe fn set_hook(state: *mut lua_State, interval: c_int) {
+    // SAFETY: the caller's state is alive.
+    unsafe { ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, interval) };
+}
+
+/// Runs Rust code for Lua, and raises its error once all that it owned is dropped.
+#[inline]
+unsafe fn enter<T: Copy>(
+    state: *mut lua_State,
+    work: impl FnOnce(&mut Stack, &mut Run) -> Outcome<T> + Copy,
+) -> T {
+    // SAFETY: Lua code runs only inside `Stack::call`, which has lent its `Run` and does not use it
+    // meanwhile. This frame owns nothing with a destructor when it raises.
+    unsafe {
+        let mut stack = Stack::of(state);
+        stack.shared().may_refuse.set(false);
+        let run = &mut *stack.shared().run.get().cast::<Run>();
+        let result = catch_unwind(AssertUnwindSafe(|| work(&mut stack, run)))
+            .unwrap_or_else(|_| Err(Raise::from("internal error; please report this bug")))
+            .map_err(|raise| raise.push(&mut stack));
+        stack.shared().may_refuse.set(true);
+        match result {
+            Ok(value) => value,
+            Err(()) => ffi::lua_error(state),
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut ffi::lua_Debug) {
+    let supervise = |stack: &mut Stack, run: &mut Run| {
+        if stack.shared().is_crowded() {
+            stack.collect();
+        }
+        let verdict = run.supervise();
+        // A script that must end fails at every instruction, so that no `pcall` can save it.
+        // SAFETY: this is the running thread.
+        unsafe { set_hook(state, if verdict.is_ok() { HOOK_INTERVAL } else { 1 }) };
+        verdict
+    };
+    // SAFETY: Lua is calling.
+    unsafe { enter(state, supervise) }
+}
+
+/// The body of every [`Native`], which is its upvalue.
+unsafe extern "C-unwind" fn call_native(state: *mut lua_State) -> c_int {
+    // SAFETY: Lua is calling a closure made by `Stack::push_native`.
+    unsafe {
+        let native = ffi::lua_touserdata(state, ffi::lua_upvalueindex(1));
+        let native = std::mem::transmute::<*mut c_void, Native>(native);
+        enter(state, move |stack, run| Ok(native(stack, run)?.min(stack.top()))) as c_int
+    }
+}
+
+/// Runs a [`Guard`] and then Lua's own function in one frame, so that errors read as they would
+/// without it. The first upvalue is left to that function.
+unsafe extern "C-unwind" fn call_guarded(state: *mut lua_State) -> c_int {
+    // SAFETY: Lua is calling a closure made by `Stack::guard`. This frame owns nothing.
+    unsafe {
+        let guard = ffi::lua_touserdata(state, ffi::lua_upvalueindex(2));
+        enter(state, std::mem::transmute::<*mut c_void, Guard>(guard));
+        ffi::lua_tocfunction(state, ffi::lua_upvalueindex(3)).map_or(0, |original| original(state))
+    }
+}

@@ -1,0 +1,157 @@
+//! The errors that our functions raise in Lua, and the checks of arguments that lead to them.
+
+use super::lua::{Native, Stack, Value};
+use crate::error::Error;
+
+/// What Lua itself says when the allocator refuses.
+pub const NO_MEMORY: &str = "not enough memory";
+/// The field that marks an error which INFO has counted already.
+pub const COUNTED: &str = "ignore_error_stats_update";
+
+pub type Outcome<T = ()> = Result<T, Raise>;
+
+#[derive(Debug)]
+pub enum Raise {
+    /// A string, to follow the caller's position.
+    Message(String),
+    /// A string, as it is.
+    Bare(&'static str),
+    /// What is wrong with the argument in this slot.
+    Argument(usize, String),
+    /// A table with this in its field `err`.
+    Reply(Error),
+    /// The value on top of the stack.
+    Top,
+    Memory,
+}
+
+/// A call in progress.
+pub struct Frame {
+    pub function: String,
+    pub source: String,
+    pub short_source: String,
+    /// Only Lua code has one.
+    pub line: Option<u32>,
+}
+
+impl From<&str> for Raise {
+    fn from(message: &str) -> Self {
+        Self::Message(message.into())
+    }
+}
+
+impl From<String> for Raise {
+    fn from(message: String) -> Self {
+        Self::Message(message)
+    }
+}
+
+impl Raise {
+    /// An error reply with the code `ERR`.
+    pub fn reply(message: &str) -> Self {
+        Self::Reply(format!("ERR {message}").into())
+    }
+
+    /// Leaves the value to raise on top of the stack.
+    #[cold]
+    pub fn push(self, stack: &mut Stack) {
+        let located = |stack: &Stack, message: String| {
+            let frame = stack.frame(1);
+            let place = frame.and_then(|at| Some(format!("{}:{}: ", at.short_source, at.line?)));
+            stack.push(Value::Text((place.unwrap_or_default() + &message).as_bytes()))
+        };
+        let pushed = match self {
+            Self::Top if stack.top() > 0 => Ok(()),
+            Self::Top | Self::Memory => Err(Self::Memory),
+            Self::Message(message) => located(stack, message),
+            Self::Bare(message) => stack.push_name(message),
+            Self::Argument(slot, fault) => {
+                let name = stack.frame(0).map(|frame| frame.function).unwrap_or_default();
+                located(stack, format!("bad argument #{slot} to '{name}' ({fault})"))
+            }
+            Self::Reply(error) => stack.push_wrapped("err", Value::Text(error.as_ref())),
+        };
+        match pushed {
+            Ok(()) => {}
+            Err(Self::Memory) => stack.push_last_words(NO_MEMORY),
+            Err(_) => stack.push_last_words("stack overflow"),
+        }
+    }
+}
+
+impl Value<'_> {
+    pub fn type_name(self) -> &'static str {
+        match self {
+            Self::Nil => "nil",
+            Self::Bool(_) => "boolean",
+            Self::Number(_) => "number",
+            Self::Text(_) => "string",
+            Self::Null => "userdata",
+            Self::Table => "table",
+            Self::Function => "function",
+            Self::Thread => "thread",
+        }
+    }
+
+    pub fn is_truthy(self) -> bool {
+        !matches!(self, Self::Nil | Self::Bool(false))
+    }
+}
+
+impl Stack {
+    pub fn wrong_type(&self, slot: usize, expected: &str) -> Raise {
+        let given = if slot > self.top() { "no value" } else { self.get(slot).type_name() };
+        Raise::Argument(slot, format!("{expected} expected, got {given}"))
+    }
+
+    pub fn text_argument(&self, slot: usize) -> Outcome<&[u8]> {
+        self.text(slot).ok_or_else(|| self.wrong_type(slot, "string"))
+    }
+
+    pub fn number_argument(&self, slot: usize) -> Outcome<f64> {
+        self.number(slot).ok_or_else(|| self.wrong_type(slot, "number"))
+    }
+
+    pub fn int_argument(&self, slot: usize) -> Outcome<i64> {
+        Ok(self.number_argument(slot)? as i64)
+    }
+
+    pub fn int_argument_or(&self, slot: usize, default: i64) -> Outcome<i64> {
+        if self.get(slot) == Value::Nil { Ok(default) } else { self.int_argument(slot) }
+    }
+
+    /// Pushes a function's one result.
+    #[inline]
+    pub fn give(&self, value: Value) -> Outcome<usize> {
+        self.push(value).map(|()| 1)
+    }
+
+    /// Pops a value into `table[name]`.
+    pub fn set_field(&mut self, table: usize, name: &str) -> Outcome {
+        self.push_name(name)?;
+        self.insert(self.top() - 1);
+        self.set(table)
+    }
+
+    pub fn put(&mut self, table: usize, name: &str, value: Value) -> Outcome {
+        self.push(Value::Text(name.as_bytes()))?;
+        self.push(value)?;
+        self.set(table)
+    }
+
+    /// Pushes a table of functions, and returns its slot.
+    pub fn push_functions(&mut self, functions: &[(&str, Native)]) -> Outcome<usize> {
+        let table = self.push_table(0, functions.len())?;
+        for (name, native) in functions {
+            self.push_native(*native)?;
+            self.set_field(table, name)?;
+        }
+        Ok(table)
+    }
+
+    /// Pushes `{name = value}`.
+    pub fn push_wrapped(&mut self, name: &str, value: Value) -> Outcome {
+        let table = self.push_table(0, 1)?;
+        self.put(table, name, value)
+    }
+}

@@ -1,0 +1,90 @@
+-- Builds what scripts see. It runs once, with Lua's own globals.
+--
+-- `ours` holds the functions written in Rust, by library. `guard(name, f)` puts the guard of that
+-- name in front of `f`. `hidden` maps each read-only table to the one that it stands for.
+local ours, guard, hidden, refuse_write, refuse_read, is_stopping = ...
+local error, pairs, setmetatable, type, xpcall = error, pairs, setmetatable, type, xpcall
+
+-- Stock Lua has no read-only tables, so a script gets an empty one that reads through.
+local function proxy(real, shown_metatable)
+  local metatable = { __index = real, __newindex = refuse_write, __metatable = shown_metatable }
+  local front = setmetatable({}, metatable)
+  hidden[front] = real
+  return front, metatable
+end
+
+local blank, blank_metatable = proxy({})
+blank_metatable.__metatable = blank
+
+local function read_only(real)
+  return proxy(real, blank)
+end
+
+local function strict(real)
+  return setmetatable(real, { __index = refuse_read })
+end
+
+-- getfenv, setfenv and newproxy would let one script leave code for another (CVE-2025-46818).
+local globals = {}
+for name in ([[assert collectgarbage error gcinfo getmetatable ipairs next pairs rawequal rawget
+    rawset select setmetatable tonumber tostring type unpack _VERSION]]):gmatch("%S+") do
+  globals[name] = guard(name, _G[name])
+end
+for name, native in pairs(ours.base) do
+  globals[name] = native
+end
+
+-- The hook is off while an error that it raised is handled, so that handler must not be a script's.
+function globals.xpcall(body, handler)
+  return xpcall(body, function(failure)
+    if is_stopping() then return failure end
+    return handler(failure)
+  end)
+end
+
+for _, library in pairs({ "coroutine", "math", "string", "table" }) do
+  local real = _G[library]
+  for name, value in pairs(real) do
+    real[name] = (ours[library] or {})[name] or guard(library .. "." .. name, value)
+  end
+  globals[library] = read_only(real)
+end
+for _, library in pairs({ "bit", "cjson", "cmsgpack", "redis", "struct" }) do
+  globals[library] = read_only(ours[library])
+end
+
+-- Lua's own `wrap` would resume without the guard.
+local create, resume = coroutine.create, coroutine.resume
+local function results(ok, ...)
+  if ok then return ... end
+  error((...), 0)
+end
+function coroutine.wrap(body)
+  local thread = create(body)
+  return function(...) return results(resume(thread, ...)) end
+end
+
+local next_match = string.gmatch
+function string.gmatch(subject, pattern)
+  next_match(subject, pattern) -- Without an offset, it only checks the arguments.
+  local offset = 0
+  local function advance(next_offset, ...)
+    offset = next_offset
+    return ...
+  end
+  return function() return advance(next_match(subject, pattern, offset)) end
+end
+string.gfind = string.gmatch
+
+-- For `string.gsub`.
+function hidden.index(table, key) return table[key] end
+
+-- Lua makes these messages while nothing would catch a failed allocation, so they must exist.
+hidden.messages = { "C stack overflow", "cannot resume non-suspended coroutine" }
+
+getmetatable("").__metatable = read_only({ __index = globals.string })
+
+local front, metatable = read_only(strict(globals))
+globals._G = front
+local library_globals = strict({ redis = (read_only(strict(ours.loading))) })
+return globals, library_globals, metatable, front
