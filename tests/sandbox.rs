@@ -170,12 +170,35 @@ fn a_reply_that_holds_itself_ends_in_an_error() {
 }
 
 #[test]
+fn a_weak_table_makes_a_well_formed_reply() {
+    let script = "local weak = setmetatable({}, {__mode = 'v'})
+        local held = {} for i = 1, 3000 do held[i] = {{}} weak[i] = held[i] end
+        return {{map = weak}, 'end'}";
+    check(&[], &[(script, "$3 end"); 20]);
+}
+
+#[test]
+fn small_scripts_keep_the_interpreter_small() {
+    let server = Server::start();
+    let mut client = server.client();
+    for _ in 0..30 {
+        client.run(&"EVAL \"return redis.call('incr', KEYS[1])\" 1 n\n".repeat(50));
+        assert!(client.info("used_memory_lua").parse::<usize>().unwrap() < 100_000);
+    }
+}
+
+#[test]
 fn extreme_numbers_cause_no_long_loop() {
+    // Lua looks for a table's end at each power of two.
+    let fields: String = (0..30).map(|power| format!("[{}] = 1, ", 1 << power)).collect();
+    let sparse = format!("local t = {{{fields}}}");
     check(
         &[],
         &[
             ("return #(''):rep(2^31 - 1)", ":0"),
             ("table.insert({}, -2^31 + 2, 1)", "position out of bounds"),
+            (&format!("{sparse} table.remove(t, 1)"), "position out of bounds"),
+            (&format!("{sparse} table.foreachi(t, rawequal)"), "position out of bounds"),
             ("return bit.tohex(255, -2^31)", "000000FF"),
             ("return struct.unpack('dc0', struct.pack('d', 1e300))", "too short"),
         ],

@@ -22,7 +22,6 @@ pub enum Phase {
     /// The same, but the data in memory is not to be trusted or saved.
     Failed(String),
     /// It stops by request in the middle of a script, whose writes must not be kept.
-    #[cfg_attr(not(feature = "lua"), expect(dead_code))]
     Abandoned,
     Stopped,
 }

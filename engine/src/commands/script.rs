@@ -98,7 +98,7 @@ impl Scripts {
     fn forget(&mut self, discard: impl FnOnce(&mut Runtime)) {
         if let Some(mut runtime) = self.runtime.take() {
             discard(&mut runtime);
-            runtime.sandbox.lua.collect();
+            runtime.sandbox.lua.shrink();
             self.put_back(runtime);
         }
     }
@@ -219,7 +219,10 @@ fn flush(cx: &mut Context, args: Args) -> Result {
 
 fn debug(cx: &mut Context, args: Args) -> Result {
     match args::Keyword::new(args[2]).lower() {
-        b"no" => Ok(cx.out.ok()),
+        b"no" => {
+            cx.out.ok();
+            Ok(())
+        }
         b"yes" | b"sync" => Err(Error::new("ERR tuttidb has no Lua debugger")),
         _ => Err(Error::new("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
     }

@@ -150,19 +150,14 @@ impl Writer<'_, '_, '_> {
     }
 
     fn pairs(&mut self, stack: &mut Stack, table: usize, is_map: bool, depth: usize) -> Outcome {
-        let mut len = 0;
-        stack.for_each(table, |_, _| {
-            len += 1;
-            Ok(())
-        })?;
-        if is_map {
-            self.out().map(len)
-        } else {
-            self.out().set(len)
-        }
+        // The count comes last, because the collector may thin out a weak table on the way.
+        let (start, mut len) = (self.out().len(), 0);
         stack.for_each(table, |stack, key| {
+            len += 1;
             (key..=key + usize::from(is_map)).try_for_each(|slot| self.value(stack, slot, depth))
-        })
+        })?;
+        self.out().rewrite(start..start, |out| if is_map { out.map(len) } else { out.set(len) });
+        Ok(())
     }
 
     /// Writes the items up to the first nil.

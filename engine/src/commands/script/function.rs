@@ -98,10 +98,10 @@ fn load(cx: &mut Context, args: Args) -> Result {
 }
 
 fn delete(cx: &mut Context, args: Args) -> Result {
-    edit(cx, |cx, _, catalog| match catalog.remove(args[2]) {
-        true => Ok(cx.out.ok()),
-        false => Err(Error::new("ERR Library not found")),
-    })
+    let missing = Error::new("ERR Library not found");
+    edit(cx, |_, _, catalog| catalog.remove(args[2]).then_some(()).ok_or(missing))?;
+    cx.out.ok();
+    Ok(())
 }
 
 fn too_many_arguments(args: Args) -> Error {

@@ -12,7 +12,7 @@ use super::shebang::{self, ScriptFlags};
 use crate::HashMap;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::store::Libraries;
+use crate::store::{Expiring, Libraries};
 use crate::value::Blob;
 
 /// How many milliseconds a library's top level may take.
@@ -116,7 +116,8 @@ impl Catalog {
 
 /// Compiles a library that a client has sent, and runs its top level.
 pub fn load(cx: &mut Context, sandbox: &mut Sandbox, source: &[u8]) -> Result<Rc<Library>> {
-    compile(cx, sandbox, source, LOAD_TIMEOUT)
+    let is_replayed = cx.store.expiring == Expiring::Ignore;
+    compile(cx, sandbox, source, if is_replayed { RELOAD_TIMEOUT } else { LOAD_TIMEOUT })
 }
 
 fn compile(

@@ -11,6 +11,7 @@
 #![allow(unsafe_code)]
 
 mod stack;
+mod table;
 
 use std::alloc::{self, Layout};
 use std::cell::{Cell, RefCell};
@@ -28,6 +29,8 @@ pub use stack::{Handle, Stack, Value};
 
 /// How many instructions run between two calls of the hook.
 const HOOK_INTERVAL: c_int = 1000;
+/// A full collection of this many bytes takes a fraction of a millisecond.
+const SMALL_HEAP: usize = 256 << 10;
 /// Lua stores nothing that is wider than a double or a pointer.
 const ALIGN: usize = 8;
 
@@ -46,9 +49,9 @@ struct Shared {
     limit: Cell<usize>,
     /// Lua's own code is running, so an allocation may fail.
     may_refuse: Cell<bool>,
-    /// What was in use after the last full collection.
+    /// The least that was seen in use since the last full collection.
     live: Cell<usize>,
-    /// An allocation has failed since then.
+    /// An allocation has failed since that collection.
     has_refused: Cell<bool>,
     /// What `live` was when the last script had ended.
     resting: Cell<usize>,
@@ -92,12 +95,25 @@ impl Interpreter {
         self.shared().limit.set(bytes.min(usize::MAX / 2));
     }
 
+    /// Frees all that can be freed. One collection only halves Lua's own tables and buffers.
+    pub fn shrink(&mut self) {
+        let mut before = usize::MAX;
+        while self.used_memory() < before - before / 16 {
+            before = self.used_memory();
+            self.collect();
+        }
+    }
+
     /// Empties the stack, and gives back the memory that an unusually hungry script left behind.
     pub fn tidy(&mut self) {
         self.truncate(0);
         let shared = self.shared();
-        let (used, live, resting) = (shared.used.get(), shared.live.get(), shared.resting.get());
-        if live > resting || used > 3 * live + (1 << 20) || shared.is_crowded() {
+        let (used, resting) = (shared.used.get(), shared.resting.get());
+        let live = shared.live.get().min(used);
+        shared.live.set(live);
+        // A large heap is better left to the incremental collector, which does not pause.
+        let garbage = if live < SMALL_HEAP { live / 2 } else { 3 * live };
+        if live > resting || used > live + garbage || shared.is_crowded() {
             self.collect();
             shared.resting.set(shared.live.get());
         }

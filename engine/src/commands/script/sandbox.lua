@@ -80,7 +80,9 @@ string.gfind = string.gmatch
 function hidden.index(table, key) return table[key] end
 
 -- Lua makes these messages while nothing would catch a failed allocation, so they must exist.
-hidden.messages = { "C stack overflow", "cannot resume non-suspended coroutine" }
+hidden.messages = {
+  "C stack overflow", "cannot resume non-suspended coroutine", "error in error handling",
+}
 
 getmetatable("").__metatable = read_only({ __index = globals.string })
 

@@ -16,6 +16,10 @@ pub fn install(stack: &mut Stack, _: &mut Run) -> Outcome<usize> {
         b"unpack" => unpack,
         b"collectgarbage" => collectgarbage,
         b"table.insert" => insert,
+        b"table.remove" => {
+            |stack, run| walks_from(stack.number(2).map(|at| at.max(1.0)), stack, run)
+        }
+        b"table.foreachi" => |stack, run| walks_from(Some(1.0), stack, run),
         b"string.rep" => rep,
         // A new thread counts its instructions from zero, so short ones would never meet the hook.
         b"coroutine.create" => |_, run| run.step(256),
@@ -84,21 +88,20 @@ fn collectgarbage(stack: &mut Stack, run: &mut Run) -> Outcome {
     run.step(stack.used_memory() / 1024)
 }
 
-/// Lua moves every item from the position up, even billions that are not there.
 fn insert(stack: &mut Stack, run: &mut Run) -> Outcome {
     writes(stack, run)?;
-    match stack.number(2) {
-        Some(position) if stack.top() == 3 && stack.get(1) == Value::Table => {
-            let moved = stack.len(1) as f64 - position;
-            if position.abs() < i32::MAX.into()
-                && moved < (stack.used_memory() / 16 + 65_536) as f64
-            {
-                run.step(moved as usize / 16)
-            } else {
-                Err(Raise::Argument(2, "position out of bounds".into()))
-            }
-        }
-        _ => Ok(()),
+    if stack.top() == 3 { walks_from(stack.number(2), stack, run) } else { Ok(()) }
+}
+
+/// Lua visits every position from `first` to the table's length, and of a sparse table that can be
+/// billions which are not there.
+fn walks_from(first: Option<f64>, stack: &Stack, run: &mut Run) -> Outcome {
+    let Some(first) = first.filter(|_| stack.get(1) == Value::Table) else { return Ok(()) };
+    let (count, most_items) = (stack.len(1) as f64 - first, stack.used_memory() / 16 + 65_536);
+    if first.abs() < i32::MAX.into() && count < most_items as f64 {
+        run.step(count as usize / 16)
+    } else {
+        Err(Raise::Argument(2, "position out of bounds".into()))
     }
 }
 
