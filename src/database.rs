@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use tuttidb_actors::{Listener, Node, State, SystemHost};
 
+use crate::unstable::Values;
 use crate::{Connection, Error, Settings};
 
 /// A handle to a running database. Clones share it, and are cheap.
@@ -18,6 +19,9 @@ use crate::{Connection, Error, Settings};
 #[derive(Clone)]
 pub struct Database {
     pub(crate) node: Arc<Node>,
+    /// As they were at the start.
+    #[cfg_attr(not(feature = "tls"), expect(dead_code))]
+    settings: Arc<Values>,
 }
 
 impl Database {
@@ -52,7 +56,8 @@ impl Database {
                 settings.values.dir = dir.into();
             }
         }
-        Ok(Self { node: Arc::new(Node::start(settings.values, host)?) })
+        let node = Arc::new(Node::start(settings.values.clone(), host)?);
+        Ok(Self { node, settings: Arc::new(settings.values) })
     }
 
     pub(crate) async fn loaded(&self) -> Result<(), Error> {
@@ -87,6 +92,21 @@ impl Database {
     /// Like [`serve`](Self::serve), on a Unix socket.
     pub fn serve_unix(&self, listener: UnixListener) -> Result<(), Error> {
         Ok(self.node.serve(Listener::Unix(listener))?)
+    }
+
+    /// Like [`serve`](Self::serve), with TLS as the `tls-` settings describe it. With the `tls` feature.
+    #[cfg(feature = "tls")]
+    pub fn serve_tls(&self, listener: TcpListener) -> Result<(), Error> {
+        let acceptor = tuttidb_actors::Acceptor::new(&self.settings);
+        let acceptor = acceptor.map_err(|error| Error::Settings(error.to_string()))?;
+        Ok(self.node.serve(Listener::Tls(listener, acceptor))?)
+    }
+
+    /// Serves Prometheus metrics at `/metrics` and a health check at `/health`, over HTTP. With the
+    /// `metrics` feature.
+    #[cfg(feature = "metrics")]
+    pub fn serve_metrics(&self, listener: TcpListener) -> Result<(), Error> {
+        Ok(self.node.serve(Listener::Metrics(listener))?)
     }
 
     /// Closes every connection and listener, syncs the log, and waits until the files are closed.

@@ -6,7 +6,7 @@ pub use tuttidb_engine::ClientId;
 pub use tuttidb_engine::disk::{File, Lock, Source, Storage};
 pub use tuttidb_engine::settings::Settings as Values;
 
-pub use crate::settings::from_command_line;
+pub use crate::settings::{from_command_line, rewrite as rewrite_settings};
 use crate::{Connection, Database, Error, Settings};
 
 /// Starts a database without waiting for it to load.

@@ -8,7 +8,8 @@ use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult}
 use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep_until};
 use tuttidb_engine::{
-    Batch, ClientId, Completion, DbKey, Engine, Output, Peer, Resume, WatchEvent,
+    Batch, ClientId, Completion, DbKey, Engine, Histogram, LinkEvent, LinkOrder, Output, Peer,
+    Resume, WatchEvent,
 };
 
 use crate::HashMap;
@@ -18,13 +19,16 @@ use crate::drive::Drive;
 use crate::fault::Fault;
 use crate::node::State;
 use crate::registry::{Events, WatchRegistry};
+use crate::upstream::Upstream;
 
 pub struct Db {
-    seat: Seat,
+    pub(crate) seat: Seat,
     /// Set while the engine runs. If it stays set the engine panicked, and must not run again.
     is_poisoned: bool,
     clients: HashMap<ClientId, Addr<Client>>,
     registry: Addr<WatchRegistry>,
+    upstream: Option<Upstream>,
+    pub(crate) mailbox_delays: Histogram,
     timer: Pin<Box<Sleep>>,
     state: watch::Sender<State>,
     /// How the engine stopped, once it has.
@@ -38,6 +42,8 @@ impl Db {
             is_poisoned: false,
             clients: HashMap::default(),
             registry: WatchRegistry::new(ctx.address()).start(),
+            upstream: None,
+            mailbox_delays: Histogram::default(),
             timer: Box::pin(sleep_until(Instant::now())),
             state,
             outcome: None,
@@ -113,10 +119,16 @@ impl Db {
                     let db = ctx.address();
                     tokio::task::spawn_blocking(move || job().map(|done| db.do_send(Done(done))));
                 }
+                Output::Link(LinkOrder::Connect(attempt)) => {
+                    self.upstream = attempt.map(|attempt| Upstream::start(*attempt, ctx.address()));
+                }
+                Output::Link(LinkOrder::Acknowledge { applied, synced }) => {
+                    self.upstream.iter().for_each(|link| link.acknowledge((applied, synced)));
+                }
                 Output::Loaded => _ = self.state.send_replace(State::Serving),
                 Output::Stopped(outcome) => {
                     self.clients.values().for_each(|client| client.do_send(Close));
-                    self.outcome = Some(outcome);
+                    (self.outcome, self.upstream) = (Some(outcome), None);
                 }
             }
         }
@@ -174,7 +186,14 @@ handle! {
             None => seat.resume(Resume::Connect(id, peer)),
         });
     };
-    Run(batch: Box<Batch>) => |db, _| db.with_seat(|seat| seat.run(batch));
+    /// A batch, with when it was sent if that is being measured.
+    Run(batch: Box<Batch>, sent: Option<Instant>) => |db, _| {
+        sent.inspect(|sent| db.mailbox_delays.add(sent.elapsed().as_micros() as u64));
+        db.with_seat(|seat| seat.run(batch));
+    };
+    FromPrimary(attempt: u64, event: LinkEvent) => |db, _| {
+        db.with_engine(move |engine| engine.link_event(attempt, event));
+    };
     /// Nobody waits for the client's blocking command any longer.
     Cancel(id: ClientId) => |db, _| db.with_engine(move |engine| engine.cancel(id));
     Disconnect(id: ClientId) => |db, _| {

@@ -1,5 +1,7 @@
 //! The clock and the process, as the engine sees them.
 
+use std::io;
+use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -7,7 +9,8 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 use nix::unistd::{SysconfVar, sysconf};
 use tuttidb_engine::disk::{FileSystem, Storage};
-use tuttidb_engine::{Host, Output, ProcessUsage, Resume};
+use tuttidb_engine::settings::{LogLevel, Settings};
+use tuttidb_engine::{Host, Output, ProcessUsage, Remote, Resume};
 
 /// Gives microseconds since 1970.
 pub type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
@@ -18,6 +21,8 @@ pub struct SystemHost {
     pub clock: Option<Clock>,
     /// Stands in for the file system.
     pub storage: Option<Arc<dyn Storage>>,
+    pub rewrite_settings: Option<fn(&Settings) -> Result<(), String>>,
+    pub set_log_level: Option<Box<dyn Fn(LogLevel) + Send>>,
 }
 
 impl Host for SystemHost {
@@ -39,6 +44,24 @@ impl Host for SystemHost {
 
     fn pause(&self, outputs: &mut Vec<Output>) -> Resume {
         crate::busy::pause(outputs)
+    }
+
+    fn connect(&self, host: &str, port: u16, timeout: Duration) -> io::Result<Box<dyn Remote>> {
+        let mut streams =
+            (host, port).to_socket_addrs()?.map(|to| TcpStream::connect_timeout(&to, timeout));
+        let stream = streams.find_map(Result::ok).ok_or(io::ErrorKind::ConnectionRefused)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(timeout))?;
+        stream.set_write_timeout(Some(timeout))?;
+        Ok(Box::new(stream))
+    }
+
+    fn set_log_level(&self, level: LogLevel) -> bool {
+        self.set_log_level.as_ref().inspect(|set| set(level)).is_some()
+    }
+
+    fn rewrite_settings(&self, settings: &Settings) -> Result<(), String> {
+        self.rewrite_settings.ok_or("the host program keeps its settings file itself")?(settings)
     }
 
     fn usage(&self) -> ProcessUsage {

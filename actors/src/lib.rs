@@ -1,7 +1,7 @@
 //! The actors of tuttidb.
 //!
 //! ```text
-//! socket <-> Client --Batch--> Db --effects--> log
+//! socket <-> Client --Batch--> Db --effects--> log, replicas
 //!              ^  ^---replies--'|
 //!              |                | Watch / Unwatch / Touched, in commit order
 //!              '----Dirty---- WatchRegistry
@@ -16,13 +16,19 @@ mod drive;
 mod fault;
 mod host;
 mod listener;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod node;
 mod registry;
+#[cfg_attr(not(feature = "tls"), path = "no_tls.rs")]
+mod tls;
+mod upstream;
 
 pub use client::{Dirty, Exchange, LocalClient, OnDirty};
 pub use fault::Fault;
 pub use host::{Clock, SystemHost};
 pub use listener::Listener;
 pub use node::{Node, State};
+pub use tls::Acceptor;
 
 type HashMap<K, V> = std::collections::HashMap<K, V, ahash::RandomState>;

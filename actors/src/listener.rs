@@ -9,21 +9,28 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tuttidb_engine::Peer;
 
-use crate::client::{Link, Socket};
+use crate::client::Stream;
 use crate::node::Spawner;
+use crate::tls::Acceptor;
 
 /// How long to wait after a failed accept, which usually means that descriptors have run out.
 const PAUSE: Duration = Duration::from_millis(100);
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
 
 pub enum Listener {
     Tcp(TcpListener),
+    Tls(TcpListener, Acceptor),
     Unix(UnixListener),
+    #[cfg(feature = "metrics")]
+    Metrics(TcpListener),
 }
 
 impl Listener {
     pub(crate) fn set_nonblocking(&self) -> io::Result<()> {
         match self {
-            Self::Tcp(listener) => listener.set_nonblocking(true),
+            Self::Tcp(listener) | Self::Tls(listener, _) => listener.set_nonblocking(true),
+            #[cfg(feature = "metrics")]
+            Self::Metrics(listener) => listener.set_nonblocking(true),
             Self::Unix(listener) => listener.set_nonblocking(true),
         }
     }
@@ -32,7 +39,17 @@ impl Listener {
         match self {
             Self::Tcp(listener) => {
                 let listener = tokio::net::TcpListener::from_std(listener)?;
-                repeat(async || accept_tcp(&listener, &spawner).await).await
+                repeat(async || accept_tcp(&listener, None, &spawner).await).await
+            }
+            Self::Tls(listener, tls) => {
+                let listener = tokio::net::TcpListener::from_std(listener)?;
+                repeat(async || accept_tcp(&listener, Some(tls.clone()), &spawner).await).await
+            }
+            #[cfg(feature = "metrics")]
+            Self::Metrics(listener) => {
+                spawner.gate.is_timed.store(true, std::sync::atomic::Ordering::Relaxed);
+                crate::metrics::serve(tokio::net::TcpListener::from_std(listener)?, spawner.db)
+                    .await
             }
             Self::Unix(listener) => {
                 let listener = tokio::net::UnixListener::from_std(listener)?;
@@ -42,7 +59,7 @@ impl Listener {
     }
 }
 
-async fn repeat(mut accept: impl AsyncFnMut() -> io::Result<()>) -> ! {
+pub(crate) async fn repeat(mut accept: impl AsyncFnMut() -> io::Result<()>) -> ! {
     let mut is_failing = false;
     loop {
         use io::ErrorKind::{ConnectionAborted, ConnectionReset, NotConnected};
@@ -59,7 +76,11 @@ async fn repeat(mut accept: impl AsyncFnMut() -> io::Result<()>) -> ! {
     }
 }
 
-async fn accept_tcp(listener: &tokio::net::TcpListener, spawner: &Spawner) -> io::Result<()> {
+async fn accept_tcp(
+    listener: &tokio::net::TcpListener,
+    tls: Option<Acceptor>,
+    spawner: &Spawner,
+) -> io::Result<()> {
     let (stream, address) = listener.accept().await?;
     stream.set_nodelay(true)?;
     if let seconds @ 1.. = spawner.gate.tcp_keepalive() as u64 {
@@ -80,7 +101,13 @@ async fn accept_tcp(listener: &tokio::net::TcpListener, spawner: &Spawner) -> io
     };
     // A socket belongs to the thread that registers it, which must be the client's.
     let stream = stream.into_std()?;
-    spawner.spawn(peer, || Ok(Link::Socket(Socket::new(tokio::net::TcpStream::from_std(stream)?))));
+    spawner.spawn(peer, async move || {
+        let stream = tokio::net::TcpStream::from_std(stream)?;
+        match tls {
+            None => Ok(Box::new(stream) as Box<dyn Stream>),
+            Some(tls) => tokio::time::timeout(HANDSHAKE_PATIENCE, tls.accept(stream)).await?,
+        }
+    });
     Ok(())
 }
 
@@ -96,7 +123,8 @@ async fn accept_unix(listener: &tokio::net::UnixListener, spawner: &Spawner) -> 
         is_remote: false,
     };
     let stream = stream.into_std()?;
-    spawner
-        .spawn(peer, || Ok(Link::Socket(Socket::new(tokio::net::UnixStream::from_std(stream)?))));
+    spawner.spawn(peer, async || {
+        Ok(Box::new(tokio::net::UnixStream::from_std(stream)?) as Box<dyn Stream>)
+    });
     Ok(())
 }

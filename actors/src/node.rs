@@ -12,7 +12,7 @@ use tokio::sync::{oneshot, watch};
 use tuttidb_engine::settings::Settings;
 use tuttidb_engine::{ClientId, Engine, Gate, Peer};
 
-use crate::client::{Client, Link, LocalClient};
+use crate::client::{Client, Link, LocalClient, Socket, Stream};
 use crate::db::{Db, GetRegistry, ShutDown};
 use crate::fault::Fault;
 use crate::host::SystemHost;
@@ -149,7 +149,7 @@ async fn run(
 /// Starts client actors, on each of the client threads in turn.
 #[derive(Clone)]
 pub(crate) struct Spawner {
-    db: Addr<Db>,
+    pub db: Addr<Db>,
     pub gate: Arc<Gate>,
     arbiters: Arc<[ArbiterHandle]>,
     ids: Arc<AtomicU64>,
@@ -161,13 +161,20 @@ impl Spawner {
         (ClientId(id), &self.arbiters[id as usize % self.arbiters.len()])
     }
 
-    /// `link` is called on the client's thread.
-    pub fn spawn(&self, peer: Peer, link: impl FnOnce() -> io::Result<Link> + Send + 'static) {
+    /// `open` is called on the client's thread.
+    pub fn spawn(
+        &self,
+        peer: Peer,
+        open: impl AsyncFnOnce() -> io::Result<Box<dyn Stream>> + Send + 'static,
+    ) {
         let (id, arbiter) = self.next_client();
         let (db, gate) = (self.db.clone(), Arc::clone(&self.gate));
-        arbiter.spawn_fn(move || match link() {
-            Ok(link) => drop(Client::new(id, peer, link, db, gate).start()),
-            Err(error) => tracing::warn!("cannot serve {}: {error}", peer.address),
-        });
+        let start = async move || match open().await {
+            Ok(stream) => {
+                drop(Client::new(id, peer, Link::Socket(Socket::new(stream)), db, gate).start())
+            }
+            Err(error) => tracing::debug!("cannot serve {}: {error}", peer.address),
+        };
+        arbiter.spawn_fn(|| drop(actix_rt::spawn(start())));
     }
 }

@@ -8,8 +8,10 @@ use tuttidb_proto::{ReplyWriter, Request, RequestBuffer, RequestId};
 
 use crate::command::{Command, Flags};
 use crate::error::Error;
+use crate::gate::{Refusal, Standing};
 use crate::outbox::Pledge;
-use crate::session::ClientId;
+use crate::replication::Transfer;
+use crate::session::{ClientId, ClientKind};
 use crate::transaction::Verdict;
 
 /// A request whose name and arity have been checked.
@@ -82,10 +84,10 @@ pub enum Step {
     },
     Refused {
         command: Option<&'static Command>,
-        error: Error,
+        refusal: Refusal,
     },
-    /// Input that cannot be read past. The connection ends with this error.
-    Fatal(Error),
+    /// Input that cannot be read past. The connection ends, with this error if there is one.
+    Fatal(Option<Error>),
     Multi(&'static Command),
     /// The client holds this command in its queue.
     Queued(&'static Command),
@@ -133,6 +135,12 @@ pub struct Batch {
     pub closes: bool,
     /// The client has asked for dirty notifications as pushes.
     pub notifies: bool,
+    /// Set if it has changed.
+    pub standing: Option<Standing>,
+    /// Set if the replies are pushes: the kind of client whose limit they count against.
+    pub pushes_for: Option<ClientKind>,
+    /// A snapshot that follows these replies, ahead of any later ones.
+    pub transfer: Option<Transfer>,
 }
 
 impl Batch {
@@ -164,8 +172,8 @@ impl Batch {
 
     /// Moves the replies so far into a batch of their own.
     pub(crate) fn split_replies(&mut self) -> Box<Self> {
-        let fresh = ReplyWriter::new(self.replies.protocol);
-        let replies = mem::replace(&mut self.replies, fresh);
+        let mut replies = ReplyWriter::new(self.replies.protocol);
+        mem::swap(replies.buffer(), self.replies.buffer());
         let (client, pledges) = (self.client, mem::take(&mut self.pledges));
         Box::new(Self { client, replies, pledges, is_interim: true, ..Self::default() })
     }

@@ -13,6 +13,8 @@ use crate::watch::DbKey;
 pub enum Wait {
     /// For one of these keys to hold a value of this type, or if `or_deleted` also to lose it.
     Keys { keys: Vec<Blob>, type_name: &'static str, or_deleted: bool },
+    /// For CLIENT PAUSE to end.
+    Pause,
     /// For the disk or for replicas to have the client's writes.
     Acks,
     /// For the watch registry to report this many keys, which it has once `report` is set.
@@ -22,7 +24,7 @@ pub enum Wait {
 impl Wait {
     /// Whether it may last for ever, so that the client must not be waited for if it goes away.
     pub fn is_open_ended(&self) -> bool {
-        !matches!(self, Self::Conflicts { .. })
+        matches!(self, Self::Keys { .. } | Self::Acks)
     }
 }
 
@@ -47,6 +49,8 @@ pub enum BlockState {
     Woken,
     /// The command is running again, and must answer.
     TimedOut,
+    /// The command does not run again, but is answered with this error.
+    Refused(&'static str),
 }
 
 impl Session {
@@ -94,11 +98,13 @@ pub struct Waiters {
     ready: VecDeque<DbKey>,
     deadlines: BTreeSet<(i64, ClientId)>,
     acks: BTreeSet<ClientId>,
+    /// Clients to wake once the running unit has ended.
+    interrupts: VecDeque<(ClientId, BlockState)>,
     tickets: u64,
 }
 
 impl Waiters {
-    fn block(&mut self, session: &mut Session, wait: Wait, deadline: Option<i64>) {
+    pub fn block(&mut self, session: &mut Session, wait: Wait, deadline: Option<i64>) {
         self.tickets += 1;
         let ticket = self.tickets;
         if let Wait::Keys { keys, or_deleted, .. } = &wait {
@@ -172,7 +178,15 @@ impl Waiters {
 
     #[inline]
     pub fn has_ready(&self) -> bool {
-        !self.ready.is_empty()
+        !self.ready.is_empty() || !self.interrupts.is_empty()
+    }
+
+    pub fn interrupt(&mut self, client: ClientId, state: BlockState) {
+        self.interrupts.push_back((client, state));
+    }
+
+    pub fn next_interrupt(&mut self) -> Option<(ClientId, BlockState)> {
+        self.interrupts.pop_front()
     }
 
     pub fn next_ready(&mut self) -> Option<DbKey> {

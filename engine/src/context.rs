@@ -4,10 +4,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use tuttidb_proto::ReplyWriter;
 
+use crate::acl::Denial;
 use crate::command::{Args, Command, Flags};
 use crate::error::{self, Error, Result};
 use crate::server::{Phase, Server};
-use crate::session::Session;
+use crate::session::{ClientId, Session};
 use crate::store::{Savepoint, Store};
 
 pub struct Context<'a> {
@@ -26,22 +27,62 @@ impl Context<'_> {
     #[inline]
     pub fn call(&mut self, command: &'static Command, args: Args) -> Result {
         let (reply_start, savepoint) = (self.out.len(), self.store.savepoint());
+        let (started, outer) = (self.server.micros, self.session.outer);
+        self.session.outer = outer.or(Some(command));
+        let is_monitored =
+            !self.server.observers.monitors.is_empty() && self.session.blocked.is_none();
+        // A script is shown before the commands that it calls, and any other once it has run.
+        if is_monitored && command.is(Flags::SKIP_MONITOR) {
+            self.feed_monitors(command, args, false);
+        }
         self.store.begin_command(command.name, command.is(Flags::READONLY));
-        let result = match catch_unwind(AssertUnwindSafe(|| (command.handler)(self, args))) {
+        let mut result = match catch_unwind(AssertUnwindSafe(|| (command.handler)(self, args))) {
             Ok(result) => result,
             Err(_) => Err(self.recover(command, savepoint)),
         };
         self.store.end_command(args);
+        self.session.outer = outer;
+        if self.out.take_overflow() {
+            result = Err(self.overrun());
+        }
 
-        let micros = self.server.read_clock();
+        self.server.read_clock();
+        let micros = (self.server.micros - started).max(0) as u64;
         let stats = &mut self.server.stats.commands[command.id];
-        stats.micros += micros;
+        stats.durations.add(micros);
         stats.calls += u64::from(!self.session.is_waiting());
         if result.is_err() {
             stats.failed += 1;
             self.out.truncate(reply_start);
         }
+        if let Some(tracking) = &self.session.tracking {
+            self.server.trackers.remember(self.session.id, tracking, command, args);
+        }
+        if is_monitored
+            && !command.is(Flags::SKIP_MONITOR)
+            && !outer.is_some_and(|outer| outer.is(Flags::GUARD))
+        {
+            self.feed_monitors(command, args, outer.is_some());
+        }
+        if micros >= self.server.settings.slow_micros()
+            && outer.is_none()
+            && !self.session.is_waiting()
+        {
+            self.note_slow(command, args, micros);
+        }
         result
+    }
+
+    #[cold]
+    fn overrun(&mut self) -> Error {
+        if !std::mem::replace(&mut self.session.is_overrun, true) {
+            tracing::warn!(
+                "closing client {}: it reached client-output-buffer-limit",
+                self.session.id
+            );
+        }
+        self.session.closes = true;
+        Error::new("ERR the reply is larger than client-output-buffer-limit")
     }
 
     #[cold]
@@ -56,10 +97,58 @@ impl Context<'_> {
         format!("ERR internal error in '{name}'").into()
     }
 
-    /// Whether this client may run a command now. Scripts and guards ask too.
+    /// Whether this client may run a command now.
     #[inline]
-    pub fn admit(&mut self, command: &'static Command, _args: Args) -> Result {
-        self.server.gate.admit(command.flags)
+    pub fn admit(&mut self, command: &'static Command, args: Args) -> Result {
+        self.admit_as(command, args, command.flags)
+    }
+
+    /// The same, as if the command had these flags.
+    #[inline]
+    pub fn admit_as(&mut self, command: &'static Command, args: Args, flags: Flags) -> Result {
+        let (gate, standing) = (&self.server.gate, &self.session.standing);
+        if gate.admits_all(standing) || self.session.is_replaying {
+            return Ok(());
+        }
+        gate.admit(standing, command, args, flags).map_err(|refusal| {
+            refusal.denial.iter().for_each(|denial| self.log_denial(denial, None));
+            refusal.error
+        })
+    }
+
+    /// `user` is the name that was tried, if it is not the connection's own.
+    #[cold]
+    pub fn log_denial(&mut self, denial: &Denial, user: Option<&[u8]>) {
+        let session = &*self.session;
+        let context = match session.outer {
+            Some(outer) if outer.is(Flags::SCRIPT) => "lua",
+            _ if self.is_nested || session.queued.is_some() => "multi",
+            _ => "toplevel",
+        };
+        let (user, now) =
+            (user.unwrap_or(session.standing.user.name.as_bytes()), self.server.now());
+        let log = &mut self.server.acl.log;
+        log.add(denial, context, user, crate::commands::describe_clients([session], now), now);
+        log.entries.truncate(self.server.settings.acllog_max_len);
+    }
+
+    /// Refuses what would give a connection inside the process more or fewer replies than calls.
+    pub fn require_socket(&self, args: Args) -> Result {
+        match self.session.peer.descriptor {
+            Some(_) => Ok(()),
+            None => {
+                Err(Error::quoting("ERR this '", args[0], "' needs a connection over a socket"))
+            }
+        }
+    }
+
+    /// Ends a connection. This one gets its reply first.
+    pub fn kill(&mut self, client: ClientId) {
+        if client == self.session.id {
+            self.session.closes = true
+        } else {
+            self.server.kill(self.store, client)
+        }
     }
 
     pub fn reply_error(&mut self, error: &Error) {

@@ -38,6 +38,13 @@ impl Error {
         Self::join(&[before.as_bytes(), text, after.as_bytes()])
     }
 
+    /// For a subcommand whose arguments the table's arity cannot rule out.
+    pub fn subcommand(args: &[&[u8]]) -> Self {
+        let lead = b"ERR unknown subcommand or wrong number of arguments for '";
+        let shown = &args[1][..args[1].len().min(128)];
+        Self::join(&[lead, shown, b"'. Try ", &args[0].to_ascii_uppercase(), b" HELP."])
+    }
+
     pub fn arity(command: &str) -> Self {
         format!("ERR wrong number of arguments for '{command}' command").into()
     }

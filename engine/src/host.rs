@@ -1,5 +1,6 @@
 //! What the engine needs to know of the world around it.
 
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,6 +8,10 @@ use crate::batch::Batch;
 use crate::disk::{FileSystem, Storage};
 use crate::outbox::Output;
 use crate::session::{ClientId, Peer};
+use crate::settings::{LogLevel, Settings};
+
+pub trait Remote: Read + Write {}
+impl<T: Read + Write> Remote for T {}
 
 pub trait Host {
     /// Microseconds since 1970.
@@ -17,6 +22,21 @@ pub trait Host {
 
     fn storage(&self) -> Arc<dyn Storage> {
         Arc::new(FileSystem)
+    }
+
+    /// Connects to another server. No read or write may wait longer than `timeout` either.
+    fn connect(&self, _host: &str, _port: u16, _timeout: Duration) -> io::Result<Box<dyn Remote>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Returns whether the host's logger takes its level from the settings.
+    fn set_log_level(&self, _level: LogLevel) -> bool {
+        false
+    }
+
+    /// Brings the file that the settings came from in line with them.
+    fn rewrite_settings(&self, _settings: &Settings) -> Result<(), String> {
+        Err("this host keeps no settings file".into())
     }
 
     fn usage(&self) -> ProcessUsage {

@@ -3,6 +3,8 @@
 //!
 //! Internal to tuttidb: this API may change in any release.
 
+mod acl;
+mod announce;
 mod batch;
 mod blocking;
 pub mod command;
@@ -12,19 +14,26 @@ mod context;
 pub mod disk;
 mod engine;
 mod error;
+mod evict;
 mod float;
 mod gate;
 mod glob;
 mod host;
+mod metrics;
+mod observe;
 mod outbox;
+mod pause;
+mod pubsub;
 mod push;
 mod rdb;
 mod replay;
+mod replication;
 mod server;
 mod session;
 pub mod settings;
 mod stats;
 mod store;
+mod tracking;
 mod transaction;
 mod value;
 mod watch;
@@ -36,10 +45,13 @@ pub use commands::script::codecs as script_codecs;
 pub use containers::Blob;
 pub use engine::Engine;
 pub use error::Error;
-pub use gate::Gate;
-pub use host::{Host, ProcessUsage, Resume};
+pub use gate::{Gate, Refusal, Standing};
+pub use host::{Host, ProcessUsage, Remote, Resume};
+pub use metrics::Metrics;
 pub use outbox::{Completion, Job, Output};
-pub use session::{ClientId, Peer};
+pub use replication::{Attempt, Feed, LinkEvent, LinkOrder, Transfer};
+pub use session::{ClientId, ClientKind, Peer};
+pub use stats::Histogram;
 pub use transaction::{Failure, Verdict};
 pub use watch::{DbKey, WatchEvent};
 

@@ -8,6 +8,7 @@ use crate::HashMap;
 use crate::batch::Batch;
 use crate::engine::Engine;
 use crate::error::Error;
+use crate::replication::LinkOrder;
 use crate::session::ClientId;
 
 /// Work that must not hold up the DB's thread.
@@ -21,6 +22,7 @@ pub enum Output {
     /// End this connection now, without sending it anything more.
     Close(ClientId),
     Job(Job),
+    Link(LinkOrder),
     /// The files are loaded, and commands on data are served.
     Loaded,
     /// The engine has stopped: by request, or because of the fault given.

@@ -2,10 +2,11 @@
 
 use tuttidb_proto::ReplyWriter;
 
+use crate::HashMap;
 use crate::batch::Batch;
 use crate::outbox::{Pledge, PledgeKind};
 use crate::server::Server;
-use crate::session::{ClientId, Session};
+use crate::session::{ClientId, ClientKind, Session};
 
 impl Session {
     /// Adds a message. One that `is_pledged` is dropped if the log fails to keep what it reveals.
@@ -13,6 +14,8 @@ impl Session {
         let batch = self.pushes.get_or_insert_with(|| Batch::interim(self.id));
         let start = batch.replies.len();
         batch.replies.protocol = self.protocol;
+        batch.pushes_for =
+            Some(if self.follower.is_some() { ClientKind::Replica } else { ClientKind::Pubsub });
         write(&mut batch.replies);
         match batch.pledges.last_mut() {
             _ if !is_pledged => {}
@@ -24,15 +27,27 @@ impl Session {
     }
 }
 
-impl Server {
-    /// The session of a client that is about to be sent a push. `running` is the one whose command
-    /// is the cause, which is not among the others meanwhile.
-    pub fn addressee<'a>(
-        &'a mut self,
-        id: ClientId,
+/// Everyone who can be sent a push.
+pub struct Audience<'a> {
+    sessions: &'a mut HashMap<ClientId, Box<Session>>,
+    pushed: &'a mut Vec<ClientId>,
+    /// The session whose command is the cause, which is not among the others meanwhile.
+    running: Option<&'a mut Session>,
+    /// The cause is a write that the log could still lose.
+    pub is_exposed: bool,
+}
+
+impl<'a> Audience<'a> {
+    pub fn new(
+        sessions: &'a mut HashMap<ClientId, Box<Session>>,
+        pushed: &'a mut Vec<ClientId>,
         running: Option<&'a mut Session>,
-    ) -> Option<&'a mut Session> {
-        if let Some(running) = running.filter(|running| running.id == id) {
+    ) -> Self {
+        Self { sessions, pushed, running, is_exposed: false }
+    }
+
+    pub fn get(&mut self, id: ClientId) -> Option<&mut Session> {
+        if let Some(running) = self.running.as_deref_mut().filter(|running| running.id == id) {
             return Some(running);
         }
         let session = self.sessions.get_mut(&id)?;
@@ -40,6 +55,12 @@ impl Server {
             self.pushed.push(id);
         }
         Some(session)
+    }
+}
+
+impl Server {
+    pub fn audience<'a>(&'a mut self, running: Option<&'a mut Session>) -> Audience<'a> {
+        Audience::new(&mut self.sessions, &mut self.pushed, running)
     }
 
     /// Sends the replies that `batch` has so far, and then `pushes`.

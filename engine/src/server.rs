@@ -3,15 +3,23 @@
 use std::sync::Arc;
 
 use crate::HashMap;
+use crate::acl::{self, Acl};
 use crate::blocking::Waiters;
+use crate::command::{Args, Command, Flags};
 use crate::disk::Disk;
-use crate::gate::Gate;
+use crate::evict::Eviction;
+use crate::gate::{Gate, Restrictions};
 use crate::host::Host;
+use crate::observe::Observers;
 use crate::outbox::{Outbox, Output};
+use crate::pause::Pause;
+use crate::pubsub::PubSub;
+use crate::replication::{Link, Replication, random_id};
 use crate::session::{ClientId, Session};
 use crate::settings::Settings;
 use crate::stats::Stats;
 use crate::store::{Expiring, Store, Touch};
+use crate::tracking::Trackers;
 
 #[derive(Default, PartialEq, Eq)]
 pub enum Phase {
@@ -45,6 +53,16 @@ pub struct Server {
     pub pushed: Vec<ClientId>,
     pub waiters: Waiters,
     pub disk: Disk,
+    pub replication: Replication,
+    pub acl: Acl,
+    pub pubsub: PubSub,
+    pub trackers: Trackers,
+    pub observers: Observers,
+    pub eviction: Eviction,
+    pub pause: Option<Pause>,
+    /// The clients whose batch waits for the pause to end, in order.
+    pub paused: Vec<ClientId>,
+    pub expires_actively: bool,
     #[cfg(feature = "lua")]
     pub scripts: crate::commands::script::Scripts,
     pub host: Box<dyn Host>,
@@ -58,17 +76,27 @@ pub struct Server {
     /// The memory that connections hold.
     pub client_bytes: usize,
     /// Empty between units. Kept for its allocation.
-    touches: Vec<Touch>,
+    pub touches: Vec<Touch>,
 }
 
 impl Server {
     pub fn new(settings: Settings, host: Box<dyn Host>) -> Self {
         let (mut rng, micros) = (fastrand::Rng::with_seed(host.seed()), host.now_micros());
+        let acl = Acl::new(&settings);
         Self {
             settings,
             sessions: HashMap::default(),
             stats: Stats::default(),
-            gate: Arc::default(),
+            gate: Arc::new(Gate::new(Arc::clone(&acl.default))),
+            acl,
+            replication: Replication::new(&mut rng),
+            pubsub: PubSub::default(),
+            trackers: Trackers::default(),
+            observers: Observers::default(),
+            eviction: Eviction::default(),
+            pause: None,
+            paused: Vec::new(),
+            expires_actively: true,
             outbox: Outbox::default(),
             pushed: Vec::new(),
             waiters: Waiters::default(),
@@ -77,7 +105,7 @@ impl Server {
             scripts: Default::default(),
             host,
             phase: Phase::Serving,
-            run_id: (0..40).map(|_| rng.digit(16)).collect(),
+            run_id: random_id(&mut rng),
             rng,
             started: micros / 1000,
             micros,
@@ -86,11 +114,9 @@ impl Server {
         }
     }
 
-    /// Reads the clock, and returns the microseconds since the last reading.
     #[inline]
-    pub fn read_clock(&mut self) -> u64 {
-        let before = std::mem::replace(&mut self.micros, self.host.now_micros());
-        (self.micros - before).max(0) as u64
+    pub fn read_clock(&mut self) {
+        self.micros = self.host.now_micros();
     }
 
     /// The latest reading of the clock, in milliseconds.
@@ -100,72 +126,74 @@ impl Server {
     }
 
     pub fn used_memory(&self, store: &Store) -> usize {
-        store.used_bytes() + self.client_bytes
+        store.used_bytes() + self.client_bytes + self.replication.backlog_len()
     }
 
     /// Hands the settings to the parts that keep their own copy.
     pub fn apply_settings(&mut self, store: &mut Store) {
         store.limits = self.settings.limits();
         store.watches.ignore_expiry = self.settings.watch_ignores_expiry;
+        store.frequency = self.settings.frequency();
         self.gate.configure(&self.settings);
         self.refresh(store);
     }
 
     /// Brings the store and the gate in line with the state of the server.
     pub fn refresh(&mut self, store: &mut Store) {
-        let log = &self.disk.log;
-        (store.is_revocable, store.records.enabled) = (log.is_on, log.is_on);
-        store.expiring = if log.fault.is_some() { Expiring::Hide } else { Expiring::Remove };
-        self.gate.restrict(|restrictions| {
-            restrictions.loading = self.disk.loading.is_some();
-            restrictions.disk_fault = self.disk_fault();
-        });
+        let (log, replication) = (&self.disk.log, &self.replication);
+        (store.is_revocable, store.records.enabled) =
+            (log.is_on, log.is_on || replication.is_feeding());
+        if store.expiring != Expiring::Ignore {
+            let must_not_write =
+                log.fault.is_some() || replication.upstream.is_some() || self.pause.is_some();
+            store.expiring = if must_not_write { Expiring::Hide } else { Expiring::Remove };
+        }
+        let restrictions = Restrictions {
+            loading: self.disk.loading.is_some(),
+            is_full: self.eviction.is_full,
+            is_stale: self.is_stale(),
+            read_only: self.disk_fault().or_else(|| self.replication_refusal()),
+        };
+        self.gate.restrict(restrictions, self.acl.requires_login());
+    }
+
+    /// Takes the users from the ACL file, or else from the settings.
+    pub fn load_users(&mut self) -> Result<(), String> {
+        let (settings, path) = (&self.settings, &self.settings.aclfile);
+        let text = match (&settings.user[..], &**path) {
+            (_, "") => settings.user_records(),
+            ([], _) => crate::disk::read_small_file(path.as_ref())
+                .map_err(|error| format!("cannot read {path}: {error}"))?,
+            _ => return Err("users can be in 'aclfile' or in 'user' lines, but not in both".into()),
+        };
+        let origin = if path.is_empty() { "user" } else { path };
+        let users = acl::records(&text, settings.acl_pubsub_default);
+        self.acl
+            .replace(users.map_err(|(line, cause)| format!("{origin}:{line}: {cause}"))?, settings);
+        Ok(())
+    }
+
+    /// A command's flags, less those that a script's own flags rule out.
+    #[cfg_attr(not(feature = "lua"), expect(unused_variables))]
+    pub fn flags_of(&self, command: &Command, args: Args) -> Flags {
+        #[cfg(feature = "lua")]
+        if self.scripts.only_reads(command, args) {
+            return command.flags - Flags::MAY_WRITE;
+        }
+        command.flags
     }
 
     /// Readies the store for a unit of this session.
     #[inline]
     pub fn prepare(&self, store: &mut Store, session: &Session) {
         store.db = session.db;
-        store.observed = self.waiters.key_count() > 0;
+        (store.observed, store.leaves_no_trace) = (self.is_observed(), session.leaves_no_trace);
     }
 
     /// Whether a reply about the data may reveal something that the log could still lose.
     #[inline]
     pub fn is_exposed(&self, store: &Store) -> bool {
         store.is_revocable && (!store.records.pending().is_empty() || self.disk.log.holds_replies)
-    }
-
-    /// Commits the open unit, and lets others know what it touched.
-    #[inline]
-    pub fn commit(&mut self, store: &mut Store, by: Option<&Session>) {
-        store.commit(&mut self.touches);
-        if !self.touches.is_empty() {
-            self.announce(store, by);
-        }
-    }
-
-    fn announce(&mut self, store: &mut Store, by: Option<&Session>) {
-        let client = by.map(|session| (session.id, &session.name));
-        for touch in self.touches.drain(..) {
-            match touch {
-                Touch::Key { db, key, cause, .. } => {
-                    store.watches.touch(db, &key, cause, client, store.now);
-                    self.waiters.signal(db, key);
-                }
-                Touch::Event { db, key, wakes, .. } => {
-                    if wakes {
-                        self.waiters.signal(db, key);
-                    }
-                }
-                Touch::Database { db, watched, cause } => {
-                    for key in &watched {
-                        store.watches.touch(db, key, cause, client, store.now);
-                    }
-                    self.waiters.signal_all(db);
-                }
-            }
-        }
-        self.touches.shrink_to(1024);
     }
 
     pub fn open_session(&mut self, session: Session) {
@@ -179,7 +207,28 @@ impl Server {
         let Some(mut session) = self.sessions.remove(&client) else { return };
         self.discard_transaction(store, &mut session);
         self.waiters.unblock(&mut session);
+        self.stop_pushes(&mut session);
         self.client_bytes -= session.heap_bytes();
+        if self.replication.followers.remove(&client) {
+            tracing::info!("the replica at {} has gone", session.peer.address);
+            self.refresh(store);
+        }
+        if self
+            .replication
+            .upstream
+            .as_ref()
+            .is_some_and(|upstream| upstream.link == Link::Up(client))
+        {
+            self.drop_link(store, Link::Waiting(0), Some("the connection was killed".into()));
+        }
+    }
+
+    pub fn stop_pushes(&mut self, session: &mut Session) {
+        self.pubsub.unsubscribe_all(session.id, &mut session.subscriptions);
+        self.trackers.stop(session.id, session.tracking.take());
+        if std::mem::take(&mut session.is_monitor) {
+            self.observers.monitors.remove(&session.id);
+        }
     }
 
     pub fn kill(&mut self, store: &mut Store, client: ClientId) {

@@ -6,6 +6,11 @@ use tuttidb_proto::{Protocol, Reply};
 
 use crate::batch::{Batch, Buffers};
 use crate::blocking::Blocked;
+use crate::command::Command;
+use crate::gate::Standing;
+use crate::pubsub::Subscriptions;
+use crate::replication::Follower;
+use crate::tracking::Tracking;
 use crate::transaction::Abort;
 use crate::value::Blob;
 use crate::watch::Watching;
@@ -30,6 +35,40 @@ pub struct Peer {
     pub is_unix: bool,
     /// It comes from another machine.
     pub is_remote: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ClientKind {
+    Normal,
+    Pubsub,
+    Replica,
+    Primary,
+}
+
+/// What CLIENT REPLY has asked for.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Replies {
+    #[default]
+    On,
+    Off,
+    SkipTwo,
+    SkipOne,
+}
+
+impl Replies {
+    #[inline]
+    pub fn is_muted(self) -> bool {
+        self != Self::On
+    }
+
+    /// The state after one more command.
+    pub fn next(self) -> Self {
+        match self {
+            Self::SkipTwo => Self::SkipOne,
+            Self::SkipOne => Self::On,
+            other => other,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -59,10 +98,71 @@ pub struct Session {
     pub pushes: Option<Box<Batch>>,
     /// The position of the records after the client's last write.
     pub written: u64,
+    /// The offset of the replication stream after it.
+    pub replicated: u64,
     pub closes: bool,
+    /// A reply has passed `client-output-buffer-limit`, so the connection ends without it.
+    pub is_overrun: bool,
+    /// The command that is running, and that may be calling others.
+    pub outer: Option<&'static Command>,
+
+    pub standing: Standing,
+    /// The client actor has `standing` as it is now.
+    pub knows_standing: bool,
+    /// It is no client, but repeats a log or a primary's stream.
+    pub is_replaying: bool,
+    pub replies: Replies,
+    pub subscriptions: Subscriptions,
+    pub tracking: Option<Box<Tracking>>,
+    pub is_monitor: bool,
+    /// The flags of CLIENT NO-TOUCH and CLIENT NO-EVICT.
+    pub leaves_no_trace: bool,
+    pub is_spared: bool,
+
+    pub follower: Option<Follower>,
+    /// What REPLCONF has said: the replica's address and port, and whether it wants no stream.
+    pub announced: (Option<String>, i64),
+    pub wants_only_snapshot: bool,
 }
 
 impl Session {
+    pub fn for_replay() -> Self {
+        Self { is_replaying: true, ..Self::default() }
+    }
+
+    pub fn kind(&self) -> ClientKind {
+        match self.follower {
+            Some(_) => ClientKind::Replica,
+            None if self.is_replaying => ClientKind::Primary,
+            None if self.subscriptions.is_empty() => ClientKind::Normal,
+            None => ClientKind::Pubsub,
+        }
+    }
+
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    /// Call it when the protocol, the subscriptions or the user may have changed.
+    pub fn restate_standing(&mut self) {
+        self.standing.only_listens = !self.is_resp3() && !self.subscriptions.is_empty();
+        self.knows_standing = false;
+    }
+
+    /// The client that gets its invalidations: -1 if it tracks nothing, and 0 for itself.
+    pub fn redirect(&self) -> i64 {
+        self.tracking.as_ref().map_or(-1, |tracking| tracking.redirect.map_or(0, |id| id.0 as i64))
+    }
+
+    /// Adds to a batch that is going back what its client actor must know.
+    #[inline]
+    pub fn brief(&mut self, batch: &mut Batch) {
+        (batch.closes, batch.notifies) = (self.closes, self.notifies && self.is_resp3());
+        if !std::mem::replace(&mut self.knows_standing, true) {
+            batch.standing = Some(self.standing.clone());
+        }
+    }
+
     /// The memory of the connection, as of its latest batch.
     pub fn heap_bytes(&self) -> usize {
         const FIXED_BYTES: usize = 4096;

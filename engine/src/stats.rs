@@ -8,10 +8,37 @@ use crate::error::Error;
 /// Scripts choose their own error codes, so only this many are told apart.
 const MAX_ERROR_CODES: usize = 128;
 
+/// Durations in microseconds, counted by the next power of two.
+#[derive(Clone, Copy, Default)]
+pub struct Histogram {
+    pub count: u64,
+    pub sum: u64,
+    counts: [u64; 32],
+}
+
+impl Histogram {
+    #[inline]
+    pub fn add(&mut self, micros: u64) {
+        (self.count, self.sum) = (self.count + 1, self.sum.wrapping_add(micros));
+        self.counts[(u64::BITS - micros.saturating_sub(1).leading_zeros()).min(31) as usize] += 1;
+    }
+
+    pub fn merge(mut self, other: &Self) -> Self {
+        (self.count, self.sum) = (self.count + other.count, self.sum.wrapping_add(other.sum));
+        self.counts.iter_mut().zip(other.counts).for_each(|(own, more)| *own += more);
+        self
+    }
+
+    /// Each bucket's upper bound, and its own count.
+    pub fn buckets(&self) -> impl Iterator<Item = (u64, u64)> {
+        (0..32).map(|power| 1 << power).zip(self.counts)
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct CommandStats {
     pub calls: u64,
-    pub micros: u64,
+    pub durations: Histogram,
     pub rejected: u64,
     pub failed: u64,
 }
@@ -24,6 +51,18 @@ pub struct TransactionStats {
     pub aborted_error: u64,
     pub rolled_back: u64,
     pub discarded: u64,
+}
+
+impl TransactionStats {
+    pub fn outcomes(&self) -> [(&'static str, u64); 5] {
+        [
+            ("committed", self.committed),
+            ("aborted_watch", self.aborted_watch),
+            ("aborted_error", self.aborted_error),
+            ("rolled_back", self.rolled_back),
+            ("discarded", self.discarded),
+        ]
+    }
 }
 
 pub struct Stats {

@@ -3,7 +3,7 @@
 use tuttidb_proto::Reply;
 
 use crate::batch::{Call, Queue};
-use crate::command::{Command, Flags};
+use crate::command::{Args, Command, Flags};
 use crate::context::Context;
 use crate::error::Error;
 use crate::watch::{Cause, DbKey, WatchEvent};
@@ -86,7 +86,9 @@ impl Context<'_> {
             Verdict::Malformed(failure) => Some(Abort::Refused(Failure::clone(failure))),
             Verdict::QueueError(failure) => Some(Abort::QueueError(Failure::clone(failure))),
             Verdict::Dirty => Some(Abort::Watch(conflict)),
-            Verdict::Undecided if conflict.is_some() => Some(Abort::Watch(conflict)),
+            Verdict::Undecided if conflict.is_some() || self.session.watching.is_incomplete => {
+                Some(Abort::Watch(conflict))
+            }
             Verdict::Undecided
                 if self.server.gate.is_open()
                     && !flags.intersects(Flags::NO_UNDO | Flags::DURABLE) =>
@@ -104,7 +106,7 @@ impl Context<'_> {
         } else if command.is(Flags::DURABLE) && !self.store.is_revocable {
             Some(Error::new("ERR TX.DURABLE needs appendonly yes"))
         } else {
-            self.server.gate.admit(command.flags).err()
+            self.server.gate.admit_flags(command.flags).err()
         }
     }
 
@@ -114,7 +116,13 @@ impl Context<'_> {
         (self.is_nested, self.is_atomic) = (true, atomic);
         self.out.array(calls.len());
         for (index, call) in calls.iter().enumerate() {
-            let Err(error) = self.call(call.command, &queue.words(call)) else { continue };
+            let words = queue.words(call);
+            let result =
+                self.permit(call.command, &words).and_then(|()| self.call(call.command, &words));
+            let Err(error) = result else { continue };
+            if self.session.is_overrun {
+                self.out.truncate(reply_start);
+            }
             if self.server.phase.drops_unit() {
                 break;
             }
@@ -133,6 +141,19 @@ impl Context<'_> {
             }));
         }
         Ok(())
+    }
+
+    /// Checks a queued command against the user's rules again, which may have changed.
+    #[inline]
+    fn permit(&mut self, command: &'static Command, args: Args) -> Result<(), Error> {
+        if self.session.standing.user.is_unrestricted() {
+            return Ok(());
+        }
+        self.session.standing.user.check(command, args).map_err(|denial| {
+            self.server.stats.commands[command.id].rejected += 1;
+            self.log_denial(&denial, None);
+            denial.late_error()
+        })
     }
 
     #[cold]

@@ -75,11 +75,17 @@ pub struct Watching {
     stamps: HashMap<DbKey, Rc<Stamp>>,
     /// The client's count of its sets of watches, by which it tells a stale notification.
     pub epoch: u64,
+    /// A WATCH was refused for its number of keys, so the next EXEC would go unguarded.
+    pub is_incomplete: bool,
 }
 
 impl Watching {
-    pub fn keys(&self) -> impl Iterator<Item = &DbKey> {
+    pub fn keys(&self) -> impl ExactSizeIterator<Item = &DbKey> {
         self.stamps.keys()
+    }
+
+    pub fn contains(&self, key: &DbKey) -> bool {
+        self.stamps.contains_key(key)
     }
 
     pub fn is_dirty(&self) -> bool {
@@ -139,6 +145,7 @@ impl Watches {
 
     #[inline]
     pub fn unwatch(&mut self, client: ClientId, watching: &mut Watching) {
+        watching.is_incomplete = false;
         if watching.stamps.is_empty() {
             return;
         }

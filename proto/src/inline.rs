@@ -48,6 +48,15 @@ fn unescape(escape: u8, after: &[u8]) -> (u8, usize) {
     }
 }
 
+/// Spells a word so that [`split_words`] reads it back.
+pub fn quote_word(word: &[u8]) -> String {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
+    if !word.is_empty() && word.iter().all(is_plain) {
+        return String::from_utf8_lossy(word).into();
+    }
+    format!("\"{}\"", word.escape_ascii())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -9,7 +9,7 @@ mod request;
 mod request_buffer;
 mod writer;
 
-pub use inline::split_words;
+pub use inline::{quote_word, split_words};
 pub use number::{DoubleText, parse_int};
 pub use reply::{Reply, ReplyCodec};
 pub use request::{MAX_INLINE_LEN, ProtocolError, Request, RequestCodec, write_request};

@@ -63,9 +63,14 @@ pub fn write_request<W: AsRef<[u8]>>(out: &mut Vec<u8>, words: &[W]) {
     }
 }
 
+const GUEST_MAX_WORDS: i64 = 10;
+const GUEST_MAX_BULK_LEN: usize = 16 * 1024;
+
 /// An incremental request parser. It allocates for what has arrived, never for a declared length.
 pub struct RequestCodec {
     max_bulk_len: usize,
+    /// The peer has not logged in, so its requests must be small.
+    pub is_guest: bool,
     words: Vec<Range<usize>>,
     /// How many words of a half-read request are still to come, and where the next one starts.
     missing: usize,
@@ -76,7 +81,14 @@ pub struct RequestCodec {
 
 impl RequestCodec {
     pub fn new(max_bulk_len: usize) -> Self {
-        Self { max_bulk_len, words: Vec::new(), missing: 0, offset: 0, unquoted: Vec::new() }
+        Self {
+            max_bulk_len,
+            is_guest: false,
+            words: Vec::new(),
+            missing: 0,
+            offset: 0,
+            unquoted: Vec::new(),
+        }
     }
 
     pub fn set_max_bulk_len(&mut self, max_bulk_len: usize) {
@@ -108,6 +120,9 @@ impl RequestCodec {
             };
             let count = count.filter(|count| *count <= i64::from(i32::MAX));
             let count = count.ok_or(ProtocolError::Malformed("invalid multibulk length"))?;
+            if self.is_guest && count > GUEST_MAX_WORDS {
+                return Err(ProtocolError::Malformed("unauthenticated multibulk length"));
+            }
             (self.missing, self.offset) = (count.max(0) as usize, end);
         }
         while self.missing > 0 {
@@ -121,6 +136,9 @@ impl RequestCodec {
             let len = len.and_then(|len| usize::try_from(len).ok());
             let len = len.filter(|len| *len <= self.max_bulk_len);
             let len = len.ok_or(ProtocolError::Malformed("invalid bulk length"))?;
+            if self.is_guest && len > GUEST_MAX_BULK_LEN {
+                return Err(ProtocolError::Malformed("unauthenticated bulk length"));
+            }
             if rest.len() - start < len + 2 {
                 return Ok(None);
             }

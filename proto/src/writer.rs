@@ -14,6 +14,9 @@ pub enum Protocol {
 /// A buffer of replies. Each RESP3 type falls back to its RESP2 form by itself.
 #[derive(Default)]
 pub struct ReplyWriter {
+    /// Past this many bytes, strings are dropped instead of written. Zero means no limit.
+    pub limit: usize,
+    has_overflowed: bool,
     bytes: Vec<u8>,
     pub protocol: Protocol,
 }
@@ -45,7 +48,7 @@ fn write_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
 
 impl ReplyWriter {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { protocol, ..Self::default() }
     }
 
     #[inline]
@@ -93,6 +96,9 @@ impl ReplyWriter {
 
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        if self.limit != 0 && self.bytes.len() + bytes.as_ref().len() > self.limit {
+            return self.has_overflowed = true;
+        }
         write_bulk(&mut self.bytes, bytes.as_ref());
     }
 
@@ -178,6 +184,12 @@ impl ReplyWriter {
     #[inline]
     pub fn raw(&mut self, bytes: &[u8]) {
         self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Whether a string was dropped since the last call, which leaves the replies malformed.
+    #[inline]
+    pub fn take_overflow(&mut self) -> bool {
+        std::mem::take(&mut self.has_overflowed)
     }
 
     /// Replaces `range` with what `write` writes. An empty range inserts, which serves a header

@@ -3,6 +3,7 @@
 use config::{ConfigError, Map, Source, Value};
 use tuttidb_engine::settings::foreign::Foreign;
 use tuttidb_engine::settings::{self as declared, Setting, Shape};
+use tuttidb_proto::quote_word;
 
 /// One setting as a source gives it.
 pub struct Directive {
@@ -47,6 +48,18 @@ pub fn nearest(name: &str) -> (usize, String) {
     distances.min_by_key(|(distance, _)| *distance).unwrap_or_default()
 }
 
+/// The words of one directive as one value.
+pub fn join(name: &str, words: &[String]) -> String {
+    match words {
+        _ if Setting::find(name).is_none_or(|setting| setting.shape != Shape::Records) => {
+            words.join(" ")
+        }
+        // A record starts with a name, so these are whole records, as TOML or a variable gives them.
+        [first, ..] if first.is_empty() || first.contains(' ') => words.join("\n"),
+        _ => words.iter().map(|word| quote_word(word.as_bytes())).collect::<Vec<_>>().join(" "),
+    }
+}
+
 pub fn assign(
     setting: &Setting,
     values: &mut declared::Settings,
@@ -73,7 +86,7 @@ impl Layer {
         directive: &Directive,
         scratch: &mut declared::Settings,
     ) -> Result<(), String> {
-        let mut value = directive.words.join(" ");
+        let mut value = join(&directive.name, &directive.words);
         let name = match Target::find(&directive.name, &value)? {
             Target::Ignored(name) => name,
             Target::Setting(setting) => {
@@ -83,11 +96,10 @@ impl Layer {
                     (Shape::Word, 2..) => return Err(format!("'{name}' takes one value")),
                     _ => assign(setting, scratch, &value)?,
                 }
-                if let Some(earlier) = self.0.get(&name)
-                    && setting.shape == Shape::Lines
-                    && !value.is_empty()
-                {
-                    value = format!("{earlier} {value}");
+                match (self.0.get(&name).filter(|_| !value.is_empty()), setting.shape) {
+                    (Some(earlier), Shape::Lines) => value = format!("{earlier} {value}"),
+                    (Some(earlier), Shape::Records) => value = format!("{earlier}\n{value}"),
+                    _ => {}
                 }
                 name
             }

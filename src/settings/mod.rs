@@ -2,6 +2,7 @@
 
 mod flags;
 mod layer;
+mod rewrite;
 mod sources;
 mod text;
 
@@ -16,11 +17,14 @@ use tuttidb_engine::settings::{self as declared, Setting};
 
 use crate::Error;
 use layer::{Directive, Layer, Target};
+pub use rewrite::rewrite;
 
 /// The settings that only the standalone server acts on.
 const SERVER_ONLY: &[&str] = &[
     "bind",
-    "port",
+    "tls-port",
+    "metrics-port",
+    "daemonize",
     "unixsocket",
     "unixsocketperm",
     "tcp-backlog",
@@ -133,9 +137,8 @@ impl<'de> Deserialize<'de> for Settings {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut settings = Self::default();
         for (name, value) in BTreeMap::<String, sources::Written>::deserialize(deserializer)? {
-            settings
-                .assign(&name, &value.into_words().join(" "))
-                .map_err(serde::de::Error::custom)?;
+            let value = layer::join(&name, &value.into_words());
+            settings.assign(&name, &value).map_err(serde::de::Error::custom)?;
         }
         Ok(settings)
     }

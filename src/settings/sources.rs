@@ -37,8 +37,12 @@ impl Written {
     }
 }
 
+pub fn is_toml(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
+}
+
 pub fn file(path: &Path) -> Result<Vec<Directive>, String> {
-    if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml")) {
+    if is_toml(path) {
         return toml(path);
     }
     let mut directives = Vec::new();

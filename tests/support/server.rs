@@ -48,8 +48,11 @@ impl Server {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
         let micros = Arc::new(AtomicI64::new(now.as_micros() as i64));
         let clock = Arc::clone(&micros);
-        let host =
-            SystemHost { clock: Some(Arc::new(move || clock.load(Ordering::Relaxed))), storage };
+        let host = SystemHost {
+            clock: Some(Arc::new(move || clock.load(Ordering::Relaxed))),
+            storage,
+            ..SystemHost::default()
+        };
         let database = unstable::start(settings, host)?;
         block_on(unstable::loaded(&database))?;
         let listener = TcpListener::bind("127.0.0.1:0")?;

@@ -1,6 +1,7 @@
 //! The client actor, one per connection. It parses requests, keeps the transaction's queue, and
 //! has at most one batch with the DB at a time.
 
+mod backlog;
 mod local;
 mod multi;
 mod socket;
@@ -8,20 +9,23 @@ mod trace;
 
 use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll};
 
 use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message};
 use bytes::{Buf, BytesMut};
-use tuttidb_engine::{Batch, Buffers, ClientId, DbKey, Gate, Peer, Step};
+use tokio::time::Instant;
+use tuttidb_engine::{Batch, Buffers, ClientId, DbKey, Gate, Peer, Standing, Step};
 use tuttidb_proto::{Protocol, ReplyWriter, RequestCodec};
 
 use crate::db::{Connect, Db, Disconnect, Run};
 use crate::drive::Drive;
 use crate::fault::{Fault, panic_quietly};
+use backlog::Backlog;
 use local::Local;
 pub use local::{Exchange, LocalClient, OnDirty};
 use multi::MultiState;
-pub use socket::Socket;
+pub use socket::{Socket, Stream};
 
 /// The most requests in one batch, so that no client keeps the others waiting for long.
 const MAX_BATCH_STEPS: usize = 1024;
@@ -46,11 +50,13 @@ pub struct Pipeline {
     id: ClientId,
     db: Addr<Db>,
     gate: Arc<Gate>,
+    standing: Standing,
     codec: RequestCodec,
     multi: MultiState,
     flight: Flight,
     input: BytesMut,
     output: Vec<u8>,
+    backlog: Backlog,
     /// The connection ends once `output` is sent.
     is_closing: bool,
     /// The error that ends the connection, until it is in a batch.
@@ -72,12 +78,14 @@ impl Client {
         let pipeline = Pipeline {
             id,
             db,
+            standing: gate.newcomer(),
             codec: RequestCodec::new(gate.max_bulk_len()),
             gate,
             multi: MultiState::default(),
             flight: Flight::Home(Batch::new(id)),
             input: BytesMut::new(),
             output: Vec::new(),
+            backlog: Backlog::default(),
             is_closing: false,
             fatal: None,
             dirty_key: None,
@@ -114,12 +122,13 @@ impl Pipeline {
         let queue = self.multi.queue().size();
         batch.buffers = Buffers { input: self.input.len(), queue, output: unsent_output };
         trace::batch(&batch, self.multi.queue());
-        self.db.do_send(Run(batch));
+        self.db.do_send(Run(batch, self.gate.is_timed.load(Relaxed).then(Instant::now)));
     }
 
     fn fill(&mut self, batch: &mut Batch) {
         self.codec.set_max_bulk_len(self.gate.max_bulk_len());
-        let (mut parsed, limit) = (0, self.gate.query_buffer_limit());
+        self.codec.is_guest = self.gate.is_guest(&self.standing);
+        let (mut parsed, limit) = (0, self.gate.query_buffer_limit(self.codec.is_guest));
         while batch.steps.len() < MAX_BATCH_STEPS && self.fatal.is_none() {
             let (request, len) = match self.codec.parse(&self.input[parsed..]) {
                 Ok(Some(found)) => found,
@@ -135,7 +144,8 @@ impl Pipeline {
                 break;
             }
             parsed += len;
-            if !request.is_empty() && self.multi.accept(request, &self.gate, batch) {
+            if !request.is_empty() && self.multi.accept(request, &self.gate, &self.standing, batch)
+            {
                 break;
             }
         }
@@ -147,14 +157,14 @@ impl Pipeline {
         }
         if let Some(cause) = self.fatal.take() {
             tracing::debug!("closing client {}: {cause}", self.id);
-            batch.steps.push(Step::Fatal(format!("ERR {cause}").into()));
+            batch.steps.push(Step::Fatal(Some(format!("ERR {cause}").into())));
         }
     }
 
     /// Ends the connection if it holds more than `client-query-buffer-limit`.
     fn check_input_size(&mut self) {
         let held = self.input.len() + self.codec.pending_bytes() + self.multi.queue().size();
-        if held > self.gate.query_buffer_limit() {
+        if held > self.gate.query_buffer_limit(self.gate.is_guest(&self.standing)) {
             self.overflow();
         }
     }
@@ -178,12 +188,18 @@ impl Pipeline {
     fn receive(&mut self, mut batch: Box<Batch>) {
         trace::replies(&batch);
         let replies = batch.replies.buffer();
-        if self.output.is_empty() {
-            mem::swap(&mut self.output, replies);
-        } else {
-            self.output.append(replies);
+        batch.pushes_for.inspect(|kind| self.backlog.count_push(replies.len(), *kind));
+        match self.backlog.waiting_room().unwrap_or(&mut self.output) {
+            output if output.is_empty() => mem::swap(output, replies),
+            output => output.append(replies),
         }
         replies.shrink_to(KEPT_BUFFER);
+        if let Some(transfer) = batch.transfer.take() {
+            self.backlog.start_transfer(transfer, self.db.clone());
+        }
+        if let Some(standing) = batch.standing.take() {
+            self.standing = standing;
+        }
         self.is_closing |= batch.closes;
         if batch.is_interim {
             if batch.blocks {

@@ -2,7 +2,9 @@
 //! leaves nothing to undo.
 
 use tuttidb_engine::command::{self, Command, Control, Flags, Unresolved};
-use tuttidb_engine::{Batch, Error, Failure, Gate, Queue, Step, Verdict, check_queueable};
+use tuttidb_engine::{
+    Batch, Error, Failure, Gate, Queue, Refusal, Standing, Step, Verdict, check_queueable,
+};
 use tuttidb_proto::Request;
 
 #[derive(Default)]
@@ -23,14 +25,33 @@ pub struct MultiState {
 impl MultiState {
     /// Turns a request into the next step of `batch`. Returns whether the batch must end there.
     #[inline]
-    pub fn accept(&mut self, request: Request<'_>, gate: &Gate, batch: &mut Batch) -> bool {
+    pub fn accept(
+        &mut self,
+        request: Request<'_>,
+        gate: &Gate,
+        standing: &Standing,
+        batch: &mut Batch,
+    ) -> bool {
         let command = match command::resolve(request.iter()) {
             Ok(command) => command,
+            Err(_) if is_http(request) => {
+                tracing::warn!("closing client {}: it sent an HTTP request", batch.client);
+                batch.steps.push(Step::Fatal(None));
+                return true;
+            }
             Err(Unresolved { command, error }) => {
-                batch.steps.push(self.refuse(request, command, error));
+                batch.steps.push(self.refuse(request, command, error.into()));
                 return false;
             }
         };
+        let queues = self.is_open && matches!(command.control, None | Some(Control::Unwatch));
+        // The DB decides on whatever it runs at once.
+        if (queues || command.control.is_some())
+            && let Err(refusal) = gate.admit_request(standing, command, request, queues)
+        {
+            batch.steps.push(self.refuse(request, Some(command), refusal));
+            return false;
+        }
         let mut ends_batch = false;
         let mut run = || {
             ends_batch = command.is(Flags::ENDS_BATCH);
@@ -56,7 +77,7 @@ impl MultiState {
                 Step::Run(run())
             }
             (Some(Control::Multi | Control::Quit), _) | (_, false) => Step::Run(run()),
-            (_, true) => self.enqueue(command, request, gate),
+            (_, true) => self.enqueue(command, request),
         };
         batch.steps.push(step);
         ends_batch
@@ -81,11 +102,9 @@ impl MultiState {
     }
 
     #[inline]
-    fn enqueue(&mut self, command: &'static Command, request: Request<'_>, gate: &Gate) -> Step {
-        if let Err(error) =
-            check_queueable(command, request).and_then(|()| gate.admit_to_queue(command.flags))
-        {
-            return self.refuse(request, Some(command), error);
+    fn enqueue(&mut self, command: &'static Command, request: Request<'_>) -> Step {
+        if let Err(error) = check_queueable(command, request) {
+            return self.refuse(request, Some(command), error.into());
         }
         self.len += 1;
         self.flags |= command.flags;
@@ -100,8 +119,9 @@ impl MultiState {
         &mut self,
         request: Request<'_>,
         command: Option<&'static Command>,
-        error: Error,
+        refusal: Refusal,
     ) -> Step {
+        let error = &refusal.error;
         self.len += usize::from(self.is_open);
         let failure = |position, error| {
             let given = request.get(0).unwrap_or_default();
@@ -119,7 +139,7 @@ impl MultiState {
             self.dirty_exec = Some(failure(self.len, error.clone()));
             self.queue.clear();
         }
-        Step::Refused { command, error }
+        Step::Refused { command, refusal }
     }
 
     /// Ends the transaction and its watches, and returns what was known against it.
@@ -135,4 +155,11 @@ impl MultiState {
         self.epoch += 1;
         verdict
     }
+}
+
+/// A browser can be made to send commands as the body of such a request.
+fn is_http(request: Request<'_>) -> bool {
+    request.get(0).is_some_and(|word| {
+        word.eq_ignore_ascii_case(b"post") || word.eq_ignore_ascii_case(b"host:")
+    })
 }

@@ -25,26 +25,40 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn new(stream: impl Stream + 'static) -> Self {
-        Self { stream: Box::new(stream), sent: 0, is_at_end: false }
+    pub fn new(stream: Box<dyn Stream>) -> Self {
+        Self { stream, sent: 0, is_at_end: false }
     }
 
     /// Does all that can be done now. It is ready when the connection is over.
     pub fn poll(&mut self, pipeline: &mut Pipeline, task: &mut Context<'_>) -> Poll<()> {
         loop {
-            if let Poll::Ready(Err(error)) = self.poll_write(pipeline, task) {
+            let written = self.poll_write(pipeline, task);
+            if let Poll::Ready(Err(error)) = written {
                 tracing::debug!("writing to client {}: {error}", pipeline.id);
                 return Poll::Ready(());
             }
             let unsent = pipeline.output.len() - self.sent;
             let is_stalled = unsent >= OUTPUT_HIGH_MARK;
+            let next =
+                if is_stalled { Poll::Pending } else { pipeline.backlog.poll_transfer(task) };
+            if let Poll::Ready(bytes) = next {
+                pipeline.output.extend(bytes);
+                continue;
+            }
+            if pipeline.backlog.is_over_limit(unsent, &pipeline.gate) {
+                tracing::warn!(
+                    "closing client {}: it reached client-output-buffer-limit",
+                    pipeline.id
+                );
+                return Poll::Ready(());
+            }
             if !is_stalled {
                 pipeline.submit(unsent);
             }
             let is_blocked = matches!(pipeline.flight, Flight::Blocked);
             let is_over = pipeline.is_closing || (self.is_at_end && pipeline.is_idle());
-            if (is_over && unsent == 0) || (is_blocked && (self.is_at_end || pipeline.is_doomed()))
-            {
+            let is_drained = written.is_ready() && !pipeline.backlog.is_transferring();
+            if (is_over && is_drained) || (is_blocked && (self.is_at_end || pipeline.is_doomed())) {
                 return Poll::Ready(());
             }
 

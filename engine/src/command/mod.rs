@@ -134,7 +134,7 @@ impl Command {
     /// The ACL categories, without their `@`.
     pub fn categories(&self) -> impl Iterator<Item = &'static str> + use<> {
         let by_flag = [
-            (self.is(Flags::READONLY), "read"),
+            (self.is(Flags::READONLY) && !self.is(Flags::GUARD | Flags::SCRIPT), "read"),
             (self.is(Flags::WRITE), "write"),
             (self.is(Flags::ADMIN), "admin"),
             (self.is(Flags::FAST), "fast"),
@@ -142,7 +142,9 @@ impl Command {
             (self.is(Flags::BLOCKING), "blocking"),
             (self.is(Flags::ADMIN | Flags::DANGEROUS), "dangerous"),
         ];
-        let own = self.group.category.filter(|_| !self.is_container || self.accepts(1));
+        let is_help = self.name == "pubsub|help";
+        let own =
+            self.group.category.filter(|_| !is_help && (!self.is_container || self.accepts(1)));
         own.into_iter().chain(by_flag.into_iter().filter(|(is, _)| *is).map(|(_, name)| name))
     }
 }

@@ -1,5 +1,8 @@
 //! CLIENT: naming, listing and ending connections.
 
+mod control;
+mod tracking;
+
 use std::fmt::Write;
 
 use tuttidb_proto::parse_int;
@@ -9,7 +12,9 @@ use crate::command::args::{self, Keyword, Options};
 use crate::command::{Args, commands};
 use crate::context::Context;
 use crate::error::{self, Error, Result};
-use crate::session::{ClientId, Session};
+use crate::pubsub::Scope;
+use crate::session::{ClientId, ClientKind, Session};
+use crate::tracking::Mode;
 use crate::value::Blob;
 
 commands! { super::CONNECTION;
@@ -26,31 +31,37 @@ commands! { super::CONNECTION;
         "[address] [ID id] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [USER username] \
          [ADDR address] [LADDR address] [SKIPME <YES | NO>]"
         "Ends connections.";
+    "client|pause" -3 control::pause [ADMIN NOSCRIPT LOADING STALE NO_UNDO] [] "timeout [WRITE | ALL]"
+        "Holds commands back for some milliseconds.";
+    "client|unpause" 2 control::unpause [ADMIN NOSCRIPT LOADING STALE NO_UNDO] [] "" "Ends a pause.";
+    "client|unblock" -3 control::unblock [ADMIN NOSCRIPT LOADING STALE NO_UNDO] []
+        "id [TIMEOUT | ERROR]" "Ends the wait of a blocked connection.";
+    "client|reply" 3 control::reply [NOSCRIPT LOADING STALE NO_MULTI] [] "<ON | OFF | SKIP>"
+        "Turns replies off or on.";
+    "client|no-touch" 3 control::no_touch [NOSCRIPT LOADING STALE NO_UNDO] [] "<ON | OFF>"
+        "Keeps the connection's commands from counting as uses of keys.";
+    "client|no-evict" 3 control::no_evict [ADMIN NOSCRIPT LOADING STALE NO_UNDO] [] "<ON | OFF>"
+        "Marks the connection as safe from eviction, which every connection is.";
+    "client|tracking" -3 tracking::tracking [NOSCRIPT LOADING STALE NO_UNDO] []
+        "<ON | OFF> [REDIRECT id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]"
+        "Asks to be told when keys that the connection has read change.";
+    "client|caching" 3 tracking::caching [NOSCRIPT LOADING STALE] [] "<YES | NO>"
+        "Says whether the keys of the next command are tracked.";
+    "client|getredir" 2 tracking::getredir [NOSCRIPT LOADING STALE] [] ""
+        "Returns the connection that gets this one's invalidations.";
+    "client|trackinginfo" 2 tracking::trackinginfo [NOSCRIPT LOADING STALE] [] ""
+        "Describes the connection's tracking.";
     "client|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum ClientType {
-    Normal,
-    Master,
-    Replica,
-    Pubsub,
-}
-
-impl ClientType {
-    fn parse(name: &[u8]) -> Result<Self> {
-        Ok(match Keyword::new(name).lower() {
-            b"normal" => Self::Normal,
-            b"master" => Self::Master,
-            b"replica" | b"slave" => Self::Replica,
-            b"pubsub" => Self::Pubsub,
-            _ => return Err(Error::quoting("ERR Unknown client type '", name, "'")),
-        })
-    }
-
-    fn of(_: &Session) -> Self {
-        Self::Normal
-    }
+fn kind(name: &[u8]) -> Result<ClientKind> {
+    Ok(match Keyword::new(name).lower() {
+        b"normal" => ClientKind::Normal,
+        b"master" => ClientKind::Primary,
+        b"replica" | b"slave" => ClientKind::Replica,
+        b"pubsub" => ClientKind::Pubsub,
+        _ => return Err(Error::quoting("ERR Unknown client type '", name, "'")),
+    })
 }
 
 fn is_one_word(text: &[u8]) -> bool {
@@ -104,8 +115,8 @@ fn list(cx: &mut Context, args: Args) -> Result {
     match (args.get(2).map(|word| Keyword::new(word)).as_ref().map(Keyword::lower), args.len()) {
         (None, _) => {}
         (Some(b"type"), 4) => {
-            let wanted = ClientType::parse(args[3])?;
-            sessions.retain(|session| ClientType::of(session) == wanted);
+            let wanted = kind(args[3])?;
+            sessions.retain(|session| session.kind() == wanted);
         }
         (Some(b"id"), 4..) => {
             let all = std::mem::take(&mut sessions);
@@ -123,23 +134,35 @@ fn list(cx: &mut Context, args: Args) -> Result {
 }
 
 /// A line for each session.
-fn describe<'a>(sessions: impl IntoIterator<Item = &'a Session>, now: i64) -> String {
+pub fn describe<'a>(sessions: impl IntoIterator<Item = &'a Session>, now: i64) -> String {
     let mut text = String::new();
     for session in sessions {
         let Session { id, peer, db, buffers, .. } = session;
+        let tracking = session.tracking.as_deref();
+        let [sub, psub, ssub] = Scope::ALL.map(|scope| session.subscriptions.of(scope).len());
         let flags = [
+            (session.is_monitor, 'O'),
+            (session.kind() == ClientKind::Replica, 'S'),
+            (session.kind() == ClientKind::Primary, 'M'),
+            (session.kind() == ClientKind::Pubsub, 'P'),
             (session.queued.is_some(), 'x'),
             (session.is_waiting(), 'b'),
+            (tracking.is_some(), 't'),
+            (tracking.is_some_and(|tracking| tracking.is_broken), 'R'),
+            (tracking.is_some_and(|tracking| tracking.mode == Mode::Broadcast), 'B'),
             (session.watching.is_dirty(), 'd'),
             (session.closes, 'c'),
             (peer.is_unix, 'U'),
+            (session.is_spared, 'e'),
+            (session.leaves_no_trace, 'T'),
         ];
         let flags: String = flags.iter().filter(|(is, _)| *is).map(|(_, flag)| flag).collect();
         let _ = writeln!(
             text,
-            "id={id} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={db} sub=0 psub=0 \
-             ssub=0 multi={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={} rbs=0 rbp=0 obl=0 oll=0 \
-             omem={} tot-mem={} events=r cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}",
+            "id={id} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={db} sub={sub} \
+             psub={psub} ssub={ssub} multi={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={} rbs=0 rbp=0 \
+             obl=0 oll=0 omem={} tot-mem={} events=r cmd={} user={} redir={} resp={} \
+             lib-name={} lib-ver={}",
             peer.address,
             peer.local_address,
             peer.descriptor.unwrap_or(-1),
@@ -153,6 +176,8 @@ fn describe<'a>(sessions: impl IntoIterator<Item = &'a Session>, now: i64) -> St
             buffers.output,
             session.heap_bytes(),
             session.last_command.unwrap_or("NULL"),
+            session.standing.user.name,
+            session.redirect(),
             session.protocol as u8,
             String::from_utf8_lossy(&session.library),
             String::from_utf8_lossy(&session.library_version),
@@ -176,12 +201,14 @@ fn kill(cx: &mut Context, args: Args) -> Result {
                 victims.retain(|session| session.id == id);
             }
             b"type" => {
-                let wanted = ClientType::parse(value)?;
-                victims.retain(|session| ClientType::of(session) == wanted);
+                let wanted = kind(value)?;
+                victims.retain(|session| session.kind() == wanted);
             }
             b"addr" => victims.retain(|session| session.peer.address.as_bytes() == value),
             b"laddr" => victims.retain(|session| session.peer.local_address.as_bytes() == value),
-            b"user" if value == b"default" => {}
+            b"user" if cx.server.acl.find(value).is_some() => {
+                victims.retain(|session| session.standing.user.name.as_bytes() == value);
+            }
             b"user" => return Err(Error::quoting("ERR No such user '", value, "'")),
             b"skipme" => skips_self = args::either(value, "yes", "no").ok_or(error::SYNTAX)?,
             _ => return Err(error::SYNTAX),
@@ -194,8 +221,6 @@ fn kill(cx: &mut Context, args: Args) -> Result {
         (true, _) => cx.out.ok(),
         (false, count) => cx.out.int(count),
     }
-    for victim in victims {
-        if victim == own { cx.session.closes = true } else { cx.server.kill(cx.store, victim) }
-    }
+    victims.into_iter().for_each(|victim| cx.kill(victim));
     Ok(())
 }

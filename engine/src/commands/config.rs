@@ -8,7 +8,7 @@ use crate::context::Context;
 use crate::error::{self, Error, Result};
 use crate::glob;
 use crate::settings::foreign::Foreign;
-use crate::settings::{self, Change, Setting};
+use crate::settings::{self, Change, Setting, Shape};
 use crate::stats::Stats;
 
 commands! { super::SERVER;
@@ -19,13 +19,15 @@ commands! { super::SERVER;
         "name value [name value ...]" "Changes settings: all of those given, or none.";
     "config|resetstat" 2 resetstat [ADMIN NOSCRIPT LOADING STALE NO_UNDO] [] ""
         "Sets the counters of INFO to zero.";
+    "config|rewrite" 2 rewrite [ADMIN NOSCRIPT LOADING STALE NO_UNDO] [] ""
+        "Brings the settings file in line with the settings in force.";
     "config|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
 }
 
 fn get(cx: &mut Context, args: Args) -> Result {
     let patterns: Vec<Vec<u8>> = args[2..].iter().map(|arg| arg.to_ascii_lowercase()).collect();
     let mut found = BTreeMap::new();
-    for setting in settings::ALL {
+    for setting in settings::ALL.iter().filter(|setting| setting.shape != Shape::Records) {
         for name in [setting.name()].into_iter().chain(setting.alias.map(String::from)) {
             if patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())) {
                 found.insert(name, (setting.get)(&cx.server.settings));
@@ -46,6 +48,10 @@ fn set(cx: &mut Context, args: Args) -> Result {
         let text = String::from_utf8_lossy(name);
         let Some(setting) = Setting::find(&text) else {
             return Err(match Foreign::find(&text) {
+                Some(Foreign::Hint) => {
+                    tracing::warn!("CONFIG SET {text} has no meaning here and is ignored");
+                    continue;
+                }
                 Some(_) => failed("tuttidb does not have this setting of Redis"),
                 None => {
                     let lead = "ERR Unknown option or number of arguments for CONFIG SET - '";
@@ -56,18 +62,53 @@ fn set(cx: &mut Context, args: Args) -> Result {
         if setting.change == Change::AtStart {
             return Err(failed("can't set immutable config"));
         }
+        if setting.change == Change::Protected
+            && !settings.enable_protected_configs.allows(&cx.session.peer)
+        {
+            return Err(failed("can't set protected config"));
+        }
         if seen.contains(&setting.name()) {
             return Err(failed("duplicate parameter"));
         }
         seen.push(setting.name());
         (setting.set)(&mut settings, value).map_err(|cause| failed(&cause))?;
     }
+    if settings.dir != cx.server.settings.dir {
+        settings.dir =
+            cx.server.check_new_dir(&settings.dir).map_err(|cause| failure(b"dir", &cause))?;
+    }
     if settings.appendonly && !cx.server.settings.appendonly {
         let claimed = cx.server.disk.claim(&settings.dir);
         claimed.map_err(|error| failure(b"appendonly", &error.to_string()))?;
     }
+    if seen.iter().any(|name| name == "requirepass") {
+        let mut rules = cx.server.acl.default.rules().clone();
+        rules.require(settings.requirepass);
+        cx.server.acl.default.set_rules(rules);
+    }
+    if settings.loglevel != cx.server.settings.loglevel
+        && !cx.server.host.set_log_level(settings.loglevel)
+    {
+        tracing::warn!("CONFIG SET loglevel is ignored, because the host program has the logger");
+    }
     cx.server.settings = settings;
     cx.server.apply_settings(cx.store);
+    cx.out.ok();
+    Ok(())
+}
+
+fn rewrite(cx: &mut Context, _: Args) -> Result {
+    let mut settings = cx.server.settings.clone();
+    if settings.file.is_none() {
+        return Err(Error::new("ERR The server is running without a config file"));
+    }
+    if settings.aclfile.is_empty() {
+        settings.user = cx.server.acl.setting_lines(&settings);
+    }
+    cx.server
+        .host
+        .rewrite_settings(&settings)
+        .map_err(|cause| format!("ERR Rewriting config file: {cause}"))?;
     cx.out.ok();
     Ok(())
 }
@@ -79,6 +120,10 @@ fn failure(name: &[u8], cause: &str) -> Error {
 
 fn resetstat(cx: &mut Context, _: Args) -> Result {
     (cx.server.stats, cx.store.stats) = (Stats::default(), Default::default());
+    let replication = &mut cx.server.replication;
+    (replication.full_syncs, replication.partial_syncs, replication.refused_partial_syncs) =
+        (0, 0, 0);
+    cx.server.acl.log.totals = [0; 4];
     cx.out.ok();
     Ok(())
 }

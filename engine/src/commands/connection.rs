@@ -1,14 +1,16 @@
 //! The commands that open, probe and end a connection.
 
+use std::sync::Arc;
+
 use tuttidb_proto::{Protocol, parse_int};
 
 use super::client;
 use crate::REDIS_VERSION;
+use crate::acl::{DEFAULT_USER, Denial, PasswordHash};
 use crate::command::args::{self, Options};
 use crate::command::{Args, commands};
 use crate::context::Context;
 use crate::error::{self, Error, Result};
-use crate::value::Blob;
 
 commands! { super::CONNECTION;
     "ping" -1 ping [FAST] [] "[message]" "Answers PONG, or the message.";
@@ -27,6 +29,9 @@ commands! { super::CONNECTION;
 
 fn ping(cx: &mut Context, args: Args) -> Result {
     match args[1..] {
+        [] | [_] if cx.session.standing.only_listens => {
+            cx.out.bulks([&b"pong"[..], args.get(1).copied().unwrap_or_default()])
+        }
         [] => cx.out.raw(b"+PONG\r\n"),
         [message] => cx.out.bulk(message),
         _ => return Err(Error::arity("ping")),
@@ -64,47 +69,73 @@ fn hello(cx: &mut Context, args: Args) -> Result {
             _ => return Err(Error::quoting("ERR Syntax error in HELLO option '", word.raw, "'")),
         }
     }
-    if let Some((user, _)) = login {
-        log_in(user)?;
+    if let Some((user, password)) = login {
+        log_in(cx, user, password)?;
+    }
+    if cx.server.gate.is_guest(&cx.session.standing) {
+        return Err(Error::new(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+             <proto> AUTH <user> <pass> option can be used to authenticate the client and select the \
+             RESP protocol version at the same time",
+        ));
     }
     if let Some(name) = name {
         cx.session.name = name;
     }
     (cx.session.protocol, cx.out.protocol) = (protocol, protocol);
+    cx.session.restate_standing();
     cx.out.map(7);
     cx.out.field("server").bulk("redis");
     cx.out.field("version").bulk(REDIS_VERSION);
     cx.out.field("proto").int(protocol as u8);
     cx.out.field("id").int(cx.session.id.0);
     cx.out.field("mode").bulk("standalone");
-    cx.out.field("role").bulk("master");
+    cx.out.field("role").bulk(if cx.server.replication.upstream.is_some() {
+        "replica"
+    } else {
+        "master"
+    });
     cx.out.field("modules").array(0);
     Ok(())
 }
 
 fn auth(cx: &mut Context, args: Args) -> Result {
     match args[1..] {
-        [_] => Err(Error::new(
+        [_] if cx.server.acl.default.rules().takes_any_password => Err(Error::new(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [user, _] => log_in(user).map(|()| cx.out.ok()),
+        [password] => log_in(cx, DEFAULT_USER.as_bytes(), password).map(|()| cx.out.ok()),
+        [user, password] => log_in(cx, user, password).map(|()| cx.out.ok()),
         _ => Err(error::SYNTAX),
     }
 }
 
-/// The one user is `default`, who has no password and so may give any.
-fn log_in(user: &[u8]) -> Result {
-    const WRONG: Error =
-        Error::new("WRONGPASS invalid username-password pair or user is disabled.");
-    if user == b"default" { Ok(()) } else { Err(WRONG) }
+fn log_in(cx: &mut Context, name: &[u8], password: &[u8]) -> Result {
+    // Hashed first, so that the time does not tell whether the user exists.
+    let password = PasswordHash::of(password);
+    let Some(user) = cx.server.acl.find(name).filter(|user| user.rules().accepts(&password)) else {
+        cx.log_denial(&Denial::of_login(), Some(name));
+        return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
+    };
+    (cx.session.standing.user, cx.session.standing.is_logged_in) = (Arc::clone(user), true);
+    cx.session.restate_standing();
+    Ok(())
 }
 
 fn reset(cx: &mut Context, _: Args) -> Result {
+    if cx.session.follower.is_some() {
+        return Err(Error::new("ERR can only reset normal client connections"));
+    }
     cx.server.discard_transaction(cx.store, cx.session);
+    cx.server.stop_pushes(cx.session);
     cx.select(0);
-    (cx.session.protocol, cx.out.protocol) = Default::default();
-    (cx.session.name, cx.session.notifies, cx.session.abort) = (Blob::default(), false, None);
+    let session = &mut *cx.session;
+    (session.protocol, cx.out.protocol, session.name, session.abort) = Default::default();
+    (session.replies, session.notifies, session.leaves_no_trace, session.is_spared) =
+        Default::default();
+    session.standing = cx.server.gate.newcomer();
+    session.restate_standing();
     cx.out.status("RESET");
     Ok(())
 }

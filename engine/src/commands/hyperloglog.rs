@@ -212,7 +212,7 @@ fn count_one(cx: &mut Context, key: &[u8]) -> Result<i64> {
 /// could not be logged, and inside a larger unit, which may have promised only to read.
 fn may_keep_count(cx: &Context) -> bool {
     let can_log = cx.store.expiring != Expiring::Hide;
-    can_log && !cx.is_nested && cx.server.gate.admit(Flags::WRITE).is_ok()
+    can_log && !cx.is_nested && cx.server.gate.admit_flags(Flags::WRITE).is_ok()
 }
 
 fn pfmerge(cx: &mut Context, args: Args) -> Result {

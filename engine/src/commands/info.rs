@@ -6,7 +6,8 @@ use crate::command::{self, Args, commands};
 use crate::context::Context;
 use crate::disk::Disk;
 use crate::error::Result;
-use crate::store::Keyspace;
+use crate::pubsub::Scope;
+use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION};
 
 commands! { super::SERVER;
@@ -24,11 +25,12 @@ const SECTIONS: &[Section] = &[
     ("Persistence", true, persistence),
     ("Stats", true, stats),
     ("Transactions", true, transactions),
-    ("Replication", true, replication),
+    ("Replication", true, super::replication::info),
     ("CPU", true, cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, commandstats),
     ("Errorstats", true, errorstats),
+    ("Latencystats", false, latencystats),
     ("Cluster", true, |_, report| report.add("cluster_enabled", 0)),
     ("Keyspace", true, keyspace),
 ];
@@ -85,7 +87,8 @@ fn server(cx: &Context, report: &mut Report) {
 
 fn clients(cx: &Context, report: &mut Report) {
     let sessions = cx.sessions();
-    report.add("connected_clients", sessions.len());
+    report.add("connected_clients", sessions.len() - cx.server.replication.followers.len());
+    report.add("tracking_clients", cx.server.trackers.clients.len());
     report.add("maxclients", cx.server.settings.maxclients);
     report.add("blocked_clients", sessions.iter().filter(|session| session.is_waiting()).count());
     report.add("total_blocking_keys", cx.server.waiters.key_count());
@@ -97,8 +100,7 @@ fn memory(cx: &Context, report: &mut Report) {
     report.add_size("used_memory", used);
     report.add_size("used_memory_rss", resident);
     report.add_size("used_memory_peak", cx.server.stats.peak_memory.max(used));
-    report
-        .add("used_memory_dataset", cx.store.dbs().iter().map(Keyspace::heap_bytes).sum::<usize>());
+    report.add("used_memory_dataset", cx.store.data_bytes());
     #[cfg(feature = "lua")]
     {
         let usage = &cx.server.scripts.usage;
@@ -108,8 +110,9 @@ fn memory(cx: &Context, report: &mut Report) {
         report.add("number_of_libraries", cx.store.libraries().len());
     }
     report.add("mem_clients_normal", cx.server.client_bytes);
-    report.add_size("maxmemory", 0);
-    report.add("maxmemory_policy", "noeviction");
+    report.add("mem_replication_backlog", cx.server.replication.backlog_len());
+    report.add_size("maxmemory", cx.server.settings.maxmemory);
+    report.add("maxmemory_policy", cx.server.settings.maxmemory_policy_name());
     report.add("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
 }
 
@@ -151,7 +154,7 @@ fn persistence(cx: &Context, report: &mut Report) {
         report.add("aof_current_size", log.size());
         report.add("aof_base_size", log.base_size);
         report.add("aof_unsynced_bytes", cx.store.records.position() - log.synced);
-        report.add("aof_fsyncs", log.syncs);
+        report.add("aof_fsyncs", log.syncs.count);
     }
 }
 
@@ -162,28 +165,37 @@ fn stats(cx: &Context, report: &mut Report) {
     report.add("instantaneous_ops_per_sec", stats.calls_per_second);
     report.add("rejected_connections", stats.rejected_connections);
     report.add("expired_keys", store.expired);
-    report.add("evicted_keys", 0);
+    report.add("evicted_keys", store.evicted);
     report.add("keyspace_hits", store.hits);
     report.add("keyspace_misses", store.misses);
     report.add("total_error_replies", stats.errors);
+    let Server { pubsub, trackers, replication, acl, .. } = &*cx.server;
+    report.add("pubsub_channels", pubsub.of(Scope::Channel).len());
+    report.add("pubsub_patterns", pubsub.of(Scope::Pattern).len());
+    report.add("pubsubshard_channels", pubsub.of(Scope::Shard).len());
+    report.add("tracking_total_keys", trackers.readers.len());
+    report.add(
+        "tracking_total_items",
+        trackers.readers.values().map(|clients| clients.len()).sum::<usize>(),
+    );
+    report.add("tracking_total_prefixes", trackers.prefixes.len());
+    report.add("sync_full", replication.full_syncs);
+    report.add("sync_partial_ok", replication.partial_syncs);
+    report.add("sync_partial_err", replication.refused_partial_syncs);
+    report.add("total_forks", 0);
+    for (reason, count) in ["cmd", "key", "auth", "channel"].iter().zip(acl.log.totals) {
+        report.add(format!("acl_access_denied_{reason}"), count);
+    }
 }
 
 fn transactions(cx: &Context, report: &mut Report) {
-    let stats = &cx.server.stats.transactions;
-    report.add("tx_committed", stats.committed);
-    report.add("tx_aborted_watch", stats.aborted_watch);
-    report.add("tx_aborted_error", stats.aborted_error);
-    report.add("tx_rolled_back", stats.rolled_back);
-    report.add("tx_discarded", stats.discarded);
+    for (outcome, count) in cx.server.stats.transactions.outcomes() {
+        report.add(format!("tx_{outcome}"), count);
+    }
     let sessions = cx.sessions();
     report.add("tx_open", sessions.iter().filter(|session| session.queued.is_some()).count());
     let watched = sessions.iter().flat_map(|session| session.watching.keys());
     report.add("watched_keys", watched.collect::<std::collections::HashSet<_>>().len());
-}
-
-fn replication(_: &Context, report: &mut Report) {
-    report.add("role", "master");
-    report.add("connected_slaves", 0);
 }
 
 fn cpu(cx: &Context, report: &mut Report) {
@@ -195,7 +207,7 @@ fn cpu(cx: &Context, report: &mut Report) {
 fn commandstats(cx: &Context, report: &mut Report) {
     for (command, stats) in command::all().iter().zip(&cx.server.stats.commands) {
         let (calls, micros, rejected, failed) =
-            (stats.calls, stats.micros, stats.rejected, stats.failed);
+            (stats.calls, stats.durations.sum, stats.rejected, stats.failed);
         if calls + rejected + failed > 0 {
             let each = micros as f64 / calls.max(1) as f64;
             report.add(
@@ -205,6 +217,24 @@ fn commandstats(cx: &Context, report: &mut Report) {
                      rejected_calls={rejected},failed_calls={failed}"
                 ),
             );
+        }
+    }
+}
+
+/// Each percentile is given as the next power of two.
+fn latencystats(cx: &Context, report: &mut Report) {
+    for (command, stats) in command::all().iter().zip(&cx.server.stats.commands) {
+        let percentile = |percent: f64| {
+            let mut left = stats.durations.count as f64 * percent / 100.0;
+            let bucket = stats.durations.buckets().find(|(_, count)| {
+                left -= *count as f64;
+                left <= 0.0
+            });
+            format!("p{percent}={}.000", bucket.map_or(0, |(bound, _)| bound))
+        };
+        if stats.durations.count > 0 {
+            let name = format!("latency_percentiles_usec_{}", command.name);
+            report.add(name, [50.0, 99.0, 99.9].map(percentile).join(","));
         }
     }
 }

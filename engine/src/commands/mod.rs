@@ -1,9 +1,11 @@
 //! The commands, one family to a file. Each file starts with its rows of the command table.
 
+mod acl;
 mod bitmap;
 mod client;
 mod config;
 mod connection;
+mod debug;
 mod dump;
 mod expire;
 mod geo;
@@ -13,8 +15,13 @@ mod info;
 mod introspect;
 mod keys;
 mod list;
+mod migrate;
+mod object;
+mod observe;
 mod persist;
 mod pop;
+mod pubsub;
+mod replication;
 mod sample;
 mod scan;
 #[cfg(feature = "lua")]
@@ -28,6 +35,7 @@ mod transaction;
 mod wait;
 mod zset;
 
+pub use client::describe as describe_clients;
 pub use transaction::check_queueable;
 
 use crate::command::{Command, Group};
@@ -47,19 +55,27 @@ pub const FAMILIES: &[&[Command]] = &[
     script::COMMANDS,
     #[cfg(feature = "lua")]
     script::function::COMMANDS,
+    pubsub::COMMANDS,
     keys::COMMANDS,
     dump::COMMANDS,
     expire::COMMANDS,
     scan::COMMANDS,
     sort::COMMANDS,
+    object::COMMANDS,
+    migrate::COMMANDS,
     connection::COMMANDS,
     client::COMMANDS,
+    wait::COMMANDS,
     introspect::COMMANDS,
     config::COMMANDS,
     info::COMMANDS,
     persist::COMMANDS,
-    wait::COMMANDS,
+    replication::COMMANDS,
+    acl::COMMANDS,
+    observe::COMMANDS,
+    object::memory::COMMANDS,
     server::COMMANDS,
+    debug::COMMANDS,
 ];
 
 const TRANSACTIONS: Group = Group { name: "transactions", category: Some("transaction") };
@@ -74,6 +90,7 @@ const GEO: Group = Group { name: "geo", category: Some("geo") };
 const STREAM: Group = Group { name: "stream", category: Some("stream") };
 #[cfg(feature = "lua")]
 const SCRIPTING: Group = Group { name: "scripting", category: Some("scripting") };
+const PUBSUB: Group = Group { name: "pubsub", category: Some("pubsub") };
 const GENERIC: Group = Group { name: "generic", category: Some("keyspace") };
 const CONNECTION: Group = Group { name: "connection", category: Some("connection") };
 const INTROSPECTION: Group = Group { name: "server", category: Some("connection") };

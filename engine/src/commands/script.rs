@@ -19,7 +19,7 @@ use std::collections::hash_map::Entry;
 
 use super::introspect::help;
 use crate::HashMap;
-use crate::command::{Args, args, commands};
+use crate::command::{Args, Command, args, commands};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use library::Catalog;
@@ -83,6 +83,20 @@ struct Script {
 }
 
 impl Scripts {
+    /// Whether this is a call of a script or a function that has declared that it writes nothing.
+    pub fn only_reads(&self, command: &Command, args: Args) -> bool {
+        let runtime = self.runtime.as_deref();
+        let flags = match command.name {
+            "eval" => shebang::of_script(args[1]).ok().and_then(|(flags, _)| flags),
+            "evalsha" => {
+                runtime.zip(parse_digest(args[1])).and_then(|(it, name)| it.cache.get(&name)?.flags)
+            }
+            "fcall" => runtime.and_then(|runtime| Some(runtime.catalog.function(args[1])?.flags)),
+            _ => None,
+        };
+        flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES))
+    }
+
     #[inline]
     fn put_back(&mut self, mut runtime: Box<Runtime>) {
         runtime.sandbox.lua.tidy();

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use crate::command::args::Options;
-use crate::command::{Access, Args, FoundKeys, commands};
+use crate::command::{self, Access, Args, FoundKeys, commands};
 use crate::context::Context;
 use crate::error::{self, Error, Result};
 use crate::float::parse_double;
@@ -198,14 +198,31 @@ fn number(text: &[u8]) -> Result<f64> {
 }
 
 fn sort(cx: &mut Context, args: Args) -> Result {
-    run(cx, args[1], &Sort::parse(&args[2..], true)?)
+    run(cx, args, &Sort::parse(&args[2..], true)?)
 }
 
 fn sort_ro(cx: &mut Context, args: Args) -> Result {
-    run(cx, args[1], &Sort::parse(&args[2..], false)?)
+    run(cx, args, &Sort::parse(&args[2..], false)?)
 }
 
-fn run(cx: &mut Context, key: &[u8], sort: &Sort) -> Result {
+/// BY and GET can lead to any key, so they are for users who may read them all.
+fn check_patterns(cx: &Context, args: Args, sort: &Sort) -> Result {
+    let is_lookup = |pattern: &Pattern| matches!(pattern, Pattern::Key { .. });
+    let option = match (sort.by.as_ref().is_some_and(is_lookup), sort.gets.iter().any(is_lookup)) {
+        (true, _) => "BY",
+        (_, true) => "GET",
+        _ => return Ok(()),
+    };
+    let user = &cx.session.standing.user;
+    if command::find(args[0]).is_some_and(|command| user.reads_all_keys(command, args)) {
+        return Ok(());
+    }
+    Err(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.").into())
+}
+
+fn run(cx: &mut Context, args: Args, sort: &Sort) -> Result {
+    check_patterns(cx, args, sort)?;
+    let key = args[1];
     // The clone shares a large value, and leaves the store free for BY and GET.
     let value = cx.store.value(key).cloned().unwrap_or_else(|| List::default().into());
     let items = sort.select(cx, &value)?;

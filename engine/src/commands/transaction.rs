@@ -74,6 +74,14 @@ fn watch(cx: &mut Context, args: Args) -> Result {
     for key in &args[1..] {
         let expiry = cx.store.peek(key).and_then(|(_, expiry)| expiry);
         let key = DbKey { db: cx.store.db, key: Blob::new(key) };
+        let (watching, limit) = (&mut cx.session.watching, cx.server.settings.max_watched_keys);
+        if watching.keys().len() >= limit && !watching.contains(&key) {
+            watching.is_incomplete = true;
+            return Err(format!(
+                "ERR a connection may watch at most {limit} keys (max-watched-keys)"
+            )
+            .into());
+        }
         // A key that has expired dooms its earlier watchers, whose stamp this one must not share.
         cx.store.watches.touch(key.db, &key.key, Touch::EXPIRED, None, cx.store.now);
         cx.store.watches.watch(cx.session.id, &mut cx.session.watching, key, expiry);

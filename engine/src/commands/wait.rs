@@ -5,29 +5,64 @@ use crate::command::args;
 use crate::command::{Args, commands};
 use crate::context::Context;
 use crate::error::{self, Error, Result};
+use crate::replication::Follower;
 
 commands! { super::CONNECTION;
+    "wait" 3 wait [ENDS_BATCH] [] "numreplicas timeout" "Waits until replicas have the connection's writes.";
     "waitaof" 4 waitaof [NOSCRIPT ENDS_BATCH] [] "numlocal numreplicas timeout"
         "Waits until the connection's writes are on disk, here and on replicas.";
+}
+
+fn require_primary(cx: &Context, name: &str) -> Result {
+    if cx.server.replication.upstream.is_none() {
+        return Ok(());
+    }
+    Err(format!("ERR {name} cannot be used with replica instances. Please also note that writes to replicas are just local and are not propagated.").into())
+}
+
+/// How many replicas have come as far as the client's last write, by the given measure.
+fn count(cx: &Context, reached: fn(&Follower) -> Option<u64>) -> usize {
+    // Writes that the log refused have been taken back.
+    let offset = cx.session.replicated.min(cx.server.replication.offset_after(cx.store));
+    cx.server.followers().filter(|(_, follower)| reached(follower) >= Some(offset)).count()
+}
+
+/// Blocks if it can, and has the replicas asked the first time.
+fn block(cx: &mut Context, deadline: Option<i64>, asks: Option<bool>) -> bool {
+    if cx.session.blocked.is_none() && !cx.is_nested {
+        cx.server.replication.wants_acks = cx.server.replication.wants_acks.max(asks);
+    }
+    cx.block(Wait::Acks, deadline)
+}
+
+fn wait(cx: &mut Context, args: Args) -> Result {
+    require_primary(cx, "WAIT")?;
+    let (wanted, deadline) = (args::int(args[1])?, args::timeout_millis(args[2], cx.store.now)?);
+    let replicas = count(cx, |follower| follower.applied);
+    if replicas as i64 >= wanted || !block(cx, deadline, Some(false)) {
+        cx.out.int(replicas);
+    }
+    Ok(())
 }
 
 fn waitaof(cx: &mut Context, args: Args) -> Result {
     let wants_local = args::int_in(args[1], 0..=1)? == 1;
     let wanted = args::at_least(0, args[2], error::NOT_POSITIVE)?;
     let deadline = args::timeout_millis(args[3], cx.store.now)?;
+    require_primary(cx, "WAITAOF")?;
     if wants_local && !cx.server.settings.appendonly {
         return Err(Error::new(
             "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
         ));
     }
-    // Writes that the log refused have been taken back.
     let written = cx.session.written.min(cx.store.records.position());
-    let log = &mut cx.server.disk.log;
-    let (is_local, replicas) = (log.is_established() && log.synced >= written, 0);
+    let (replicas, log) = (count(cx, |follower| follower.synced), &mut cx.server.disk.log);
+    let is_local = log.is_established() && log.synced >= written;
     if wants_local {
         log.wanted = log.wanted.max(written);
     }
-    if (is_local || !wants_local) && replicas >= wanted || !cx.block(Wait::Acks, deadline) {
+    let is_met = (is_local || !wants_local) && replicas >= wanted;
+    if is_met || !block(cx, deadline, (wanted > 0).then_some(true)) {
         cx.out.array(2);
         cx.out.flag(is_local);
         cx.out.int(replicas);

@@ -1,13 +1,13 @@
 //! The storage that the operating system gives.
 
 use std::fs::{self, OpenOptions};
-use std::io::{self, ErrorKind, IoSlice, Write};
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use smallvec::SmallVec;
 
-use super::storage::{File, Lock, Source, Storage, optional};
+use super::storage::{File, Lock, Source, Storage, optional, parent};
 
 pub struct FileSystem;
 
@@ -103,4 +103,24 @@ impl File for OpenFile {
             None => self.file.sync_data().inspect_err(|error| *failure = Some(error.to_string())),
         }
     }
+}
+
+pub fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
+    const MAX_BYTES: u64 = 16 << 20;
+    let mut bytes = Vec::new();
+    let len = FileSystem.read(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    if len as u64 > MAX_BYTES { Err(io::Error::other("it is too large")) } else { Ok(bytes) }
+}
+
+/// Replaces, in one step, a file that may hold secrets. It keeps its mode, and a new one is private.
+pub fn replace_private_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let path = optional(fs::canonicalize(path))?.unwrap_or_else(|| path.into());
+    let mut file = tempfile::NamedTempFile::new_in(parent(&path))?;
+    if let Some(old) = optional(fs::metadata(&path))? {
+        file.as_file().set_permissions(old.permissions())?;
+    }
+    file.write_all(contents)?;
+    file.as_file().sync_all()?;
+    file.persist(&path)?;
+    FileSystem.sync_dir(parent(&path))
 }

@@ -44,6 +44,12 @@ impl Engine {
     /// Starts to load the files. [`Output::Loaded`] or [`Output::Stopped`] follows.
     pub fn load(&mut self) {
         let (settings, now) = (self.server.settings.clone(), self.server.now());
+        if let Err(fault) = self.server.load_users() {
+            return self.server.phase = Phase::Failed(fault);
+        }
+        if let Some((host, port)) = &settings.replicaof {
+            self.server.follow(&mut self.store, host, *port);
+        }
         if !settings.reads_files() {
             return self.finish_loading();
         }

@@ -4,6 +4,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::frame::{HEADER_LEN, Header};
 use super::rewrite::Rewrite;
@@ -11,6 +12,7 @@ use super::storage::File;
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::settings::Fsync;
+use crate::stats::Histogram;
 
 /// The most bytes with which a disk that failed is tried.
 const MAX_PROBE: usize = 64 * 1024;
@@ -52,7 +54,7 @@ pub struct Log {
     pub holds_replies: bool,
     is_syncing: bool,
     last_sync: i64,
-    pub syncs: u64,
+    pub syncs: Histogram,
     /// The size of the files before `current`.
     earlier_size: u64,
     /// The size after the last rewrite, or at the start.
@@ -167,9 +169,13 @@ impl Engine {
             (log.is_syncing, log.last_sync) = (true, now);
             let files: Vec<_> = log.live_files().map(|live| Arc::clone(&live.file)).collect();
             self.server.on_disk(
-                move |_| files.iter().try_for_each(|file| file.sync()),
-                move |engine, result| {
+                move |_| {
+                    let started = Instant::now();
+                    (files.iter().try_for_each(|file| file.sync()), started.elapsed())
+                },
+                move |engine, (result, took)| {
                     engine.server.disk.log.is_syncing = false;
+                    engine.server.disk.log.syncs.add(took.as_micros() as u64);
                     engine.end_sync(result, written);
                 },
             );
@@ -180,7 +186,6 @@ impl Engine {
         if !self.server.disk.log.is_established() {
             return;
         }
-        self.server.disk.log.syncs += 1;
         match result {
             Ok(()) => self.mark_synced(position),
             Err(error) => self.fail_log(Fault::Broken(error.to_string())),
@@ -213,6 +218,14 @@ impl Engine {
         }
         self.server.refresh(&mut self.store);
         result.map_err(|cause| format!("the log could not be synced: {cause}"))
+    }
+
+    /// The data has been replaced, so the log starts anew. Until it has, its old files stay whole.
+    pub(crate) fn restart_log(&mut self) {
+        let log = &mut self.server.disk.log;
+        self.store.garbage.push(Box::new(log.current.take()));
+        log.rewrite.call_off();
+        log.rewrite.retry_at = 0;
     }
 
     /// Turns the log on or off, if its setting has changed.

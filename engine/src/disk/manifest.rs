@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use tuttidb_proto::split_words;
+use tuttidb_proto::{quote_word, split_words};
 
 use super::storage::Storage;
 use crate::settings::Settings;
@@ -122,10 +122,7 @@ impl Layout {
 
     pub fn manifest_text(&self, sequence: u64) -> String {
         let line = |kind, letter| {
-            let name = self.name(sequence, kind);
-            let is_plain = name.bytes().all(|b| b.is_ascii_graphic() && !b"\"'".contains(&b));
-            let name =
-                if is_plain { name } else { format!("\"{}\"", name.as_bytes().escape_ascii()) };
+            let name = quote_word(self.name(sequence, kind).as_bytes());
             format!("file {name} seq {sequence} type {letter}\n")
         };
         line(BASE, 'b') + &line(INCREMENT, 'i')

@@ -19,9 +19,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use fs::FileSystem;
+pub use fs::{FileSystem, read_small_file, replace_private_file};
 pub use load::Loading;
 pub use log::Log;
+pub use recover::{Loaded, load_snapshot};
 pub use save::Saves;
 pub use storage::{File, Lock, Source, Storage};
 
@@ -89,6 +90,18 @@ impl Server {
                 then(engine, result);
             },
         );
+    }
+
+    /// Returns the absolute path of a directory to which snapshots may go from now on.
+    pub fn check_new_dir(&self, dir: &str) -> Result<String, String> {
+        let disk = &self.disk;
+        if disk.log.is_on || !disk.is_idle() {
+            return Err(
+                "it cannot change while appendonly is yes or files are being written".into()
+            );
+        }
+        let path = disk.storage.list(dir.as_ref()).and_then(|_| std::path::absolute(dir));
+        Ok(path.map_err(|error| error.to_string())?.display().to_string())
     }
 
     /// Why writes are refused, if the disk is the reason.

@@ -1,6 +1,6 @@
 //! Rebuilds the data from files, in an engine of its own, away from the DB's thread.
 
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,7 +11,7 @@ use super::scan::{self, Scan, Visitor};
 use super::storage::{Cancel, Storage, optional};
 use crate::engine::Engine;
 use crate::host::Standstill;
-use crate::rdb::{Item, ReadError};
+use crate::rdb::{Input, Item, ReadError};
 use crate::replay::Units;
 use crate::session::Session;
 use crate::settings::Settings;
@@ -30,6 +30,7 @@ pub struct Builder {
     engine: Engine,
     session: Session,
     libraries: Vec<Blob>,
+    stream_db: usize,
     progress: Arc<Progress>,
     /// The bytes of the files before the one being read.
     before: u64,
@@ -43,8 +44,8 @@ impl Builder {
         settings.lift_limits();
         let mut engine = Engine::new(settings, Box::new(Standstill(now * 1000)));
         (engine.store.expiring, engine.store.now) = (Expiring::Ignore, now);
-        let (session, libraries) = Default::default();
-        Self { engine, session, libraries, progress, before: 0, expired: i64::MIN }
+        let (session, libraries) = (Session::for_replay(), Vec::new());
+        Self { engine, session, libraries, progress, stream_db: 0, before: 0, expired: i64::MIN }
     }
 
     fn read(&mut self, storage: &dyn Storage, path: &Path, is_snapshot: bool) -> io::Result<Scan> {
@@ -73,11 +74,15 @@ impl Visitor for Builder {
     fn item(&mut self, item: Item) -> Result<(), ReadError> {
         let store = &mut self.engine.store;
         match item {
+            Item::Note { name, value } if *name == *b"repl-stream-db" => {
+                let db = tuttidb_proto::parse_int(&value).unwrap_or(0).max(0) as usize;
+                self.stream_db =
+                    if db < store.dbs().len() { db } else { return Err(lacks_database(db)) };
+            }
             Item::Note { .. } => {}
             Item::Library(source) => self.libraries.push(source),
             Item::Key { db, .. } if db >= store.dbs().len() as u64 => {
-                let cause = format!("it has keys in database {db}; raise 'databases'");
-                return Err(ReadError::Unsupported(cause));
+                return Err(lacks_database(db as usize));
             }
             Item::Key { value, expiry, .. }
                 if value.is_spent() || expiry.is_some_and(|at| at < self.expired) => {}
@@ -104,6 +109,27 @@ impl Visitor for Builder {
         self.progress.done.store(self.before + offset, Relaxed);
         self.progress.cancel.check()
     }
+}
+
+fn lacks_database(db: usize) -> ReadError {
+    ReadError::Unsupported(format!("it uses database {db}; raise 'databases'"))
+}
+
+/// A primary's snapshot.
+pub struct Loaded {
+    pub(crate) dataset: Dataset,
+    /// The database that the stream which follows it has selected.
+    pub(crate) stream_db: usize,
+}
+
+pub fn load_snapshot(
+    source: impl Read + Send,
+    settings: Settings,
+    now: i64,
+) -> Result<Loaded, ReadError> {
+    let (limits, mut builder) = (settings.limits(), Builder::new(settings, now, Arc::default()));
+    scan::read_snapshot(&mut Input::new(source), limits, &mut builder)?;
+    Ok(Loaded { stream_db: builder.stream_db, dataset: builder.finish() })
 }
 
 pub struct Recovered {

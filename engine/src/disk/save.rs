@@ -155,7 +155,8 @@ impl Server {
         if (is_emptied || !waiting.is_empty())
             && let Err(cause) = self.save(store)
         {
-            for reply in waiting.into_iter().rev() {
+            let len = replies.len();
+            for reply in waiting.into_iter().rev().filter(|reply| reply.end <= len) {
                 replies.rewrite(reply, |out| out.error(format!("ERR {cause}")));
             }
         }

@@ -5,6 +5,7 @@ use std::mem;
 use super::Engine;
 use crate::error::Error;
 use crate::outbox::{Completion, Output};
+use crate::replication::Link;
 use crate::server::Phase;
 
 impl Engine {
@@ -17,6 +18,7 @@ impl Engine {
         if self.server.phase == Phase::Serving {
             self.follow_appendonly();
             self.rewrite_if_due();
+            self.tend_upstream();
         }
         self.sync_log();
         if !self.store.garbage.is_empty() {
@@ -50,7 +52,10 @@ impl Engine {
     pub(crate) fn end_group(&mut self) {
         self.server.send_pushes();
         self.write_log();
+        self.server.feed_records(&self.store);
         self.store.confirm();
+        self.serve_followers();
+        self.server.send_pushes();
         let (written, always) = (self.store.records.position(), self.syncs_always());
         let log = &mut self.server.disk.log;
         if self.server.outbox.release_written(written, !log.is_on || log.synced == written, always)
@@ -64,6 +69,9 @@ impl Engine {
         self.store.revoke();
         self.server.outbox.fail_unwritten(error);
         self.server.commit(&mut self.store, None);
+        if self.server.replication.upstream.is_some() {
+            self.server.diverge(&mut self.store, Link::Waiting(0), error.to_string());
+        }
     }
 
     pub(crate) fn halt(&mut self, outcome: Result<(), String>) {

@@ -94,12 +94,22 @@ impl Server {
         let Server { settings, sessions, .. } = &*self;
         let refusal = if peer.descriptor.is_some() && sessions.len() >= settings.maxclients {
             "ERR max number of clients reached"
-        } else if peer.is_remote && settings.protected_mode {
+        } else if peer.is_remote
+            && settings.protected_mode
+            && self.acl.default.rules().takes_any_password
+        {
             PROTECTED
         } else {
             self.read_clock();
             let created = self.now();
-            let session = Session { id, peer, created, last_active: created, ..Session::default() };
+            let session = Session {
+                id,
+                peer,
+                created,
+                last_active: created,
+                standing: self.gate.newcomer(),
+                ..Session::default()
+            };
             return self.open_session(session);
         };
         self.stats.rejected_connections += 1;

@@ -4,8 +4,10 @@ use std::mem;
 
 use super::Engine;
 use crate::batch::{Batch, Step};
+use crate::blocking::{BlockState, Wait};
 use crate::command::{Command, Flags};
 use crate::context::Context;
+use crate::error::Error;
 use crate::outbox::{Pledge, PledgeKind};
 use crate::server::Phase;
 use crate::session::Session;
@@ -29,8 +31,11 @@ impl Engine {
                 self.serve_waiters();
             }
         }
+        // Client actors must know of a lack of memory before they queue anything more.
+        self.make_room(Some(&mut session));
         self.finish(session, batch);
         self.serve_waiters();
+        self.end_pause_if_due();
     }
 
     /// Runs the next step, and returns whether the batch may go on.
@@ -39,6 +44,14 @@ impl Engine {
         if self.server.phase != Phase::Serving || session.closes {
             return false;
         }
+        if self.server.pause.is_some() && self.server.is_paused(session, batch) {
+            self.server.waiters.block(session, Wait::Pause, None);
+            self.server.paused.push(session.id);
+            return false;
+        }
+        if matches!(batch.steps[batch.done], Step::Run(_) | Step::Exec { .. }) {
+            self.make_room(Some(session));
+        }
         let (store, server) = (&mut self.store, &mut self.server);
         if let Some(pushes) = session.pushes.take() {
             server.send_ahead(batch, pushes);
@@ -46,6 +59,7 @@ impl Engine {
         server.prepare(store, session);
         let (position, mut revealed) = (store.records.position(), Flags::empty());
         batch.replies.protocol = session.protocol;
+        batch.replies.limit = server.settings.client_output_buffer_limit.normal.hard;
         let reply_start = batch.replies.len();
         let out = &mut batch.replies;
         let mut cx = Context { store, server, session, out, is_nested: false, is_atomic: false };
@@ -59,15 +73,21 @@ impl Engine {
                 (cx.session.last_command, revealed) = (Some(call.command.name), call.command.flags);
                 cx.store.begin_unit(cx.server.now(), false);
                 let words = batch.direct.words(call);
-                if let Err(error) = cx.admit(call.command, &words) {
+                if let Some(BlockState::Refused(error)) =
+                    cx.session.blocked.as_ref().map(|b| b.state)
+                {
+                    cx.server.stats.commands[call.command.id].calls += 1;
+                    cx.server.stats.commands[call.command.id].failed += 1;
+                    cx.reply_error(&Error::new(error));
+                } else if let Err(error) = cx.admit(call.command, &words) {
                     cx.refuse(Some(call.command), &error);
                 } else if let Err(error) = cx.call(call.command, &words) {
                     cx.reply_error(&error);
                 }
             }
             Step::Exec { command, calls, flags, verdict } => {
-                cx.count_control(command);
                 cx.exec(&batch.queued, &batch.queued.calls()[calls.clone()], *flags, verdict);
+                cx.count_control(command);
                 revealed = if cx.session.abort.is_none() { *flags } else { Flags::READONLY };
             }
             step => cx.acknowledge(step),
@@ -80,12 +100,20 @@ impl Engine {
         server.commit(store, Some(session));
         if store.records.position() != position {
             session.written = store.records.position();
+            session.replicated = server.replication.offset_after(store);
         }
         if session.is_waiting() {
             return false;
         }
         if server.disk.saves.are_requested() {
             server.save_as_requested(store, &mut batch.replies);
+        }
+        if session.replies.is_muted() || session.follower.is_some() || session.is_overrun {
+            batch.replies.truncate(reply_start);
+            session.replies = session.replies.next();
+        }
+        if session.tracking.is_some() {
+            server.end_tracked_step(session);
         }
         let reply = reply_start..batch.replies.len();
         if revealed.contains(Flags::DURABLE) && store.is_revocable {
@@ -114,8 +142,7 @@ impl Engine {
             }
         } else {
             self.server.waiters.unblock(&mut session);
-            (batch.closes, batch.notifies) =
-                (session.closes, session.notifies && batch.replies.is_resp3());
+            session.brief(&mut batch);
             self.server.outbox.hold(batch);
         }
         self.server.sessions.insert(session.id, session);
@@ -127,13 +154,14 @@ impl Context<'_> {
     #[inline]
     pub(crate) fn acknowledge(&mut self, step: &Step) {
         match step {
-            Step::Refused { command, error } => {
+            Step::Refused { command, refusal } => {
                 self.session.last_command = command.map(|command| command.name);
-                self.refuse(*command, error);
+                refusal.denial.iter().for_each(|denial| self.log_denial(denial, None));
+                self.refuse(*command, &refusal.error);
             }
             Step::Fatal(error) => {
                 self.session.closes = true;
-                self.reply_error(error);
+                error.iter().for_each(|error| self.reply_error(error));
             }
             Step::Multi(command) => {
                 self.count_control(command);
@@ -159,5 +187,8 @@ impl Context<'_> {
     fn count_control(&mut self, command: &Command) {
         self.session.last_command = Some(command.name);
         self.server.stats.commands[command.id].calls += 1;
+        if !self.server.observers.monitors.is_empty() {
+            self.feed_monitors(command, &[command.name.as_bytes()], false);
+        }
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::Engine;
 use crate::blocking::BlockState;
 use crate::server::Phase;
+use crate::session::ClientKind;
 
 /// How often periodic work is done, in milliseconds.
 const CHORE_INTERVAL: i64 = 100;
@@ -18,7 +19,8 @@ impl Engine {
             return Duration::from_millis(CHORE_INTERVAL as u64);
         }
         let deadline = self.server.waiters.next_deadline().map_or(i64::MAX, |(at, _)| at);
-        let wait = deadline.min(self.next_chores) - self.server.now();
+        let pause = self.server.pause.map_or(i64::MAX, |pause| pause.until);
+        let wait = deadline.min(pause).min(self.next_chores) - self.server.now();
         Duration::from_millis(wait.clamp(0, CHORE_INTERVAL) as u64)
     }
 
@@ -35,13 +37,18 @@ impl Engine {
         }
         // The clock may have been set back.
         if !(1..=CHORE_INTERVAL).contains(&(self.next_chores - now)) {
-            let caught_up = self.expire_due_keys();
+            let has_expired_all = !self.server.expires_actively || self.expire_due_keys();
+            self.make_room(None);
+            let caught_up = has_expired_all && self.server.eviction.unfinished.is_none();
             self.next_chores = now + if caught_up { CHORE_INTERVAL } else { 0 };
             self.close_idle_clients(now);
             self.tend_files(now);
+            self.tend_followers(now);
+            self.server.limit_tracked_keys(None);
             self.server.stats.sample(now, self.server.used_memory(&self.store));
         }
         self.serve_waiters();
+        self.end_pause_if_due();
     }
 
     /// Returns whether it had time for all of them.
@@ -49,7 +56,7 @@ impl Engine {
         let (store, server) = (&mut self.store, &mut self.server);
         let stop_at = server.micros + EXPIRY_SLICE;
         store.begin_unit(server.now(), false);
-        store.observed = server.waiters.key_count() > 0;
+        store.observed = server.is_observed();
         let mut removed = 0u32;
         for db in 0..store.dbs().len() {
             store.db = db;
@@ -77,7 +84,8 @@ impl Engine {
             return;
         }
         let sockets = self.server.sessions.values().filter(|s| s.peer.descriptor.is_some());
-        let idle = sockets.filter(|s| s.blocked.is_none() && now - s.last_active > timeout);
+        let askers = sockets.filter(|s| s.kind() == ClientKind::Normal && !s.is_monitor);
+        let idle = askers.filter(|s| s.blocked.is_none() && now - s.last_active > timeout);
         for client in idle.map(|session| session.id).collect::<Vec<_>>() {
             self.server.kill(&mut self.store, client);
         }

@@ -7,7 +7,13 @@ use crate::watch::DbKey;
 
 impl Engine {
     pub(crate) fn serve_waiters(&mut self) {
-        while let Some(key) = self.server.waiters.next_ready() {
+        while let Some((client, state)) = self.server.waiters.next_interrupt() {
+            self.wake(client, state);
+        }
+        // Serving a blocked client is a write.
+        while self.server.pause.is_none()
+            && let Some(key) = self.server.waiters.next_ready()
+        {
             let mut served = 0;
             loop {
                 let held = self.type_of(&key);
@@ -39,7 +45,9 @@ impl Engine {
     /// Runs a blocked client's command again. Such a command is the last of its batch.
     pub(super) fn wake(&mut self, client: ClientId, state: BlockState) {
         let Some(mut session) = self.server.sessions.remove(&client) else { return };
-        let parked = session.blocked.as_mut().and_then(|blocked| {
+        let blocked =
+            session.blocked.as_mut().filter(|blocked| !matches!(blocked.wait, Wait::Pause));
+        let parked = blocked.and_then(|blocked| {
             blocked.state = state;
             blocked.batch.take()
         });

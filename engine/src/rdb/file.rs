@@ -12,6 +12,7 @@ const MAGIC: &[u8] = b"REDIS";
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 
 /// The data at one point in time. It shares its pages with the store until they are written to.
+#[derive(Clone)]
 pub struct Snapshot {
     dbs: Vec<FrozenKeyspace>,
     libraries: Libraries,

@@ -70,10 +70,6 @@ impl<'a> Input<'a> {
         self.source.by_ref().take(wanted as u64).read_to_end(&mut self.buffer).map(drop)
     }
 
-    pub fn is_at_end(&mut self) -> io::Result<bool> {
-        Ok(self.peek(1)?.is_empty())
-    }
-
     #[inline]
     pub fn take(&mut self, len: usize) -> Result<&[u8]> {
         if self.peek(len)?.len() < len {

@@ -10,6 +10,8 @@ pub enum Shape {
     Words,
     /// Words, to which each further line adds. An empty value starts again.
     Lines,
+    /// Lines that stay apart, each of words that may be quoted.
+    Records,
 }
 
 pub trait Format<T> {
@@ -17,6 +19,10 @@ pub trait Format<T> {
 
     fn parse(&self, text: &str) -> Result<T, String>;
     fn render(&self, value: &T) -> String;
+
+    fn update(&self, value: &mut T, text: &str) -> Result<(), String> {
+        self.parse(text).map(|parsed| *value = parsed)
+    }
 }
 
 pub struct YesNo;
@@ -119,39 +125,6 @@ impl Format<String> for FileName {
 
     fn render(&self, value: &String) -> String {
         value.clone()
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SaveRule {
-    pub seconds: u64,
-    pub changes: u64,
-}
-
-pub struct SaveRules;
-
-impl Format<Vec<SaveRule>> for SaveRules {
-    const SHAPE: Shape = Shape::Lines;
-
-    fn parse(&self, text: &str) -> Result<Vec<SaveRule>, String> {
-        let rule = |pair: &[&str]| {
-            let [seconds, changes] = pair else { return None };
-            Some(SaveRule {
-                seconds: seconds.parse().ok().filter(|n| *n > 0)?,
-                changes: changes.parse().ok()?,
-            })
-        };
-        let words: Vec<&str> = text.split_whitespace().collect();
-        words
-            .chunks(2)
-            .map(rule)
-            .collect::<Option<_>>()
-            .ok_or_else(|| "Invalid save parameters".into())
-    }
-
-    fn render(&self, value: &Vec<SaveRule>) -> String {
-        let rules = value.iter().map(|rule| format!("{} {}", rule.seconds, rule.changes));
-        rules.collect::<Vec<_>>().join(" ")
     }
 }
 

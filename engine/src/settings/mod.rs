@@ -1,13 +1,19 @@
-//! Every setting, declared once for files, flags, `--help`, CONFIG and the docs.
+//! What a setting is, and what the engine derives from several.
 
+mod declared;
 pub mod foreign;
 mod format;
+mod special;
 
+use crate::evict::{Order, Policy};
+use crate::store::Frequency;
 use crate::value::{Limits, PackLimit};
+use declared::POLICIES;
+pub use declared::{ALL, Allowance, ClientCertificates, Fsync, LogLevel, Settings};
+use format::Format;
 pub use format::Shape;
-use format::{
-    FileName, Format, Int, Memory, OneOf, Permissions, SaveRule, SaveRules, Text, Words, YesNo,
-};
+use special::SaveRule;
+pub use special::{OutputLimit, OutputLimits};
 
 /// When a setting can be changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,6 +21,8 @@ pub enum Change {
     AtStart,
     /// Also by CONFIG SET.
     Live,
+    /// Also by CONFIG SET, if `enable-protected-configs` allows it.
+    Protected,
 }
 
 pub struct Setting {
@@ -79,139 +87,11 @@ macro_rules! settings {
             shape: shape::<$type, _>(&$format),
             doc: &[$($doc),+],
             get: |settings| $format.render(&settings.$field),
-            set: |settings, text| $format.parse(text).map(|value| settings.$field = value),
+            set: |settings, text| $format.update(&mut settings.$field, text),
         }),*];
     };
 }
-
-const MAX_INT: i64 = i32::MAX as i64;
-const COUNT: Int = Int(0, i64::MAX);
-
-const LOG_LEVELS: OneOf<LogLevel> = OneOf(&[
-    ("debug", LogLevel::Debug),
-    ("verbose", LogLevel::Verbose),
-    ("notice", LogLevel::Notice),
-    ("warning", LogLevel::Warning),
-    ("nothing", LogLevel::Nothing),
-]);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LogLevel {
-    Debug,
-    Verbose,
-    Notice,
-    Warning,
-    Nothing,
-}
-
-const FSYNC: OneOf<Fsync> =
-    OneOf(&[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::No)]);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fsync {
-    Always,
-    EverySecond,
-    No,
-}
-
-settings! {
-    /// The addresses to listen on. `*` and `::*` mean all; one that starts with `-` may be missing.
-    bind: Vec<String> = "127.0.0.1", Words, AtStart;
-    /// The TCP port. 0 turns TCP off.
-    port: u16 = "6379", Int(0, 65535), AtStart;
-    /// The path of a Unix socket to listen on.
-    unixsocket: String = "", Text, AtStart;
-    /// The Unix socket's mode, in octal. 0 leaves it to the umask.
-    unixsocketperm: u32 = "0", Permissions, AtStart;
-    /// How many connections may wait to be accepted.
-    tcp_backlog: i32 = "511", Int(0, MAX_INT), AtStart;
-    /// Seconds of silence before a new connection's peer is probed. 0 turns probes off.
-    tcp_keepalive: usize = "300", Int(0, MAX_INT), Live;
-    /// Seconds after which an idle client is disconnected. 0 means never.
-    timeout: usize = "0", Int(0, MAX_INT), Live;
-    /// The most connections at one time.
-    maxclients: usize = "10000", Int(1, u32::MAX as i64), Live;
-    /// Refuse connections from other machines while no password is set.
-    protected_mode: bool = "yes", YesNo, Live;
-    /// Threads for client actors. With 1 they share the DB's thread; with more they get that many
-    /// of their own.
-    io_threads: usize = "1", Int(1, 128), AtStart;
-    /// The longest argument, and the longest string value.
-    proto_max_bulk_len: usize = "512mb", Memory(1 << 20), Live;
-    /// The most that a client may have sent and not yet had run, its MULTI queue included.
-    client_query_buffer_limit: usize = "1gb", Memory(1 << 20), Live;
-
-    /// How much to log: `debug`, `verbose`, `notice`, `warning` or `nothing`.
-    loglevel: LogLevel = "notice", LOG_LEVELS, AtStart;
-    /// The file to log to. Empty means standard output.
-    logfile: String = "", Text, AtStart;
-    /// A file that holds the process's id while it runs.
-    pidfile: String = "", Text, AtStart;
-
-    /// The directory that holds the snapshot and the log.
-    dir: String = ".", Text, AtStart;
-    /// Keep a log of every write. A database opened as a library starts with `no`.
-    appendonly: bool = "no", YesNo, Live;
-    /// When the log is synced: before each reply (`always`), once a second (`everysec`), or when the
-    /// operating system likes (`no`).
-    appendfsync: Fsync = "everysec", FSYNC, Live;
-    /// Skip those syncs while a snapshot or a rewrite is being written.
-    no_appendfsync_on_rewrite: bool = "no", YesNo, Live;
-    /// The log's directory, inside `dir`.
-    appenddirname: String = "appendonlydir", FileName, AtStart;
-    /// What the names of the log's files start with.
-    appendfilename: String = "appendonly.aof", FileName, AtStart;
-    /// Rewrite the log when it has grown by this percentage since its last rewrite. 0 means never.
-    auto_aof_rewrite_percentage: u64 = "100", Int(0, MAX_INT), Live;
-    /// But not while it is smaller than this.
-    auto_aof_rewrite_min_size: usize = "64mb", Memory(0), Live;
-    /// At start, cut off a torn tail of the log. With `no`, refuse to start instead.
-    aof_load_truncated: bool = "yes", YesNo, Live;
-    /// The snapshot's file, inside `dir`.
-    dbfilename: String = "dump.rdb", FileName, AtStart;
-    /// Pairs of seconds and changes: take a snapshot when both of a pair have been reached since the
-    /// last one. A database opened as a library starts with none.
-    save: Vec<SaveRule> = "", SaveRules, Live;
-    /// Refuse writes while there are `save` rules and the last snapshot has failed.
-    stop_writes_on_bgsave_error: bool = "yes", YesNo, Live;
-    /// Compress long strings in snapshots.
-    rdbcompression: bool = "yes", YesNo, Live;
-
-    /// The number of databases.
-    databases: usize = "16", Int(1, 65536), AtStart;
-    /// Let EXEC run although a watched key has expired, as Redis did before 6.0.9.
-    watch_ignores_expiry: bool = "no", YesNo, Live;
-    /// Make every EXEC roll back on an error, as if it had TX.ATOMIC.
-    tx_atomic: bool = "no", YesNo, Live;
-
-    /// Milliseconds that a script may run before other clients are told BUSY and may kill it.
-    busy_reply_threshold: i64 = "5000", COUNT, Live, "lua-time-limit";
-    /// The most memory that the Lua interpreter may use.
-    lua_max_memory: usize = "1gb", Memory(1 << 20), Live;
-
-    /// The most fields of a hash in the compact form.
-    hash_max_listpack_entries: usize = "128", COUNT, Live, "hash-max-ziplist-entries";
-    /// The longest field or value of a hash in the compact form.
-    hash_max_listpack_value: usize = "64", Memory(0), Live, "hash-max-ziplist-value";
-    /// The most members of a set of integers in the compact form.
-    set_max_intset_entries: usize = "512", COUNT, Live;
-    /// The most members of any other set in the compact form.
-    set_max_listpack_entries: usize = "128", COUNT, Live;
-    /// The longest member of a set in the compact form.
-    set_max_listpack_value: usize = "64", COUNT, Live;
-    /// The most members of a sorted set in the compact form.
-    zset_max_listpack_entries: usize = "128", COUNT, Live, "zset-max-ziplist-entries";
-    /// The longest member of a sorted set in the compact form.
-    zset_max_listpack_value: usize = "64", Memory(0), Live, "zset-max-ziplist-value";
-    /// The size of a list's chunks: a number of items, or -1 to -5 for 4 to 64 KB and 128 items.
-    list_max_listpack_size: i32 = "-2", Int(i32::MIN as i64, MAX_INT), Live, "list-max-ziplist-size";
-    /// The most entries in one node of a stream. 0 means no limit.
-    stream_node_max_entries: usize = "100", COUNT, Live;
-    /// The most bytes in one node of a stream. 0 means no limit.
-    stream_node_max_bytes: usize = "4096", Memory(0), Live;
-    /// The most bytes of a HyperLogLog in the sparse form.
-    hll_sparse_max_bytes: usize = "3000", Memory(0), Live;
-}
+use settings;
 
 impl Settings {
     /// The defaults of the standalone server, which unlike the library keeps its data on disk.
@@ -219,6 +99,33 @@ impl Settings {
         let rule = |(seconds, changes)| SaveRule { seconds, changes };
         let save = [(3600, 1), (300, 100), (60, 10_000)].map(rule).into();
         Self { appendonly: true, save, is_standalone: true, ..Self::default() }
+    }
+
+    pub(crate) fn maxmemory_policy_name(&self) -> String {
+        POLICIES.render(&self.maxmemory_policy)
+    }
+
+    pub(crate) fn frequency(&self) -> Option<Frequency> {
+        let counts = matches!(
+            self.maxmemory_policy,
+            Policy::AllKeys(Order::LeastFrequent) | Policy::Volatile(Order::LeastFrequent)
+        );
+        counts.then_some(Frequency {
+            log_factor: self.lfu_log_factor,
+            decay_minutes: self.lfu_decay_time,
+        })
+    }
+
+    /// The least duration of a command that the slow log or LATENCY may want.
+    #[inline]
+    pub(crate) fn slow_micros(&self) -> u64 {
+        (self.slowlog_log_slower_than as u64)
+            .min(self.latency_monitor_threshold.wrapping_sub(1).saturating_mul(1000))
+    }
+
+    /// The `user` lines, as an ACL file would have them.
+    pub(crate) fn user_records(&self) -> Vec<u8> {
+        self.user.iter().flat_map(|line| special::user_record(line)).collect()
     }
 
     pub(crate) fn writes_files(&self) -> bool {

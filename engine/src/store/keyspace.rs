@@ -206,6 +206,7 @@ impl Keyspace {
 }
 
 /// A keyspace at one point in time, which another thread may read.
+#[derive(Clone)]
 pub struct FrozenKeyspace {
     entries: Paged<Entry>,
     timers: Paged<Timer>,

@@ -49,6 +49,7 @@ pub struct StoreStats {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    pub evicted: u64,
 }
 
 pub struct Store {
@@ -136,7 +137,11 @@ impl Store {
 
     /// The memory that the data and its undo take.
     pub fn used_bytes(&self) -> usize {
-        self.dbs.iter().map(Keyspace::heap_bytes).sum::<usize>() + self.undo.bytes()
+        self.data_bytes() + self.undo.bytes()
+    }
+
+    pub fn data_bytes(&self) -> usize {
+        self.dbs.iter().map(Keyspace::heap_bytes).sum()
     }
 
     /// Runs `work` with another database selected.

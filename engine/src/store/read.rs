@@ -60,6 +60,9 @@ impl Store {
         let slot = self.live_slot(key, self.expiring == Expiring::Remove);
         if self.running.reads {
             *if slot.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
+            if slot.is_none() {
+                self.note_event(key, "keymiss", false);
+            }
         }
         slot
     }

@@ -3,6 +3,7 @@
 use super::records::RecordMark;
 use super::undo::UndoMark;
 use super::{Dataset, Running, Store};
+use crate::pubsub::Message;
 use crate::value::Blob;
 
 /// A change that others must hear of once its unit commits. `cause` is the command's name.
@@ -20,6 +21,7 @@ pub enum Touch {
         event: &'static str,
         wakes: bool,
     },
+    Message(Box<Message>),
     /// A whole database was emptied or swapped, which changed these watched keys.
     Database {
         db: usize,
@@ -30,6 +32,7 @@ pub enum Touch {
 
 impl Touch {
     pub const EXPIRED: &str = "expired";
+    pub const EVICTED: &str = "evicted";
 }
 
 /// A point inside the open unit to which it can be rolled back.
@@ -62,6 +65,11 @@ impl Store {
     pub fn log_as<W: AsRef<[u8]>>(&mut self, words: &[W]) {
         self.running.logged = true;
         self.records.push(self.db, words);
+    }
+
+    /// Has a message delivered if the unit commits.
+    pub fn publish(&mut self, message: Message) {
+        self.touches.push(Touch::Message(Box::new(message)));
     }
 
     /// Logs the command as it was given, if it changed something and did not log otherwise.

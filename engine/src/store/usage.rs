@@ -51,7 +51,7 @@ impl Store {
     pub(super) fn note_use(&mut self, slot: usize) {
         let entry = self.dbs[self.db].entry(slot);
         match self.frequency {
-            _ if self.leaves_no_trace => {}
+            _ if self.leaves_no_trace && self.running.name != "touch" => {}
             None => entry.set_usage(self.seconds()),
             Some(frequency) => {
                 let count = self.use_count(entry).unwrap_or(0);

@@ -50,6 +50,9 @@ impl Store {
             Expiry::At(at) => self.change_expiry(slot, Some(at)),
         }
         self.touch(key, event);
+        if self.observed && event == "set" && matches!(expiry, Expiry::At(_)) {
+            self.note_event(key, "expire", false);
+        }
     }
 
     /// Deletes `key`, and returns whether it existed.
@@ -115,7 +118,8 @@ impl Store {
         result.map(Some)
     }
 
-    /// Names what [`Self::edit_unwatched`] did. If it `wakes`, the key's waiters look again.
+    /// Names an event that changes no key, such as an [unwatched edit](Self::edit_unwatched). If it `wakes`, the key's waiters look again.
+    #[inline]
     pub fn note_event(&mut self, key: &[u8], event: &'static str, wakes: bool) {
         if self.observed {
             self.touches.push(Touch::Event { db: self.db, key: Blob::new(key), event, wakes });
@@ -159,12 +163,21 @@ impl Store {
     /// Expiry is no change by the command that happens to notice it, so it is logged on its own.
     #[cold]
     pub(super) fn expire(&mut self, slot: usize) {
+        self.stats.expired += 1;
+        self.discard(slot, Touch::EXPIRED);
+    }
+
+    pub fn evict(&mut self, slot: usize) {
+        self.stats.evicted += 1;
+        self.discard(slot, Touch::EVICTED);
+    }
+
+    fn discard(&mut self, slot: usize, event: &'static str) {
         self.writes_begun += 1;
         let key = self.keyspace().entry(slot).key.clone();
         self.remove_slot(slot);
-        self.stats.expired += 1;
         self.records.push(self.db, &[&b"DEL"[..], &key]);
-        self.note_touch(&key, Touch::EXPIRED, Touch::EXPIRED);
+        self.note_touch(&key, event, event);
     }
 
     #[inline]
@@ -214,6 +227,7 @@ impl Store {
         let entry = Entry::new(Blob::new(key), value, self.first_usage());
         let slot = self.dbs[self.db].push(entry);
         self.keep(Undo::Inserted { db: self.db });
+        self.note_event(key, "new", false);
         slot
     }
 

@@ -13,44 +13,68 @@ use tuttidb::unstable::Values;
 use crate::Result;
 use crate::process::Marker;
 
+type Serve = fn(&Database, TcpListener) -> std::result::Result<(), tuttidb::Error>;
+
+#[cfg(feature = "tls")]
+const SERVE_TLS: Option<Serve> = Some(Database::serve_tls);
+#[cfg(not(feature = "tls"))]
+const SERVE_TLS: Option<Serve> = None;
+#[cfg(feature = "metrics")]
+const SERVE_METRICS: Option<Serve> = Some(Database::serve_metrics);
+#[cfg(not(feature = "metrics"))]
+const SERVE_METRICS: Option<Serve> = None;
+
 pub struct Listeners {
-    tcp: Vec<TcpListener>,
+    tcp: Vec<(TcpListener, &'static str, Serve)>,
     unix: Option<(UnixListener, Marker)>,
 }
 
 pub fn bind(settings: &Values) -> Result<Listeners> {
     let mut listeners = Listeners { tcp: Vec::new(), unix: None };
-    for entry in settings.bind.iter().filter(|_| settings.port != 0) {
-        let host = match entry.trim_start_matches('-') {
-            "*" => "0.0.0.0",
-            "::*" => "::",
-            host => host,
-        };
-        match bind_tcp(host, settings) {
-            Ok(listener) => listeners.tcp.push(listener),
-            Err(error)
-                if entry.starts_with('-')
-                    && !matches!(
-                        error.kind(),
-                        ErrorKind::AddrInUse | ErrorKind::PermissionDenied
-                    ) => {}
-            Err(error) => {
-                return Err(format!("cannot listen on {host}:{}: {error}", settings.port).into());
-            }
-        }
+    let kinds: [(u16, &str, Option<Serve>); 3] = [
+        (settings.port, "", Some(Database::serve)),
+        (settings.tls_port, "tls", SERVE_TLS),
+        (settings.metrics_port, "metrics", SERVE_METRICS),
+    ];
+    for (port, kind, serve) in kinds.into_iter().filter(|(port, ..)| *port != 0) {
+        let serve = serve
+            .ok_or_else(|| format!("'{kind}-port' needs a build with the `{kind}` feature"))?;
+        listeners
+            .tcp
+            .extend(bind_all(port, settings)?.into_iter().map(|listener| (listener, kind, serve)));
     }
     if !settings.unixsocket.is_empty() {
         let failed = |error| format!("cannot listen on {}: {error}", settings.unixsocket);
         listeners.unix = Some(bind_unix(settings).map_err(failed)?);
     }
-    if listeners.tcp.is_empty() && listeners.unix.is_none() {
+    if listeners.tcp.iter().all(|(_, kind, _)| *kind == "metrics") && listeners.unix.is_none() {
         return Err("nowhere to listen: set 'port' and 'bind', or 'unixsocket'".into());
     }
     Ok(listeners)
 }
 
-fn bind_tcp(host: &str, settings: &Values) -> io::Result<TcpListener> {
-    let addresses = (host, settings.port).to_socket_addrs()?;
+fn bind_all(port: u16, settings: &Values) -> Result<Vec<TcpListener>> {
+    let mut listeners = Vec::new();
+    for entry in &settings.bind {
+        let host = match entry.trim_start_matches('-') {
+            "*" => "0.0.0.0",
+            "::*" => "::",
+            host => host,
+        };
+        let is_missing = |error: &io::Error| {
+            !matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied)
+        };
+        match bind_tcp(host, port, settings) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) if entry.starts_with('-') && is_missing(&error) => {}
+            Err(error) => return Err(format!("cannot listen on {host}:{port}: {error}").into()),
+        }
+    }
+    Ok(listeners)
+}
+
+fn bind_tcp(host: &str, port: u16, settings: &Values) -> io::Result<TcpListener> {
+    let addresses = (host, port).to_socket_addrs()?;
     let address = addresses.min_by_key(SocketAddr::is_ipv6).ok_or(ErrorKind::AddrNotAvailable)?;
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
@@ -85,10 +109,17 @@ impl Listeners {
     /// Hands them to the database. Returns their addresses, and the file of the Unix socket.
     pub fn serve(self, database: &Database) -> Result<(String, Option<Marker>)> {
         let mut addresses = Vec::new();
-        // An error means that the database has stopped already, and it has the better reason.
-        for listener in self.tcp {
-            addresses.push(listener.local_addr()?.to_string());
-            let _ = database.serve(listener);
+        for (listener, kind, serve) in self.tcp {
+            let address = listener.local_addr()?;
+            addresses.push(if kind.is_empty() {
+                address.to_string()
+            } else {
+                format!("{address} ({kind})")
+            });
+            // Any other error means that the database has stopped, and it has the better reason.
+            if let Err(error @ tuttidb::Error::Settings(_)) = serve(database, listener) {
+                return Err(error.into());
+            }
         }
         let marker = self.unix.map(|(listener, marker)| {
             addresses.push(marker.0.display().to_string());

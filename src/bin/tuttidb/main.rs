@@ -9,6 +9,7 @@ use std::fmt::Write as _;
 use std::io::Write as _;
 use std::process::ExitCode;
 
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tuttidb::unstable::{self, SystemHost};
 use tuttidb::{Database, Settings};
@@ -70,19 +71,30 @@ async fn serve(settings: Settings) -> Result {
     // With a handler, a write past the file size limit is an error instead of the end of the process.
     let _file_too_large = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
     let listeners = listen::bind(&values)?;
-    process::start_logging(&values)?;
+    let set_log_level = Some(process::start_logging(&values)?);
+    if values.daemonize {
+        tracing::warn!("daemonize is not supported, so the server stays in the foreground");
+    }
     process::raise_descriptor_limit(values.maxclients);
 
-    let database = unstable::start(settings, SystemHost::default())?;
+    let host = SystemHost {
+        set_log_level,
+        rewrite_settings: Some(unstable::rewrite_settings),
+        ..SystemHost::default()
+    };
+    let database = unstable::start(settings, host)?;
     let (addresses, _socket_file) = listeners.serve(&database)?;
     let mut pid_file = None;
     let result = tokio::select! {
         result = run_until_stopped(&database, || {
             pid_file = process::write_pid_file(&values.pidfile);
             tracing::info!("tuttidb {VERSION} on {addresses}. Ready to accept connections");
+            process::notify(NotifyState::Ready);
         }) => result,
-        _ = interrupt.recv() => database.shutdown().await,
-        _ = terminate.recv() => database.shutdown().await,
+        _ = async { tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} } } => {
+            process::notify(NotifyState::Stopping);
+            database.shutdown().await
+        }
     };
     match &result {
         Ok(()) => tracing::info!("stopped"),

@@ -5,8 +5,11 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{fmt, reload};
 use tuttidb::unstable::Values;
 use tuttidb_engine::settings::LogLevel;
 
@@ -21,7 +24,8 @@ impl Drop for Marker {
     }
 }
 
-pub fn start_logging(settings: &Values) -> Result {
+/// Returns what changes the level.
+pub fn start_logging(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
     let writer = match settings.logfile.as_str() {
         "" => BoxMakeWriter::new(std::io::stdout),
         path => {
@@ -31,16 +35,23 @@ pub fn start_logging(settings: &Values) -> Result {
             ))
         }
     };
-    let level = match settings.loglevel {
+    let filter = |level| match level {
         LogLevel::Debug | LogLevel::Verbose => LevelFilter::DEBUG,
         LogLevel::Notice => LevelFilter::INFO,
         LogLevel::Warning => LevelFilter::WARN,
         LogLevel::Nothing => LevelFilter::OFF,
     };
-    let log =
-        tracing_subscriber::fmt().with_writer(writer).with_max_level(level).with_target(false);
-    log.log_internal_errors(false).init();
-    Ok(())
+    let (level, handle) = reload::Layer::new(filter(settings.loglevel));
+    let lines = fmt::layer().with_writer(writer).with_target(false).log_internal_errors(false);
+    tracing_subscriber::registry().with(level).with(lines).init();
+    Ok(Box::new(move |level| _ = handle.reload(filter(level))))
+}
+
+/// Tells systemd, if that is what started the process.
+pub fn notify(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(false, &[state]) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
 }
 
 pub fn write_pid_file(path: &str) -> Option<Marker> {

@@ -136,7 +136,11 @@ fn admit(run: &mut Run, command: &'static Command, words: Args) -> Result {
     if command.is(Flags::NOSCRIPT) || matches!(run.task, Task::Load(_)) {
         return Err(Error::new("ERR This Redis command is not allowed from script"));
     }
-    run.cx.admit(command, words).map_err(|error| {
+    // To stop a script that has written would leave it half done, and one with flags has been asked.
+    let has_flags = matches!(run.task, Task::Script(call) if call.flags.is_some());
+    let is_past_asking = run.has_written || has_flags;
+    let flags = if is_past_asking { command.flags - Flags::DENYOOM } else { command.flags };
+    run.cx.admit_as(command, words, flags).map_err(|error| {
         match error.as_ref().strip_prefix(b"NOPERM ") {
             Some(reason) => Error::join(&[b"ERR ACL failure in script: ", reason]),
             None => error,
@@ -182,8 +186,7 @@ fn acl_check_cmd(stack: &mut Stack, run: &mut Run) -> Outcome<usize> {
         }
         Err(_) => return Err(Raise::reply("Invalid command passed to redis.acl_check_cmd()")),
     };
-    let refusal = run.cx.admit(command, &words).err();
-    stack.give(Value::Bool(!refusal.is_some_and(|error| error.as_ref().starts_with(b"NOPERM"))))
+    stack.give(Value::Bool(run.cx.session.standing.user.check(command, &words).is_ok()))
 }
 
 /// The one argument of `error_reply` or `status_reply`.

@@ -88,7 +88,7 @@ fn answer(script: &mut Context, mut batch: Box<Batch>, busy: &Error) {
         batch.done += 1;
     }
     script.store.db = script_db;
-    (batch.closes, batch.notifies) = (session.closes, session.notifies && batch.replies.is_resp3());
+    session.brief(&mut batch);
     script.server.sessions.insert(session.id, session);
     script.server.outbox.hold(batch);
 }

@@ -104,14 +104,9 @@ fn delete(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn too_many_arguments(args: Args) -> Error {
-    let lead = "ERR unknown subcommand or wrong number of arguments for '";
-    Error::quoting(lead, args[1], "'. Try FUNCTION HELP.")
-}
-
 fn flush(cx: &mut Context, args: Args) -> Result {
     match args[2..] {
-        [_, _, ..] => return Err(too_many_arguments(args)),
+        [_, _, ..] => return Err(Error::subcommand(args)),
         [mode] if args::either(mode, "sync", "async").is_none() => {
             return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
         }
@@ -175,7 +170,7 @@ fn dump(cx: &mut Context, _: Args) -> Result {
 
 fn restore(cx: &mut Context, args: Args) -> Result {
     if args.len() > 4 {
-        return Err(too_many_arguments(args));
+        return Err(Error::subcommand(args));
     }
     let policy = args::Keyword::new(args.get(3).unwrap_or(&&b"append"[..]));
     if !matches!(policy.lower(), b"append" | b"flush" | b"replace") {

@@ -201,7 +201,20 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
             ));
         }
         let grows = !flags.contains(ScriptFlags::ALLOW_OOM);
-        cx.server.gate.admit(if grows { Flags::WRITE | Flags::DENYOOM } else { Flags::WRITE })?;
+        cx.server.gate.admit_flags(if grows {
+            Flags::WRITE | Flags::DENYOOM
+        } else {
+            Flags::WRITE
+        })?;
+    }
+
+    if cx.server.is_stale()
+        && call.flags.is_some_and(|flags| !flags.contains(ScriptFlags::ALLOW_STALE))
+    {
+        return Err(Error::new(
+            "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and \
+             'allow-stale' flag is not set on the script.",
+        ));
     }
 
     let (db, was_nested) = (cx.session.db, mem::replace(&mut cx.is_nested, true));
@@ -212,13 +225,11 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
         .unwrap_or_else(|raise| Err(run.error_of(&mut sandbox.lua, raise)));
     sandbox.forget_arguments();
 
-    let Run { uncounted, started, .. } = run;
+    let Run { uncounted, .. } = run;
     uncounted.inspect(|error| cx.server.stats.count_error(error));
     busy::end(cx);
     cx.select(db);
     cx.is_nested = was_nested;
-    // The time of the commands that it called is the script's time too.
-    cx.server.micros = started;
     result
 }
 

@@ -3,8 +3,8 @@
 use tuttidb_proto::{Reply, ReplyWriter};
 
 use crate::blocking::Wait;
-use crate::command::Args;
 use crate::command::args::{self, Keyword};
+use crate::command::{self, Args};
 use crate::context::Context;
 use crate::error::{self, Error, Result};
 use crate::transaction::{Abort, Failure};
@@ -13,10 +13,12 @@ use crate::watch::{Cause, DbKey, WatchEvent};
 const DEFAULT_CONFLICTS: usize = 10;
 
 pub fn why(cx: &mut Context, _: Args) -> Result {
+    let lists = command::find(b"client|list")
+        .is_some_and(|list| cx.session.standing.user.check(list, &[b"client", b"list"]).is_ok());
     let out = &mut *cx.out;
     match cx.session.abort.as_deref() {
         None => out.null(),
-        Some(Abort::Watch(conflict)) => explain_conflict(out, conflict.as_ref()),
+        Some(Abort::Watch(conflict)) => explain_conflict(out, conflict.as_ref(), lists),
         Some(Abort::QueueError(failure)) => explain_failure(out, "queue-error", failure, None),
         Some(Abort::Refused(failure)) => explain_failure(out, "refused", failure, None),
         Some(Abort::Rollback(failure)) => explain_failure(out, "rollback", failure, None),
@@ -27,8 +29,8 @@ pub fn why(cx: &mut Context, _: Args) -> Result {
     Ok(())
 }
 
-fn explain_conflict(out: &mut ReplyWriter, conflict: Option<&(DbKey, Cause)>) {
-    let client = conflict.and_then(|(_, cause)| cause.client.as_ref());
+fn explain_conflict(out: &mut ReplyWriter, conflict: Option<&(DbKey, Cause)>, names_client: bool) {
+    let client = conflict.and_then(|(_, cause)| cause.client.as_ref()).filter(|_| names_client);
     out.map(1 + conflict.map_or(0, |_| 3) + client.map_or(0, |_| 2));
     out.field("reason").bulk("watch");
     if let Some((key, cause)) = conflict {

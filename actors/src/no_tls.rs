@@ -1,0 +1,29 @@
+//! Stands in for TLS in a build without it, and says so.
+
+use std::io;
+
+use tokio::net::TcpStream;
+use tuttidb_engine::settings::Settings;
+
+use crate::client::Stream;
+
+#[derive(Clone)]
+pub enum Acceptor {}
+
+fn missing() -> io::Error {
+    io::Error::other("this build of tuttidb lacks the `tls` feature")
+}
+
+impl Acceptor {
+    pub fn new(_: &Settings) -> io::Result<Self> {
+        Err(missing())
+    }
+
+    pub(crate) async fn accept(&self, _: TcpStream) -> io::Result<Box<dyn Stream>> {
+        match *self {}
+    }
+}
+
+pub(crate) async fn connect(_: &Settings, _: &str, _: TcpStream) -> io::Result<Box<dyn Stream>> {
+    Err(missing())
+}

@@ -1,0 +1,201 @@
+//! TLS for clients and for the link to a primary.
+
+use std::io;
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, ring, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
+    SupportedProtocolVersion,
+};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tuttidb_engine::settings::{ClientCertificates, Settings};
+
+use crate::client::Stream;
+
+#[derive(Clone)]
+pub struct Acceptor(TlsAcceptor);
+
+/// `ring` has no post-quantum key exchange, but it builds with nothing more than a C compiler.
+#[allow(deprecated)]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+fn failed<E: std::fmt::Display>(setting: &str) -> impl Fn(E) -> io::Error {
+    move |error| io::Error::other(format!("'{setting}': {error}"))
+}
+
+fn given<'a>(setting: &str, path: &'a str) -> io::Result<&'a str> {
+    Some(path)
+        .filter(|path| !path.is_empty())
+        .ok_or("TLS needs this setting")
+        .map_err(failed(setting))
+}
+
+fn certificates(setting: &str, path: &str) -> io::Result<Vec<CertificateDer<'static>>> {
+    let all = CertificateDer::pem_file_iter(given(setting, path)?)
+        .and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let all = Some(all.map_err(failed(setting))?).filter(|all| !all.is_empty());
+    all.ok_or("the file holds no certificate").map_err(failed(setting))
+}
+
+fn key(setting: &str, path: &str) -> io::Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_file(given(setting, path)?).map_err(failed(setting))
+}
+
+fn authorities(settings: &Settings) -> io::Result<RootCertStore> {
+    let (mut roots, dir) = (RootCertStore::empty(), &settings.tls_ca_cert_dir);
+    if !dir.is_empty() {
+        for entry in std::fs::read_dir(dir).map_err(failed("tls-ca-cert-dir"))? {
+            let found = CertificateDer::pem_file_iter(entry?.path()).into_iter().flatten();
+            roots.add_parsable_certificates(found.map_while(Result::ok));
+        }
+    }
+    if roots.is_empty() || !settings.tls_ca_cert_file.is_empty() {
+        for certificate in certificates("tls-ca-cert-file", &settings.tls_ca_cert_file)? {
+            roots.add(certificate).map_err(failed("tls-ca-cert-file"))?;
+        }
+    }
+    Ok(roots)
+}
+
+fn versions(settings: &Settings) -> io::Result<Vec<&'static SupportedProtocolVersion>> {
+    let version = |name: &String| match &*name.to_ascii_lowercase() {
+        "tlsv1.2" => Ok(&rustls::version::TLS12),
+        "tlsv1.3" => Ok(&rustls::version::TLS13),
+        _ => Err(failed("tls-protocols")("only TLSv1.2 and TLSv1.3 are supported")),
+    };
+    match &settings.tls_protocols[..] {
+        [] => Ok(rustls::DEFAULT_VERSIONS.into()),
+        names => names.iter().map(version).collect(),
+    }
+}
+
+impl Acceptor {
+    pub fn new(settings: &Settings) -> io::Result<Self> {
+        let provider = provider();
+        let chain = certificates("tls-cert-file", &settings.tls_cert_file)?;
+        let verifier = match settings.tls_auth_clients {
+            ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
+            wanted => {
+                let roots = Arc::new(authorities(settings)?);
+                let verifier =
+                    WebPkiClientVerifier::builder_with_provider(roots, Arc::clone(&provider));
+                let is_optional = wanted == ClientCertificates::Optional;
+                let verifier =
+                    if is_optional { verifier.allow_unauthenticated() } else { verifier };
+                verifier.build().map_err(failed("tls-ca-cert-file"))?
+            }
+        };
+        let config = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&versions(settings)?)
+            .map_err(failed("tls-protocols"))?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(chain, key("tls-key-file", &settings.tls_key_file)?)
+            .map_err(failed("tls-cert-file"))?;
+        Ok(Self(Arc::new(config).into()))
+    }
+
+    pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<Box<dyn Stream>> {
+        Ok(Box::new(self.0.accept(stream).await?))
+    }
+}
+
+pub(crate) async fn connect(
+    settings: &Settings,
+    host: &str,
+    stream: TcpStream,
+) -> io::Result<Box<dyn Stream>> {
+    let provider = provider();
+    let verifier = AnyName { roots: authorities(settings)?, provider: Arc::clone(&provider) };
+    let builder = ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&versions(settings)?)
+        .map_err(failed("tls-protocols"))?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier));
+    let own = [
+        (
+            ("tls-client-cert-file", &settings.tls_client_cert_file),
+            ("tls-client-key-file", &settings.tls_client_key_file),
+        ),
+        (("tls-cert-file", &settings.tls_cert_file), ("tls-key-file", &settings.tls_key_file)),
+    ];
+    let config = match own.into_iter().find(|((_, path), _)| !path.is_empty()) {
+        Some(((setting, path), (key_setting, key_path))) => builder
+            .with_client_auth_cert(certificates(setting, path)?, key(key_setting, key_path)?)
+            .map_err(failed(setting))?,
+        None => builder.with_no_client_auth(),
+    };
+    let name = ServerName::try_from(host.to_owned()).map_err(failed("replicaof"))?;
+    Ok(Box::new(TlsConnector::from(Arc::new(config)).connect(name, stream).await?))
+}
+
+/// Takes any certificate that the authorities signed, whatever names it has, as Redis does: after a
+/// failover, Sentinel points replicas at a bare address.
+#[derive(Debug)]
+struct AnyName {
+    roots: RootCertStore,
+    provider: Arc<CryptoProvider>,
+}
+
+impl ServerCertVerifier for AnyName {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let (own, algorithms) = (
+            ParsedCertificate::try_from(own)?,
+            self.provider.signature_verification_algorithms.all,
+        );
+        rustls::client::verify_server_cert_signed_by_trust_anchor(
+            &own,
+            &self.roots,
+            intermediates,
+            now,
+            algorithms,
+        )?;
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls12_signature(
+            message,
+            certificate,
+            signed,
+            &self.provider.signature_verification_algorithms,
+        )
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(
+            message,
+            certificate,
+            signed,
+            &self.provider.signature_verification_algorithms,
+        )
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.provider.signature_verification_algorithms.supported_schemes()
+    }
+}

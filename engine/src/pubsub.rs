@@ -1,0 +1,207 @@
+//! Who listens to which channel, and the keyspace notifications that the server publishes itself.
+
+use std::collections::BTreeSet;
+
+use bitflags::bitflags;
+
+use crate::push::Audience;
+use crate::session::ClientId;
+use crate::value::Blob;
+use crate::{HashMap, glob};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Channel,
+    Pattern,
+    Shard,
+}
+
+impl Scope {
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
+
+    /// What goes before `subscribe` and `message`.
+    pub fn prefix(self) -> &'static str {
+        ["", "p", "s"][self as usize]
+    }
+}
+
+/// One client's, by scope.
+#[derive(Default)]
+pub struct Subscriptions([BTreeSet<Blob>; 3]);
+
+impl Subscriptions {
+    pub fn of(&self, scope: Scope) -> &BTreeSet<Blob> {
+        &self.0[scope as usize]
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(BTreeSet::is_empty)
+    }
+
+    /// Each name, and whether it is a pattern.
+    pub fn all(&self) -> impl Iterator<Item = (&[u8], bool)> {
+        Scope::ALL.into_iter().flat_map(|scope| {
+            self.of(scope).iter().map(move |name| (&**name, scope == Scope::Pattern))
+        })
+    }
+
+    /// The number that a confirmation in this scope reports.
+    pub fn count(&self, scope: Scope) -> usize {
+        match scope {
+            Scope::Shard => self.of(scope).len(),
+            _ => self.of(Scope::Channel).len() + self.of(Scope::Pattern).len(),
+        }
+    }
+}
+
+pub struct Message {
+    /// `Channel` or `Shard`.
+    pub scope: Scope,
+    pub channel: Blob,
+    pub payload: Blob,
+}
+
+#[derive(Default)]
+pub struct PubSub([HashMap<Blob, BTreeSet<ClientId>>; 3]);
+
+impl PubSub {
+    pub fn of(&self, scope: Scope) -> &HashMap<Blob, BTreeSet<ClientId>> {
+        &self.0[scope as usize]
+    }
+
+    pub fn subscribe(
+        &mut self,
+        client: ClientId,
+        own: &mut Subscriptions,
+        scope: Scope,
+        name: &[u8],
+    ) {
+        own.0[scope as usize].insert(Blob::new(name));
+        self.0[scope as usize].entry(Blob::new(name)).or_default().insert(client);
+    }
+
+    pub fn unsubscribe(
+        &mut self,
+        client: ClientId,
+        own: &mut Subscriptions,
+        scope: Scope,
+        name: &[u8],
+    ) {
+        own.0[scope as usize].remove(name);
+        let names = &mut self.0[scope as usize];
+        if names.get_mut(name).is_some_and(|clients| clients.remove(&client) && clients.is_empty())
+        {
+            names.remove(name);
+        }
+    }
+
+    pub fn unsubscribe_all(&mut self, client: ClientId, own: &mut Subscriptions) {
+        for scope in Scope::ALL {
+            while let Some(name) = own.0[scope as usize].pop_first() {
+                self.unsubscribe(client, own, scope, &name);
+            }
+        }
+    }
+
+    /// Each client that hears a channel, with the pattern by which it does.
+    pub fn listeners<'a>(
+        &'a self,
+        scope: Scope,
+        channel: &'a [u8],
+    ) -> impl Iterator<Item = (ClientId, Option<&'a Blob>)> {
+        let direct = self.of(scope).get(channel).into_iter().map(|clients| (clients, None));
+        let patterns =
+            self.of(Scope::Pattern).iter().take(if scope == Scope::Shard { 0 } else { usize::MAX });
+        let matching = patterns.filter(|(pattern, _)| glob::matches(pattern, channel));
+        let groups = direct.chain(matching.map(|(pattern, clients)| (clients, Some(pattern))));
+        groups.flat_map(|(clients, pattern)| clients.iter().map(move |client| (*client, pattern)))
+    }
+
+    pub fn deliver(&self, audience: &mut Audience, scope: Scope, channel: &[u8], payload: &[u8]) {
+        for (client, pattern) in self.listeners(scope, channel) {
+            let is_pledged = audience.is_exposed;
+            let Some(session) = audience.get(client) else { continue };
+            session.push(is_pledged, |out| {
+                out.push(3 + usize::from(pattern.is_some()));
+                match pattern {
+                    Some(pattern) => out.field("pmessage").bulk(pattern),
+                    None => out.bulk(if scope == Scope::Shard { "smessage" } else { "message" }),
+                }
+                out.bulk(channel);
+                out.bulk(payload);
+            });
+        }
+    }
+
+    /// Publishes an event on a key, if `wanted` has its class.
+    pub fn notify(
+        &self,
+        audience: &mut Audience,
+        wanted: Events,
+        db: usize,
+        key: &[u8],
+        event: &str,
+    ) {
+        if wanted.is_empty()
+            || !wanted.contains(Events::class_of(event))
+            || self.0.iter().all(HashMap::is_empty)
+        {
+            return;
+        }
+        let event = event.as_bytes();
+        for (flag, name, subject, payload) in
+            [(Events::KEYSPACE, "space", key, event), (Events::KEYEVENT, "event", event, key)]
+        {
+            if wanted.contains(flag) {
+                let channel = [format!("__key{name}@{db}__:").as_bytes(), subject].concat();
+                self.deliver(audience, Scope::Channel, &channel, payload);
+            }
+        }
+    }
+}
+
+bitflags! {
+    /// The value of `notify-keyspace-events`, in the order of [`Events::LETTERS`].
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Events: u16 {
+        const GENERIC = 1;
+        const STRING = 1 << 1;
+        const LIST = 1 << 2;
+        const SET = 1 << 3;
+        const HASH = 1 << 4;
+        const ZSET = 1 << 5;
+        const EXPIRED = 1 << 6;
+        const EVICTED = 1 << 7;
+        const STREAM = 1 << 8;
+        const MODULE = 1 << 9;
+        const NEW = 1 << 10;
+        const KEYSPACE = 1 << 11;
+        const KEYEVENT = 1 << 12;
+        const MISS = 1 << 13;
+    }
+}
+
+impl Events {
+    pub const LETTERS: &str = "g$lshzxetdnKEm";
+    /// What the letter `A` stands for.
+    pub const USUAL: Self = Self::from_bits_retain((1 << 10) - 1);
+
+    fn class_of(event: &str) -> Self {
+        match event {
+            "expired" => Self::EXPIRED,
+            "evicted" => Self::EVICTED,
+            "new" => Self::NEW,
+            "keymiss" => Self::MISS,
+            "set" | "setrange" | "setbit" | "append" | "incrby" | "incrbyfloat" | "pfadd" => {
+                Self::STRING
+            }
+            "rpush" | "rpop" | "sortstore" => Self::LIST,
+            _ if event.starts_with('l') => Self::LIST,
+            _ if event.starts_with('s') => Self::SET,
+            _ if event.starts_with('h') => Self::HASH,
+            _ if event.starts_with(['z', 'g']) => Self::ZSET,
+            _ if event.starts_with('x') => Self::STREAM,
+            _ => Self::GENERIC,
+        }
+    }
+}

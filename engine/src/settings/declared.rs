@@ -1,0 +1,280 @@
+//! Every setting, declared once for files, flags, `--help`, CONFIG and the docs.
+
+use super::format::{FileName, Format, Int, Memory, OneOf, Permissions, Text, Words, YesNo};
+use super::special::{
+    EventLetters, OutputClasses, OutputLimits, Password, Primary, SaveRule, SaveRules, Secret,
+    SecretText, Users,
+};
+use super::{Change, Setting, settings, shape};
+use crate::acl::PasswordHash;
+use crate::evict::{Order, Policy};
+use crate::pubsub::Events;
+use crate::session::Peer;
+
+const MAX_INT: i64 = i32::MAX as i64;
+const COUNT: Int = Int(0, i64::MAX);
+
+const LOG_LEVELS: OneOf<LogLevel> = OneOf(&[
+    ("debug", LogLevel::Debug),
+    ("verbose", LogLevel::Verbose),
+    ("notice", LogLevel::Notice),
+    ("warning", LogLevel::Warning),
+    ("nothing", LogLevel::Nothing),
+]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogLevel {
+    Debug,
+    Verbose,
+    Notice,
+    Warning,
+    Nothing,
+}
+
+const FSYNC: OneOf<Fsync> =
+    OneOf(&[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::No)]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fsync {
+    Always,
+    EverySecond,
+    No,
+}
+
+const ALLOWANCE: OneOf<Allowance> =
+    OneOf(&[("no", Allowance::No), ("yes", Allowance::Yes), ("local", Allowance::Local)]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allowance {
+    No,
+    Yes,
+    Local,
+}
+
+impl Allowance {
+    pub fn allows(self, peer: &Peer) -> bool {
+        self == Self::Yes || (self == Self::Local && !peer.is_remote)
+    }
+}
+
+const CLIENT_CERTIFICATES: OneOf<ClientCertificates> = OneOf(&[
+    ("yes", ClientCertificates::Required),
+    ("no", ClientCertificates::Ignored),
+    ("optional", ClientCertificates::Optional),
+]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientCertificates {
+    Required,
+    Ignored,
+    Optional,
+}
+
+const CHANNELS: OneOf<bool> = OneOf(&[("allchannels", true), ("resetchannels", false)]);
+
+pub const POLICIES: OneOf<Policy> = OneOf(&[
+    ("volatile-lru", Policy::Volatile(Order::LeastRecent)),
+    ("volatile-lfu", Policy::Volatile(Order::LeastFrequent)),
+    ("volatile-random", Policy::Volatile(Order::Random)),
+    ("volatile-ttl", Policy::Volatile(Order::SoonestDue)),
+    ("allkeys-lru", Policy::AllKeys(Order::LeastRecent)),
+    ("allkeys-lfu", Policy::AllKeys(Order::LeastFrequent)),
+    ("allkeys-random", Policy::AllKeys(Order::Random)),
+    ("noeviction", Policy::Never),
+]);
+
+settings! {
+    /// The addresses to listen on. `*` and `::*` mean all; one that starts with `-` may be missing.
+    bind: Vec<String> = "127.0.0.1", Words, AtStart;
+    /// The TCP port. 0 turns TCP off.
+    port: u16 = "6379", Int(0, 65535), AtStart;
+    /// The path of a Unix socket to listen on.
+    unixsocket: String = "", Text, AtStart;
+    /// The Unix socket's mode, in octal. 0 leaves it to the umask.
+    unixsocketperm: u32 = "0", Permissions, AtStart;
+    /// How many connections may wait to be accepted.
+    tcp_backlog: i32 = "511", Int(0, MAX_INT), AtStart;
+    /// Seconds of silence before a new connection's peer is probed. 0 turns probes off.
+    tcp_keepalive: usize = "300", Int(0, MAX_INT), Live;
+    /// Seconds after which an idle client is disconnected. 0 means never.
+    timeout: usize = "0", Int(0, MAX_INT), Live;
+    /// The most connections at one time.
+    maxclients: usize = "10000", Int(1, u32::MAX as i64), Live;
+    /// Refuse connections from other machines while no password is set.
+    protected_mode: bool = "yes", YesNo, Live;
+    /// Threads for client actors. With 1 they share the DB's thread; with more they get that many
+    /// of their own.
+    io_threads: usize = "1", Int(1, 128), AtStart;
+    /// The longest argument, and the longest string value.
+    proto_max_bulk_len: usize = "512mb", Memory(1 << 20), Live;
+    /// The most that a client may have sent and not yet had run, its MULTI queue included.
+    client_query_buffer_limit: usize = "1gb", Memory(1 << 20), Live;
+    /// For each class, `normal`, `replica` or `pubsub`: the unsent bytes at which a client is closed,
+    /// and a lower number at which it is closed after some seconds. 0 means no limit.
+    client_output_buffer_limit: OutputLimits = "normal 1gb 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", OutputClasses, Live;
+    /// The most keys that one connection may watch.
+    max_watched_keys: usize = "1000000", Int(1, i64::MAX), Live;
+
+    /// The password of the `default` user. It is kept, and shown, as `sha256:` and its hash, and may
+    /// be given in that form.
+    requirepass: Option<PasswordHash> = "", Password, Live;
+    /// A user's name and ACL rules. Each line gives one user.
+    user: Vec<String> = "", Users, AtStart;
+    /// A file of such lines, for ACL LOAD and ACL SAVE.
+    aclfile: String = "", Text, AtStart;
+    /// The channels of a new user: `resetchannels` or `allchannels`.
+    acl_pubsub_default: bool = "resetchannels", CHANNELS, Live;
+    /// How many denials ACL LOG keeps.
+    acllog_max_len: usize = "128", COUNT, Live;
+    /// Who may change `dir` and `dbfilename` with CONFIG SET: `no`, `local` or `yes`.
+    enable_protected_configs: Allowance = "no", ALLOWANCE, AtStart;
+    /// Who may use DEBUG: `no`, `local` or `yes`.
+    enable_debug_command: Allowance = "no", ALLOWANCE, AtStart;
+
+    /// The port for TLS. 0 turns it off.
+    tls_port: u16 = "0", Int(0, 65535), AtStart;
+    /// The server's certificate and its chain, as PEM.
+    tls_cert_file: String = "", Text, AtStart;
+    /// Its key, as PEM with no passphrase.
+    tls_key_file: String = "", Text, AtStart;
+    /// The authorities that sign the certificates of clients and of primaries.
+    tls_ca_cert_file: String = "", Text, AtStart;
+    /// A directory of such files.
+    tls_ca_cert_dir: String = "", Text, AtStart;
+    /// Whether clients need a certificate: `yes`, `optional` or `no`.
+    tls_auth_clients: ClientCertificates = "yes", CLIENT_CERTIFICATES, AtStart;
+    /// `TLSv1.2`, `TLSv1.3`, or both if it is empty.
+    tls_protocols: Vec<String> = "", Words, AtStart;
+    /// Connect to the primary with TLS.
+    tls_replication: bool = "no", YesNo, Live;
+    /// The certificate to show a primary, if it is not `tls-cert-file`.
+    tls_client_cert_file: String = "", Text, AtStart;
+    /// Its key.
+    tls_client_key_file: String = "", Text, AtStart;
+
+    /// The most memory for data and connections. 0 means no limit.
+    maxmemory: usize = "0", Memory(0), Live;
+    /// What goes when it is reached: `noeviction`, `allkeys-` or `volatile-` with `lru`, `lfu` or
+    /// `random`, or `volatile-ttl`.
+    maxmemory_policy: Policy = "noeviction", POLICIES, Live;
+    /// How many keys are sampled for each eviction.
+    maxmemory_samples: usize = "5", Int(1, 64), Live;
+    /// The higher it is, the more uses it takes to raise a key's count.
+    lfu_log_factor: u32 = "10", Int(0, MAX_INT), Live;
+    /// The minutes without a use that lower a key's count by one. 0 means never.
+    lfu_decay_time: u32 = "1", Int(0, MAX_INT), Live;
+
+    /// The host and port of the primary to follow.
+    replicaof: Option<(String, u16)> = "", Primary, AtStart, "slaveof";
+    /// The password with which to log in there.
+    masterauth: Secret = "", SecretText, Live;
+    /// The user as which to log in there.
+    masteruser: String = "", Text, Live;
+    /// Refuse writes while this server is a replica.
+    replica_read_only: bool = "yes", YesNo, Live, "slave-read-only";
+    /// Answer reads while the link to the primary is down.
+    replica_serve_stale_data: bool = "yes", YesNo, Live, "slave-serve-stale-data";
+    /// Sentinel promotes the replica with the lowest number, but never one with 0.
+    replica_priority: u32 = "100", Int(0, MAX_INT), Live, "slave-priority";
+    /// Let Sentinel tell its clients of this replica.
+    replica_announced: bool = "yes", YesNo, Live;
+    /// The address to give the primary, if it is not the one that the primary sees.
+    replica_announce_ip: String = "", Text, Live, "slave-announce-ip";
+    /// The port to give the primary, if it is not the one listened on.
+    replica_announce_port: u16 = "0", Int(0, 65535), Live, "slave-announce-port";
+    /// Refuse writes while fewer replicas than this are keeping up.
+    min_replicas_to_write: usize = "0", Int(0, MAX_INT), Live, "min-slaves-to-write";
+    /// The seconds of silence after which a replica no longer counts as keeping up.
+    min_replicas_max_lag: i64 = "10", Int(0, MAX_INT), Live, "min-slaves-max-lag";
+    /// How much of the stream is kept, so that a replica can resume without a snapshot.
+    repl_backlog_size: usize = "1mb", Memory(1), Live;
+    /// Seconds between a primary's pings.
+    repl_ping_replica_period: i64 = "10", Int(1, MAX_INT), Live, "repl-ping-slave-period";
+    /// The seconds of silence after which either side drops the link.
+    repl_timeout: i64 = "60", Int(1, MAX_INT), Live;
+
+    /// The classes of keyspace events to publish, in Redis's letters.
+    notify_keyspace_events: Events = "", EventLetters, Live;
+    /// The most keys that are remembered for CLIENT TRACKING. 0 means no limit.
+    tracking_table_max_keys: usize = "1000000", COUNT, Live;
+    /// The microseconds from which a command goes into the slow log. -1 means never.
+    slowlog_log_slower_than: i64 = "10000", Int(-1, i64::MAX), Live;
+    /// How many commands the slow log keeps.
+    slowlog_max_len: usize = "128", COUNT, Live;
+    /// The milliseconds from which a command counts as a spike for LATENCY. 0 means never.
+    latency_monitor_threshold: u64 = "0", COUNT, Live;
+    /// The port for Prometheus metrics and a health check over HTTP. 0 turns it off.
+    metrics_port: u16 = "0", Int(0, 65535), AtStart;
+    /// The server always stays in the foreground, so `yes` only gets a warning.
+    daemonize: bool = "no", YesNo, AtStart;
+    /// How much to log: `debug`, `verbose`, `notice`, `warning` or `nothing`.
+    loglevel: LogLevel = "notice", LOG_LEVELS, Live;
+    /// The file to log to. Empty means standard output.
+    logfile: String = "", Text, AtStart;
+    /// A file that holds the process's id while it runs.
+    pidfile: String = "", Text, AtStart;
+
+    /// The directory that holds the snapshot and the log.
+    dir: String = ".", Text, Protected;
+    /// Keep a log of every write. A database opened as a library starts with `no`.
+    appendonly: bool = "no", YesNo, Live;
+    /// When the log is synced: before each reply (`always`), once a second (`everysec`), or when the
+    /// operating system likes (`no`).
+    appendfsync: Fsync = "everysec", FSYNC, Live;
+    /// Skip those syncs while a snapshot or a rewrite is being written.
+    no_appendfsync_on_rewrite: bool = "no", YesNo, Live;
+    /// The log's directory, inside `dir`.
+    appenddirname: String = "appendonlydir", FileName, AtStart;
+    /// What the names of the log's files start with.
+    appendfilename: String = "appendonly.aof", FileName, AtStart;
+    /// Rewrite the log when it has grown by this percentage since its last rewrite. 0 means never.
+    auto_aof_rewrite_percentage: u64 = "100", Int(0, MAX_INT), Live;
+    /// But not while it is smaller than this.
+    auto_aof_rewrite_min_size: usize = "64mb", Memory(0), Live;
+    /// At start, cut off a torn tail of the log. With `no`, refuse to start instead.
+    aof_load_truncated: bool = "yes", YesNo, Live;
+    /// The snapshot's file, inside `dir`.
+    dbfilename: String = "dump.rdb", FileName, Protected;
+    /// Pairs of seconds and changes: take a snapshot when both of a pair have been reached since the
+    /// last one. A database opened as a library starts with none.
+    save: Vec<SaveRule> = "", SaveRules, Live;
+    /// Refuse writes while there are `save` rules and the last snapshot has failed.
+    stop_writes_on_bgsave_error: bool = "yes", YesNo, Live;
+    /// Compress long strings in snapshots.
+    rdbcompression: bool = "yes", YesNo, Live;
+
+    /// The number of databases.
+    databases: usize = "16", Int(1, 65536), AtStart;
+    /// Let EXEC run although a watched key has expired, as Redis did before 6.0.9.
+    watch_ignores_expiry: bool = "no", YesNo, Live;
+    /// Make every EXEC roll back on an error, as if it had TX.ATOMIC.
+    tx_atomic: bool = "no", YesNo, Live;
+
+    /// Milliseconds that a script may run before other clients are told BUSY and may kill it.
+    busy_reply_threshold: i64 = "5000", COUNT, Live, "lua-time-limit";
+    /// The most memory that the Lua interpreter may use.
+    lua_max_memory: usize = "1gb", Memory(1 << 20), Live;
+
+    /// The most fields of a hash in the compact form.
+    hash_max_listpack_entries: usize = "128", COUNT, Live, "hash-max-ziplist-entries";
+    /// The longest field or value of a hash in the compact form.
+    hash_max_listpack_value: usize = "64", Memory(0), Live, "hash-max-ziplist-value";
+    /// The most members of a set of integers in the compact form.
+    set_max_intset_entries: usize = "512", COUNT, Live;
+    /// The most members of any other set in the compact form.
+    set_max_listpack_entries: usize = "128", COUNT, Live;
+    /// The longest member of a set in the compact form.
+    set_max_listpack_value: usize = "64", COUNT, Live;
+    /// The most members of a sorted set in the compact form.
+    zset_max_listpack_entries: usize = "128", COUNT, Live, "zset-max-ziplist-entries";
+    /// The longest member of a sorted set in the compact form.
+    zset_max_listpack_value: usize = "64", Memory(0), Live, "zset-max-ziplist-value";
+    /// The size of a list's chunks: a number of items, or -1 to -5 for 4 to 64 KB and 128 items.
+    list_max_listpack_size: i32 = "-2", Int(i32::MIN as i64, MAX_INT), Live, "list-max-ziplist-size";
+    /// The most entries in one node of a stream. 0 means no limit.
+    stream_node_max_entries: usize = "100", COUNT, Live;
+    /// The most bytes in one node of a stream. 0 means no limit.
+    stream_node_max_bytes: usize = "4096", Memory(0), Live;
+    /// The most bytes of a HyperLogLog in the sparse form.
+    hll_sparse_max_bytes: usize = "3000", Memory(0), Live;
+}
