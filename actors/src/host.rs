@@ -15,13 +15,15 @@ use tuttidb_engine::{Host, Output, ProcessUsage, Remote, Resume};
 /// Gives microseconds since 1970.
 pub type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
 
+type Rewrite = fn(&Settings) -> Result<(), String>;
+
 #[derive(Default)]
 pub struct SystemHost {
     /// Stands in for the system's clock.
     pub clock: Option<Clock>,
     /// Stands in for the file system.
     pub storage: Option<Arc<dyn Storage>>,
-    pub rewrite_settings: Option<fn(&Settings) -> Result<(), String>>,
+    pub rewrite_settings: Option<Rewrite>,
     pub set_log_level: Option<Box<dyn Fn(LogLevel) + Send>>,
 }
 

@@ -206,7 +206,9 @@ impl Primary {
             }
             (_, Some(Ok(len))) => End::After(len),
             _ => {
-                return Err(io::Error::other(format!("the primary sent {header} for its snapshot")));
+                return Err(io::Error::other(format!(
+                    "the primary sent {header} for its snapshot"
+                )));
             }
         };
         let (chunks, source) = mpsc::channel(16);

@@ -89,7 +89,8 @@ macro_rules! args {
 }
 
 args! {
-    str, String, [u8], Vec<u8> => |text| text.as_ref();
+    str, String => |text| text.as_bytes();
+    [u8], Vec<u8> => |bytes| bytes;
     i32, i64, isize, u16, u32, u64, usize => |n| itoa::Buffer::new().format(*n).as_bytes();
     f64 => |n| &DoubleText::new(*n);
 }

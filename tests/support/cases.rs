@@ -58,12 +58,10 @@ pub fn run(server: &Server, lines: &[(usize, &str)]) -> Result<(), String> {
 fn wait_until_taken(server: &Server, client: &Client) {
     let address = format!(" addr={} ", client.stream.local_addr().unwrap());
     let mut observer = server.client();
-    client.stream.set_nonblocking(true).unwrap();
     wait_until("the command blocks or is answered", || {
         let list = observer.text("CLIENT LIST").unwrap();
         let is_blocked =
             list.lines().any(|line| line.contains(&address) && line.contains("flags=b"));
-        is_blocked || client.stream.peek(&mut [0]).is_ok()
+        is_blocked || client.has_input()
     });
-    client.stream.set_nonblocking(false).unwrap();
 }

@@ -17,7 +17,10 @@ pub fn show(bytes: &[u8]) -> String {
 
 impl Client {
     pub fn connect(address: SocketAddr) -> io::Result<Self> {
-        let stream = TcpStream::connect(address)?;
+        Self::over(TcpStream::connect(address)?)
+    }
+
+    pub fn over(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(super::PATIENCE))?;
         Ok(Self { stream, unread: Vec::new() })
@@ -115,6 +118,14 @@ impl Client {
     #[track_caller]
     pub fn wait_for_info(&mut self, field: &str, value: &str) {
         super::wait_until(&format!("{field} is {value}"), || self.info(field) == value);
+    }
+
+    /// Whether anything has arrived that has not been read.
+    pub fn has_input(&self) -> bool {
+        self.stream.set_nonblocking(true).unwrap();
+        let has_input = !self.unread.is_empty() || self.stream.peek(&mut [0]).is_ok();
+        self.stream.set_nonblocking(false).unwrap();
+        has_input
     }
 
     pub fn is_closed(&mut self) -> bool {

@@ -25,6 +25,12 @@ impl Process {
         Self::start(TUTTIDB, dir, args).unwrap_or_else(|log| panic!("tuttidb did not start: {log}"))
     }
 
+    /// Our binary, under these options of the shell's `ulimit`.
+    pub fn limited(dir: &Path, limit: &str, args: &[&str]) -> Self {
+        let script = format!("ulimit {limit} && exec \"$0\" \"$@\"");
+        Self::start("sh", dir, &[&["-c", &script, TUTTIDB], args].concat()).unwrap()
+    }
+
     /// The Redis whose path is in the variable `REDIS_7` or `REDIS_8`.
     pub fn redis(major: u8, dir: &Path, args: &[&str]) -> Self {
         let variable = format!("REDIS_{major}");
@@ -48,9 +54,10 @@ impl Process {
             let log = dir.join(format!("{}.log", address.port()));
             let output = File::create(&log).unwrap();
             let mut command = command();
-            command
-                .args(["--port", &address.port().to_string(), "--bind", "127.0.0.1"])
-                .current_dir(dir);
+            if !command.get_args().any(|arg| arg == "--bind") {
+                command.args(["--bind", "127.0.0.1"]);
+            }
+            command.args(["--port", &address.port().to_string()]).current_dir(dir);
             command.stdin(Stdio::null()).stderr(output.try_clone().unwrap()).stdout(output);
             let mut process = Self { child: command.spawn().unwrap(), address, log };
             let mut has_exited = false;

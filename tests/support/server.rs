@@ -71,6 +71,15 @@ impl Server {
         Client::connect(self.address).unwrap()
     }
 
+    /// Moves the clock on until `condition` holds, for what the server does periodically.
+    #[track_caller]
+    pub fn advance_until(&self, what: &str, mut condition: impl FnMut() -> bool) {
+        super::wait_until(what, || {
+            self.advance(200);
+            condition()
+        });
+    }
+
     pub fn advance(&self, millis: i64) {
         self.micros.fetch_add(millis * 1000, Ordering::Relaxed);
     }

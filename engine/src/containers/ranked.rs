@@ -151,7 +151,7 @@ impl<T: Ord + Clone> Node<T> {
     fn split(&mut self) -> Self {
         fn upper_half<U>(all: &mut Vec<U>) -> Vec<U> {
             let upper = all.split_off(all.len() / 2);
-            *all = all.drain(..).collect();
+            all.shrink_to_fit();
             upper
         }
         match self {

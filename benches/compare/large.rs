@@ -1,0 +1,152 @@
+//! Large data: memory for each item, the worst wait while it is handled, and the time to restart.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::load::fill;
+use crate::servers::{self, Kind, Running};
+use crate::support::Client;
+use crate::workloads::{VALUE, key};
+use crate::{Plan, median, print_table};
+
+const MANY: usize = 5_000_000;
+
+fn set(index: usize) -> String {
+    format!("SET {} {VALUE}", key(index))
+}
+
+/// A name, a number of items, and the command that adds each.
+type Shape = (&'static str, usize, fn(usize) -> String);
+
+const SHAPES: &[Shape] = &[
+    ("key", 1_000_000, set),
+    ("key with expiry", 1_000_000, |index| set(index) + " EX 9999"),
+    ("hash of 8 fields", 300_000, |index| {
+        (0..8).fold(format!("HSET {}", key(index)), |command, field| {
+            format!("{command} field{field} value{field}")
+        })
+    }),
+    ("member of a sorted set", 1_000_000, |index| {
+        format!("ZADD z {} {}", index * 7919 % 1_000_003, key(index))
+    }),
+    ("element of a list", 1_000_000, |_| format!("RPUSH l {VALUE}")),
+];
+
+/// The longest that a PING waits while `work` runs, in milliseconds.
+fn worst_wait(server: &Running, work: impl FnOnce(&mut Client)) -> f64 {
+    let (is_done, mut prober) = (AtomicBool::new(false), server.process.client());
+    thread::scope(|scope| {
+        let probe = scope.spawn(|| {
+            let mut worst = Duration::ZERO;
+            while !is_done.load(Relaxed) {
+                let start = Instant::now();
+                prober.run("PING");
+                worst = worst.max(start.elapsed());
+                thread::sleep(Duration::from_millis(1));
+            }
+            worst.as_secs_f64() * 1000.0
+        });
+        work(&mut server.process.client());
+        is_done.store(true, Relaxed);
+        probe.join().unwrap()
+    })
+}
+
+/// Takes a snapshot, and meanwhile runs commands for random numbers below `count`.
+fn save_under_load(client: &mut Client, count: usize, command: fn(usize) -> String) {
+    client.run("BGSAVE");
+    while {
+        fill(client, 10_000, |_| command(fastrand::usize(..count)));
+        client.info("rdb_bgsave_in_progress") == "1"
+    } {}
+}
+
+fn restart_seconds(kind: Kind, dir: &std::path::Path, args: &[&str]) -> f64 {
+    let start = Instant::now();
+    let process = kind.start_in(dir, args);
+    let seconds = start.elapsed().as_secs_f64();
+    assert_eq!(process.client().int("DBSIZE"), MANY as i64);
+    seconds
+}
+
+/// Adds a row of figures in which lower is better.
+fn compare(rows: &mut Vec<String>, name: &str, rounds: &[[f64; 3]]) {
+    let [own, seven, eight] =
+        [0, 1, 2].map(|index| median(rounds.iter().map(|round| round[index])));
+    rows.push(format!(
+        "{name} | **{:.2}** | {own:.1} | {seven:.1} | {eight:.1}",
+        own / seven.min(eight)
+    ));
+}
+
+pub fn run(plan: &Plan) {
+    let mut rows = Vec::new();
+    for (name, count, command) in
+        SHAPES.iter().filter(|(name, ..)| plan.wants(&format!("memory: {name};")))
+    {
+        // It hardly varies, so it takes one round.
+        let bytes = servers::ALL.map(|kind| {
+            let server = kind.start(&[]);
+            let before = server.resident_bytes();
+            fill(&mut server.process.client(), *count, command);
+            thread::sleep(Duration::from_millis(1500));
+            (server.resident_bytes() - before) / *count as f64
+        });
+        compare(&mut rows, &format!("resident bytes per {name}"), &[bytes]);
+    }
+    if plan.wants("pause: 5 million keys") {
+        let rounds = plan.repeat(|| {
+            servers::ALL.map(|kind| {
+                let server = kind.start(&[]);
+                let wait = worst_wait(&server, |client| {
+                    fill(client, MANY, set);
+                    save_under_load(client, MANY, set);
+                    client.run("FLUSHALL ASYNC");
+                    thread::sleep(Duration::from_millis(500));
+                });
+                drop(server.process);
+                (wait, restart_seconds(kind, server.dir.path(), &[]))
+            })
+        });
+        let waits: Vec<_> = rounds.iter().map(|round| round.map(|(wait, _)| wait)).collect();
+        compare(
+            &mut rows,
+            "worst wait while 5 million keys are written, saved and flushed, ms",
+            &waits,
+        );
+        let restarts: Vec<_> =
+            rounds.iter().map(|round| round.map(|(_, seconds)| seconds)).collect();
+        compare(&mut rows, "restart from a snapshot of 5 million keys, s", &restarts);
+    }
+    if plan.wants("restart: log") {
+        let args = ["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0"];
+        let dirs = servers::ALL.map(|kind| {
+            let Running { mut process, dir } = kind.start(&args);
+            fill(&mut process.client(), MANY, set);
+            process.client().send("SHUTDOWN");
+            process.wait();
+            (kind, dir)
+        });
+        let rounds = plan.repeat(|| {
+            dirs.each_ref().map(|(kind, dir)| restart_seconds(*kind, dir.path(), &args))
+        });
+        compare(&mut rows, "restart from a log of 5 million keys, s", &rounds);
+    }
+    if plan.wants("pause: large key") {
+        let add = |index| format!("ZADD z {} {}", fastrand::u32(..), key(index));
+        let servers = servers::ALL.map(|kind| kind.start(&[]));
+        servers.iter().for_each(|server| fill(&mut server.process.client(), 1_000_000, add));
+        let rounds = plan.repeat(|| {
+            servers
+                .each_ref()
+                .map(|server| worst_wait(server, |client| save_under_load(client, 1_000_000, add)))
+        });
+        compare(
+            &mut rows,
+            "worst wait while a sorted set of a million is written during a snapshot, ms",
+            &rounds,
+        );
+    }
+    print_table("Lower is better | Ratio | tuttidb | Redis 7 | Redis 8", &rows);
+}

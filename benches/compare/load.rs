@@ -1,0 +1,154 @@
+//! The load generator: one thread that sends requests made in advance, and only skims the replies.
+
+use std::io::{Read, Write};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use mio::net::TcpStream;
+use mio::{Events, Interest, Poll, Token};
+use tuttidb_proto::write_request;
+
+use crate::support::Client;
+
+/// Requests that go out in one write.
+#[derive(Default)]
+pub struct Exchange {
+    bytes: Vec<u8>,
+    replies: usize,
+}
+
+impl Exchange {
+    /// Adds a command whose words are set apart by spaces.
+    pub fn add(&mut self, command: &str) {
+        write_request(&mut self.bytes, &command.split(' ').collect::<Vec<_>>());
+        self.replies += 1;
+    }
+
+    /// Sends the requests, and waits for all their replies, none of which may be an error.
+    pub fn run(&self, client: &mut Client) {
+        client.stream.write_all(&self.bytes).unwrap();
+        let mut skimmer = Skimmer::default();
+        while skimmer.replies < self.replies {
+            skimmer.read(&mut client.stream);
+        }
+    }
+}
+
+/// Runs the commands for 0 to `count`, a thousand at a time.
+pub fn fill(client: &mut Client, count: usize, command: impl Fn(usize) -> String) {
+    for start in (0..count).step_by(1000) {
+        let mut exchange = Exchange::default();
+        (start..count.min(start + 1000)).for_each(|index| exchange.add(&command(index)));
+        exchange.run(client);
+    }
+}
+
+#[derive(Default)]
+struct Skimmer {
+    buffer: Vec<u8>,
+    len: usize,
+    /// How many items the reply that is being read still has.
+    open: usize,
+    replies: usize,
+    /// How many replies were arrays, as that of an EXEC that commits is.
+    arrays: usize,
+}
+
+impl Skimmer {
+    fn read(&mut self, stream: &mut impl Read) {
+        self.buffer.resize(self.buffer.len().max(self.len + 64 * 1024), 0);
+        match stream.read(&mut self.buffer[self.len..]) {
+            Ok(len @ 1..) => self.len += len,
+            Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => return,
+            other => panic!("the server has gone: {other:?}"),
+        }
+        let mut rest = &self.buffer[..self.len];
+        while let Some(end) = rest.iter().position(|byte| *byte == b'\n') {
+            let (kind, text) = (rest[0], &rest[1..end - 1]);
+            assert!(kind != b'-', "the server answered {}", text.escape_ascii());
+            let size = matches!(kind, b'$' | b'*').then_some(text).filter(|text| text[0] != b'-');
+            let size = size
+                .map(|text| text.iter().fold(0, |sum, digit| sum * 10 + usize::from(digit - b'0')));
+            let Some(after) =
+                rest.get(end + 1 + size.filter(|_| kind == b'$').map_or(0, |size| size + 2)..)
+            else {
+                break;
+            };
+            let items = size.filter(|_| kind == b'*');
+            self.arrays += usize::from(self.open == 0 && items.is_some());
+            self.open = self.open.saturating_sub(1) + items.unwrap_or(0);
+            self.replies += usize::from(self.open == 0);
+            rest = after;
+        }
+        let start = self.len - rest.len();
+        self.buffer.copy_within(start..self.len, 0);
+        self.len -= start;
+    }
+}
+
+pub struct Measured {
+    /// Replies a second, and arrays a second.
+    pub replies: f64,
+    pub arrays: f64,
+    /// Of one exchange, in seconds.
+    pub p99: f64,
+}
+
+/// Each connection goes round its own script, with one exchange under way at a time.
+pub fn drive(address: SocketAddr, scripts: &[Vec<Exchange>], duration: Duration) -> Measured {
+    struct Connection {
+        stream: TcpStream,
+        skimmer: Skimmer,
+        sent: usize,
+        expected: usize,
+        since: Instant,
+    }
+
+    let send = |connection: &mut Connection, script: &[Exchange], now| {
+        let exchange = &script[connection.sent % script.len()];
+        connection.stream.write_all(&exchange.bytes).unwrap();
+        connection.expected += exchange.replies;
+        (connection.sent, connection.since) = (connection.sent + 1, now);
+    };
+    let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(1024));
+    let connect = |index| {
+        let mut client = Client::connect(address).unwrap();
+        client.run("PING");
+        client.stream.set_nonblocking(true).unwrap();
+        let mut stream = TcpStream::from_std(client.stream);
+        poll.registry().register(&mut stream, Token(index), Interest::READABLE).unwrap();
+        Connection {
+            stream,
+            skimmer: Skimmer::default(),
+            sent: 0,
+            expected: 0,
+            since: Instant::now(),
+        }
+    };
+    let mut connections: Vec<Connection> = (0..scripts.len()).map(connect).collect();
+
+    let (start, mut waits) = (Instant::now(), Vec::with_capacity(1 << 20));
+    connections
+        .iter_mut()
+        .zip(scripts)
+        .for_each(|(connection, script)| send(connection, script, start));
+    while start.elapsed() < duration {
+        poll.poll(&mut events, Some(duration)).unwrap();
+        for Token(index) in events.iter().map(|event| event.token()) {
+            let connection = &mut connections[index];
+            connection.skimmer.read(&mut connection.stream);
+            if connection.skimmer.replies == connection.expected {
+                let now = Instant::now();
+                waits.push(now - connection.since);
+                send(connection, &scripts[index], now);
+            }
+        }
+    }
+    let seconds = start.elapsed().as_secs_f64();
+    let rate = |count: fn(&Skimmer) -> usize| {
+        connections.iter().map(|it| count(&it.skimmer)).sum::<usize>() as f64 / seconds
+    };
+    waits.sort_unstable();
+    let p99 = waits.get(waits.len() * 99 / 100).map_or(seconds, Duration::as_secs_f64);
+    Measured { replies: rate(|it| it.replies), arrays: rate(|it| it.arrays), p99 }
+}

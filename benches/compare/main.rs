@@ -1,0 +1,73 @@
+//! Measures tuttidb beside Redis 7 and Redis 8, in turns, and prints tables of ratios.
+//!
+//! `cargo bench -- [--rounds N] [word ...]` runs the measurements whose name has one of the words.
+//! A full run also draws `docs/benchmark.svg`. `docs/performance.md` gives the method.
+
+mod chart;
+mod large;
+mod load;
+mod lone;
+mod scaling;
+mod servers;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+mod throughput;
+mod workloads;
+
+pub struct Plan {
+    rounds: usize,
+    words: Vec<String>,
+}
+
+impl Plan {
+    /// Whether to make this measurement. If so, it is announced.
+    fn wants(&self, name: &str) -> bool {
+        let is_wanted = self.words.is_empty() || self.words.iter().any(|word| name.contains(word));
+        if is_wanted {
+            eprint!("\n{name} ");
+        }
+        is_wanted
+    }
+
+    /// The results of each round.
+    fn repeat<T>(&self, mut round: impl FnMut() -> T) -> Vec<T> {
+        (0..self.rounds).map(|_| round()).inspect(|_| eprint!(".")).collect()
+    }
+}
+
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+fn print_table(head: &str, rows: &[String]) {
+    if !rows.is_empty() {
+        eprintln!();
+        println!("\n| {head} |\n|{}", "---|".repeat(head.split('|').count()));
+        rows.iter().for_each(|row| println!("| {row} |"));
+    }
+}
+
+fn main() {
+    let mut plan = Plan { rounds: 5, words: Vec::new() };
+    let mut arguments = std::env::args().skip(1);
+    while let Some(argument) = arguments.next() {
+        match argument.as_str() {
+            "--bench" => {}
+            "--rounds" => {
+                plan.rounds =
+                    arguments.next().and_then(|n| n.parse().ok()).expect("a number of rounds")
+            }
+            _ => plan.words.push(argument),
+        }
+    }
+    let bars = throughput::run(&plan);
+    if bars.len() == throughput::count() {
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/benchmark.svg");
+        std::fs::write(path, chart::draw(&bars)).expect("the chart can be written");
+    }
+    lone::run(&plan);
+    large::run(&plan);
+    scaling::run(&plan);
+}

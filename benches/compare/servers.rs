@@ -1,0 +1,59 @@
+//! The three servers, started alike.
+
+use std::fs;
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use crate::support::Process;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Tuttidb,
+    Redis(u8),
+}
+
+/// Ours comes first.
+pub const ALL: [Kind; 3] = [Kind::Tuttidb, Kind::Redis(7), Kind::Redis(8)];
+
+pub struct Running {
+    pub process: Process,
+    pub dir: TempDir,
+}
+
+/// Under `target`, because the system's directory for temporary files may not be on a disk.
+pub fn scratch() -> TempDir {
+    TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+impl Kind {
+    /// With no persistence, unless `args` ask for it.
+    pub fn start(self, args: &[&str]) -> Running {
+        let dir = scratch();
+        Running { process: self.start_in(dir.path(), args), dir }
+    }
+
+    pub fn start_in(self, dir: &Path, args: &[&str]) -> Process {
+        let args = [&["--save", "", "--appendonly", "no"], args].concat();
+        match self {
+            Self::Tuttidb => Process::tuttidb(dir, &args),
+            Self::Redis(major) => Process::redis(major, dir, &args),
+        }
+    }
+}
+
+impl Running {
+    pub fn resident_bytes(&self) -> f64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+        line.split_whitespace().next().unwrap().parse::<f64>().unwrap() * 1024.0
+    }
+
+    /// The processor time of all its threads so far, in seconds.
+    pub fn busy_seconds(&self) -> f64 {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process.id())).unwrap();
+        let stats = threads
+            .filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+        stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+    }
+}

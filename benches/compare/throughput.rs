@@ -1,0 +1,139 @@
+//! Operations a second with 50 connections.
+
+use std::time::{Duration, Instant};
+
+use crate::load::{self, Exchange};
+use crate::servers::{self, Kind, Running};
+use crate::workloads::*;
+use crate::{Plan, median, print_table};
+
+const CONNECTIONS: usize = 50;
+const TURN: Duration = Duration::from_millis(700);
+
+#[derive(Clone, Copy)]
+enum Mode {
+    Memory,
+    Log(&'static str),
+    Replica,
+}
+
+/// A name, the depth, our workload, Redis's workload, and how the servers run.
+type Scenario = (&'static str, usize, Workload, Workload, Mode);
+
+const fn same(name: &'static str, depth: usize, workload: Workload) -> Scenario {
+    (name, depth, workload, workload, Mode::Memory)
+}
+
+const SCENARIOS: &[Scenario] = &[
+    same("GET", 16, GET),
+    same("SET", 16, SET),
+    same("transfer", 16, TRANSFER),
+    same("WATCH loop", 16, WATCH),
+    ("TX.ATOMIC transfer vs plain", 16, ATOMIC, TRANSFER, Mode::Memory),
+    ("transfer, everysec", 16, TRANSFER, TRANSFER, Mode::Log("everysec")),
+    ("transfer, always", 16, TRANSFER, TRANSFER, Mode::Log("always")),
+    ("transfer, one replica", 16, TRANSFER, TRANSFER, Mode::Replica),
+    same("EVALSHA transfer", 16, EVALSHA),
+    same("HSET", 16, HSET),
+    same("LPUSH with RPOP", 16, LIST),
+    same("SADD", 16, SADD),
+    same("ZADD", 16, ZADD),
+    same("ZRANGE", 16, ZRANGE),
+    same("XADD", 16, XADD),
+    same("GET", 1, GET),
+    same("SET", 1, SET),
+    same("transfer", 1, TRANSFER),
+    same("WATCH loop", 1, WATCH),
+    ("guarded debit vs WATCH loop", 1, HOT_GUARD, HOT_WATCH, Mode::Memory),
+];
+
+pub fn count() -> usize {
+    SCENARIOS.len()
+}
+
+struct Contender {
+    server: Running,
+    replica: Option<Running>,
+    workload: Workload,
+    scripts: Vec<Vec<Exchange>>,
+}
+
+struct Turn {
+    rate: f64,
+    p99: f64,
+    /// The server's processor time, as a share of one core. Near 1, the generator is not the limit.
+    busy: f64,
+}
+
+impl Contender {
+    fn new(kind: Kind, depth: usize, workload: Workload, mode: Mode) -> Self {
+        let server = kind.start(&match mode {
+            Mode::Log(policy) => vec!["--appendonly", "yes", "--appendfsync", policy],
+            _ => vec!["--repl-diskless-sync-delay", "0"],
+        });
+        let scripts = workload.prepare(&mut server.process.client(), CONNECTIONS, depth);
+        let port = server.process.address.port().to_string();
+        let replica =
+            matches!(mode, Mode::Replica).then(|| kind.start(&["--replicaof", "127.0.0.1", &port]));
+        let contender = Self { server, replica, workload, scripts };
+        contender.turn(TURN / 2);
+        contender
+    }
+
+    fn turn(&self, duration: Duration) -> Turn {
+        self.settle();
+        let (start, before) = (Instant::now(), self.server.busy_seconds());
+        let measured = load::drive(self.server.process.address, &self.scripts, duration);
+        let (seconds, busy) = (start.elapsed().as_secs_f64(), self.server.busy_seconds() - before);
+        // What a replica has yet to apply is part of the work.
+        let lag = Instant::now();
+        self.settle();
+        let share = if self.replica.is_some() {
+            seconds / (seconds + lag.elapsed().as_secs_f64())
+        } else {
+            1.0
+        };
+        Turn {
+            rate: self.workload.rate(&measured) * share,
+            p99: measured.p99,
+            busy: busy / seconds,
+        }
+    }
+
+    /// Waits for what would take time from another's turn.
+    fn settle(&self) {
+        let mut client = self.server.process.client();
+        if self.replica.is_some() {
+            assert_eq!(client.run("SET settled 1\nWAIT 1 0"), ":1");
+        }
+        client.wait_for_info("aof_rewrite_in_progress", "0");
+    }
+}
+
+/// Returns each scenario's name and ratio.
+pub fn run(plan: &Plan) -> Vec<(String, f64)> {
+    let (mut rows, mut bars) = (Vec::new(), Vec::new());
+    for &(name, depth, ours, theirs, mode) in SCENARIOS {
+        let name = format!("{name}, depth {depth}");
+        if !plan.wants(&format!("throughput: {name};")) {
+            continue;
+        }
+        let contenders = servers::ALL.map(|kind| {
+            Contender::new(kind, depth, if kind == Kind::Tuttidb { ours } else { theirs }, mode)
+        });
+        let rounds = plan.repeat(|| contenders.each_ref().map(|contender| contender.turn(TURN)));
+        let of = |figure: &dyn Fn(&[Turn; 3]) -> f64| median(rounds.iter().map(figure));
+        let better = if of(&|turns| turns[1].rate) > of(&|turns| turns[2].rate) { 1 } else { 2 };
+        let ratio = of(&|turns| turns[0].rate / turns[better].rate);
+        let [own, seven, eight] = [0, 1, 2].map(|index| of(&|turns| turns[index].rate) / 1000.0);
+        let p99 = of(&|turns| turns[0].p99 / turns[better].p99);
+        let [busy, their_busy] = [0, better].map(|index| of(&|turns| turns[index].busy) * 100.0);
+        rows.push(format!("{name} | **{ratio:.2}** | {own:.0} | {seven:.0} | {eight:.0} | {p99:.2} | {busy:.0}% / {their_busy:.0}%"));
+        bars.push((name, ratio));
+    }
+    print_table(
+        "Work | Ratio | tuttidb, k/s | Redis 7, k/s | Redis 8, k/s | p99 ratio | Server busy",
+        &rows,
+    );
+    bars
+}

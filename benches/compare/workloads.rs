@@ -1,0 +1,108 @@
+//! What the connections send.
+
+use fastrand::Rng;
+
+use crate::load::{Exchange, Measured, fill};
+use crate::support::Client;
+
+pub const KEYS: usize = 100_000;
+pub const VALUE: &str = "sixteen-bytes-16";
+const TRANSFER_SCRIPT: &str =
+    "redis.call('DECRBY', KEYS[1], ARGV[1]) return redis.call('INCRBY', KEYS[2], ARGV[1])";
+
+/// Twelve bytes.
+pub fn key(index: usize) -> String {
+    format!("key:{index:08}")
+}
+
+#[derive(Clone, Copy)]
+pub struct Workload {
+    /// One operation. Commands are set apart by `;`, and a `|` waits for the replies so far. `A` and
+    /// `B` stand for random keys, `H` for one of four, `N` for a number below 16, `V` for a value,
+    /// `M` for one of 16 members and `S` for the script.
+    pub operation: &'static str,
+    /// What is run first for each key `A`.
+    pub setup: &'static str,
+}
+
+const fn on_balances(operation: &'static str) -> Workload {
+    Workload { operation, setup: "SET A 1000000000" }
+}
+
+const fn from_empty(operation: &'static str) -> Workload {
+    Workload { operation, setup: "DEL A" }
+}
+
+pub const GET: Workload = Workload { operation: "GET A", setup: "SET A V" };
+pub const SET: Workload = Workload { operation: "SET A V", setup: "SET A V" };
+pub const TRANSFER: Workload = on_balances("MULTI;DECRBY A 7;INCRBY B 7;EXEC");
+pub const ATOMIC: Workload = on_balances("MULTI;TX.ATOMIC;DECRBY A 7;INCRBY B 7;EXEC");
+pub const WATCH: Workload = on_balances("WATCH A;GET A|MULTI;SET A 1000;EXEC");
+pub const HOT_WATCH: Workload = on_balances("WATCH H;GET H|MULTI;DECRBY H 1;EXEC");
+pub const HOT_GUARD: Workload = on_balances("MULTI;TX.REQUIRE GE 1 GET H;DECRBY H 1;EXEC");
+pub const EVALSHA: Workload = on_balances("EVALSHA S 2 A B 7");
+pub const HSET: Workload = from_empty("HSET A N V");
+pub const LIST: Workload = Workload { operation: "LPUSH A V;RPOP A", setup: "RPUSH A V V V V" };
+pub const SADD: Workload = from_empty("SADD A M");
+pub const ZADD: Workload = from_empty("ZADD A N M");
+pub const ZRANGE: Workload =
+    Workload { operation: "ZRANGE A 0 9", setup: "ZADD A 0 a 1 b 2 c 3 d 4 e 5 f 6 g 7 h 8 i 9 j" };
+pub const XADD: Workload = from_empty("XADD A * field V");
+
+impl Workload {
+    /// Fills the server, and returns each connection's script.
+    pub fn prepare(
+        self,
+        client: &mut Client,
+        connections: usize,
+        depth: usize,
+    ) -> Vec<Vec<Exchange>> {
+        /// The operations of all connections together, before they repeat.
+        const OPERATIONS: usize = 4 * KEYS;
+        let digest = client.text(&format!("SCRIPT LOAD \"{TRANSFER_SCRIPT}\"")).unwrap();
+        let spell = |template: &str, first: usize, rng: &mut Rng| {
+            let word = |word: &str| match word {
+                "A" => key(first),
+                "B" => key(rng.usize(..KEYS)),
+                "H" => key(first % 4),
+                "N" => rng.u8(..16).to_string(),
+                "V" => VALUE.into(),
+                "M" => format!("member:{}", rng.u8(..16)),
+                "S" => digest.clone(),
+                _ => word.into(),
+            };
+            template.split(' ').map(word).collect::<Vec<_>>().join(" ")
+        };
+        fill(client, KEYS, |index| spell(self.setup, index, &mut Rng::with_seed(0)));
+
+        let rng = &mut Rng::with_seed(1);
+        let script = |_| {
+            let mut script = Vec::new();
+            for _ in 0..OPERATIONS / connections / depth {
+                script.push(Exchange::default());
+                for _ in 0..depth {
+                    let first = rng.usize(..KEYS);
+                    for (stage, commands) in self.operation.split('|').enumerate() {
+                        // In a pipeline nothing waits.
+                        script.extend((stage > 0 && depth == 1).then(Exchange::default));
+                        let exchange = script.last_mut().unwrap();
+                        commands
+                            .split(';')
+                            .for_each(|command| exchange.add(&spell(command, first, rng)));
+                    }
+                }
+            }
+            script
+        };
+        (0..connections).map(script).collect()
+    }
+
+    /// Operations a second. A transaction counts only if it commits.
+    pub fn rate(self, measured: &Measured) -> f64 {
+        if self.operation.ends_with("EXEC") {
+            measured.arrays
+        } else {
+            measured.replies / self.operation.split(';').count() as f64
+        }
+    }
+}

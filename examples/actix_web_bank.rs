@@ -1,0 +1,93 @@
+//! An HTTP service for accounts and transfers. Its workers share one database, which redis-cli can
+//! inspect while it runs.
+//!
+//! ```text
+//! cargo run --release --example actix_web_bank [HTTP_PORT [REDIS_PORT]]
+//! curl localhost:8080/accounts --json '{"name": "a", "balance": 100}'
+//! curl localhost:8080/accounts --json '{"name": "b", "balance": 0}'
+//! curl localhost:8080/transfers --json '{"from": "a", "to": "b", "amount": 60}'
+//! curl localhost:8080/accounts/b
+//! redis-cli -p 6380 HGETALL balances
+//! ```
+
+use std::net::TcpListener;
+
+use actix_web::error::ErrorServiceUnavailable as unavailable;
+use actix_web::web::{Data, Json, Path};
+use actix_web::{App, HttpResponse, HttpServer, Result, get, post};
+use serde::{Deserialize, Serialize};
+use tuttidb::{Compare, Database, Outcome, Settings};
+
+#[derive(Deserialize, Serialize)]
+struct Account {
+    name: String,
+    balance: u64,
+}
+
+#[derive(Deserialize)]
+struct Transfer {
+    from: String,
+    to: String,
+    amount: std::num::NonZeroU32,
+}
+
+#[post("/accounts")]
+async fn open(db: Data<Database>, Json(account): Json<Account>) -> Result<HttpResponse> {
+    let mut conn = db.connect().await.map_err(unavailable)?;
+    let is_new = conn.call(("HSETNX", "balances", &account.name, account.balance)).await;
+    Ok(match is_new.map_err(unavailable)? {
+        true => HttpResponse::Created().json(account),
+        false => HttpResponse::Conflict().body("the account exists\n"),
+    })
+}
+
+#[get("/accounts/{name}")]
+async fn show(db: Data<Database>, name: Path<String>) -> Result<HttpResponse> {
+    let (mut conn, name) = (db.connect().await.map_err(unavailable)?, name.into_inner());
+    Ok(match conn.call(("HGET", "balances", &name)).await.map_err(unavailable)? {
+        Some(balance) => HttpResponse::Ok().json(Account { name, balance }),
+        None => HttpResponse::NotFound().body("no such account\n"),
+    })
+}
+
+#[post("/transfers")]
+async fn transfer(db: Data<Database>, Json(transfer): Json<Transfer>) -> Result<HttpResponse> {
+    let mut conn = db.connect().await.map_err(unavailable)?;
+    let (from, to, amount) = (&transfer.from, &transfer.to, i64::from(transfer.amount.get()));
+    let outcome = conn
+        .transaction()
+        .require(Compare::Eq, 1, ("HEXISTS", "balances", from))
+        .require(Compare::Eq, 1, ("HEXISTS", "balances", to))
+        .require(Compare::Ge, amount, ("HGET", "balances", from))
+        .queue(("HINCRBY", "balances", from, -amount))
+        .queue(("HINCRBY", "balances", to, amount))
+        .exec()
+        .await;
+    Ok(match outcome.map_err(unavailable)? {
+        Outcome::Committed(_) => HttpResponse::Ok().body("done\n"),
+        Outcome::ConditionFailed { position: 3, .. } => {
+            HttpResponse::Conflict().body("not enough money\n")
+        }
+        Outcome::ConditionFailed { .. } => HttpResponse::NotFound().body("no such account\n"),
+        // The credit overflowed, and the debit has been undone.
+        _ => HttpResponse::UnprocessableEntity().body("the balance would be too large\n"),
+    })
+}
+
+#[actix_web::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let listen = |argument, default| -> Result<_, Box<dyn std::error::Error>> {
+        let port = std::env::args().nth(argument).map_or(Ok(default), |port| port.parse())?;
+        Ok(TcpListener::bind(("127.0.0.1", port))?)
+    };
+    let (http, resp) = (listen(1, 8080)?, listen(2, 6380)?);
+    println!("HTTP on {}, redis-cli on {}", http.local_addr()?, resp.local_addr()?);
+
+    // It is opened here, because whatever the factory below starts exists once for each worker.
+    let db = Data::new(Database::open(Settings::default()).await?);
+    db.serve(resp)?;
+    let shared = db.clone();
+    let factory = move || App::new().app_data(shared.clone()).service((open, show, transfer));
+    HttpServer::new(factory).workers(4).listen(http)?.run().await?;
+    Ok(db.shutdown().await?)
+}

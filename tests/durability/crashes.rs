@@ -1,0 +1,188 @@
+//! A crash before every operation on the disk.
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use crate::disk::{Disk, Operation};
+use crate::support::{Client, seed, wait_until};
+use crate::{count_whole, transaction};
+
+/// How many transactions have been answered, and how many of them are promised to be on disk.
+#[derive(Default)]
+struct Promises {
+    answered: AtomicUsize,
+    durable: AtomicUsize,
+}
+
+/// Runs a series with two rewrites, a transaction between each two of their operations.
+fn workload(disk: &Disk, policy: &str, promises: &Promises, turns: &AtomicUsize) {
+    let server = disk.serve(&[("appendfsync", policy)]);
+    let (mut client, mut number) = (server.client(), 0);
+    let mut next = |client: &mut Client| {
+        number += 1;
+        let is_durable = number % 3 == 0;
+        assert!(
+            client
+                .run(&transaction(number, if is_durable { "TX.DURABLE\n" } else { "" }))
+                .starts_with('*')
+        );
+        promises.answered.store(number, SeqCst);
+        if is_durable
+            || policy == "always"
+            || (number % 7 == 0 && client.run("WAITAOF 1 0 0") == "*2 :1 :0")
+        {
+            promises.durable.store(number, SeqCst);
+        }
+        server.advance(300);
+        turns.fetch_add(1, SeqCst);
+    };
+    for _ in 0..2 {
+        (0..4).for_each(|_| next(&mut client));
+        client.run("BGREWRITEAOF");
+        while client.info("aof_rewrite_in_progress") == "1" {
+            next(&mut client);
+        }
+    }
+    (0..4).for_each(|_| next(&mut client));
+    assert_eq!(client.info("aof_rewrites"), "2");
+    server.stop();
+    promises.durable.store(number, SeqCst);
+}
+
+#[test]
+fn every_crash_leaves_whole_transactions_and_all_that_was_promised() {
+    let mut rng = fastrand::Rng::with_seed(seed());
+    for policy in ["always", "everysec", "no"] {
+        let (disk, promises) = (Disk::default(), Arc::new(Promises::default()));
+        let (moments, turns) = (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicUsize::new(0)));
+        let record = {
+            let (disk, promises, moments) = (disk.clone(), promises.clone(), moments.clone());
+            move || {
+                let (answered, durable) =
+                    (promises.answered.load(SeqCst), promises.durable.load(SeqCst));
+                moments.lock().unwrap().push((disk.state(), answered, durable));
+            }
+        };
+        let (on_operation, seen) = (record.clone(), turns.clone());
+        disk.on_each(move |_, path| {
+            let turn = seen.load(SeqCst);
+            while turn > 0 && !path.ends_with("incr.aof") && seen.load(SeqCst) == turn {
+                thread::yield_now();
+            }
+            on_operation();
+            true
+        });
+        workload(&disk, policy, &promises, &turns);
+        record();
+
+        for (index, (state, answered, durable)) in moments.lock().unwrap().iter().enumerate() {
+            let crashes = [
+                ("a kill", state.clone(), answered),
+                ("a loss of all unsynced data", state.after_power_loss(|_| 0), durable),
+                ("a loss of some", state.after_power_loss(|len| rng.usize(..=len)), durable),
+            ];
+            for (crash, state, promised) in crashes {
+                let context = format!("{policy}: {crash} before operation {index}");
+                let server = Disk::from(state)
+                    .try_serve(&[])
+                    .unwrap_or_else(|error| panic!("{context}: {error}"));
+                let count = count_whole(&mut server.client());
+                assert!(count >= *promised, "{context}: {count} of {promised} are left");
+            }
+        }
+    }
+}
+
+/// Holds up each sync of the log until it is given a pass, and counts those that have begun.
+fn meter_syncs(disk: &Disk) -> (Arc<AtomicUsize>, Arc<AtomicUsize>) {
+    let (begun, passes) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(0)));
+    let counters = (begun.clone(), passes.clone());
+    disk.on_each(move |operation, _| {
+        if operation == Operation::Sync {
+            let number = begun.fetch_add(1, SeqCst);
+            wait_until("the sync may go on", || passes.load(SeqCst) > number);
+        }
+        true
+    });
+    counters
+}
+
+#[test]
+fn durable_transactions_share_syncs_and_hold_up_nobody_else() {
+    let disk = Disk::default();
+    let server = disk.serve(&[("appendfsync", "no")]);
+    let ((begun, passes), mut other) = (meter_syncs(&disk), server.client());
+    let mut clients: Vec<Client> = (0..50).map(|_| server.client()).collect();
+    for client in &mut clients {
+        client.run("MULTI\nTX.DURABLE\nINCR n");
+        client.send("EXEC");
+    }
+    wait_until("all have run", || other.int("GET n") == 50);
+    assert_eq!(other.run("SET other 1"), "+OK");
+    clients.iter().for_each(|client| assert!(!client.has_input()));
+
+    passes.store(usize::MAX, SeqCst);
+    clients.iter_mut().for_each(|client| assert!(client.read_text().starts_with("*2 +OK")));
+    assert!(begun.load(SeqCst) <= 2);
+    assert_eq!(disk.crashed().serve(&[]).client().int("GET n"), 50);
+}
+
+#[test]
+fn under_always_nothing_is_revealed_before_its_sync() {
+    let disk = Disk::default();
+    let server = disk.serve(&[("appendfsync", "always"), ("notify-keyspace-events", "KA")]);
+    let [mut writer, mut reader, mut subscriber, mut observer] = [(); 4].map(|()| server.client());
+    subscriber.run("SUBSCRIBE __keyspace@0__:k");
+    let (begun, passes) = meter_syncs(&disk);
+    writer.send("SET k 1");
+    wait_until("the sync has begun", || begun.load(SeqCst) == 1);
+    reader.send("GET k");
+    observer.wait_for_info("keyspace_hits", "1");
+    assert!(![&writer, &reader, &subscriber].iter().any(|client| client.has_input()));
+
+    passes.store(usize::MAX, SeqCst);
+    assert_eq!([writer.read_text(), reader.read_text()], ["+OK", "$1 1"]);
+    assert!(subscriber.read_text().ends_with("$3 set"));
+}
+
+#[test]
+fn everysec_syncs_unless_a_snapshot_asks_it_not_to() {
+    let disk = Disk::default();
+    let server = disk.serve(&[("no-appendfsync-on-rewrite", "yes")]);
+    let (mut client, passes) = (server.client(), Arc::new(AtomicUsize::new(0)));
+    let may_pass = passes.clone();
+    disk.on_each(move |_, path| {
+        wait_until("the snapshot may go on", || {
+            !path.ends_with(".rdb") || may_pass.load(SeqCst) > 0
+        });
+        true
+    });
+    client.run("BGSAVE\nSET k 1");
+    server.advance(1000);
+    client.run("PING");
+    assert_eq!(client.info("aof_fsyncs"), "0");
+    passes.store(1, SeqCst);
+    client.wait_for_info("aof_unsynced_bytes", "0");
+    assert_eq!(disk.crashed().serve(&[]).client().int("GET k"), 1);
+}
+
+#[test]
+fn a_log_turned_on_at_run_time_has_the_data_from_before() {
+    let disk = Disk::default();
+    let server = disk.serve(&[("appendonly", "no")]);
+    let mut client = server.client();
+    client.run(&transaction(1, ""));
+    client.run("CONFIG SET appendonly yes");
+    assert!(client.run(&transaction(2, "TX.DURABLE\n")).starts_with('*'));
+    assert_eq!(count_whole(&mut disk.crashed().serve(&[]).client()), 2);
+
+    client.run(&transaction(3, ""));
+    client.run("CONFIG SET appendonly no");
+    client.run(&transaction(4, ""));
+    assert_eq!(count_whole(&mut disk.crashed().serve(&[]).client()), 3);
+
+    client.run("CONFIG SET appendonly yes");
+    server.stop();
+    assert_eq!(count_whole(&mut disk.crashed().serve(&[]).client()), 4);
+}

@@ -1,0 +1,103 @@
+//! A disk that refuses writes and syncs.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use crate::disk::{Disk, Operation};
+use crate::{count_whole, rewrite, transaction};
+
+const REFUSED: &str = "-MISCONF Errors writing to the AOF file: injected fault";
+
+#[test]
+fn a_write_that_the_log_cannot_take_is_undone_and_refused() {
+    let disk = Disk::default();
+    let server = disk.serve(&[("notify-keyspace-events", "KA")]);
+    let [mut client, mut waiter, mut subscriber] = [(); 3].map(|()| server.client());
+    client.run(&transaction(1, ""));
+    subscriber.run("SUBSCRIBE __keyspace@0__:queue");
+    waiter.send("BLPOP queue 0");
+    client.wait_for_info("blocked_clients", "1");
+
+    disk.on_each(|operation, _| operation != Operation::Write);
+    client.send("RPUSH queue job\nLLEN numbers\nPING");
+    assert_eq!([(); 3].map(|()| client.read_text()), [REFUSED, REFUSED, "+PONG"]);
+    assert_eq!(waiter.read_text(), REFUSED);
+    assert_eq!(subscriber.run("PING"), "*2 $4 pong $0");
+    assert_eq!(client.run("SET k 1"), REFUSED);
+    assert_eq!(client.run("EXISTS queue k"), ":0");
+    assert_eq!(client.info("aof_last_write_status"), "err");
+
+    disk.mend();
+    server.advance_until("writes resume", || client.info("aof_last_write_status") == "ok");
+    client.run(&transaction(2, "TX.DURABLE\n"));
+    let after = disk.crashed().serve(&[("aof-load-truncated", "no")]);
+    assert_eq!((count_whole(&mut after.client()), after.client().int("EXISTS queue k")), (2, 0));
+}
+
+#[test]
+fn a_failed_sync_is_never_trusted_again() {
+    let disk = Disk::default();
+    let server = disk.serve(&[("appendfsync", "no")]);
+    let mut client = server.client();
+    client.run(&transaction(1, ""));
+    disk.on_each(|operation, _| operation != Operation::Sync);
+    assert!(
+        client.run(&transaction(2, "TX.DURABLE\n")).starts_with("-IOERR the outcome is unknown")
+    );
+    assert_eq!(client.run("SET k 1"), REFUSED);
+
+    disk.mend();
+    server.advance_until("writes resume", || client.info("aof_last_write_status") == "ok");
+    assert!(client.run(&transaction(3, "TX.DURABLE\n")).starts_with('*'));
+    assert_eq!(count_whole(&mut disk.crashed().serve(&[]).client()), 3);
+}
+
+#[test]
+fn one_failure_anywhere_in_a_rewrite_loses_nothing() {
+    for failing in 0.. {
+        let (disk, operations) = (Disk::default(), Arc::new(AtomicUsize::new(0)));
+        let server = disk.serve(&[("appendfsync", "always")]);
+        let (mut client, counter) = (server.client(), operations.clone());
+        client.run(&transaction(1, ""));
+        disk.on_each(move |_, _| counter.fetch_add(1, SeqCst) != failing);
+        rewrite(&mut client);
+        if operations.load(SeqCst) <= failing {
+            return assert!(failing > 10);
+        }
+        server.advance_until("writes are taken", || client.info("aof_last_write_status") == "ok");
+        assert!(client.run(&transaction(2, "")).starts_with('*'));
+        for after in [disk.crashed(), Disk::from(disk.state())] {
+            assert_eq!(count_whole(&mut after.serve(&[]).client()), 2, "operation {failing}");
+        }
+    }
+}
+
+#[test]
+fn a_snapshot_that_fails_keeps_the_old_one_and_stops_writes() {
+    let (disk, settings) = (Disk::default(), [("appendonly", "no"), ("save", "3600 1")]);
+    let server = disk.serve(&settings);
+    let mut client = server.client();
+    client.run("SET k old\nSAVE\nSET k new");
+    disk.on_each(|operation, _| operation != Operation::Write);
+    assert_eq!(
+        client.run("MULTI\nSAVE\nPING\nEXEC"),
+        "*2 -ERR cannot save dump.rdb: injected fault +PONG"
+    );
+    assert_eq!(client.run("SHUTDOWN"), "-ERR Errors trying to SHUTDOWN. Check logs.");
+    client.run("BGSAVE");
+    client.wait_for_info("rdb_last_bgsave_status", "err");
+    assert!(client.run("SET k 1").starts_with("-MISCONF"));
+    assert_eq!(disk.crashed().serve(&settings).client().run("GET k"), "$3 old");
+
+    disk.mend();
+    server.advance_until("writes resume", || client.run("SET other 1") == "+OK");
+    assert_eq!(disk.crashed().serve(&settings).client().run("GET k"), "$3 new");
+}
+
+#[test]
+fn a_start_that_cannot_write_its_log_fails() {
+    let disk = Disk::default();
+    disk.on_each(|operation, _| operation != Operation::Rename);
+    let error = disk.try_serve(&[]).err().unwrap().to_string();
+    assert_eq!(error, "cannot write the log in /data/appendonlydir: injected fault");
+}

@@ -1,0 +1,151 @@
+//! Memory limits, and clients that are slow or greedy.
+
+use std::io::Write;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tempfile::TempDir;
+
+use crate::support::{Client, Process, Server};
+
+fn fill(client: &mut Client, prefix: &str, count: usize, options: &str) {
+    let value = "v".repeat(1000);
+    let commands: String =
+        (0..count).map(|index| format!("SET {prefix}{index} {value} {options}\n")).collect();
+    client.run(&commands);
+}
+
+fn count(client: &mut Client, prefix: &str) -> usize {
+    client.run(&format!("KEYS {prefix}*")).matches(prefix).count()
+}
+
+#[test]
+fn each_policy_evicts_the_keys_that_it_should() {
+    for scope in ["allkeys", "volatile"] {
+        for order in ["lru", "lfu", "random", "ttl"]
+            .into_iter()
+            .filter(|order| *order != "ttl" || scope == "volatile")
+        {
+            let policy = format!("{scope}-{order}");
+            let server = Server::with(&[("maxmemory-policy", &policy), ("appendonly", "yes")]);
+            let mut client = server.client();
+            fill(&mut client, "lasting", 100, "");
+            fill(&mut client, "cold", 700, "EX 1000");
+            server.advance(5000);
+            fill(&mut client, "hot", 100, "EX 9000");
+            fill(&mut client, "hot", 100, "EX 9000");
+            client.run("CONFIG SET maxmemory 500kb");
+            let [lasting, cold, hot] =
+                ["lasting", "cold", "hot"].map(|prefix| count(&mut client, prefix));
+            assert!(client.info("used_memory").parse::<usize>().unwrap() <= 500 << 10, "{policy}");
+            assert!((200..500).contains(&cold), "{policy} left {cold}");
+            assert_eq!(
+                (lasting == 100, hot >= 95),
+                (scope == "volatile", order != "random"),
+                "{policy}"
+            );
+
+            let after = Server::open(server.stop(), &[("appendonly", "yes")]).unwrap();
+            assert_eq!(after.client().int("DBSIZE") as usize, lasting + cold + hot);
+        }
+    }
+}
+
+#[test]
+fn with_nothing_to_evict_writes_are_refused_but_deletes_are_not() {
+    for policy in ["noeviction", "volatile-lru"] {
+        let server = Server::with(&[("maxmemory", "100kb"), ("maxmemory-policy", policy)]);
+        let mut client = server.client();
+        client.run("SETRANGE big 200000 x");
+        assert!(client.run("SET k 1").starts_with("-OOM"));
+        assert_eq!(client.run("DEL big\nSET k 1"), "+OK");
+    }
+}
+
+#[test]
+fn eviction_waits_for_the_end_of_exec_and_aborts_watchers() {
+    let server = Server::with(&[("maxmemory", "100kb"), ("maxmemory-policy", "volatile-ttl")]);
+    let (mut client, mut watcher) = (server.client(), server.client());
+    watcher.run("SET k 1 EX 100\nWATCH k");
+    assert_eq!(
+        client.run("MULTI\nSETRANGE big 200000 x\nEXPIRE big 999\nGET k\nEXEC"),
+        "*3 :200001 :1 $1 1"
+    );
+    assert_eq!(watcher.run("MULTI\nEXEC"), "*-1");
+    assert!(watcher.run("TX.WHY").ends_with("$5 event $7 evicted"));
+}
+
+#[test]
+fn a_watch_over_the_limit_is_refused_and_dooms_its_transaction() {
+    let server = Server::with(&[("max-watched-keys", "2")]);
+    let mut client = server.client();
+    assert_eq!(
+        client.run("WATCH a b a c"),
+        "-ERR a connection may watch at most 2 keys (max-watched-keys)"
+    );
+    assert_eq!([client.run("MULTI\nEXEC"), client.run("WATCH a b\nMULTI\nEXEC")], ["*-1", "*0"]);
+}
+
+#[test]
+fn connections_are_limited_in_number_and_in_idle_time() {
+    let server = Server::with(&[("maxclients", "3"), ("timeout", "10")]);
+    let [mut idle, mut subscriber, mut blocked] = [(); 3].map(|()| server.client());
+    subscriber.run("SUBSCRIBE a");
+    blocked.send("BLPOP l 0");
+    idle.wait_for_info("blocked_clients", "1");
+    assert_eq!(server.client().read_text(), "-ERR max number of clients reached");
+    server.advance(11_000);
+    assert!(idle.is_closed());
+    assert_eq!(server.client().info("connected_clients"), "3");
+}
+
+#[test]
+fn a_reply_over_the_limit_ends_the_connection_but_not_the_transaction() {
+    let server = Server::with(&[("client-output-buffer-limit", "normal 1mb 0 0")]);
+    let mut client = server.client();
+    client.run("SETRANGE big 400000 x");
+    assert_eq!(client.try_run("MULTI\nGET big\nGET big\nGET big\nSET done 1\nEXEC"), None);
+    assert_eq!(server.client().try_run("MGET big big big"), None);
+    assert_eq!(server.client().int("GET done"), 1);
+}
+
+/// The process may have 700 MB of data, and each of the clients here would take more if it could.
+#[test]
+fn a_server_with_capped_memory_outlasts_greedy_clients() {
+    let (dir, (_, descriptors)) =
+        (TempDir::new().unwrap(), getrlimit(Resource::RLIMIT_NOFILE).unwrap());
+    setrlimit(Resource::RLIMIT_NOFILE, descriptors, descriptors).unwrap();
+    let settings =
+        ["--appendonly", "no", "--maxclients", "11000", "--client-query-buffer-limit", "64mb"];
+    let server = Process::limited(dir.path(), "-d 700000", &settings);
+    let (mut probe, megabyte) = (server.client(), "v".repeat(1 << 20));
+    probe.call(&["SET", "big", &megabyte]);
+
+    let connect = |_| {
+        let mut client = server.client();
+        client.run("PING");
+        client
+    };
+    // The other tests need descriptors too.
+    let crowd: Vec<Client> = (0..10_000.min(descriptors / 2)).map(connect).collect();
+    let mut never_reads = server.client();
+    never_reads.send(&"GET big\n".repeat(1500));
+    let mut stallers: Vec<Client> = (0..50).map(connect).collect();
+    stallers
+        .iter_mut()
+        .for_each(|it| it.stream.write_all(b"*2\r\n$3\r\nGET\r\n$500000000\r\nstart").unwrap());
+
+    let (mut endless, mut request) = (server.client(), Vec::new());
+    endless.run("MULTI");
+    tuttidb_proto::write_request(&mut request, &["SET", "k", &megabyte]);
+    assert!((0..1000).any(|_| endless.stream.write_all(&request).is_err()));
+
+    let mut subscriber = server.client();
+    subscriber.run("SUBSCRIBE news");
+    assert!(
+        (0..1000)
+            .any(|_| probe.call(&["PUBLISH", "news", &megabyte]) == crate::support::Reply::Int(0))
+    );
+
+    probe.wait_for_info("connected_clients", &(crowd.len() + 52).to_string());
+    assert_eq!(probe.run("MULTI\nINCR n\nEXEC"), "*1 :1");
+}

@@ -1,0 +1,133 @@
+//! The binary: where it listens, how it fails to start, and how it stops.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+use crate::support::{Client, Process, TUTTIDB};
+
+fn ping(mut stream: impl Read + Write) {
+    let mut reply = [0; 7];
+    stream.write_all(b"PING\r\n").and_then(|()| stream.read_exact(&mut reply)).unwrap();
+    assert_eq!(&reply, b"+PONG\r\n");
+}
+
+/// The one line with which it refuses to start.
+pub fn refusal(dir: &TempDir, args: &[&str]) -> String {
+    let output = Command::new(TUTTIDB).args(args).current_dir(dir).output().unwrap();
+    let error = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.code() == Some(1) && error.lines().count() == 1, "{error}");
+    error.trim_end().into()
+}
+
+#[test]
+fn a_busy_port_is_one_clear_line() {
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = taken.local_addr().unwrap().port().to_string();
+    let error = refusal(&TempDir::new().unwrap(), &["--port", &port]);
+    assert!(error.starts_with(&format!(
+        "tuttidb: cannot listen on 127.0.0.1:{port}: Address already in use"
+    )));
+}
+
+#[test]
+fn a_signal_stops_it_cleanly_and_its_files_go() {
+    let dir = TempDir::new().unwrap();
+    for (signal, count) in [(Signal::SIGINT, 1), (Signal::SIGTERM, 2)] {
+        let mut server = Process::tuttidb(
+            dir.path(),
+            &["--unixsocket", "s", "--pidfile", "p", "--daemonize", "yes"],
+        );
+        ping(UnixStream::connect(dir.path().join("s")).unwrap());
+        assert_eq!(
+            std::fs::read_to_string(dir.path().join("p")).unwrap(),
+            format!("{}\n", server.id())
+        );
+        assert!(server.log().contains("stays in the foreground"));
+        assert_eq!(server.client().int("INCR n"), count);
+        server.signal(signal);
+        assert!(server.wait().success());
+        assert!(!dir.path().join("s").exists() && !dir.path().join("p").exists());
+    }
+}
+
+#[test]
+fn it_serves_on_ipv6_where_the_machine_has_that() {
+    let (dir, has_ipv6) = (TempDir::new().unwrap(), TcpListener::bind("[::1]:0").is_ok());
+    let server = Process::tuttidb(dir.path(), &["--bind", "127.0.0.1", "-::1"]);
+    assert_eq!(TcpStream::connect(("::1", server.address.port())).map(ping).is_ok(), has_ipv6);
+}
+
+#[test]
+fn it_tells_systemd_when_it_is_ready() {
+    let dir = TempDir::new().unwrap();
+    let (path, mut message) = (dir.path().join("notify"), [0; 64]);
+    let systemd = UnixDatagram::bind(&path).unwrap();
+    let command = || {
+        let mut command = Command::new(TUTTIDB);
+        command.env("NOTIFY_SOCKET", &path);
+        command
+    };
+    let _server = Process::start_with(dir.path(), command).unwrap();
+    let len = systemd.recv(&mut message).unwrap();
+    assert_eq!(&message[..len], b"READY=1\n");
+}
+
+#[test]
+fn running_out_of_descriptors_only_pauses_accepting() {
+    let dir = TempDir::new().unwrap();
+    let server = Process::limited(dir.path(), "-n 48", &[]);
+    let mut first = server.client();
+    first.run("PING");
+    let mut crowd: Vec<Client> = (0..60).map(|_| server.client()).collect();
+    crate::support::wait_until("it has said so", || {
+        server.log().contains("cannot accept connections")
+    });
+    assert_eq!(first.run("SET k 1"), "+OK");
+    let mut last = crowd.pop().unwrap();
+    drop(crowd);
+    assert_eq!(last.run("GET k"), "$1 1");
+}
+
+#[test]
+fn a_real_write_that_fails_is_refused_and_leaves_a_sound_log() {
+    let (dir, mut count) = (TempDir::new().unwrap(), 0);
+    let server = Process::limited(dir.path(), "-f 64", &["--save", ""]);
+    let (mut client, push) = (server.client(), format!("RPUSH l {}", "v".repeat(5000)));
+    while !client.run(&push).starts_with("-MISCONF") {
+        count += 1;
+    }
+    assert_eq!(client.int("LLEN l"), count);
+    drop(server);
+    assert_eq!(Process::tuttidb(dir.path(), &[]).client().int("LLEN l"), count);
+}
+
+#[cfg(feature = "metrics")]
+#[test]
+fn metrics_and_health_are_served_over_http() {
+    let server = crate::support::Server::start();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    server.database.serve_metrics(listener).unwrap();
+    let get = |path: &str| {
+        let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+        write!(stream, "GET {path} HTTP/1.1\r\nHost: here\r\n\r\n").unwrap();
+        stream.read_to_string(&mut response).map(|_| response).unwrap()
+    };
+    assert!(
+        get("/health").starts_with("HTTP/1.1 200") && get("/other").starts_with("HTTP/1.1 404")
+    );
+    server.client().run("MULTI\nSET k 1\nEXEC");
+    let page = get("/metrics");
+    for line in [
+        "commands_total{command=\"set\"} 1",
+        "transactions_total{outcome=\"committed\"} 1",
+        "mailbox_delay_seconds_count 1",
+    ] {
+        assert!(page.contains(&format!("\ntuttidb_{line}\n")), "{page}");
+    }
+}
