@@ -1,0 +1,102 @@
+"""Clients and replicas over TLS, with certificates from OpenSSL."""
+
+import os
+
+import pytest
+import redis
+from servers import HOST, Process, Tuttidb, free_port, run, wait_until
+
+
+@pytest.fixture(scope="module")
+def pem(tmp_path_factory):
+    """`server` and `client` are signed by `authority`, and `stranger` by `unknown`."""
+    directory = tmp_path_factory.mktemp("certificates")
+
+    def issue(name, issuer=None):
+        words = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -days 2"
+        words += f" -subj /CN={name} -keyout {name}.key -out {name}.crt"
+        if issuer:
+            words += f" -CA {issuer}.crt -CAkey {issuer}.key -addext subjectAltName=IP:{HOST}"
+            words += " -addext basicConstraints=CA:FALSE"
+        run(*words.split(), cwd=directory)
+
+    issue("authority")
+    issue("server", "authority")
+    issue("client", "authority")
+    issue("unknown")
+    issue("stranger", "unknown")
+    return directory
+
+
+def tls_flags(pem, port, authority="authority"):
+    return [
+        *("--tls-port", port, "--tls-ca-cert-file", pem / f"{authority}.crt"),
+        *("--tls-cert-file", pem / "server.crt", "--tls-key-file", pem / "server.key"),
+    ]
+
+
+def connect(pem, port, name="client"):
+    identity = name and {"ssl_certfile": pem / f"{name}.crt", "ssl_keyfile": pem / f"{name}.key"}
+    authority = pem / "authority.crt"
+    return redis.Redis(HOST, port, ssl=True, ssl_ca_certs=authority, retry=None, **identity or {})
+
+
+@pytest.fixture
+def port(launch, pem):
+    port = free_port()
+    launch(Tuttidb, *tls_flags(pem, port))
+    return port
+
+
+def test_redis_cli_runs_a_transaction(pem, port):
+    identity = ["--cacert", "authority.crt", "--cert", "client.crt", "--key", "client.key"]
+    command = ["redis-cli", "-h", HOST, "-p", port, "--tls", *identity]
+    output = run(*command, cwd=pem, input="MULTI\nINCRBY n 7\nEXEC\n")
+    assert output.split() == ["OK", "QUEUED", "7"]
+
+
+def test_redis_py_exchanges_a_value_of_many_records(pem, port):
+    value = os.urandom(3_000_000)
+    assert connect(pem, port).pipeline().set("key", value).get("key").execute() == [True, value]
+
+
+@pytest.mark.parametrize("name", [None, "stranger"])
+def test_a_client_without_a_valid_certificate_is_refused(pem, port, name):
+    with pytest.raises(redis.ConnectionError):
+        connect(pem, port, name).set("key", 1)
+    assert connect(pem, port).dbsize() == 0
+
+
+def test_a_client_without_tls_is_refused(pem, port):
+    with pytest.raises((redis.ConnectionError, redis.InvalidResponse)):
+        redis.Redis(HOST, port, retry=None).set("key", 1)
+    assert connect(pem, port).dbsize() == 0
+
+
+@pytest.mark.parametrize("pair", ["tuttidb-tuttidb", "redis-tuttidb", "tuttidb-redis"])
+def test_a_replica_follows_over_tls(launch, pem, pair):
+    def start(kind, *more):
+        port = free_port()
+        flags = [*tls_flags(pem, port), "--tls-replication", "yes", *more]
+        if kind == "redis":
+            command = [os.environ["REDIS_7"], "--bind", HOST, "--port", 0, *flags]
+            launch(Process, [*command, "--repl-diskless-sync-delay", 0], "Ready to accept")
+        else:
+            launch(Tuttidb, *flags)
+        return port, connect(pem, port)
+
+    first, second = pair.split("-")
+    port, primary = start(first)
+    primary.set("snapshot", 1)
+    _, replica = start(second, "--replicaof", HOST, port)
+    wait_until("the link is up", lambda: replica.info()["master_link_status"] == "up")
+    primary.set("stream", 2)
+    assert primary.wait(1, 0) == 1
+    assert replica.mget("snapshot", "stream") == [b"1", b"2"]
+
+
+def test_a_replica_refuses_a_primary_that_it_cannot_verify(launch, pem, port):
+    flags = [*tls_flags(pem, free_port(), "unknown"), "--tls-replication", "yes"]
+    replica = launch(Tuttidb, *flags, "--replicaof", HOST, port)
+    wait_until("it says why", lambda: "invalid peer certificate" in replica.log.read_text())
+    assert replica.client().info()["master_link_status"] == "down"
