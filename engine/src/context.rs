@@ -49,8 +49,11 @@ impl Context<'_> {
         self.server.read_clock();
         let micros = (self.server.micros - started).max(0) as u64;
         let stats = &mut self.server.stats.commands[command.id];
-        stats.durations.add(micros);
-        stats.calls += u64::from(!self.session.is_waiting());
+        // A command that waits counts once, when it is answered.
+        if !self.session.is_waiting() {
+            stats.durations.add(micros);
+            stats.calls += 1;
+        }
         if result.is_err() {
             stats.failed += 1;
             self.out.truncate(reply_start);

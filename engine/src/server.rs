@@ -1,6 +1,7 @@
 //! Everything of the engine that is not the data itself.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use crate::HashMap;
 use crate::acl::{self, Acl};
@@ -75,6 +76,8 @@ pub struct Server {
     pub micros: i64,
     /// The memory that connections hold.
     pub client_bytes: usize,
+    /// How many large values another thread has yet to free.
+    pub garbage_in_flight: Arc<AtomicUsize>,
     /// Empty between units. Kept for its allocation.
     pub touches: Vec<Touch>,
 }
@@ -110,6 +113,7 @@ impl Server {
             started: micros / 1000,
             micros,
             client_bytes: 0,
+            garbage_in_flight: Arc::default(),
             touches: Vec::new(),
         }
     }

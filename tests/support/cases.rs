@@ -3,7 +3,7 @@
 //! A case starts at `== name` on an empty server. `A GET k -> $-1` sends a command on connection A
 //! and checks the reply, shown with each CRLF as a space. `A BLPOP k 0` only sends, and waits until
 //! the command has blocked or is answered. `A -> reply` only reads. `sleep N` moves the clock by N
-//! milliseconds.
+//! milliseconds. A lone `?` in a reply stands for one word that varies, such as an address.
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -44,7 +44,7 @@ pub fn run(server: &Server, lines: &[(usize, &str)]) -> Result<(), String> {
             || catch_unwind(AssertUnwindSafe(|| client.read_text())).unwrap_or("nothing".into());
         match expected.map(|expected| (expected, read())) {
             None => wait_until_taken(server, client),
-            Some((expected, actual)) if expected == actual => {}
+            Some((expected, actual)) if agrees(expected, &actual) => {}
             Some((expected, actual)) => {
                 return Err(format!(
                     "{number}: {action}\n  expected {expected}\n  but got  {actual}"
@@ -53,6 +53,12 @@ pub fn run(server: &Server, lines: &[(usize, &str)]) -> Result<(), String> {
         }
     }
     Ok(())
+}
+
+fn agrees(expected: &str, actual: &str) -> bool {
+    let [expected, actual] = [expected, actual].map(|text| Vec::from_iter(text.split(' ')));
+    expected.len() == actual.len()
+        && expected.iter().zip(actual).all(|(expected, word)| ["?", word].contains(expected))
 }
 
 fn wait_until_taken(server: &Server, client: &Client) {

@@ -59,7 +59,9 @@ fn set(cx: &mut Context, args: Args) -> Result {
                 }
             });
         };
-        if setting.change == Change::AtStart {
+        // Tools write back all that they have read. `user` cannot be read, nor so be probed.
+        let is_same = || setting.shape != Shape::Records && (setting.get)(&settings) == value;
+        if setting.change == Change::AtStart && !is_same() {
             return Err(failed("can't set immutable config"));
         }
         if setting.change == Change::Protected

@@ -58,6 +58,8 @@ fn restore(cx: &mut Context, args: Args) -> Result {
     cx.store.put(key, value, expiry.into(), "restore");
     cx.store.set_usage(key, idle, frequency);
     let (at, logged) = (expiry.unwrap_or(0).to_string(), rewritten.as_deref().unwrap_or(args[3]));
-    cx.store.log_as(&[b"RESTORE", key, at.as_bytes(), logged, b"REPLACE", b"ABSTTL"]);
+    let mut words = [&[b"RESTORE", key, at.as_bytes(), logged], &args[4..]].concat();
+    words.extend((expiry.is_some() && !is_absolute).then_some(&b"ABSTTL"[..]));
+    cx.store.log_as(&words);
     Ok(())
 }

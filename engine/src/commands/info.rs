@@ -1,6 +1,7 @@
 //! INFO: the server's state and counters, in sections.
 
 use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::command::{self, Args, commands};
 use crate::context::Context;
@@ -111,6 +112,10 @@ fn memory(cx: &Context, report: &mut Report) {
     }
     report.add("mem_clients_normal", cx.server.client_bytes);
     report.add("mem_replication_backlog", cx.server.replication.backlog_len());
+    let counted = cx.store.data_bytes() + cx.server.client_bytes;
+    report.add("mem_not_counted_for_evict", used - counted);
+    let unfreed = cx.store.garbage.len() + cx.server.garbage_in_flight.load(Relaxed);
+    report.add("lazyfree_pending_objects", unfreed);
     report.add_size("maxmemory", cx.server.settings.maxmemory);
     report.add("maxmemory_policy", cx.server.settings.maxmemory_policy_name());
     report.add("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
@@ -183,6 +188,7 @@ fn stats(cx: &Context, report: &mut Report) {
     report.add("sync_partial_ok", replication.partial_syncs);
     report.add("sync_partial_err", replication.refused_partial_syncs);
     report.add("total_forks", 0);
+    report.add("migrate_cached_sockets", 0);
     for (reason, count) in ["cmd", "key", "auth", "channel"].iter().zip(acl.log.totals) {
         report.add(format!("acl_access_denied_{reason}"), count);
     }

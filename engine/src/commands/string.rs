@@ -195,8 +195,13 @@ fn set(cx: &mut Context, args: Args) -> Result {
         cx.out.bulk_or_null(cx.store.get::<Blob>(key)?);
     }
     let holds = condition.map_or(Ok(true), |condition| condition.holds(cx, key))?;
-    if holds {
-        store_string(cx, key, value, expiry);
+    match args[3..] {
+        // It is in the form that the log needs already.
+        [unit, _] if unit.eq_ignore_ascii_case(b"pxat") => {
+            cx.store.put(key, Blob::new(value), expiry, "set");
+        }
+        _ if holds => store_string(cx, key, value, expiry),
+        _ => {}
     }
     match (returns_old, holds) {
         (true, _) => {}

@@ -1,6 +1,8 @@
 //! The end of a group of batches: one write to the log, then the replies.
 
 use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use crate::error::Error;
@@ -23,8 +25,11 @@ impl Engine {
         self.sync_log();
         if !self.store.garbage.is_empty() {
             let garbage = mem::take(&mut self.store.garbage);
-            self.server.outbox.outputs.push(Output::Job(Box::new(|| {
+            let (count, in_flight) = (garbage.len(), Arc::clone(&self.server.garbage_in_flight));
+            in_flight.fetch_add(count, Relaxed);
+            self.server.outbox.outputs.push(Output::Job(Box::new(move || {
                 drop(garbage);
+                in_flight.fetch_sub(count, Relaxed);
                 None
             })));
         }

@@ -86,6 +86,7 @@ impl Engine {
                 }
             }
             Step::Exec { command, calls, flags, verdict } => {
+                cx.session.last_command = Some(command.name);
                 cx.exec(&batch.queued, &batch.queued.calls()[calls.clone()], *flags, verdict);
                 cx.count_control(command);
                 revealed = if cx.session.abort.is_none() { *flags } else { Flags::READONLY };

@@ -126,6 +126,11 @@ impl Store {
         }
     }
 
+    /// Has the last two changes count as one toward the `save` rules, as the halves of a move do.
+    pub fn count_as_one_change(&mut self) {
+        self.changes -= 1;
+    }
+
     /// Empties a database.
     pub fn flush(&mut self, db: usize) {
         self.touch_live_keys(db, db);
@@ -203,6 +208,7 @@ impl Store {
         if spent {
             self.remove_slot(slot);
             self.touch(key, "del");
+            self.changes -= u64::from(changed);
         }
         result
     }

@@ -8,6 +8,7 @@ use std::error::Error;
 use std::fmt::Write as _;
 use std::io::Write as _;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
@@ -18,6 +19,10 @@ use tuttidb_engine::{REDIS_VERSION, VERSION};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// For this long, early connections wait for the data instead of being told LOADING. Scripts take
+/// an open port for a ready server, and with little data Redis lets them.
+const LOADING_GRACE: Duration = Duration::from_millis(500);
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
@@ -83,6 +88,7 @@ async fn serve(settings: Settings) -> Result {
         ..SystemHost::default()
     };
     let database = unstable::start(settings, host)?;
+    let _ = tokio::time::timeout(LOADING_GRACE, unstable::loaded(&database)).await;
     let (addresses, _socket_file) = listeners.serve(&database)?;
     let mut pid_file = None;
     let result = tokio::select! {

@@ -89,7 +89,9 @@ fn choose_mode(
     match (broadcasts, opts_in, opts_out, current) {
         (true, false, false, _) => Ok(Mode::Broadcast),
         (true, ..) => Err(Error::new("ERR OPTIN and OPTOUT are not compatible with BCAST")),
-        (_, true, true, _) => Err(Error::new("ERR You can't use both OPTIN and OPTOUT")),
+        (_, true, true, _) => {
+            Err(Error::new("ERR You can't specify both OPTIN mode and OPTOUT mode"))
+        }
         (_, true, _, Some(Mode::OptOut)) | (_, _, true, Some(Mode::OptIn)) => {
             Err(no_switch("OPTIN/OPTOUT mode").into())
         }

@@ -145,7 +145,7 @@ fn move_item(cx: &mut Context, args: Args, from: End, to: End) -> Result<bool> {
     let Some(item) = item.map(Blob::new) else { return Ok(false) };
     // The push comes first: it alone can fail, and a list that is rotated never runs empty.
     cx.store.edit_or_create(destination, to.push_event(), |list| to.push(list, &[&item]))?;
-    pop_one(cx, source, from)
+    pop_one(cx, source, from).inspect(|_| cx.store.count_as_one_change())
 }
 
 pub fn lmove(cx: &mut Context, args: Args) -> Result {

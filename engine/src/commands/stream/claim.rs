@@ -80,7 +80,8 @@ impl Terms {
 
 pub fn xclaim(cx: &mut Context, args: Args) -> Result {
     let (to, now) = (Recipient { key: args[1], group: args[2], consumer: args[3] }, cx.store.now);
-    let latest = if is_replayed(cx.store) { i64::MAX } else { now };
+    let is_replayed = is_replayed(cx.store);
+    let latest = if is_replayed { i64::MAX } else { now };
     let (stream, slot) = find_group(cx.store.get(to.key)?, to.key, to.group)?;
     let mut terms = Terms::new(args[4], "XCLAIM", now)?;
     let ids: Vec<Id> = args[5..].iter().map_while(|arg| ids::exact(arg).ok()).collect();
@@ -106,7 +107,12 @@ pub fn xclaim(cx: &mut Context, args: Args) -> Result {
         delivery.entries.push((id, deliveries));
     }
     if terms.last_id > group.position.last_id {
-        delivery.position = Some(Position { last_id: terms.last_id, ..group.position });
+        // This is how a log spells a read by the group, which also counts toward its lag.
+        delivery.is_read = is_replayed && delivery.entries == [(terms.last_id, 1)];
+        delivery.position = Some(match delivery.is_read {
+            true => stream.advance(group.position, terms.last_id),
+            false => Position { last_id: terms.last_id, ..group.position },
+        });
     }
     terms.write_claimed(cx.out, stream, &delivery);
     delivery.make(cx.store, to, slot)

@@ -28,6 +28,8 @@ pub struct Delivery {
     pub dropped: Vec<Id>,
     /// Where the group moves, if it does.
     pub position: Option<Position>,
+    /// The group moves by reading `entries`, so a replay can work `position` out from them.
+    pub is_read: bool,
 }
 
 impl Delivery {
@@ -35,8 +37,11 @@ impl Delivery {
     pub fn make(&self, store: &mut Store, to: Recipient, group: usize) -> Result {
         let now = store.now;
         let apply = |stream: &mut Editor<Stream>| Ok(self.apply(stream, group, to.consumer, now));
-        if store.edit_unwatched(to.key, apply)? == Some(true) {
-            note_new_consumer(store, to.key, to.group, to.consumer);
+        match store.edit_unwatched(to.key, apply)? {
+            // The logged claim creates the consumer.
+            Some(true) if self.is_read => store.note_event(to.key, "xgroup-createconsumer", false),
+            Some(true) => note_new_consumer(store, to.key, to.group, to.consumer),
+            _ => {}
         }
         if store.records.enabled {
             self.log(store, to);
@@ -71,6 +76,14 @@ impl Delivery {
 
     fn log(&self, store: &mut Store, Recipient { key, group, consumer }: Recipient) {
         let time = Blob::from_int(self.time);
+        if self.is_read {
+            for id in self.entries.iter().map(|(id, _)| id.text()) {
+                let claim = [&b"XCLAIM"[..], key, group, consumer, b"0", &id, b"TIME", &time];
+                let options = [&b"RETRYCOUNT"[..], b"1", b"FORCE", b"JUSTID", b"LASTID", &id];
+                store.log_as(&[&claim[..], &options].concat());
+            }
+            return;
+        }
         for run in self.entries.chunk_by(|a, b| a.1 == b.1) {
             let count = Blob::from_int(run[0].1);
             let options = [&b"TIME"[..], &time, b"RETRYCOUNT", &count, b"FORCE", b"JUSTID"];

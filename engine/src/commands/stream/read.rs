@@ -154,7 +154,12 @@ impl<'a> Read<'a> {
             position = stream.advance(position, entry.id);
             entries.extend(self.needs_ack.then_some((entry.id, 1)));
         });
-        Delivery { entries, position: Some(position), ..Delivery::default() }
+        Delivery {
+            is_read: !entries.is_empty(),
+            entries,
+            position: Some(position),
+            ..Delivery::default()
+        }
     }
 
     fn read_history(
