@@ -2,7 +2,6 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::thread;
 
 use crate::disk::{Disk, Operation};
 use crate::support::{Client, seed, wait_until};
@@ -16,7 +15,7 @@ struct Promises {
 }
 
 /// Runs a series with two rewrites, a transaction between each two of their operations.
-fn workload(disk: &Disk, policy: &str, promises: &Promises, turns: &AtomicUsize) {
+fn workload(disk: &Disk, policy: &str, promises: &Promises, asked: &AtomicUsize) {
     let server = disk.serve(&[("appendfsync", policy)]);
     let (mut client, mut number) = (server.client(), 0);
     let mut next = |client: &mut Client| {
@@ -35,14 +34,16 @@ fn workload(disk: &Disk, policy: &str, promises: &Promises, turns: &AtomicUsize)
             promises.durable.store(number, SeqCst);
         }
         server.advance(300);
-        turns.fetch_add(1, SeqCst);
     };
     for _ in 0..2 {
         (0..4).for_each(|_| next(&mut client));
         client.run("BGREWRITEAOF");
-        while client.info("aof_rewrite_in_progress") == "1" {
-            next(&mut client);
-        }
+        wait_until("the rewrite has ended", || {
+            if asked.load(SeqCst) > promises.answered.load(SeqCst) {
+                next(&mut client);
+            }
+            client.info("aof_rewrite_in_progress") == "0"
+        });
     }
     (0..4).for_each(|_| next(&mut client));
     assert_eq!(client.info("aof_rewrites"), "2");
@@ -55,7 +56,7 @@ fn every_crash_leaves_whole_transactions_and_all_that_was_promised() {
     let mut rng = fastrand::Rng::with_seed(seed());
     for policy in ["always", "everysec", "no"] {
         let (disk, promises) = (Disk::default(), Arc::new(Promises::default()));
-        let (moments, turns) = (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicUsize::new(0)));
+        let (moments, asked) = (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicUsize::new(0)));
         let record = {
             let (disk, promises, moments) = (disk.clone(), promises.clone(), moments.clone());
             move || {
@@ -64,16 +65,17 @@ fn every_crash_leaves_whole_transactions_and_all_that_was_promised() {
                 moments.lock().unwrap().push((disk.state(), answered, durable));
             }
         };
-        let (on_operation, seen) = (record.clone(), turns.clone());
+        let (on_operation, seen, wanted) = (record.clone(), promises.clone(), asked.clone());
         disk.on_each(move |_, path| {
-            let turn = seen.load(SeqCst);
-            while turn > 0 && !path.ends_with("incr.aof") && seen.load(SeqCst) == turn {
-                thread::yield_now();
+            let answered = seen.answered.load(SeqCst);
+            if answered > 0 && !path.ends_with("incr.aof") {
+                wanted.store(answered + 1, SeqCst);
+                wait_until("another transaction has run", || seen.answered.load(SeqCst) > answered);
             }
             on_operation();
             true
         });
-        workload(&disk, policy, &promises, &turns);
+        workload(&disk, policy, &promises, &asked);
         record();
 
         for (index, (state, answered, durable)) in moments.lock().unwrap().iter().enumerate() {

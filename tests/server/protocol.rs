@@ -100,6 +100,16 @@ fn pushes_come_after_the_array_of_exec() {
 }
 
 #[test]
+fn a_client_hears_of_a_write_by_the_blocked_client_that_it_woke() {
+    let server = Server::start();
+    let (mut client, mut blocked) = (server.client(), server.client());
+    blocked.send("BLMOVE from to LEFT LEFT 0");
+    client.wait_for_info("blocked_clients", "1");
+    assert_eq!(client.run("HELLO 3\nCLIENT TRACKING ON\nLLEN to\nRPUSH from x"), ":1");
+    assert_eq!(client.read_text(), ">2 $10 invalidate *1 $2 to");
+}
+
+#[test]
 fn an_http_request_ends_the_connection_before_its_body_runs() {
     let server = Server::start();
     for head in ["POST / HTTP/1.1\r\n", "PUT / HTTP/1.1\r\nHost: x\r\n"] {

@@ -127,7 +127,7 @@ fn config_rewrite_keeps_comments_settings_and_users_but_no_password() {
             "MULTI\nCONFIG GET timeout save masterauth client-output-buffer-limit\nACL LIST\nEXEC";
         let server = Process::tuttidb(dir.path(), &[name]);
         let mut client = server.client();
-        client.run("ACL SETUSER bob on >hunter2 ~a\\'* (+get %R~b)");
+        client.run("ACL SETUSER bob on >hunter2 \"~a'*\" (+get %R~b)");
         client.run("CONFIG SET timeout 7 save '' requirepass hunter2 masterauth 'a \"b' client-output-buffer-limit 'pubsub 1 2 3'");
         assert_eq!(client.run("CONFIG REWRITE\nCONFIG REWRITE"), "+OK");
         let (before, text) =

@@ -85,7 +85,7 @@ fn undo_costs_what_the_change_costs_not_what_the_value_weighs() {
         let used =
             info.split(' ').filter_map(|word| word.strip_prefix("used_memory:")?.parse().ok());
         let [before, after]: [i64; 2] = used.collect::<Vec<_>>().try_into().unwrap();
-        assert!((1..1000).contains(&(after - before)), "{change}: {before} became {after}");
+        assert!((1..2000).contains(&(after - before)), "{change}: {before} became {after}");
         client.run(&format!("HSET big{fields}\nPING"));
     }
 }

@@ -28,7 +28,11 @@ impl Engine {
         (session.buffers, session.last_active) = (batch.buffers, self.server.now());
         while !batch.is_finished() && self.step(&mut session, &mut batch) {
             if self.server.waiters.has_ready() {
+                // What the woken do may concern this client too.
+                self.server.sessions.insert(batch.client, session);
                 self.serve_waiters();
+                let Some(same) = self.server.sessions.remove(&batch.client) else { return };
+                session = same;
             }
         }
         // Client actors must know of a lack of memory before they queue anything more.
