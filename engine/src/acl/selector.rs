@@ -154,9 +154,6 @@ impl Selector {
             }
             None => keys.push(KeyPattern { pattern, reads, writes }),
         }
-        if keys.iter().any(|key| *key.pattern == *b"*" && key.reads && key.writes) {
-            self.keys = None;
-        }
         Ok(())
     }
 

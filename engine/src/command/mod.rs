@@ -142,10 +142,18 @@ impl Command {
             (self.is(Flags::BLOCKING), "blocking"),
             (self.is(Flags::ADMIN | Flags::DANGEROUS), "dangerous"),
         ];
-        let is_help = self.name == "pubsub|help";
-        let own =
-            self.group.category.filter(|_| !is_help && (!self.is_container || self.accepts(1)));
-        own.into_iter().chain(by_flag.into_iter().filter(|(is, _)| *is).map(|(_, name)| name))
+        // Rules written for Redis must mean the same here, so its exceptions hold too.
+        let exception: Option<&[&str]> = match self.name {
+            "sort" | "sort_ro" => Some(&["set", "sortedset", "list"]),
+            "lastsave" | "role" => Some(&["admin"]),
+            "asking" | "readonly" | "readwrite" => Some(&["connection"]),
+            "pubsub|help" => Some(&[]),
+            _ if self.is_container && !self.accepts(1) => Some(&[]),
+            _ => None,
+        };
+        let usual = self.group.category.filter(|_| exception.is_none());
+        let own = exception.unwrap_or_default().iter().copied().chain(usual);
+        own.chain(by_flag.into_iter().filter(|(is, _)| *is).map(|(_, name)| name))
     }
 }
 

@@ -12,7 +12,7 @@ commands! { super::SERVER;
     "module" -2 help [] [] "" "Commands on modules, which tuttidb does not load.";
     "module|list" 2 no_modules [ADMIN NOSCRIPT] [] "" "Returns an empty list.";
     "module|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
-    "cluster" -2 no_cluster [STALE] [] "subcommand [arg [arg ...]]" "Says that there is no cluster mode.";
+    "cluster" -2 no_cluster [] [] "subcommand [arg [arg ...]]" "Says that there is no cluster mode.";
     "asking" 1 no_cluster [FAST] [] "" "Says that there is no cluster mode.";
     "readonly" 1 no_cluster [LOADING STALE FAST] [] "" "Says that there is no cluster mode.";
     "readwrite" 1 no_cluster [LOADING STALE FAST] [] "" "Says that there is no cluster mode.";

@@ -1,0 +1,13 @@
+//! The RDB reader loads a snapshot or refuses it.
+
+#![no_main]
+
+use tuttidb_engine::disk::load_snapshot;
+use tuttidb_engine::settings::Settings;
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    // Records get a header and an end, with the checksum that means "none".
+    let header: &[u8] = if data.starts_with(b"REDIS") { b"" } else { b"REDIS0012" };
+    let file = [header, data, b"\xff\0\0\0\0\0\0\0\0"].concat();
+    let _ = load_snapshot(&file[..], Settings::default(), 1_000_000);
+});

@@ -1,0 +1,146 @@
+//! Reduces replies to what two correct servers must agree on.
+
+use tuttidb_proto::quote_word;
+
+use crate::generator::{Words, row, subject};
+use crate::support::Reply;
+
+pub fn show(reply: &Reply) -> String {
+    let list = |items: &[Reply]| items.iter().map(show).collect::<Vec<_>>().join(" ");
+    match reply {
+        Reply::Bulk(text) => format!("\"{}\"", text.escape_ascii()),
+        Reply::Status(text) => format!("+{}", text.escape_ascii()),
+        Reply::Error(text) => format!("-{}", String::from_utf8_lossy(text)),
+        Reply::Int(number) => number.to_string(),
+        // Whether Redis keeps the sign of a zero depends on the size of the sorted set.
+        Reply::Double(number) => format!(",{}", number + 0.0),
+        Reply::Array(items) => format!("[{}]", list(items)),
+        Reply::Set(items) => format!("~[{}]", list(items)),
+        Reply::Map(pairs) => {
+            let pairs = pairs.iter().map(|(name, value)| show(name) + ": " + &show(value));
+            format!("{{{}}}", pairs.collect::<Vec<_>>().join(", "))
+        }
+        other => format!("{other:?}"),
+    }
+}
+
+/// Commands as they could be typed again, with long words cut.
+pub fn spell(commands: &[Words]) -> String {
+    let word = |word: &Vec<u8>| quote_word(&word[..word.len().min(72)]).to_string();
+    let line = |words: &Words| words.iter().map(word).collect::<Vec<_>>().join(" ");
+    commands.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// The surroundings of the first difference between two texts.
+pub fn difference(ours: &str, theirs: &str) -> String {
+    let same = ours.chars().zip(theirs.chars()).take_while(|(a, b)| a == b).count();
+    let part =
+        |text: &str| text.chars().skip(same.saturating_sub(100)).take(300).collect::<String>();
+    format!("\n   {}\n   {}", part(ours), part(theirs))
+}
+
+/// Sorts a collection whose items are `width` elements each.
+pub fn sort(reply: &mut Reply, width: usize) {
+    match reply {
+        Reply::Array(items) | Reply::Set(items) => {
+            let mut groups: Vec<&[Reply]> = items.chunks(width).collect();
+            groups.sort_by_cached_key(|group| show(&group[0]));
+            *items = groups.concat();
+        }
+        Reply::Map(pairs) => pairs.sort_by_cached_key(|(name, _)| show(name)),
+        _ => {}
+    }
+}
+
+/// Drops the named fields at any depth, from maps and from the arrays that stand for maps.
+pub fn drop_fields(reply: &mut Reply, names: &[&str]) {
+    let is_named = |name: &Reply| names.iter().any(|n| *name == Reply::Bulk(n.as_bytes().into()));
+    match reply {
+        Reply::Map(pairs) => {
+            pairs.retain(|(name, _)| !is_named(name));
+            pairs.iter_mut().for_each(|(_, value)| drop_fields(value, names));
+        }
+        Reply::Array(items) => {
+            while let Some(at) = items.iter().position(is_named) {
+                items.drain(at..items.len().min(at + 2));
+            }
+            items.iter_mut().for_each(|item| drop_fields(item, names));
+        }
+        _ => {}
+    }
+}
+
+/// Zeroes the times in the lists of pending entries, whose rows end in a time and a count.
+pub fn drop_delivery_times(reply: &mut Reply) {
+    match reply {
+        Reply::Map(pairs) => pairs.iter_mut().for_each(|(_, value)| drop_delivery_times(value)),
+        Reply::Array(items) => match &mut items[..] {
+            [Reply::Bulk(_), Reply::Int(time), Reply::Int(_)]
+            | [Reply::Bulk(_), Reply::Bulk(_), Reply::Int(time), Reply::Int(_)] => *time = 0,
+            items => items.iter_mut().for_each(drop_delivery_times),
+        },
+        _ => {}
+    }
+}
+
+pub const STREAM_LAYOUT: [&str; 2] = ["radix-tree-keys", "radix-tree-nodes"];
+pub const CONSUMER_TIMES: [&str; 4] = ["seen-time", "active-time", "idle", "inactive"];
+
+/// A HyperLogLog's header holds its last count, which tuttidb does not update in a transaction.
+pub fn drop_cached_counts(reply: &mut Reply) {
+    match reply {
+        Reply::Bulk(text) if text.starts_with(b"HYLL") && text.len() >= 16 => text[8..16].fill(0),
+        Reply::Array(items) => items.iter_mut().for_each(drop_cached_counts),
+        _ => {}
+    }
+}
+
+/// Keeps only the kind of a reply, and its length.
+fn outline(reply: &Reply) -> String {
+    match reply {
+        Reply::Array(items) | Reply::Set(items) => format!("{} items", items.len()),
+        Reply::Bulk(_) => "a string".into(),
+        Reply::Int(0..) => "a number".into(),
+        other => show(other),
+    }
+}
+
+/// The reply to `words`, without what depends on chance, the clock or the layout in memory.
+pub fn essence(words: &[Vec<u8>], reply: &Reply) -> String {
+    let mut reply = reply.clone();
+    match row(subject(words)).map_or("", |row| row.name) {
+        "srandmember" | "hrandfield" | "zrandmember" | "randomkey" | "dump" | "ttl" | "pttl"
+        | "expiretime" | "pexpiretime" | "scan" | "hscan" | "sscan" | "zscan" | "memory|usage"
+        | "object|encoding" | "object|refcount" | "object|idletime" => return outline(&reply),
+        "keys" | "smembers" | "sinter" | "sunion" | "sdiff" | "spop" | "hkeys" | "hvals" => {
+            sort(&mut reply, 1);
+        }
+        "hgetall" => sort(&mut reply, 2),
+        "xpending" | "xinfo|stream" | "xinfo|consumers" => {
+            drop_fields(&mut reply, &[&STREAM_LAYOUT[..], &CONSUMER_TIMES].concat());
+            drop_delivery_times(&mut reply);
+        }
+        _ => drop_cached_counts(&mut reply),
+    }
+    show(&reply).replace("\"-0\"", "\"0\"")
+}
+
+/// The essence of each reply and the command that it answers. The replies in an EXEC count singly.
+pub fn essences<'a>(commands: &'a [Words], replies: &[Reply]) -> Vec<(&'a Words, String)> {
+    let (mut all, mut queued) = (Vec::new(), Vec::new());
+    for (words, reply) in commands.iter().zip(replies) {
+        match reply {
+            Reply::Array(items) if words[0] == b"EXEC" => {
+                assert_eq!(items.len(), queued.len(), "{}", spell(commands));
+                all.extend(
+                    queued.drain(..).zip(items).map(|(w, item): (&Words, _)| (w, essence(w, item))),
+                );
+            }
+            _ => all.push((words, essence(words, reply))),
+        }
+        if *reply == Reply::Status(b"QUEUED".into()) {
+            queued.push(words);
+        }
+    }
+    all
+}

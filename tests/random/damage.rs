@@ -1,0 +1,160 @@
+//! A damaged payload or snapshot gives an error or a sound value: no panic, no huge allocation.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use tempfile::TempDir;
+use tuttidb_engine::disk::load_snapshot;
+use tuttidb_engine::settings::Settings;
+
+use crate::compare::{show, spell};
+use crate::generator::{Dialect, Generator, data_commands, pipeline, transaction};
+use crate::sample::{self, all_keys};
+use crate::scaled;
+use crate::support::{Client, Process, Reply, Server};
+
+static CRC: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_REDIS);
+static LARGEST_ALLOCATION: AtomicUsize = AtomicUsize::new(0);
+/// No test in this program has a use for so much at once.
+const HUGE: usize = 64 << 20;
+
+#[global_allocator]
+static ALLOCATOR: Measuring = Measuring;
+struct Measuring;
+
+// SAFETY: every call goes to the system's allocator unchanged.
+#[allow(unsafe_code)]
+unsafe impl GlobalAlloc for Measuring {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if layout.size() > 1 << 20 {
+            LARGEST_ALLOCATION.fetch_max(layout.size(), Relaxed);
+        }
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+fn damage(random: &mut Generator, sound: &[u8]) -> Vec<u8> {
+    // The starts of long lengths, of compressed strings, and the extremes of numbers.
+    const TELLING: [&[u8]; 6] = [
+        b"\x80\x7f\xff\xff\xff",
+        b"\x81\x7f\xff\xff\xff\xff\xff\xff\xff",
+        b"\x81\xff\xff\xff\xff\xff\xff\xff\xff",
+        b"\xc3\x02\x80\x7f\xff\xff\xff",
+        b"\xff\xff\xff\xff\xff\xff\xff\x7f",
+        b"\0\0\0\0\0\0\0\x80",
+    ];
+    let mut bytes = sound.to_vec();
+    for _ in 0..random.rng.usize(1..3) {
+        let at = random.rng.usize(..bytes.len());
+        match random.rng.usize(..8) {
+            0 => bytes.truncate(at + 1),
+            1 => bytes.insert(at, random.rng.u8(..)),
+            2 => drop(bytes.splice(at..=at, random.pick(&TELLING).to_vec())),
+            3 => bytes[at..].iter_mut().zip(random.pick(&TELLING)).for_each(|(to, by)| *to = *by),
+            4 => bytes[at] = random.rng.u8(..),
+            _ => bytes[at] ^= 1 << random.rng.u8(..8),
+        }
+    }
+    bytes
+}
+
+fn seal(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.extend(CRC.checksum(&bytes).to_le_bytes());
+    bytes
+}
+
+/// Damages the payloads of the server that `source` is connected to.
+fn restore_damaged(mut source: Client) {
+    let (server, mut random) = (Server::start(), Generator::new(Dialect::Own));
+    let mut client = server.client();
+    sample::fill(&mut source);
+    let dump = |key: String| match source.call(&["DUMP", &key]) {
+        Reply::Bulk(payload) => Some((key, payload)),
+        _ => None,
+    };
+    let payloads: Vec<(String, Vec<u8>)> = all_keys().filter_map(dump).collect();
+    let (mut accepted, mut refused) = (0, 0);
+    for _ in 0..scaled(2000) {
+        let (key, sound) = random.pick(&payloads);
+        let (records, end) = sound.split_at(sound.len() - 10);
+        let payload = seal([&damage(&mut random, records), &end[..2]].concat());
+        let story = payload.escape_ascii();
+        let mut restore = |payload: &[u8]| {
+            show(&client.call(&[b"RESTORE", key.as_bytes(), b"0", payload, b"REPLACE"]))
+        };
+        let reply = restore(&payload);
+        assert!(LARGEST_ALLOCATION.load(Relaxed) < HUGE, "{story}");
+        if reply != "+OK" {
+            assert!(
+                reply == "-ERR Bad data format" || reply.contains("not support"),
+                "{reply}: {story}"
+            );
+            refused += 1;
+            continue;
+        }
+        accepted += 1;
+
+        let rows = data_commands().filter(|row| key.starts_with(row.group.name));
+        let rows: Vec<_> = rows.collect();
+        let mut command = || {
+            let row = random.pick(&rows);
+            random.command_of(row)
+        };
+        let commands = transaction(&[(); 6].map(|()| command()));
+        let replies = show(pipeline(&mut client, &commands).last().unwrap());
+        assert!(!replies.contains("internal error"), "{story}\n{}", spell(&commands));
+        if let Reply::Bulk(again) = client.call(&["DUMP", &key]) {
+            let reply = client.call(&[b"RESTORE", key.as_bytes(), b"0", &again, b"REPLACE"]);
+            assert_eq!(show(&reply), "+OK", "{story}\n{}", spell(&commands));
+        }
+    }
+    assert!(accepted > 100 && refused > 100, "{accepted} accepted and {refused} refused");
+}
+
+/// Damages the snapshot of a server that keeps its files in `dir`.
+fn load_damaged(mut source: Client, dir: &TempDir) {
+    let mut random = Generator::new(Dialect::Own);
+    sample::fill(&mut source);
+    let large: Vec<String> = all_keys().filter(|key| key.ends_with('1')).collect();
+    assert_eq!(source.run(&format!("DEL {}\nSAVE", large.join(" "))), "+OK");
+    let sound = std::fs::read(dir.path().join("dump.rdb")).unwrap();
+    let loads = |file: &[u8]| load_snapshot(file, Settings::default(), 0).is_ok();
+    assert!(loads(&sound));
+    let mut accepted = 0;
+    for _ in 0..scaled(600) {
+        let (records, checksum) = sound.split_at(sound.len() - 8);
+        let damaged = damage(&mut random, records);
+        // Versions before 5 have no checksum, and a zero in its place means the same.
+        if damaged.len() == records.len() && damaged[..9] == records[..9] && damaged != records {
+            assert!(!loads(&[&damaged, checksum].concat()), "{}", damaged.escape_ascii());
+        }
+        accepted += usize::from(loads(&seal(damaged)));
+        assert!(LARGEST_ALLOCATION.load(Relaxed) < HUGE);
+    }
+    assert!(accepted > 0, "the checksum was not recomputed");
+}
+
+#[test]
+fn a_damaged_payload_is_refused_or_sound() {
+    let source = Server::start();
+    restore_damaged(source.client());
+}
+
+#[test]
+fn a_damaged_snapshot_is_refused_or_loads() {
+    let source = Server::with(&[("save", "3600 1")]);
+    load_damaged(source.client(), &source.dir);
+}
+
+#[test]
+#[ignore = "needs Redis; see .ci/interop"]
+fn so_are_the_packed_encodings_that_only_redis_writes() {
+    let dir = TempDir::new().unwrap();
+    let redis = Process::redis(8, dir.path(), &["--rdbcompression", "no"]);
+    restore_damaged(redis.client());
+    load_damaged(redis.client(), &dir);
+}

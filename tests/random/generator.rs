@@ -1,0 +1,270 @@
+//! Makes random commands, valid and not, from the syntax strings of the command table.
+
+use std::io::Write;
+
+use fastrand::Rng;
+use tuttidb_engine::command::syntax::{self, Argument, Shape};
+use tuttidb_engine::command::{self, Command, Flags};
+use tuttidb_proto::{parse_int, split_words, write_request};
+
+use crate::support::{Client, Reply, seed};
+
+pub type Words = Vec<Vec<u8>>;
+
+pub fn words(line: &str) -> Words {
+    split_words(line.as_bytes()).unwrap()
+}
+
+pub fn send(client: &mut Client, commands: &[Words]) {
+    let mut bytes = Vec::new();
+    commands.iter().for_each(|words| write_request(&mut bytes, words));
+    client.stream.write_all(&bytes).unwrap();
+}
+
+pub fn pipeline(client: &mut Client, commands: &[Words]) -> Vec<Reply> {
+    send(client, commands);
+    commands.iter().map(|_| client.read()).collect()
+}
+
+pub fn transaction(commands: &[Words]) -> Vec<Words> {
+    [&[words("MULTI")], commands, &[words("EXEC")]].concat()
+}
+
+/// The row that `words` call, if they have its arity.
+pub fn row(words: &[Vec<u8>]) -> Option<&'static Command> {
+    command::resolve(words.iter().map(Vec::as_slice)).ok()
+}
+
+/// The command that a script is asked to run, or else the command itself.
+pub fn subject(words: &[Vec<u8>]) -> &[Vec<u8>] {
+    let script = row(words).filter(|row| row.is(Flags::SCRIPT) && row.syntax.contains("numkeys"));
+    let keys = script.and_then(|_| usize::try_from(parse_int(&words[2])?).ok());
+    keys.and_then(|keys| words.get(3..)?.get(keys..)).map_or(words, subject)
+}
+
+/// Commands that Redis 7.2 lacks.
+pub fn is_extension(row: &Command) -> bool {
+    row.name.starts_with("tx.") || matches!(row.name, "delex" | "delifeq")
+}
+
+/// The commands on data. Those that could reach another host or stop the server are all either
+/// administrative or beyond undoing.
+pub fn data_commands() -> impl Iterator<Item = &'static Command> {
+    let others = ["select", "echo", "script|load", "script|exists"];
+    command::all().iter().filter(move |row| {
+        (row.is(Flags::DATA) || others.contains(&row.name))
+            && !row.is(Flags::ADMIN | Flags::NO_UNDO)
+            && row.name != "lolwut"
+    })
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    /// Everything that tuttidb has.
+    Own,
+    /// What Redis 7.2 has too.
+    Redis,
+    /// Of that, what leaves the same data on any two servers.
+    Repeatable,
+}
+
+pub struct Generator {
+    pub rng: Rng,
+    dialect: Dialect,
+    rows: Vec<&'static Command>,
+    /// It grows, so that most new stream IDs are accepted.
+    pub(crate) last_id: u64,
+}
+
+impl Generator {
+    pub fn new(dialect: Dialect) -> Self {
+        let rows = data_commands().filter(|row| dialect == Dialect::Own || !is_extension(row));
+        Self { rng: Rng::with_seed(seed()), dialect, rows: rows.collect(), last_id: 200 }
+    }
+
+    pub fn one_in(&mut self, n: usize) -> bool {
+        self.rng.usize(..n) == 0
+    }
+
+    pub fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.rng.usize(..choices.len())].clone()
+    }
+
+    pub fn any_row(&mut self) -> &'static Command {
+        loop {
+            let row = self.rows[self.rng.usize(..self.rows.len())];
+            if !row.name.contains("flush") && row.name != "swapdb" || self.one_in(8) {
+                return row;
+            }
+        }
+    }
+
+    /// Mostly well formed.
+    pub fn command(&mut self) -> Words {
+        let row = self.any_row();
+        self.attempt_at(row)
+    }
+
+    pub fn attempt_at(&mut self, row: &'static Command) -> Words {
+        loop {
+            let mut words = self.command_of(row);
+            if self.one_in(7) {
+                self.spoil(&mut words, 1 + usize::from(row.is_subcommand()));
+            }
+            if self.is_fit(&words) {
+                return words;
+            }
+        }
+    }
+
+    /// One that a transaction would queue.
+    pub fn queueable(&mut self) -> Words {
+        loop {
+            let words = self.command();
+            if row(&words).is_some_and(|row| !row.is(Flags::GUARD)) {
+                return words;
+            }
+        }
+    }
+
+    /// A command or a whole transaction, which is answered without waiting.
+    pub fn step(&mut self) -> Vec<Words> {
+        let count = if self.one_in(6) { self.rng.usize(2..6) } else { 1 };
+        let commands: Vec<Words> = (0..count).map(|_| self.command()).collect();
+        let may_block = row(&commands[0]).is_some_and(|row| row.is(Flags::BLOCKING));
+        if count > 1 || may_block { transaction(&commands) } else { commands }
+    }
+
+    /// Runs that many steps, whatever their replies are.
+    pub fn run(&mut self, client: &mut Client, steps: usize) {
+        let commands: Vec<Words> = (0..steps).flat_map(|_| self.step()).collect();
+        pipeline(client, &commands);
+    }
+
+    /// It follows the row's syntax.
+    pub fn command_of(&mut self, row: &'static Command) -> Words {
+        loop {
+            let mut draft = Draft { row, words: words(&row.name.replace('|', " ")), count: None };
+            if row.is(Flags::SCRIPT | Flags::GUARD) && row.syntax.contains("[arg") {
+                self.wrap(&mut draft);
+            } else {
+                self.sequence(&syntax::parse(row.syntax), &mut draft);
+            }
+            if self.is_fit(&draft.words) {
+                return draft.words;
+            }
+        }
+    }
+
+    /// Completes a command that runs another.
+    fn wrap(&mut self, draft: &mut Draft) {
+        let inner = loop {
+            let row = self.any_row();
+            let suits = row.is(Flags::READONLY) || !draft.row.is(Flags::READONLY) || self.one_in(9);
+            if suits && !row.is(Flags::SCRIPT | Flags::GUARD) {
+                break self.command_of(row);
+            }
+        };
+        self.sequence(&syntax::parse(draft.row.syntax)[..2], draft);
+        if let Some(count) = draft.count {
+            (0..count).for_each(|_| draft.words.push(self.key(draft.row).into()));
+        }
+        draft.words.extend(inner);
+    }
+
+    fn sequence(&mut self, arguments: &[Argument], draft: &mut Draft) {
+        for argument in arguments {
+            if argument.is_optional && self.rng.usize(..5) >= 2 {
+                continue;
+            }
+            // Keys, and the weights or IDs that go with them, come in equal numbers.
+            let is_counted = matches!(&argument.shape, Shape::Value(name)
+                if matches!(name.as_str(), "key" | "weight" | "id"));
+            let times = match self.rng.usize(1..4) {
+                _ if !argument.repeats => 1,
+                times if is_counted => *draft.count.get_or_insert(times),
+                times => times,
+            };
+            (0..times).for_each(|_| self.shape(&argument.shape, draft));
+        }
+    }
+
+    fn shape(&mut self, shape: &Shape, draft: &mut Draft) {
+        match shape {
+            Shape::Token(token) if self.one_in(4) => draft.words.push(token.to_lowercase().into()),
+            Shape::Token(token) => draft.words.push(token.clone().into()),
+            Shape::Value(name) if name == "numkeys" => {
+                draft.words.push(draft.count.insert(self.rng.usize(1..4)).to_string().into());
+            }
+            Shape::Value(name) => draft.words.push(self.argument(draft.row, name)),
+            Shape::Block(arguments) => self.sequence(arguments, draft),
+            Shape::OneOf(choices) => {
+                let choice = self.pick(choices);
+                self.sequence(&[choice], draft);
+            }
+        }
+    }
+
+    /// Breaks the arguments. The first `kept` words are the name, and stay.
+    fn spoil(&mut self, words: &mut Words, kept: usize) {
+        if words.len() == kept {
+            return words.push(self.junk());
+        }
+        let (at, other) = (self.rng.usize(kept..words.len()), self.rng.usize(kept..words.len()));
+        match self.rng.usize(..8) {
+            0 => drop(words.remove(at)),
+            1 => words.truncate(at),
+            2 => words.swap(at, other),
+            3 => words.extend(words[at..].to_vec()),
+            4 => words.push(self.junk()),
+            _ => words[at] = self.junk(),
+        }
+    }
+
+    /// Keeps out what would make a test's outcome depend on time, chance or the machine's memory.
+    fn is_fit(&self, words: &[Vec<u8>]) -> bool {
+        let words = subject(words);
+        let Some(row) = row(words) else { return true };
+        let int = |at: usize| words.get(at).and_then(|word| parse_int(word));
+        let is_brief = |at: usize| int(at).is_some_and(|time| (1..100_000).contains(&time));
+        let places = |token: &'static str| {
+            (1..words.len()).filter(move |at| words[*at].eq_ignore_ascii_case(token.as_bytes()))
+        };
+        let has = |token| places(token).next().is_some();
+        let is_brief_after = |token| places(token).any(|at| is_brief(at + 1));
+        let is_repeatable = self.dialect == Dialect::Repeatable;
+        match row.name {
+            "expire" | "pexpire" | "setex" | "psetex" | "restore" => !is_brief(2),
+            "set" | "getex" => {
+                (self.dialect == Dialect::Own || !has("IFEQ") && !has("IFNE"))
+                    && !is_brief_after("EX")
+                    && !is_brief_after("PX")
+            }
+            "srandmember" | "hrandfield" | "zrandmember" => int(2).is_none_or(|n| n > -1000),
+            "xclaim" | "xautoclaim" => !is_brief(4),
+            "xpending" => !is_brief_after("IDLE"),
+            "select" | "swapdb" | "move" | "copy" => {
+                !(1..words.len()).any(|at| int(at).is_some_and(|db| (2..16).contains(&db)))
+            }
+            "xadd" => !is_repeatable || !has("*"),
+            "spop" => !is_repeatable || int(2).is_some_and(|count| !(1..1000).contains(&count)),
+            // Elements that compare equal are left in the order that the server holds them.
+            "sort" | "sort_ro" => !is_repeatable || !has("BY") || words[1].starts_with(b"list"),
+            // Redis finds no key in it, and so lets any user through.
+            "pfmerge" => !is_repeatable || words.len() > 2,
+            "zrangestore" if words[1].starts_with(b"words") => false,
+            name if name.starts_with('z') && (name.contains("lex") || has("BYLEX")) => {
+                !is_repeatable
+                    || words[1 + usize::from(name == "zrangestore")].starts_with(b"words")
+            }
+            _ => true,
+        }
+    }
+}
+
+struct Draft {
+    row: &'static Command,
+    words: Words,
+    /// How many keys it has, once that is settled.
+    count: Option<usize>,
+}

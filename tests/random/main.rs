@@ -1,0 +1,26 @@
+//! Seeded random tests. Their commands come from the command table, so a new one is covered as
+//! soon as it has a row. `TEST_SEED` varies a run, and `TEST_SCALE` multiplies its length.
+
+#![cfg(feature = "lua")]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod access;
+mod arguments;
+mod compare;
+mod contents;
+mod damage;
+mod differential;
+mod exchange;
+mod generator;
+mod panel;
+mod replication;
+mod restart;
+mod rollback;
+mod sample;
+
+fn scaled(rounds: usize) -> usize {
+    let scale = std::env::var("TEST_SCALE");
+    rounds * scale.map_or(1, |scale| scale.parse().expect("TEST_SCALE is a number"))
+}

@@ -1,0 +1,101 @@
+//! Sends the same commands to tuttidb and to two versions of Redis, and compares the replies.
+
+use tempfile::TempDir;
+use tuttidb_engine::command::Flags;
+
+use crate::compare::{difference, essences, spell};
+use crate::contents::{Contents, Detail};
+use crate::generator::{Words, row, send, words};
+use crate::sample;
+use crate::support::{Client, Process, Reply};
+
+const CONNECTIONS: usize = 4;
+
+/// In each array, tuttidb comes first.
+pub struct Panel {
+    servers: [Process; 3],
+    connections: Vec<[Client; 3]>,
+    /// What was sent since the servers last held the same.
+    history: Vec<Words>,
+    failures: Vec<String>,
+    /// Two servers disagreed about a write, so their data may differ until the next `reset`.
+    pub has_diverged: bool,
+    _dir: TempDir,
+}
+
+impl Panel {
+    pub fn start() -> Self {
+        let dir = TempDir::new().unwrap();
+        let args = ["--save", "", "--appendonly", "no"];
+        let redis = |major| Process::redis(major, dir.path(), &args);
+        let servers = [Process::tuttidb(dir.path(), &args), redis(7), redis(8)];
+        let (connections, history, failures) = Default::default();
+        let mut panel =
+            Self { servers, connections, history, failures, has_diverged: false, _dir: dir };
+        panel.reset();
+        panel
+    }
+
+    /// Starts over with the sample data and new connections, of which the odd ones speak RESP3.
+    pub fn reset(&mut self) {
+        self.servers.iter().for_each(|server| sample::fill(&mut server.client()));
+        let connect = |n: usize| {
+            let mut clients = self.servers.each_ref().map(Process::client);
+            clients.iter_mut().for_each(|client| _ = client.run(&format!("HELLO {}", 2 + n % 2)));
+            clients
+        };
+        self.connections = (0..CONNECTIONS).map(connect).collect();
+        self.history.clear();
+        self.has_diverged = false;
+    }
+
+    pub fn ask(&mut self, connection: usize, commands: &[Words]) -> [Vec<Reply>; 3] {
+        self.history.extend_from_slice(commands);
+        let clients = &mut self.connections[connection % CONNECTIONS];
+        clients.iter_mut().for_each(|client| send(client, commands));
+        clients.each_mut().map(|client| commands.iter().map(|_| client.read()).collect())
+    }
+
+    pub fn check_line(&mut self, connection: usize, line: &str) {
+        self.check(connection, &[words(line)]);
+    }
+
+    pub fn check(&mut self, connection: usize, commands: &[Words]) {
+        let replies = self.ask(connection, commands);
+        let [ours, old, new] = replies.map(|replies| essences(commands, &replies));
+        for (((words, ours), (_, old)), (_, new)) in ours.iter().zip(&old).zip(&new) {
+            if self.has_diverged {
+                return;
+            }
+            self.judge(words, [ours, old, new]);
+            let is_read = row(words).is_some_and(|row| row.is(Flags::READONLY));
+            self.has_diverged = (ours != old || ours != new) && (commands.len() > 1 || !is_read);
+        }
+    }
+
+    pub fn judge(&mut self, words: &Words, [ours, old, new]: [&String; 3]) {
+        if ours != old && ours != new {
+            let mut failure = spell(std::slice::from_ref(words)) + &difference(ours, old);
+            if old != new {
+                failure += &difference(ours, new);
+            }
+            self.failures.push(failure);
+        }
+    }
+
+    pub fn check_contents(&mut self) {
+        let [ours, old, new] =
+            self.servers.each_ref().map(|server| Contents::of(server.client(), Detail::Timeless));
+        let Some(difference) = ours.difference(&old).filter(|_| ours != new) else { return };
+        let history = spell(&self.history);
+        let key = difference.split('"').nth(1).unwrap_or_default();
+        let related: Vec<&str> = history.lines().filter(|line| line.contains(key)).collect();
+        self.failures.push(format!("{difference}\n  after\n    {}", related.join("\n    ")));
+    }
+
+    #[track_caller]
+    pub fn finish(self) {
+        let (count, shown) = (self.failures.len(), &self.failures[..self.failures.len().min(60)]);
+        assert!(count == 0, "{count} differences, ours first:\n{}", shown.join("\n"));
+    }
+}

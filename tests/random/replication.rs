@@ -1,0 +1,114 @@
+//! A replica ends up with the data of its primary, whichever of the two is Redis.
+
+use tempfile::TempDir;
+
+use crate::contents::{Contents, Detail};
+use crate::exchange::{Kind, contents};
+use crate::support::{Process, wait_until};
+use crate::{sample, scaled};
+
+struct Node {
+    server: Process,
+    _dir: TempDir,
+}
+
+impl Node {
+    fn start(kind: Kind) -> Self {
+        let dir = TempDir::new().unwrap();
+        let mut args = vec!["--save", "", "--appendonly", "no", "--repl-backlog-size", "16mb"];
+        if kind != Kind::Tuttidb {
+            args.extend(["--repl-diskless-sync-delay", "0"]);
+        }
+        Self { server: kind.start(dir.path(), &args), _dir: dir }
+    }
+
+    fn follow(&self, primary: &Self) {
+        let order = format!("REPLICAOF 127.0.0.1 {}", primary.server.address.port());
+        assert_eq!(self.server.client().run(&order), "+OK");
+    }
+
+    fn catch_up_with(&self, primary: &Self) {
+        let (mut replica, mut primary) = (self.server.client(), primary.server.client());
+        wait_until("the replica has caught up", || {
+            let info = replica.text("INFO replication").unwrap();
+            assert!(!info.contains("cannot apply"), "{info}");
+            let offset = format!("master_repl_offset:{}\r", primary.info("master_repl_offset"));
+            info.contains("master_link_status:up") && info.contains(&offset)
+        });
+    }
+}
+
+fn replicate(from: Kind, to: Kind) {
+    let (primary, replica, mut random) = (Node::start(from), Node::start(to), from.generator());
+    let detail = if from == to { Detail::Lasting } else { Detail::Portable };
+    let assert_same = |primary: &Node, replica: &Node, when: &str| {
+        replica.catch_up_with(primary);
+        let [held, copied] = [primary, replica].map(|n| Contents::of(n.server.client(), detail));
+        held.assert_same(&copied, &format!("{when}, from {from:?} to {to:?}"));
+    };
+    let mut client = primary.server.client();
+    sample::fill(&mut client);
+    replica.follow(&primary);
+    (0..10).for_each(|_| random.run(&mut client, 30));
+    assert_same(&primary, &replica, "after the full sync");
+
+    for _ in 0..scaled(4) {
+        sample::fill(&mut client);
+        random.run(&mut client, 400);
+        assert_same(&primary, &replica, "under writes");
+    }
+
+    sample::fill(&mut client);
+    random.run(&mut client, 100);
+    assert_eq!(client.run("CLIENT KILL TYPE replica"), ":1");
+    random.run(&mut client, 300);
+    client.wait_for_info("sync_partial_ok", "1");
+    assert_same(&primary, &replica, "after a broken link");
+    assert_eq!(client.info("sync_full"), "1");
+
+    let (mut client, mut random) = (replica.server.client(), to.generator());
+    assert_eq!(client.run("REPLICAOF NO ONE"), "+OK");
+    contents(&primary.server).assert_same(&contents(&replica.server), "after the promotion");
+    assert_eq!(client.run("SET promoted yes"), "+OK");
+    primary.follow(&replica);
+    random.run(&mut client, 300);
+    assert_same(&replica, &primary, "with the roles exchanged");
+}
+
+#[test]
+fn tuttidb_follows_tuttidb() {
+    replicate(Kind::Tuttidb, Kind::Tuttidb);
+}
+
+#[test]
+#[ignore = "needs Redis; see .ci/interop"]
+fn tuttidb_follows_redis_and_takes_over() {
+    [7, 8].into_iter().for_each(|major| replicate(Kind::Redis(major), Kind::Tuttidb));
+}
+
+#[test]
+#[ignore = "needs Redis; see .ci/interop"]
+fn redis_follows_tuttidb_and_takes_over() {
+    [7, 8].into_iter().for_each(|major| replicate(Kind::Tuttidb, Kind::Redis(major)));
+}
+
+#[test]
+#[ignore = "needs Redis; see .ci/interop"]
+fn a_hash_field_that_expires_stops_the_link_and_its_key_is_named() {
+    let (primary, early) = (Node::start(Kind::Redis(8)), Node::start(Kind::Tuttidb));
+    early.follow(&primary);
+    early.catch_up_with(&primary);
+    primary.server.client().run("HSET session a 1\nHEXPIRE session 100000 FIELDS 1 a\nSET later 1");
+    // This one meets the field in the snapshot.
+    let late = Node::start(Kind::Tuttidb);
+    late.follow(&primary);
+    for replica in [early, late] {
+        let mut client = replica.server.client();
+        wait_until("the link stops", || {
+            client.run("INFO replication").contains("master_link_error")
+        });
+        assert!(client.info("master_link_error").contains("session"));
+        assert_eq!(client.info("master_link_status"), "down");
+        assert_eq!(client.text("GET later"), None);
+    }
+}
