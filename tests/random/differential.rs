@@ -16,7 +16,7 @@ use crate::support::Reply;
 fn commands_transactions_and_scripts_get_the_replies_of_redis() {
     let (mut panel, mut random) = (Panel::start(), Generator::new(Dialect::Repeatable));
     let keys: Vec<String> = all_keys().collect();
-    for _ in 0..scaled(40) {
+    while panel.judged < scaled(8000) {
         for _ in 0..150 {
             let connection = random.rng.usize(..);
             match random.rng.usize(..100) {
@@ -96,7 +96,8 @@ const OWN_FLAGS: [&str; 6] = ["save", "client|reply", "monitor", "replconf", "sy
 #[ignore = "needs Redis; see .ci/interop"]
 fn commands_are_described_as_in_redis() {
     let (mut panel, mut random) = (Panel::start(), Generator::new(Dialect::Repeatable));
-    for row in command::all().iter().filter(|row| !is_extension(row)) {
+    // Redis 7.2 flags WAIT and WAITAOF as neither of the others does.
+    for row in command::all().iter().filter(|r| !is_extension(r) && !r.name.starts_with("wait")) {
         let request = words(&format!("COMMAND INFO {}", row.name));
         let [ours, old, new] = panel.ask(0, std::slice::from_ref(&request)).map(|mut replies| {
             let Reply::Array(found) = &mut replies[0] else { panic!("COMMAND INFO failed") };

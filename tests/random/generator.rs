@@ -249,7 +249,9 @@ impl Generator {
             "xadd" => !is_repeatable || !has("*"),
             "spop" => !is_repeatable || int(2).is_some_and(|count| !(1..1000).contains(&count)),
             // Elements that compare equal are left in the order that the server holds them.
-            "sort" | "sort_ro" => !is_repeatable || !has("BY") || words[1].starts_with(b"list"),
+            "sort" | "sort_ro" if is_repeatable && has("BY") => {
+                words[1].starts_with(b"list") && (has("nosort") || !has("LIMIT"))
+            }
             // Redis finds no key in it, and so lets any user through.
             "pfmerge" => !is_repeatable || words.len() > 2,
             "zrangestore" if words[1].starts_with(b"words") => false,

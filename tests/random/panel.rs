@@ -18,6 +18,7 @@ pub struct Panel {
     /// What was sent since the servers last held the same.
     history: Vec<Words>,
     failures: Vec<String>,
+    pub judged: usize,
     /// Two servers disagreed about a write, so their data may differ until the next `reset`.
     pub has_diverged: bool,
     _dir: TempDir,
@@ -30,8 +31,15 @@ impl Panel {
         let redis = |major| Process::redis(major, dir.path(), &args);
         let servers = [Process::tuttidb(dir.path(), &args), redis(7), redis(8)];
         let (connections, history, failures) = Default::default();
-        let mut panel =
-            Self { servers, connections, history, failures, has_diverged: false, _dir: dir };
+        let mut panel = Self {
+            servers,
+            connections,
+            history,
+            failures,
+            judged: 0,
+            has_diverged: false,
+            _dir: dir,
+        };
         panel.reset();
         panel
     }
@@ -74,6 +82,7 @@ impl Panel {
     }
 
     pub fn judge(&mut self, words: &Words, [ours, old, new]: [&String; 3]) {
+        self.judged += 1;
         if ours != old && ours != new {
             let mut failure = spell(std::slice::from_ref(words)) + &difference(ours, old);
             if old != new {
