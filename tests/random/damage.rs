@@ -1,8 +1,6 @@
 //! A damaged payload or snapshot gives an error or a sound value: no panic, no huge allocation.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
+use peak_alloc::PeakAlloc;
 use tempfile::TempDir;
 use tuttidb_engine::disk::load_snapshot;
 use tuttidb_engine::settings::Settings;
@@ -14,28 +12,11 @@ use crate::scaled;
 use crate::support::{Client, Process, Reply, Server};
 
 static CRC: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_REDIS);
-static LARGEST_ALLOCATION: AtomicUsize = AtomicUsize::new(0);
-/// No test in this program has a use for so much at once.
-const HUGE: usize = 64 << 20;
+/// All the tests in this program together need far less.
+const HUGE: usize = 512 << 20;
 
 #[global_allocator]
-static ALLOCATOR: Measuring = Measuring;
-struct Measuring;
-
-// SAFETY: every call goes to the system's allocator unchanged.
-#[allow(unsafe_code)]
-unsafe impl GlobalAlloc for Measuring {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if layout.size() > 1 << 20 {
-            LARGEST_ALLOCATION.fetch_max(layout.size(), Relaxed);
-        }
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
+static ALLOCATOR: PeakAlloc = PeakAlloc;
 
 fn damage(random: &mut Generator, sound: &[u8]) -> Vec<u8> {
     // The starts of long lengths, of compressed strings, and the extremes of numbers.
@@ -87,7 +68,7 @@ fn restore_damaged(mut source: Client) {
             show(&client.call(&[b"RESTORE", key.as_bytes(), b"0", payload, b"REPLACE"]))
         };
         let reply = restore(&payload);
-        assert!(LARGEST_ALLOCATION.load(Relaxed) < HUGE, "{story}");
+        assert!(ALLOCATOR.peak_usage() < HUGE, "{story}");
         if reply != "+OK" {
             assert!(
                 reply == "-ERR Bad data format" || reply.contains("not support"),
@@ -133,7 +114,7 @@ fn load_damaged(mut source: Client, dir: &TempDir) {
             assert!(!loads(&[&damaged, checksum].concat()), "{}", damaged.escape_ascii());
         }
         accepted += usize::from(loads(&seal(damaged)));
-        assert!(LARGEST_ALLOCATION.load(Relaxed) < HUGE);
+        assert!(ALLOCATOR.peak_usage() < HUGE);
     }
     assert!(accepted > 0, "the checksum was not recomputed");
 }
