@@ -1,6 +1,6 @@
 //! tuttidb follows Redis 7.2, so each reply must be that of Redis 7.0 or of Redis 8.
 
-use tuttidb_engine::command;
+use tuttidb_engine::command::{self, Flags};
 
 use crate::compare::{show, sort};
 use crate::generator::{
@@ -53,7 +53,7 @@ fn rule(random: &mut Generator, is_nested: bool) -> String {
         9..14 => random.word("~ ~ %R~ %W~ %RW~") + &random.word("* *:0 *:1 s* list:? [gh]*"),
         14 => random.word("&* &channel0 &c*1 allchannels resetchannels"),
         15 => random.word("allkeys resetkeys allcommands nocommands +select|0 +xinfo -object"),
-        16 if random.one_in(3) => random.word("+nothing +@nothing %X~k ~ ( -get|k +get| #0 <x x"),
+        16 if random.one_in(3) => random.word("+nothing +@nothing %X~k ~ ( -get|k +get| #0 x"),
         16 => random.word("clearselectors >other +function|load -xgroup|create"),
         _ if is_nested => "+@all".into(),
         _ => {
@@ -78,11 +78,15 @@ fn acl_rules_are_read_and_applied_as_in_redis() {
         panel.check_line(0, "ACL SETUSER user +multi +exec");
         panel.check_line(2, "AUTH user secret");
         for _ in 0..20 {
-            let dry_run: Words = [words("ACL DRYRUN user"), random.queueable()].concat();
+            // Which keys a malformed command has is anyone's guess, and it fails either way.
+            let row = random.any_row();
+            let command = random.command_of(row);
+            let dry_run: Words = [words("ACL DRYRUN user"), command.clone()].concat();
             let [ours, old, new] =
                 panel.ask(0, std::slice::from_ref(&dry_run)).map(|r| show(&r[0]));
             panel.judge(&dry_run, [&ours, &old, &new]);
-            panel.check(2, &random.step());
+            let is_queued = row.is(Flags::BLOCKING) || random.one_in(4);
+            panel.check(2, &if is_queued { transaction(&[command]) } else { vec![command] });
         }
         panel.reset();
     }

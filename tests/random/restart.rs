@@ -1,30 +1,59 @@
 //! After random commands, a restart brings back the same data.
 
+use tuttidb_engine::command::Flags;
+
 use crate::contents::{Contents, Detail};
-use crate::generator::{Dialect, Generator};
-use crate::support::Server;
-use crate::{sample, scaled};
+use crate::generator::{Dialect, Generator, data_commands};
+use crate::sample::{self, all_keys};
+use crate::scaled;
+use crate::support::{Client, Server, wait_until};
+
+/// A client whose command blocks if it can, to be served by some later write.
+fn waiter(server: &Server, random: &mut Generator) -> Client {
+    let rows: Vec<_> = data_commands().filter(|row| row.is(Flags::BLOCKING)).collect();
+    let (mut waiter, mut observer, row) = (server.client(), server.client(), random.pick(&rows));
+    let list = format!("CLIENT LIST ID {}", waiter.int("CLIENT ID"));
+    let command = random.command_of(row);
+    let keys = command.iter().filter(|word| word.ends_with(b":2"));
+    keys.for_each(|key| _ = observer.call(&[b"DEL", &key[..]]));
+    waiter.send_words(&command);
+    wait_until("the command blocks or is answered", || {
+        observer.run(&list).contains("flags=b") || waiter.has_input()
+    });
+    waiter
+}
+
+fn now(server: &Server) -> i64 {
+    server.client().int("EVAL \"local t = redis.call('time') return t[1] * 1000 + t[2] / 1000\" 0")
+}
 
 fn survives_restarts(settings: &[(&str, &str)], before_stop: &str) {
     let (mut server, mut random) = (Server::with(settings), Generator::new(Dialect::Own));
-    for round in 0..scaled(12) {
-        let mut client = server.client();
+    let keys: Vec<String> = all_keys().collect();
+    for round in 0..scaled(10) {
+        let (mut client, mut waiters) = (server.client(), Vec::new());
         if round % 2 == 0 {
             sample::fill(&mut client);
         }
-        random.run(&mut client, 200);
-        if round % 3 == 2 {
-            client.run("BGREWRITEAOF");
+        for part in 0..10 {
+            waiters.push(waiter(&server, &mut random));
+            client.run(&format!("PEXPIRE {} {}", random.pick(&keys), random.rng.usize(1..4)));
+            random.run(&mut client, 40);
+            server.advance(1);
+            if (round % 3, part) == (2, 5) {
+                client.run("BGREWRITEAOF");
+            }
         }
-        random.run(&mut client, 200);
+        server.advance(4);
         client.wait_for_info("aof_rewrite_in_progress", "0");
+        let (before, stopped_at) = (Contents::of(server.client(), Detail::Lasting), now(&server));
         client.run(before_stop);
-        let before = Contents::of(server.client(), Detail::Lasting);
+
         server = Server::open(server.stop(), settings).unwrap();
-        before.assert_same(
-            &Contents::of(server.client(), Detail::Lasting),
-            &format!("round {round}"),
-        );
+        // The new clock starts at the real time, which may be behind the old one.
+        server.advance((stopped_at - now(&server)).max(0));
+        let after = Contents::of(server.client(), Detail::Lasting);
+        before.assert_same(&after, &format!("round {round}"));
     }
 }
 
