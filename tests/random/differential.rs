@@ -23,7 +23,7 @@ fn commands_transactions_and_scripts_get_the_replies_of_redis() {
                 0..8 => panel.check_line(connection, &format!("WATCH {}", random.pick(&keys))),
                 8 => panel.check_line(connection, &random.word("UNWATCH EXEC DISCARD")),
                 9 => {
-                    let inner = words(&random.pick(&["MULTI", "WATCH k", "UNWATCH", "nothing"]));
+                    let inner = words(random.pick(&["MULTI", "WATCH k", "UNWATCH", "nothing"]));
                     let mut commands = transaction(&[random.command(), inner]);
                     commands[3] = words(&random.word("EXEC DISCARD"));
                     panel.check(connection, &commands);

@@ -1,6 +1,8 @@
 //! After random commands, a restart brings back the same data.
 
+use tempfile::TempDir;
 use tuttidb_engine::command::Flags;
+use tuttidb_proto::write_request;
 
 use crate::contents::{Contents, Detail};
 use crate::generator::{Dialect, Generator, data_commands};
@@ -60,6 +62,16 @@ fn survives_restarts(settings: &[(&str, &str)], before_stop: &str) {
 #[test]
 fn the_log_brings_back_the_same_data() {
     survives_restarts(&[("appendonly", "yes"), ("appendfsync", "no")], "PING");
+}
+
+#[test]
+fn a_pfcount_that_redis_logged_stores_its_count() {
+    let (dir, mut log) = (TempDir::new().unwrap(), Vec::new());
+    write_request(&mut log, &["PFADD", "seen", "a", "b"]);
+    write_request(&mut log, &["PFCOUNT", "seen"]);
+    std::fs::write(dir.path().join("appendonly.aof"), log).unwrap();
+    let server = Server::open(dir.into(), &[("appendonly", "yes")]).unwrap();
+    assert_eq!(server.client().run("BITFIELD seen GET u8 #8 GET u8 #15"), "*2 :2 :0");
 }
 
 #[test]

@@ -211,8 +211,12 @@ fn count_one(cx: &mut Context, key: &[u8]) -> Result<i64> {
 /// Keeping a count is a write that nobody asked for. It is left out where it would be refused or
 /// could not be logged, and inside a larger unit, which may have promised only to read.
 fn may_keep_count(cx: &Context) -> bool {
-    let can_log = cx.store.expiring != Expiring::Hide;
-    can_log && !cx.is_nested && cx.server.gate.admit_flags(Flags::WRITE).is_ok()
+    match cx.store.expiring {
+        // This is a replay, and Redis records a PFCOUNT only when it has kept the count.
+        Expiring::Ignore => true,
+        Expiring::Hide => false,
+        _ => !cx.is_nested && cx.server.gate.admit_flags(Flags::WRITE).is_ok(),
+    }
 }
 
 fn pfmerge(cx: &mut Context, args: Args) -> Result {
