@@ -96,6 +96,20 @@ fn the_first_connection_to_an_empty_server_is_served() {
 }
 
 #[test]
+fn relative_paths_start_in_dir() {
+    let root = tempfile::tempdir().unwrap();
+    let dir = root.path().join("data");
+    fs::create_dir(&dir).unwrap();
+    fs::write(dir.join("users"), "user first on\n").unwrap();
+    let flags = "--dir data --aclfile users --pidfile pid --unixsocket socket";
+    let server = Process::tuttidb(root.path(), &Vec::from_iter(flags.split(' ')));
+    assert_eq!(server.client().run("ACL SETUSER second\nACL SAVE"), "+OK");
+    let users = fs::read_to_string(dir.join("users")).unwrap();
+    assert!(users.contains("user first on") && users.contains("user second off"), "{users}");
+    assert!(dir.join("pid").exists() && dir.join("socket").exists());
+}
+
+#[test]
 fn invalidations_are_redirected_until_their_reader_goes() {
     let server = Server::start();
     let [mut cache, mut reader, mut writer] = [(); 3].map(|()| server.client());

@@ -50,7 +50,7 @@ fn key(setting: &str, path: &str) -> io::Result<PrivateKeyDer<'static>> {
 }
 
 fn authorities(settings: &Settings) -> io::Result<RootCertStore> {
-    let (mut roots, dir) = (RootCertStore::empty(), &settings.tls_ca_cert_dir);
+    let (mut roots, dir) = (RootCertStore::empty(), &settings.locate(&settings.tls_ca_cert_dir));
     if !dir.is_empty() {
         for entry in std::fs::read_dir(dir).map_err(failed("tls-ca-cert-dir"))? {
             let found = CertificateDer::pem_file_iter(entry?.path()).into_iter().flatten();
@@ -58,7 +58,9 @@ fn authorities(settings: &Settings) -> io::Result<RootCertStore> {
         }
     }
     if roots.is_empty() || !settings.tls_ca_cert_file.is_empty() {
-        for certificate in certificates("tls-ca-cert-file", &settings.tls_ca_cert_file)? {
+        for certificate in
+            certificates("tls-ca-cert-file", &settings.locate(&settings.tls_ca_cert_file))?
+        {
             roots.add(certificate).map_err(failed("tls-ca-cert-file"))?;
         }
     }
@@ -80,7 +82,7 @@ fn versions(settings: &Settings) -> io::Result<Vec<&'static SupportedProtocolVer
 impl Acceptor {
     pub fn new(settings: &Settings) -> io::Result<Self> {
         let provider = provider();
-        let chain = certificates("tls-cert-file", &settings.tls_cert_file)?;
+        let chain = certificates("tls-cert-file", &settings.locate(&settings.tls_cert_file))?;
         let verifier = match settings.tls_auth_clients {
             ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
             wanted => {
@@ -97,7 +99,7 @@ impl Acceptor {
             .with_protocol_versions(&versions(settings)?)
             .map_err(failed("tls-protocols"))?
             .with_client_cert_verifier(verifier)
-            .with_single_cert(chain, key("tls-key-file", &settings.tls_key_file)?)
+            .with_single_cert(chain, key("tls-key-file", &settings.locate(&settings.tls_key_file))?)
             .map_err(failed("tls-cert-file"))?;
         Ok(Self(Arc::new(config).into()))
     }
@@ -121,10 +123,13 @@ pub(crate) async fn connect(
         .with_custom_certificate_verifier(Arc::new(verifier));
     let own = [
         (
-            ("tls-client-cert-file", &settings.tls_client_cert_file),
-            ("tls-client-key-file", &settings.tls_client_key_file),
+            ("tls-client-cert-file", &settings.locate(&settings.tls_client_cert_file)),
+            ("tls-client-key-file", &settings.locate(&settings.tls_client_key_file)),
         ),
-        (("tls-cert-file", &settings.tls_cert_file), ("tls-key-file", &settings.tls_key_file)),
+        (
+            ("tls-cert-file", &settings.locate(&settings.tls_cert_file)),
+            ("tls-key-file", &settings.locate(&settings.tls_key_file)),
+        ),
     ];
     let config = match own.into_iter().find(|((_, path), _)| !path.is_empty()) {
         Some(((setting, path), (key_setting, key_path))) => builder

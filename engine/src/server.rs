@@ -163,7 +163,7 @@ impl Server {
 
     /// Takes the users from the ACL file, or else from the settings.
     pub fn load_users(&mut self) -> Result<(), String> {
-        let (settings, path) = (&self.settings, &self.settings.aclfile);
+        let (settings, path) = (&self.settings, &self.settings.locate(&self.settings.aclfile));
         let text = match (&settings.user[..], &**path) {
             (_, "") => settings.user_records(),
             ([], _) => crate::disk::read_small_file(path.as_ref())

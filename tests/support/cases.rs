@@ -64,10 +64,10 @@ fn agrees(expected: &str, actual: &str) -> bool {
 fn wait_until_taken(server: &Server, client: &Client) {
     let address = format!(" addr={} ", client.stream.local_addr().unwrap());
     let mut observer = server.client();
+    let is_waiting = |line: &str| line.contains("flags=b") || line.contains("flags=xb");
     wait_until("the command blocks or is answered", || {
         let list = observer.text("CLIENT LIST").unwrap();
-        let is_blocked =
-            list.lines().any(|line| line.contains(&address) && line.contains("flags=b"));
+        let is_blocked = list.lines().any(|line| line.contains(&address) && is_waiting(line));
         is_blocked || client.has_input()
     });
 }

@@ -205,7 +205,7 @@ fn save(cx: &mut Context, _: Args) -> Result {
     require_file(cx)?;
     let lines = cx.server.acl.users.values().flat_map(|user| [user.describe(), b"\n".into()]);
     let saved = crate::disk::replace_private_file(
-        cx.server.settings.aclfile.as_ref(),
+        cx.server.settings.locate(&cx.server.settings.aclfile).as_ref(),
         &lines.collect::<Vec<_>>().concat(),
     );
     saved.map_err(|error| format!("ERR There was an error trying to save the ACLs: {error}"))?;

@@ -214,7 +214,7 @@ settings! {
     /// A file that holds the process's id while it runs.
     pidfile: String = "", Text, AtStart;
 
-    /// The directory that holds the snapshot and the log.
+    /// The directory that holds the snapshot and the log. Relative paths in other settings start here.
     dir: String = ".", Text, Protected;
     /// Keep a log of every write. A database opened as a library starts with `no`.
     appendonly: bool = "no", YesNo, Live;

@@ -101,6 +101,15 @@ impl Settings {
         Self { appendonly: true, save, is_standalone: true, ..Self::default() }
     }
 
+    /// Where the file is that a setting names. Redis works inside `dir`, so a relative path starts
+    /// there. An empty path, which means no file, stays empty.
+    pub fn locate(&self, path: &str) -> String {
+        match (&*self.dir, path) {
+            (".", _) | (_, "") => path.into(),
+            (dir, _) => std::path::Path::new(dir).join(path).display().to_string(),
+        }
+    }
+
     pub(crate) fn maxmemory_policy_name(&self) -> String {
         POLICIES.render(&self.maxmemory_policy)
     }

@@ -87,7 +87,7 @@ fn bind_tcp(host: &str, port: u16, settings: &Values) -> io::Result<TcpListener>
 }
 
 fn bind_unix(settings: &Values) -> io::Result<(UnixListener, Marker)> {
-    let path = &settings.unixsocket;
+    let path = &settings.locate(&settings.unixsocket);
     // A socket that nobody answers on was left by a server that was killed.
     let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
     if is_socket

@@ -93,7 +93,7 @@ async fn serve(settings: Settings) -> Result {
     let mut pid_file = None;
     let result = tokio::select! {
         result = run_until_stopped(&database, || {
-            pid_file = process::write_pid_file(&values.pidfile);
+            pid_file = process::write_pid_file(&values.locate(&values.pidfile));
             tracing::info!("tuttidb {VERSION} on {addresses}. Ready to accept connections");
             process::notify(NotifyState::Ready);
         }) => result,

@@ -26,7 +26,7 @@ impl Drop for Marker {
 
 /// Returns what changes the level.
 pub fn start_logging(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
-    let writer = match settings.logfile.as_str() {
+    let writer = match settings.locate(&settings.logfile).as_str() {
         "" => BoxMakeWriter::new(std::io::stdout),
         path => {
             let file = OpenOptions::new().create(true).append(true).open(path);
