@@ -3,7 +3,7 @@
 use tempfile::TempDir;
 
 use crate::contents::{Contents, Detail};
-use crate::exchange::{Kind, contents};
+use crate::exchange::Kind;
 use crate::support::{Process, wait_until};
 use crate::{sample, scaled};
 
@@ -41,38 +41,46 @@ impl Node {
 fn replicate(from: Kind, to: Kind) {
     let (primary, replica, mut random) = (Node::start(from), Node::start(to), from.generator());
     let detail = if from == to { Detail::Lasting } else { Detail::Portable };
-    let assert_same = |primary: &Node, replica: &Node, when: &str| {
-        replica.catch_up_with(primary);
-        let [held, copied] = [primary, replica].map(|n| Contents::of(n.server.client(), detail));
+    let assert_same = |model: &Node, replica: &Node, when: &str| {
+        let [held, copied] = [model, replica].map(|n| Contents::of(n.server.client(), detail));
         held.assert_same(&copied, &format!("{when}, from {from:?} to {to:?}"));
     };
     let mut client = primary.server.client();
     sample::fill(&mut client);
     replica.follow(&primary);
+    // Redis does not pass on quite everything, so the measure is what a replica of its own gets.
+    let control = (from != Kind::Tuttidb).then(|| Node::start(from));
+    control.iter().for_each(|control| control.follow(&primary));
+    let (model, links) = (control.as_ref().unwrap_or(&primary), 1 + control.iter().count());
+    let assert_copied = |when: &str| {
+        control.iter().chain([&replica]).for_each(|node| node.catch_up_with(&primary));
+        assert_same(model, &replica, when);
+    };
     (0..10).for_each(|_| random.run(&mut client, 30));
-    assert_same(&primary, &replica, "after the full sync");
+    assert_copied("after the full sync");
 
     for _ in 0..scaled(4) {
         sample::fill(&mut client);
         random.run(&mut client, 400);
-        assert_same(&primary, &replica, "under writes");
+        assert_copied("under writes");
     }
 
     sample::fill(&mut client);
     random.run(&mut client, 100);
-    assert_eq!(client.run("CLIENT KILL TYPE replica"), ":1");
+    assert_eq!(client.int("CLIENT KILL TYPE replica"), links as i64);
     random.run(&mut client, 300);
-    client.wait_for_info("sync_partial_ok", "1");
-    assert_same(&primary, &replica, "after a broken link");
-    assert_eq!(client.info("sync_full"), "1");
+    client.wait_for_info("sync_partial_ok", &links.to_string());
+    assert_copied("after a broken link");
+    assert_eq!(client.info("sync_full"), links.to_string());
 
     let (mut client, mut random) = (replica.server.client(), to.generator());
     assert_eq!(client.run("REPLICAOF NO ONE"), "+OK");
-    contents(&primary.server).assert_same(&contents(&replica.server), "after the promotion");
+    assert_same(model, &replica, "after the promotion");
     assert_eq!(client.run("SET promoted yes"), "+OK");
-    primary.follow(&replica);
+    model.follow(&replica);
     random.run(&mut client, 300);
-    assert_same(&replica, &primary, "with the roles exchanged");
+    model.catch_up_with(&replica);
+    assert_same(&replica, model, "with the roles exchanged");
 }
 
 #[test]
