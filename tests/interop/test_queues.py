@@ -17,6 +17,18 @@ SQUARES = [number * number for number in NUMBERS]
 with_and_without_restart = pytest.mark.parametrize("restart", [False, True])
 
 
+class RqWorker(Process):
+    def __init__(self, directory, url):
+        super().__init__(directory, ["rq", "worker", "--with-scheduler", "--url", url], "Listening")
+
+    def stop(self):
+        # Its last step can hang for a minute, if UNSUBSCRIBE is answered before its reading thread
+        # is told to end.
+        self.child.terminate()
+        wait_until("the worker signs off", lambda: "unsubscribing" in self.log.read_text())
+        self.kill()
+
+
 def fail_once_and_recover(server, worker, restart):
     wait_until("every job has failed", lambda: server.client().hlen("attempts") == len(NUMBERS))
     if restart:
@@ -36,7 +48,7 @@ def test_rq_finishes_delayed_and_retried_jobs(launch, server, restart):
         queued.append(
             queue.enqueue_in(timedelta(seconds=1), jobs.square, server.url, n, retry=retry)
         )
-    worker = launch(Process, ["rq", "worker", "--with-scheduler", "--url", server.url], "Listening")
+    worker = launch(RqWorker, server.url)
     fail_once_and_recover(server, worker, restart)
     wait_until("the jobs finish", lambda: queue.finished_job_registry.count == len(NUMBERS))
     assert [job.return_value() for job in queued] == SQUARES
