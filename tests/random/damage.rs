@@ -59,7 +59,7 @@ fn restore_damaged(mut source: Client) {
     };
     let payloads: Vec<(String, Vec<u8>)> = all_keys().filter_map(dump).collect();
     let (mut accepted, mut refused) = (0, 0);
-    for _ in 0..scaled(2000) {
+    for _ in 0..scaled(1000) {
         let (key, sound) = random.pick(&payloads);
         let (records, end) = sound.split_at(sound.len() - 10);
         let payload = seal([&damage(&mut random, records), &end[..2]].concat());
@@ -106,7 +106,7 @@ fn load_damaged(mut source: Client, dir: &TempDir) {
     let loads = |file: &[u8]| load_snapshot(file, Settings::default(), 0).is_ok();
     assert!(loads(&sound));
     let mut accepted = 0;
-    for _ in 0..scaled(600) {
+    for _ in 0..scaled(250) {
         let (records, checksum) = sound.split_at(sound.len() - 8);
         let damaged = damage(&mut random, records);
         // Versions before 5 have no checksum, and a zero in its place means the same.

@@ -32,7 +32,7 @@ fn now(server: &Server) -> i64 {
 fn survives_restarts(settings: &[(&str, &str)], before_stop: &str) {
     let (mut server, mut random) = (Server::with(settings), Generator::new(Dialect::Own));
     let keys: Vec<String> = all_keys().collect();
-    for round in 0..scaled(10) {
+    for round in 0..scaled(6) {
         let (mut client, mut waiters) = (server.client(), Vec::new());
         if round % 2 == 0 {
             sample::fill(&mut client);

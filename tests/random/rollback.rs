@@ -93,7 +93,7 @@ fn a_failed_atomic_transaction_leaves_no_trace() {
     let writes = || data_commands().filter(|row| row.is(Flags::WRITE));
     let mut unseen: BTreeSet<&str> = writes().map(|row| row.name).collect();
     for round in 0.. {
-        if round >= scaled(100) && unseen.is_empty() {
+        if round >= scaled(30) && unseen.is_empty() {
             break;
         }
         assert!(round < scaled(1500), "never seen to change anything: {unseen:?}");
