@@ -20,6 +20,7 @@ mod listener;
 mod metrics;
 mod node;
 mod registry;
+mod spin;
 #[cfg_attr(not(feature = "tls"), path = "no_tls.rs")]
 mod tls;
 mod upstream;
@@ -29,6 +30,7 @@ pub use fault::Fault;
 pub use host::{Clock, SystemHost};
 pub use listener::Listener;
 pub use node::{Node, State};
+pub use spin::Spin;
 pub use tls::Acceptor;
 
 type HashMap<K, V> = std::collections::HashMap<K, V, ahash::RandomState>;

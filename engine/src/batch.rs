@@ -6,7 +6,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 use tuttidb_proto::{ReplyWriter, Request, RequestBuffer, RequestId};
 
-use crate::command::{Command, Flags};
+use crate::command::{Command, Flags, KeySpec, Place};
 use crate::error::Error;
 use crate::gate::{Refusal, Standing};
 use crate::outbox::Pledge;
@@ -42,6 +42,17 @@ impl Queue {
     #[inline]
     pub fn words(&self, call: &Call) -> SmallVec<[&[u8]; 8]> {
         self.requests.get(&call.request).iter().collect()
+    }
+
+    /// The first key of each call that starts with one.
+    #[inline]
+    pub(crate) fn first_keys(&self) -> impl Iterator<Item = &[u8]> {
+        let is_first = |spec: &KeySpec| {
+            matches!(spec.place, Place::Range { first: 1, .. } | Place::Variable(1, _))
+        };
+        let keyed =
+            self.calls.iter().filter(move |call| call.command.keys.first().is_some_and(is_first));
+        keyed.filter_map(|call| self.requests.get(&call.request).get(1))
     }
 
     /// The memory that the calls take.

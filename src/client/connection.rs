@@ -1,9 +1,12 @@
 //! A connection inside the process.
 
 use std::fmt;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::{Context, Waker};
 
 use tokio::sync::oneshot;
-use tuttidb_actors::{Exchange, LocalClient};
+use tuttidb_actors::{Exchange, LocalClient, Spin};
 use tuttidb_engine::ClientId;
 
 use crate::{Command, Database, Error, FromReply, Reply};
@@ -15,13 +18,14 @@ use crate::{Command, Database, Error, FromReply, Reply};
 /// its reply goes to no later call.
 pub struct Connection {
     pub(super) client: LocalClient,
+    spin: Spin,
     /// Keeps it running.
     _database: Database,
 }
 
 impl Connection {
     pub(crate) fn new(client: LocalClient, database: Database) -> Self {
-        Self { client, _database: database }
+        Self { client, spin: Spin::default(), _database: database }
     }
 
     pub(crate) fn id(&self) -> ClientId {
@@ -44,7 +48,20 @@ impl Connection {
     pub async fn call<T: FromReply>(&mut self, command: impl Into<Command>) -> Result<T, Error> {
         let mut request = Vec::new();
         command.into().write_to(&mut request);
-        last_reply(&self.send(request).await?)?.parse()
+        last_reply(&self.exchange(request).await?)?.parse()
+    }
+
+    /// Like `send`, for a caller that does nothing else meanwhile.
+    pub(super) async fn exchange(&mut self, requests: Vec<u8>) -> Result<Vec<u8>, Error> {
+        let mut replies = pin!(self.send(requests));
+        self.spin.begin();
+        let replies = poll_fn(|task| match self.spin.again(task) {
+            true => replies.as_mut().poll(&mut Context::from_waker(Waker::noop())),
+            false => replies.as_mut().poll(task),
+        })
+        .await;
+        self.spin.end();
+        replies
     }
 
     /// Sends the requests at once. The future gives all their replies, as they would be on the wire.

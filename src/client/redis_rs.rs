@@ -9,14 +9,14 @@ use crate::Connection;
 
 impl Connection {
     /// Sends `requests`, and returns the `count` replies that follow the first `skip`.
-    async fn exchange(
-        &self,
+    async fn ask(
+        &mut self,
         requests: Vec<u8>,
         skip: usize,
         count: usize,
     ) -> RedisResult<Vec<Value>> {
         let closed = |error| io::Error::new(io::ErrorKind::BrokenPipe, error);
-        let replies = self.send(requests).await.map_err(closed)?;
+        let replies = self.exchange(requests).await.map_err(closed)?;
         let (mut parser, mut rest) = (Parser::new(), &replies[..]);
         let mut values = Vec::with_capacity(skip + count);
         while values.len() < skip + count {
@@ -34,7 +34,7 @@ impl Connection {
 /// With the `redis` feature.
 impl ConnectionLike for Connection {
     fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
-        Box::pin(async { Ok(self.exchange(command.get_packed_command(), 0, 1).await?.remove(0)) })
+        Box::pin(async { Ok(self.ask(command.get_packed_command(), 0, 1).await?.remove(0)) })
     }
 
     fn req_packed_commands<'a>(
@@ -43,7 +43,7 @@ impl ConnectionLike for Connection {
         offset: usize,
         count: usize,
     ) -> RedisFuture<'a, Vec<Value>> {
-        Box::pin(self.exchange(pipeline.get_packed_pipeline(), offset, count))
+        Box::pin(self.ask(pipeline.get_packed_pipeline(), offset, count))
     }
 
     /// The database in which the connection started, as for the connections of redis-rs.

@@ -166,7 +166,7 @@ impl Transaction<'_> {
             }
         }
         self.is_watching = false;
-        let replies = self.connection.send([MULTI, &plan.requests, EXEC].concat()).await?;
+        let replies = self.connection.exchange([MULTI, &plan.requests, EXEC].concat()).await?;
         match exec_reply(&replies)? {
             Reply::Null => Ok(Outcome::Conflict),
             Reply::Error(error) => rollback(&error).ok_or(error.into()),

@@ -10,6 +10,7 @@ use tuttidb_engine::{ClientId, DbKey};
 
 use super::{Client, Close, Flight, Link, Pipeline};
 use crate::db::Cancel;
+use crate::spin::Spin;
 
 /// Whole requests, and where all their replies go. It runs to its end even if nobody is left to
 /// take the replies, except that a blocking command then gives up.
@@ -31,6 +32,8 @@ pub struct Local {
     exchanges: VecDeque<Exchange>,
     is_started: bool,
     on_dirty: Option<OnDirty>,
+    /// For the next exchange.
+    spin: Spin,
 }
 
 impl Local {
@@ -38,6 +41,7 @@ impl Local {
     pub fn poll(&mut self, pipeline: &mut Pipeline, task: &mut task::Context<'_>) -> Poll<()> {
         while let Some(exchange) = self.exchanges.front_mut() {
             if !mem::replace(&mut self.is_started, true) {
+                self.spin.end();
                 pipeline.input.extend_from_slice(&mem::take(&mut exchange.requests));
             }
             pipeline.submit(0);
@@ -54,10 +58,12 @@ impl Local {
             exchange.replies.take().map(|to| to.send(replies));
             self.exchanges.pop_front();
             self.is_started = false;
+            self.spin.begin();
             if pipeline.is_closing {
                 break;
             }
         }
+        self.spin.again(task);
         if pipeline.is_closing { Poll::Ready(()) } else { Poll::Pending }
     }
 

@@ -4,23 +4,32 @@
 //! the slots downward therefore meets every item that stays, and a random slot is a fair sample.
 
 use std::hash::{BuildHasher, Hasher};
+use std::hint::black_box;
 use std::mem;
 use std::ops::{Index, Range};
 use std::sync::LazyLock;
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 use triomphe::Arc;
 
 use super::{Blob, Paged};
 
-/// The index gains one shard for this many items, so no step of its growth rehashes much.
-const SHARD_LOAD: usize = 2048;
+/// The index gains one shard for this many items, so no step of its growth rehashes much. It is
+/// just under what 2,048 buckets hold, so that no shard needs more than twice as many.
+const SHARD_LOAD: usize = 1700;
 /// The average cost of an item in the index.
-const INDEX_BYTES: usize = 8;
+const INDEX_BYTES: usize = 10;
 
 pub trait Keyed: Clone {
     fn key(&self) -> &[u8];
     fn heap_bytes(&self) -> usize;
+
+    /// Reads a little of each part that a command would read first.
+    #[inline]
+    fn probe(&self) -> usize {
+        self.key().len()
+    }
 }
 
 impl Keyed for Blob {
@@ -85,6 +94,15 @@ impl<T: Keyed> Table<T> {
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<&T> {
         self.find(key).map(|slot| &self[slot])
+    }
+
+    /// Brings the items of these keys into the processor's cache. Nothing here waits for what it
+    /// loads, so the loads overlap, which those of one look-up after another cannot.
+    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let hashes: SmallVec<[u64; 64]> = keys.take(64).map(hash).collect();
+        let likely = |hash: &u64| self.shards[self.shard_of(*hash)].find(*hash, |_| true).copied();
+        let slots: SmallVec<[u32; 64]> = hashes.iter().filter_map(likely).collect();
+        black_box(slots.iter().map(|slot| self[*slot as usize].probe()).sum::<usize>());
     }
 
     /// Adds an item whose key is absent, in the last slot.
@@ -170,8 +188,7 @@ impl<T: Keyed> Table<T> {
 
     fn split_shard(&mut self) {
         let source = self.shards.len() - (self.shards.len() + 1).next_power_of_two() / 2;
-        let half = self.shards[source].len() / 2;
-        let empty = || Arc::new(HashTable::with_capacity(half));
+        let empty = || Arc::new(HashTable::with_capacity(SHARD_LOAD));
         let slots = mem::replace(&mut self.shards[source], empty());
         self.shards.push(empty());
         self.relink(&slots);

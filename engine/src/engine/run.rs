@@ -26,6 +26,10 @@ impl Engine {
         self.server.client_bytes += batch.buffers.total();
         self.server.client_bytes -= session.buffers.total();
         (session.buffers, session.last_active) = (batch.buffers, self.server.now());
+        if batch.done == 0 && batch.direct.calls().len() + batch.queued.calls().len() > 1 {
+            self.store.dbs()[session.db]
+                .warm(batch.direct.first_keys().chain(batch.queued.first_keys()));
+        }
         while !batch.is_finished() && self.step(&mut session, &mut batch) {
             if self.server.waiters.has_ready() {
                 // What the woken do may concern this client too.

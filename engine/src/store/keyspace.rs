@@ -55,6 +55,11 @@ impl Keyed for Entry {
     fn heap_bytes(&self) -> usize {
         self.key.heap_bytes() + self.value.heap_bytes()
     }
+
+    #[inline]
+    fn probe(&self) -> usize {
+        self.key.len() + self.value.type_name().len() + self.usage() as usize
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -88,6 +93,16 @@ impl Keyspace {
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<usize> {
         self.entries.find(key)
+    }
+
+    /// Readies the cache for commands on these keys.
+    #[inline]
+    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        /// Fewer keys than this stay in the cache anyway.
+        const LARGE: usize = 10_000;
+        if self.len() >= LARGE {
+            self.entries.warm(keys);
+        }
     }
 
     #[inline]

@@ -86,7 +86,11 @@ impl Chunks {
 
     fn insert(&mut self, index: usize, item: &[u8], limit: PackLimit) {
         let (mut chunk, offset) = self.locate(index);
-        let fits = |pack: &Arc<Pack>| has_room(pack, item, limit);
+        // A well-filled chunk stops at a power of two, which is a size that no allocator rounds up.
+        let spills =
+            |pack: &Pack| pack.byte_len() + item.len() >= pack.byte_len().next_power_of_two();
+        let fits =
+            |pack: &Arc<Pack>| has_room(pack, item, limit) && !(pack.len() >= 64 && spills(pack));
         if offset > 0 {
             if fits(&self.packs[chunk]) {
                 return self.splice(chunk, offset..offset, &[item]);
