@@ -3,10 +3,11 @@
 use std::io;
 use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
+use nix::time::ClockId;
 use nix::unistd::{SysconfVar, sysconf};
 use tuttidb_engine::disk::{FileSystem, Storage};
 use tuttidb_engine::settings::{LogLevel, Settings};
@@ -32,8 +33,10 @@ impl Host for SystemHost {
         if let Some(clock) = &self.clock {
             return clock();
         }
-        let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        since.as_secs() as i64 * 1_000_000 + i64::from(since.subsec_micros())
+        // It is read for every command, so it skips the arithmetic of `SystemTime`.
+        ClockId::CLOCK_REALTIME
+            .now()
+            .map_or(0, |now| now.tv_sec() * 1_000_000 + now.tv_nsec() / 1000)
     }
 
     fn seed(&self) -> u64 {

@@ -94,7 +94,7 @@ pub struct Measured {
     pub p99: f64,
 }
 
-/// Each connection goes round its own script, with one exchange under way at a time.
+/// Each connection goes round its own script from a random place, with one exchange under way at a time.
 pub fn drive(address: SocketAddr, scripts: &[Vec<Exchange>], duration: Duration) -> Measured {
     struct Connection {
         stream: TcpStream,
@@ -112,18 +112,14 @@ pub fn drive(address: SocketAddr, scripts: &[Vec<Exchange>], duration: Duration)
     };
     let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(1024));
     let connect = |index| {
+        // At an even place, because an operation may be two exchanges.
+        let sent = fastrand::usize(..1 << 20) * 2;
         let mut client = Client::connect(address).unwrap();
         client.run("PING");
         client.stream.set_nonblocking(true).unwrap();
         let mut stream = TcpStream::from_std(client.stream);
         poll.registry().register(&mut stream, Token(index), Interest::READABLE).unwrap();
-        Connection {
-            stream,
-            skimmer: Skimmer::default(),
-            sent: 0,
-            expected: 0,
-            since: Instant::now(),
-        }
+        Connection { stream, skimmer: Skimmer::default(), sent, expected: 0, since: Instant::now() }
     };
     let mut connections: Vec<Connection> = (0..scripts.len()).map(connect).collect();
 

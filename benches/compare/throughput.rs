@@ -8,7 +8,9 @@ use crate::workloads::*;
 use crate::{Plan, median, print_table};
 
 const CONNECTIONS: usize = 50;
-const TURN: Duration = Duration::from_millis(700);
+/// A machine's speed drifts, so a round is many short turns.
+const TURN: Duration = Duration::from_millis(125);
+const TURNS_PER_ROUND: usize = 4;
 
 #[derive(Clone, Copy)]
 enum Mode {
@@ -76,7 +78,7 @@ impl Contender {
         let replica =
             matches!(mode, Mode::Replica).then(|| kind.start(&["--replicaof", "127.0.0.1", &port]));
         let contender = Self { server, replica, workload, scripts };
-        contender.turn(TURN / 2);
+        contender.turn(3 * TURN);
         contender
     }
 
@@ -121,7 +123,17 @@ pub fn run(plan: &Plan) -> Vec<(String, f64)> {
         let contenders = servers::ALL.map(|kind| {
             Contender::new(kind, depth, if kind == Kind::Tuttidb { ours } else { theirs }, mode)
         });
-        let rounds = plan.repeat(|| contenders.each_ref().map(|contender| contender.turn(TURN)));
+        let rounds = plan.repeat(|| {
+            let turns =
+                [(); TURNS_PER_ROUND].map(|()| contenders.each_ref().map(|it| it.turn(TURN)));
+            [0, 1, 2].map(|index| {
+                let mean = |figure: fn(&Turn) -> f64| {
+                    turns.iter().map(|all| figure(&all[index])).sum::<f64>()
+                        / TURNS_PER_ROUND as f64
+                };
+                Turn { rate: mean(|it| it.rate), p99: mean(|it| it.p99), busy: mean(|it| it.busy) }
+            })
+        });
         let of = |figure: &dyn Fn(&[Turn; 3]) -> f64| median(rounds.iter().map(figure));
         let better = if of(&|turns| turns[1].rate) > of(&|turns| turns[2].rate) { 1 } else { 2 };
         let ratio = of(&|turns| turns[0].rate / turns[better].rate);

@@ -58,7 +58,7 @@ impl Workload {
         depth: usize,
     ) -> Vec<Vec<Exchange>> {
         /// The operations of all connections together, before they repeat.
-        const OPERATIONS: usize = 4 * KEYS;
+        const OPERATIONS: usize = 2 * KEYS;
         let digest = client.text(&format!("SCRIPT LOAD \"{TRANSFER_SCRIPT}\"")).unwrap();
         let spell = |template: &str, first: usize, rng: &mut Rng| {
             let word = |word: &str| match word {

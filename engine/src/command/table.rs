@@ -27,6 +27,19 @@ static ALL: LazyLock<Vec<Command>> = LazyLock::new(|| {
 static BY_NAME: LazyLock<HashMap<&[u8], &Command>> =
     LazyLock::new(|| ALL.iter().map(|command| (command.name.as_bytes(), command)).collect());
 
+/// Most names fit in one number, which is quicker to hash and to compare.
+static BY_SHORT_NAME: LazyLock<HashMap<u64, &Command>> = LazyLock::new(|| {
+    let top_level = ALL.iter().filter(|command| !command.is_subcommand());
+    top_level.filter_map(|command| Some((pack(command.name.as_bytes())?, command))).collect()
+});
+
+/// A name of up to seven bytes in lower case, after its length.
+#[inline]
+fn pack(name: &[u8]) -> Option<u64> {
+    let add = |packed: u64, byte: &u8| packed << 8 | u64::from(byte.to_ascii_lowercase());
+    (name.len() < 8).then(|| name.iter().fold(name.len() as u64, add))
+}
+
 fn control(name: &str) -> Option<Control> {
     Some(match name {
         "multi" => Control::Multi,
@@ -65,7 +78,11 @@ pub fn resolve<'a>(
     let len = words.len();
     let name = words.next().unwrap_or_default();
     let unknown = |error| Unresolved { command: None, error };
-    let Some(mut command) = find(name).filter(|_| !name.contains(&b'|')) else {
+    let found = match pack(name) {
+        Some(packed) => BY_SHORT_NAME.get(&packed).copied(),
+        None => find(name).filter(|_| !name.contains(&b'|')),
+    };
+    let Some(mut command) = found else {
         return Err(unknown(unknown_command(name, words)));
     };
     if command.is_container
