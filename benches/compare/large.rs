@@ -95,6 +95,29 @@ pub fn run(plan: &Plan) {
         });
         compare(&mut rows, &format!("resident bytes per {name}"), &[bytes]);
     }
+    if plan.wants("memory: maxmemory") {
+        let megabytes = servers::ALL.map(|kind| {
+            let server = kind.start(&["--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru"]);
+            let (mut client, text, mut most) = (server.process.client(), "v".repeat(2000), 0.0);
+            for step in 0..100 {
+                let write = |index| {
+                    format!(
+                        "SET {} {}",
+                        key(step * 10_000 + index),
+                        &text[..index * 7919 % 2000 + 1]
+                    )
+                };
+                fill(&mut client, 10_000, write);
+                most = server.resident_bytes().max(most);
+            }
+            most / f64::from(1 << 20)
+        });
+        compare(
+            &mut rows,
+            "resident MB under `maxmemory 100mb` and a gigabyte of writes",
+            &[megabytes],
+        );
+    }
     if plan.wants("pause: 5 million keys") {
         let rounds = plan.repeat(|| {
             servers::ALL.map(|kind| {

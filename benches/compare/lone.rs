@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use tuttidb::{Database, Outcome, Settings};
 
+use crate::load::fill;
 use crate::servers::{self, Kind};
 use crate::support::block_on;
 use crate::workloads::{KEYS, key};
@@ -88,6 +89,24 @@ pub fn run(plan: &Plan) {
             (durable, sync + typical(|| drop(client.run("PING"))))
         });
         add("TX.DURABLE transaction", "one fsync and one PING", rounds);
+    }
+    if plan.wants("lone: rollback") {
+        let servers = [1_000_000, 1].map(|fields| {
+            let server = Kind::Tuttidb.start(&[]);
+            fill(&mut server.process.client(), fields, |index| format!("HSET h f{index} v"));
+            server
+        });
+        let undone = "MULTI\nHSET h f0 w\nDEL h\nFLUSHALL\nTX.REQUIRE EQ 1 DBSIZE\nEXEC";
+        let time = |server: &servers::Running| {
+            let mut client = server.process.client();
+            typical(|| assert!(client.run(undone).contains("rolled back")))
+        };
+        let rounds = plan.repeat(|| (time(&servers[0]), time(&servers[1])));
+        add(
+            "rollback of HSET, DEL and FLUSHALL on a million fields",
+            "the same on one field",
+            rounds,
+        );
     }
     print_table("One client | µs | Against | µs | Ratio of times", &rows);
 }

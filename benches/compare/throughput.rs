@@ -147,5 +147,16 @@ pub fn run(plan: &Plan) -> Vec<(String, f64)> {
         "Work | Ratio | tuttidb, k/s | Redis 7, k/s | Redis 8, k/s | p99 ratio | Server busy",
         &rows,
     );
+    if plan.wants("throughput: cost of TX.ATOMIC") {
+        let [atomic, plain] = [ATOMIC, TRANSFER]
+            .map(|workload| Contender::new(Kind::Tuttidb, 16, workload, Mode::Memory));
+        let ratio = || {
+            median((0..=TURNS_PER_ROUND).map(|_| atomic.turn(TURN).rate / plain.turn(TURN).rate))
+        };
+        println!(
+            "\nAtomic transfers at depth 16 run at {:.2} of our plain ones.",
+            median(plan.repeat(ratio))
+        );
+    }
     bars
 }
