@@ -120,9 +120,11 @@ pub struct Session {
     pub is_spared: bool,
 
     pub follower: Option<Follower>,
-    /// What REPLCONF has said: the replica's address and port, and whether it wants no stream.
+    /// What REPLCONF has said: the replica's address and port, whether it wants no stream, and
+    /// if it wants no keys either, whether it wants the functions.
     pub announced: (Option<String>, i64),
     pub wants_only_snapshot: bool,
+    pub wants_only_functions: Option<bool>,
 }
 
 impl Session {

@@ -22,14 +22,15 @@ fn encode(lines: &str) -> Vec<u8> {
     bytes
 }
 
-/// Plays a primary to the next replica that connects. Returns the offset that it asks for.
-fn accept(listener: &TcpListener) -> (Client, String) {
+/// Plays a primary to the next replica that connects. Returns the history and the offset that it
+/// asks for.
+fn accept(listener: &TcpListener) -> (Client, [String; 2]) {
     let mut link = Client::over(listener.accept().unwrap().0).unwrap();
     loop {
         let Reply::Array(words) = link.read() else { panic!("a request is an array") };
         match &words[..] {
-            [Reply::Bulk(name), _, Reply::Bulk(offset)] if name == b"PSYNC" => {
-                return (link, String::from_utf8_lossy(offset).into());
+            [Reply::Bulk(name), Reply::Bulk(id), Reply::Bulk(offset)] if name == b"PSYNC" => {
+                return (link, [id, offset].map(|word| String::from_utf8_lossy(word).into()));
             }
             _ => link.stream.write_all(b"+OK\r\n").unwrap(),
         }
@@ -57,7 +58,7 @@ fn a_link_that_breaks_at_any_byte_of_a_transaction_shows_none_of_it() {
         link.stream.write_all(&unit[..cut]).unwrap();
         link.stream.shutdown(std::net::Shutdown::Write).unwrap();
         let offset;
-        (link, offset) = accept(&listener);
+        (link, [_, offset]) = accept(&listener);
         assert_eq!(offset, (cut * unit.len() + 1).to_string());
         assert_eq!([client.int("GET a"), client.int("GET b")], [cut as i64; 2]);
 
@@ -71,7 +72,7 @@ fn a_command_that_cannot_be_applied_stops_the_link_and_its_transaction_is_undone
     for (command, named) in
         [("HPEXPIREAT h 1 FIELDS 1 f", "'HPEXPIREAT h'"), ("LPOP a", "'LPOP a': WRONGTYPE")]
     {
-        let (replica, _listener, mut link) = mocked();
+        let (replica, listener, mut link) = mocked();
         link.stream
             .write_all(&encode(&format!("SET a 1\nMULTI\nINCR a\n{command}\nEXEC\nINCR a")))
             .unwrap();
@@ -79,6 +80,8 @@ fn a_command_that_cannot_be_applied_stops_the_link_and_its_transaction_is_undone
         client.wait_for_info("master_link_status", "down");
         assert!(client.info("master_link_error").contains(named));
         assert_eq!(client.int("GET a"), 1);
+        client.run(&format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()));
+        assert_ne!(accept(&listener).1[0], "id", "a resumed stream would stop again");
     }
 }
 
@@ -184,4 +187,19 @@ fn a_replica_that_does_not_read_is_dropped_and_holds_nobody_up() {
         client.call(&["SET", "k", &value]);
         client.info("connected_slaves") == "0"
     });
+}
+
+#[test]
+fn a_snapshot_can_be_asked_for_without_its_keys() {
+    let primary = Server::with(&[("rdbcompression", "no")]);
+    let mut client = primary.client();
+    client.run("SET some-key 1");
+    let library = "#!lua name=some_library\nredis.register_function('f', function() end)";
+    client.call(&["FUNCTION", "LOAD", library]);
+    client.run("REPLCONF rdb-only 1 rdb-filter-only functions");
+    client.send("SYNC");
+    let mut bytes = Vec::new();
+    std::io::Read::read_to_end(&mut client.stream, &mut bytes).unwrap();
+    let text = String::from_utf8_lossy(&bytes);
+    assert!(text.contains(library) && !text.contains("some-key"), "{text}");
 }

@@ -73,6 +73,9 @@ fn sync(cx: &mut Context, args: Args) -> Result {
         [id, offset] => SyncRequest::From(id.into(), args::int(offset)?),
         _ => return Err(Error::new("ERR PSYNC FAILOVER is not supported")),
     };
+    if cx.session.wants_only_functions.is_some() && !cx.session.wants_only_snapshot {
+        return Err(Error::new("ERR rdb-filter-only needs rdb-only"));
+    }
     if cx.session.follower.is_none() {
         cx.server.replication.requests.push((cx.session.id, request));
     }
@@ -95,6 +98,16 @@ fn replconf(cx: &mut Context, args: Args) -> Result {
             }
             b"capa" => {}
             b"rdb-only" => cx.session.wants_only_snapshot = args::int_in(value, 0..=1)? == 1,
+            b"rdb-filter-only" => {
+                if !value.is_empty() && !value.eq_ignore_ascii_case(b"functions") {
+                    return Err(Error::quoting(
+                        "ERR Unsupported rdb-filter-only option: ",
+                        value,
+                        "",
+                    ));
+                }
+                cx.session.wants_only_functions = Some(!value.is_empty());
+            }
             b"ack" => return acknowledge(cx, value, options.0),
             b"getack" => return Ok(()),
             _ => return Err(Error::quoting("ERR Unrecognized REPLCONF option: ", word.raw, "")),

@@ -32,6 +32,14 @@ impl Snapshot {
         Self { dbs, libraries: store.libraries().clone(), compresses, notes }
     }
 
+    /// Leaves only the functions, or nothing.
+    pub fn drop_keys(&mut self, keeps_functions: bool) {
+        self.dbs.clear();
+        if !keeps_functions {
+            self.libraries = Libraries::default();
+        }
+    }
+
     pub fn write(self, sink: &mut dyn Write) -> io::Result<()> {
         let mut output = Output::new(sink, self.compresses);
         output.raw(MAGIC);

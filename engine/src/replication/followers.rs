@@ -143,6 +143,11 @@ impl Engine {
     fn transfer(&mut self, client: ClientId) -> Transfer {
         self.store.records.restart();
         let mut snapshot = Snapshot::of(&self.store, self.server.settings.rdbcompression);
+        if let Some(functions) =
+            self.server.sessions.get(&client).and_then(|s| s.wants_only_functions)
+        {
+            snapshot.drop_keys(functions);
+        }
         let replication = &self.server.replication;
         snapshot.notes.extend([
             ("repl-stream-db", replication.stream_db.to_string()),

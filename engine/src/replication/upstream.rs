@@ -295,7 +295,8 @@ impl Engine {
             }
         }
         if let Some(cause) = &delivery.error {
-            server.drop_link(store, Link::Stopped, Some(cause.clone()));
+            // To resume would be to meet the same command again.
+            server.diverge(store, Link::Stopped, cause.clone());
         }
     }
 }
