@@ -46,6 +46,15 @@ pub enum PledgeKind {
 }
 
 impl Batch {
+    /// Puts an error in the place of `part`, which is the last reply or an item of it.
+    pub(crate) fn amend_last_reply(&mut self, part: Range<usize>, error: &Error) {
+        let old_len = self.replies.len();
+        self.replies.rewrite(part, |out| out.error(error));
+        if let Some(pledge) = self.pledges.last_mut().filter(|it| it.reply.end == old_len) {
+            pledge.reply.end = self.replies.len();
+        }
+    }
+
     fn break_pledges(&mut self, error: &Error) {
         for Pledge { reply, kind } in self.pledges.drain(..).rev() {
             let is_answer = kind != PledgeKind::Message && !reply.is_empty();
@@ -73,6 +82,12 @@ pub struct Outbox {
 impl Outbox {
     pub fn hold(&mut self, batch: Box<Batch>) {
         self.unwritten.push(batch);
+    }
+
+    /// The client's own batch, if it is among those of this group.
+    pub fn held_batch(&mut self, client: ClientId) -> Option<&mut Batch> {
+        let mut held = self.unwritten.iter_mut().map(|batch| &mut **batch);
+        held.rfind(|batch| batch.client == client && !batch.is_interim)
     }
 
     /// The group's records are in the log through `written`. Returns whether a batch now waits for

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use tuttidb::unstable::Storage;
+
 use crate::disk::{Disk, Operation};
 use crate::{count_whole, rewrite, transaction};
 
@@ -100,4 +102,40 @@ fn a_start_that_cannot_write_its_log_fails() {
     disk.on_each(|operation, _| operation != Operation::Rename);
     let error = disk.try_serve(&[]).err().unwrap().to_string();
     assert_eq!(error, "cannot write the log in /data/appendonlydir: injected fault");
+}
+
+#[test]
+fn no_snapshot_holds_a_write_that_the_log_refused() {
+    let (rules, no_log) = ([("save", "3600 1")], [("appendonly", "no")]);
+    for requests in [
+        "SET k new\nSAVE",
+        "SET k new\nBGSAVE",
+        "FLUSHALL",
+        "MULTI\nSET k new\nSAVE\nEXEC",
+        "SET k new\nSHUTDOWN",
+    ] {
+        let disk = Disk::default();
+        let server = disk.serve(&rules);
+        let mut client = server.client();
+        client.run("SET k old\nSAVE");
+        disk.on_each(|operation, path| operation != Operation::Write || !path.ends_with(".aof"));
+        client.send(requests);
+        while client.read_text() != REFUSED {}
+        if !requests.ends_with("SHUTDOWN") {
+            server.client().wait_for_info("rdb_bgsave_in_progress", "0");
+        }
+        assert_eq!(disk.crashed().serve(&no_log).client().run("GET k"), "$3 old", "{requests}");
+    }
+}
+
+#[test]
+fn what_a_failed_rewrite_leaves_does_not_hide_a_missing_manifest() {
+    let disk = Disk::default();
+    let server = disk.serve(&[]);
+    server.client().run("SET k 1");
+    disk.on_each(|operation, path| operation != Operation::Write || !path.ends_with(".rdb"));
+    rewrite(&mut server.client());
+    let disk = Disk::from(disk.state());
+    disk.remove("/data/appendonlydir/appendonly.aof.manifest".as_ref()).unwrap();
+    assert!(disk.try_serve(&[]).err().unwrap().to_string().contains("manifest is missing"));
 }

@@ -76,9 +76,10 @@ fn shutdown(cx: &mut Context, args: Args) -> Result {
             _ => return Err(error::SYNTAX),
         }
     }
-    if cx.server.save_at_end(cx.store, saves).is_err() && !is_forced {
-        return Err(Error::new("ERR Errors trying to SHUTDOWN. Check logs."));
+    if cx.server.saves_at_end(saves) {
+        cx.server.disk.saves.stop = Some(is_forced);
+    } else {
+        cx.server.phase = Phase::Stopping(Ok(()));
     }
-    cx.server.phase = Phase::Stopping(Ok(()));
     Ok(())
 }

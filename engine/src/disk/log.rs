@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::frame::{HEADER_LEN, Header};
+use super::manifest::Layout;
 use super::rewrite::Rewrite;
 use super::storage::File;
 use crate::engine::Engine;
@@ -106,20 +107,22 @@ impl Log {
 }
 
 impl Engine {
-    /// Writes the units of this group. If that fails they are undone, and their replies with them.
+    /// Writes the units of this group, and returns whether it could. If not they are undone, and
+    /// their replies with them.
     #[inline]
-    pub(crate) fn write_log(&mut self) {
+    pub(crate) fn write_log(&mut self) -> bool {
         let (log, records) = (&mut self.server.disk.log, self.store.records.pending());
         if !log.is_on || records.is_empty() {
-            return;
+            return true;
         }
-        let Err(fault) = log.append(records) else { return };
+        let Err(fault) = log.append(records) else { return true };
         let answer = match &fault {
             Fault::Broken(cause) if log.is_established() => unknown_outcome(cause),
             _ => fault.refusal(),
         };
         self.revoke(&answer);
         self.fail_log(fault);
+        false
     }
 
     pub(super) fn fail_log(&mut self, fault: Fault) {
@@ -241,6 +244,7 @@ impl Engine {
             self.server.refresh(&mut self.store);
         } else {
             let _ = self.close_log().inspect_err(|cause| tracing::warn!("{cause}"));
+            Layout::of(&self.server.settings).warn_of_unused_log();
             self.end_group();
         }
     }

@@ -96,9 +96,18 @@ impl Layout {
         self.dir.join(format!("{}.manifest", self.stem))
     }
 
-    /// The manifest of a rewrite that has not finished.
-    pub fn next_manifest(&self) -> PathBuf {
-        self.dir.join(format!("temp-{}.manifest", self.stem))
+    /// The manifest of a rewrite that has not finished. That of the first has a name of its own.
+    pub fn next_manifest(&self, is_first: bool) -> PathBuf {
+        let prefix = if is_first { "temp-first" } else { "temp" };
+        self.dir.join(format!("{prefix}-{}.manifest", self.stem))
+    }
+
+    pub fn warn_of_unused_log(&self) {
+        tracing::warn!(
+            "appendonly is no, so the log in {} is neither loaded nor kept current; remove it \
+             before a start with appendonly yes, which would load it instead of the snapshot",
+            self.dir.display()
+        );
     }
 
     pub fn base(&self, sequence: u64) -> PathBuf {

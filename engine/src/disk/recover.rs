@@ -166,7 +166,7 @@ fn find_origin(storage: &dyn Storage, settings: &Settings) -> Result<Origin, Str
         // Files that a first rewrite left unfinished come with its manifest. Others hold data.
         let names = optional(storage.list(&layout.dir)).map_err(at(&layout.dir))?;
         if names.iter().flatten().any(|name| layout.sequence_of(name).is_some())
-            && !exists(&layout.next_manifest())?
+            && !exists(&layout.next_manifest(true))?
         {
             return Err(format!(
                 "{} is missing, but the log's files are there; restore it, or move them away",
@@ -177,7 +177,7 @@ fn find_origin(storage: &dyn Storage, settings: &Settings) -> Result<Origin, Str
             return Ok(Origin::SingleFile(single_file));
         }
     } else if exists(&manifest).unwrap_or(false) {
-        tracing::warn!("appendonly is no, so the log in {} is not loaded", layout.dir.display());
+        layout.warn_of_unused_log();
     }
     let snapshot = dir.join(&settings.dbfilename);
     Ok(if exists(&snapshot)? { Origin::Snapshot(snapshot) } else { Origin::Nothing })

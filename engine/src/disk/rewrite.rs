@@ -5,6 +5,7 @@
 //! and a rewrite that fails leaves nothing behind.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::log::{Fault, Increment, unknown_outcome};
@@ -76,6 +77,7 @@ impl Rewrite {
 struct Plan {
     layout: Layout,
     sequence: u64,
+    manifest: PathBuf,
     increment: Arc<dyn File>,
     /// The names of the files that it replaces.
     obsolete: Vec<String>,
@@ -88,17 +90,16 @@ impl Plan {
         storage.sync_dir(storage::parent(&layout.dir))?;
         let mut obsolete = storage.list(&layout.dir)?;
         obsolete.retain(|name| layout.sequence_of(name).is_some());
-        let manifest = Manifest::read(storage, &layout.manifest()).unwrap_or_default();
-        obsolete.extend(manifest.into_all_files());
+        let old = optional(Manifest::read(storage, &layout.manifest()));
+        let manifest = layout.next_manifest(matches!(old, Ok(None)));
+        obsolete.extend(old.unwrap_or_default().unwrap_or_default().into_all_files());
         let sequence =
             obsolete.iter().filter_map(|name| layout.sequence_of(name)).max().unwrap_or(0) + 1;
         let text = layout.manifest_text(sequence);
-        write_file(storage, &layout.next_manifest(), &Cancel::default(), |to| {
-            to.write_all(text.as_bytes())
-        })?;
+        write_file(storage, &manifest, &Cancel::default(), |to| to.write_all(text.as_bytes()))?;
         storage.sync_dir(&layout.dir)?;
         let increment = storage.create(&layout.increment(sequence))?;
-        Ok(Self { layout, sequence, increment, obsolete })
+        Ok(Self { layout, sequence, manifest, increment, obsolete })
     }
 
     /// The outer error leaves the old log in force. After the inner one, either may be.
@@ -106,7 +107,7 @@ impl Plan {
         let layout = &self.layout;
         self.increment.sync()?;
         storage.sync_dir(&layout.dir)?;
-        let renamed = storage.rename(&layout.next_manifest(), &layout.manifest());
+        let renamed = storage.rename(&self.manifest, &layout.manifest());
         Ok(renamed.and_then(|()| storage.sync_dir(&layout.dir)))
     }
 

@@ -5,11 +5,10 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use tuttidb_proto::ReplyWriter;
-
 use super::storage::{self, Cancel, Storage, write_snapshot};
 use crate::rdb::Snapshot;
-use crate::server::Server;
+use crate::server::{Phase, Server};
+use crate::session::ClientId;
 use crate::store::Store;
 
 /// Milliseconds before a snapshot that failed is tried again.
@@ -20,6 +19,10 @@ pub struct Saves {
     running: Option<Cancel>,
     /// Held while the file is replaced, so that a save that was called off cannot follow a newer.
     turn: Arc<Mutex<()>>,
+    /// The client whose unit has made the requests below. That unit ends its group.
+    pub asker: ClientId,
+    /// Set by a SHUTDOWN that needs a snapshot: whether to stop even if that fails.
+    pub stop: Option<bool>,
     /// The replies of the SAVEs in the open unit.
     pub waiting: Vec<Range<usize>>,
     /// A save is to start in the background when the open unit, or the running save, has ended.
@@ -49,7 +52,7 @@ impl Saves {
 
     #[inline]
     pub fn are_requested(&self) -> bool {
-        self.is_scheduled || self.has_flushed || !self.waiting.is_empty()
+        self.is_scheduled || self.has_flushed || self.stop.is_some() || !self.waiting.is_empty()
     }
 
     pub(super) fn call_off(&mut self) {
@@ -91,7 +94,7 @@ impl Server {
         })
     }
 
-    /// Saves on this thread. No unit may have changes that it has yet to commit.
+    /// Saves on this thread. No records may be pending.
     pub fn save(&mut self, store: &mut Store) -> Result<(), String> {
         self.disk.saves.call_off();
         let result = self.plan_save(store, "temp").and_then(|save| save.run(&*self.disk.storage));
@@ -102,14 +105,9 @@ impl Server {
         Ok(())
     }
 
-    /// Saves as the server stops, if `is_wanted` or else the `save` rules say so.
-    pub fn save_at_end(
-        &mut self,
-        store: &mut Store,
-        is_wanted: Option<bool>,
-    ) -> Result<(), String> {
-        let is_wanted = is_wanted.unwrap_or(!self.settings.save.is_empty());
-        if is_wanted && self.disk.loading.is_none() { self.save(store) } else { Ok(()) }
+    /// Whether a stop comes with a snapshot: as `is_wanted` says, or else the `save` rules.
+    pub fn saves_at_end(&self, is_wanted: Option<bool>) -> bool {
+        is_wanted.unwrap_or(!self.settings.save.is_empty()) && self.disk.loading.is_none()
     }
 
     fn note_saved(&mut self, store: &mut Store, changes: u64) {
@@ -144,20 +142,33 @@ impl Server {
         );
     }
 
-    /// Carries out what the unit that has just ended asked for, so that no file holds part of one.
+    /// Carries out what the group's last unit asked for. It comes after the write to the log, so
+    /// that no file holds part of a unit, or one that was undone.
     #[cold]
-    pub fn save_as_requested(&mut self, store: &mut Store, replies: &mut ReplyWriter) {
-        let waiting = std::mem::take(&mut self.disk.saves.waiting);
+    pub fn save_as_requested(&mut self, store: &mut Store, is_logged: bool) {
+        let saves = &mut self.disk.saves;
+        let (asker, stop) = (saves.asker, saves.stop.take());
+        // Unless the log took the group, these replies have become errors already.
+        let mut waiting = std::mem::take(&mut saves.waiting);
+        waiting.retain(|_| is_logged);
         // After FLUSHALL, a restart should not bring the data back.
-        let is_emptied = std::mem::take(&mut self.disk.saves.has_flushed)
+        let is_emptied = std::mem::take(&mut saves.has_flushed)
             && !self.settings.save.is_empty()
             && store.dbs().iter().all(|keyspace| keyspace.len() == 0);
-        if (is_emptied || !waiting.is_empty())
-            && let Err(cause) = self.save(store)
+        let is_wanted = is_emptied || stop.is_some() || !waiting.is_empty();
+        let result = if is_wanted { self.save(store) } else { Ok(()) };
+        if stop.is_some_and(|is_forced| is_forced || result.is_ok()) {
+            self.phase = Phase::Stopping(Ok(()));
+        } else if let Err(cause) = result
+            && let Some(batch) = self.outbox.held_batch(asker)
         {
-            let len = replies.len();
+            let len = batch.replies.len();
             for reply in waiting.into_iter().rev().filter(|reply| reply.end <= len) {
-                replies.rewrite(reply, |out| out.error(format!("ERR {cause}")));
+                batch.amend_last_reply(reply, &format!("ERR {cause}").into());
+            }
+            let listens = self.sessions.get(&asker).is_some_and(|it| !it.replies.is_muted());
+            if stop.is_some() && listens {
+                batch.replies.error("ERR Errors trying to SHUTDOWN. Check logs.");
             }
         }
         if self.disk.saves.is_scheduled && !self.disk.saves.is_running() {

@@ -56,9 +56,12 @@ impl Engine {
 
     pub(crate) fn end_group(&mut self) {
         self.server.send_pushes();
-        self.write_log();
+        let is_logged = self.write_log();
         self.server.feed_records(&self.store);
         self.store.confirm();
+        if self.server.disk.saves.are_requested() && self.server.phase == Phase::Serving {
+            self.server.save_as_requested(&mut self.store, is_logged);
+        }
         self.serve_followers();
         self.server.send_pushes();
         let (written, always) = (self.store.records.position(), self.syncs_always());
@@ -88,7 +91,9 @@ impl Engine {
     pub fn shut_down(&mut self) {
         if self.server.phase == Phase::Serving {
             self.end_group();
-            self.server.phase = Phase::Stopping(self.server.save_at_end(&mut self.store, None));
+            let (server, store) = (&mut self.server, &mut self.store);
+            let outcome = if server.saves_at_end(None) { server.save(store) } else { Ok(()) };
+            server.phase = Phase::Stopping(outcome);
         }
     }
 }

@@ -114,8 +114,12 @@ impl Engine {
         if session.is_waiting() {
             return false;
         }
-        if server.disk.saves.are_requested() {
-            server.save_as_requested(store, &mut batch.replies);
+        let is_saving = server.disk.saves.are_requested();
+        if is_saving {
+            server.disk.saves.asker = session.id;
+            if !server.disk.saves.waiting.is_empty() {
+                revealed |= Flags::READONLY;
+            }
         }
         if session.replies.is_muted() || session.follower.is_some() || session.is_overrun {
             batch.replies.truncate(reply_start);
@@ -131,7 +135,7 @@ impl Engine {
             batch.pledges.push(Pledge { reply, kind: PledgeKind::Reply });
         }
         batch.done += 1;
-        batch.replies.len() < REPLY_HIGH_MARK
+        batch.replies.len() < REPLY_HIGH_MARK && !is_saving
     }
 
     /// Sends the batch back, or keeps it if its command waits.
@@ -155,6 +159,9 @@ impl Engine {
             self.server.outbox.hold(batch);
         }
         self.server.sessions.insert(session.id, session);
+        if self.server.disk.saves.are_requested() && self.server.phase == Phase::Serving {
+            self.end_group();
+        }
     }
 }
 
