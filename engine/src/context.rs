@@ -1,5 +1,6 @@
 //! What a command handler is given, and the one place from which handlers are called.
 
+use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use tuttidb_proto::ReplyWriter;
@@ -10,6 +11,11 @@ use crate::error::{self, Error, Result};
 use crate::server::{Phase, Server};
 use crate::session::{ClientId, Session};
 use crate::store::{Savepoint, Store};
+
+/// The most bytes of arguments, or of reply, that a command may have and go untimed.
+const SMALL: usize = 1024;
+/// A call that took this long does not stand for those that go untimed.
+const BRIEF_MICROS: u64 = 100;
 
 pub struct Context<'a> {
     pub store: &'a mut Store,
@@ -27,6 +33,10 @@ impl Context<'_> {
     #[inline]
     pub fn call(&mut self, command: &'static Command, args: Args) -> Result {
         let (reply_start, savepoint) = (self.out.len(), self.store.savepoint());
+        let is_timed = self.is_timed(command, args);
+        if is_timed && self.server.is_clock_behind {
+            self.server.read_clock();
+        }
         let (started, outer) = (self.server.micros, self.session.outer);
         self.session.outer = outer.or(Some(command));
         let is_monitored =
@@ -46,12 +56,20 @@ impl Context<'_> {
             result = Err(self.overrun());
         }
 
-        self.server.read_clock();
+        let is_timed = is_timed || self.out.len() > reply_start + SMALL;
+        if is_timed {
+            self.server.read_clock();
+        } else {
+            self.server.is_clock_behind = true;
+        }
         let micros = (self.server.micros - started).max(0) as u64;
         let stats = &mut self.server.stats.commands[command.id];
         // A command that waits counts once, when it is answered.
         if !self.session.is_waiting() {
-            stats.durations.add(micros);
+            if is_timed && micros < BRIEF_MICROS {
+                stats.typical = micros;
+            }
+            stats.durations.add(if is_timed { micros } else { stats.typical });
             stats.calls += 1;
         }
         if result.is_err() {
@@ -76,9 +94,25 @@ impl Context<'_> {
         result
     }
 
+    /// To read the clock takes as long as a small command does. So of those that take constant time
+    /// and have become routine only a sample is timed, unless the slow log asks for the like.
+    #[inline]
+    fn is_timed(&self, command: &Command, args: Args) -> bool {
+        const ROUTINE: u64 = 1000;
+        /// A prime, so that a cycle of requests does not keep step with it.
+        const SAMPLE: u64 = 17;
+        let calls = self.server.stats.commands[command.id].calls;
+        !(command.is(Flags::FAST) || command.name == "set")
+            || calls < ROUTINE
+            || calls.is_multiple_of(SAMPLE)
+            || self.server.settings.slow_micros() < 1000
+            || args.len() > 8
+            || args.iter().map(|arg| arg.len()).sum::<usize>() > SMALL
+    }
+
     #[cold]
     fn overrun(&mut self) -> Error {
-        if !std::mem::replace(&mut self.session.is_overrun, true) {
+        if !mem::replace(&mut self.session.is_overrun, true) {
             tracing::warn!(
                 "closing client {}: it reached client-output-buffer-limit",
                 self.session.id

@@ -74,6 +74,8 @@ pub struct Server {
     pub started: i64,
     /// The latest reading of the clock.
     pub micros: i64,
+    /// A command has run since that reading.
+    pub is_clock_behind: bool,
     /// The memory that connections hold.
     pub client_bytes: usize,
     /// How many large values another thread has yet to free.
@@ -112,6 +114,7 @@ impl Server {
             rng,
             started: micros / 1000,
             micros,
+            is_clock_behind: false,
             client_bytes: 0,
             garbage_in_flight: Arc::default(),
             touches: Vec::new(),
@@ -120,7 +123,7 @@ impl Server {
 
     #[inline]
     pub fn read_clock(&mut self) {
-        self.micros = self.host.now_micros();
+        (self.micros, self.is_clock_behind) = (self.host.now_micros(), false);
     }
 
     /// The latest reading of the clock, in milliseconds.

@@ -39,6 +39,8 @@ impl Histogram {
 pub struct CommandStats {
     pub calls: u64,
     pub durations: Histogram,
+    /// The duration of a recent call, which stands for those that are not timed.
+    pub typical: u64,
     pub rejected: u64,
     pub failed: u64,
 }

@@ -168,7 +168,7 @@ impl RequestCodec {
 }
 
 /// Reads a line such as `$12\r\n`: its number, if it is one, and the length of the line.
-#[inline]
+#[inline(always)]
 fn length_line(
     input: &[u8],
     too_big: &'static str,

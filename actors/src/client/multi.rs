@@ -32,15 +32,17 @@ impl MultiState {
         standing: &Standing,
         batch: &mut Batch,
     ) -> bool {
-        let command = match command::resolve(request.iter()) {
+        let name = request.get(0).unwrap_or_default();
+        let plain = command::resolve_plain(name, request.len());
+        let command = match plain.map_or_else(|| command::resolve(request.iter()), Ok) {
             Ok(command) => command,
-            Err(_) if is_http(request) => {
+            Err(_) if is_http(name) => {
                 tracing::warn!("closing client {}: it sent an HTTP request", batch.client);
                 batch.steps.push(Step::Fatal(None));
                 return true;
             }
             Err(Unresolved { command, error }) => {
-                batch.steps.push(self.refuse(request, command, error.into()));
+                batch.steps.push(self.refuse(name, command, error.into()));
                 return false;
             }
         };
@@ -49,38 +51,44 @@ impl MultiState {
         if (queues || command.control.is_some())
             && let Err(refusal) = gate.admit_request(standing, command, request, queues)
         {
-            batch.steps.push(self.refuse(request, Some(command), refusal));
+            batch.steps.push(self.refuse(name, Some(command), refusal));
             return false;
         }
-        let mut ends_batch = false;
-        let mut run = || {
-            ends_batch = command.is(Flags::ENDS_BATCH);
-            batch.direct.push(command, request)
-        };
-        let step = match (command.control, self.is_open) {
+        let (steps, direct) = (&mut batch.steps, &mut batch.direct);
+        match (command.control, self.is_open) {
             (Some(Control::Multi), false) => {
                 self.is_open = true;
-                Step::Multi(command)
+                add(steps, || Step::Multi(command));
             }
             (Some(Control::Exec), true) => {
                 let (calls, flags) = (batch.queued.append(&mut self.queue), self.flags);
-                ends_batch = flags.contains(Flags::ENDS_BATCH);
-                Step::Exec { command, calls, flags, verdict: self.close() }
+                add(steps, || Step::Exec { command, calls, flags, verdict: self.close() });
+                return flags.contains(Flags::ENDS_BATCH);
             }
             (Some(Control::Discard), true) => {
                 self.close();
-                Step::Discard(command)
+                steps.push(Step::Discard(command));
             }
-            (Some(Control::Watch), _) => Step::Watch { call: run(), epoch: self.epoch },
-            (Some(Control::Reset), _) | (Some(Control::Unwatch), false) => {
-                self.close();
-                Step::Run(run())
+            _ if queues => match check_queueable(command, request) {
+                Ok(()) => {
+                    self.enqueue(command, request);
+                    add(steps, || Step::Queued(command));
+                }
+                Err(error) => steps.push(self.refuse(name, Some(command), error.into())),
+            },
+            (control, _) => {
+                if matches!(control, Some(Control::Reset | Control::Unwatch)) {
+                    self.close();
+                }
+                let call = direct.push(command, request);
+                add(steps, || match control {
+                    Some(Control::Watch) => Step::Watch { call, epoch: self.epoch },
+                    _ => Step::Run(call),
+                });
+                return command.is(Flags::ENDS_BATCH);
             }
-            (Some(Control::Multi | Control::Quit), _) | (_, false) => Step::Run(run()),
-            (_, true) => self.enqueue(command, request),
-        };
-        batch.steps.push(step);
-        ends_batch
+        }
+        false
     }
 
     /// Takes note of a dirty notification, and returns whether it is news.
@@ -102,29 +110,24 @@ impl MultiState {
     }
 
     #[inline]
-    fn enqueue(&mut self, command: &'static Command, request: Request<'_>) -> Step {
-        if let Err(error) = check_queueable(command, request) {
-            return self.refuse(request, Some(command), error.into());
-        }
+    fn enqueue(&mut self, command: &'static Command, request: Request<'_>) {
         self.len += 1;
         self.flags |= command.flags;
         if !self.dirty_cas && self.dirty_exec.is_none() {
             self.queue.push(command, request);
         }
-        Step::Queued(command)
     }
 
     #[cold]
     fn refuse(
         &mut self,
-        request: Request<'_>,
+        given: &[u8],
         command: Option<&'static Command>,
         refusal: Refusal,
     ) -> Step {
         let error = &refusal.error;
         self.len += usize::from(self.is_open);
         let failure = |position, error| {
-            let given = request.get(0).unwrap_or_default();
             let given = || String::from_utf8_lossy(&given[..given.len().min(128)]).to_lowercase();
             let command = command.map_or_else(given, |command| command.name.into());
             Box::new(Failure { position, command, error })
@@ -158,8 +161,12 @@ impl MultiState {
 }
 
 /// A browser can be made to send commands as the body of such a request.
-fn is_http(request: Request<'_>) -> bool {
-    request.get(0).is_some_and(|word| {
-        word.eq_ignore_ascii_case(b"post") || word.eq_ignore_ascii_case(b"host:")
-    })
+fn is_http(name: &[u8]) -> bool {
+    name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:")
+}
+
+/// Makes the step in its place. To copy one that has just been made stalls the processor.
+#[inline(always)]
+fn add(steps: &mut Vec<Step>, step: impl FnOnce() -> Step) {
+    steps.extend(std::iter::once_with(step));
 }

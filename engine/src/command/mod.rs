@@ -9,7 +9,7 @@ use bitflags::bitflags;
 
 pub use args::Args;
 pub use keys::{Access, FoundKeys, KeySpec, Place, place};
-pub use table::{Unresolved, all, find, resolve};
+pub use table::{Unresolved, all, find, resolve, resolve_plain};
 
 use crate::context::Context;
 use crate::error::Result;

@@ -64,10 +64,24 @@ pub fn find(name: &[u8]) -> Option<&'static Command> {
     BY_NAME.get(Keyword::new(name).lower()).copied()
 }
 
+#[inline]
+fn top_level(name: &[u8]) -> Option<&'static Command> {
+    match pack(name) {
+        Some(packed) => BY_SHORT_NAME.get(&packed).copied(),
+        None => find(name).filter(|_| !name.contains(&b'|')),
+    }
+}
+
 /// A request that names no command, or has the wrong number of arguments for the one it names.
 pub struct Unresolved {
     pub command: Option<&'static Command>,
     pub error: Error,
+}
+
+/// What [`resolve`] gives for most requests, from the name and the number of words alone.
+#[inline]
+pub fn resolve_plain(name: &[u8], len: usize) -> Option<&'static Command> {
+    top_level(name).filter(|command| !command.is_container && command.accepts(len))
 }
 
 /// The command that `words` call, with its arity checked.
@@ -78,11 +92,7 @@ pub fn resolve<'a>(
     let len = words.len();
     let name = words.next().unwrap_or_default();
     let unknown = |error| Unresolved { command: None, error };
-    let found = match pack(name) {
-        Some(packed) => BY_SHORT_NAME.get(&packed).copied(),
-        None => find(name).filter(|_| !name.contains(&b'|')),
-    };
-    let Some(mut command) = found else {
+    let Some(mut command) = top_level(name) else {
         return Err(unknown(unknown_command(name, words)));
     };
     if command.is_container

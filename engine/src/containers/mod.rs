@@ -7,6 +7,7 @@ mod blob;
 mod pack;
 mod paged;
 mod ranked;
+mod shard;
 mod table;
 
 pub use blob::Blob;

@@ -9,17 +9,13 @@ use std::mem;
 use std::ops::{Index, Range};
 use std::sync::LazyLock;
 
-use hashbrown::HashTable;
-use smallvec::SmallVec;
-use triomphe::Arc;
-
+use super::shard::{Cell, Shard};
 use super::{Blob, Paged};
 
-/// The index gains one shard for this many items, so no step of its growth rehashes much. It is
-/// just under what 2,048 buckets hold, so that no shard needs more than twice as many.
-const SHARD_LOAD: usize = 1700;
+/// The index gains one shard for this many items, so no step of its growth rehashes much.
+const SHARD_LOAD: usize = 1024;
 /// The average cost of an item in the index.
-const INDEX_BYTES: usize = 10;
+const INDEX_BYTES: usize = 8;
 
 pub trait Keyed: Clone {
     fn key(&self) -> &[u8];
@@ -46,7 +42,7 @@ impl Keyed for Blob {
 pub struct Table<T> {
     items: Paged<T>,
     /// Slots by hash. Shards split and merge one at a time, by linear hashing.
-    shards: Vec<Arc<HashTable<u32>>>,
+    shards: Vec<Shard>,
     /// The sum of the items' `heap_bytes`.
     payload: usize,
 }
@@ -60,9 +56,14 @@ fn hash(key: &[u8]) -> u64 {
     hasher.finish()
 }
 
+#[inline]
+fn tag(hash: u64) -> u16 {
+    (hash >> 48) as u16
+}
+
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { items: Paged::default(), shards: vec![Arc::default()], payload: 0 }
+        Self { items: Paged::default(), shards: vec![Shard::default()], payload: 0 }
     }
 }
 
@@ -87,8 +88,7 @@ impl<T: Keyed> Table<T> {
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<usize> {
         let hash = hash(key);
-        let slot = self.shards[self.shard_of(hash)].find(hash, |s| self[*s as usize].key() == key);
-        slot.map(|slot| *slot as usize)
+        self.shard(hash).slots(tag(hash)).find(|slot| self[*slot].key() == key)
     }
 
     #[inline]
@@ -99,10 +99,22 @@ impl<T: Keyed> Table<T> {
     /// Brings the items of these keys into the processor's cache. Nothing here waits for what it
     /// loads, so the loads overlap, which those of one look-up after another cannot.
     pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        let hashes: SmallVec<[u64; 64]> = keys.take(64).map(hash).collect();
-        let likely = |hash: &u64| self.shards[self.shard_of(*hash)].find(*hash, |_| true).copied();
-        let slots: SmallVec<[u32; 64]> = hashes.iter().filter_map(likely).collect();
-        black_box(slots.iter().map(|slot| self[*slot as usize].probe()).sum::<usize>());
+        let (mut hashes, mut slots) = ([0; 64], [None; 64]);
+        let count = hashes.iter_mut().zip(keys).map(|(place, key)| *place = hash(key)).count();
+        let hashes = &hashes[..count];
+        black_box(hashes.iter().map(|hash| self.shard(*hash).probe(tag(*hash))).sum::<usize>());
+        for (slot, hash) in slots.iter_mut().zip(hashes) {
+            *slot = self.shard(*hash).slots(tag(*hash)).next().map(|slot| slot as u32);
+        }
+        let items = slots[..count].iter().flatten().map(|slot| &self[*slot as usize]);
+        black_box(items.map(T::probe).sum::<usize>());
+    }
+
+    /// Spares an empty table the splits on its way to this many items. It takes little memory.
+    pub fn expect(&mut self, items: usize) {
+        if self.len() == 0 && items / SHARD_LOAD > self.shards.len() {
+            self.shards.resize(items.div_ceil(SHARD_LOAD), Shard::default());
+        }
     }
 
     /// Adds an item whose key is absent, in the last slot.
@@ -118,15 +130,15 @@ impl<T: Keyed> Table<T> {
 
     pub fn swap_remove(&mut self, slot: usize) -> T {
         let last = self.len() - 1;
-        self.link_to(slot).remove();
+        self.unlink(slot);
         if slot != last {
-            *self.link_to(last).get_mut() = slot as u32;
+            let (shard, cell) = self.link_to(last);
+            shard.redirect(cell, slot as u32);
         }
         let item = self.items.swap_remove(slot);
         self.payload -= item.heap_bytes();
         if self.len() < (self.shards.len() - 1) * SHARD_LOAD / 4 {
-            let merged = self.shards.pop().unwrap_or_default();
-            self.relink(&merged);
+            self.merge_shard();
         }
         item
     }
@@ -136,7 +148,7 @@ impl<T: Keyed> Table<T> {
         if slot == self.len() {
             return self.push(item);
         }
-        self.link_to(slot).remove();
+        self.unlink(slot);
         let hash = hash(item.key());
         let displaced = self.update(slot, |held| mem::replace(held, item));
         self.link(hash, slot);
@@ -167,39 +179,55 @@ impl<T: Keyed> Table<T> {
 
     #[inline]
     fn shard_of(&self, hash: u64) -> usize {
-        // The shard itself uses the lowest and the highest bits.
         let mask = self.shards.len().next_power_of_two() - 1;
-        let shard = (hash >> 28) as usize & mask;
+        let shard = hash as usize & mask;
         if shard < self.shards.len() { shard } else { shard & (mask >> 1) }
     }
 
-    fn link(&mut self, item_hash: u64, slot: usize) {
-        let shard = self.shard_of(item_hash);
-        let rehash = |slot: &u32| hash(self.items[*slot as usize].key());
-        Arc::make_mut(&mut self.shards[shard]).insert_unique(item_hash, slot as u32, rehash);
+    #[inline]
+    fn shard(&self, hash: u64) -> &Shard {
+        &self.shards[self.shard_of(hash)]
     }
 
-    fn link_to(&mut self, slot: usize) -> hashbrown::hash_table::OccupiedEntry<'_, u32> {
+    fn link(&mut self, hash: u64, slot: usize) {
+        let shard = self.shard_of(hash);
+        self.shards[shard].insert(Cell { tag: tag(hash), slot: slot as u32 });
+    }
+
+    fn link_to(&mut self, slot: usize) -> (&mut Shard, Cell) {
         let hash = hash(self[slot].key());
         let shard = self.shard_of(hash);
-        let link = Arc::make_mut(&mut self.shards[shard]).find_entry(hash, |s| *s as usize == slot);
-        link.unwrap_or_else(|_| unreachable!("every item is indexed"))
+        (&mut self.shards[shard], Cell { tag: tag(hash), slot: slot as u32 })
+    }
+
+    fn unlink(&mut self, slot: usize) {
+        let (shard, cell) = self.link_to(slot);
+        shard.remove(cell);
+    }
+
+    /// The shard from which the one with this number is split.
+    fn origin_of(shard: usize) -> usize {
+        shard - (1 << shard.ilog2())
     }
 
     fn split_shard(&mut self) {
-        let source = self.shards.len() - (self.shards.len() + 1).next_power_of_two() / 2;
-        let empty = || Arc::new(HashTable::with_capacity(SHARD_LOAD));
-        let slots = mem::replace(&mut self.shards[source], empty());
-        self.shards.push(empty());
-        self.relink(&slots);
+        let (origin, new) = (Self::origin_of(self.shards.len()), self.shards.len());
+        let cells = self.shards[origin].cells();
+        let item = |cell: &Cell| &self[cell.slot as usize];
+        // This lets the processor fetch many items at once.
+        black_box(cells.iter().map(|cell| item(cell).key().len()).sum::<usize>());
+        let (stay, go): (Vec<Cell>, Vec<Cell>) =
+            cells.iter().partition(|cell| hash(item(cell).key()) as usize & (new - origin) == 0);
+        self.shards[origin] = Shard::of(&stay);
+        self.shards.push(Shard::of(&go));
     }
 
-    fn relink(&mut self, slots: &HashTable<u32>) {
-        // Hashing first lets the processor fetch many items at once.
-        let hashes: Vec<u64> = slots.iter().map(|slot| hash(self[*slot as usize].key())).collect();
-        for (hash, slot) in hashes.into_iter().zip(slots) {
-            self.link(hash, *slot as usize);
-        }
+    fn merge_shard(&mut self) {
+        let mut cells = self.shards.pop().unwrap_or_default().cells();
+        let origin = Self::origin_of(self.shards.len());
+        cells.extend(self.shards[origin].cells());
+        cells.sort();
+        self.shards[origin] = Shard::of(&cells);
     }
 }
 

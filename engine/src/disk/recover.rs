@@ -80,6 +80,7 @@ impl Visitor for Builder {
                     if db < store.dbs().len() { db } else { return Err(lacks_database(db)) };
             }
             Item::Note { .. } => {}
+            Item::Size { db, keys } => store.expect_keys(db, keys),
             Item::Library(source) => self.libraries.push(source),
             Item::Key { db, .. } if db >= store.dbs().len() as u64 => {
                 return Err(lacks_database(db as usize));

@@ -72,9 +72,22 @@ impl Snapshot {
 }
 
 pub enum Item {
-    Key { db: u64, key: Blob, value: Value, expiry: Option<i64> },
+    Key {
+        db: u64,
+        key: Blob,
+        value: Value,
+        expiry: Option<i64>,
+    },
+    /// How many keys a database is said to have.
+    Size {
+        db: u64,
+        keys: u64,
+    },
     Library(Blob),
-    Note { name: Blob, value: Blob },
+    Note {
+        name: Blob,
+        value: Blob,
+    },
 }
 
 /// Reads a snapshot item by item. Nothing that it gave is to be trusted until it has ended well.
@@ -114,7 +127,10 @@ impl Reader {
                 }
                 tag::IDLE => _ = input.length()?,
                 tag::FREQUENCY => _ = input.byte()?,
-                tag::DB_SIZE => _ = (input.length()?, input.length()?),
+                tag::DB_SIZE => {
+                    let (keys, _volatile) = (input.length()?, input.length()?);
+                    return Ok(Some(Item::Size { db: self.db, keys }));
+                }
                 tag::SLOT_INFO => _ = (input.length()?, input.length()?, input.length()?),
                 tag::AUX => {
                     return Ok(Some(Item::Note { name: input.blob()?, value: input.blob()? }));

@@ -139,6 +139,10 @@ impl Keyspace {
         self.entries.update(slot, |entry| change(&mut entry.value))
     }
 
+    pub(super) fn expect(&mut self, entries: usize) {
+        self.entries.expect(entries);
+    }
+
     /// Adds an entry whose key is absent, and returns its slot.
     pub(super) fn push(&mut self, entry: Entry) -> usize {
         self.entries.push(entry);

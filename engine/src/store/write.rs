@@ -131,6 +131,14 @@ impl Store {
         self.changes -= 1;
     }
 
+    /// Readies an empty database for a number of keys that a file has merely declared.
+    pub fn expect_keys(&mut self, db: u64, count: u64) {
+        const MOST: u64 = 1 << 24;
+        if let Some(keyspace) = self.dbs.get_mut(db as usize) {
+            keyspace.expect(count.min(MOST) as usize);
+        }
+    }
+
     /// Empties a database.
     pub fn flush(&mut self, db: usize) {
         self.touch_live_keys(db, db);
