@@ -85,6 +85,32 @@ async fn watch_loops_on_spawned_tasks_lose_no_update() {
 }
 
 #[tokio::test]
+async fn a_transaction_whose_multi_is_refused_runs_nothing() {
+    for denied in ["-multi", "-@transaction"] {
+        let (_db, mut conn) = open().await;
+        conn.call::<()>(("ACL", "SETUSER", "default", denied)).await.unwrap();
+        let outcome = conn.transaction().queue(("INCR", "n")).exec().await;
+        assert!(matches!(outcome, Err(Error::Server(error)) if error.code() == "NOPERM"));
+        assert!(conn.call::<()>(["MULTI"]).await.is_err());
+        assert_eq!(conn.call::<i64>(("INCR", "n")).await.unwrap(), 1);
+    }
+}
+
+#[actix::test]
+async fn a_blocking_request_that_is_dropped_stops_waiting() {
+    let (db, mut other) = open().await;
+    let address = db.connect().await.unwrap().into_recipient();
+    let waiting = address.send(Request::new(("BLPOP", "jobs", 0)));
+    wait_for_info(&mut other, "blocked_clients:1").await;
+    drop(waiting);
+    wait_for_info(&mut other, "blocked_clients:0").await;
+    assert_eq!(
+        address.send(Request::new(("RPUSH", "jobs", 1))).await.unwrap().unwrap(),
+        Reply::Int(1)
+    );
+}
+
+#[tokio::test]
 async fn a_watch_loop_gives_up() {
     let (_db, mut conn) = open().await;
     let outcome = conn

@@ -1,6 +1,7 @@
 //! Messages between the application's own actors and the database.
 
-use actix::{Actor, Context, Handler, Message, Recipient, ResponseActFuture};
+use actix::dev::{MessageResponse, OneshotSender};
+use actix::{Actor, AsyncContext, Context, Handler, Message, Recipient, ResponseFuture};
 use tuttidb_actors::OnDirty;
 
 use super::connection::last_reply;
@@ -52,7 +53,8 @@ impl Connection {
     }
 
     /// Turns the connection into an address for [`Request`] messages, which run in the order in which
-    /// they arrive. The connection closes when the last clone of the address is dropped.
+    /// they arrive. The connection closes when the last clone of the address is dropped and
+    /// every request has been answered or given up.
     ///
     /// # Panics
     ///
@@ -83,12 +85,28 @@ impl Actor for Relay {
 }
 
 impl Handler<Request> for Relay {
-    type Result = ResponseActFuture<Self, Result<Reply, Error>>;
+    type Result = Answer;
 
-    fn handle(&mut self, request: Request, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, request: Request, _: &mut Context<Self>) -> Answer {
         let read = if request.is_transaction { exec_reply } else { last_reply };
         let replies = request.requests.map(|requests| self.0.send(requests));
+        Answer(Box::pin(async move { read(&replies?.await?)?.parse() }))
+    }
+}
+
+/// Unlike actix's own responses, it is dropped when the asker goes, which ends a blocking command.
+struct Answer(ResponseFuture<Result<Reply, Error>>);
+
+impl MessageResponse<Relay, Request> for Answer {
+    fn handle(self, ctx: &mut Context<Relay>, asker: Option<OneshotSender<Result<Reply, Error>>>) {
+        let answer = async move {
+            let Some(mut asker) = asker else { return drop(self.0.await) };
+            tokio::select! {
+                reply = self.0 => drop(asker.send(reply)),
+                () = asker.closed() => {}
+            }
+        };
         // As a future of the actor's own, it keeps the connection open until it is answered.
-        Box::pin(actix::fut::wrap_future(async move { read(&replies?.await?)?.parse() }))
+        ctx.spawn(actix::fut::wrap_future(answer));
     }
 }

@@ -42,6 +42,7 @@ impl Local {
         while let Some(exchange) = self.exchanges.front_mut() {
             if !mem::replace(&mut self.is_started, true) {
                 self.spin.end();
+                pipeline.multi.guards_exchanges = true;
                 pipeline.input.extend_from_slice(&mem::take(&mut exchange.requests));
             }
             pipeline.submit(0);
@@ -54,6 +55,7 @@ impl Local {
             if !pipeline.is_idle() {
                 break;
             }
+            pipeline.multi.end_exchange();
             let replies = mem::take(&mut pipeline.output);
             exchange.replies.take().map(|to| to.send(replies));
             self.exchanges.pop_front();

@@ -20,6 +20,10 @@ pub struct MultiState {
     dirty_cas: bool,
     /// Changes whenever the watches are dropped, so that a late notification is told from a live one.
     epoch: u64,
+    /// A MULTI that is refused still holds back what follows it, until the exchange ends. Over a
+    /// socket it cannot, because there is no telling what the client sent before it had the reply.
+    pub guards_exchanges: bool,
+    is_refused: bool,
 }
 
 impl MultiState {
@@ -91,6 +95,13 @@ impl MultiState {
         false
     }
 
+    pub fn end_exchange(&mut self) {
+        if self.is_refused {
+            (self.is_open, self.is_refused, self.len) = (false, false, 0);
+            (self.flags, self.dirty_exec) = (Flags::empty(), None);
+        }
+    }
+
     /// Takes note of a dirty notification, and returns whether it is news.
     pub fn mark_dirty(&mut self, epoch: u64) -> bool {
         let is_news = epoch == self.epoch && !self.dirty_cas;
@@ -138,6 +149,10 @@ impl MultiState {
             self.close();
             return Step::Exec { command, calls: 0..0, flags: Flags::empty(), verdict };
         }
+        let is_multi = command.is_some_and(|command| command.control == Some(Control::Multi));
+        if is_multi && !self.is_open && self.guards_exchanges {
+            (self.is_open, self.is_refused) = (true, true);
+        }
         if self.is_open && self.dirty_exec.is_none() {
             self.dirty_exec = Some(failure(self.len, error.clone()));
             self.queue.clear();
@@ -155,7 +170,7 @@ impl MultiState {
         };
         self.queue.clear();
         (self.is_open, self.len, self.flags, self.dirty_cas) = (false, 0, Flags::empty(), false);
-        self.epoch += 1;
+        (self.is_refused, self.epoch) = (false, self.epoch + 1);
         verdict
     }
 }
