@@ -96,10 +96,12 @@ pub fn run(plan: &Plan) {
             fill(&mut server.process.client(), fields, |index| format!("HSET h f{index} v"));
             server
         });
-        let undone = "MULTI\nHSET h f0 w\nDEL h\nFLUSHALL\nTX.REQUIRE EQ 1 DBSIZE\nEXEC";
+        // Many at once, or the round trip would hide them.
+        let undone =
+            "MULTI\nHSET h f0 w\nDEL h\nFLUSHALL\nTX.REQUIRE EQ 1 DBSIZE\nEXEC\n".repeat(100);
         let time = |server: &servers::Running| {
             let mut client = server.process.client();
-            typical(|| assert!(client.run(undone).contains("rolled back")))
+            typical(|| assert!(client.run(&undone).contains("rolled back"))) / 100.0
         };
         let rounds = plan.repeat(|| (time(&servers[0]), time(&servers[1])));
         add(

@@ -71,6 +71,13 @@ impl Builder {
 }
 
 impl Visitor for Builder {
+    fn expect(&mut self, items: &[Item]) {
+        self.engine.store.keyspace().warm(items.iter().filter_map(|item| match item {
+            Item::Key { key, .. } => Some(&**key),
+            _ => None,
+        }));
+    }
+
     fn item(&mut self, item: Item) -> Result<(), ReadError> {
         let store = &mut self.engine.store;
         match item {

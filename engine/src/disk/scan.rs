@@ -15,6 +15,8 @@ const MALFORMED: ReadError = ReadError::Damaged("a record is malformed");
 
 /// Takes what a file holds.
 pub trait Visitor {
+    /// Shows the items that come next.
+    fn expect(&mut self, _items: &[Item]) {}
     fn item(&mut self, item: Item) -> Result<(), ReadError>;
     /// Takes every whole unit out of `units`.
     fn units(&mut self, units: &mut Units) -> Result<(), ReadError>;
@@ -98,11 +100,20 @@ pub fn read_snapshot(
     visitor: &mut dyn Visitor,
 ) -> Result<(), ReadError> {
     let mut reader = Reader::new(input, limits)?;
-    while let Some(item) = reader.next(input)? {
-        visitor.item(item)?;
+    let mut items = Vec::new();
+    loop {
+        let next = reader.next(input)?;
+        let has_ended = next.is_none();
+        items.extend(next);
+        if has_ended || items.len() == 32 {
+            visitor.expect(&items);
+            items.drain(..).try_for_each(|item| visitor.item(item))?;
+        }
         visitor.progress(input.offset())?;
+        if has_ended {
+            return Ok(());
+        }
     }
-    Ok(())
 }
 
 struct Records<'a> {
