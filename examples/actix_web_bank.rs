@@ -21,7 +21,7 @@ use tuttidb::{Compare, Database, Outcome, Settings};
 #[derive(Deserialize, Serialize)]
 struct Account {
     name: String,
-    balance: u64,
+    balance: i64,
 }
 
 #[derive(Deserialize)]
@@ -33,6 +33,9 @@ struct Transfer {
 
 #[post("/accounts")]
 async fn open(db: Data<Database>, Json(account): Json<Account>) -> Result<HttpResponse> {
+    if account.balance < 0 {
+        return Ok(HttpResponse::BadRequest().body("a balance cannot be negative\n"));
+    }
     let mut conn = db.connect().await.map_err(unavailable)?;
     let is_new = conn.call(("HSETNX", "balances", &account.name, account.balance)).await;
     Ok(match is_new.map_err(unavailable)? {

@@ -8,8 +8,8 @@ use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult}
 use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep_until};
 use tuttidb_engine::{
-    Batch, ClientId, Completion, DbKey, Engine, Histogram, LinkEvent, LinkOrder, Output, Peer,
-    Resume, WatchEvent,
+    Batch, Buffers, ClientId, Completion, DbKey, Engine, Histogram, LinkEvent, LinkOrder, Output,
+    Peer, Resume, WatchEvent,
 };
 
 use crate::HashMap;
@@ -190,6 +190,9 @@ handle! {
     Run(batch: Box<Batch>, sent: Option<Instant>) => |db, _| {
         sent.inspect(|sent| db.mailbox_delays.add(sent.elapsed().as_micros() as u64));
         db.with_seat(|seat| seat.run(batch));
+    };
+    Resized(id: ClientId, buffers: Buffers) => |db, _| {
+        db.with_engine(move |engine| engine.note_buffers(id, buffers));
     };
     FromPrimary(attempt: u64, event: LinkEvent) => |db, _| {
         db.with_engine(move |engine| engine.link_event(attempt, event));

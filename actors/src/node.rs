@@ -173,6 +173,10 @@ impl Spawner {
             Ok(stream) => {
                 drop(Client::new(id, peer, Link::Socket(Socket::new(stream)), db, gate).start())
             }
+            // A certificate that is refused, say.
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                tracing::warn!("cannot serve {}: {error}", peer.address)
+            }
             Err(error) => tracing::debug!("cannot serve {}: {error}", peer.address),
         };
         arbiter.spawn_fn(|| drop(actix_rt::spawn(start())));

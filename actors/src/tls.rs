@@ -31,6 +31,10 @@ fn failed<E: std::fmt::Display>(setting: &str) -> impl Fn(E) -> io::Error {
     move |error| io::Error::other(format!("'{setting}': {error}"))
 }
 
+fn unreadable<E: std::fmt::Display>(setting: &str, path: &str) -> impl Fn(E) -> io::Error {
+    move |error| failed(setting)(format!("cannot use {path}: {error}"))
+}
+
 fn given<'a>(setting: &str, path: &'a str) -> io::Result<&'a str> {
     Some(path)
         .filter(|path| !path.is_empty())
@@ -41,18 +45,18 @@ fn given<'a>(setting: &str, path: &'a str) -> io::Result<&'a str> {
 fn certificates(setting: &str, path: &str) -> io::Result<Vec<CertificateDer<'static>>> {
     let all = CertificateDer::pem_file_iter(given(setting, path)?)
         .and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let all = Some(all.map_err(failed(setting))?).filter(|all| !all.is_empty());
-    all.ok_or("the file holds no certificate").map_err(failed(setting))
+    let all = Some(all.map_err(unreadable(setting, path))?).filter(|all| !all.is_empty());
+    all.ok_or("it holds no certificate").map_err(unreadable(setting, path))
 }
 
 fn key(setting: &str, path: &str) -> io::Result<PrivateKeyDer<'static>> {
-    PrivateKeyDer::from_pem_file(given(setting, path)?).map_err(failed(setting))
+    PrivateKeyDer::from_pem_file(given(setting, path)?).map_err(unreadable(setting, path))
 }
 
 fn authorities(settings: &Settings) -> io::Result<RootCertStore> {
     let (mut roots, dir) = (RootCertStore::empty(), &settings.locate(&settings.tls_ca_cert_dir));
     if !dir.is_empty() {
-        for entry in std::fs::read_dir(dir).map_err(failed("tls-ca-cert-dir"))? {
+        for entry in std::fs::read_dir(dir).map_err(unreadable("tls-ca-cert-dir", dir))? {
             let found = CertificateDer::pem_file_iter(entry?.path()).into_iter().flatten();
             roots.add_parsable_certificates(found.map_while(Result::ok));
         }

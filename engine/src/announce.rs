@@ -1,6 +1,8 @@
 //! Tells everyone what a unit has touched, once it has committed: watchers, blocked clients,
 //! subscribers and clients with a cache.
 
+use std::collections::BTreeSet;
+
 use crate::push::Audience;
 use crate::server::Server;
 use crate::session::Session;
@@ -32,6 +34,7 @@ impl Server {
         audience.is_exposed = is_exposed;
         let is_tracked = !self.trackers.clients.is_empty();
         let (mut changed, mut lapsed, mut is_all_changed) = (Vec::new(), Vec::new(), false);
+        let mut cached = BTreeSet::new();
         for touch in self.touches.drain(..) {
             match touch {
                 Touch::Key { db, key, event, cause } => {
@@ -40,6 +43,7 @@ impl Server {
                     store.watches.touch(db, &key, cause, writer.filter(|_| is_own), store.now);
                     self.pubsub.notify(audience, events, db, &key, event);
                     if is_tracked {
+                        cached.remove(&key);
                         if is_own { &mut changed } else { &mut lapsed }.push(key.clone());
                     }
                     self.waiters.signal(db, key);
@@ -55,8 +59,11 @@ impl Server {
                         store.watches.touch(db, key, cause, writer, store.now);
                     }
                     self.waiters.signal_all(db);
+                    self.disk.saves.has_flushed |= cause == "flushall";
                     is_all_changed = true;
+                    cached.clear();
                 }
+                Touch::Cached(key) => _ = cached.insert(key),
                 Touch::Message(message) => {
                     self.pubsub.deliver(
                         audience,
@@ -73,6 +80,9 @@ impl Server {
             self.trackers.invalidate(audience, changed, writer.map(|(id, _)| id));
             if is_all_changed {
                 self.trackers.invalidate_all(audience);
+            }
+            if let Some((client, _)) = writer {
+                cached.into_iter().for_each(|key| self.trackers.add_reader(key, client));
             }
         }
     }

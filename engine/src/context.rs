@@ -77,7 +77,7 @@ impl Context<'_> {
             self.out.truncate(reply_start);
         }
         if let Some(tracking) = &self.session.tracking {
-            self.server.trackers.remember(self.session.id, tracking, command, args);
+            self.server.trackers.remember(self.session.id, tracking, command, args, self.store);
         }
         if is_monitored
             && !command.is(Flags::SKIP_MONITOR)

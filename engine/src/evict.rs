@@ -116,7 +116,7 @@ impl Engine {
         let stop_at = server.micros + SLICE;
         for count in 1u32.. {
             // Undo is left out: it goes by itself, and an evicted key may pass through it.
-            let used = store.data_bytes() + server.client_bytes;
+            let used = store.data_bytes() + server.overhead_bytes();
             if used <= limit {
                 break;
             }

@@ -27,15 +27,23 @@ impl Scope {
 
 /// One client's, by scope.
 #[derive(Default)]
-pub struct Subscriptions([BTreeSet<Blob>; 3]);
+pub struct Subscriptions {
+    names: [BTreeSet<Blob>; 3],
+    pub bytes: usize,
+}
+
+/// What a subscription is taken to cost. Its name is kept twice.
+fn weight(name: &[u8]) -> usize {
+    240 + 2 * name.len()
+}
 
 impl Subscriptions {
     pub fn of(&self, scope: Scope) -> &BTreeSet<Blob> {
-        &self.0[scope as usize]
+        &self.names[scope as usize]
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.iter().all(BTreeSet::is_empty)
+        self.names.iter().all(BTreeSet::is_empty)
     }
 
     /// Each name, and whether it is a pattern.
@@ -76,7 +84,9 @@ impl PubSub {
         scope: Scope,
         name: &[u8],
     ) {
-        own.0[scope as usize].insert(Blob::new(name));
+        if own.names[scope as usize].insert(Blob::new(name)) {
+            own.bytes += weight(name);
+        }
         self.0[scope as usize].entry(Blob::new(name)).or_default().insert(client);
     }
 
@@ -87,7 +97,9 @@ impl PubSub {
         scope: Scope,
         name: &[u8],
     ) {
-        own.0[scope as usize].remove(name);
+        if own.names[scope as usize].remove(name) {
+            own.bytes -= weight(name);
+        }
         let names = &mut self.0[scope as usize];
         if names.get_mut(name).is_some_and(|clients| clients.remove(&client) && clients.is_empty())
         {
@@ -97,7 +109,7 @@ impl PubSub {
 
     pub fn unsubscribe_all(&mut self, client: ClientId, own: &mut Subscriptions) {
         for scope in Scope::ALL {
-            while let Some(name) = own.0[scope as usize].pop_first() {
+            while let Some(name) = own.of(scope).first().cloned() {
                 self.unsubscribe(client, own, scope, &name);
             }
         }
@@ -143,6 +155,8 @@ impl PubSub {
         event: &str,
     ) {
         if wanted.is_empty()
+            // To cache a count touches watches, but it is no event.
+            || event == "pfcount"
             || !wanted.contains(Events::class_of(event))
             || self.0.iter().all(HashMap::is_empty)
         {

@@ -133,7 +133,16 @@ impl Server {
     }
 
     pub fn used_memory(&self, store: &Store) -> usize {
-        store.used_bytes() + self.client_bytes + self.replication.backlog_len()
+        store.used_bytes() + self.overhead_bytes() + self.replication.backlog_len()
+    }
+
+    /// What counts toward `maxmemory` beside the data.
+    #[inline]
+    pub fn overhead_bytes(&self) -> usize {
+        let bytes = self.client_bytes + self.trackers.bytes;
+        #[cfg(feature = "lua")]
+        let bytes = bytes + self.scripts.usage.cached_bytes;
+        bytes
     }
 
     /// Hands the settings to the parts that keep their own copy.
@@ -203,9 +212,9 @@ impl Server {
         store.is_revocable && (!store.records.pending().is_empty() || self.disk.log.holds_replies)
     }
 
-    pub fn open_session(&mut self, session: Session) {
+    pub fn open_session(&mut self, mut session: Session) {
         self.stats.connections += 1;
-        self.client_bytes += session.heap_bytes();
+        session.recount(&mut self.client_bytes);
         self.sessions.insert(session.id, Box::new(session));
     }
 
@@ -215,7 +224,7 @@ impl Server {
         self.discard_transaction(store, &mut session);
         self.waiters.unblock(&mut session);
         self.stop_pushes(&mut session);
-        self.client_bytes -= session.heap_bytes();
+        self.client_bytes -= session.counted_bytes;
         if self.replication.followers.remove(&client) {
             tracing::info!("the replica at {} has gone", session.peer.address);
             self.refresh(store);

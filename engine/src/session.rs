@@ -85,6 +85,8 @@ pub struct Session {
     pub last_active: i64,
     pub last_command: Option<&'static str>,
     pub buffers: Buffers,
+    /// Its share of the server's `client_bytes`.
+    pub counted_bytes: usize,
     /// How many commands the client has queued, while it is inside MULTI.
     pub queued: Option<usize>,
     pub watching: Watching,
@@ -165,9 +167,18 @@ impl Session {
         }
     }
 
-    /// The memory of the connection, as of its latest batch.
+    /// The memory of the connection. Its client actor reports the buffers.
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         const FIXED_BYTES: usize = 4096;
-        FIXED_BYTES + self.buffers.total()
+        FIXED_BYTES + self.buffers.total() + self.watching.bytes + self.subscriptions.bytes
+    }
+
+    /// Brings its share of `total` up to date. What waits for a replica is left out, because to
+    /// evict keys for it would only add to it.
+    #[inline]
+    pub fn recount(&mut self, total: &mut usize) {
+        let bytes = self.heap_bytes() - self.follower.as_ref().map_or(0, |_| self.buffers.output);
+        *total = *total + bytes - std::mem::replace(&mut self.counted_bytes, bytes);
     }
 }

@@ -8,6 +8,7 @@ use crate::command::{Args, Command, Flags};
 use crate::push::Audience;
 use crate::server::Server;
 use crate::session::{ClientId, Session};
+use crate::store::Store;
 use crate::value::Blob;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -38,6 +39,13 @@ pub struct Trackers {
     pub readers: IndexMap<Blob, BTreeSet<ClientId>, ahash::RandomState>,
     pub prefixes: BTreeMap<Blob, BTreeSet<ClientId>>,
     pub clients: BTreeSet<ClientId>,
+    /// The memory of `readers`.
+    pub bytes: usize,
+}
+
+/// What a key with this many readers is taken to cost.
+fn weight(key: &[u8], readers: usize) -> usize {
+    if readers == 0 { 0 } else { 180 + key.len() + 16 * readers }
 }
 
 impl Trackers {
@@ -53,7 +61,7 @@ impl Trackers {
             }
         }
         if self.clients.remove(&client) && self.clients.is_empty() {
-            self.readers = IndexMap::default();
+            (self.readers, self.bytes) = Default::default();
         }
     }
 
@@ -64,6 +72,7 @@ impl Trackers {
         tracking: &Tracking,
         command: &Command,
         args: Args,
+        store: &mut Store,
     ) {
         let caches = match tracking.mode {
             Mode::EveryRead => true,
@@ -74,9 +83,17 @@ impl Trackers {
         // What a script or a guard reads is noted command by command.
         if caches && command.is(Flags::READONLY) && !command.is(Flags::NO_MANDATORY_KEYS) {
             for (index, _) in command.find_keys(args).into_iter().flatten() {
-                self.readers.entry(Blob::new(args[index])).or_default().insert(client);
+                self.add_reader(Blob::new(args[index]), client);
+                store.note_cached(args[index]);
             }
         }
+    }
+
+    pub fn add_reader(&mut self, key: Blob, client: ClientId) {
+        let clients = self.readers.entry(key.clone()).or_default();
+        self.bytes -= weight(&key, clients.len());
+        clients.insert(client);
+        self.bytes += weight(&key, clients.len());
     }
 
     /// Tells of the keys that one unit of `writer` has changed.
@@ -87,7 +104,9 @@ impl Trackers {
         writer: Option<ClientId>,
     ) {
         for key in &keys {
-            for client in self.readers.swap_remove(key).into_iter().flatten() {
+            let clients = self.readers.swap_remove(key).unwrap_or_default();
+            self.bytes -= weight(key, clients.len());
+            for client in clients {
                 send(audience, client, Some(std::slice::from_ref(key)), |tracking| {
                     tracking.mode != Mode::Broadcast
                         && !(tracking.skips_own_writes && writer == Some(client))
@@ -108,7 +127,7 @@ impl Trackers {
     }
 
     pub fn invalidate_all(&mut self, audience: &mut Audience) {
-        self.readers = IndexMap::default();
+        (self.readers, self.bytes) = Default::default();
         self.clients.iter().for_each(|client| send(audience, *client, None, |_| true));
     }
 
@@ -120,6 +139,7 @@ impl Trackers {
             else {
                 break;
             };
+            self.bytes -= weight(&key, clients.len());
             for client in clients {
                 send(audience, client, Some(std::slice::from_ref(&key)), |tracking| {
                     tracking.mode != Mode::Broadcast

@@ -11,6 +11,9 @@ use crate::session::ClientId;
 use crate::value::Blob;
 use crate::{HashMap, store::Touch};
 
+/// What a watch is taken to cost beyond its key, here and in the registry.
+const WATCH_BYTES: usize = 400;
+
 /// A key in a numbered database.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct DbKey {
@@ -77,6 +80,7 @@ pub struct Watching {
     pub epoch: u64,
     /// A WATCH was refused for its number of keys, so the next EXEC would go unguarded.
     pub is_incomplete: bool,
+    pub bytes: usize,
 }
 
 impl Watching {
@@ -137,6 +141,7 @@ impl Watches {
         if watching.stamps.contains_key(&key) {
             return;
         }
+        watching.bytes += WATCH_BYTES + key.key.heap_bytes();
         let fresh = || Rc::new(Stamp { expiry, broken: OnceCell::new() });
         let stamp = self.stamps[key.db].entry(key.key.clone()).or_insert_with(fresh);
         watching.stamps.insert(key.clone(), Rc::clone(stamp));
@@ -155,6 +160,7 @@ impl Watches {
             }
         }
         watching.stamps.shrink_to(16);
+        watching.bytes = 0;
         self.events.push(WatchEvent::Unwatch { client });
     }
 

@@ -24,13 +24,28 @@ fn a_background_snapshot_is_of_one_point_in_time() {
         true
     });
     client
-        .run("BGSAVE\nHSET big f7 new\nHDEL big f8\nSET f7 new\nSET added 1\nSWAPDB 0 1\nFLUSHALL");
+        .run("BGSAVE\nHSET big f7 new\nHDEL big f8\nSET f7 new\nSET added 1\nSWAPDB 0 1\nSELECT 1\nFLUSHDB");
     may_write.store(true, SeqCst);
     client.wait_for_info("rdb_saves", "1");
 
     let after = disk.crashed().serve(NO_LOG);
     let replies = after.client().run("MULTI\nHMGET big f7 f8\nGET f7\nDBSIZE\nEXEC");
     assert_eq!(replies, "*3 *2 $3 old $3 old $3 old :2001");
+}
+
+#[test]
+fn flushall_calls_off_a_background_snapshot() {
+    let (disk, may_write) = (Disk::default(), Arc::new(AtomicBool::new(false)));
+    let server = disk.serve(NO_LOG);
+    let (mut client, flag) = (server.client(), may_write.clone());
+    disk.on_each(move |_, _| {
+        wait_until("the snapshot may be written", || flag.load(SeqCst));
+        true
+    });
+    client.run("SET k 1\nBGSAVE\nFLUSHALL");
+    may_write.store(true, SeqCst);
+    client.wait_for_info("rdb_bgsave_in_progress", "0");
+    assert_eq!(disk.crashed().serve(NO_LOG).client().int("DBSIZE"), 0);
 }
 
 #[test]
@@ -143,4 +158,16 @@ fn commands_on_data_get_loading_until_the_log_is_ready() {
     is_ready.store(true, SeqCst);
     client.wait_for_info("loading", "0");
     assert_eq!(client.run("GET k"), "$-1");
+}
+
+#[test]
+fn flushall_replaces_the_snapshot_if_and_only_if_it_commits() {
+    let (disk, settings) = (Disk::default(), [("appendonly", "no"), ("save", "3600 1")]);
+    let server = disk.serve(&settings);
+    let mut client = server.client();
+    let saved = || disk.crashed().serve(&settings).client().run("KEYS *");
+    client.run("SET a 1\nSAVE\nSET b 1\nMULTI\nFLUSHALL\nTX.REQUIRE EQ 1 DBSIZE\nEXEC");
+    assert_eq!(saved(), "*1 $1 a");
+    client.run("MULTI\nFLUSHALL\nSET c 1\nEXEC");
+    assert_eq!(saved(), "*1 $1 c");
 }

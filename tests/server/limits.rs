@@ -5,7 +5,7 @@ use std::io::Write;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tempfile::TempDir;
 
-use crate::support::{Client, Process, Server};
+use crate::support::{Client, Process, Server, wait_until};
 
 fn fill(client: &mut Client, prefix: &str, count: usize, options: &str) {
     let value = "v".repeat(1000);
@@ -148,4 +148,34 @@ fn a_server_with_capped_memory_outlasts_greedy_clients() {
 
     probe.wait_for_info("connected_clients", &(crowd.len() + 52).to_string());
     assert_eq!(probe.run("MULTI\nINCR n\nEXEC"), "*1 :1");
+}
+
+#[test]
+fn whatever_a_connection_makes_the_server_hold_counts_until_it_is_released() {
+    let names = || (0..3000).map(|index| format!("{index:0500}"));
+    let all = |command: &str| format!("{command} {}", names().collect::<Vec<_>>().join(" "));
+    let server = Server::with(&[("maxmemory", "1mb")]);
+    let mut client = server.client();
+    let mut check = |what: &str, hold: &dyn Fn(&mut Client, &mut Client), release: &str| {
+        let mut greedy = server.client();
+        hold(&mut greedy, &mut client);
+        wait_until(what, || client.run("SET k 1").starts_with("-OOM"));
+        drop(greedy);
+        client.run(release);
+        wait_until(what, || client.run("SET k 1") == "+OK");
+    };
+    for command in ["WATCH", "SUBSCRIBE", "CLIENT TRACKING ON\nMGET"] {
+        check(command, &|greedy, _| drop(greedy.run(&all(command))), "PING");
+    }
+    let stalled = [&b"*1\r\n$9000000\r\n"[..], &[b'v'; 2 << 20]].concat();
+    check("half a request", &|greedy, _| greedy.stream.write_all(&stalled).unwrap(), "PING");
+    let unread = |greedy: &mut Client, other: &mut Client| {
+        greedy.run("SUBSCRIBE c");
+        (0..20).for_each(|_| drop(other.call(&["PUBLISH", "c", &"v".repeat(1 << 20)])));
+    };
+    check("unread messages", &unread, "PING");
+    let scripts = |greedy: &mut Client, _: &mut Client| {
+        names().for_each(|name| drop(greedy.call(&["SCRIPT", "LOAD", &format!("--{name}")])));
+    };
+    check("scripts", &scripts, "SCRIPT FLUSH");
 }

@@ -31,6 +31,11 @@ impl Backlog {
         self.transfer.as_mut().map(|(_, later)| later)
     }
 
+    #[inline]
+    pub fn waiting_len(&self) -> usize {
+        self.transfer.as_ref().map_or(0, |(_, later)| later.len())
+    }
+
     pub fn is_transferring(&self) -> bool {
         self.transfer.is_some()
     }

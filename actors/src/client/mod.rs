@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use tuttidb_engine::{Batch, Buffers, ClientId, DbKey, Gate, Peer, Standing, Step};
 use tuttidb_proto::{Protocol, ReplyWriter, RequestCodec};
 
-use crate::db::{Connect, Db, Disconnect, Run};
+use crate::db::{Connect, Db, Disconnect, Resized, Run};
 use crate::drive::Drive;
 use crate::fault::{Fault, panic_quietly};
 use backlog::Backlog;
@@ -57,6 +57,8 @@ pub struct Pipeline {
     input: BytesMut,
     output: Vec<u8>,
     backlog: Backlog,
+    /// The sizes of the buffers as the DB knows them.
+    reported: Buffers,
     /// The connection ends once `output` is sent.
     is_closing: bool,
     /// The error that ends the connection, until it is in a batch.
@@ -86,6 +88,7 @@ impl Client {
             input: BytesMut::new(),
             output: Vec::new(),
             backlog: Backlog::default(),
+            reported: Buffers::default(),
             is_closing: false,
             fatal: None,
             dirty_key: None,
@@ -96,7 +99,11 @@ impl Client {
     /// Runs after every message and every wake-up of the link.
     fn drive(&mut self, ctx: &mut Context<Self>, task: &mut task::Context<'_>) {
         let progress = match &mut self.link {
-            Link::Socket(socket) => socket.poll(&mut self.pipeline, task),
+            Link::Socket(socket) => {
+                let progress = socket.poll(&mut self.pipeline, task);
+                self.pipeline.report_buffers(socket.unsent(&self.pipeline));
+                progress
+            }
             Link::Local(local) => local.poll(&mut self.pipeline, task),
         };
         if progress == Poll::Ready(()) {
@@ -119,10 +126,26 @@ impl Pipeline {
             self.flight = Flight::Home(batch);
             return;
         }
-        let queue = self.multi.queue().size();
-        batch.buffers = Buffers { input: self.input.len(), queue, output: unsent_output };
+        self.reported = self.buffers(unsent_output);
+        batch.buffers = self.reported;
         trace::batch(&batch, self.multi.queue());
         self.db.do_send(Run(batch, self.gate.is_timed.load(Relaxed).then(Instant::now)));
+    }
+
+    fn buffers(&self, unsent_output: usize) -> Buffers {
+        let (input, queue) = (self.input.len(), self.multi.queue().size());
+        Buffers { input, queue, output: unsent_output + self.backlog.waiting_len() }
+    }
+
+    /// Tells the DB of buffers that have grown or shrunk by much since the last batch.
+    #[inline]
+    fn report_buffers(&mut self, unsent_output: usize) {
+        const NOTABLE: usize = 32 * 1024;
+        let buffers = self.buffers(unsent_output);
+        if buffers.total().abs_diff(self.reported.total()) > NOTABLE {
+            self.reported = buffers;
+            self.db.do_send(Resized(self.id, buffers));
+        }
     }
 
     fn fill(&mut self, batch: &mut Batch) {

@@ -29,6 +29,11 @@ impl Socket {
         Self { stream, sent: 0, is_at_end: false }
     }
 
+    #[inline]
+    pub fn unsent(&self, pipeline: &Pipeline) -> usize {
+        pipeline.output.len() - self.sent
+    }
+
     /// Does all that can be done now. It is ready when the connection is over.
     pub fn poll(&mut self, pipeline: &mut Pipeline, task: &mut Context<'_>) -> Poll<()> {
         loop {
@@ -37,7 +42,7 @@ impl Socket {
                 tracing::debug!("writing to client {}: {error}", pipeline.id);
                 return Poll::Ready(());
             }
-            let unsent = pipeline.output.len() - self.sent;
+            let unsent = self.unsent(pipeline);
             let is_stalled = unsent >= OUTPUT_HIGH_MARK;
             let next =
                 if is_stalled { Poll::Pending } else { pipeline.backlog.poll_transfer(task) };

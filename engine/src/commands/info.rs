@@ -106,13 +106,14 @@ fn memory(cx: &Context, report: &mut Report) {
     {
         let usage = &cx.server.scripts.usage;
         report.add_size("used_memory_lua", usage.bytes);
+        report.add_size("used_memory_scripts", usage.cached_bytes);
         report.add("number_of_cached_scripts", usage.scripts);
         report.add("number_of_functions", usage.functions);
         report.add("number_of_libraries", cx.store.libraries().len());
     }
     report.add("mem_clients_normal", cx.server.client_bytes);
     report.add("mem_replication_backlog", cx.server.replication.backlog_len());
-    let counted = cx.store.data_bytes() + cx.server.client_bytes;
+    let counted = cx.store.data_bytes() + cx.server.overhead_bytes();
     report.add("mem_not_counted_for_evict", used - counted);
     let unfreed = cx.store.garbage.len() + cx.server.garbage_in_flight.load(Relaxed);
     report.add("lazyfree_pending_objects", unfreed);

@@ -152,7 +152,6 @@ fn flushdb(cx: &mut Context, args: Args) -> Result {
 }
 
 fn flushall(cx: &mut Context, args: Args) -> Result {
-    cx.server.disk.saves.has_flushed = true;
     flush(cx, args, 0..cx.store.dbs().len())
 }
 

@@ -63,10 +63,15 @@ pub struct Scripts {
     pub usage: Usage,
 }
 
+/// What a cached script is taken to cost, beyond its length.
+const SCRIPT_BYTES: usize = 400;
+
 /// What INFO shows, as of the latest script.
 #[derive(Default)]
 pub struct Usage {
     pub bytes: usize,
+    /// An estimate for the cache alone, which unlike `bytes` holds no garbage.
+    pub cached_bytes: usize,
     pub scripts: usize,
     pub functions: usize,
 }
@@ -74,6 +79,7 @@ pub struct Usage {
 struct Runtime {
     sandbox: Sandbox,
     cache: HashMap<Digest, Script>,
+    cached_bytes: usize,
     catalog: Catalog,
 }
 
@@ -102,6 +108,7 @@ impl Scripts {
         runtime.sandbox.lua.tidy();
         self.usage = Usage {
             bytes: runtime.sandbox.lua.used_memory(),
+            cached_bytes: runtime.cached_bytes,
             scripts: runtime.cache.len(),
             functions: runtime.catalog.function_count(),
         };
@@ -128,7 +135,12 @@ fn with_runtime(
         None => {
             let sandbox =
                 Sandbox::new(cx).map_err(|fault| format!("ERR Lua did not start: {fault:?}"))?;
-            Box::new(Runtime { sandbox, cache: HashMap::default(), catalog: Catalog::default() })
+            Box::new(Runtime {
+                sandbox,
+                cache: HashMap::default(),
+                cached_bytes: 0,
+                catalog: Catalog::default(),
+            })
         }
     };
     runtime.sandbox.lua.set_limit(cx.server.settings.lua_max_memory);
@@ -174,6 +186,7 @@ impl Runtime {
                 code: self.sandbox.lua.keep().map_err(|_| OUT_OF_MEMORY)?,
                 flags,
             });
+            self.cached_bytes += SCRIPT_BYTES + source.len();
         }
         Ok(digest)
     }
@@ -226,7 +239,7 @@ fn flush(cx: &mut Context, args: Args) -> Result {
     {
         return Err(Error::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
-    cx.server.scripts.forget(|runtime| runtime.cache = HashMap::default());
+    cx.server.scripts.forget(|runtime| (runtime.cache, runtime.cached_bytes) = Default::default());
     cx.out.ok();
     Ok(())
 }

@@ -27,7 +27,7 @@ pub struct Saves {
     pub waiting: Vec<Range<usize>>,
     /// A save is to start in the background when the open unit, or the running save, has ended.
     pub is_scheduled: bool,
-    /// The open unit ran FLUSHALL.
+    /// A unit with a FLUSHALL has committed.
     pub has_flushed: bool,
     /// When the last one succeeded, in milliseconds since 1970.
     pub saved_at: i64,
@@ -152,9 +152,11 @@ impl Server {
         let mut waiting = std::mem::take(&mut saves.waiting);
         waiting.retain(|_| is_logged);
         // After FLUSHALL, a restart should not bring the data back.
-        let is_emptied = std::mem::take(&mut saves.has_flushed)
-            && !self.settings.save.is_empty()
-            && store.dbs().iter().all(|keyspace| keyspace.len() == 0);
+        let has_flushed = std::mem::take(&mut saves.has_flushed) && is_logged;
+        if has_flushed {
+            saves.call_off();
+        }
+        let is_emptied = has_flushed && !self.settings.save.is_empty();
         let is_wanted = is_emptied || stop.is_some() || !waiting.is_empty();
         let result = if is_wanted { self.save(store) } else { Ok(()) };
         if stop.is_some_and(|is_forced| is_forced || result.is_ok()) {

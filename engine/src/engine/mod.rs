@@ -10,7 +10,7 @@ mod wake;
 
 use std::sync::Arc;
 
-use crate::batch::Batch;
+use crate::batch::{Batch, Buffers};
 use crate::blocking::{BlockState, Wait};
 use crate::gate::Gate;
 use crate::host::Host;
@@ -51,6 +51,14 @@ impl Engine {
     /// Makes a client's blocking command time out now.
     pub fn cancel(&mut self, client: ClientId) {
         self.wake(client, BlockState::TimedOut);
+    }
+
+    /// A client's buffers have changed their size between two batches.
+    pub fn note_buffers(&mut self, client: ClientId, buffers: Buffers) {
+        if let Some(session) = self.server.sessions.get_mut(&client) {
+            session.buffers = buffers;
+            session.recount(&mut self.server.client_bytes);
+        }
     }
 
     pub fn disconnect(&mut self, client: ClientId) {

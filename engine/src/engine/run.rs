@@ -23,9 +23,8 @@ impl Engine {
         // A client that was killed may have had a batch on its way.
         let Some(mut session) = self.server.sessions.remove(&batch.client) else { return };
         self.server.read_clock();
-        self.server.client_bytes += batch.buffers.total();
-        self.server.client_bytes -= session.buffers.total();
         (session.buffers, session.last_active) = (batch.buffers, self.server.now());
+        session.recount(&mut self.server.client_bytes);
         if batch.done == 0 && batch.direct.calls().len() + batch.queued.calls().len() > 1 {
             self.store.dbs()[session.db]
                 .warm(batch.direct.first_keys().chain(batch.queued.first_keys()));
@@ -39,6 +38,7 @@ impl Engine {
                 session = same;
             }
         }
+        session.recount(&mut self.server.client_bytes);
         // Client actors must know of a lack of memory before they queue anything more.
         self.make_room(Some(&mut session));
         self.finish(session, batch);

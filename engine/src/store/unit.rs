@@ -22,6 +22,8 @@ pub enum Touch {
         wakes: bool,
     },
     Message(Box<Message>),
+    /// The unit's own client may have cached the key, as it was after the touches before this.
+    Cached(Blob),
     /// A whole database was emptied or swapped, which changed these watched keys.
     Database {
         db: usize,
@@ -70,6 +72,13 @@ impl Store {
     /// Has a message delivered if the unit commits.
     pub fn publish(&mut self, message: Message) {
         self.touches.push(Touch::Message(Box::new(message)));
+    }
+
+    /// Keeps what the unit has touched so far from ending the tracking of a key that it now reads.
+    pub fn note_cached(&mut self, key: &[u8]) {
+        if !self.touches.is_empty() {
+            self.touches.push(Touch::Cached(Blob::new(key)));
+        }
     }
 
     /// Logs the command as it was given, if it changed something and did not log otherwise.
