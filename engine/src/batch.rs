@@ -133,7 +133,7 @@ pub struct Batch {
     pub direct: Queue,
     pub queued: Queue,
     pub buffers: Buffers,
-    /// How many steps have run. The DB stops early when the replies grow large.
+    /// How many steps have run. The DB stops early when the replies grow large, or its turn is over.
     pub(crate) done: usize,
 
     pub replies: ReplyWriter,
@@ -142,6 +142,8 @@ pub struct Batch {
     pub is_interim: bool,
     /// With `is_interim`: that batch now waits on a blocking command.
     pub blocks: bool,
+    /// It took the DB long enough that others should go first now.
+    pub was_heavy: bool,
     /// The connection ends after these replies.
     pub closes: bool,
     /// The client has asked for dirty notifications as pushes.

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::Shutdown;
 
-use crate::support::{Reply, Server};
+use crate::support::{Reply, Server, wait_until};
 
 #[test]
 fn a_transaction_sent_byte_by_byte_gets_the_same_replies() {
@@ -132,4 +132,12 @@ fn before_auth_requests_must_be_small() {
         );
     }
     assert_eq!(server.client().run(&format!("AUTH secret\nSET k {}", "v".repeat(100_000))), "+OK");
+}
+
+#[test]
+fn a_pipeline_runs_to_its_end_although_its_sender_has_gone() {
+    let server = Server::start();
+    server.client().send(&"SELECT 0\nINCR n\n".repeat(100));
+    let mut client = server.client();
+    wait_until("all of it has run", || client.run("GET n") == "$3 100");
 }

@@ -8,6 +8,7 @@ mod socket;
 mod trace;
 
 use std::mem;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll};
@@ -68,7 +69,7 @@ pub struct Pipeline {
 }
 
 enum Flight {
-    /// The batch is here: empty, or unfinished because its replies grew large.
+    /// The batch is here: empty, or unfinished because the DB stopped early.
     Home(Box<Batch>),
     Sent,
     /// The DB keeps it until a blocking command is served.
@@ -130,6 +131,13 @@ impl Pipeline {
         batch.buffers = self.reported;
         trace::batch(&batch, self.multi.queue());
         self.db.do_send(Run(batch, self.gate.is_timed.load(Relaxed).then(Instant::now)));
+    }
+
+    /// Whether to let others go first. If so, the task is woken once their sockets have been polled.
+    #[inline]
+    fn gives_way(&mut self, task: &mut task::Context<'_>) -> bool {
+        let Flight::Home(batch) = &mut self.flight else { return false };
+        mem::take(&mut batch.was_heavy) && pin!(tokio::task::yield_now()).poll(task).is_pending()
     }
 
     fn buffers(&self, unsent_output: usize) -> Buffers {

@@ -22,11 +22,13 @@ pub struct Socket {
     sent: usize,
     /// The peer will send no more, though it may still read.
     is_at_end: bool,
+    /// The peer has gone. The requests that came before still run, as they would have in Redis.
+    is_broken: bool,
 }
 
 impl Socket {
     pub fn new(stream: Box<dyn Stream>) -> Self {
-        Self { stream, sent: 0, is_at_end: false }
+        Self { stream, sent: 0, is_at_end: false, is_broken: false }
     }
 
     #[inline]
@@ -40,6 +42,10 @@ impl Socket {
             let written = self.poll_write(pipeline, task);
             if let Poll::Ready(Err(error)) = written {
                 tracing::debug!("writing to client {}: {error}", pipeline.id);
+                (self.is_at_end, self.is_broken) = (true, true);
+                continue;
+            }
+            if self.is_broken && pipeline.backlog.is_transferring() {
                 return Poll::Ready(());
             }
             let unsent = self.unsent(pipeline);
@@ -56,6 +62,9 @@ impl Socket {
                     pipeline.id
                 );
                 return Poll::Ready(());
+            }
+            if !pipeline.is_closing && pipeline.gives_way(task) {
+                return Poll::Pending;
             }
             if !is_stalled {
                 pipeline.submit(unsent);
@@ -82,7 +91,7 @@ impl Socket {
                 Ok(_) => pipeline.check_input_size(),
                 Err(error) => {
                     tracing::debug!("reading from client {}: {error}", pipeline.id);
-                    return Poll::Ready(());
+                    (self.is_at_end, self.is_broken) = (true, true);
                 }
             }
         }
@@ -94,6 +103,10 @@ impl Socket {
         task: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
         let output = &mut pipeline.output;
+        if self.is_broken {
+            (self.sent, *output) = Default::default();
+            return Poll::Ready(Ok(()));
+        }
         if self.sent > output.len() / 2 {
             output.drain(..std::mem::take(&mut self.sent));
         }

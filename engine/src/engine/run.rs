@@ -15,6 +15,11 @@ use crate::session::Session;
 /// A batch goes back unfinished once its replies pass this, so that the client can send them on.
 const REPLY_HIGH_MARK: usize = 256 * 1024;
 
+/// It also goes back once it has run both this many steps and for this many microseconds.
+const TURN: (usize, i64) = (32, 1000);
+/// After a batch that took this many microseconds, its client lets the other sockets be polled.
+const HEAVY: i64 = 100;
+
 impl Engine {
     pub fn run(&mut self, mut batch: Box<Batch>) {
         if self.server.phase != Phase::Serving {
@@ -29,7 +34,11 @@ impl Engine {
             self.store.dbs()[session.db]
                 .warm(batch.direct.first_keys().chain(batch.queued.first_keys()));
         }
+        let (first, started) = (batch.done, self.server.micros);
         while !batch.is_finished() && self.step(&mut session, &mut batch) {
+            if self.server.micros - started > TURN.1 && batch.done - first >= TURN.0 {
+                break;
+            }
             if self.server.waiters.has_ready() {
                 // What the woken do may concern this client too.
                 self.server.sessions.insert(batch.client, session);
@@ -38,6 +47,7 @@ impl Engine {
                 session = same;
             }
         }
+        batch.was_heavy = self.server.micros - started > HEAVY;
         session.recount(&mut self.server.client_bytes);
         // Client actors must know of a lack of memory before they queue anything more.
         self.make_room(Some(&mut session));
