@@ -49,11 +49,15 @@ impl Running {
         line.split_whitespace().next().unwrap().parse::<f64>().unwrap() * 1024.0
     }
 
-    /// The processor time of all its threads so far, in seconds.
     pub fn busy_seconds(&self) -> f64 {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.process.id())).unwrap();
-        let stats = threads
-            .filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
-        stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+        busy_seconds(self.process.id())
     }
+}
+
+/// The processor time of all threads of a process so far.
+pub fn busy_seconds(process: u32) -> f64 {
+    let threads = fs::read_dir(format!("/proc/{process}/task")).unwrap();
+    let stats =
+        threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+    stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
 }

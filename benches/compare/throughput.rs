@@ -63,8 +63,9 @@ struct Contender {
 struct Turn {
     rate: f64,
     p99: f64,
-    /// The server's processor time, as a share of one core. Near 1, the generator is not the limit.
+    /// The processor time of the server and of the generator, each as a share of one core.
     busy: f64,
+    generator_busy: f64,
 }
 
 impl Contender {
@@ -84,9 +85,12 @@ impl Contender {
 
     fn turn(&self, duration: Duration) -> Turn {
         self.settle();
-        let (start, before) = (Instant::now(), self.server.busy_seconds());
+        let own_seconds = || servers::busy_seconds(std::process::id());
+        let (start, before, own_before) =
+            (Instant::now(), self.server.busy_seconds(), own_seconds());
         let measured = load::drive(self.server.process.address, &self.scripts, duration);
         let (seconds, busy) = (start.elapsed().as_secs_f64(), self.server.busy_seconds() - before);
+        let generator_busy = (own_seconds() - own_before) / seconds;
         // What a replica has yet to apply is part of the work.
         let lag = Instant::now();
         self.settle();
@@ -99,6 +103,7 @@ impl Contender {
             rate: self.workload.rate(&measured) * share,
             p99: measured.p99,
             busy: busy / seconds,
+            generator_busy,
         }
     }
 
@@ -131,7 +136,12 @@ pub fn run(plan: &Plan) -> Vec<(String, f64)> {
                     turns.iter().map(|all| figure(&all[index])).sum::<f64>()
                         / TURNS_PER_ROUND as f64
                 };
-                Turn { rate: mean(|it| it.rate), p99: mean(|it| it.p99), busy: mean(|it| it.busy) }
+                Turn {
+                    rate: mean(|it| it.rate),
+                    p99: mean(|it| it.p99),
+                    busy: mean(|it| it.busy),
+                    generator_busy: mean(|it| it.generator_busy),
+                }
             })
         });
         let of = |figure: &dyn Fn(&[Turn; 3]) -> f64| median(rounds.iter().map(figure));
@@ -139,12 +149,13 @@ pub fn run(plan: &Plan) -> Vec<(String, f64)> {
         let ratio = of(&|turns| turns[0].rate / turns[better].rate);
         let [own, seven, eight] = [0, 1, 2].map(|index| of(&|turns| turns[index].rate) / 1000.0);
         let p99 = of(&|turns| turns[0].p99 / turns[better].p99);
-        let [busy, their_busy] = [0, better].map(|index| of(&|turns| turns[index].busy) * 100.0);
-        rows.push(format!("{name} | **{ratio:.2}** | {own:.0} | {seven:.0} | {eight:.0} | {p99:.2} | {busy:.0}% / {their_busy:.0}%"));
+        let (busy, generator) =
+            (of(&|turns| turns[0].busy) * 100.0, of(&|turns| turns[0].generator_busy) * 100.0);
+        rows.push(format!("{name} | **{ratio:.2}** | {own:.0} | {seven:.0} | {eight:.0} | {p99:.2} | {busy:.0}% / {generator:.0}%"));
         bars.push((name, ratio));
     }
     print_table(
-        "Work | Ratio | tuttidb, k/s | Redis 7, k/s | Redis 8, k/s | p99 ratio | Server busy",
+        "Work | Ratio | tuttidb, k/s | Redis 7, k/s | Redis 8, k/s | p99 ratio | Busy: tuttidb / generator",
         &rows,
     );
     if plan.wants("throughput: cost of TX.ATOMIC") {
