@@ -140,7 +140,7 @@ pub struct Batch {
     pub(crate) pledges: Vec<Pledge>,
     /// It only carries replies or pushes ahead. The client's own batch is still with the DB.
     pub is_interim: bool,
-    /// With `is_interim`: that batch now waits on a blocking command.
+    /// With `is_interim`: that batch now waits on a blocking command, or for a pause to end.
     pub blocks: bool,
     /// It took the DB long enough that others should go first now.
     pub was_heavy: bool,

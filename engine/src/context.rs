@@ -94,15 +94,17 @@ impl Context<'_> {
         result
     }
 
-    /// To read the clock takes as long as a small command does. So of those that take constant time
-    /// and have become routine only a sample is timed, unless the slow log asks for the like.
+    /// To read the clock takes as long as a small command does. So of the brief ones that have become
+    /// routine only a sample is timed. The next unit goes by the last reading, microseconds old.
     #[inline]
     fn is_timed(&self, command: &Command, args: Args) -> bool {
         const ROUTINE: u64 = 1000;
         /// A prime, so that a cycle of requests does not keep step with it.
         const SAMPLE: u64 = 17;
         let calls = self.server.stats.commands[command.id].calls;
-        !(command.is(Flags::FAST) || command.name == "set")
+        !command.is_brief
+ // What is announced at the commit can take long.
+ || self.store.observed
             || calls < ROUTINE
             || calls.is_multiple_of(SAMPLE)
             || self.server.settings.slow_micros() < 1000

@@ -84,10 +84,13 @@ impl Outbox {
         self.unwritten.push(batch);
     }
 
-    /// The client's own batch, if it is among those of this group.
-    pub fn held_batch(&mut self, client: ClientId) -> Option<&mut Batch> {
-        let mut held = self.unwritten.iter_mut().map(|batch| &mut **batch);
-        held.rfind(|batch| batch.client == client && !batch.is_interim)
+    /// The place in this group of the next batch to be held.
+    pub fn next_place(&self) -> usize {
+        self.unwritten.len()
+    }
+
+    pub fn held_at(&mut self, place: usize) -> Option<&mut Batch> {
+        self.unwritten.get_mut(place).map(|batch| &mut **batch)
     }
 
     /// The group's records are in the log through `written`. Returns whether a batch now waits for

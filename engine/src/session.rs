@@ -171,7 +171,13 @@ impl Session {
     #[inline]
     pub fn heap_bytes(&self) -> usize {
         const FIXED_BYTES: usize = 4096;
-        FIXED_BYTES + self.buffers.total() + self.watching.bytes + self.subscriptions.bytes
+        let names = self.name.len() + self.library.len() + self.library_version.len();
+        let prefixes = self.tracking.as_ref().map_or(0, |tracking| tracking.prefix_bytes);
+        // The keys that it waits for are kept a second time.
+        let parked = self.blocked.as_ref().and_then(|blocked| blocked.batch.as_ref());
+        let parked = parked.map_or(0, |batch| 2 * batch.direct.size() + batch.queued.size());
+        let interests = self.watching.bytes + self.subscriptions.bytes + prefixes;
+        FIXED_BYTES + self.buffers.total() + names + parked + interests
     }
 
     /// Brings its share of `total` up to date. What waits for a replica is left out, because to

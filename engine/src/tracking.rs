@@ -31,6 +31,7 @@ pub struct Tracking {
     /// CLIENT CACHING has made the next command or transaction an exception to the mode.
     pub is_exception: bool,
     pub prefixes: BTreeSet<Blob>,
+    pub prefix_bytes: usize,
 }
 
 #[derive(Default)]

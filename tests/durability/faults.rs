@@ -85,6 +85,12 @@ fn a_snapshot_that_fails_keeps_the_old_one_and_stops_writes() {
         client.run("MULTI\nSAVE\nPING\nEXEC"),
         "*2 -ERR cannot save dump.rdb: injected fault +PONG"
     );
+    let mut tracker = server.client();
+    tracker.run("HELLO 3\nCLIENT TRACKING ON\nGET k");
+    assert_eq!(
+        tracker.run("MULTI\nSET k new\nSAVE\nEXEC"),
+        "*2 +OK -ERR cannot save dump.rdb: injected fault"
+    );
     assert_eq!(client.run("SHUTDOWN"), "-ERR Errors trying to SHUTDOWN. Check logs.");
     client.run("BGSAVE");
     client.wait_for_info("rdb_last_bgsave_status", "err");

@@ -167,6 +167,13 @@ fn whatever_a_connection_makes_the_server_hold_counts_until_it_is_released() {
     for command in ["WATCH", "SUBSCRIBE", "CLIENT TRACKING ON\nMGET"] {
         check(command, &|greedy, _| drop(greedy.run(&all(command))), "PING");
     }
+    let blocks = |greedy: &mut Client, _: &mut Client| _ = greedy.send(&(all("BLPOP") + " 0"));
+    check("a blocked command", &blocks, "PING");
+    let prefixes = names().map(|name| format!(" PREFIX {name}")).collect::<String>();
+    let tracks = |greedy: &mut Client, _: &mut Client| {
+        assert_eq!(greedy.run(&format!("CLIENT TRACKING ON BCAST{prefixes}")), "+OK")
+    };
+    check("prefixes", &tracks, "PING");
     let stalled = [&b"*1\r\n$9000000\r\n"[..], &[b'v'; 2 << 20]].concat();
     check("half a request", &|greedy, _| greedy.stream.write_all(&stalled).unwrap(), "PING");
     let unread = |greedy: &mut Client, other: &mut Client| {

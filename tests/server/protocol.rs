@@ -141,3 +141,16 @@ fn a_pipeline_runs_to_its_end_although_its_sender_has_gone() {
     let mut client = server.client();
     wait_until("all of it has run", || client.run("GET n") == "$3 100");
 }
+
+#[test]
+fn a_write_that_a_pause_holds_back_is_dropped_with_its_client() {
+    let server = Server::start();
+    let (mut client, mut writer) = (server.client(), server.client());
+    client.run("CLIENT PAUSE 600000 WRITE");
+    writer.send("INCR n");
+    client.wait_for_info("blocked_clients", "1");
+    drop(writer);
+    client.wait_for_info("connected_clients", "1");
+    assert_eq!(client.run("CLIENT UNPAUSE\nPING"), "+PONG");
+    assert_eq!(client.run("GET n"), "$-1");
+}

@@ -101,6 +101,8 @@ pub struct Command {
     pub id: usize,
     pub control: Option<Control>,
     pub is_container: bool,
+    /// With small arguments and a small reply, it takes microseconds whatever the data.
+    pub is_brief: bool,
 }
 
 impl Command {
@@ -182,6 +184,7 @@ macro_rules! commands {
                 id: 0,
                 control: None,
                 is_container: false,
+                is_brief: false,
             }),*]
         };
     };

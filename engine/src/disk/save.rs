@@ -8,7 +8,6 @@ use std::sync::{Arc, Mutex, PoisonError};
 use super::storage::{self, Cancel, Storage, write_snapshot};
 use crate::rdb::Snapshot;
 use crate::server::{Phase, Server};
-use crate::session::ClientId;
 use crate::store::Store;
 
 /// Milliseconds before a snapshot that failed is tried again.
@@ -19,8 +18,10 @@ pub struct Saves {
     running: Option<Cancel>,
     /// Held while the file is replaced, so that a save that was called off cannot follow a newer.
     turn: Arc<Mutex<()>>,
-    /// The client whose unit has made the requests below. That unit ends its group.
-    pub asker: ClientId,
+    /// Where the outbox has the reply of the unit that made the requests below, and whether that
+    /// reply was muted. Such a unit ends its group.
+    pub place: Option<usize>,
+    pub is_muted: bool,
     /// Set by a SHUTDOWN that needs a snapshot: whether to stop even if that fails.
     pub stop: Option<bool>,
     /// The replies of the SAVEs in the open unit.
@@ -147,7 +148,7 @@ impl Server {
     #[cold]
     pub fn save_as_requested(&mut self, store: &mut Store, is_logged: bool) {
         let saves = &mut self.disk.saves;
-        let (asker, stop) = (saves.asker, saves.stop.take());
+        let (place, stop) = (saves.place.take().filter(|_| !saves.is_muted), saves.stop.take());
         // Unless the log took the group, these replies have become errors already.
         let mut waiting = std::mem::take(&mut saves.waiting);
         waiting.retain(|_| is_logged);
@@ -162,14 +163,13 @@ impl Server {
         if stop.is_some_and(|is_forced| is_forced || result.is_ok()) {
             self.phase = Phase::Stopping(Ok(()));
         } else if let Err(cause) = result
-            && let Some(batch) = self.outbox.held_batch(asker)
+            && let Some(batch) = place.and_then(|place| self.outbox.held_at(place))
         {
             let len = batch.replies.len();
             for reply in waiting.into_iter().rev().filter(|reply| reply.end <= len) {
                 batch.amend_last_reply(reply, &format!("ERR {cause}").into());
             }
-            let listens = self.sessions.get(&asker).is_some_and(|it| !it.replies.is_muted());
-            if stop.is_some() && listens {
+            if stop.is_some() {
                 batch.replies.error("ERR Errors trying to SHUTDOWN. Check logs.");
             }
         }

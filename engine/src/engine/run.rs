@@ -126,7 +126,7 @@ impl Engine {
         }
         let is_saving = server.disk.saves.are_requested();
         if is_saving {
-            server.disk.saves.asker = session.id;
+            server.disk.saves.is_muted = session.replies.is_muted();
             if !server.disk.saves.waiting.is_empty() {
                 revealed |= Flags::READONLY;
             }
@@ -151,6 +151,8 @@ impl Engine {
     /// Sends the batch back, or keeps it if its command waits.
     pub(super) fn finish(&mut self, mut session: Box<Session>, mut batch: Box<Batch>) {
         session.last_active = self.server.now();
+        // Whether or not pushes split the batch, its replies are the next that the outbox gets.
+        let place = self.server.outbox.next_place();
         if let Some(pushes) = session.pushes.take() {
             self.server.send_ahead(&mut batch, pushes);
         }
@@ -158,7 +160,8 @@ impl Engine {
             if let Some(blocked) = &mut session.blocked {
                 if !mem::replace(&mut blocked.is_announced, true) {
                     let mut so_far = batch.split_replies();
-                    so_far.blocks = blocked.wait.is_open_ended();
+                    so_far.blocks =
+                        blocked.wait.is_open_ended() || matches!(blocked.wait, Wait::Pause);
                     self.server.outbox.hold(so_far);
                 }
                 blocked.batch = Some(batch);
@@ -168,8 +171,10 @@ impl Engine {
             session.brief(&mut batch);
             self.server.outbox.hold(batch);
         }
+        session.recount(&mut self.server.client_bytes);
         self.server.sessions.insert(session.id, session);
         if self.server.disk.saves.are_requested() && self.server.phase == Phase::Serving {
+            self.server.disk.saves.place = Some(place);
             self.end_group();
         }
     }

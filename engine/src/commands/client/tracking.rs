@@ -1,5 +1,7 @@
 //! CLIENT TRACKING and its relatives.
 
+use std::collections::BTreeSet;
+
 use crate::command::Args;
 use crate::command::args::{self, Options};
 use crate::context::Context;
@@ -59,11 +61,12 @@ pub fn tracking(cx: &mut Context, args: Args) -> Result {
         trackers.prefixes.entry(prefix.clone()).or_default().insert(id);
     }
     let earlier = cx.session.tracking.take().into_iter().flat_map(|tracking| tracking.prefixes);
-    let prefixes = earlier.chain(prefixes).collect();
+    let prefixes: BTreeSet<Blob> = earlier.chain(prefixes).collect();
     cx.session.tracking = Some(Box::new(Tracking {
         mode,
         redirect,
         skips_own_writes,
+        prefix_bytes: prefixes.iter().map(|prefix| 200 + prefix.len()).sum(),
         prefixes,
         ..Tracking::default()
     }));
