@@ -21,10 +21,15 @@ use crate::node::State;
 use crate::registry::{Events, WatchRegistry};
 use crate::upstream::Upstream;
 
+const MAX_ARRIVALS: usize = 32;
+
 pub struct Db {
     pub(crate) seat: Seat,
     /// Set while the engine runs. If it stays set the engine panicked, and must not run again.
     is_poisoned: bool,
+    /// Small batches that came one after another. They run before anything else is done.
+    #[allow(clippy::vec_box)]
+    arrivals: Vec<Box<Batch>>,
     clients: HashMap<ClientId, Addr<Client>>,
     registry: Addr<WatchRegistry>,
     upstream: Option<Upstream>,
@@ -40,6 +45,7 @@ impl Db {
         Self::create(|ctx| Self {
             seat: Seat::new(engine),
             is_poisoned: false,
+            arrivals: Vec::new(),
             clients: HashMap::default(),
             registry: WatchRegistry::new(ctx.address()).start(),
             upstream: None,
@@ -58,6 +64,9 @@ impl Db {
     #[inline]
     fn with_seat(&mut self, work: impl FnOnce(&mut Seat)) {
         if !mem::replace(&mut self.is_poisoned, true) {
+            if let Some(engine) = self.seat.engine().filter(|_| !self.arrivals.is_empty()) {
+                engine.run_together(&mut self.arrivals);
+            }
             work(&mut self.seat);
             self.is_poisoned = false;
         }
@@ -95,6 +104,7 @@ impl Db {
     }
 
     fn tell_registry(&mut self) {
+        self.with_seat(|_| ());
         let events = self.seat.engine().map(Engine::watch_events);
         let Some(events) = events.filter(|events| !events.is_empty()) else { return };
         let with_address = |event| match event {
@@ -189,7 +199,11 @@ handle! {
     /// A batch, with when it was sent if that is being measured.
     Run(batch: Box<Batch>, sent: Option<Instant>) => |db, _| {
         sent.inspect(|sent| db.mailbox_delays.add(sent.elapsed().as_micros() as u64));
-        db.with_seat(|seat| seat.run(batch));
+        if batch.is_small() && db.arrivals.len() < MAX_ARRIVALS && !db.seat.is_busy() {
+            db.arrivals.push(batch);
+        } else {
+            db.with_seat(|seat| seat.run(batch));
+        }
     };
     Resized(id: ClientId, buffers: Buffers) => |db, _| {
         db.with_engine(move |engine| engine.note_buffers(id, buffers));

@@ -46,7 +46,7 @@ impl Queue {
 
     /// The first key of each call that starts with one.
     #[inline]
-    pub(crate) fn first_keys(&self) -> impl Iterator<Item = &[u8]> {
+    fn first_keys(&self) -> impl Iterator<Item = &[u8]> {
         let is_first = |spec: &KeySpec| {
             matches!(spec.place, Place::Range { first: 1, .. } | Place::Variable(1, _))
         };
@@ -167,6 +167,19 @@ impl Batch {
 
     pub fn is_finished(&self) -> bool {
         self.done == self.steps.len()
+    }
+
+    /// Whether it has only a few commands, all of them brief.
+    #[inline]
+    pub fn is_small(&self) -> bool {
+        let mut calls = self.direct.calls().iter().chain(self.queued.calls());
+        self.direct.calls().len() + self.queued.calls().len() <= 4
+            && calls.all(|call| call.command.is_brief)
+    }
+
+    #[inline]
+    pub(crate) fn first_keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.direct.first_keys().chain(self.queued.first_keys())
     }
 
     #[inline]

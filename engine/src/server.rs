@@ -254,6 +254,16 @@ impl Server {
 
     pub fn discard_transaction(&mut self, store: &mut Store, session: &mut Session) {
         self.stats.transactions.discarded += u64::from(session.queued.take().is_some());
+        self.unwatch(store, session);
+    }
+
+    /// To drop many watches takes long enough that the next unit needs a new reading of the clock.
+    #[inline]
+    pub fn unwatch(&mut self, store: &mut Store, session: &mut Session) {
+        let are_many = session.watching.keys().len() > 64;
         store.watches.unwatch(session.id, &mut session.watching);
+        if are_many {
+            self.read_clock();
+        }
     }
 }

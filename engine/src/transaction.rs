@@ -52,7 +52,7 @@ impl Context<'_> {
         let atomic = flags.contains(Flags::ATOMIC) || self.server.settings.tx_atomic;
         self.store.begin_unit(self.server.now(), atomic);
         let objection = self.objection(calls, flags, verdict, atomic);
-        self.store.watches.unwatch(self.session.id, &mut self.session.watching);
+        self.server.unwatch(self.store, self.session);
         self.session.queued = None;
         match objection.map_or_else(|| self.run_queue(queue, calls, atomic), Err) {
             Ok(()) => {

@@ -21,18 +21,37 @@ const TURN: (usize, i64) = (32, 1000);
 const HEAVY: i64 = 100;
 
 impl Engine {
-    pub fn run(&mut self, mut batch: Box<Batch>) {
+    /// Runs small batches that have come together, in order. They share what each would otherwise
+    /// wait for alone: the loads of their keys, and a reading of the clock.
+    #[allow(clippy::vec_box)]
+    pub fn run_together(&mut self, batches: &mut Vec<Box<Batch>>) {
+        // Most clients use the same database, and to be wrong does no harm.
+        self.store.keyspace().warm(batches.iter().flat_map(|batch| batch.first_keys()));
+        self.server.read_clock();
+        for batch in batches.drain(..) {
+            // It is behind only after a brief command.
+            if !self.server.is_clock_behind {
+                self.server.read_clock();
+            }
+            self.run_now(batch);
+        }
+    }
+
+    pub fn run(&mut self, batch: Box<Batch>) {
+        self.server.read_clock();
+        self.run_now(batch);
+    }
+
+    fn run_now(&mut self, mut batch: Box<Batch>) {
         if self.server.phase != Phase::Serving {
             return;
         }
         // A client that was killed may have had a batch on its way.
         let Some(mut session) = self.server.sessions.remove(&batch.client) else { return };
-        self.server.read_clock();
         (session.buffers, session.last_active) = (batch.buffers, self.server.now());
         session.recount(&mut self.server.client_bytes);
-        if batch.done == 0 && batch.direct.calls().len() + batch.queued.calls().len() > 1 {
-            self.store.dbs()[session.db]
-                .warm(batch.direct.first_keys().chain(batch.queued.first_keys()));
+        if batch.done == 0 && !batch.is_small() {
+            self.store.dbs()[session.db].warm(batch.first_keys());
         }
         let (first, started) = (batch.done, self.server.micros);
         while !batch.is_finished() && self.step(&mut session, &mut batch) {
