@@ -103,8 +103,8 @@ impl Context<'_> {
         const SAMPLE: u64 = 17;
         let calls = self.server.stats.commands[command.id].calls;
         !command.is_brief
- // What is announced at the commit can take long.
- || self.store.observed
+            // What is announced at the commit can take long.
+            || self.store.observed
             || calls < ROUTINE
             || calls.is_multiple_of(SAMPLE)
             || self.server.settings.slow_micros() < 1000
