@@ -6,9 +6,8 @@ use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::sync::Arc;
 
-use tuttidb_actors::{Listener, Node, State, SystemHost};
+use tuttidb_actors::{Acceptor, Listener, Node, State, SystemHost};
 
-use crate::unstable::Values;
 use crate::{Connection, Error, Settings};
 
 /// A handle to a running database. Clones share it, and are cheap.
@@ -19,9 +18,8 @@ use crate::{Connection, Error, Settings};
 #[derive(Clone)]
 pub struct Database {
     pub(crate) node: Arc<Node>,
-    /// As they were at the start.
     #[cfg_attr(not(feature = "tls"), expect(dead_code))]
-    settings: Arc<Values>,
+    tls: Acceptor,
 }
 
 impl Database {
@@ -56,8 +54,9 @@ impl Database {
                 settings.values.dir = dir.into();
             }
         }
-        let node = Arc::new(Node::start(settings.values.clone(), host)?);
-        Ok(Self { node, settings: Arc::new(settings.values) })
+        let tls = host.tls.clone();
+        tls.configure(&settings.values).map_err(|error| Error::Settings(error.to_string()))?;
+        Ok(Self { node: Arc::new(Node::start(settings.values, host)?), tls })
     }
 
     pub(crate) async fn loaded(&self) -> Result<(), Error> {
@@ -97,9 +96,8 @@ impl Database {
     /// Like [`serve`](Self::serve), with TLS as the `tls-` settings describe it. With the `tls` feature.
     #[cfg(feature = "tls")]
     pub fn serve_tls(&self, listener: TcpListener) -> Result<(), Error> {
-        let acceptor = tuttidb_actors::Acceptor::new(&self.settings);
-        let acceptor = acceptor.map_err(|error| Error::Settings(error.to_string()))?;
-        Ok(self.node.serve(Listener::Tls(listener, acceptor))?)
+        self.tls.open().map_err(|error| Error::Settings(error.to_string()))?;
+        Ok(self.node.serve(Listener::Tls(listener, self.tls.clone()))?)
     }
 
     /// Serves Prometheus metrics at `/metrics` and a health check at `/health`, over HTTP. With the

@@ -13,6 +13,8 @@ use tuttidb_engine::disk::{FileSystem, Storage};
 use tuttidb_engine::settings::{LogLevel, Settings};
 use tuttidb_engine::{Host, Output, ProcessUsage, Remote, Resume};
 
+use crate::tls::Acceptor;
+
 /// Gives microseconds since 1970.
 pub type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
 
@@ -26,6 +28,7 @@ pub struct SystemHost {
     pub storage: Option<Arc<dyn Storage>>,
     pub rewrite_settings: Option<Rewrite>,
     pub set_log_level: Option<Box<dyn Fn(LogLevel) + Send>>,
+    pub tls: Acceptor,
 }
 
 impl Host for SystemHost {
@@ -63,6 +66,10 @@ impl Host for SystemHost {
 
     fn set_log_level(&self, level: LogLevel) -> bool {
         self.set_log_level.as_ref().inspect(|set| set(level)).is_some()
+    }
+
+    fn configure_tls(&self, settings: &Settings) -> Result<(), String> {
+        self.tls.configure(settings).map_err(|error| error.to_string())
     }
 
     fn rewrite_settings(&self, settings: &Settings) -> Result<(), String> {

@@ -7,20 +7,20 @@ use tuttidb_engine::settings::Settings;
 
 use crate::client::Stream;
 
-#[derive(Clone)]
-pub enum Acceptor {}
+#[derive(Clone, Default)]
+pub struct Acceptor(());
 
 fn missing() -> io::Error {
     io::Error::other("this build of tuttidb lacks the `tls` feature")
 }
 
 impl Acceptor {
-    pub fn new(_: &Settings) -> io::Result<Self> {
-        Err(missing())
+    pub fn configure(&self, settings: &Settings) -> io::Result<()> {
+        if settings.tls_replication { Err(missing()) } else { Ok(()) }
     }
 
     pub(crate) async fn accept(&self, _: TcpStream) -> io::Result<Box<dyn Stream>> {
-        match *self {}
+        Err(missing())
     }
 }
 

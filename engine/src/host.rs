@@ -34,6 +34,11 @@ pub trait Host {
         false
     }
 
+    /// Reads the certificates again, for the connections that come later. A failure changes nothing.
+    fn configure_tls(&self, _settings: &Settings) -> Result<(), String> {
+        Err("this host has no TLS".into())
+    }
+
     /// Brings the file that the settings came from in line with them.
     fn rewrite_settings(&self, _settings: &Settings) -> Result<(), String> {
         Err("this host keeps no settings file".into())

@@ -1,6 +1,7 @@
 """Clients and replicas over TLS, with certificates from OpenSSL."""
 
 import os
+import shutil
 
 import pytest
 import redis
@@ -9,7 +10,7 @@ from servers import HOST, Process, Tuttidb, free_port, run, wait_until
 
 @pytest.fixture(scope="module")
 def pem(tmp_path_factory):
-    """`server` and `client` are signed by `authority`, and `stranger` by `unknown`."""
+    """`server`, `renewed` and `client` are signed by `authority`, and `stranger` by `unknown`."""
     directory = tmp_path_factory.mktemp("certificates")
 
     def issue(name, issuer=None):
@@ -22,6 +23,7 @@ def pem(tmp_path_factory):
 
     issue("authority")
     issue("server", "authority")
+    issue("renewed", "authority")
     issue("client", "authority")
     issue("unknown")
     issue("stranger", "unknown")
@@ -71,6 +73,43 @@ def test_a_client_without_tls_is_refused(pem, port):
     with pytest.raises((redis.ConnectionError, redis.InvalidResponse)):
         redis.Redis(HOST, port, retry=None).set("key", 1)
     assert connect(pem, port).dbsize() == 0
+
+
+def shown_name(pem, port):
+    identity = ["-CAfile", "authority.crt", "-cert", "client.crt", "-key", "client.key"]
+    output = run("openssl", "s_client", "-connect", f"{HOST}:{port}", *identity, cwd=pem, input="")
+    return next(line for line in output.splitlines() if line.startswith("subject=")).split()[-1]
+
+
+def test_a_certificate_is_renewed_in_place_without_a_restart(launch, pem, tmp_path):
+    own, port = shutil.copytree(pem, tmp_path / "pem", copy_function=shutil.copy), free_port()
+    launch(Tuttidb, *tls_flags(own, port))
+    client, certificate = connect(pem, port), str(own / "server.crt")
+    connection = client.client_id()
+
+    shutil.copy(own / "renewed.crt", certificate)
+    with pytest.raises(redis.ResponseError, match="tls-cert-file"):
+        client.config_set("tls-cert-file", certificate, "timeout", 99)
+    assert (shown_name(pem, port), client.config_get("timeout")) == ("server", {"timeout": "0"})
+
+    shutil.copy(own / "renewed.key", own / "server.key")
+    client.config_set("tls-cert-file", certificate)
+    assert (shown_name(pem, port), client.client_id()) == ("renewed", connection)
+
+
+def test_a_new_path_needs_protected_configs(launch, pem, port):
+    paths = ["tls-cert-file", str(pem / "renewed.crt"), "tls-key-file", str(pem / "renewed.key")]
+    with pytest.raises(redis.ResponseError, match="protected config"):
+        connect(pem, port).config_set(*paths)
+    other = free_port()
+    launch(Tuttidb, *tls_flags(pem, other), "--enable-protected-configs", "yes")
+    connect(pem, other).config_set(*paths)
+    assert [shown_name(pem, port), shown_name(pem, other)] == ["server", "renewed"]
+
+
+def test_client_certificates_can_be_made_optional_while_it_runs(pem, port):
+    connect(pem, port).config_set("tls-auth-clients", "optional")
+    assert connect(pem, port, None).ping()
 
 
 @pytest.mark.parametrize("pair", ["tuttidb-tuttidb", "redis-tuttidb", "tuttidb-redis"])

@@ -75,6 +75,7 @@ fn the_page_of_settings_is_current() {
             Change::AtStart => "no",
             Change::Live => "yes",
             Change::Protected => "protected",
+            Change::Reread => "reads it again; a new path is protected",
         };
         let alias = setting.alias.map(|alias| format!(" Also `{alias}`.")).unwrap_or_default();
         let default = default.map(|value| format!("`{value}`")).unwrap_or_default();

@@ -35,6 +35,32 @@ fn a_busy_port_is_one_clear_line() {
 }
 
 #[test]
+fn tls_replication_without_its_files_is_refused_at_once() {
+    let refused =
+        crate::support::Server::open(TempDir::new().unwrap().into(), &[("tls-replication", "yes")]);
+    assert!(matches!(refused, Err(tuttidb::Error::Settings(_))));
+    let server = crate::support::Server::start();
+    let mut client = server.client();
+    assert!(client.run("CONFIG SET tls-replication yes").starts_with("-ERR CONFIG SET failed"));
+    assert!(client.run("CONFIG GET tls-replication").ends_with(" no"));
+}
+
+#[test]
+fn a_hangup_is_ignored_and_the_logfile_can_be_rotated() {
+    let dir = TempDir::new().unwrap();
+    let path = dir.path().join("log");
+    std::os::unix::fs::symlink("/dev/stdout", &path).unwrap();
+    let mut server = Process::tuttidb(dir.path(), &["--logfile", "log"]);
+    std::fs::rename(&path, dir.path().join("log.1")).unwrap();
+    server.signal(Signal::SIGHUP);
+    assert_eq!(server.client().run("PING"), "+PONG");
+    server.signal(Signal::SIGTERM);
+    assert!(server.wait().success());
+    assert!(std::fs::read_to_string(path).unwrap().contains("stopped"));
+    assert!(!server.log().contains("stopped"));
+}
+
+#[test]
 fn a_signal_stops_it_cleanly_and_its_files_go() {
     let dir = TempDir::new().unwrap();
     for (signal, count) in [(Signal::SIGINT, 1), (Signal::SIGTERM, 2)] {

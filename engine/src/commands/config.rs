@@ -64,7 +64,7 @@ fn set(cx: &mut Context, args: Args) -> Result {
         if setting.change == Change::AtStart && !is_same() {
             return Err(failed("can't set immutable config"));
         }
-        if setting.change == Change::Protected
+        if (setting.change == Change::Protected || setting.change == Change::Reread && !is_same())
             && !settings.enable_protected_configs.allows(&cx.session.peer)
         {
             return Err(failed("can't set protected config"));
@@ -82,6 +82,13 @@ fn set(cx: &mut Context, args: Args) -> Result {
     if settings.appendonly && !cx.server.settings.appendonly {
         let claimed = cx.server.disk.claim(&settings.dir);
         claimed.map_err(|error| failure(b"appendonly", &error.to_string()))?;
+    }
+    // This takes effect at once, so nothing after it may fail.
+    if let Some(name) = seen.iter().find(|name| name.starts_with("tls-")) {
+        cx.server
+            .host
+            .configure_tls(&settings)
+            .map_err(|cause| failure(name.as_bytes(), &cause))?;
     }
     if seen.iter().any(|name| name == "requirepass") {
         let mut rules = cx.server.acl.default.rules().clone();

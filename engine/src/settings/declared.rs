@@ -134,23 +134,23 @@ settings! {
     /// The port for TLS. 0 turns it off.
     tls_port: u16 = "0", Int(0, 65535), AtStart;
     /// The server's certificate and its chain, as PEM.
-    tls_cert_file: String = "", Text, AtStart;
+    tls_cert_file: String = "", Text, Reread;
     /// Its key, as PEM with no passphrase.
-    tls_key_file: String = "", Text, AtStart;
+    tls_key_file: String = "", Text, Reread;
     /// The authorities that sign the certificates of clients and of primaries.
-    tls_ca_cert_file: String = "", Text, AtStart;
+    tls_ca_cert_file: String = "", Text, Reread;
     /// A directory of such files.
-    tls_ca_cert_dir: String = "", Text, AtStart;
+    tls_ca_cert_dir: String = "", Text, Reread;
     /// Whether clients need a certificate: `yes`, `optional` or `no`.
-    tls_auth_clients: ClientCertificates = "yes", CLIENT_CERTIFICATES, AtStart;
+    tls_auth_clients: ClientCertificates = "yes", CLIENT_CERTIFICATES, Live;
     /// `TLSv1.2`, `TLSv1.3`, or both if it is empty.
-    tls_protocols: Vec<String> = "", Words, AtStart;
+    tls_protocols: Vec<String> = "", Words, Live;
     /// Connect to the primary with TLS.
     tls_replication: bool = "no", YesNo, Live;
     /// The certificate to show a primary, if it is not `tls-cert-file`.
-    tls_client_cert_file: String = "", Text, AtStart;
+    tls_client_cert_file: String = "", Text, Reread;
     /// Its key.
-    tls_client_key_file: String = "", Text, AtStart;
+    tls_client_key_file: String = "", Text, Reread;
 
     /// The most memory for data and connections. 0 means no limit.
     maxmemory: usize = "0", Memory(0), Live;

@@ -23,6 +23,8 @@ pub enum Change {
     Live,
     /// Also by CONFIG SET, if `enable-protected-configs` allows it.
     Protected,
+    /// The path is `Protected`, but to set the one that it has is allowed, and reads the file again.
+    Reread,
 }
 
 pub struct Setting {

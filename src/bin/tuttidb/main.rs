@@ -75,6 +75,8 @@ async fn serve(settings: Settings) -> Result {
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     // With a handler, a write past the file size limit is an error instead of the end of the process.
     let _file_too_large = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
+    // As in Redis. Scripts that rotate logs send it.
+    let _hangup = signal(SignalKind::hangup())?;
     let listeners = listen::bind(&values)?;
     let set_log_level = Some(process::start_logging(&values)?);
     if values.daemonize {

@@ -1,6 +1,7 @@
 //! The server's dealings with its own process: its log, its limits and the files that mark it.
 
-use std::fs::{self, OpenOptions};
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
@@ -24,15 +25,38 @@ impl Drop for Marker {
     }
 }
 
+/// It is opened again for each line, so that it can be rotated by renaming it. When that fails, as
+/// it does without a free descriptor, the line goes where the last one went.
+struct LogFile {
+    path: String,
+    file: File,
+}
+
+fn append_to(path: &str) -> io::Result<File> {
+    OpenOptions::new().create(true).append(true).open(path)
+}
+
+impl Write for LogFile {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if let Ok(file) = append_to(&self.path) {
+            self.file = file;
+        }
+        self.file.write(line)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
 /// Returns what changes the level.
 pub fn start_logging(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
     let writer = match settings.locate(&settings.logfile).as_str() {
-        "" => BoxMakeWriter::new(std::io::stdout),
+        "" => BoxMakeWriter::new(io::stdout),
         path => {
-            let file = OpenOptions::new().create(true).append(true).open(path);
-            BoxMakeWriter::new(Mutex::new(
-                file.map_err(|error| format!("cannot open logfile {path}: {error}"))?,
-            ))
+            let file =
+                append_to(path).map_err(|error| format!("cannot open logfile {path}: {error}"))?;
+            BoxMakeWriter::new(Mutex::new(LogFile { path: path.into(), file }))
         }
     };
     let filter = |level| match level {

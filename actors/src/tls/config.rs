@@ -1,4 +1,4 @@
-//! TLS for clients and for the link to a primary.
+//! Makes the configurations of rustls from the settings and the files that they name.
 
 use std::io;
 use std::sync::Arc;
@@ -12,14 +12,8 @@ use rustls::{
     ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
     SupportedProtocolVersion,
 };
-use tokio::net::TcpStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tuttidb_engine::disk::read_small_file;
 use tuttidb_engine::settings::{ClientCertificates, Settings};
-
-use crate::client::Stream;
-
-#[derive(Clone)]
-pub struct Acceptor(TlsAcceptor);
 
 /// `ring` has no post-quantum key exchange, but it builds with nothing more than a C compiler.
 #[allow(deprecated)]
@@ -27,7 +21,7 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
-fn failed<E: std::fmt::Display>(setting: &str) -> impl Fn(E) -> io::Error {
+pub fn failed<E: std::fmt::Display>(setting: &str) -> impl Fn(E) -> io::Error {
     move |error| io::Error::other(format!("'{setting}': {error}"))
 }
 
@@ -35,30 +29,31 @@ fn unreadable<E: std::fmt::Display>(setting: &str, path: &str) -> impl Fn(E) -> 
     move |error| failed(setting)(format!("cannot use {path}: {error}"))
 }
 
-fn given<'a>(setting: &str, path: &'a str) -> io::Result<&'a str> {
-    Some(path)
-        .filter(|path| !path.is_empty())
-        .ok_or("TLS needs this setting")
-        .map_err(failed(setting))
+fn read(setting: &str, path: &str) -> io::Result<Vec<u8>> {
+    if path.is_empty() {
+        return Err(failed(setting)("TLS needs this setting"));
+    }
+    read_small_file(path.as_ref()).map_err(unreadable(setting, path))
 }
 
 fn certificates(setting: &str, path: &str) -> io::Result<Vec<CertificateDer<'static>>> {
-    let all = CertificateDer::pem_file_iter(given(setting, path)?)
-        .and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let all = CertificateDer::pem_slice_iter(&read(setting, path)?).collect::<Result<Vec<_>, _>>();
     let all = Some(all.map_err(unreadable(setting, path))?).filter(|all| !all.is_empty());
     all.ok_or("it holds no certificate").map_err(unreadable(setting, path))
 }
 
 fn key(setting: &str, path: &str) -> io::Result<PrivateKeyDer<'static>> {
-    PrivateKeyDer::from_pem_file(given(setting, path)?).map_err(unreadable(setting, path))
+    PrivateKeyDer::from_pem_slice(&read(setting, path)?).map_err(unreadable(setting, path))
 }
 
 fn authorities(settings: &Settings) -> io::Result<RootCertStore> {
     let (mut roots, dir) = (RootCertStore::empty(), &settings.locate(&settings.tls_ca_cert_dir));
     if !dir.is_empty() {
         for entry in std::fs::read_dir(dir).map_err(unreadable("tls-ca-cert-dir", dir))? {
-            let found = CertificateDer::pem_file_iter(entry?.path()).into_iter().flatten();
-            roots.add_parsable_certificates(found.map_while(Result::ok));
+            let text = read_small_file(&entry?.path()).unwrap_or_default();
+            roots.add_parsable_certificates(
+                CertificateDer::pem_slice_iter(&text).map_while(Result::ok),
+            );
         }
     }
     if roots.is_empty() || !settings.tls_ca_cert_file.is_empty() {
@@ -83,41 +78,30 @@ fn versions(settings: &Settings) -> io::Result<Vec<&'static SupportedProtocolVer
     }
 }
 
-impl Acceptor {
-    pub fn new(settings: &Settings) -> io::Result<Self> {
-        let provider = provider();
-        let chain = certificates("tls-cert-file", &settings.locate(&settings.tls_cert_file))?;
-        let verifier = match settings.tls_auth_clients {
-            ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
-            wanted => {
-                let roots = Arc::new(authorities(settings)?);
-                let verifier =
-                    WebPkiClientVerifier::builder_with_provider(roots, Arc::clone(&provider));
-                let is_optional = wanted == ClientCertificates::Optional;
-                let verifier =
-                    if is_optional { verifier.allow_unauthenticated() } else { verifier };
-                verifier.build().map_err(failed("tls-ca-cert-file"))?
-            }
-        };
-        let config = ServerConfig::builder_with_provider(provider)
-            .with_protocol_versions(&versions(settings)?)
-            .map_err(failed("tls-protocols"))?
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(chain, key("tls-key-file", &settings.locate(&settings.tls_key_file))?)
-            .map_err(failed("tls-cert-file"))?;
-        Ok(Self(Arc::new(config).into()))
-    }
-
-    pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<Box<dyn Stream>> {
-        Ok(Box::new(self.0.accept(stream).await?))
-    }
+pub fn server_config(settings: &Settings) -> io::Result<Arc<ServerConfig>> {
+    let provider = provider();
+    let chain = certificates("tls-cert-file", &settings.locate(&settings.tls_cert_file))?;
+    let verifier = match settings.tls_auth_clients {
+        ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
+        wanted => {
+            let roots = Arc::new(authorities(settings)?);
+            let verifier =
+                WebPkiClientVerifier::builder_with_provider(roots, Arc::clone(&provider));
+            let is_optional = wanted == ClientCertificates::Optional;
+            let verifier = if is_optional { verifier.allow_unauthenticated() } else { verifier };
+            verifier.build().map_err(failed("tls-ca-cert-file"))?
+        }
+    };
+    let config = ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&versions(settings)?)
+        .map_err(failed("tls-protocols"))?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(chain, key("tls-key-file", &settings.locate(&settings.tls_key_file))?)
+        .map_err(failed("tls-cert-file"))?;
+    Ok(Arc::new(config))
 }
 
-pub(crate) async fn connect(
-    settings: &Settings,
-    host: &str,
-    stream: TcpStream,
-) -> io::Result<Box<dyn Stream>> {
+pub fn client_config(settings: &Settings) -> io::Result<Arc<ClientConfig>> {
     let provider = provider();
     let verifier = AnyName { roots: authorities(settings)?, provider: Arc::clone(&provider) };
     let builder = ClientConfig::builder_with_provider(provider)
@@ -141,8 +125,7 @@ pub(crate) async fn connect(
             .map_err(failed(setting))?,
         None => builder.with_no_client_auth(),
     };
-    let name = ServerName::try_from(host.to_owned()).map_err(failed("replicaof"))?;
-    Ok(Box::new(TlsConnector::from(Arc::new(config)).connect(name, stream).await?))
+    Ok(Arc::new(config))
 }
 
 /// Takes any certificate that the authorities signed, whatever names it has, as Redis does: after a

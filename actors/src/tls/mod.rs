@@ -1,0 +1,64 @@
+//! TLS for clients and for the link to a primary.
+
+mod config;
+
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use rustls::ServerConfig;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tuttidb_engine::settings::Settings;
+
+use crate::client::Stream;
+use config::{client_config, failed, server_config};
+
+/// What a database's TLS listeners show to clients, and ask of them. Clones share it.
+#[derive(Clone, Default)]
+pub struct Acceptor(Arc<Mutex<Current>>);
+
+#[derive(Default)]
+struct Current {
+    settings: Settings,
+    /// Set once there is a listener.
+    config: Option<Arc<ServerConfig>>,
+}
+
+impl Acceptor {
+    fn current(&self) -> MutexGuard<'_, Current> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes on these settings, if the files that are in use can be read. Open connections stay.
+    pub fn configure(&self, settings: &Settings) -> io::Result<()> {
+        if settings.tls_replication {
+            client_config(settings)?;
+        }
+        let mut current = self.current();
+        let config = current.config.is_some().then(|| server_config(settings)).transpose()?;
+        *current = Current { settings: settings.clone(), config };
+        Ok(())
+    }
+
+    /// Reads the files for a new listener.
+    pub fn open(&self) -> io::Result<()> {
+        let mut current = self.current();
+        current.config = Some(server_config(&current.settings)?);
+        Ok(())
+    }
+
+    pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<Box<dyn Stream>> {
+        let config = self.current().config.clone().ok_or(io::ErrorKind::NotConnected)?;
+        Ok(Box::new(TlsAcceptor::from(config).accept(stream).await?))
+    }
+}
+
+pub(crate) async fn connect(
+    settings: &Settings,
+    host: &str,
+    stream: TcpStream,
+) -> io::Result<Box<dyn Stream>> {
+    let name = ServerName::try_from(host.to_owned()).map_err(failed("replicaof"))?;
+    Ok(Box::new(TlsConnector::from(client_config(settings)?).connect(name, stream).await?))
+}
