@@ -63,11 +63,19 @@ impl Db {
 
     #[inline]
     fn with_seat(&mut self, work: impl FnOnce(&mut Seat)) {
+        self.run_arrivals();
         if !mem::replace(&mut self.is_poisoned, true) {
-            if let Some(engine) = self.seat.engine().filter(|_| !self.arrivals.is_empty()) {
+            work(&mut self.seat);
+            self.is_poisoned = false;
+        }
+    }
+
+    #[inline]
+    fn run_arrivals(&mut self) {
+        if !self.arrivals.is_empty() && !mem::replace(&mut self.is_poisoned, true) {
+            if let Some(engine) = self.seat.engine() {
                 engine.run_together(&mut self.arrivals);
             }
-            work(&mut self.seat);
             self.is_poisoned = false;
         }
     }
@@ -104,7 +112,7 @@ impl Db {
     }
 
     fn tell_registry(&mut self) {
-        self.with_seat(|_| ());
+        self.run_arrivals();
         let events = self.seat.engine().map(Engine::watch_events);
         let Some(events) = events.filter(|events| !events.is_empty()) else { return };
         let with_address = |event| match event {

@@ -59,7 +59,9 @@ impl Server {
                         store.watches.touch(db, key, cause, writer, store.now);
                     }
                     self.waiters.signal_all(db);
-                    self.disk.saves.has_flushed |= cause == "flushall";
+                    if cause == "flushall" {
+                        self.disk.saves.ask().has_flushed = true;
+                    }
                     is_all_changed = true;
                     cached.clear();
                 }

@@ -174,7 +174,7 @@ impl Batch {
     pub fn is_small(&self) -> bool {
         let mut calls = self.direct.calls().iter().chain(self.queued.calls());
         self.direct.calls().len() + self.queued.calls().len() <= 4
-            && calls.all(|call| call.command.is_brief)
+            && calls.all(|call| call.command.is(Flags::BRIEF))
     }
 
     #[inline]

@@ -102,7 +102,7 @@ impl Context<'_> {
         /// A prime, so that a cycle of requests does not keep step with it.
         const SAMPLE: u64 = 17;
         let calls = self.server.stats.commands[command.id].calls;
-        !command.is_brief
+        !command.is(Flags::BRIEF)
             // What is announced at the commit can take long.
             || self.store.observed
             || calls < ROUTINE

@@ -6,6 +6,7 @@ use bitflags::bitflags;
 
 use crate::push::Audience;
 use crate::session::ClientId;
+use crate::store::Touch;
 use crate::value::Blob;
 use crate::{HashMap, glob};
 
@@ -155,8 +156,7 @@ impl PubSub {
         event: &str,
     ) {
         if wanted.is_empty()
-            // To cache a count touches watches, but it is no event.
-            || event == "pfcount"
+            || event == Touch::SILENT
             || !wanted.contains(Events::class_of(event))
             || self.0.iter().all(HashMap::is_empty)
         {

@@ -52,6 +52,9 @@ bitflags! {
         const DURABLE = 1 << 21;
         /// TX.REQUIRE: its last arguments are another command.
         const GUARD = 1 << 22;
+        /// With small arguments and a small reply, it takes microseconds whatever the data. `FAST`
+        /// does not say that: PUBLISH, APPEND and XADD have it, and can take long.
+        const BRIEF = 1 << 23;
         /// It may run Lua, which needs a stack that can be suspended.
         const SCRIPT = 1 << 30;
     }
@@ -101,8 +104,6 @@ pub struct Command {
     pub id: usize,
     pub control: Option<Control>,
     pub is_container: bool,
-    /// With small arguments and a small reply, it takes microseconds whatever the data.
-    pub is_brief: bool,
 }
 
 impl Command {
@@ -184,7 +185,6 @@ macro_rules! commands {
                 id: 0,
                 control: None,
                 is_container: false,
-                is_brief: false,
             }),*]
         };
     };

@@ -11,16 +11,11 @@ use crate::error::Error;
 /// How much of a client's text an error repeats.
 const ECHO_LIMIT: usize = 128;
 
-/// Redis's `@fast` will not do for this: PUBLISH, APPEND and XADD have it, and can take long.
-const BRIEF: &str = "get set exists expire incr decr incrby decrby hget hset hincrby sadd sismember \
-    zadd zscore lpush rpush lpop rpop watch tx.atomic tx.durable ping";
-
 static ALL: LazyLock<Vec<Command>> = LazyLock::new(|| {
     let declared = || FAMILIES.iter().copied().flatten();
     let complete = |(id, command): (usize, &Command)| Command {
         id,
         control: control(command.name),
-        is_brief: BRIEF.split(' ').any(|name| name == command.name),
         is_container: declared().any(|sub| {
             sub.name.strip_prefix(command.name).is_some_and(|rest| rest.starts_with('|'))
         }),

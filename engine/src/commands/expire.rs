@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::value::Blob;
 
 commands! { super::GENERIC;
-    "expire" -3 expire [WRITE FAST] [at(1) => RW UPDATE] "key seconds [NX | XX | GT | LT]"
+    "expire" -3 expire [WRITE FAST BRIEF] [at(1) => RW UPDATE] "key seconds [NX | XX | GT | LT]"
         "Makes a key expire after some seconds.";
     "pexpire" -3 pexpire [WRITE FAST] [at(1) => RW UPDATE] "key milliseconds [NX | XX | GT | LT]"
         "Makes a key expire after some milliseconds.";

@@ -12,7 +12,7 @@ use crate::float::LongDouble;
 use crate::value::{Blob, Hash, Kind};
 
 commands! { super::HASH;
-    "hget" 3 hget [READONLY FAST] [at(1) => RO ACCESS] "key field" "Returns a field's value.";
+    "hget" 3 hget [READONLY FAST BRIEF] [at(1) => RO ACCESS] "key field" "Returns a field's value.";
     "hmget" -3 hmget [READONLY FAST] [at(1) => RO ACCESS] "key field [field ...]"
         "Returns the values of several fields.";
     "hgetall" 2 hgetall [READONLY] [at(1) => RO ACCESS] "key" "Returns every field with its value.";
@@ -26,14 +26,14 @@ commands! { super::HASH;
         "Picks fields at random.";
     "hscan" -3 hscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count]"
         "Visits the fields of a hash, a few at a time.";
-    "hset" -4 hset [WRITE DENYOOM FAST] [at(1) => RW UPDATE] "key field value [field value ...]"
+    "hset" -4 hset [WRITE DENYOOM FAST BRIEF] [at(1) => RW UPDATE] "key field value [field value ...]"
         "Sets fields, and counts the new ones.";
     "hmset" -4 hmset [WRITE DENYOOM FAST] [at(1) => RW UPDATE] "key field value [field value ...]"
         "The old form of HSET, which answers OK.";
     "hsetnx" 4 hsetnx [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key field value"
         "Sets a field if it does not exist.";
     "hdel" -3 hdel [WRITE FAST] [at(1) => RW DELETE] "key field [field ...]" "Deletes fields.";
-    "hincrby" 4 hincrby [WRITE DENYOOM FAST] [at(1) => RW ACCESS UPDATE] "key field increment"
+    "hincrby" 4 hincrby [WRITE DENYOOM FAST BRIEF] [at(1) => RW ACCESS UPDATE] "key field increment"
         "Adds to the integer in a field.";
     "hincrbyfloat" 4 hincrbyfloat [WRITE DENYOOM FAST] [at(1) => RW ACCESS UPDATE]
         "key field increment" "Adds to the floating-point number in a field.";

@@ -12,7 +12,7 @@ use std::borrow::Cow;
 use crate::command::{Args, Flags, commands};
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::store::{Expiring, Store};
+use crate::store::{Expiring, Store, Touch};
 use crate::value::{Blob, Editor};
 use estimate::{Observation, REGISTERS, Registers};
 
@@ -198,7 +198,7 @@ fn count_one(cx: &mut Context, key: &[u8]) -> Result<i64> {
 
     if may_keep_count(cx) {
         let bytes = count.to_le_bytes();
-        cx.store.edit::<Blob, _>(key, "pfcount", |string| {
+        cx.store.edit::<Blob, _>(key, Touch::SILENT, |string| {
             string.write_at(COUNT_AT, &bytes);
             Ok(())
         })?;

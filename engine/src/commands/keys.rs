@@ -12,7 +12,7 @@ commands! { super::GENERIC;
     "del" -2 del [WRITE] [from(1) => RM DELETE] "key [key ...]" "Deletes keys.";
     "unlink" -2 del [WRITE FAST] [from(1) => RM DELETE] "key [key ...]"
         "Deletes keys. Like DEL, it frees large values on another thread.";
-    "exists" -2 exists [READONLY FAST] [from(1) => RO] "key [key ...]" "Counts the keys that exist.";
+    "exists" -2 exists [READONLY FAST BRIEF] [from(1) => RO] "key [key ...]" "Counts the keys that exist.";
     "touch" -2 touch [READONLY FAST] [from(1) => RO] "key [key ...]" "Marks keys as just used.";
     "type" 2 type_of [READONLY FAST] [at(1) => RO] "key" "Returns the type of a key's value.";
     "rename" 3 rename [WRITE] [at(1) => RW ACCESS DELETE, at(2) => OW UPDATE] "key newkey"

@@ -16,9 +16,9 @@ commands! { super::LIST;
         "Returns the items in a range of indexes.";
     "lpos" -3 search::lpos [READONLY] [at(1) => RO ACCESS]
         "key element [RANK rank] [COUNT count] [MAXLEN length]" "Finds where an item is.";
-    "lpush" -3 lpush [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key element [element ...]"
+    "lpush" -3 lpush [WRITE DENYOOM FAST BRIEF] [at(1) => RW INSERT] "key element [element ...]"
         "Adds items at the head of a list.";
-    "rpush" -3 rpush [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key element [element ...]"
+    "rpush" -3 rpush [WRITE DENYOOM FAST BRIEF] [at(1) => RW INSERT] "key element [element ...]"
         "Adds items at the tail of a list.";
     "lpushx" -3 lpushx [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key element [element ...]"
         "Adds items at the head of a list, if it exists.";
@@ -32,9 +32,9 @@ commands! { super::LIST;
         "Removes the items that equal a value.";
     "ltrim" 4 ltrim [WRITE] [at(1) => RW DELETE] "key start stop"
         "Keeps only the items in a range of indexes.";
-    "lpop" -2 pop::lpop [WRITE FAST] [at(1) => RW ACCESS DELETE] "key [count]"
+    "lpop" -2 pop::lpop [WRITE FAST BRIEF] [at(1) => RW ACCESS DELETE] "key [count]"
         "Takes items from the head of a list.";
-    "rpop" -2 pop::rpop [WRITE FAST] [at(1) => RW ACCESS DELETE] "key [count]"
+    "rpop" -2 pop::rpop [WRITE FAST BRIEF] [at(1) => RW ACCESS DELETE] "key [count]"
         "Takes items from the tail of a list.";
     "lmpop" -4 pop::lmpop [WRITE] [counted(1) => RW ACCESS DELETE]
         "numkeys key [key ...] <LEFT | RIGHT> [COUNT count]"

@@ -26,7 +26,7 @@ fn save(cx: &mut Context, _: Args) -> Result {
     }
     let start = cx.out.len();
     cx.out.ok();
-    cx.server.disk.saves.waiting.push(start..cx.out.len());
+    cx.server.disk.saves.ask().waiting.push(start..cx.out.len());
     Ok(())
 }
 
@@ -77,7 +77,7 @@ fn shutdown(cx: &mut Context, args: Args) -> Result {
         }
     }
     if cx.server.saves_at_end(saves) {
-        cx.server.disk.saves.stop = Some(is_forced);
+        cx.server.disk.saves.ask().stop = Some(is_forced);
     } else {
         cx.server.phase = Phase::Stopping(Ok(()));
     }

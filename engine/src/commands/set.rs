@@ -11,7 +11,7 @@ use crate::value::{Blob, Kind, Set};
 
 commands! { super::SET;
     "scard" 2 scard [READONLY FAST] [at(1) => RO] "key" "Counts the members of a set.";
-    "sismember" 3 sismember [READONLY FAST] [at(1) => RO] "key member"
+    "sismember" 3 sismember [READONLY FAST BRIEF] [at(1) => RO] "key member"
         "Tells whether a set has a member.";
     "smismember" -3 smismember [READONLY FAST] [at(1) => RO ACCESS] "key member [member ...]"
         "Tells which of several members a set has.";
@@ -20,7 +20,7 @@ commands! { super::SET;
         "Picks members at random.";
     "sscan" -3 sscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count]"
         "Visits the members of a set, a few at a time.";
-    "sadd" -3 sadd [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key member [member ...]"
+    "sadd" -3 sadd [WRITE DENYOOM FAST BRIEF] [at(1) => RW INSERT] "key member [member ...]"
         "Adds members, and counts the new ones.";
     "srem" -3 srem [WRITE FAST] [at(1) => RW DELETE] "key member [member ...]" "Removes members.";
     "spop" -2 spop [WRITE FAST] [at(1) => RW ACCESS DELETE] "key [count]"

@@ -18,12 +18,12 @@ commands! { super::TRANSACTIONS;
         "Runs the queued commands as one.";
     "discard" 1 without_multi [NOSCRIPT LOADING STALE FAST ALLOW_BUSY] [] ""
         "Drops the queued commands.";
-    "watch" -2 watch [NOSCRIPT LOADING STALE FAST ALLOW_BUSY] [from(1) => RO] "key [key ...]"
+    "watch" -2 watch [NOSCRIPT LOADING STALE FAST ALLOW_BUSY BRIEF] [from(1) => RO] "key [key ...]"
         "Makes the next EXEC depend on these keys staying unchanged.";
     "unwatch" 1 unwatch [NOSCRIPT LOADING STALE FAST ALLOW_BUSY] [] "" "Forgets all watched keys.";
-    "tx.atomic" 1 marker [NOSCRIPT STALE FAST ATOMIC] [] ""
+    "tx.atomic" 1 marker [NOSCRIPT STALE FAST ATOMIC BRIEF] [] ""
         "Makes the transaction roll back on its first error.";
-    "tx.durable" 1 marker [NOSCRIPT STALE FAST DURABLE] [] ""
+    "tx.durable" 1 marker [NOSCRIPT STALE FAST DURABLE BRIEF] [] ""
         "Makes EXEC answer only once the transaction is on disk.";
     "tx.require" -4 require::require [READONLY NOSCRIPT NO_MANDATORY_KEYS ATOMIC GUARD]
         [found(require::inner_keys) => RO ACCESS]

@@ -19,7 +19,7 @@ use crate::store::Expiry;
 use crate::value::{Kind, Limits, Zset};
 
 commands! { super::SORTED_SET;
-    "zadd" -4 add::zadd [WRITE DENYOOM FAST] [at(1) => RW UPDATE]
+    "zadd" -4 add::zadd [WRITE DENYOOM FAST BRIEF] [at(1) => RW UPDATE]
         "key [NX | XX] [GT | LT] [CH] [INCR] score member [score member ...]"
         "Adds members to a sorted set, or changes their scores.";
     "zincrby" 4 add::zincrby [WRITE DENYOOM FAST] [at(1) => RW ACCESS UPDATE] "key increment member"
@@ -27,7 +27,7 @@ commands! { super::SORTED_SET;
     "zrem" -3 zrem [WRITE FAST] [at(1) => RW DELETE] "key member [member ...]"
         "Removes members from a sorted set.";
     "zcard" 2 zcard [READONLY FAST] [at(1) => RO] "key" "Counts the members of a sorted set.";
-    "zscore" 3 zscore [READONLY FAST] [at(1) => RO ACCESS] "key member" "Returns a member's score.";
+    "zscore" 3 zscore [READONLY FAST BRIEF] [at(1) => RO ACCESS] "key member" "Returns a member's score.";
     "zmscore" -3 zmscore [READONLY FAST] [at(1) => RO ACCESS] "key member [member ...]"
         "Returns the scores of several members.";
     "zrank" -3 zrank [READONLY FAST] [at(1) => RO ACCESS] "key member [WITHSCORE]"

@@ -18,18 +18,9 @@ pub struct Saves {
     running: Option<Cancel>,
     /// Held while the file is replaced, so that a save that was called off cannot follow a newer.
     turn: Arc<Mutex<()>>,
-    /// Where the outbox has the reply of the unit that made the requests below, and whether that
-    /// reply was muted. Such a unit ends its group.
-    pub place: Option<usize>,
-    pub is_muted: bool,
-    /// Set by a SHUTDOWN that needs a snapshot: whether to stop even if that fails.
-    pub stop: Option<bool>,
-    /// The replies of the SAVEs in the open unit.
-    pub waiting: Vec<Range<usize>>,
+    pub request: Option<Request>,
     /// A save is to start in the background when the open unit, or the running save, has ended.
     pub is_scheduled: bool,
-    /// A unit with a FLUSHALL has committed.
-    pub has_flushed: bool,
     /// When the last one succeeded, in milliseconds since 1970.
     pub saved_at: i64,
     /// The store's count of changes at that point.
@@ -40,6 +31,20 @@ pub struct Saves {
     pub count: u64,
     /// How long the last one in the background took.
     pub seconds: Option<i64>,
+}
+
+/// What the open unit asks for. Such a unit ends its group.
+#[derive(Default)]
+pub struct Request {
+    /// The replies of its SAVEs.
+    pub waiting: Vec<Range<usize>>,
+    /// Set by a SHUTDOWN that needs a snapshot: whether to stop even if that fails.
+    pub stop: Option<bool>,
+    /// It has committed a FLUSHALL.
+    pub has_flushed: bool,
+    /// Where the outbox has its reply, and whether that was muted.
+    pub place: Option<usize>,
+    pub is_muted: bool,
 }
 
 impl Saves {
@@ -53,7 +58,11 @@ impl Saves {
 
     #[inline]
     pub fn are_requested(&self) -> bool {
-        self.is_scheduled || self.has_flushed || self.stop.is_some() || !self.waiting.is_empty()
+        self.is_scheduled || self.request.is_some()
+    }
+
+    pub fn ask(&mut self) -> &mut Request {
+        self.request.get_or_insert_default()
     }
 
     pub(super) fn call_off(&mut self) {
@@ -148,12 +157,12 @@ impl Server {
     #[cold]
     pub fn save_as_requested(&mut self, store: &mut Store, is_logged: bool) {
         let saves = &mut self.disk.saves;
-        let (place, stop) = (saves.place.take().filter(|_| !saves.is_muted), saves.stop.take());
+        let Request { mut waiting, stop, has_flushed, place, is_muted } =
+            saves.request.take().unwrap_or_default();
         // Unless the log took the group, these replies have become errors already.
-        let mut waiting = std::mem::take(&mut saves.waiting);
         waiting.retain(|_| is_logged);
         // After FLUSHALL, a restart should not bring the data back.
-        let has_flushed = std::mem::take(&mut saves.has_flushed) && is_logged;
+        let has_flushed = has_flushed && is_logged;
         if has_flushed {
             saves.call_off();
         }
@@ -163,7 +172,8 @@ impl Server {
         if stop.is_some_and(|is_forced| is_forced || result.is_ok()) {
             self.phase = Phase::Stopping(Ok(()));
         } else if let Err(cause) = result
-            && let Some(batch) = place.and_then(|place| self.outbox.held_at(place))
+            && let Some(batch) =
+                place.filter(|_| !is_muted).and_then(|place| self.outbox.held_at(place))
         {
             let len = batch.replies.len();
             for reply in waiting.into_iter().rev().filter(|reply| reply.end <= len) {

@@ -144,9 +144,9 @@ impl Engine {
             return false;
         }
         let is_saving = server.disk.saves.are_requested();
-        if is_saving {
-            server.disk.saves.is_muted = session.replies.is_muted();
-            if !server.disk.saves.waiting.is_empty() {
+        if let Some(request) = &mut server.disk.saves.request {
+            request.is_muted = session.replies.is_muted();
+            if !request.waiting.is_empty() {
                 revealed |= Flags::READONLY;
             }
         }
@@ -193,7 +193,7 @@ impl Engine {
         session.recount(&mut self.server.client_bytes);
         self.server.sessions.insert(session.id, session);
         if self.server.disk.saves.are_requested() && self.server.phase == Phase::Serving {
-            self.server.disk.saves.place = Some(place);
+            self.server.disk.saves.ask().place = Some(place);
             self.end_group();
         }
     }

@@ -35,6 +35,8 @@ pub enum Touch {
 impl Touch {
     pub const EXPIRED: &str = "expired";
     pub const EVICTED: &str = "evicted";
+    /// The change touches watches, but no subscriber hears of it.
+    pub const SILENT: &str = "";
 }
 
 /// A point inside the open unit to which it can be rolled back.
