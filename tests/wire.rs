@@ -216,3 +216,16 @@ fn migrate_keeps_the_key_when_the_target_is_silent() {
     assert!(migrate(&mut source, port, "k 0 20").starts_with("-IOERR"));
     assert_eq!(source.int("EXISTS k"), 1);
 }
+
+#[test]
+fn commands_that_are_timed_by_sample_are_all_counted_and_see_the_time() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.run(&"SET k 1\nGET k\n".repeat(1500));
+    for _ in 0..20 {
+        assert_eq!(client.run("SET k 1 PX 5\nGET k"), "$1 1");
+        server.advance(6);
+        assert_eq!(client.run("GET k"), "$-1");
+    }
+    assert!(client.info("cmdstat_get").starts_with("calls=1540,"));
+}

@@ -159,10 +159,12 @@ impl Server {
         let (log, replication) = (&self.disk.log, &self.replication);
         (store.is_revocable, store.records.enabled) =
             (log.is_on, log.is_on || replication.is_feeding());
+        let (may_write, is_replica) =
+            (log.fault.is_none() && self.pause.is_none(), replication.upstream.is_some());
+        store.expires_own = may_write && is_replica;
         if store.expiring != Expiring::Ignore {
-            let must_not_write =
-                log.fault.is_some() || replication.upstream.is_some() || self.pause.is_some();
-            store.expiring = if must_not_write { Expiring::Hide } else { Expiring::Remove };
+            store.expiring =
+                if may_write && !is_replica { Expiring::Remove } else { Expiring::Hide };
         }
         let restrictions = Restrictions {
             loading: self.disk.loading.is_some(),

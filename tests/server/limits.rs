@@ -61,6 +61,21 @@ fn with_nothing_to_evict_writes_are_refused_but_deletes_are_not() {
     }
 }
 
+#[cfg(feature = "lua")]
+#[test]
+fn functions_count_toward_maxmemory() {
+    let server = Server::with(&[("maxmemory", "1mb")]);
+    let (mut client, padding) = (server.client(), "-".repeat(100_000));
+    let loaded = (0..30).take_while(|n| {
+        let code =
+            format!("#!lua name=l{n}\nredis.register_function('f{n}', function() end){padding}");
+        client.send_words(&["FUNCTION", "LOAD", &code]);
+        !client.read_text().starts_with("-OOM")
+    });
+    assert!((5..=11).contains(&loaded.count()));
+    assert_eq!(client.run("FUNCTION FLUSH\nSET k 1"), "+OK");
+}
+
 #[test]
 fn eviction_waits_for_the_end_of_exec_and_aborts_watchers() {
     let server = Server::with(&[("maxmemory", "100kb"), ("maxmemory-policy", "volatile-ttl")]);
@@ -185,4 +200,15 @@ fn whatever_a_connection_makes_the_server_hold_counts_until_it_is_released() {
         names().for_each(|name| drop(greedy.call(&["SCRIPT", "LOAD", &format!("--{name}")])));
     };
     check("scripts", &scripts, "SCRIPT FLUSH");
+}
+
+#[test]
+fn others_are_served_in_the_middle_of_a_slow_pipeline() {
+    let dir = TempDir::new().unwrap();
+    let server = Process::tuttidb(dir.path(), &["--enable-debug-command", "yes"]);
+    let (mut slow, mut other) = (server.client(), server.client());
+    let pipeline = format!("INCR n\n{}INCR n\n", "DEBUG SLEEP .02\n".repeat(400));
+    slow.stream.write_all(pipeline.as_bytes()).unwrap();
+    wait_until("it has begun", || other.int("GET n") > 0);
+    assert_eq!(other.int("GET n"), 1);
 }

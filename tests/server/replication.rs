@@ -120,6 +120,21 @@ fn replicated_writes_touch_watches_and_keys_expire_by_the_primarys_word() {
 }
 
 #[test]
+fn a_writable_replica_removes_only_the_keys_whose_expiry_its_own_clients_set() {
+    let primary = Server::start();
+    let replica = replica_of(&primary, &[("replica-read-only", "no")]);
+    let (mut writer, mut local) = (primary.client(), replica.client());
+    local.run(&(0..500).map(|n| format!("SET own{n} 1 EX 5\n")).collect::<String>());
+    local.run("SET lasting 1 EX 99\nSET taken 1 EX 5");
+    assert_eq!(writer.run("SET theirs 1 EX 5\nSET taken 1 EX 6\nWAIT 1 0"), ":1");
+
+    replica.advance(9000);
+    wait_until("its own are gone", || local.int("DBSIZE") <= 3);
+    assert_eq!(writer.run("PERSIST theirs\nPERSIST taken\nWAIT 1 0"), ":1");
+    assert_eq!(local.int("EXISTS lasting theirs taken"), 3);
+}
+
+#[test]
 fn a_transaction_queued_before_a_demotion_aborts() {
     let (old, new) = (Server::start(), Server::start());
     let (mut client, mut blocked) = (old.client(), old.client());

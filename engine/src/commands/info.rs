@@ -109,7 +109,7 @@ fn memory(cx: &Context, report: &mut Report) {
         report.add_size("used_memory_scripts", usage.cached_bytes);
         report.add("number_of_cached_scripts", usage.scripts);
         report.add("number_of_functions", usage.functions);
-        report.add("number_of_libraries", cx.store.libraries().len());
+        report.add("number_of_libraries", cx.store.libraries().texts.len());
     }
     report.add("mem_clients_normal", cx.server.client_bytes);
     report.add("mem_replication_backlog", cx.server.replication.backlog_len());

@@ -15,7 +15,7 @@ use crate::rdb::{Input, Item, ReadError};
 use crate::replay::Units;
 use crate::session::Session;
 use crate::settings::Settings;
-use crate::store::{Dataset, Expiring, Expiry};
+use crate::store::{Dataset, Expiring, Expiry, Sources};
 use crate::value::Blob;
 
 /// How many bytes of the files have been read, of how many.
@@ -58,7 +58,7 @@ impl Builder {
     fn settle(&mut self) {
         let Engine { store, server, .. } = &mut self.engine;
         if !self.libraries.is_empty() {
-            store.set_libraries(std::mem::take(&mut self.libraries).into());
+            store.set_libraries(Sources::shared(std::mem::take(&mut self.libraries)));
         }
         server.commit(store, None);
         store.garbage.clear();

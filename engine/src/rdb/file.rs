@@ -49,7 +49,7 @@ impl Snapshot {
             output.string(name.as_bytes());
             output.string(value.as_bytes());
         }
-        output.libraries(&self.libraries);
+        output.libraries(&self.libraries.texts);
         for (db, keyspace) in (0..).zip(self.dbs).filter(|(_, keyspace)| keyspace.len() > 0) {
             output.raw(&[tag::SELECT]);
             output.length(db);

@@ -66,6 +66,8 @@ impl Keyed for Entry {
 struct Timer {
     at: i64,
     slot: u32,
+    /// A client of this replica set it, not the primary.
+    is_own: bool,
 }
 
 #[derive(Default)]
@@ -73,6 +75,8 @@ pub struct Keyspace {
     entries: Table<Entry>,
     /// A min-heap, so that active expiry finds every due key and looks at no other.
     timers: Paged<Timer>,
+    /// Where the search for own timers goes on, once there has been one.
+    own_cursor: Option<usize>,
 }
 
 impl Keyspace {
@@ -180,14 +184,31 @@ impl Keyspace {
         old
     }
 
+    /// Marks the expiry of the entry in `slot`, which must have one, until it is changed.
+    pub(super) fn claim_expiry(&mut self, slot: usize) {
+        self.timers[self.entries[slot].timer as usize].is_own = true;
+        self.own_cursor.get_or_insert(0);
+    }
+
+    /// The slot of a key whose marked expiry has passed. Each call looks at a few more timers.
+    pub(super) fn next_own_due(&mut self, now: i64) -> Option<usize> {
+        const STRIDE: usize = 8192;
+        let (cursor, timers) = (self.own_cursor.as_mut()?, &self.timers);
+        (0..STRIDE.min(timers.len())).find_map(|_| {
+            *cursor = cursor.checked_sub(1).unwrap_or(usize::MAX).min(timers.len() - 1);
+            let timer = timers[*cursor];
+            (timer.is_own && timer.at < now).then_some(timer.slot as usize)
+        })
+    }
+
     fn move_timer(&mut self, slot: usize, expiry: Option<i64>) {
         let mut place = self.entries[slot].timer as usize;
         match expiry {
             Some(at) if place == NO_TIMER as usize => {
                 place = self.timers.len();
-                self.timers.push(Timer { at, slot: slot as u32 });
+                self.timers.push(Timer { at, slot: slot as u32, is_own: false });
             }
-            Some(at) => self.timers[place].at = at,
+            Some(at) => self.timers[place] = Timer { at, slot: slot as u32, is_own: false },
             None => {
                 self.timers.swap_remove(place);
                 self.entries.annotate(slot).timer = NO_TIMER;

@@ -26,7 +26,19 @@ use undo::UndoLog;
 pub type Garbage = Box<dyn Send>;
 
 /// The source text of each function library, in the order of loading.
-pub type Libraries = std::sync::Arc<[Blob]>;
+pub type Libraries = std::sync::Arc<Sources>;
+
+#[derive(Default)]
+pub struct Sources {
+    pub texts: Vec<Blob>,
+    bytes: usize,
+}
+
+impl Sources {
+    pub fn shared(texts: Vec<Blob>) -> Libraries {
+        Libraries::new(Self { bytes: texts.iter().map(Blob::heap_bytes).sum(), texts })
+    }
+}
 
 /// All the data of a store, on its way to another.
 pub struct Dataset {
@@ -60,6 +72,9 @@ pub struct Store {
     /// The clock reading of the current unit, in milliseconds since 1970.
     pub now: i64,
     pub expiring: Expiring,
+    /// Set on a replica. Its primary knows nothing of the expiry times that its own clients set, so
+    /// it removes those keys itself.
+    pub expires_own: bool,
     pub limits: Limits,
     pub watches: Watches,
     pub records: Records,
@@ -101,6 +116,7 @@ impl Store {
             db: 0,
             now: 0,
             expiring: Expiring::Remove,
+            expires_own: false,
             limits,
             watches: Watches::new(databases),
             records: Records::default(),
@@ -141,7 +157,7 @@ impl Store {
     }
 
     pub fn data_bytes(&self) -> usize {
-        self.dbs.iter().map(Keyspace::heap_bytes).sum()
+        self.dbs.iter().map(Keyspace::heap_bytes).sum::<usize>() + self.libraries.bytes
     }
 
     /// Runs `work` with another database selected.

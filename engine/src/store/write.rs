@@ -165,12 +165,16 @@ impl Store {
         self.keep(Undo::Libraries(libraries));
     }
 
-    /// Removes the key of the selected database that is most overdue, if there is one.
+    /// Removes an overdue key of the selected database, if it finds one that it may remove.
     pub fn expire_next(&mut self) -> bool {
-        let due = self.keyspace().volatile(0).filter(|(_, at)| *at < self.now);
-        due.filter(|_| self.expiring == Expiring::Remove)
-            .map(|(slot, _)| self.expire(slot))
-            .is_some()
+        let (keyspace, now) = (&mut self.dbs[self.db], self.now);
+        let soonest = keyspace.volatile(0).filter(|(_, at)| *at < now);
+        let due = soonest.and_then(|(slot, _)| match self.expiring {
+            Expiring::Remove => Some(slot),
+            Expiring::Hide if self.expires_own => keyspace.next_own_due(now),
+            _ => None,
+        });
+        due.map(|slot| self.expire(slot)).is_some()
     }
 
     /// Expiry is no change by the command that happens to notice it, so it is logged on its own.
@@ -255,6 +259,9 @@ impl Store {
         let expiry = self.dbs[self.db].set_expiry(slot, at);
         if expiry != at {
             self.keep(Undo::Expiry { db: self.db, slot, expiry });
+            if self.expires_own && at.is_some() && self.expiring == Expiring::Hide {
+                self.dbs[self.db].claim_expiry(slot);
+            }
         }
     }
 

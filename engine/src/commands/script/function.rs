@@ -164,7 +164,10 @@ fn describe(out: &mut ReplyWriter, library: &Library, with_code: bool) {
 }
 
 fn dump(cx: &mut Context, _: Args) -> Result {
-    cx.out.bulk(payload::of_libraries(cx.store.libraries(), cx.server.settings.rdbcompression));
+    cx.out.bulk(payload::of_libraries(
+        &cx.store.libraries().texts,
+        cx.server.settings.rdbcompression,
+    ));
     Ok(())
 }
 
@@ -218,7 +221,7 @@ fn stats(cx: &mut Context, _: Args) -> Result {
     }
     cx.out.field("engines").map(1);
     cx.out.field("LUA").map(2);
-    cx.out.field("libraries_count").int(cx.store.libraries().len());
+    cx.out.field("libraries_count").int(cx.store.libraries().texts.len());
     cx.out.field("functions_count").int(cx.server.scripts.usage.functions);
     Ok(())
 }

@@ -12,7 +12,7 @@ use super::shebang::{self, ScriptFlags};
 use crate::HashMap;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::store::{Expiring, Libraries};
+use crate::store::{Expiring, Libraries, Sources};
 use crate::value::Blob;
 
 /// How many milliseconds a library's top level may take.
@@ -69,7 +69,7 @@ impl Catalog {
         }
         let sources = Arc::clone(cx.store.libraries());
         let mut fresh = Self { sources: Arc::clone(&sources), ..Self::default() };
-        for source in &*sources {
+        for source in &sources.texts {
             let known = self.libraries.iter().find(|library| library.source == *source).cloned();
             let library = known.map_or_else(|| compile(cx, sandbox, source, RELOAD_TIMEOUT), Ok);
             match library.and_then(|library| fresh.add(library)) {
@@ -84,7 +84,7 @@ impl Catalog {
 
     /// Makes these libraries the stored ones.
     pub fn store(&mut self, cx: &mut Context) {
-        self.sources = self.libraries.iter().map(|library| library.source.clone()).collect();
+        self.sources = Sources::shared(self.libraries.iter().map(|it| it.source.clone()).collect());
         cx.store.set_libraries(Arc::clone(&self.sources));
     }
 
