@@ -88,7 +88,7 @@ struct Sort<'a> {
 }
 
 impl<'a> Sort<'a> {
-    fn parse(options: Args<'a>, may_store: bool) -> Result<Self> {
+    fn parse(cx: &Context, args: Args<'a>, may_store: bool) -> Result<Self> {
         let mut sort = Self {
             by: Some(Pattern::Item),
             gets: Vec::new(),
@@ -98,7 +98,7 @@ impl<'a> Sort<'a> {
             is_alpha: false,
             destination: None,
         };
-        let mut options = Options(options);
+        let mut options = Options(&args[2..]);
         while let Some(word) = options.keyword() {
             match word.lower() {
                 b"asc" => sort.is_descending = false,
@@ -108,10 +108,16 @@ impl<'a> Sort<'a> {
                     (sort.offset, sort.count) = (options.int()?, options.int()?);
                 }
                 b"store" if may_store => sort.destination = Some(options.value()?),
-                b"get" => sort.gets.push(Pattern::parse(options.value()?)),
+                b"get" => {
+                    sort.gets.push(Pattern::parse(options.value()?));
+                    permit(cx, args, "GET")?;
+                }
                 b"by" => {
                     // Once a BY has turned sorting off, a later one does not turn it on again.
                     let by = Pattern::parse(options.value()?);
+                    if matches!(by, Pattern::Key { .. }) {
+                        permit(cx, args, "BY")?;
+                    }
                     sort.by =
                         (sort.by.is_some() && matches!(by, Pattern::Key { .. })).then_some(by);
                 }
@@ -198,21 +204,15 @@ fn number(text: &[u8]) -> Result<f64> {
 }
 
 fn sort(cx: &mut Context, args: Args) -> Result {
-    run(cx, args, &Sort::parse(&args[2..], true)?)
+    run(cx, args, true)
 }
 
 fn sort_ro(cx: &mut Context, args: Args) -> Result {
-    run(cx, args, &Sort::parse(&args[2..], false)?)
+    run(cx, args, false)
 }
 
 /// BY and GET can lead to any key, so they are for users who may read them all.
-fn check_patterns(cx: &Context, args: Args, sort: &Sort) -> Result {
-    let is_lookup = |pattern: &Pattern| matches!(pattern, Pattern::Key { .. });
-    let option = match (sort.by.as_ref().is_some_and(is_lookup), sort.gets.iter().any(is_lookup)) {
-        (true, _) => "BY",
-        (_, true) => "GET",
-        _ => return Ok(()),
-    };
+fn permit(cx: &Context, args: Args, option: &str) -> Result {
     let user = &cx.session.standing.user;
     if command::find(args[0]).is_some_and(|command| user.reads_all_keys(command, args)) {
         return Ok(());
@@ -220,8 +220,8 @@ fn check_patterns(cx: &Context, args: Args, sort: &Sort) -> Result {
     Err(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.").into())
 }
 
-fn run(cx: &mut Context, args: Args, sort: &Sort) -> Result {
-    check_patterns(cx, args, sort)?;
+fn run(cx: &mut Context, args: Args, may_store: bool) -> Result {
+    let sort = &Sort::parse(cx, args, may_store)?;
     let key = args[1];
     // The clone shares a large value, and leaves the store free for BY and GET.
     let value = cx.store.value(key).cloned().unwrap_or_else(|| List::default().into());

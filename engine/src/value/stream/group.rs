@@ -118,19 +118,25 @@ impl Consumer {
 impl Stream {
     /// Where a group at `position` stands once it has read `id`, the next entry.
     pub fn advance(&self, position: Position, id: Id) -> Position {
-        let entries_read = match position.entries_read {
-            Some(read) if !self.has_gap_from(id) => Some(read.saturating_add(1)),
-            _ => self.entries_added_by(id),
-        };
+        let counted = self.trusted_count(position).map(|read| read.saturating_add(1));
+        let entries_read = counted.or_else(|| self.entries_added_by(id));
         Position { last_id: id, entries_read }
     }
 
     /// How many entries a group has yet to read, if that can be told without counting.
     pub fn lag(&self, position: Position) -> Option<i64> {
-        let added = self.counters().entries_added;
-        let read = position.entries_read.filter(|_| added > 0);
-        let read = read.filter(|_| !self.has_gap_from(position.last_id));
+        let (added, first) = (self.counters().entries_added, self.first_id());
+        if self.len() == 0 || (position.last_id < first && !self.has_gap_from(first)) {
+            return Some(self.len() as i64);
+        }
+        let read = position.entries_read.filter(|_| !self.has_gap_from(position.last_id));
         read.or_else(|| self.entries_added_by(position.last_id)).map(|read| added - read)
+    }
+
+    /// A group's own count of what it has read, unless entries ahead of it may have been removed.
+    fn trusted_count(&self, position: Position) -> Option<i64> {
+        let is_whole = position.last_id >= self.first_id() && !self.has_gap_from(position.last_id);
+        position.entries_read.filter(|_| is_whole)
     }
 
     /// How many entries had been added when `id` was, if deletions have not hidden that.
