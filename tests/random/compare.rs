@@ -107,10 +107,6 @@ fn outline(reply: &Reply) -> String {
 
 /// The reply to `words`, without what depends on chance, the clock or the layout in memory.
 pub fn essence(words: &[Vec<u8>], reply: &Reply) -> String {
-    // Redis 7.0, 7.2 and 8 each go on in words of their own.
-    if matches!(reply, Reply::Error(text) if text.starts_with(b"ERR Unbalanced")) {
-        return "-ERR Unbalanced".into();
-    }
     let mut reply = reply.clone();
     match row(subject(words)).map_or("", |row| row.name) {
         "srandmember" | "hrandfield" | "zrandmember" | "randomkey" | "dump" | "ttl" | "pttl"

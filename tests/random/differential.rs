@@ -1,4 +1,4 @@
-//! tuttidb follows Redis 7.2, so each reply must be that of Redis 7.0 or of Redis 8.
+//! Each reply must be that of Redis 7.2.
 
 use tuttidb_engine::command::{self, Flags};
 
@@ -82,9 +82,8 @@ fn acl_rules_are_read_and_applied_as_in_redis() {
             let row = random.any_row();
             let command = random.command_of(row);
             let dry_run: Words = [words("ACL DRYRUN user"), command.clone()].concat();
-            let [ours, old, new] =
-                panel.ask(0, std::slice::from_ref(&dry_run)).map(|r| show(&r[0]));
-            panel.judge(&dry_run, [&ours, &old, &new]);
+            let [ours, theirs] = panel.ask(0, std::slice::from_ref(&dry_run)).map(|r| show(&r[0]));
+            panel.judge(&dry_run, [&ours, &theirs]);
             let is_queued = row.is(Flags::BLOCKING) || random.one_in(4);
             panel.check(2, &if is_queued { transaction(&[command]) } else { vec![command] });
         }
@@ -100,10 +99,9 @@ const OWN_FLAGS: [&str; 6] = ["save", "client|reply", "monitor", "replconf", "sy
 #[ignore = "needs Redis; see .ci/interop"]
 fn commands_are_described_as_in_redis() {
     let (mut panel, mut random) = (Panel::start(), Generator::new(Dialect::Repeatable));
-    // Redis 7.2 flags WAIT and WAITAOF as neither of the others does.
-    for row in command::all().iter().filter(|r| !is_extension(r) && !r.name.starts_with("wait")) {
+    for row in command::all().iter().filter(|row| !is_extension(row)) {
         let request = words(&format!("COMMAND INFO {}", row.name));
-        let [ours, old, new] = panel.ask(0, std::slice::from_ref(&request)).map(|mut replies| {
+        let [ours, theirs] = panel.ask(0, std::slice::from_ref(&request)).map(|mut replies| {
             let Reply::Array(found) = &mut replies[0] else { panic!("COMMAND INFO failed") };
             let Reply::Array(fields) = &mut found[0] else { return "unknown".into() };
             // Name, arity, flags, first key, last key, step and categories.
@@ -120,14 +118,13 @@ fn commands_are_described_as_in_redis() {
             fields.iter_mut().for_each(|field| sort(field, 1));
             show(&found[0])
         });
-        panel.judge(&request, [&ours, &old, &new]);
+        panel.judge(&request, [&ours, &theirs]);
     }
     for row in data_commands().filter(|row| !is_extension(row)) {
         for _ in 0..scaled(3) {
             let request = [words("COMMAND GETKEYSANDFLAGS"), random.command_of(row)].concat();
-            let [ours, old, new] =
-                panel.ask(0, std::slice::from_ref(&request)).map(|r| show(&r[0]));
-            panel.judge(&request, [&ours, &old, &new]);
+            let [ours, theirs] = panel.ask(0, std::slice::from_ref(&request)).map(|r| show(&r[0]));
+            panel.judge(&request, [&ours, &theirs]);
         }
     }
     panel.finish();

@@ -23,7 +23,7 @@ impl Kind {
     pub fn start(self, dir: &Path, args: &[&str]) -> Process {
         match self {
             Self::Tuttidb => Process::tuttidb(dir, args),
-            Self::Redis(major) => Process::redis(major, dir, args),
+            Self::Redis(version) => Process::redis(version, dir, args),
         }
     }
 
@@ -33,10 +33,12 @@ impl Kind {
 }
 
 /// Each pair is a writer and its reader.
-const PAIRS: [(Kind, Kind); 4] = [
+const PAIRS: [(Kind, Kind); 6] = [
     (Kind::Tuttidb, Kind::Redis(7)),
+    (Kind::Tuttidb, Kind::Redis(72)),
     (Kind::Tuttidb, Kind::Redis(8)),
     (Kind::Redis(7), Kind::Tuttidb),
+    (Kind::Redis(72), Kind::Tuttidb),
     (Kind::Redis(8), Kind::Tuttidb),
 ];
 const NO_LOG: [&str; 4] = ["--save", "", "--appendonly", "no"];
@@ -148,17 +150,17 @@ fn the_checker_of_redis_accepts_our_log() {
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn a_log_in_a_single_file_is_loaded_and_carried_on() {
-    for (major, preamble) in [(7, "yes"), (7, "no"), (8, "yes"), (8, "no")] {
+    for (version, preamble) in [(7, "yes"), (7, "no"), (8, "yes"), (8, "no")] {
         let (dir, mut random) = (TempDir::new().unwrap(), Generator::new(Dialect::Redis));
         let args = [&LOG[..], &["--aof-use-rdb-preamble", preamble]].concat();
-        let redis = Process::redis(major, dir.path(), &args);
+        let redis = Process::redis(version, dir.path(), &args);
         stir(&redis, &mut random);
         redis.client().run("BGREWRITEAOF");
         redis.client().wait_for_info("aof_rewrite_in_progress", "0");
         random.run(&mut redis.client(), 200);
         stop(redis);
         // Without a preamble, Redis itself loses the pending entries that were deleted.
-        let held = stop(Process::redis(major, dir.path(), &args));
+        let held = stop(Process::redis(version, dir.path(), &args));
 
         // The base followed by the increments is what Redis 6 kept in one file.
         let parts = dir.path().join("appendonlydir");
@@ -171,7 +173,7 @@ fn a_log_in_a_single_file_is_loaded_and_carried_on() {
             let loaded = stop(Process::tuttidb(dir.path(), &LOG));
             held.assert_same(
                 &loaded,
-                &format!("Redis {major}, preamble {preamble}, {start} start"),
+                &format!("Redis {version}, preamble {preamble}, {start} start"),
             );
         }
     }

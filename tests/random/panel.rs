@@ -1,4 +1,4 @@
-//! Sends the same commands to tuttidb and to two versions of Redis, and compares the replies.
+//! Sends the same commands to tuttidb and to Redis 7.2, and compares the replies.
 
 use tempfile::TempDir;
 use tuttidb_engine::command::Flags;
@@ -13,13 +13,13 @@ const CONNECTIONS: usize = 4;
 
 /// In each array, tuttidb comes first.
 pub struct Panel {
-    servers: [Process; 3],
-    connections: Vec<[Client; 3]>,
+    servers: [Process; 2],
+    connections: Vec<[Client; 2]>,
     /// What was sent since the servers last held the same.
     history: Vec<Words>,
     failures: Vec<String>,
     pub judged: usize,
-    /// Two servers disagreed about a write, so their data may differ until the next `reset`.
+    /// The servers disagreed about a write, so their data may differ until the next `reset`.
     pub has_diverged: bool,
     _dir: TempDir,
 }
@@ -28,8 +28,7 @@ impl Panel {
     pub fn start() -> Self {
         let dir = TempDir::new().unwrap();
         let args = ["--save", "", "--appendonly", "no"];
-        let redis = |major| Process::redis(major, dir.path(), &args);
-        let servers = [Process::tuttidb(dir.path(), &args), redis(7), redis(8)];
+        let servers = [Process::tuttidb(dir.path(), &args), Process::redis(72, dir.path(), &args)];
         let (connections, history, failures) = Default::default();
         let mut panel = Self {
             servers,
@@ -57,7 +56,7 @@ impl Panel {
         self.has_diverged = false;
     }
 
-    pub fn ask(&mut self, connection: usize, commands: &[Words]) -> [Vec<Reply>; 3] {
+    pub fn ask(&mut self, connection: usize, commands: &[Words]) -> [Vec<Reply>; 2] {
         self.history.extend_from_slice(commands);
         let clients = &mut self.connections[connection % CONNECTIONS];
         clients.iter_mut().for_each(|client| send(client, commands));
@@ -70,32 +69,28 @@ impl Panel {
 
     pub fn check(&mut self, connection: usize, commands: &[Words]) {
         let replies = self.ask(connection, commands);
-        let [ours, old, new] = replies.map(|replies| essences(commands, &replies));
-        for (((words, ours), (_, old)), (_, new)) in ours.iter().zip(&old).zip(&new) {
+        let [ours, theirs] = replies.map(|replies| essences(commands, &replies));
+        for ((words, ours), (_, theirs)) in ours.iter().zip(&theirs) {
             if self.has_diverged {
                 return;
             }
-            self.judge(words, [ours, old, new]);
+            self.judge(words, [ours, theirs]);
             let is_read = row(words).is_some_and(|row| row.is(Flags::READONLY));
-            self.has_diverged = (ours != old || ours != new) && (commands.len() > 1 || !is_read);
+            self.has_diverged = ours != theirs && (commands.len() > 1 || !is_read);
         }
     }
 
-    pub fn judge(&mut self, words: &Words, [ours, old, new]: [&String; 3]) {
+    pub fn judge(&mut self, words: &Words, [ours, theirs]: [&String; 2]) {
         self.judged += 1;
-        if ours != old && ours != new {
-            let mut failure = spell(std::slice::from_ref(words)) + &difference(ours, old);
-            if old != new {
-                failure += &difference(ours, new);
-            }
-            self.failures.push(failure);
+        if ours != theirs {
+            self.failures.push(spell(std::slice::from_ref(words)) + &difference(ours, theirs));
         }
     }
 
     pub fn check_contents(&mut self) {
-        let [ours, old, new] =
+        let [ours, theirs] =
             self.servers.each_ref().map(|server| Contents::of(server.client(), Detail::Timeless));
-        let Some(difference) = ours.difference(&old).filter(|_| ours != new) else { return };
+        let Some(difference) = ours.difference(&theirs) else { return };
         let history = spell(&self.history);
         let key = difference.split('"').nth(1).unwrap_or_default();
         let related: Vec<&str> = history.lines().filter(|line| line.contains(key)).collect();

@@ -91,13 +91,13 @@ fn tuttidb_follows_tuttidb() {
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn tuttidb_follows_redis_and_takes_over() {
-    [7, 8].into_iter().for_each(|major| replicate(Kind::Redis(major), Kind::Tuttidb));
+    [7, 72, 8].into_iter().for_each(|version| replicate(Kind::Redis(version), Kind::Tuttidb));
 }
 
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn redis_follows_tuttidb_and_takes_over() {
-    [7, 8].into_iter().for_each(|major| replicate(Kind::Tuttidb, Kind::Redis(major)));
+    [7, 72, 8].into_iter().for_each(|version| replicate(Kind::Tuttidb, Kind::Redis(version)));
 }
 
 #[test]

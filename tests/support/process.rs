@@ -31,9 +31,9 @@ impl Process {
         Self::start("sh", dir, &[&["-c", &script, TUTTIDB], args].concat()).unwrap()
     }
 
-    /// The Redis whose path is in the variable `REDIS_7` or `REDIS_8`.
-    pub fn redis(major: u8, dir: &Path, args: &[&str]) -> Self {
-        let variable = format!("REDIS_{major}");
+    /// The Redis whose path is in the variable `REDIS_7`, `REDIS_72` or `REDIS_8`.
+    pub fn redis(version: u8, dir: &Path, args: &[&str]) -> Self {
+        let variable = format!("REDIS_{version}");
         let program = std::env::var(&variable)
             .unwrap_or_else(|_| panic!("{variable} is not set; see .ci/interop"));
         Self::start(program, dir, args).unwrap_or_else(|log| panic!("Redis did not start: {log}"))
