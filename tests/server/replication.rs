@@ -68,6 +68,14 @@ fn a_link_that_breaks_at_any_byte_of_a_transaction_shows_none_of_it() {
 }
 
 #[test]
+fn the_first_acknowledgement_is_soon_repeated() {
+    let (replica, _listener, mut link) = mocked();
+    assert!(link.read_text().contains(" ACK "));
+    replica.advance(20);
+    assert!(link.read_text().contains(" ACK "));
+}
+
+#[test]
 fn a_command_that_cannot_be_applied_stops_the_link_and_its_transaction_is_undone() {
     for (command, named) in
         [("HPEXPIREAT h 1 FIELDS 1 f", "'HPEXPIREAT h'"), ("LPOP a", "'LPOP a': WRONGTYPE")]

@@ -27,6 +27,9 @@ pub struct Upstream {
     pub error: Option<String>,
     /// When the next acknowledgement is due.
     ack_at: i64,
+    /// How long after that the one behind it is. It starts short, because Redis sends nothing after
+    /// a snapshot until it is acknowledged, and overlooks an acknowledgement that comes too soon.
+    ack_gap: i64,
     /// The offset through which the stream is on disk.
     synced: Option<u64>,
     /// A position of the log, with the offset that is on disk once that is.
@@ -117,6 +120,7 @@ impl Server {
             lost_at: None,
             error: None,
             ack_at: 0,
+            ack_gap: INTERVAL,
             synced: None,
             mark: None,
         });
@@ -207,7 +211,8 @@ impl Engine {
                 if !has_synced && (1..=INTERVAL).contains(&(upstream.ack_at - now)) {
                     return;
                 }
-                upstream.ack_at = now + INTERVAL;
+                upstream.ack_at = now + upstream.ack_gap;
+                upstream.ack_gap = INTERVAL.min(upstream.ack_gap * 2);
                 LinkOrder::Acknowledge { applied: replication.offset, synced: upstream.synced }
             }
             _ => return,
@@ -260,6 +265,7 @@ impl Engine {
         // The host numbers its clients from 1, and never gets this far.
         let id = ClientId((1 << 52) + replication.attempts);
         (upstream.link, upstream.error, upstream.ack_at) = (Link::Up(id), None, 0);
+        upstream.ack_gap = 10;
         (upstream.synced, upstream.mark) = (None, None);
         let peer =
             Peer { address: format!("{}:{}", upstream.host, upstream.port), ..Peer::default() };
