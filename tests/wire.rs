@@ -229,3 +229,21 @@ fn commands_that_are_timed_by_sample_are_all_counted_and_see_the_time() {
     }
     assert!(client.info("cmdstat_get").starts_with("calls=1540,"));
 }
+
+#[test]
+fn what_write_commands_read_counts_as_hits_and_misses() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.run("SET a 1 GET\nGETEX a PERSIST\nCOPY a b\nGETSET b 2\nGETDEL c\nSUNIONSTORE d e f");
+    client.run("INCR a\nSET a 1 NX\nEXPIRE a 9\nRENAME a z");
+    assert_eq!([client.info("keyspace_hits"), client.info("keyspace_misses")], ["3", "4"]);
+}
+
+#[test]
+fn an_exec_that_answers_with_an_error_counts_as_failed() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.run("MULTI\nGET\nEXEC\nWATCH k\nSET k 1\nMULTI\nEXEC\nMULTI\nEXEC");
+    let line = client.info("cmdstat_exec");
+    assert!(line.starts_with("calls=3,") && line.ends_with("failed_calls=1"), "{line}");
+}

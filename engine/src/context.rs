@@ -45,7 +45,8 @@ impl Context<'_> {
         if is_monitored && command.is(Flags::SKIP_MONITOR) {
             self.feed_monitors(command, args, false);
         }
-        self.store.begin_command(command.name, command.is(Flags::READONLY));
+        self.store
+            .begin_command(command.name, command.flags.intersects(Flags::READONLY | Flags::READS));
         let mut result = match catch_unwind(AssertUnwindSafe(|| (command.handler)(self, args))) {
             Ok(result) => result,
             Err(_) => Err(self.recover(command, savepoint)),
@@ -79,15 +80,12 @@ impl Context<'_> {
         if let Some(tracking) = &self.session.tracking {
             self.server.trackers.remember(self.session.id, tracking, command, args, self.store);
         }
-        if is_monitored
-            && !command.is(Flags::SKIP_MONITOR)
-            && !outer.is_some_and(|outer| outer.is(Flags::GUARD))
-        {
+        // A condition's own words show the command that it runs.
+        let is_shown = || !outer.is_some_and(|outer| outer.is(Flags::GUARD));
+        if is_monitored && !command.is(Flags::SKIP_MONITOR) && is_shown() {
             self.feed_monitors(command, args, outer.is_some());
         }
-        if micros >= self.server.settings.slow_micros()
-            && outer.is_none()
-            && !self.session.is_waiting()
+        if micros >= self.server.settings.slow_micros() && is_shown() && !self.session.is_waiting()
         {
             self.note_slow(command, args, micros);
         }

@@ -75,7 +75,7 @@ impl Eviction {
             }
             Order::LeastRecent | Order::LeastFrequent => {}
         }
-        for _ in 0..samples {
+        for _ in 0..samples.min(64) {
             let (db, slot) = sample()?;
             self.pool.push((score(store, db, slot), db, dbs[db].entry(slot).key.clone()));
         }

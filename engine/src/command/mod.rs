@@ -55,6 +55,8 @@ bitflags! {
         /// With small arguments and a small reply, it takes microseconds whatever the data. `FAST`
         /// does not say that: PUBLISH, APPEND and XADD have it, and can take long.
         const BRIEF = 1 << 23;
+        /// A write command whose look-ups count as hits and misses, like those of a read.
+        const READS = 1 << 24;
         /// It may run Lua, which needs a stack that can be suspended.
         const SCRIPT = 1 << 30;
     }

@@ -21,7 +21,7 @@ commands! { super::BITMAP;
         "Counts the bits that are set.";
     "bitpos" -3 bitpos [READONLY] [at(1) => RO ACCESS] "key bit [start [end [BYTE | BIT]]]"
         "Finds the first bit that is set, or the first that is clear.";
-    "bitop" -4 bitop [WRITE DENYOOM] [at(2) => OW UPDATE, from(3) => RO ACCESS]
+    "bitop" -4 bitop [WRITE READS DENYOOM] [at(2) => OW UPDATE, from(3) => RO ACCESS]
         "<AND | OR | XOR | NOT> destination key [key ...]"
         "Combines strings bit by bit and stores the result.";
     "bitfield" -2 bitfield::bitfield [WRITE DENYOOM]

@@ -30,13 +30,13 @@ commands! { super::GEO;
          <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> \
          [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]"
         "Returns the places in a circle or a box.";
-    "geosearchstore" -8 search::geosearchstore [WRITE DENYOOM]
+    "geosearchstore" -8 search::geosearchstore [WRITE READS DENYOOM]
         [at(1) => OW UPDATE, at(2) => RO ACCESS]
         "destination source <FROMMEMBER member | FROMLONLAT longitude latitude> \
          <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> \
          [ASC | DESC] [COUNT count [ANY]] [STOREDIST]"
         "Stores the places in a circle or a box.";
-    "georadius" -6 search::georadius [WRITE DENYOOM]
+    "georadius" -6 search::georadius [WRITE READS DENYOOM]
         [at(1) => RO ACCESS, found(|args| search::destination(args, 6, b"store")) => OW UPDATE,
          found(|args| search::destination(args, 6, b"storedist")) => OW UPDATE]
         "key longitude latitude radius <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] \
@@ -46,7 +46,7 @@ commands! { super::GEO;
         "key longitude latitude radius <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] \
          [COUNT count [ANY]] [ASC | DESC]"
         "Returns the places around a point.";
-    "georadiusbymember" -5 search::georadiusbymember [WRITE DENYOOM]
+    "georadiusbymember" -5 search::georadiusbymember [WRITE READS DENYOOM]
         [at(1) => RO ACCESS, found(|args| search::destination(args, 5, b"store")) => OW UPDATE,
          found(|args| search::destination(args, 5, b"storedist")) => OW UPDATE]
         "key member radius <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] \

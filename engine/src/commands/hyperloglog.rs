@@ -21,7 +21,7 @@ commands! { super::HYPERLOGLOG;
         "Adds elements to a HyperLogLog.";
     "pfcount" -2 pfcount [READONLY MAY_WRITE] [from(1) => RW ACCESS] "key [key ...]"
         "Estimates how many different elements some HyperLogLogs have seen between them.";
-    "pfmerge" -2 pfmerge [WRITE DENYOOM] [at(1) => RW ACCESS INSERT, from(2) => RO ACCESS]
+    "pfmerge" -2 pfmerge [WRITE READS DENYOOM] [at(1) => RW ACCESS INSERT, from(2) => RO ACCESS]
         "destination [source [source ...]]" "Adds to a HyperLogLog all that others have seen.";
 }
 

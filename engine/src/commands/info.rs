@@ -98,15 +98,17 @@ fn clients(cx: &Context, report: &mut Report) {
 
 fn memory(cx: &Context, report: &mut Report) {
     let (used, resident) = (cx.server.used_memory(cx.store), cx.server.host.usage().resident_bytes);
+    let functions = cx.store.libraries().bytes;
     report.add_size("used_memory", used);
     report.add_size("used_memory_rss", resident);
     report.add_size("used_memory_peak", cx.server.stats.peak_memory.max(used));
-    report.add("used_memory_dataset", cx.store.data_bytes());
+    report.add("used_memory_dataset", cx.store.data_bytes() - functions);
+    report.add("used_memory_functions", functions);
     #[cfg(feature = "lua")]
     {
         let usage = &cx.server.scripts.usage;
         report.add_size("used_memory_lua", usage.bytes);
-        report.add_size("used_memory_scripts", usage.cached_bytes);
+        report.add_size("used_memory_scripts", usage.cached_bytes + functions);
         report.add("number_of_cached_scripts", usage.scripts);
         report.add("number_of_functions", usage.functions);
         report.add("number_of_libraries", cx.store.libraries().texts.len());

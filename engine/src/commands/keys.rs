@@ -5,7 +5,7 @@ use crate::command::{Args, commands};
 use crate::context::Context;
 use crate::error::{self, Error, Result};
 use crate::glob;
-use crate::store::Expiry;
+use crate::store::{Expiry, Store};
 use crate::value::Value;
 
 commands! { super::GENERIC;
@@ -64,8 +64,8 @@ fn type_of(cx: &mut Context, args: Args) -> Result {
 }
 
 /// A key's value and expiry. A large value is shared, not copied.
-fn contents(cx: &mut Context, key: &[u8]) -> Option<(Value, Expiry)> {
-    cx.store.peek(key).map(|(entry, expiry)| (entry.value.clone(), expiry.into()))
+fn contents(store: &mut Store, key: &[u8]) -> Option<(Value, Expiry)> {
+    store.peek(key).map(|(entry, expiry)| (entry.value.clone(), expiry.into()))
 }
 
 fn rename(cx: &mut Context, args: Args) -> Result {
@@ -81,7 +81,7 @@ fn renamenx(cx: &mut Context, args: Args) -> Result {
 }
 
 fn rename_key(cx: &mut Context, from: &[u8], to: &[u8], replace: bool) -> Result<bool> {
-    let (value, expiry) = contents(cx, from).ok_or(error::NO_SUCH_KEY)?;
+    let (value, expiry) = contents(cx.store, from).ok_or(error::NO_SUCH_KEY)?;
     let renamed = from != to && (replace || !cx.store.exists(to));
     if renamed {
         cx.store.remove(from, "rename_from");
@@ -103,7 +103,8 @@ fn copy(cx: &mut Context, args: Args) -> Result {
     if db == cx.store.db && from == to {
         return Err(SAME_OBJECT);
     }
-    let source = contents(cx, from).filter(|_| replace || !cx.store.in_db(db, |db| db.exists(to)));
+    let source = cx.store.reading(|store| contents(store, from));
+    let source = source.filter(|_| replace || !cx.store.in_db(db, |db| db.exists(to)));
     cx.out.flag(source.is_some());
     if let Some((value, expiry)) = source {
         cx.store.in_db(db, |db| db.put(to, value, expiry, "copy_to"));
@@ -116,7 +117,7 @@ fn move_key(cx: &mut Context, args: Args) -> Result {
     if db == cx.store.db {
         return Err(SAME_OBJECT);
     }
-    let source = contents(cx, key).filter(|_| !cx.store.in_db(db, |db| db.exists(key)));
+    let source = contents(cx.store, key).filter(|_| !cx.store.in_db(db, |db| db.exists(key)));
     cx.out.flag(source.is_some());
     if let Some((value, expiry)) = source {
         cx.store.remove(key, "move_from");

@@ -13,7 +13,7 @@ use crate::error::{self, Error, Result};
 use crate::rdb::payload;
 
 commands! { super::GENERIC;
-    "migrate" -6 migrate [WRITE DANGEROUS NO_UNDO] [found(find_keys) => RW ACCESS DELETE]
+    "migrate" -6 migrate [WRITE READS DANGEROUS NO_UNDO] [found(find_keys) => RW ACCESS DELETE]
         "host port key destination-db timeout [COPY] [REPLACE] \
          [AUTH password | AUTH2 username password] [KEYS key [key ...]]"
         "Moves keys to another server.";

@@ -35,11 +35,11 @@ commands! { super::SET;
         "Returns the members that only the first set has.";
     "sintercard" -3 algebra::sintercard [READONLY] [counted(1) => RO ACCESS]
         "numkeys key [key ...] [LIMIT limit]" "Counts the members that all the sets have.";
-    "sinterstore" -3 algebra::sinterstore [WRITE DENYOOM] [at(1) => RW UPDATE, from(2) => RO ACCESS]
+    "sinterstore" -3 algebra::sinterstore [WRITE READS DENYOOM] [at(1) => RW UPDATE, from(2) => RO ACCESS]
         "destination key [key ...]" "Stores what SINTER would return.";
-    "sunionstore" -3 algebra::sunionstore [WRITE DENYOOM] [at(1) => OW UPDATE, from(2) => RO ACCESS]
+    "sunionstore" -3 algebra::sunionstore [WRITE READS DENYOOM] [at(1) => OW UPDATE, from(2) => RO ACCESS]
         "destination key [key ...]" "Stores what SUNION would return.";
-    "sdiffstore" -3 algebra::sdiffstore [WRITE DENYOOM] [at(1) => OW UPDATE, from(2) => RO ACCESS]
+    "sdiffstore" -3 algebra::sdiffstore [WRITE READS DENYOOM] [at(1) => OW UPDATE, from(2) => RO ACCESS]
         "destination key [key ...]" "Stores what SDIFF would return.";
 }
 

@@ -13,7 +13,7 @@ use crate::value::{Blob, List, Value};
 
 // The keys that BY and GET read depend on the data, so no function can find them.
 commands! { super::GENERIC;
-    "sort" -2 sort [WRITE DENYOOM DANGEROUS]
+    "sort" -2 sort [WRITE READS DENYOOM DANGEROUS]
         [at(1) => RO ACCESS, found(|_| Vec::new()) => RO ACCESS, found(destination) => OW UPDATE]
         "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA] \
          [STORE destination]"

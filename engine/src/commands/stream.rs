@@ -42,7 +42,7 @@ commands! { super::STREAM;
     "xread" -4 read::xread [READONLY BLOCKING] [found(read::keys) => RO ACCESS]
         "[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]"
         "Returns the entries after given IDs, and may wait for some.";
-    "xreadgroup" -7 read::xreadgroup [WRITE BLOCKING] [found(read::keys) => RO ACCESS]
+    "xreadgroup" -7 read::xreadgroup [WRITE READS BLOCKING] [found(read::keys) => RO ACCESS]
         "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] \
          STREAMS key [key ...] id [id ...]"
         "Gives a consumer new entries, for which it may wait, or those it has pending.";
@@ -51,11 +51,11 @@ commands! { super::STREAM;
     "xpending" -3 pending::xpending [READONLY] [at(1) => RO ACCESS]
         "key group [[IDLE min-idle-time] start end count [consumer]]"
         "Sums up or lists a group's pending entries.";
-    "xclaim" -6 claim::xclaim [WRITE FAST] [at(1) => RW UPDATE]
+    "xclaim" -6 claim::xclaim [WRITE READS FAST] [at(1) => RW UPDATE]
         "key group consumer min-idle-time id [id ...] [IDLE ms] [TIME unix-time-milliseconds] \
          [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID lastid]"
         "Hands pending entries to a consumer.";
-    "xautoclaim" -6 claim::xautoclaim [WRITE FAST] [at(1) => RW DELETE]
+    "xautoclaim" -6 claim::xautoclaim [WRITE READS FAST] [at(1) => RW DELETE]
         "key group consumer min-idle-time start [COUNT count] [JUSTID]"
         "Looks for idle pending entries and hands them to a consumer.";
     "xgroup" -2 help [] [] "" "Commands on consumer groups.";

@@ -36,9 +36,9 @@ commands! { super::STRING;
     "msetnx" -3 whole::msetnx [WRITE DENYOOM] [span(1, -1, 2) => OW INSERT]
         "key value [key value ...]"
         "Sets several keys if none of them exists.";
-    "getset" 3 whole::getset [WRITE DENYOOM FAST] [at(1) => RW ACCESS UPDATE] "key value"
+    "getset" 3 whole::getset [WRITE READS DENYOOM FAST] [at(1) => RW ACCESS UPDATE] "key value"
         "Sets a key and returns its old value.";
-    "getdel" 2 whole::getdel [WRITE FAST] [at(1) => RW ACCESS DELETE] "key"
+    "getdel" 2 whole::getdel [WRITE READS FAST] [at(1) => RW ACCESS DELETE] "key"
         "Returns a key's value and deletes it.";
     "getex" -2 whole::getex [WRITE FAST] [at(1) => RW ACCESS UPDATE]
         "key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]"

@@ -46,7 +46,7 @@ commands! { super::SORTED_SET;
     "zrange" -4 range::zrange [READONLY] [at(1) => RO ACCESS]
         "key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count] [WITHSCORES]"
         "Returns the members between two ranks, scores or strings.";
-    "zrangestore" -5 range::zrangestore [WRITE DENYOOM] [at(1) => OW UPDATE, at(2) => RO ACCESS]
+    "zrangestore" -5 range::zrangestore [WRITE READS DENYOOM] [at(1) => OW UPDATE, at(2) => RO ACCESS]
         "destination source start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count]"
         "Stores the members between two ranks, scores or strings.";
     "zrevrange" -4 range::zrevrange [READONLY] [at(1) => RO ACCESS] "key start stop [WITHSCORES]"
@@ -88,7 +88,7 @@ commands! { super::SORTED_SET;
         "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] \
          [WITHSCORES]"
         "Returns the members that are in any of the sorted sets.";
-    "zunionstore" -4 combine::zunionstore [WRITE DENYOOM]
+    "zunionstore" -4 combine::zunionstore [WRITE READS DENYOOM]
         [at(1) => OW UPDATE, counted(2) => RO ACCESS]
         "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] \
          [AGGREGATE <SUM | MIN | MAX>]"
@@ -97,7 +97,7 @@ commands! { super::SORTED_SET;
         "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] \
          [WITHSCORES]"
         "Returns the members that are in all of the sorted sets.";
-    "zinterstore" -4 combine::zinterstore [WRITE DENYOOM]
+    "zinterstore" -4 combine::zinterstore [WRITE READS DENYOOM]
         [at(1) => OW UPDATE, counted(2) => RO ACCESS]
         "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] \
          [AGGREGATE <SUM | MIN | MAX>]"
@@ -108,7 +108,7 @@ commands! { super::SORTED_SET;
     "zdiff" -3 combine::zdiff [READONLY] [counted(1) => RO ACCESS]
         "numkeys key [key ...] [WITHSCORES]"
         "Returns the members that only the first sorted set has.";
-    "zdiffstore" -4 combine::zdiffstore [WRITE DENYOOM]
+    "zdiffstore" -4 combine::zdiffstore [WRITE READS DENYOOM]
         [at(1) => OW UPDATE, counted(2) => RO ACCESS] "destination numkeys key [key ...]"
         "Stores the members that only the first sorted set has.";
 }

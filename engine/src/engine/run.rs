@@ -11,6 +11,7 @@ use crate::error::Error;
 use crate::outbox::{Pledge, PledgeKind};
 use crate::server::Phase;
 use crate::session::Session;
+use crate::transaction::Abort;
 
 /// A batch goes back unfinished once its replies pass this, so that the client can send them on.
 const REPLY_HIGH_MARK: usize = 256 * 1024;
@@ -126,6 +127,9 @@ impl Engine {
                 cx.session.last_command = Some(command.name);
                 cx.exec(&batch.queued, &batch.queued.calls()[calls.clone()], *flags, verdict);
                 cx.count_control(command);
+                if cx.session.abort.as_deref().is_some_and(|it| !matches!(it, Abort::Watch(_))) {
+                    cx.server.stats.commands[command.id].failed += 1;
+                }
                 revealed = if cx.session.abort.is_none() { *flags } else { Flags::READONLY };
             }
             step => cx.acknowledge(step),

@@ -157,8 +157,8 @@ settings! {
     /// What goes when it is reached: `noeviction`, `allkeys-` or `volatile-` with `lru`, `lfu` or
     /// `random`, or `volatile-ttl`.
     maxmemory_policy: Policy = "noeviction", POLICIES, Live;
-    /// How many keys are sampled for each eviction.
-    maxmemory_samples: usize = "5", Int(1, 64), Live;
+    /// How many keys are sampled for each eviction. More than 64 count as 64.
+    maxmemory_samples: usize = "5", Int(1, MAX_INT), Live;
     /// The higher it is, the more uses it takes to raise a key's count.
     lfu_log_factor: u32 = "10", Int(0, MAX_INT), Live;
     /// The minutes without a use that lower a key's count by one. 0 means never.

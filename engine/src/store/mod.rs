@@ -31,7 +31,7 @@ pub type Libraries = std::sync::Arc<Sources>;
 #[derive(Default)]
 pub struct Sources {
     pub texts: Vec<Blob>,
-    bytes: usize,
+    pub bytes: usize,
 }
 
 impl Sources {

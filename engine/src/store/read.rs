@@ -48,6 +48,14 @@ impl Store {
         at <= self.now && self.expiring == Expiring::Remove
     }
 
+    /// Runs a part of a write command whose look-ups count as hits and misses.
+    pub fn reading<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let before = std::mem::replace(&mut self.running.reads, true);
+        let result = work(self);
+        self.running.reads = before;
+        result
+    }
+
     #[inline]
     fn use_slot(&mut self, key: &[u8]) -> Option<usize> {
         let slot = self.count_lookup(key)?;

@@ -106,7 +106,7 @@ pub fn set(cx: &mut Context, args: Args) -> Result {
     };
 
     if returns_old {
-        cx.out.bulk_or_null(cx.store.get::<Blob>(key)?);
+        reply_value(cx, key)?;
     }
     let holds = condition.map_or(Ok(true), |condition| condition.holds(cx, key))?;
     match args[3..] {
@@ -123,6 +123,15 @@ pub fn set(cx: &mut Context, args: Args) -> Result {
         (false, false) => cx.out.null(),
     }
     Ok(())
+}
+
+/// Replies as GET does, and returns whether the key exists.
+fn reply_value(cx: &mut Context, key: &[u8]) -> Result<bool> {
+    cx.store.reading(|store| {
+        let value = store.get::<Blob>(key)?;
+        cx.out.bulk_or_null(value);
+        Ok(value.is_some())
+    })
 }
 
 /// Sets a key, and logs it as a SET with no condition and an absolute time.
@@ -194,9 +203,8 @@ pub fn getex(cx: &mut Context, args: Args) -> Result {
     while let Some(word) = options.keyword() {
         lifetime = Some(Lifetime::parse(&word, b"persist", &mut options, lifetime)?);
     }
-    let value = cx.store.get::<Blob>(key)?;
-    cx.out.bulk_or_null(value);
-    match lifetime.filter(|_| value.is_some()) {
+    let exists = reply_value(cx, key)?;
+    match lifetime.filter(|_| exists) {
         None => {}
         Some(Lifetime::Flag) => _ = expire::clear_expiry(cx, key),
         Some(Lifetime::Until(unit, amount)) => {
