@@ -1,6 +1,7 @@
 //! Measures tuttidb beside Redis 7 and Redis 8, in turns, and prints tables of ratios.
 //!
-//! `cargo bench -- [--rounds N] [word ...]` runs the measurements whose name has one of the words.
+//! `cargo bench --bench compare -- [--rounds N] [word ...]` runs the measurements whose name has
+//! one of the words.
 //! A full run also draws `docs/benchmark.svg`. `docs/performance.md` gives the method.
 
 mod chart;
