@@ -107,14 +107,18 @@ impl RequestCodec {
         &'a mut self,
         input: &'a [u8],
     ) -> Result<Option<(Request<'a>, usize)>, ProtocolError> {
+        let is_inline = self.missing == 0 && input.first().is_some_and(|first| *first != b'*');
+        let found = if is_inline { self.parse_inline(input)? } else { self.parse_array(input)? };
+        let Some((count, len)) = found else { return Ok(None) };
+        let bytes = if is_inline { &self.unquoted } else { &input[..len] };
+        Ok(Some((Request { bytes, words: &self.words[..count] }, len)))
+    }
+
+    /// Returns the number of words, and of bytes.
+    #[inline(always)]
+    fn parse_array(&mut self, input: &[u8]) -> Result<Option<(usize, usize)>, ProtocolError> {
         if self.missing == 0 {
-            self.words.clear();
-            self.words.shrink_to(1024);
-            match input.first() {
-                None => return Ok(None),
-                Some(b'*') => {}
-                Some(_) => return self.parse_inline(input),
-            }
+            self.forget_words();
             let Some((count, end)) = length_line(input, "too big mbulk count string")? else {
                 return Ok(None);
             };
@@ -125,6 +129,7 @@ impl RequestCodec {
             }
             (self.missing, self.offset) = (count.max(0) as usize, end);
         }
+        let count = self.words.len() + self.missing;
         while self.missing > 0 {
             let rest = &input[self.offset..];
             let Some((len, start)) = length_line(rest, "too big bulk count string")? else {
@@ -147,13 +152,11 @@ impl RequestCodec {
             self.offset = start + len + 2;
             self.missing -= 1;
         }
-        Ok(Some((Request { bytes: &input[..self.offset], words: &self.words }, self.offset)))
+        Ok(Some((count, self.offset)))
     }
 
-    fn parse_inline(
-        &mut self,
-        input: &[u8],
-    ) -> Result<Option<(Request<'_>, usize)>, ProtocolError> {
+    fn parse_inline(&mut self, input: &[u8]) -> Result<Option<(usize, usize)>, ProtocolError> {
+        self.forget_words();
         let Some(end) = find_line_end(b'\n', input, "too big inline request")? else {
             return Ok(None);
         };
@@ -163,7 +166,13 @@ impl RequestCodec {
             self.words.push(self.unquoted.len()..self.unquoted.len() + word.len());
             self.unquoted.extend(word);
         }
-        Ok(Some((Request { bytes: &self.unquoted, words: &self.words }, end + 1)))
+        Ok(Some((self.words.len(), end + 1)))
+    }
+
+    #[inline]
+    fn forget_words(&mut self) {
+        self.words.clear();
+        self.words.shrink_to(1024);
     }
 }
 
@@ -175,6 +184,7 @@ fn length_line(
 ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
     let digit = |byte: &u8| i64::from(byte - b'0');
     Ok(match input {
+        [] => None,
         [b'$' | b'*', ones @ b'0'..=b'9', b'\r', _, ..] => Some((Some(digit(ones)), 4)),
         [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
             Some((Some(digit(tens) * 10 + digit(ones)), 5))
