@@ -27,11 +27,27 @@ static ALL: LazyLock<Vec<Command>> = LazyLock::new(|| {
 static BY_NAME: LazyLock<HashMap<&[u8], &Command>> =
     LazyLock::new(|| ALL.iter().map(|command| (command.name.as_bytes(), command)).collect());
 
-/// Most names fit in one number, which is quicker to hash and to compare.
-static BY_SHORT_NAME: LazyLock<HashMap<u64, &Command>> = LazyLock::new(|| {
-    let top_level = ALL.iter().filter(|command| !command.is_subcommand());
-    top_level.filter_map(|command| Some((pack(command.name.as_bytes())?, command))).collect()
+const SHORT_SLOTS: usize = 1024;
+
+/// Most names fit in one number. Each lies at its home or in the first free place after it, and
+/// the table is mostly empty, so a search is nearly always one comparison.
+static BY_SHORT_NAME: LazyLock<[Option<(u64, &Command)>; SHORT_SLOTS]> = LazyLock::new(|| {
+    let mut table = [None; SHORT_SLOTS];
+    for command in ALL.iter().filter(|command| !command.is_subcommand()) {
+        if let Some(packed) = pack(command.name.as_bytes())
+            && let Some(place) = places(packed).find(|place| table[*place].is_none())
+        {
+            table[place] = Some((packed, command));
+        }
+    }
+    table
 });
+
+#[inline]
+fn places(packed: u64) -> impl Iterator<Item = usize> {
+    let home = (packed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SHORT_SLOTS.ilog2())) as usize;
+    (home..home + SHORT_SLOTS).map(|place| place % SHORT_SLOTS)
+}
 
 /// A name of up to seven bytes in lower case, after its length.
 #[inline]
@@ -67,7 +83,11 @@ pub fn find(name: &[u8]) -> Option<&'static Command> {
 #[inline]
 fn top_level(name: &[u8]) -> Option<&'static Command> {
     match pack(name) {
-        Some(packed) => BY_SHORT_NAME.get(&packed).copied(),
+        Some(packed) => {
+            let table = &*BY_SHORT_NAME;
+            let mut held = places(packed).map_while(|place| table[place]);
+            held.find(|(name, _)| *name == packed).map(|(_, command)| command)
+        }
         None => find(name).filter(|_| !name.contains(&b'|')),
     }
 }
