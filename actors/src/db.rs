@@ -1,5 +1,6 @@
 //! The DB actor. It owns the engine, so its mailbox is the order in which everything happens.
 
+use std::collections::VecDeque;
 use std::mem;
 use std::pin::{Pin, pin};
 use std::task;
@@ -27,9 +28,8 @@ pub struct Db {
     pub(crate) seat: Seat,
     /// Set while the engine runs. If it stays set the engine panicked, and must not run again.
     is_poisoned: bool,
-    /// Small batches that came one after another. They run before anything else is done.
-    #[allow(clippy::vec_box)]
-    arrivals: Vec<Box<Batch>>,
+    /// Batches with no script that came one after another. They run before anything else is done.
+    arrivals: VecDeque<Box<Batch>>,
     clients: HashMap<ClientId, Addr<Client>>,
     registry: Addr<WatchRegistry>,
     upstream: Option<Upstream>,
@@ -45,7 +45,7 @@ impl Db {
         Self::create(|ctx| Self {
             seat: Seat::new(engine),
             is_poisoned: false,
-            arrivals: Vec::new(),
+            arrivals: VecDeque::new(),
             clients: HashMap::default(),
             registry: WatchRegistry::new(ctx.address()).start(),
             upstream: None,
@@ -207,10 +207,12 @@ handle! {
     /// A batch, with when it was sent if that is being measured.
     Run(batch: Box<Batch>, sent: Option<Instant>) => |db, _| {
         sent.inspect(|sent| db.mailbox_delays.add(sent.elapsed().as_micros() as u64));
-        if batch.is_small() && db.arrivals.len() < MAX_ARRIVALS && !db.seat.is_busy() {
-            db.arrivals.push(batch);
-        } else {
-            db.with_seat(|seat| seat.run(batch));
+        if batch.may_run_script() || db.seat.is_busy() {
+            return db.with_seat(|seat| seat.run(batch));
+        }
+        db.arrivals.push_back(batch);
+        if db.arrivals.len() == MAX_ARRIVALS {
+            db.run_arrivals();
         }
     };
     Resized(id: ClientId, buffers: Buffers) => |db, _| {

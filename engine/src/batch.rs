@@ -7,17 +7,24 @@ use smallvec::SmallVec;
 use tuttidb_proto::{ReplyWriter, Request, RequestBuffer, RequestId};
 
 use crate::command::{Command, Flags, KeySpec, Place};
+use crate::containers::{Hint, Table};
 use crate::error::Error;
 use crate::gate::{Refusal, Standing};
 use crate::outbox::Pledge;
 use crate::replication::Transfer;
 use crate::session::{ClientId, ClientKind};
+use crate::store::{Entry, Store};
 use crate::transaction::Verdict;
+
+/// What later calls of a queue would load ahead might leave the cache before their turn.
+const WARMED_CALLS: usize = 128;
 
 /// A request whose name and arity have been checked.
 pub struct Call {
     pub command: &'static Command,
     request: RequestId,
+    /// Of its first key.
+    pub(crate) hint: Hint,
 }
 
 /// Calls in order, with the bytes of their requests.
@@ -30,7 +37,7 @@ pub struct Queue {
 impl Queue {
     #[inline]
     pub fn push(&mut self, command: &'static Command, request: Request<'_>) -> usize {
-        self.calls.push(Call { command, request: self.requests.push(request) });
+        self.calls.push(Call { command, request: self.requests.push(request), hint: Hint::None });
         self.calls.len() - 1
     }
 
@@ -44,15 +51,25 @@ impl Queue {
         self.requests.get(&call.request).iter().collect()
     }
 
-    /// The first key of each call that starts with one.
     #[inline]
-    fn first_keys(&self) -> impl Iterator<Item = &[u8]> {
+    fn warm_index(&mut self, entries: &Table<Entry>) {
         let is_first = |spec: &KeySpec| {
             matches!(spec.place, Place::Range { first: 1, .. } | Place::Variable(1, _))
         };
-        let keyed =
-            self.calls.iter().filter(move |call| call.command.keys.first().is_some_and(is_first));
-        keyed.filter_map(|call| self.requests.get(&call.request).get(1))
+        for call in self.calls.iter_mut().take(WARMED_CALLS) {
+            if call.command.keys.first().is_some_and(is_first)
+                && let Some(key) = self.requests.get(&call.request).get(1)
+            {
+                call.hint = entries.warm_index(key);
+            }
+        }
+    }
+
+    #[inline]
+    fn warm_entries(&mut self, entries: &Table<Entry>) {
+        for call in self.calls.iter_mut().take(WARMED_CALLS) {
+            call.hint = entries.warm_item(call.hint);
+        }
     }
 
     /// The memory that the calls take.
@@ -135,6 +152,8 @@ pub struct Batch {
     pub buffers: Buffers,
     /// How many steps have run. The DB stops early when the replies grow large, or its turn is over.
     pub(crate) done: usize,
+    /// The database that was selected when it last came back. It only says what to load ahead.
+    pub(crate) db: usize,
 
     pub replies: ReplyWriter,
     pub(crate) pledges: Vec<Pledge>,
@@ -171,15 +190,26 @@ impl Batch {
 
     /// Whether it has only a few commands, all of them brief.
     #[inline]
-    pub fn is_small(&self) -> bool {
+    pub(crate) fn is_small(&self) -> bool {
         let mut calls = self.direct.calls().iter().chain(self.queued.calls());
         self.direct.calls().len() + self.queued.calls().len() <= 4
             && calls.all(|call| call.command.is(Flags::BRIEF))
     }
 
-    #[inline]
-    pub(crate) fn first_keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.direct.first_keys().chain(self.queued.first_keys())
+    /// The first of two steps that load the first key of each call into the processor's cache.
+    pub(crate) fn warm_index(&mut self, store: &Store) {
+        if let Some(entries) = store.dbs()[self.db].to_warm().filter(|_| self.done == 0) {
+            self.direct.warm_index(entries);
+            self.queued.warm_index(entries);
+        }
+    }
+
+    /// The second step.
+    pub(crate) fn warm_entries(&mut self, store: &Store) {
+        if let Some(entries) = store.dbs()[self.db].to_warm() {
+            self.direct.warm_entries(entries);
+            self.queued.warm_entries(entries);
+        }
     }
 
     #[inline]

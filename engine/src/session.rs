@@ -161,6 +161,7 @@ impl Session {
     /// Adds to a batch that is going back what its client actor must know.
     #[inline]
     pub fn brief(&mut self, batch: &mut Batch) {
+        batch.db = self.db;
         (batch.closes, batch.notifies) = (self.closes, self.notifies && self.is_resp3());
         if !std::mem::replace(&mut self.knows_standing, true) {
             batch.standing = Some(self.standing.clone());

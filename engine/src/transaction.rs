@@ -117,6 +117,7 @@ impl Context<'_> {
         self.out.array(calls.len());
         for (index, call) in calls.iter().enumerate() {
             let words = queue.words(call);
+            self.store.hint = call.hint;
             let result =
                 self.permit(call.command, &words).and_then(|()| self.call(call.command, &words));
             let Err(error) = result else { continue };

@@ -6,6 +6,7 @@
 mod blob;
 mod pack;
 mod paged;
+mod prefetch;
 mod ranked;
 mod shard;
 mod table;
@@ -14,7 +15,7 @@ pub use blob::Blob;
 pub use pack::Pack;
 pub use paged::Paged;
 pub use ranked::Ranked;
-pub use table::{Keyed, Table};
+pub use table::{Hint, Keyed, Table};
 
 /// What an allocation of `size` bytes is taken to cost, whichever allocator the host uses.
 pub const fn allocation(size: usize) -> usize {

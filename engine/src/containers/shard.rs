@@ -6,6 +6,8 @@
 
 use triomphe::Arc;
 
+use super::prefetch::prefetch;
+
 /// Cells after the last home, for the run that starts there.
 const SPARE: usize = 16;
 
@@ -60,10 +62,10 @@ impl Shard {
         cells
     }
 
-    /// Reads the place where a search for `tag` starts.
+    /// Starts to load the place where a search for `tag` starts.
     #[inline]
-    pub fn probe(&self, tag: u16) -> usize {
-        self.cells[home(tag, self.homes)].tag.into()
+    pub fn prefetch(&self, tag: u16) {
+        self.cells[home(tag, self.homes)..].first_chunk::<4>().map(prefetch);
     }
 
     /// The slots that have this tag.

@@ -9,6 +9,7 @@ use std::mem;
 use std::ops::{Index, Range};
 use std::sync::LazyLock;
 
+use super::prefetch::prefetch;
 use super::shard::{Cell, Shard};
 use super::{Blob, Paged};
 
@@ -20,12 +21,6 @@ const INDEX_BYTES: usize = 8;
 pub trait Keyed: Clone {
     fn key(&self) -> &[u8];
     fn heap_bytes(&self) -> usize;
-
-    /// Reads a little of each part that a command would read first.
-    #[inline]
-    fn probe(&self) -> usize {
-        self.key().len()
-    }
 }
 
 impl Keyed for Blob {
@@ -45,6 +40,19 @@ pub struct Table<T> {
     shards: Vec<Shard>,
     /// The sum of the items' `heap_bytes`.
     payload: usize,
+}
+
+/// What has been found out ahead of a key's look-up. One that is out of date only costs time.
+#[derive(Clone, Copy, Default)]
+pub enum Hint {
+    #[default]
+    None,
+    /// The parts of the hash that choose the shard, and the place in it.
+    Hashed {
+        low: u32,
+        tag: u16,
+    },
+    Slot(u32),
 }
 
 /// Keyed at random, because clients choose the keys. No reply depends on a hash value.
@@ -96,18 +104,34 @@ impl<T: Keyed> Table<T> {
         self.find(key).map(|slot| &self[slot])
     }
 
-    /// Brings the items of these keys into the processor's cache. Nothing here waits for what it
-    /// loads, so the loads overlap, which those of one look-up after another cannot.
-    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        let (mut hashes, mut slots) = ([0; 64], [None; 64]);
-        let count = hashes.iter_mut().zip(keys).map(|(place, key)| *place = hash(key)).count();
-        let hashes = &hashes[..count];
-        black_box(hashes.iter().map(|hash| self.shard(*hash).probe(tag(*hash))).sum::<usize>());
-        for (slot, hash) in slots.iter_mut().zip(hashes) {
-            *slot = self.shard(*hash).slots(tag(*hash)).next().map(|slot| slot as u32);
+    /// The same as [`Self::find`], whatever the hint.
+    #[inline]
+    pub fn find_with(&self, key: &[u8], hint: Hint) -> Option<usize> {
+        match hint {
+            Hint::Slot(slot)
+                if (slot as usize) < self.len() && self[slot as usize].key() == key =>
+            {
+                Some(slot as usize)
+            }
+            _ => self.find(key),
         }
-        let items = slots[..count].iter().flatten().map(|slot| &self[*slot as usize]);
-        black_box(items.map(T::probe).sum::<usize>());
+    }
+
+    /// Starts to load the key's part of the index into the processor's cache.
+    #[inline]
+    pub fn warm_index(&self, key: &[u8]) -> Hint {
+        let hash = hash(key);
+        self.shard(hash).prefetch(tag(hash));
+        Hint::Hashed { low: hash as u32, tag: tag(hash) }
+    }
+
+    /// Starts to load the item. It waits for the index, so other work should come in between.
+    #[inline]
+    pub fn warm_item(&self, hint: Hint) -> Hint {
+        let Hint::Hashed { low, tag } = hint else { return hint };
+        let Some(slot) = self.shard(low.into()).slots(tag).next() else { return Hint::None };
+        prefetch(&self[slot]);
+        Hint::Slot(slot as u32)
     }
 
     /// Spares an empty table the splits on its way to this many items. It takes little memory.
@@ -271,6 +295,26 @@ mod tests {
         assert_eq!(table.shards.len(), 1);
         removed.into_iter().rev().for_each(|(slot, item)| table.restore(slot, item));
         assert_holds_in_order(&table, 12_000);
+    }
+
+    #[test]
+    fn a_hint_that_is_out_of_date_changes_no_answer() {
+        let mut table = numbers(12_000);
+        let keys: Vec<Blob> = (0..13_000).map(Blob::from_int).collect();
+        let hashed: Vec<Hint> = keys.iter().map(|key| table.warm_index(key)).collect();
+        let slots: Vec<Hint> = hashed.iter().map(|hint| table.warm_item(*hint)).collect();
+        let mut rng = fastrand::Rng::with_seed(5);
+        for len in [12_000, 6000, 100, 0] {
+            while table.len() > len {
+                table.swap_remove(rng.usize(..table.len()));
+            }
+            for (index, key) in keys.iter().enumerate() {
+                let of_another = slots[rng.usize(..slots.len())];
+                for hint in [slots[index], table.warm_item(hashed[index]), of_another] {
+                    assert_eq!(table.find_with(key, hint), table.find(key));
+                }
+            }
+        }
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! Runs a batch, step by step. Each step is one unit.
 
+use std::collections::VecDeque;
 use std::mem;
 
 use super::Engine;
@@ -22,24 +23,33 @@ const TURN: (usize, i64) = (32, 1000);
 const HEAVY: i64 = 100;
 
 impl Engine {
-    /// Runs small batches that have come together, in order. They share what each would otherwise
-    /// wait for alone: the loads of their keys, and a reading of the clock.
-    #[allow(clippy::vec_box)]
-    pub fn run_together(&mut self, batches: &mut Vec<Box<Batch>>) {
-        // Most clients use the same database, and to be wrong does no harm.
-        self.store.keyspace().warm(batches.iter().flat_map(|batch| batch.first_keys()));
-        self.server.read_clock();
-        for batch in batches.drain(..) {
-            // It is behind only after a brief command.
-            if !self.server.is_clock_behind {
+    /// Runs batches that have come together, in order. While one runs, the processor loads the
+    /// entries of the next, and the index for the one after that.
+    pub fn run_together(&mut self, batches: &mut VecDeque<Box<Batch>>) {
+        batches.iter_mut().take(2).for_each(|batch| batch.warm_index(&self.store));
+        batches.front_mut().into_iter().for_each(|batch| batch.warm_entries(&self.store));
+        let mut was_small = false;
+        while let Some(batch) = batches.pop_front() {
+            if let Some(next) = batches.front_mut() {
+                next.warm_entries(&self.store);
+            }
+            if let Some(after_next) = batches.get_mut(1) {
+                after_next.warm_index(&self.store);
+            }
+            // Small batches share a reading of the clock, which is behind only after a brief command.
+            let is_small = batch.is_small();
+            let follows_small = mem::replace(&mut was_small, is_small);
+            if !(is_small && follows_small && self.server.is_clock_behind) {
                 self.server.read_clock();
             }
             self.run_now(batch);
         }
     }
 
-    pub fn run(&mut self, batch: Box<Batch>) {
+    pub fn run(&mut self, mut batch: Box<Batch>) {
+        batch.warm_index(&self.store);
         self.server.read_clock();
+        batch.warm_entries(&self.store);
         self.run_now(batch);
     }
 
@@ -51,9 +61,6 @@ impl Engine {
         let Some(mut session) = self.server.sessions.remove(&batch.client) else { return };
         (session.buffers, session.last_active) = (batch.buffers, self.server.now());
         session.recount(&mut self.server.client_bytes);
-        if batch.done == 0 && !batch.is_small() {
-            self.store.dbs()[session.db].warm(batch.first_keys());
-        }
         let (first, started) = (batch.done, self.server.micros);
         while !batch.is_finished() && self.step(&mut session, &mut batch) {
             if self.server.micros - started > TURN.1 && batch.done - first >= TURN.0 {
@@ -110,6 +117,7 @@ impl Engine {
                 let call = &batch.direct.calls()[*call];
                 (cx.session.last_command, revealed) = (Some(call.command.name), call.command.flags);
                 cx.store.begin_unit(cx.server.now(), false);
+                cx.store.hint = call.hint;
                 let words = batch.direct.words(call);
                 if let Some(BlockState::Refused(error)) =
                     cx.session.blocked.as_ref().map(|b| b.state)

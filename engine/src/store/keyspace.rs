@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::containers::{Blob, Keyed, Paged, Table};
+use crate::containers::{Blob, Hint, Keyed, Paged, Table};
 use crate::value::Value;
 
 const NO_TIMER: u32 = u32::MAX;
@@ -55,11 +55,6 @@ impl Keyed for Entry {
     fn heap_bytes(&self) -> usize {
         self.key.heap_bytes() + self.value.heap_bytes()
     }
-
-    #[inline]
-    fn probe(&self) -> usize {
-        self.key.len() + self.value.type_name().len() + self.usage() as usize
-    }
 }
 
 #[derive(Clone, Copy)]
@@ -99,14 +94,24 @@ impl Keyspace {
         self.entries.find(key)
     }
 
-    /// Readies the cache for commands on these keys.
     #[inline]
-    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        /// Fewer keys than this stay in the cache anyway.
+    pub fn find_with(&self, key: &[u8], hint: Hint) -> Option<usize> {
+        self.entries.find_with(key, hint)
+    }
+
+    /// The entries, if they are too many to stay in the processor's cache by themselves.
+    #[inline]
+    pub fn to_warm(&self) -> Option<&Table<Entry>> {
         const LARGE: usize = 10_000;
-        if self.len() >= LARGE {
-            self.entries.warm(keys);
-        }
+        Some(&self.entries).filter(|entries| entries.len() >= LARGE)
+    }
+
+    /// Readies the cache for commands on the first few of these keys.
+    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let Some(entries) = self.to_warm() else { return };
+        let mut hints = [Hint::None; 64];
+        hints.iter_mut().zip(keys).for_each(|(hint, key)| *hint = entries.warm_index(key));
+        hints.into_iter().for_each(|hint| _ = entries.warm_item(hint));
     }
 
     #[inline]

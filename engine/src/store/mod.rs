@@ -17,6 +17,7 @@ pub use unit::{Savepoint, Touch};
 pub use usage::Frequency;
 pub use write::Expiry;
 
+use crate::containers::Hint;
 use crate::value::{Blob, Limits};
 use crate::watch::Watches;
 use records::Records;
@@ -87,6 +88,8 @@ pub struct Store {
     pub frequency: Option<Frequency>,
     /// The client's commands do not count as uses.
     pub leaves_no_trace: bool,
+    /// Where the first key of the running command was seen ahead of its turn.
+    pub hint: Hint,
     pub garbage: Vec<Garbage>,
     rng: fastrand::Rng,
     undo: UndoLog,
@@ -125,6 +128,7 @@ impl Store {
             observed: false,
             frequency: None,
             leaves_no_trace: false,
+            hint: Hint::None,
             garbage: Vec::new(),
             rng: fastrand::Rng::with_seed(0),
             undo: UndoLog::default(),

@@ -77,7 +77,7 @@ impl Store {
 
     #[inline]
     pub(super) fn live_slot(&mut self, key: &[u8], remove_expired: bool) -> Option<usize> {
-        let slot = self.keyspace().find(key)?;
+        let slot = self.keyspace().find_with(key, self.hint)?;
         if !self.is_expired(slot) {
             return Some(slot);
         }

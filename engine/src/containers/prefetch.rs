@@ -1,0 +1,25 @@
+//! Asks the processor to load memory into its cache, without waiting for it as a read would.
+#![allow(unsafe_code)]
+
+/// Starts to load the first and the last byte of `item`. It is a hint, with no other effect.
+#[inline(always)]
+pub fn prefetch<T>(item: &T) {
+    let first = std::ptr::from_ref(item).cast::<u8>();
+    line(first);
+    line(first.wrapping_add(size_of::<T>().saturating_sub(1)));
+}
+
+#[inline(always)]
+fn line(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has the instruction, which changes nothing and never faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: every AArch64 processor has the instruction, which changes nothing and never faults.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}
