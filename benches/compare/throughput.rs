@@ -117,6 +117,15 @@ impl Contender {
     }
 }
 
+/// A turn for each, in random order, because a turn is affected by whose came before it.
+fn take_turns(contenders: &[Contender; 3], rng: &mut fastrand::Rng) -> [Turn; 3] {
+    let mut order = [0, 1, 2];
+    rng.shuffle(&mut order);
+    let mut turns = order.map(|index| (index, contenders[index].turn(TURN)));
+    turns.sort_by_key(|(index, _)| *index);
+    turns.map(|(_, turn)| turn)
+}
+
 /// Returns each scenario's name and ratio.
 pub fn run(plan: &Plan) -> Vec<(String, f64)> {
     let (mut rows, mut bars) = (Vec::new(), Vec::new());
@@ -128,9 +137,9 @@ pub fn run(plan: &Plan) -> Vec<(String, f64)> {
         let contenders = servers::ALL.map(|kind| {
             Contender::new(kind, depth, if kind == Kind::Tuttidb { ours } else { theirs }, mode)
         });
+        let mut rng = fastrand::Rng::with_seed(0);
         let rounds = plan.repeat(|| {
-            let turns =
-                [(); TURNS_PER_ROUND].map(|()| contenders.each_ref().map(|it| it.turn(TURN)));
+            let turns = [(); TURNS_PER_ROUND].map(|()| take_turns(&contenders, &mut rng));
             [0, 1, 2].map(|index| {
                 let mean = |figure: fn(&Turn) -> f64| {
                     turns.iter().map(|all| figure(&all[index])).sum::<f64>()
