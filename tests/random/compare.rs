@@ -140,6 +140,8 @@ pub fn essences<'a>(commands: &'a [Words], replies: &[Reply]) -> Vec<(&'a Words,
         }
         if *reply == Reply::Status(b"QUEUED".into()) {
             queued.push(words);
+        } else if words[0] == b"EXEC" {
+            queued.clear();
         }
     }
     all

@@ -10,6 +10,7 @@ mod access;
 mod arguments;
 mod compare;
 mod contents;
+mod crowded;
 mod damage;
 mod differential;
 mod exchange;

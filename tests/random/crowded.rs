@@ -1,0 +1,57 @@
+//! In a large database, a batch's keys are looked up before it runs. No reply may show that.
+
+use crate::compare::{essences, spell};
+use crate::generator::{Dialect, Generator, Words, pipeline, row, subject, words};
+use crate::sample::{self, DATABASES};
+use crate::scaled;
+use crate::support::{Client, Server};
+
+/// Enough keys for the look-ahead to start.
+const CROWD: usize = 10_100;
+
+fn add_crowd(client: &mut Client) {
+    let pairs: String = (0..CROWD).map(|n| format!(" crowd{n} {n}")).collect();
+    for db in (0..DATABASES).rev() {
+        assert_eq!(client.run(&format!("SELECT {db}\nMSET{pairs}")), "+OK");
+    }
+}
+
+fn meets_crowd(command: &Words) -> bool {
+    let names = ["keys", "scan", "randomkey", "dbsize", "flushdb", "flushall"];
+    row(subject(command)).is_some_and(|row| names.contains(&row.name))
+}
+
+#[test]
+fn other_keys_change_no_reply_of_a_pipeline() {
+    let servers = [Server::start(), Server::start()];
+    let mut random = Generator::new(Dialect::Repeatable);
+    let mut clients = servers.each_ref().map(Server::client);
+    let [first, second] = clients.each_mut().map(|client| {
+        client.run("SET now 0 PX 1");
+        client.int("PEXPIRETIME now")
+    });
+    servers[0].advance(second - first);
+    for _ in 0..scaled(8) {
+        clients.iter_mut().for_each(sample::fill);
+        add_crowd(&mut clients[0]);
+        for _ in 0..15 {
+            let mut commands = Vec::new();
+            while commands.len() < 40 {
+                let mut step = random.step();
+                if step.len() > 1 && random.rng.bool() {
+                    step.insert(1, words("TX.ATOMIC"));
+                }
+                if !step.iter().any(meets_crowd) {
+                    commands.extend(step);
+                }
+            }
+            let [crowded, alone] =
+                clients.each_mut().map(|client| essences(&commands, &pipeline(client, &commands)));
+            assert_eq!(crowded.len(), alone.len(), "{}", spell(&commands));
+            for ((_, crowded), (command, alone)) in crowded.iter().zip(&alone) {
+                let command = spell(std::slice::from_ref(command));
+                assert_eq!(crowded, alone, "{command} in\n{}", spell(&commands));
+            }
+        }
+    }
+}
