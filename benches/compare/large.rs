@@ -85,18 +85,18 @@ pub fn run(plan: &Plan) {
     for (name, count, command) in
         SHAPES.iter().filter(|(name, ..)| plan.wants(&format!("memory: {name};")))
     {
-        // It hardly varies, so it takes one round.
-        let bytes = servers::ALL.map(|kind| {
+        let bytes = |kind: Kind| {
             let server = kind.start(&[]);
             let before = server.resident_bytes();
             fill(&mut server.process.client(), *count, command);
             thread::sleep(Duration::from_millis(1500));
             (server.resident_bytes() - before) / *count as f64
-        });
-        compare(&mut rows, &format!("resident bytes per {name}"), &[bytes]);
+        };
+        let rounds = plan.repeat(|| servers::ALL.map(bytes));
+        compare(&mut rows, &format!("resident bytes per {name}"), &rounds);
     }
     if plan.wants("memory: maxmemory") {
-        let megabytes = servers::ALL.map(|kind| {
+        let megabytes = |kind: Kind| {
             let server = kind.start(&["--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru"]);
             let (mut client, text, mut most) = (server.process.client(), "v".repeat(2000), 0.0);
             for step in 0..100 {
@@ -111,11 +111,11 @@ pub fn run(plan: &Plan) {
                 most = server.resident_bytes().max(most);
             }
             most / f64::from(1 << 20)
-        });
+        };
         compare(
             &mut rows,
             "resident MB under `maxmemory 100mb` and a gigabyte of writes",
-            &[megabytes],
+            &plan.repeat(|| servers::ALL.map(megabytes)),
         );
     }
     if plan.wants("pause: 5 million keys") {
