@@ -10,8 +10,8 @@ use tuttidb_proto::Request;
 use crate::acl::{DEFAULT_USER, Denial, Rules, User};
 use crate::command::{Args, Command, Flags};
 use crate::error::{Error, Result};
-use crate::session::ClientKind;
-use crate::settings::{OutputLimit, OutputLimits, Settings};
+use crate::session::{ClientKind, Peer};
+use crate::settings::{Allowance, OutputLimit, OutputLimits, Settings};
 
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
 const NO_AUTH: Error = Error::new("NOAUTH Authentication required.");
@@ -29,13 +29,14 @@ pub struct Standing {
     pub(crate) is_logged_in: bool,
     /// It has subscribed under RESP2, where a reply could not be told from a message.
     pub(crate) only_listens: bool,
+    pub(crate) may_debug: bool,
 }
 
 /// That of the server itself, when it replays a log.
 impl Default for Standing {
     fn default() -> Self {
         let user = User::new(DEFAULT_USER, Rules::of_default_user(None));
-        Self { user, is_logged_in: true, only_listens: false }
+        Self { user, is_logged_in: true, only_listens: false, may_debug: false }
     }
 }
 
@@ -55,6 +56,7 @@ impl From<Error> for Refusal {
 /// anything.
 pub struct Gate {
     default_user: Arc<User>,
+    debuggers: Allowance,
     /// Whether `state` refuses anything, which spares the usual request its lock.
     is_restricted: AtomicBool,
     state: Mutex<Restrictions>,
@@ -86,9 +88,10 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Gate {
-    pub(crate) fn new(default_user: Arc<User>) -> Self {
+    pub(crate) fn new(default_user: Arc<User>, debuggers: Allowance) -> Self {
         Self {
             default_user,
+            debuggers,
             is_restricted: false.into(),
             state: Mutex::default(),
             is_busy: false.into(),
@@ -103,10 +106,10 @@ impl Gate {
     }
 
     /// The standing of a new connection.
-    pub fn newcomer(&self) -> Standing {
+    pub fn newcomer(&self, peer: &Peer) -> Standing {
         let (user, is_logged_in) =
             (Arc::clone(&self.default_user), !self.requires_login.load(Relaxed));
-        Standing { user, is_logged_in, only_listens: false }
+        Standing { user, is_logged_in, only_listens: false, may_debug: self.debuggers.allows(peer) }
     }
 
     /// Whether the connection must log in before it may do anything else.

@@ -89,10 +89,10 @@ impl Server {
         let (mut rng, micros) = (fastrand::Rng::with_seed(host.seed()), host.now_micros());
         let acl = Acl::new(&settings);
         Self {
+            gate: Arc::new(Gate::new(Arc::clone(&acl.default), settings.enable_debug_command)),
             settings,
             sessions: HashMap::default(),
             stats: Stats::default(),
-            gate: Arc::new(Gate::new(Arc::clone(&acl.default))),
             acl,
             replication: Replication::new(&mut rng),
             pubsub: PubSub::default(),

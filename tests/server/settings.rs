@@ -197,3 +197,20 @@ fn passwords_stay_out_of_monitor_and_the_slow_log() {
         + &client.run("CONFIG GET requirepass");
     assert!(shown.contains("(redacted)") && !shown.contains("hunter2"), "{shown}");
 }
+
+#[test]
+fn debug_is_queued_only_where_it_is_enabled() {
+    let transaction = "MULTI\nSET key 1\nDEBUG SLEEP 0\nEXEC";
+    for (allowance, is_allowed) in [("no", false), ("local", true), ("yes", true)] {
+        let server = Server::with(&[("enable-debug-command", allowance)]);
+        let mut client = server.client();
+        for _ in 0..2 {
+            assert_eq!(client.run("DEBUG SLEEP 0") == "+OK", is_allowed);
+            let reply = client.run(transaction);
+            let expected = if is_allowed { "*2 +OK +OK" } else { "-EXECABORT" };
+            assert!(reply.starts_with(expected), "{allowance}: {reply}");
+            assert_eq!(client.int("DEL key"), i64::from(is_allowed));
+            client.run("RESET");
+        }
+    }
+}

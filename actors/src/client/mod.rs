@@ -81,7 +81,7 @@ impl Client {
         let pipeline = Pipeline {
             id,
             db,
-            standing: gate.newcomer(),
+            standing: gate.newcomer(&peer),
             codec: RequestCodec::new(gate.max_bulk_len()),
             gate,
             multi: MultiState::default(),

@@ -73,7 +73,7 @@ impl MultiState {
                 self.close();
                 steps.push(Step::Discard(command));
             }
-            _ if queues => match check_queueable(command, request) {
+            _ if queues => match check_queueable(command, request, standing) {
                 Ok(()) => {
                     self.enqueue(command, request);
                     add(steps, || Step::Queued(command));

@@ -57,6 +57,8 @@ bitflags! {
         const BRIEF = 1 << 23;
         /// A write command whose look-ups count as hits and misses, like those of a read.
         const READS = 1 << 24;
+        /// It needs `enable-debug-command`, also to be queued.
+        const DEBUG = 1 << 25;
         /// It may run Lua, which needs a stack that can be suspended.
         const SCRIPT = 1 << 30;
     }

@@ -134,7 +134,7 @@ fn reset(cx: &mut Context, _: Args) -> Result {
     (session.protocol, cx.out.protocol, session.name, session.abort) = Default::default();
     (session.replies, session.notifies, session.leaves_no_trace, session.is_spared) =
         Default::default();
-    session.standing = cx.server.gate.newcomer();
+    session.standing = cx.server.gate.newcomer(&session.peer);
     session.restate_standing();
     cx.out.status("RESET");
     Ok(())

@@ -6,22 +6,28 @@ use crate::command::args::{self, Keyword};
 use crate::command::{Args, commands};
 use crate::context::Context;
 use crate::error::{Error, Result};
+use crate::gate::Standing;
 
 commands! { super::SERVER;
-    "debug" -2 debug [ADMIN NOSCRIPT LOADING STALE NO_UNDO] []
+    "debug" -2 debug [ADMIN NOSCRIPT LOADING STALE NO_UNDO DEBUG] []
         "<SLEEP seconds | SET-ACTIVE-EXPIRE flag | HELP>"
         "Stalls the server or stops active expiry, if `enable-debug-command` allows it.";
 }
 
 const LONGEST_SLEEP: f64 = 3600.0;
 
-fn debug(cx: &mut Context, args: Args) -> Result {
-    if !cx.server.settings.enable_debug_command.allows(&cx.session.peer) {
+pub(super) fn check(standing: &Standing) -> Result {
+    if !standing.may_debug {
         return Err(Error::new(
             "ERR DEBUG command not allowed. Start the server with enable-debug-command set to \
              \"yes\", or to \"local\" and connect from its own machine.",
         ));
     }
+    Ok(())
+}
+
+fn debug(cx: &mut Context, args: Args) -> Result {
+    check(&cx.session.standing)?;
     match (Keyword::new(args[1]).lower(), &args[2..]) {
         (b"sleep", [seconds]) => {
             std::thread::sleep(Duration::from_secs_f64(

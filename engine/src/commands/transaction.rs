@@ -5,9 +5,11 @@ mod require;
 
 use tuttidb_proto::Request;
 
+use super::debug;
 use crate::command::{Args, Command, Flags, commands};
 use crate::context::Context;
 use crate::error::{Error, Result};
+use crate::gate::Standing;
 use crate::store::Touch;
 use crate::value::Blob;
 use crate::watch::DbKey;
@@ -39,11 +41,13 @@ commands! { super::TRANSACTIONS;
 
 /// The checks of a request, beyond name and arity, that decide whether it may be queued.
 #[inline]
-pub fn check_queueable(command: &Command, request: Request<'_>) -> Result {
+pub fn check_queueable(command: &Command, request: Request<'_>, standing: &Standing) -> Result {
     if command.is(Flags::NO_MULTI) {
         Err(Error::new("ERR Command not allowed inside a transaction"))
     } else if command.is(Flags::GUARD) {
         require::check(request)
+    } else if command.is(Flags::DEBUG) {
+        debug::check(standing)
     } else {
         Ok(())
     }

@@ -112,10 +112,10 @@ impl Server {
             let created = self.now();
             let session = Session {
                 id,
+                standing: self.gate.newcomer(&peer),
                 peer,
                 created,
                 last_active: created,
-                standing: self.gate.newcomer(),
                 ..Session::default()
             };
             return self.open_session(session);
