@@ -29,9 +29,12 @@ static BY_NAME: LazyLock<HashMap<&[u8], &Command>> =
 
 const SHORT_SLOTS: usize = 1024;
 
-/// Most names fit in one number. Each lies at its home or in the first free place after it, and
+/// A name in lower case: its length and first seven bytes, and up to eight more.
+type Packed = [u64; 2];
+
+/// Most names fit in two numbers. Each lies at its home or in the first free place after it, and
 /// the table is mostly empty, so a search is nearly always one comparison.
-static BY_SHORT_NAME: LazyLock<[Option<(u64, &Command)>; SHORT_SLOTS]> = LazyLock::new(|| {
+static BY_SHORT_NAME: LazyLock<[Option<(Packed, &Command)>; SHORT_SLOTS]> = LazyLock::new(|| {
     let mut table = [None; SHORT_SLOTS];
     for command in ALL.iter().filter(|command| !command.is_subcommand()) {
         if let Some(packed) = pack(command.name.as_bytes())
@@ -44,16 +47,17 @@ static BY_SHORT_NAME: LazyLock<[Option<(u64, &Command)>; SHORT_SLOTS]> = LazyLoc
 });
 
 #[inline]
-fn places(packed: u64) -> impl Iterator<Item = usize> {
-    let home = (packed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SHORT_SLOTS.ilog2())) as usize;
+fn places([head, tail]: Packed) -> impl Iterator<Item = usize> {
+    let hash = (head ^ tail).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let home = (hash >> (64 - SHORT_SLOTS.ilog2())) as usize;
     (home..home + SHORT_SLOTS).map(|place| place % SHORT_SLOTS)
 }
 
-/// A name of up to seven bytes in lower case, after its length.
 #[inline]
-fn pack(name: &[u8]) -> Option<u64> {
+fn pack(name: &[u8]) -> Option<Packed> {
     let add = |packed: u64, byte: &u8| packed << 8 | u64::from(byte.to_ascii_lowercase());
-    (name.len() < 8).then(|| name.iter().fold(name.len() as u64, add))
+    let (head, tail) = name.split_at(name.len().min(7));
+    (tail.len() <= 8).then(|| [head.iter().fold(name.len() as u64, add), tail.iter().fold(0, add)])
 }
 
 fn control(name: &str) -> Option<Control> {
