@@ -84,7 +84,7 @@ impl UndoLog {
         UndoMark { steps: self.steps.len(), bytes: self.changes.bytes }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, undo: Undo) {
         self.changes.bytes += size_of::<Undo>() + undo.heap_bytes();
         self.steps.push(undo);
@@ -136,7 +136,10 @@ impl UndoLog {
                 std::mem::take(&mut self.changes),
             )));
         } else if !self.steps.is_empty() {
-            self.steps.drain(..).for_each(|undo| undo.discard(garbage));
+            if self.bytes() > HEAVY_BYTES {
+                self.steps.drain(..).for_each(|undo| undo.discard(garbage));
+            }
+            self.steps.clear();
             self.changes.stack.clear();
             self.changes.bytes = 0;
         }
