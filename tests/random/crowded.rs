@@ -26,11 +26,7 @@ fn other_keys_change_no_reply_of_a_pipeline() {
     let servers = [Server::start(), Server::start()];
     let mut random = Generator::new(Dialect::Repeatable);
     let mut clients = servers.each_ref().map(Server::client);
-    let [first, second] = clients.each_mut().map(|client| {
-        client.run("SET now 0 PX 1");
-        client.int("PEXPIRETIME now")
-    });
-    servers[0].advance(second - first);
+    servers[0].catch_up_with(&servers[1]);
     for _ in 0..scaled(8) {
         clients.iter_mut().for_each(sample::fill);
         add_crowd(&mut clients[0]);

@@ -145,11 +145,7 @@ fn a_failed_atomic_transaction_leaves_no_trace() {
 fn an_atomic_transaction_that_succeeds_is_like_a_plain_one() {
     let (servers, mut random) = ([start(), start()], Generator::new(Dialect::Repeatable));
     let [mut atomic, mut plain] = servers.each_ref().map(Server::client);
-    let [first, second] = [&mut atomic, &mut plain].map(|client| {
-        client.run("SET now 0 PX 1");
-        client.int("PEXPIRETIME now")
-    });
-    servers[0].advance(second - first);
+    servers[0].catch_up_with(&servers[1]);
     let mut committed = 0;
     for _ in 0..scaled(8) {
         [&mut atomic, &mut plain].into_iter().for_each(sample::fill);

@@ -80,6 +80,11 @@ impl Server {
         });
     }
 
+    /// Sets the clock to that of a server which started later.
+    pub fn catch_up_with(&self, later: &Self) {
+        self.micros.store(later.micros.load(Ordering::Relaxed), Ordering::Relaxed);
+    }
+
     pub fn advance(&self, millis: i64) {
         self.micros.fetch_add(millis * 1000, Ordering::Relaxed);
     }
