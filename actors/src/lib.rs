@@ -13,18 +13,21 @@ mod client;
 mod db;
 mod fault;
 mod host;
+mod lifetime;
 mod net;
 mod node;
 mod poll_fn;
 mod registry;
 mod spin;
 
-pub use client::{Dirty, Exchange, ExchangeReplies, LocalClient, OnDirty};
+pub use client::{
+    Delivery, Dirty, Exchange, ExchangeKind, ExchangeReplies, InsideMulti, LocalClient, OnDirty,
+};
 pub use fault::Fault;
 pub use host::{Clock, SystemHost};
 pub use net::listener::Listener;
 pub use net::tls::Acceptor;
-pub use node::{Node, State};
+pub use node::Node;
 pub use spin::Spin;
 
 /// The logic of the actors without their mailboxes, threads and timers, for the simulator.

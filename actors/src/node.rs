@@ -1,88 +1,113 @@
-//! Runs one database and its actors on threads of their own. Actors need an actix system, which the
-//! host program may not have, and the DB must not share a thread with the host's work.
+//! Runs one database and its actors: on a thread of its own, or on an arbiter of the host program.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::thread::{self, ThreadId};
 
 use actix::{Actor, Addr};
 use actix_rt::{Arbiter, ArbiterHandle, System};
-use tokio::sync::{oneshot, watch};
+use tokio::io::DuplexStream;
+use tokio::sync::oneshot;
 use tuttidb_engine::settings::Settings;
 use tuttidb_engine::{Admission, ClientId, Engine, Peer, StopRequest};
 
-use crate::client::{Client, LocalClient, Socket, Stream, Transport};
-use crate::db::{Db, GetRegistry, ShutDown};
+use crate::client::{Client, Local, LocalClient, Socket, Stream, Transport};
+use crate::db::{Db, GetRegistry, Listen, ShutDown, WithEngine};
 use crate::fault::Fault;
 use crate::host::SystemHost;
+use crate::lifetime::{Lifetime, Running};
 use crate::net::listener::Listener;
 use crate::registry::Size;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum State {
-    Loading,
-    Serving,
-    /// The engine has stopped: `Ok` if it was asked to, `Err` with the reason if it failed.
-    Stopping(Result<(), String>),
-    /// The threads have ended too, and the files and listeners are closed.
-    Stopped(Result<(), String>),
-}
-
-/// A running database. Dropping it shuts the database down and waits until it has stopped.
+/// A running database. Dropping it calls [`Self::stop`].
 pub struct Node {
     spawner: Spawner,
-    /// The arbiter of the DB actor's thread.
-    arbiter: ArbiterHandle,
-    state: watch::Receiver<State>,
-    thread: Option<JoinHandle<()>>,
+    db_thread: ThreadId,
+    lifetime: Lifetime,
 }
 
 impl Node {
+    /// Starts the actors on a new thread, with an actix system of its own.
     pub fn start(settings: Settings, host: SystemHost) -> io::Result<Self> {
-        let (state_sender, state) = watch::channel(State::Loading);
-        let (started, start) = mpsc::channel();
-        let thread = thread::Builder::new().name("tuttidb".into()).spawn(move || {
-            let outcome =
-                System::new().block_on(run(settings, host, state_sender.clone(), started));
-            state_sender.send_replace(State::Stopped(outcome));
+        let ((lifetime, running), (started, node)) = (Lifetime::begin(), mpsc::channel());
+        thread::Builder::new().name("tuttidb".into()).spawn(move || {
+            let started = |spawner| drop(started.send(Self::new(spawner, lifetime)));
+            System::new().block_on(run(settings, host, running.clone(), started));
         })?;
-        let (spawner, arbiter) =
-            start.recv().map_err(|_| io::Error::other("the DB did not start"))?;
-        Ok(Self { spawner, arbiter, state, thread: Some(thread) })
+        node.recv().map_err(|_| io::Error::other("the DB did not start"))
+    }
+
+    pub async fn start_on(
+        settings: Settings,
+        host: SystemHost,
+        arbiter: &ArbiterHandle,
+    ) -> io::Result<Self> {
+        let ((lifetime, running), (started, node)) = (Lifetime::begin(), oneshot::channel());
+        arbiter.spawn_fn(|| {
+            let started = |spawner| drop(started.send(Self::new(spawner, lifetime)));
+            actix_rt::spawn(run(settings, host, running, started));
+        });
+        node.await.map_err(|_| io::Error::other("the arbiter has stopped"))
+    }
+
+    /// Call it on the DB's thread.
+    fn new(spawner: Spawner, lifetime: Lifetime) -> Self {
+        Self { spawner, db_thread: thread::current().id(), lifetime }
     }
 
     /// Serves clients on `listener` until the database stops.
     pub fn serve(&self, listener: Listener) -> io::Result<()> {
+        if !self.spawner.db.connected() {
+            return Err(io::Error::other("the database has stopped"));
+        }
         listener.set_nonblocking()?;
-        let spawner = self.spawner.clone();
-        let is_running = self.arbiter.spawn_fn(|| {
-            actix_rt::spawn(async {
-                if let Err(error) = listener.serve(spawner).await {
-                    tracing::error!("cannot listen: {error}");
-                }
-            });
-        });
-        if is_running { Ok(()) } else { Err(io::Error::other("the database has stopped")) }
+        self.spawner.db.do_send(Listen(listener, self.spawner.clone()));
+        Ok(())
     }
 
     /// Starts a client actor with no socket. Returns `None` if the database has stopped.
     pub async fn connect(&self) -> Option<LocalClient> {
         let (started, client) = oneshot::channel();
         let (id, arbiter) = self.spawner.next_client();
-        let peer = Peer {
-            address: format!("in-process:{id}"),
-            local_address: "in-process:0".into(),
-            ..Peer::default()
-        };
         let (db, admission) = (self.spawner.db.clone(), Arc::clone(&self.spawner.admission));
         arbiter.spawn_fn(move || {
-            let actor =
-                Client::new(id, peer, Transport::Local(Default::default()), db, admission).start();
-            // If the caller has gone, this drops the handle, which ends the actor.
-            let _ = started.send(LocalClient { id, actor });
+            if db.connected() {
+                let local = Local::default();
+                let (alive, peer) = (local.alive.subscribe(), in_process_peer(id));
+                let actor = Client::new(id, peer, Transport::Local(local), db, admission).start();
+                // If the caller has gone, this drops the handle, which ends the actor.
+                let _ = started.send(LocalClient { id, actor, alive });
+            }
         });
         client.await.ok()
+    }
+
+    /// Starts a client actor whose socket is a pipe in memory, and returns the other end.
+    pub fn connect_pipe(&self) -> (ClientId, DuplexStream) {
+        let (ours, theirs) = tokio::io::duplex(64 * 1024);
+        let peer = |id| Peer { is_pipe: true, ..in_process_peer(id) };
+        (self.spawner.spawn(peer, async || Ok(Box::new(theirs) as Box<dyn Stream>)), ours)
+    }
+
+    /// Runs `work` between two batches. Returns `None` if the database has stopped.
+    pub async fn with_engine<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (sender, result) = oneshot::channel();
+        self.spawner.db.do_send(WithEngine(Box::new(|engine| drop(sender.send(work(engine))))));
+        result.await.ok()
+    }
+
+    /// Returns a function that tells the DB that its injected clock has moved. It returns false once
+    /// the database has stopped.
+    pub fn on_clock_moved(&self) -> impl Fn() -> bool + Send + use<> {
+        let db = self.spawner.db.clone();
+        move || {
+            db.do_send(WithEngine(Box::new(Engine::catch_up)));
+            db.connected()
+        }
     }
 
     /// Asks the database to stop as SHUTDOWN would.
@@ -90,11 +115,22 @@ impl Node {
         self.spawner.db.do_send(ShutDown(request));
     }
 
-    /// Waits until `reached` returns `Some` for the current state, and returns that value.
-    pub async fn wait_for<T>(&self, reached: impl Fn(&State) -> Option<T>) -> Option<T> {
-        let mut state = self.state.clone();
-        let state = state.wait_for(|state| reached(state).is_some()).await.ok()?;
-        reached(&state)
+    /// Shuts the database down and, unless this is the DB's own thread, blocks until it has stopped.
+    pub fn stop(&self) {
+        self.shut_down(StopRequest::Host);
+        if self.db_thread != thread::current().id() {
+            self.lifetime.block_until_stopped();
+        }
+    }
+
+    /// Waits until the files are loaded. Returns false if the database stops instead.
+    pub async fn loaded(&self) -> bool {
+        self.lifetime.loaded().await
+    }
+
+    /// Waits until the files and listeners are closed, without keeping the database running.
+    pub fn stopped(&self) -> impl Future<Output = Result<(), String>> + use<> {
+        self.lifetime.stopped()
     }
 
     pub fn inject(&self, fault: Fault) {
@@ -110,43 +146,42 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.shut_down(StopRequest::Host);
-        if let Some(thread) =
-            self.thread.take().filter(|t| t.thread().id() != thread::current().id())
-        {
-            let _ = thread.join();
-        }
+        self.stop();
     }
+}
+
+fn in_process_peer(id: ClientId) -> Peer {
+    let (address, local_address) = (format!("in-process:{id}"), "in-process:0".into());
+    Peer { address, local_address, ..Peer::default() }
 }
 
 async fn run(
     settings: Settings,
     host: SystemHost,
-    state: watch::Sender<State>,
-    started: mpsc::Sender<(Spawner, ArbiterHandle)>,
-) -> Result<(), String> {
-    let io_threads = if settings.io_threads > 1 { settings.io_threads } else { 0 };
-    let io_arbiters: Vec<Arbiter> = (0..io_threads).map(|_| Arbiter::new()).collect();
-    let own = Some(Arbiter::current()).filter(|_| io_threads == 0);
-    let arbiters = io_arbiters.iter().map(Arbiter::handle).chain(own).collect();
+    running: Running,
+    started: impl FnOnce(Spawner),
+) {
+    let count = if settings.io_threads > 1 { settings.io_threads } else { 0 };
+    let io_threads = IoThreads((0..count).map(|_| Arbiter::new()).collect());
+    let own = Some(Arbiter::current()).filter(|_| count == 0);
+    let arbiters = io_threads.0.iter().map(Arbiter::handle).chain(own).collect();
 
     let engine = Engine::new(settings, Box::new(host));
-    let (admission, mut changes) = (engine.admission(), state.subscribe());
-    let spawner =
-        Spawner { db: Db::start(engine, state), admission, arbiters, ids: Arc::default() };
-    let _ = started.send((spawner, Arbiter::current()));
+    let (admission, db) = (engine.admission(), Db::start(engine, running.clone()));
+    started(Spawner { db, admission, arbiters, ids: Arc::default() });
+    running.stopping().await;
+}
 
-    let stopping = changes.wait_for(|state| matches!(state, State::Stopping(_))).await;
-    let outcome = match stopping.as_deref().cloned() {
-        Ok(State::Stopping(outcome)) => outcome,
-        _ => Err("the DB actor was lost".into()),
-    };
-    drop(stopping);
-    for arbiter in io_arbiters {
-        arbiter.stop();
-        let _ = arbiter.join();
+/// The threads of `io-threads`. They end when this is dropped.
+struct IoThreads(Vec<Arbiter>);
+
+impl Drop for IoThreads {
+    fn drop(&mut self) {
+        for arbiter in self.0.drain(..) {
+            arbiter.stop();
+            let _ = arbiter.join();
+        }
     }
-    outcome
 }
 
 /// Starts client actors, and assigns them to the client threads round-robin.
@@ -168,10 +203,11 @@ impl Spawner {
     /// thread.
     pub fn spawn(
         &self,
-        peer: Peer,
+        peer: impl FnOnce(ClientId) -> Peer,
         open: impl AsyncFnOnce() -> io::Result<Box<dyn Stream>> + Send + 'static,
-    ) {
+    ) -> ClientId {
         let (id, arbiter) = self.next_client();
+        let peer = peer(id);
         let (db, admission) = (self.db.clone(), Arc::clone(&self.admission));
         let start = async move || match open().await {
             Ok(stream) => {
@@ -185,5 +221,6 @@ impl Spawner {
             Err(error) => tracing::debug!("cannot serve {}: {error}", peer.address),
         };
         arbiter.spawn_fn(|| drop(actix_rt::spawn(start())));
+        id
     }
 }

@@ -46,8 +46,8 @@ pub use commands::{check_command_names, describe_user, table as command_table};
 pub use disk::{Completion, Job};
 pub use engine::{Engine, Metrics};
 pub use message::{
-    Abort, Attempt, Batch, BatchKind, Buffers, Call, Failure, LinkOrder, Output, Peer, Queue, Step,
-    Transfer,
+    Abort, Attempt, Batch, BatchKind, Buffers, Call, Claim, Failure, LinkOrder, Output, Peer,
+    Queue, Step, Transfer,
 };
 pub use recovery::{LinkEvent, StreamParser};
 #[cfg(feature = "lua")]
@@ -59,4 +59,4 @@ pub use transaction::MultiState;
 pub use tuttidb_store::containers::Blob;
 pub use tuttidb_store::db::{ClientId, DbKey, PREFETCH_FROM_KEYS, WatchEvent};
 pub use tuttidb_store::error::Error;
-pub use tuttidb_store::{REDIS_VERSION, VERSION, hash};
+pub use tuttidb_store::{REDIS_VERSION, VERSION, glob, hash};

@@ -2,31 +2,16 @@
 
 use std::collections::VecDeque;
 use std::mem;
-use std::sync::Arc;
 use std::task::{self, Poll};
 
 use actix::{Addr, Context, Handler, Message};
-use tokio::sync::oneshot;
-use tuttidb_engine::{Abort, ClientId, DbKey};
+use tokio::sync::watch;
+use tuttidb_engine::{ClientId, DbKey};
 
+use super::exchange::{Delivery, Exchange, ExchangeKind, ExchangeReplies, InsideMulti};
 use super::{Client, Close, Pipeline, Transport};
+use crate::db::Db;
 use crate::spin::Spin;
-
-/// Whole requests, and where all their replies go. It runs to its end even if nobody is left to
-/// take the replies, except that a blocking command then gives up.
-#[derive(Message)]
-#[rtype("()")]
-pub struct Exchange {
-    pub requests: Vec<u8>,
-    pub replies: Option<oneshot::Sender<ExchangeReplies>>,
-}
-
-pub struct ExchangeReplies {
-    /// As they would be on the wire.
-    pub bytes: Vec<u8>,
-    /// Why the EXEC among the requests did not commit, if that is what its reply says.
-    pub abort: Option<Arc<Abort>>,
-}
 
 /// Has the client pass each dirty notification on to the host.
 #[derive(Message)]
@@ -41,14 +26,31 @@ pub struct Local {
     on_dirty: Option<OnDirty>,
     /// Keeps the thread awake for a moment after each exchange, for the next one.
     spin: Spin,
+    /// Nothing is sent on it. Its receivers learn that the actor has ended when it is dropped.
+    pub(crate) alive: watch::Sender<()>,
 }
 
 impl Local {
     /// Does all that can be done now. It is ready when the connection is over.
-    pub fn poll(&mut self, pipeline: &mut Pipeline, task: &mut task::Context<'_>) -> Poll<()> {
+    pub fn poll(
+        &mut self,
+        pipeline: &mut Pipeline,
+        db: &Addr<Db>,
+        task: &mut task::Context<'_>,
+    ) -> Poll<()> {
         while let Some(exchange) = self.exchanges.front_mut() {
-            if !mem::replace(&mut self.is_started, true) {
+            if !self.is_started {
+                use ExchangeKind::{Command, Transaction, UnqueuedCommand};
+                if pipeline.multi.is_open()
+                    && matches!(exchange.kind, Transaction | UnqueuedCommand)
+                {
+                    exchange.replies.take().map(|to| to.send(Err(InsideMulti)));
+                    self.exchanges.pop_front();
+                    continue;
+                }
+                self.is_started = true;
                 self.spin.end();
+                pipeline.wants_claim = matches!(exchange.kind, Command | UnqueuedCommand);
                 pipeline.input.extend_from_slice(&mem::take(&mut exchange.requests));
             }
             pipeline.submit();
@@ -61,9 +63,13 @@ impl Local {
                 break;
             }
             pipeline.multi.end_exchange();
-            let replies =
-                ExchangeReplies { bytes: pipeline.output.take(), abort: pipeline.abort.take() };
-            exchange.replies.take().map(|to| to.send(replies));
+            let replies = ExchangeReplies {
+                bytes: pipeline.output.take(),
+                abort: pipeline.abort.take(),
+                is_clean: pipeline.multi.is_clean(),
+                delivery: Delivery(pipeline.claim.take().map(|claim| (claim, db.clone()))),
+            };
+            drop(exchange.replies.take().map(|to| to.send(Ok(replies))));
             self.exchanges.pop_front();
             self.is_started = false;
             self.spin.begin();
@@ -104,11 +110,22 @@ impl Handler<OnDirty> for Client {
 pub struct LocalClient {
     pub id: ClientId,
     pub(crate) actor: Addr<Client>,
+    pub(crate) alive: watch::Receiver<()>,
 }
 
 impl LocalClient {
     pub fn exchange(&self, exchange: Exchange) {
         self.actor.do_send(exchange);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.alive.has_changed().is_err()
+    }
+
+    /// Waits until the actor has ended, without keeping it alive.
+    pub fn closed(&self) -> impl Future<Output = ()> + use<> {
+        let mut alive = self.alive.clone();
+        async move { _ = alive.changed().await }
     }
 
     pub fn on_dirty(&self, on_dirty: OnDirty) {

@@ -1,6 +1,7 @@
 //! The client actor, one for each connection. Its [`Pipeline`] parses requests, keeps the queue of the
 //! open transaction, and has at most one batch with the DB at a time.
 
+mod exchange;
 mod local;
 mod output;
 mod pipeline;
@@ -19,9 +20,9 @@ use tuttidb_engine::{Admission, Batch, ClientId, DbKey, Peer};
 use crate::db::{Cancel, Connect, Db, Disconnect, Resized, Run, TransferDone};
 use crate::fault::{Fault, panic_quietly};
 use crate::poll_fn::PollFn;
-use local::Local;
 
-pub use local::{Exchange, ExchangeReplies, LocalClient, OnDirty};
+pub use exchange::{Delivery, Exchange, ExchangeKind, ExchangeReplies, InsideMulti};
+pub use local::{Local, LocalClient, OnDirty};
 pub use pipeline::{Pipeline, ToDb};
 pub use socket::{Socket, Stream, hang_up};
 
@@ -69,7 +70,7 @@ impl Client {
     fn poll(&mut self, ctx: &mut Context<Self>, task: &mut task::Context<'_>) {
         let progress = match &mut self.transport {
             Transport::Socket(socket) => socket.poll(&mut self.pipeline, task),
-            Transport::Local(local) => local.poll(&mut self.pipeline, task),
+            Transport::Local(local) => local.poll(&mut self.pipeline, &self.db, task),
         };
         if progress == Poll::Ready(()) {
             ctx.stop();
@@ -81,7 +82,8 @@ impl Actor for Client {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.db.do_send(Connect(self.pipeline.id, mem::take(&mut self.peer), ctx.address()));
+        let address = CloseOnDrop(ctx.address());
+        self.db.do_send(Connect(self.pipeline.id, mem::take(&mut self.peer), address));
         ctx.spawn(PollFn(Self::poll));
     }
 }
@@ -121,6 +123,16 @@ impl Handler<Dirty> for Client {
 #[derive(Message)]
 #[rtype("()")]
 pub struct Close;
+
+/// The DB's address of a client. However the DB loses it, even by stopping before it has read the
+/// client's `Connect`, the client is closed.
+pub struct CloseOnDrop(pub Addr<Client>);
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        self.0.do_send(Close);
+    }
+}
 
 impl Handler<Close> for Client {
     type Result = ();

@@ -6,7 +6,8 @@ use std::{io, mem};
 
 use bytes::{Buf, BytesMut};
 use tuttidb_engine::{
-    Abort, Admission, AuthState, Batch, BatchKind, Buffers, ClientId, DbKey, MultiState, Peer, Step,
+    Abort, Admission, AuthState, Batch, BatchKind, Buffers, Claim, ClientId, DbKey, MultiState,
+    Peer, Step,
 };
 use tuttidb_proto::{Protocol, ReplyWriter, RequestCodec};
 
@@ -51,6 +52,9 @@ pub struct Pipeline {
     pub(super) output: Output,
     /// Why the last EXEC did not commit, until an in-process connection takes it.
     pub(super) abort: Option<Arc<Abort>>,
+    /// Whether the next batches ask for a claim on what they pop, and the claim that came back.
+    pub(super) wants_claim: bool,
+    pub(super) claim: Option<Claim>,
     /// The sizes of the buffers as the DB knows them.
     reported: Buffers,
     /// The connection ends once `output` is sent.
@@ -87,6 +91,8 @@ impl Pipeline {
             input: BytesMut::new(),
             output: Output::default(),
             abort: None,
+            wants_claim: false,
+            claim: None,
             reported: Buffers::default(),
             is_closing: false,
             fatal: None,
@@ -108,7 +114,7 @@ impl Pipeline {
             return;
         }
         self.reported = self.buffers();
-        batch.buffers = self.reported;
+        (batch.buffers, batch.wants_claim) = (self.reported, self.wants_claim);
         trace::batch(&batch, self.multi.queue());
         (self.send)(ToDb::Run(batch));
     }
@@ -162,6 +168,9 @@ impl Pipeline {
         }
         if batch.abort.is_some() {
             self.abort = batch.abort.take();
+        }
+        if batch.claim.is_some() {
+            self.claim = batch.claim.take();
         }
         self.is_closing |= batch.closes;
         match batch.kind {

@@ -1,25 +1,27 @@
 //! The DB actor. It owns the engine, so its mailbox is the order in which everything happens.
 
 mod engine_slot;
+mod teardown;
 
 use std::collections::VecDeque;
 use std::mem;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::task;
 
-use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
-use tokio::sync::watch;
+use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use tokio::time::{Instant, Sleep, sleep_until};
 use tuttidb_engine::{
     Admission, Batch, Buffers, ClientId, Completion, DbKey, Engine, Histogram, LinkEvent,
     LinkOrder, Output, Peer, Resume, StopRequest, WatchEvent,
 };
 
-use crate::client::{Client, Close, Replies};
+use crate::client::{Close, CloseOnDrop, Replies};
 use crate::fault::Fault;
+use crate::lifetime::{Running, State};
+use crate::net::listener::Listener;
 use crate::net::primary::PrimaryLink;
-use crate::node::State;
+use crate::node::Spawner;
 use crate::poll_fn::PollFn;
 use crate::registry::{Events, WatchRegistry};
 use engine_slot::EngineSlot;
@@ -35,18 +37,21 @@ pub struct Db {
     is_poisoned: bool,
     /// Batches that came one after another and run no script. They run together, before any other input.
     arrivals: VecDeque<Box<Batch>>,
-    clients: HashMap<ClientId, Addr<Client>>,
+    clients: HashMap<ClientId, CloseOnDrop>,
     registry: Addr<WatchRegistry>,
     primary: Option<PrimaryLink>,
     pub(crate) mailbox_delays: Histogram,
     timer: Pin<Box<Sleep>>,
-    state: watch::Sender<State>,
+    /// The results of jobs. They bypass the mailbox, so that `teardown` can still wait for them.
+    completions: (mpsc::Sender<Completion>, mpsc::Receiver<Completion>),
     /// How the engine stopped, once it has.
     outcome: Option<Result<(), String>>,
+    /// It comes last, so that the engine has closed its files when this is dropped.
+    running: Running,
 }
 
 impl Db {
-    pub fn start(engine: Engine, state: watch::Sender<State>) -> Addr<Self> {
+    pub fn start(engine: Engine, running: Running) -> Addr<Self> {
         Self::create(|ctx| Self {
             admission: engine.admission(),
             slot: EngineSlot::new(engine),
@@ -57,8 +62,9 @@ impl Db {
             primary: None,
             mailbox_delays: Histogram::default(),
             timer: Box::pin(sleep_until(Instant::now())),
-            state,
+            completions: mpsc::channel(),
             outcome: None,
+            running,
         })
     }
 
@@ -103,8 +109,8 @@ impl Db {
         self.tell_registry();
         self.carry_out(ctx);
         // Each client has its turn to send its last replies before the threads end.
-        if let Some(outcome) = self.outcome.as_ref().filter(|_| self.clients.is_empty()) {
-            self.state.send_replace(State::Stopping(outcome.clone()));
+        if self.outcome.is_some() && self.clients.is_empty() {
+            return ctx.stop();
         }
 
         let Some(engine) = self.slot.engine() else { return };
@@ -122,7 +128,9 @@ impl Db {
         let events = self.slot.engine().map(Engine::watch_events);
         let Some(events) = events.filter(|events| !events.is_empty()) else { return };
         let with_address = |event| match event {
-            WatchEvent::Watch { client, .. } => (event, self.clients.get(&client).cloned()),
+            WatchEvent::Watch { client, .. } => {
+                (event, self.clients.get(&client).map(|it| it.0.clone()))
+            }
             _ => (event, None),
         };
         self.registry.do_send(Events(events.drain(..).map(with_address).collect()));
@@ -133,15 +141,15 @@ impl Db {
             match output {
                 Output::Replies(batch) => {
                     if let Some(client) = self.clients.get(&batch.client) {
-                        client.do_send(Replies(batch));
+                        client.0.do_send(Replies(batch));
                     }
                 }
-                Output::Close(id) => {
-                    self.clients.remove(&id).iter().for_each(|to| to.do_send(Close))
-                }
+                Output::Close(id) => drop(self.clients.remove(&id)),
                 Output::Job(job) => {
-                    let db = ctx.address();
-                    tokio::task::spawn_blocking(move || job().map(|done| db.do_send(Done(done))));
+                    let (db, completions) = (ctx.address(), self.completions.0.clone());
+                    tokio::task::spawn_blocking(move || {
+                        job().map(|done| completions.send(done).map(|()| db.do_send(JobDone)).ok())
+                    });
                 }
                 Output::Link(LinkOrder::Connect(attempt)) => {
                     let (db, admission) = (ctx.address(), Arc::clone(&self.admission));
@@ -151,9 +159,9 @@ impl Db {
                 Output::Link(LinkOrder::Acknowledge { applied, synced }) => {
                     self.primary.iter().for_each(|link| link.acknowledge((applied, synced)));
                 }
-                Output::Loaded => _ = self.state.send_replace(State::Serving),
+                Output::Loaded => _ = self.running.state.send_replace(State::Serving),
                 Output::Stopped(outcome) => {
-                    self.clients.values().for_each(|client| client.do_send(Close));
+                    self.clients.values().for_each(|client| client.0.do_send(Close));
                     (self.outcome, self.primary) = (Some(outcome), None);
                 }
             }
@@ -167,16 +175,6 @@ impl Actor for Db {
     fn started(&mut self, ctx: &mut Context<Self>) {
         self.with_engine(Engine::load);
         ctx.spawn(PollFn(Self::poll));
-    }
-}
-
-impl Drop for Db {
-    fn drop(&mut self) {
-        self.state.send_modify(|state| {
-            if !matches!(state, State::Stopping(_)) {
-                *state = State::Stopping(Err("the DB actor panicked".into()));
-            }
-        });
     }
 }
 
@@ -202,9 +200,9 @@ macro_rules! handle {
 }
 
 handle! {
-    Connect(id: ClientId, peer: Peer, client: Addr<Client>) => |db, _| {
+    Connect(id: ClientId, peer: Peer, client: CloseOnDrop) => |db, _| {
         if db.outcome.is_some() {
-            return client.do_send(Close);
+            return;
         }
         db.clients.insert(id, client);
         db.with_slot(|slot| match slot.engine() {
@@ -245,7 +243,23 @@ handle! {
             db.with_engine(Engine::reseed_registry);
         }
     };
-    Done(completion: Completion) => |db, _| db.with_engine(move |engine| engine.complete(completion));
+    JobDone => |db, _| {
+        if let Ok(completion) = db.completions.1.try_recv() {
+            db.with_engine(move |engine| engine.complete(completion));
+        }
+    };
+    /// The reply to an in-process pop has been dropped unread.
+    GiveBack => |db, _| db.with_engine(Engine::give_back_pops);
+    WithEngine(work: Box<dyn FnOnce(&mut Engine) + Send>) => |db, _| db.with_engine(work);
+    Listen(listener: Listener, spawner: Spawner) => |db, _| {
+        let running = db.running.clone();
+        actix_rt::spawn(async move {
+            tokio::select! {
+                Err(error) = listener.serve(spawner) => tracing::error!("cannot listen: {error}"),
+                () = running.stopping() => {}
+            }
+        });
+    };
     /// A replica has been sent its whole snapshot.
     TransferDone(id: ClientId) => |db, _| db.with_engine(move |engine| engine.transfer_done(id));
     /// The listener has turned a connection away.
@@ -259,7 +273,7 @@ impl Handler<Fault> for Db {
     fn handle(&mut self, fault: Fault, _: &mut Context<Self>) {
         match fault {
             Fault::StopClient(id) | Fault::PanicClient(id) => {
-                self.clients.get(&id).iter().for_each(|client| client.do_send(fault));
+                self.clients.get(&id).iter().for_each(|client| client.0.do_send(fault));
             }
             Fault::PanicRegistry | Fault::HoldNotifications(_) => {
                 self.tell_registry();

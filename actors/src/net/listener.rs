@@ -117,13 +117,16 @@ async fn accept_tcp(
     // A tokio socket belongs to the runtime that registers it, so register it again on the client's
     // thread.
     let stream = stream.into_std()?;
-    spawner.spawn(peer, async move || {
-        let stream = tokio::net::TcpStream::from_std(stream)?;
-        match tls {
-            None => Ok(Box::new(stream) as Box<dyn Stream>),
-            Some(tls) => tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await?,
-        }
-    });
+    spawner.spawn(
+        |_| peer,
+        async move || {
+            let stream = tokio::net::TcpStream::from_std(stream)?;
+            match tls {
+                None => Ok(Box::new(stream) as Box<dyn Stream>),
+                Some(tls) => tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await?,
+            }
+        },
+    );
     Ok(())
 }
 
@@ -142,8 +145,9 @@ async fn accept_unix(listener: &tokio::net::UnixListener, spawner: &Spawner) -> 
         ..Peer::default()
     };
     let stream = stream.into_std()?;
-    spawner.spawn(peer, async || {
-        Ok(Box::new(tokio::net::UnixStream::from_std(stream)?) as Box<dyn Stream>)
-    });
+    spawner.spawn(
+        |_| peer,
+        async || Ok(Box::new(tokio::net::UnixStream::from_std(stream)?) as Box<dyn Stream>),
+    );
     Ok(())
 }

@@ -120,6 +120,15 @@ impl File for OpenFile {
     }
 }
 
+/// Creates a directory and its missing parents, so that they survive a crash.
+pub fn create_dir(dir: &Path) -> io::Result<()> {
+    let missing: Vec<&Path> = dir.ancestors().take_while(|it| !it.exists()).collect();
+    fs::create_dir_all(dir).map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot create {}: {error}", dir.display()))
+    })?;
+    missing.into_iter().try_for_each(|created| sync_dir(&FileSystem, parent(created)))
+}
+
 pub fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
     const MAX_BYTES: u64 = 16 << 20;
     let mut bytes = Vec::new();

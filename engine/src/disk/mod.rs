@@ -5,6 +5,7 @@
 //! folder knows nothing of clients: what they must hear of, it queues as a [`DiskEvent`].
 
 mod aof;
+mod backup;
 mod download;
 pub(crate) mod frame;
 mod fs;
@@ -27,8 +28,9 @@ use crate::clock::Clock;
 use crate::settings::Settings;
 
 pub(crate) use aof::{Aof, Increment};
+pub use backup::Backup;
 pub(crate) use download::{Download, Downloaded};
-pub use fs::{FileSystem, read_small_file, replace_private_file};
+pub use fs::{FileSystem, create_dir, read_small_file, replace_private_file};
 pub use job::{Completion, Job};
 pub(crate) use loading::{Loading, Progress, Recovered};
 pub(crate) use save::{SaveRequest, Saves};

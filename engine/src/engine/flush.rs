@@ -28,6 +28,9 @@ impl Engine {
 
     #[cold]
     fn advance_handover(&mut self) {
+        if self.is_stopping() {
+            self.executor.give_back_pops(true);
+        }
         let Executor { store, server, .. } = &mut self.executor;
         if server.is_serving() {
             server.advance_failover(store);

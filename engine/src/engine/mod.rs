@@ -18,11 +18,11 @@ use tuttidb_store::db::{ClientId, DbKey, WatchEvent};
 use crate::access::Admission;
 use crate::clients::{BlockState, Wait};
 use crate::commands::COMMAND_SET;
-use crate::disk::{Completion, Storage};
+use crate::disk::{Backup, Completion, Storage};
 use crate::message::{Batch, Buffers, Output, Peer};
 use crate::recovery::recover;
 use crate::server::{Host, Phase, Server, StopRequest};
-use crate::settings::Settings;
+use crate::settings::{Events, Settings};
 use crate::transaction::Executor;
 
 pub use metrics::Metrics;
@@ -96,6 +96,34 @@ impl Engine {
         self.executor.wake(client, BlockState::TimedOut);
     }
 
+    /// A [`Claim`](crate::Claim) has been dropped untaken.
+    pub fn give_back_pops(&mut self) {
+        self.executor.server.clock.sync();
+        self.executor.give_back_pops(false);
+        self.settle();
+    }
+
+    /// Turns on the keyspace channels of `notify-keyspace-events`, and the usual classes of events
+    /// unless those channels were on with classes of their own.
+    pub fn enable_keyspace_events(&mut self) {
+        let events = &mut self.executor.server.settings.notify_keyspace_events;
+        if !events.contains(Events::KEYSPACE) || (*events - Events::KEYEVENT) == Events::KEYSPACE {
+            *events |= Events::KEYSPACE | Events::USUAL;
+        }
+    }
+
+    /// Returns every committed transaction so far, or `None` if the server is stopping.
+    pub fn backup(&mut self) -> Option<Backup> {
+        if !self.executor.server.is_serving() {
+            return None;
+        }
+        self.executor.end_round();
+        let Executor { store, server, .. } = &mut self.executor;
+        server.clock.sync();
+        store.now = server.clock.now();
+        Some(Backup::of(store, &server.settings))
+    }
+
     /// A client's buffers have changed their size between two batches.
     pub fn note_buffers(&mut self, client: ClientId, buffers: Buffers) {
         let clients = &mut self.executor.server.clients;
@@ -133,10 +161,19 @@ impl Engine {
 
     /// Stops as SHUTDOWN does. A second signal ends the wait for replicas.
     pub fn shut_down(&mut self, request: StopRequest) {
+        self.begin_shutdown(request, true);
+    }
+
+    /// Stops without waiting for replicas, because the host's runtime is going away.
+    pub fn shut_down_now(&mut self) {
+        self.begin_shutdown(StopRequest::Host, false);
+    }
+
+    fn begin_shutdown(&mut self, request: StopRequest, waits_for_replicas: bool) {
         let Executor { store, server, .. } = &mut self.executor;
         if server.is_serving() {
             server.clock.sync();
-            server.begin_shutdown(store, request, None, true);
+            server.begin_shutdown(store, request, None, waits_for_replicas);
             self.settle();
         }
     }

@@ -37,11 +37,18 @@ impl Engine {
         {
             executor.wake(client, BlockState::TimedOut);
         }
+        executor.give_back_pops(false);
         if uptime >= self.next_chores {
             let has_more = self.do_chores(uptime);
             self.next_chores = uptime + if has_more { 0 } else { CHORE_INTERVAL };
         }
         self.settle();
+    }
+
+    /// Does all the periodic work now, because a test has moved the clock.
+    pub fn catch_up(&mut self) {
+        self.next_chores = 0;
+        self.tick();
     }
 
     /// Returns true if it has more to do at once.

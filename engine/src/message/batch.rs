@@ -9,7 +9,7 @@ use tuttidb_proto::ReplyWriter;
 use tuttidb_store::db::{ClientId, Store};
 use tuttidb_store::error::Error;
 
-use super::{Abort, Clauses, HeldReply, Queue, QueueOutcome};
+use super::{Abort, Claim, Clauses, HeldReply, Queue, QueueOutcome};
 use crate::access::{AuthState, Refusal};
 use crate::settings::ClientKind;
 use crate::spec::{Command, Flags};
@@ -87,6 +87,8 @@ pub struct Batch {
     /// The calls of the transactions that this batch ends with EXEC.
     pub queued: Queue,
     pub buffers: Buffers,
+    /// It is one command from inside the process. If that pops items, its reply gets a `claim`.
+    pub wants_claim: bool,
     /// How many steps have run. The DB stops early if the replies grow large or its turn is over.
     pub(crate) done: usize,
     /// The database that was selected when the batch last came back. Only prefetching uses it.
@@ -97,6 +99,7 @@ pub struct Batch {
     pub(crate) held: Vec<HeldReply>,
     /// Why its last EXEC did not commit, if that is what the reply says.
     pub abort: Option<Arc<Abort>>,
+    pub claim: Option<Claim>,
     /// It took the DB long enough that other clients should go first now.
     pub was_slow: bool,
     /// The connection ends after these replies.

@@ -3,6 +3,7 @@
 
 mod abort;
 mod batch;
+mod claim;
 mod clauses;
 mod outbox;
 mod output;
@@ -11,6 +12,8 @@ mod queue;
 
 pub use abort::{Abort, Failure, QueueOutcome};
 pub use batch::{Batch, BatchKind, Buffers, Step, Transfer};
+pub use claim::Claim;
+pub(crate) use claim::{ClaimCell, ClaimState};
 pub use clauses::{Clauses, Once, QueueDigest};
 pub use outbox::{HeldReply, Hold, Outbox};
 pub use output::{Attempt, LinkOrder, Output};

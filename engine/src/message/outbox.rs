@@ -44,7 +44,7 @@ impl Batch {
     fn fail_held_replies(&mut self, error: &Error) {
         for HeldReply { range, hold, .. } in self.held.drain(..).rev() {
             let is_awaited = hold != Hold::Message && !range.is_empty();
-            self.abort = None;
+            (self.abort, self.claim) = (None, None);
             self.replies.rewrite(range, |out| {
                 if is_awaited {
                     out.error(error)

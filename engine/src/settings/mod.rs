@@ -149,7 +149,7 @@ impl Settings {
         self.user.iter().flat_map(|line| special::user_record(line)).collect()
     }
 
-    pub(crate) fn writes_files(&self) -> bool {
+    pub fn writes_files(&self) -> bool {
         self.appendonly || !self.save.is_empty()
     }
 

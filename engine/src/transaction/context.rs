@@ -200,7 +200,7 @@ impl<'a> Context<'a> {
 
     /// Refuses a command that would give an in-process connection more or fewer replies than calls.
     pub fn require_socket(&self, args: Args) -> Result {
-        if self.session.peer.is_socket() {
+        if self.session.peer.is_socket() || self.session.peer.is_pipe {
             return Ok(());
         }
         Err(Error::quoting("ERR this '", args[0], "' needs a connection over a socket"))

@@ -17,8 +17,8 @@
 //! Before it runs anything, EXEC also looks for the receipt of a TX.ONCE (`once`, `receipt`), and tests
 //! its own `conditions`.
 //!
-//! `commands` has the rows of these commands, `diagnose` tells why an EXEC aborted, and `busy`
-//! answers other clients while a script takes long.
+//! `commands` has the rows of these commands, `diagnose` tells why an EXEC aborted, `busy` answers
+//! other clients while a script takes long, and `give_back` returns the items of a cancelled pop.
 
 mod batch;
 #[cfg(feature = "lua")]
@@ -28,6 +28,7 @@ mod conditions;
 mod context;
 mod diagnose;
 mod exec;
+mod give_back;
 mod handler;
 mod multi;
 mod observe;
@@ -60,6 +61,7 @@ pub struct Executor {
     /// A client whose transaction has just selected another database, and the one that it had before.
     /// Such a transaction ends its round, so that a failed write to the AOF can undo the SELECT too.
     revocable_select: Option<(ClientId, usize)>,
+    unclaimed: give_back::UnclaimedPops,
 }
 
 impl Executor {
@@ -68,6 +70,6 @@ impl Executor {
         let mut server = Server::new(settings, host, &commands.table);
         server.apply_settings(&mut store);
         server.refresh(&mut store);
-        Self { store, server, commands, revocable_select: None }
+        Self { store, server, commands, revocable_select: None, unclaimed: Default::default() }
     }
 }

@@ -24,6 +24,7 @@ pub struct MultiState {
     /// The first command that could not be queued.
     dirty_exec: Option<Box<Failure>>,
     clauses: Option<Box<Clauses>>,
+    is_watching: bool,
     /// The registry has said that a watched key changed.
     dirty_cas: bool,
     /// Counts the sets of watches, so that a late notification cannot abort the next transaction.
@@ -167,6 +168,7 @@ impl MultiState {
                 match control {
                     Some(Control::Reset) => _ = self.close(),
                     Some(Control::Unwatch) => self.forget_watches(),
+                    Some(Control::Watch) => self.is_watching = true,
                     _ => {}
                 }
                 let call = direct.push(command, request);
@@ -206,8 +208,13 @@ impl MultiState {
         &self.queue
     }
 
+    /// Whether it has neither watches nor any part of a transaction.
+    pub fn is_clean(&self) -> bool {
+        self.state == State::Closed && !self.is_watching
+    }
+
     #[inline]
-    fn is_open(&self) -> bool {
+    pub fn is_open(&self) -> bool {
         matches!(self.state, State::Open | State::OpenButRefused)
     }
 
@@ -260,7 +267,7 @@ impl MultiState {
 
     #[inline]
     fn forget_watches(&mut self) {
-        (self.dirty_cas, self.epoch) = (false, self.epoch + 1);
+        (self.is_watching, self.dirty_cas, self.epoch) = (false, false, self.epoch + 1);
     }
 }
 

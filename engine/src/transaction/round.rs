@@ -14,13 +14,14 @@ use crate::replication::LinkState;
 
 impl Executor {
     /// Writes the round's effects to the AOF and the stream, and releases the replies that need not
-    /// wait for an fsync.
-    pub fn end_round(&mut self) {
+    /// wait for an fsync. Returns false if the round was revoked.
+    pub fn end_round(&mut self) -> bool {
         self.server.clients.send_pushes(&mut self.server.outbox);
         let appended = self.server.disk.append(self.store.effects.pending());
         if let Err(error) = &appended {
             self.revoke(error);
         }
+        self.unclaimed.end_round(appended.is_ok());
         let Self { store, server, revocable_select, .. } = self;
         server.feed_replicas(store);
         store.confirm();
@@ -41,6 +42,7 @@ impl Executor {
         {
             aof.wanted = written;
         }
+        appended.is_ok()
     }
 
     /// The AOF did not take the round's effects. Undoes its transactions, and answers `error` in place

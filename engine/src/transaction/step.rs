@@ -3,6 +3,7 @@
 
 use super::batch::send_ahead;
 use super::exec::{Exec, Success};
+use super::give_back::PopRequest;
 use super::{CommandSet, Context, Executor};
 use crate::clients::{Closing, Session, Wait};
 use crate::message::{Abort, Batch, HeldReply, Hold, Step};
@@ -16,7 +17,7 @@ impl Executor {
     /// Runs the next step, and returns whether the batch may go on.
     #[inline]
     pub(super) fn step(&mut self, session: &mut Session, batch: &mut Batch) -> bool {
-        let Self { store, server, commands, revocable_select } = self;
+        let Self { store, server, commands, revocable_select, unclaimed } = self;
         if !server.is_serving() || session.is_closing() {
             return false;
         }
@@ -35,6 +36,8 @@ impl Executor {
         batch.replies.limit = server.settings.client_output_buffer_limit.normal.hard;
         let (reply_start, position, db) =
             (batch.replies.len(), store.effects.position(), session.db);
+
+        let pop = if batch.wants_claim { PopRequest::of(store, server, db, batch) } else { None };
 
         // `shown` has the flags of the commands whose results the reply shows.
         let (mut shown, mut is_commit) = (Flags::empty(), false);
@@ -83,6 +86,9 @@ impl Executor {
         }
         if session.is_waiting() {
             return false;
+        }
+        if let Some(pop) = pop {
+            batch.claim = unclaimed.add(pop, &batch.replies.buffer()[reply_start..]);
         }
         if let Some(request) = &mut server.disk.saves.request {
             request.is_muted = session.reply_mode.is_muted();

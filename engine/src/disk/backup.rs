@@ -1,0 +1,46 @@
+//! A snapshot for the host program, which it writes where it likes and on a thread of its own.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use tuttidb_store::db::Store;
+use tuttidb_store::rdb::Snapshot;
+
+use super::storage::{Cancel, Storage, catch_panic, parent, sync_dir, write_snapshot};
+use super::{FileSystem, SnapshotFile};
+use crate::settings::Settings;
+
+pub struct Backup {
+    snapshot: Snapshot,
+    /// The database's own snapshot file, if it keeps files.
+    own_file: Option<PathBuf>,
+}
+
+impl Backup {
+    /// No effects may be pending.
+    pub(crate) fn of(store: &Store, settings: &Settings) -> Self {
+        let own_file = settings.writes_files().then(|| SnapshotFile::of(settings).path);
+        Self { snapshot: Snapshot::of(store, settings.rdbcompression), own_file }
+    }
+
+    pub fn write(self, sink: &mut dyn Write) -> io::Result<()> {
+        self.snapshot.write(sink).and_then(|()| sink.flush())
+    }
+
+    /// Replaces `path` only once the new file is whole and fsynced.
+    pub fn save(self, path: &Path) -> io::Result<()> {
+        let resolve = |path: &Path| Some(parent(path).canonicalize().ok()?.join(path.file_name()?));
+        // It could overwrite a newer save, and the AOF's list of snapshots would not know it.
+        if self.own_file.and_then(|own| resolve(&own)).is_some_and(|own| Some(own) == resolve(path))
+        {
+            return Err(io::Error::other("that is the database's own snapshot; use SAVE for it"));
+        }
+        let temporary = path.with_file_name(format!("temp-backup-{:016x}", fastrand::u64(..)));
+        let saved = catch_panic(|| {
+            write_snapshot(&FileSystem, &temporary, &Cancel::default(), self.snapshot)?;
+            FileSystem.rename(&temporary, path)?;
+            sync_dir(&FileSystem, parent(path))
+        });
+        saved.inspect_err(|_| _ = FileSystem.remove(&temporary))
+    }
+}

@@ -1,0 +1,223 @@
+//! Puts back the items of an in-process pop whose caller has gone.
+//!
+//! Over a socket, an item is lost if its client dies with the reply on the way. Inside the process we
+//! know whether the reply arrived, because a [`Claim`] travels with it. The pop itself commits as
+//! usual, and to put its items back is a transaction of its own.
+
+use std::mem;
+
+use tuttidb_proto::{DoubleText, Reply, ReplyWriter};
+use tuttidb_store::db::{ClientId, Store};
+use tuttidb_store::error::Result;
+use tuttidb_store::value::Blob;
+
+use super::{Context, Executor};
+use crate::clients::Session;
+use crate::message::{Batch, Claim, ClaimCell, ClaimState, Peer, Step};
+use crate::server::Server;
+use crate::spec::Args;
+
+/// The pops whose replies may not have arrived, oldest first.
+#[derive(Default)]
+pub(super) struct UnclaimedPops {
+    pops: Vec<Pop>,
+    /// How many of the last ones belong to this round, and so may still be revoked.
+    unconfirmed: usize,
+}
+
+struct Pop {
+    request: PopRequest,
+    reply: Vec<u8>,
+    claim: ClaimCell,
+}
+
+pub(super) struct PopRequest {
+    db: usize,
+    source: Source,
+    /// The command's keys, each with its expiry. A pop of the last item deletes both.
+    keys: Vec<(Blob, Option<i64>)>,
+    /// The reply starts with the key, because the command can take several.
+    names_key: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Source {
+    List {
+        is_left: bool,
+    },
+    /// The item has gone from one end of the first key to one end of the second.
+    Move {
+        is_left: bool,
+        to_left: bool,
+    },
+    Set,
+    SortedSet,
+}
+
+impl PopRequest {
+    /// Describes the next step of `batch`, if it is a pop. Call it before the step runs.
+    #[cold]
+    pub fn of(store: &Store, server: &Server, db: usize, batch: &Batch) -> Option<Self> {
+        let Step::Run(call) = batch.steps[batch.done] else { return None };
+        let call = &batch.direct.calls()[call];
+        let (command, args) = (call.command, &*batch.direct.words(call));
+        let find_keys = || server.commands().find_keys(command, args);
+        let is_left = |at: usize| args.get(at).is_some_and(|it| it.eq_ignore_ascii_case(b"left"));
+        let source = match command.name {
+            "lpop" | "blpop" => Source::List { is_left: true },
+            "rpop" | "brpop" => Source::List { is_left: false },
+            "lmpop" | "blmpop" => Source::List { is_left: is_left(find_keys()?.last()?.0 + 1) },
+            "lmove" | "blmove" => Source::Move { is_left: is_left(3), to_left: is_left(4) },
+            "rpoplpush" | "brpoplpush" => Source::Move { is_left: false, to_left: true },
+            "spop" => Source::Set,
+            "zpopmin" | "zpopmax" | "zmpop" | "bzpopmin" | "bzpopmax" | "bzmpop" => {
+                Source::SortedSet
+            }
+            _ => return None,
+        };
+        let keyspace = &store.dbs()[db];
+        let expiry = |key| keyspace.find(key).and_then(|position| keyspace.expiry(position));
+        let keys = find_keys()?.into_iter().map(|(at, _)| (Blob::new(args[at]), expiry(args[at])));
+        let names_key = command.name.contains("mpop")
+            || (command.name.starts_with('b') && !matches!(source, Source::Move { .. }));
+        Some(Self { db, source, keys: keys.collect(), names_key })
+    }
+}
+
+impl UnclaimedPops {
+    /// Returns the claim that is to go with `reply`, unless that is an error.
+    #[cold]
+    pub fn add(&mut self, request: PopRequest, reply: &[u8]) -> Option<Claim> {
+        if matches!(reply, [] | [b'-', ..]) {
+            return None;
+        }
+        if self.pops.len() == self.pops.capacity() {
+            self.forget_taken();
+        }
+        let (claim, cell) = Claim::new();
+        self.pops.push(Pop { request, reply: reply.into(), claim: cell });
+        self.unconfirmed += 1;
+        Some(claim)
+    }
+
+    /// Ends the round. If it was revoked, its pops never happened.
+    #[inline]
+    pub fn end_round(&mut self, is_confirmed: bool) {
+        let unconfirmed = mem::take(&mut self.unconfirmed);
+        if !is_confirmed {
+            self.pops.truncate(self.pops.len().saturating_sub(unconfirmed));
+        }
+    }
+
+    /// No unconfirmed pop is taken, because its reply has not left yet.
+    fn forget_taken(&mut self) {
+        self.pops.retain(|pop| pop.claim.state() != ClaimState::Taken);
+    }
+}
+
+impl Executor {
+    /// Puts back the items whose claims are forfeited, if writes are possible now. A server that
+    /// stops waits neither for a pause to end nor for replies that are still on their way.
+    pub fn give_back_pops(&mut self, is_stopping: bool) {
+        self.unclaimed.forget_taken();
+        if self.unclaimed.pops.is_empty() || !self.server.is_serving() {
+            return;
+        }
+        self.end_round();
+        let Self { server, unclaimed, .. } = self;
+        if server.replication.is_replica() && !server.is_writable_replica() {
+            return unclaimed.pops.clear();
+        } else if is_stopping {
+            unclaimed.pops.iter().for_each(|pop| pop.claim.forfeit_if_open());
+        } else if server.pauses_writes() || server.disk.aof.fault.is_some() {
+            return;
+        }
+        let is_forfeited = |pop: &mut Pop| pop.claim.state() == ClaimState::Forfeited;
+        let forfeited: Vec<Pop> = unclaimed.pops.extract_if(.., is_forfeited).collect();
+        // The latest goes back first, which restores the order of a list.
+        forfeited.iter().rev().for_each(|pop| self.give_back(pop));
+        if !self.end_round() {
+            self.unclaimed.pops.splice(..0, forfeited);
+        }
+    }
+
+    /// The items were the key's a moment ago, so ACL rules and `maxmemory` do not apply.
+    fn give_back(&mut self, pop: &Pop) {
+        let Self { store, server, commands, .. } = self;
+        let (id, peer, uptime) = (ClientId::default(), Peer::default(), server.clock.uptime());
+        let mut session = Session::for_replay(id, peer, server.commands(), uptime);
+        session.db = pop.request.db;
+        server.begin(store, Some(&session));
+        let mut out = ReplyWriter::default();
+        let mut cx = Context::new(store, server, &mut session, &mut out, &commands.handlers);
+        cx.nest(true);
+        let start = cx.store.savepoint();
+        if let Err(error) = pop.put_back(&mut cx) {
+            cx.roll_back(start);
+            tracing::warn!("cannot put back what a cancelled pop has taken: {error}");
+        }
+        drop(cx);
+        server.commit(store, None);
+    }
+}
+
+impl Pop {
+    fn put_back(&self, cx: &mut Context) -> Result {
+        let PopRequest { source, keys, names_key, .. } = &self.request;
+        let mut words = Vec::new();
+        if let Ok(Some((reply, _))) = Reply::parse(&self.reply) {
+            flatten(reply, &mut words);
+        }
+        let words: Vec<&[u8]> = words.iter().map(|word| &word[..]).collect();
+        let (key, items) = match words[..] {
+            [] => return Ok(()),
+            [key, ref items @ ..] if *names_key => (key, items),
+            ref items => (&*keys[0].0, items),
+        };
+        let is_gone = !cx.store.exists(key);
+        match *source {
+            Source::List { is_left } | Source::Move { is_left, .. } => {
+                if let Source::Move { to_left, .. } = *source {
+                    let (changes, count) = (cx.store.changes(), if to_left { "1" } else { "-1" });
+                    call(cx, &[b"LREM", &keys[1].0, count.as_bytes(), items[0]])?;
+                    // Someone has already taken it from there.
+                    if cx.store.changes() == changes {
+                        return Ok(());
+                    }
+                }
+                let mut push = vec![if is_left { &b"LPUSH"[..] } else { b"RPUSH" }, key];
+                push.extend(items.iter().rev());
+                call(cx, &push)?;
+            }
+            Source::Set => call(cx, &[&[b"SADD", key], items].concat())?,
+            Source::SortedSet => {
+                let mut add = vec![b"ZADD", key, b"NX"];
+                add.extend(
+                    items.chunks(2).flat_map(|member_and_score| member_and_score.iter().rev()),
+                );
+                call(cx, &add)?;
+            }
+        }
+        match keys.iter().find(|(name, _)| **name == *key) {
+            Some((_, Some(at))) if is_gone => call(cx, &[b"PEXPIREAT", key, &Blob::from_int(*at)]),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Gives the same words for a reply in RESP2 and in RESP3, however they are nested.
+fn flatten(reply: Reply, words: &mut Vec<Vec<u8>>) {
+    match reply {
+        Reply::Bulk(word) => words.push(word),
+        Reply::Double(score) => words.push(DoubleText::new(score).to_vec()),
+        Reply::Array(items) | Reply::Set(items) => {
+            items.into_iter().for_each(|item| flatten(item, words));
+        }
+        _ => {}
+    }
+}
+
+fn call(cx: &mut Context, args: Args) -> Result {
+    let command = cx.server.commands().resolve(args.iter().copied()).map_err(|it| it.error)?;
+    cx.call(command, args)
+}
