@@ -16,7 +16,8 @@ use actix_web::error::ErrorServiceUnavailable as unavailable;
 use actix_web::web::{Data, Json, Path};
 use actix_web::{App, HttpResponse, HttpServer, Result, get, post};
 use serde::{Deserialize, Serialize};
-use tuttidb::{Compare, Database, Outcome, Settings};
+use tuttidb::typed::Commands;
+use tuttidb::{Compare, Database, Multi, Outcome, Pool, Settings};
 
 #[derive(Deserialize, Serialize)]
 struct Account {
@@ -32,12 +33,11 @@ struct Transfer {
 }
 
 #[post("/accounts")]
-async fn open(db: Data<Database>, Json(account): Json<Account>) -> Result<HttpResponse> {
+async fn open(db: Data<Pool>, Json(account): Json<Account>) -> Result<HttpResponse> {
     if account.balance < 0 {
         return Ok(HttpResponse::BadRequest().body("a balance cannot be negative\n"));
     }
-    let mut conn = db.connect().await.map_err(unavailable)?;
-    let is_new = conn.call(("HSETNX", "balances", &account.name, account.balance)).await;
+    let is_new = db.call(("HSETNX", "balances", &account.name, account.balance)).await;
     Ok(match is_new.map_err(unavailable)? {
         true => HttpResponse::Created().json(account),
         false => HttpResponse::Conflict().body("the account exists\n"),
@@ -45,28 +45,25 @@ async fn open(db: Data<Database>, Json(account): Json<Account>) -> Result<HttpRe
 }
 
 #[get("/accounts/{name}")]
-async fn show(db: Data<Database>, name: Path<String>) -> Result<HttpResponse> {
-    let (mut conn, name) = (db.connect().await.map_err(unavailable)?, name.into_inner());
-    Ok(match conn.call(("HGET", "balances", &name)).await.map_err(unavailable)? {
+async fn show(db: Data<Pool>, name: Path<String>) -> Result<HttpResponse> {
+    let name = name.into_inner();
+    Ok(match db.hget("balances", &name).await.map_err(unavailable)? {
         Some(balance) => HttpResponse::Ok().json(Account { name, balance }),
         None => HttpResponse::NotFound().body("no such account\n"),
     })
 }
 
 #[post("/transfers")]
-async fn transfer(db: Data<Database>, Json(transfer): Json<Transfer>) -> Result<HttpResponse> {
-    let mut conn = db.connect().await.map_err(unavailable)?;
+async fn transfer(db: Data<Pool>, Json(transfer): Json<Transfer>) -> Result<HttpResponse> {
     let (from, to, amount) = (&transfer.from, &transfer.to, i64::from(transfer.amount.get()));
-    let outcome = conn
-        .transaction()
+    let mut multi = Multi::new();
+    multi
         .require(Compare::Eq, 1, ("HEXISTS", "balances", from))
         .require(Compare::Eq, 1, ("HEXISTS", "balances", to))
         .require(Compare::Ge, amount, ("HGET", "balances", from))
         .queue(("HINCRBY", "balances", from, -amount))
-        .queue(("HINCRBY", "balances", to, amount))
-        .exec()
-        .await;
-    Ok(match outcome.map_err(unavailable)? {
+        .queue(("HINCRBY", "balances", to, amount));
+    Ok(match db.exec(&multi).await.map_err(unavailable)? {
         Outcome::Committed(_) => HttpResponse::Ok().body("done\n"),
         Outcome::ConditionFailed { position: 3, .. } => {
             HttpResponse::Conflict().body("not enough money\n")
@@ -87,10 +84,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("HTTP on {}, redis-cli on {}", http.local_addr()?, resp.local_addr()?);
 
     // Open the database here: the factory below runs once per worker, and would open one for each.
-    let db = Data::new(Database::open(Settings::default()).await?);
+    let db = Database::open(Settings::default()).await?;
     db.serve(resp)?;
-    let shared = db.clone();
-    let factory = move || App::new().app_data(shared.clone()).service((open, show, transfer));
+    let pool = Data::new(db.pool());
+    let factory = move || App::new().app_data(pool.clone()).service((open, show, transfer));
     HttpServer::new(factory).workers(4).listen(http)?.run().await?;
     Ok(db.shutdown().await?)
 }

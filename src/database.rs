@@ -6,9 +6,12 @@ use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::sync::Arc;
 
-use tuttidb_actors::{Acceptor, Listener, Node, State, SystemHost};
+use actix::ArbiterHandle;
+use tuttidb_actors::{Acceptor, Listener, Node, SystemHost};
 use tuttidb_engine::StopRequest;
+use tuttidb_engine::disk::create_dir;
 
+use crate::clock::Clock;
 use crate::{Connection, Error, Settings};
 
 /// A handle to a running database. Clones share it, and are cheap.
@@ -31,22 +34,57 @@ impl Database {
     /// # #[tokio::main]
     /// # async fn main() -> Result<(), tuttidb::Error> {
     /// # let dir = tempfile::tempdir()?;
-    /// # let dir = dir.path().display();
     /// use tuttidb::{Database, Settings};
     ///
-    /// let settings = Settings::default().set("dir", dir)?.set("appendonly", "yes")?;
-    /// let db = Database::open(settings).await?;
+    /// let db = Database::open(Settings::default().persistent(&dir)?).await?;
     /// db.shutdown().await
     /// # }
     /// ```
     pub async fn open(settings: Settings) -> Result<Self, Error> {
-        settings.warn_of_server_settings();
+        settings.warn_of_embedding();
         let database = Self::start(settings, SystemHost::default())?;
         database.loaded().await?;
         Ok(database)
     }
 
+    /// Like [`open`](Self::open), but starts the actors on an arbiter of your own instead of on a new
+    /// thread. They then share that thread with whatever else runs there: a slow command holds up
+    /// your actors, and a slow actor of yours holds up the database.
+    ///
+    /// If the arbiter stops first, the database still saves and fsyncs as it goes. A drop of the last
+    /// handle on the arbiter's own thread cannot wait for the shutdown.
+    ///
+    /// ```
+    /// # #[actix::main]
+    /// # async fn main() -> Result<(), tuttidb::Error> {
+    /// use tuttidb::{Database, Settings};
+    ///
+    /// let db = Database::open_on(Settings::default(), &actix::Arbiter::current()).await?;
+    /// assert_eq!(db.pool().call::<i64>(("INCR", "n")).await?, 1);
+    /// db.shutdown().await
+    /// # }
+    /// ```
+    pub async fn open_on(mut settings: Settings, arbiter: &ArbiterHandle) -> Result<Self, Error> {
+        settings.warn_of_embedding();
+        let host = Self::prepare(&mut settings, SystemHost::default())?;
+        let (tls, clock) = (host.tls.clone(), settings.clock);
+        let database = Self::new(Node::start_on(settings.values, host, arbiter).await?, tls, clock);
+        database.loaded().await?;
+        Ok(database)
+    }
+
     pub(crate) fn start(mut settings: Settings, host: SystemHost) -> Result<Self, Error> {
+        let host = Self::prepare(&mut settings, host)?;
+        let tls = host.tls.clone();
+        Ok(Self::new(Node::start(settings.values, host)?, tls, settings.clock))
+    }
+
+    fn new(node: Node, tls: Acceptor, clock: Option<Clock>) -> Self {
+        clock.inspect(|clock| clock.on_move(node.on_clock_moved()));
+        Self { node: Arc::new(node), tls }
+    }
+
+    fn prepare(settings: &mut Settings, mut host: SystemHost) -> Result<SystemHost, Error> {
         settings.warn_of_ignored();
         // The host may change its working directory later.
         if settings.values.reads_files() {
@@ -55,18 +93,16 @@ impl Database {
                 settings.values.dir = dir.into();
             }
         }
-        let tls = host.tls.clone();
-        tls.configure(&settings.values).map_err(|error| Error::Settings(error.to_string()))?;
-        Ok(Self { node: Arc::new(Node::start(settings.values, host)?), tls })
+        if settings.creates_dir {
+            create_dir(settings.values.dir.as_ref())?;
+        }
+        settings.clock.iter().for_each(|clock| clock.install(&mut host));
+        host.tls.configure(&settings.values).map_err(|error| Error::Settings(error.to_string()))?;
+        Ok(host)
     }
 
     pub(crate) async fn loaded(&self) -> Result<(), Error> {
-        let is_serving =
-            |state: &State| (*state != State::Loading).then(|| *state == State::Serving);
-        match self.node.wait_for(is_serving).await {
-            Some(true) => Ok(()),
-            _ => self.stopped().await.and(Err(Error::Closed)),
-        }
+        if self.node.loaded().await { Ok(()) } else { self.stopped().await.and(Err(Error::Closed)) }
     }
 
     /// Opens a connection inside the process. It is a client actor like any other, with no socket.
@@ -119,14 +155,7 @@ impl Database {
     /// Waits until the database stops: by [`shutdown`](Self::shutdown), by a client's SHUTDOWN, or
     /// because of a fault, which is then the error.
     pub async fn stopped(&self) -> Result<(), Error> {
-        let outcome = |state: &State| match state {
-            State::Stopped(outcome) => Some(outcome.clone()),
-            _ => None,
-        };
-        let outcome = self.node.wait_for(outcome).await;
-        outcome
-            .unwrap_or_else(|| Err("the database's thread panicked".into()))
-            .map_err(Error::Failed)
+        self.node.stopped().await.map_err(Error::Failed)
     }
 }
 

@@ -22,23 +22,43 @@
 //! # }
 //! ```
 //!
+//! | To | Start at |
+//! |---|---|
+//! | Keep the data on disk, and back it up | [`Settings::persistent`], [`Database::backup`] |
+//! | Share one handle among tasks | [`Pool`] |
+//! | Call `get`, `set` and the like, and store serde values | [`typed::Commands`], `Json` |
+//! | Run a transaction | [`Transaction`], [`Multi`], [`Connection::transact`] |
+//! | Listen to channels and to keys | [`Pool::subscribe`], [`Pool::keyspace_events`] |
+//! | Use it from actors | [`Database::open_on`], [`Connection::into_actor`] |
+//! | Have a Redis in a test | [`testing`] |
+//!
 //! The database runs on threads of its own, so it works under any tokio or actix runtime. It never
 //! exits the process, prints, or installs a signal handler, logger or allocator. It logs through
 //! [`tracing`].
 
 #![warn(missing_docs)]
 
+mod backup;
 mod client;
+mod clock;
 mod database;
 mod error;
 mod settings;
+pub mod testing;
+pub mod typed;
 #[doc(hidden)]
 pub mod unstable;
 
+#[cfg(feature = "json")]
+pub use client::Json;
 pub use client::{
-    Arg, Command, Compare, Connection, Dirty, FromReply, Outcome, Reply, Request, Retry,
-    Transaction,
+    Arg, Closed, Command, Compare, Connection, ConnectionActor, Dirty, FromReply, KeyEvent, Multi,
+    Outcome, Pool, Published, Reply, Request, Retry, Stopped, Subscription, Transaction,
 };
 pub use database::Database;
-pub use error::{Error, ServerError};
+pub use error::{Error, ErrorKind, ServerError};
+pub use futures_core::Stream;
+#[cfg(feature = "redis")]
+pub use redis;
 pub use settings::Settings;
+pub use {actix, bytes};

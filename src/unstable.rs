@@ -28,7 +28,7 @@ pub fn values(settings: &Settings) -> &Values {
 }
 
 pub fn client_id(connection: &Connection) -> ClientId {
-    connection.id()
+    ClientId(connection.id())
 }
 
 pub fn inject(database: &Database, fault: Fault) {

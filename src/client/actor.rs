@@ -1,64 +1,88 @@
-//! Messages between the application's own actors and the database.
+//! A connection as an actix address.
+
+use std::rc::Rc;
+use std::sync::Arc;
 
 use actix::dev::{MessageResponse, OneshotSender};
-use actix::{Actor, AsyncContext, Context, Handler, Message, Recipient, ResponseFuture};
-use tuttidb_actors::OnDirty;
+use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message, Recipient};
+use futures_core::future::LocalBoxFuture;
+use tokio::sync::Semaphore;
+use tuttidb_actors::{Delivery, ExchangeKind, ExchangeReplies};
 
+use super::command::Unsendable;
 use super::connection::last_reply;
-use super::transaction::{exec_reply, wrap};
-use crate::{Command, Connection, Error, Reply, ServerError};
+use super::outcome::exec_reply;
+use crate::{Command, Connection, Error, Multi, Outcome, Reply};
+
+/// With this many requests unanswered, the actor reads no more of its mailbox.
+const MAX_UNANSWERED: usize = 256;
 
 /// A message that runs a command or a transaction. See [`Connection::into_recipient`].
 #[derive(Clone, Debug, Message)]
 #[rtype("Result<Reply, Error>")]
 pub struct Request {
-    requests: Result<Vec<u8>, ServerError>,
-    is_transaction: bool,
+    requests: Result<Vec<u8>, Unsendable>,
+    kind: ExchangeKind,
 }
 
 impl Request {
     /// Runs one command.
     pub fn new(command: impl Into<Command>) -> Self {
-        let mut requests = Vec::new();
-        command.into().write_to(&mut requests);
-        Self { requests: Ok(requests), is_transaction: false }
+        Self { requests: command.into().encode(), kind: ExchangeKind::Command }
     }
 
     /// Runs the commands between MULTI and EXEC. The reply is that of EXEC: an array, or null after
-    /// a conflict.
+    /// a conflict. Send a [`Multi`] instead to get an [`Outcome`].
     pub fn transaction(commands: impl IntoIterator<Item: Into<Command>>) -> Self {
-        Self { requests: wrap(commands.into_iter().map(Into::into)), is_transaction: true }
+        let mut multi = Multi::new();
+        commands.into_iter().for_each(|command| _ = multi.queue(command));
+        Self { requests: multi.requests(), kind: ExchangeKind::Transaction }
     }
 }
 
-/// The watch registry's notice that a key which the connection watches has changed, so that its
-/// next transaction will end in a conflict. It comes once, for the first such key.
-#[derive(Clone, Debug, PartialEq, Eq, Message)]
-#[rtype("()")]
-#[non_exhaustive]
-pub struct Dirty {
-    /// The number of the key's database.
-    pub db: usize,
-    /// The key.
-    pub key: Vec<u8>,
+/// The actor behind [`Connection::into_actor`]. It takes [`Request`] and [`Multi`] messages, and its
+/// address has the [typed commands](crate::typed::Commands).
+///
+/// Messages run in the order in which they arrive. While 256 are unanswered its mailbox fills up, so
+/// that `send` waits and `try_send` fails. As with any actor, `do_send` ignores that bound.
+///
+/// It stops when its connection is killed. It also stops, and closes the connection, when its last
+/// address is dropped and every request has been answered or given up.
+#[derive(Debug)]
+pub struct ConnectionActor {
+    connection: Rc<Connection>,
+    unanswered: Arc<Semaphore>,
 }
 
 impl Connection {
-    /// Sends this connection's [`Dirty`] notifications to `recipient`, from now on.
-    pub fn notify(&mut self, recipient: Recipient<Dirty>) {
-        let notify = move |key: &tuttidb_engine::DbKey| {
-            recipient.do_send(Dirty { db: key.db, key: key.key.to_vec() })
-        };
-        self.client.on_dirty(OnDirty(Box::new(notify)));
-    }
-
-    /// Turns the connection into an address for [`Request`] messages, which run in the order in which
-    /// they arrive. The connection closes when the last clone of the address is dropped and
-    /// every request has been answered or given up.
+    /// Turns the connection into an actor on the current arbiter.
     ///
     /// # Panics
     ///
     /// Outside an actix system, as starting any actor does.
+    ///
+    /// ```
+    /// # #[actix::main]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let db = tuttidb::Database::open(tuttidb::Settings::default()).await?;
+    /// use tuttidb::Multi;
+    /// use tuttidb::typed::Commands;
+    ///
+    /// let address = db.connect().await?.into_actor();
+    /// address.set("n", 1).await?;
+    ///
+    /// let mut multi = Multi::new();
+    /// let sum = multi.incr_by("n", 2);
+    /// assert_eq!(address.send(multi).await??.get(sum)?, 3);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn into_actor(self) -> Addr<ConnectionActor> {
+        let unanswered = Arc::new(Semaphore::new(MAX_UNANSWERED));
+        ConnectionActor { connection: Rc::new(self), unanswered }.start()
+    }
+
+    /// Like [`into_actor`](Self::into_actor), for [`Request`] messages alone.
     ///
     /// ```
     /// # #[actix::main]
@@ -73,46 +97,126 @@ impl Connection {
     /// # }
     /// ```
     pub fn into_recipient(self) -> Recipient<Request> {
-        Relay(self).start().recipient()
+        self.into_actor().recipient()
     }
 }
 
-/// An actor that wraps a connection, and keeps it open for as long as any of its addresses exists.
-struct Relay(Connection);
-
-impl Actor for Relay {
+impl Actor for ConnectionActor {
     type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        // A future in the actor's own context would keep it from ever stopping.
+        let (closed, address) = (self.connection.client.closed(), ctx.address().downgrade());
+        actix::spawn(async move {
+            closed.await;
+            address.upgrade().inspect(|address| address.do_send(Stop));
+        });
+    }
 }
 
-impl Handler<Request> for Relay {
-    type Result = CancellableResponse;
+#[derive(Message)]
+#[rtype("()")]
+struct Stop;
 
-    fn handle(&mut self, request: Request, _: &mut Context<Self>) -> CancellableResponse {
-        let read = if request.is_transaction { exec_reply } else { last_reply };
-        let replies = request.requests.map(|requests| self.0.send(requests));
-        CancellableResponse(Box::pin(async move { read(&replies?.await?.bytes)?.parse() }))
+impl Handler<Stop> for ConnectionActor {
+    type Result = ();
+
+    fn handle(&mut self, _: Stop, ctx: &mut Context<Self>) {
+        ctx.stop();
+    }
+}
+
+impl Handler<Request> for ConnectionActor {
+    type Result = Answer<Reply>;
+
+    fn handle(
+        &mut self,
+        Request { requests, kind }: Request,
+        _: &mut Context<Self>,
+    ) -> Self::Result {
+        let read = if kind == ExchangeKind::Transaction { exec_reply } else { last_reply };
+        self.answer(requests, kind, move |replies| {
+            Ok((read(&replies.bytes)?.parse()?, replies.delivery))
+        })
+    }
+}
+
+impl Handler<Multi> for ConnectionActor {
+    type Result = Answer<Outcome>;
+
+    fn handle(&mut self, multi: Multi, _: &mut Context<Self>) -> Self::Result {
+        self.answer(multi.requests(), ExchangeKind::Transaction, move |replies| {
+            Ok((multi.outcome(replies)?, Delivery::default()))
+        })
+    }
+}
+
+/// A typed command. Its sender reads the reply, and so takes what was popped, itself.
+#[derive(Message)]
+#[rtype("Result<ExchangeReplies, Error>")]
+pub(super) struct TypedCall(pub Command);
+
+impl Handler<TypedCall> for ConnectionActor {
+    type Result = Answer<ExchangeReplies>;
+
+    fn handle(&mut self, TypedCall(command): TypedCall, _: &mut Context<Self>) -> Self::Result {
+        let read = |replies| Ok((replies, Delivery::default()));
+        self.answer(command.encode(), ExchangeKind::UnqueuedCommand, read)
+    }
+}
+
+impl ConnectionActor {
+    fn answer<T>(
+        &self,
+        requests: Result<Vec<u8>, Unsendable>,
+        kind: ExchangeKind,
+        read: impl FnOnce(ExchangeReplies) -> Result<(T, Delivery), Error> + 'static,
+    ) -> Answer<T> {
+        let replies = requests.map(|requests| self.connection.send(requests, kind));
+        // The connection stays open until the request is answered.
+        let held = (Rc::clone(&self.connection), Arc::clone(&self.unanswered).try_acquire_owned());
+        Answer {
+            result: Box::pin(async move {
+                let _held = held;
+                read(replies?.await?)
+            }),
+            unanswered: Arc::clone(&self.unanswered),
+        }
     }
 }
 
 /// A response that, unlike actix's own, is dropped when the sender stops waiting. Dropping it
 /// cancels a blocking command.
-struct CancellableResponse(ResponseFuture<Result<Reply, Error>>);
+pub struct Answer<T> {
+    result: LocalBoxFuture<'static, Result<(T, Delivery), Error>>,
+    unanswered: Arc<Semaphore>,
+}
 
-impl MessageResponse<Relay, Request> for CancellableResponse {
+impl<T: 'static, M> MessageResponse<ConnectionActor, M> for Answer<T>
+where
+    M: Message<Result = Result<T, Error>>,
+{
     fn handle(
         self,
-        ctx: &mut Context<Relay>,
-        reply_to: Option<OneshotSender<Result<Reply, Error>>>,
+        ctx: &mut Context<ConnectionActor>,
+        reply_to: Option<OneshotSender<M::Result>>,
     ) {
-        let answer = async move {
-            let Some(mut reply_to) = reply_to else { return drop(self.0.await) };
-            tokio::select! {
-                reply = self.0 => drop(reply_to.send(reply)),
-                () = reply_to.closed() => {}
+        let Self { result, unanswered } = self;
+        actix::spawn(async move {
+            let Some(mut reply_to) = reply_to else {
+                return drop(result.await.map(|(_, delivery)| delivery.complete(|| true)));
+            };
+            let result = tokio::select! {
+                result = result => result,
+                () = reply_to.closed() => return,
+            };
+            match result {
+                Err(error) => drop(reply_to.send(Err(error))),
+                Ok((value, delivery)) => _ = delivery.complete(|| reply_to.send(Ok(value)).is_ok()),
             }
-        };
-        // Run it in the actor's context, so that the connection stays open until the request is
-        // answered.
-        ctx.spawn(actix::fut::wrap_future(answer));
+        });
+        if unanswered.available_permits() == 0 {
+            ctx.wait(actix::fut::wrap_future(async move { drop(unanswered.acquire().await) }));
+        }
     }
 }

@@ -1,13 +1,11 @@
-//! Replies, and their conversion to Rust values.
+//! Replies of any type.
 
 use std::any::type_name;
-use std::collections::HashMap;
-use std::hash::{BuildHasher, Hash};
 use std::str::FromStr;
 
 use tuttidb_proto::Reply as Wire;
 
-use crate::{Error, ServerError};
+use crate::{Error, FromReply, ServerError};
 
 /// A reply of any type.
 #[derive(Clone, Debug, PartialEq)]
@@ -98,127 +96,8 @@ impl Reply {
     }
 
     /// Parses a string reply as a number.
-    fn parse_text<T: FromStr>(&self) -> Option<T> {
+    pub(super) fn parse_text<T: FromStr>(&self) -> Option<T> {
         let Self::Bytes(bytes) = self else { return None };
         str::from_utf8(bytes).ok()?.parse().ok()
     }
 }
-
-/// A type that a [`Reply`] converts to.
-pub trait FromReply: Sized {
-    /// Converts a reply that is not an error. Build on [`Reply::parse`] to implement it.
-    fn from_reply(reply: Reply) -> Result<Self, Error>;
-}
-
-impl FromReply for Reply {
-    fn from_reply(reply: Reply) -> Result<Self, Error> {
-        Ok(reply)
-    }
-}
-
-/// Any reply that is not an error.
-impl FromReply for () {
-    fn from_reply(_: Reply) -> Result<Self, Error> {
-        Ok(())
-    }
-}
-
-macro_rules! integers {
-    ($($type:ty),*) => {$(
-        impl FromReply for $type {
-            fn from_reply(reply: Reply) -> Result<Self, Error> {
-                let value = if let Reply::Int(value) = reply { Self::try_from(value).ok() } else { reply.parse_text() };
-                value.ok_or_else(|| reply.mismatch::<Self>())
-            }
-        }
-    )*};
-}
-
-integers!(i32, i64, u32, u64, usize);
-
-impl FromReply for f64 {
-    fn from_reply(reply: Reply) -> Result<Self, Error> {
-        match reply {
-            Reply::Double(value) => Ok(value),
-            Reply::Int(value) => Ok(value as f64),
-            _ => reply.parse_text().ok_or_else(|| reply.mismatch::<Self>()),
-        }
-    }
-}
-
-/// True for 1 and `OK`; false for 0 and null.
-impl FromReply for bool {
-    fn from_reply(reply: Reply) -> Result<Self, Error> {
-        match reply {
-            Reply::Int(1) => Ok(true),
-            Reply::Status(status) if status == "OK" => Ok(true),
-            Reply::Int(0) | Reply::Null => Ok(false),
-            _ => Err(reply.mismatch::<Self>()),
-        }
-    }
-}
-
-impl FromReply for Vec<u8> {
-    fn from_reply(reply: Reply) -> Result<Self, Error> {
-        match reply {
-            Reply::Bytes(bytes) => Ok(bytes),
-            Reply::Status(text) => Ok(text.into_bytes()),
-            _ => Err(reply.mismatch::<Self>()),
-        }
-    }
-}
-
-impl FromReply for String {
-    fn from_reply(reply: Reply) -> Result<Self, Error> {
-        match reply {
-            Reply::Bytes(bytes) => Self::from_utf8(bytes)
-                .map_err(|error| Reply::Bytes(error.into_bytes()).mismatch::<Self>()),
-            Reply::Status(text) => Ok(text),
-            _ => Err(reply.mismatch::<Self>()),
-        }
-    }
-}
-
-impl<T: FromReply> FromReply for Option<T> {
-    fn from_reply(reply: Reply) -> Result<Self, Error> {
-        if reply == Reply::Null { Ok(None) } else { reply.parse().map(Some) }
-    }
-}
-
-impl<T: FromReply> FromReply for Vec<T> {
-    fn from_reply(reply: Reply) -> Result<Self, Error> {
-        let Reply::Array(items) = reply else { return Err(reply.mismatch::<Self>()) };
-        items.into_iter().map(Reply::parse).collect()
-    }
-}
-
-impl<K: FromReply + Eq + Hash, V: FromReply, S: BuildHasher + Default> FromReply
-    for HashMap<K, V, S>
-{
-    fn from_reply(reply: Reply) -> Result<Self, Error> {
-        let parse = |(key, value): (Reply, Reply)| Ok((key.parse()?, value.parse()?));
-        match reply {
-            Reply::Map(pairs) => pairs.into_iter().map(parse).collect(),
-            Reply::Array(items) if items.len() % 2 == 0 => {
-                let mut items = items.into_iter();
-                std::iter::from_fn(|| items.next().zip(items.next())).map(parse).collect()
-            }
-            _ => Err(reply.mismatch::<Self>()),
-        }
-    }
-}
-
-macro_rules! tuples {
-    ($($($item:ident)+;)*) => {$(
-        impl<$($item: FromReply),+> FromReply for ($($item,)+) {
-            #[allow(non_snake_case)]
-            fn from_reply(reply: Reply) -> Result<Self, Error> {
-                let Reply::Array(items) = reply else { return Err(reply.mismatch::<Self>()) };
-                let [$($item),+] = items.try_into().map_err(|items| Reply::Array(items).mismatch::<Self>())?;
-                Ok(($($item.parse()?,)+))
-            }
-        }
-    )*};
-}
-
-tuples!(A; A B; A B C; A B C D;);

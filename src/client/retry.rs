@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::{Arg, Connection, Error, Outcome, Transaction};
+use super::plan_future::PlanFuture;
+use crate::{Arg, Command, Connection, Error, Outcome, Transaction};
 
 /// How many times [`Connection::watch_loop`] tries, and how long it pauses between attempts.
 ///
@@ -62,24 +63,91 @@ impl Connection {
         &mut self,
         keys: impl IntoIterator<Item: Arg>,
         retry: Retry,
-        mut plan: impl AsyncFnMut(&mut Transaction<'_>) -> Result<(), Error>,
+        plan: impl AsyncFnMut(&mut Transaction<'_>) -> Result<(), Error>,
     ) -> impl Future<Output = Result<Outcome, Error>> {
-        let keys: Vec<Vec<u8>> =
-            keys.into_iter().map(|key| key.with_bytes(<[u8]>::to_vec)).collect();
-        async move {
-            let mut bound = retry.first_pause.min(retry.longest_pause);
-            for attempt in 1..=retry.attempts {
-                let mut transaction = self.transaction();
-                transaction.watch(&keys).await?;
-                plan(&mut transaction).await?;
-                match transaction.exec().await? {
-                    Outcome::Conflict if attempt == retry.attempts => {}
-                    Outcome::Conflict => tokio::time::sleep(bound.mul_f64(fastrand::f64())).await,
-                    outcome => return Ok(outcome),
-                }
-                bound = bound.saturating_mul(2).min(retry.longest_pause);
-            }
-            Err(Error::Contended { attempts: retry.attempts })
-        }
+        let watch = Command::new("WATCH").args(keys);
+        PlanFuture::new(plan, |plan| async move {
+            Ok(run(self.transaction(), watch, retry, false, plan).await?.1)
+        })
     }
+
+    /// A WATCH loop whose closure returns your own value or error. The value comes back, beside the
+    /// outcome, only once its transaction has committed.
+    ///
+    /// The transaction is atomic, so any error means that nothing was written, unless
+    /// [`Error::may_have_committed`] says otherwise. An outcome other than a commit or a replay is
+    /// [`Error::Aborted`].
+    ///
+    /// ```
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), tuttidb::Error> {
+    /// # let db = tuttidb::Database::open(tuttidb::Settings::default()).await?;
+    /// # let mut conn = db.connect().await?;
+    /// use tuttidb::Retry;
+    /// use tuttidb::typed::Commands;
+    ///
+    /// #[derive(Debug, thiserror::Error)]
+    /// enum Shop {
+    ///     #[error("sold out")]
+    ///     SoldOut,
+    ///     #[error(transparent)]
+    ///     Db(#[from] tuttidb::Error),
+    /// }
+    ///
+    /// conn.set("stock", 1).await?;
+    /// for is_last_one in [true, false] {
+    ///     let sale = conn.transact(["stock"], Retry::default(), async |tx| {
+    ///         let stock = tx.now().get::<i64>("stock").await?.filter(|stock| *stock > 0);
+    ///         tx.decr_by("stock", 1);
+    ///         stock.ok_or(Shop::SoldOut)
+    ///     });
+    ///     assert_eq!(matches!(sale.await, Ok((1, _))), is_last_one);
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn transact<T, E: From<Error>>(
+        &mut self,
+        keys: impl IntoIterator<Item: Arg>,
+        retry: Retry,
+        plan: impl AsyncFnMut(&mut Transaction<'_>) -> Result<T, E>,
+    ) -> impl Future<Output = Result<(T, Outcome), E>> {
+        let watch = Command::new("WATCH").args(keys);
+        PlanFuture::new(plan, move |plan| transact(self.transaction(), watch, retry, plan))
+    }
+}
+
+pub(super) async fn transact<T, E: From<Error>>(
+    transaction: Transaction<'_>,
+    watch: Command,
+    retry: Retry,
+    plan: impl AsyncFnMut(&mut Transaction<'_>) -> Result<T, E>,
+) -> Result<(T, Outcome), E> {
+    let (value, outcome) = run(transaction, watch, retry, true, plan).await?;
+    outcome.committed()?;
+    Ok((value, outcome))
+}
+
+async fn run<T, E: From<Error>>(
+    mut transaction: Transaction<'_>,
+    watch: Command,
+    retry: Retry,
+    is_atomic: bool,
+    mut plan: impl AsyncFnMut(&mut Transaction<'_>) -> Result<T, E>,
+) -> Result<(T, Outcome), E> {
+    let mut bound = retry.first_pause.min(retry.longest_pause);
+    for attempt in 1..=retry.attempts {
+        transaction.send_watch(&watch).await?;
+        let value = plan(&mut transaction).await?;
+        if is_atomic {
+            transaction.atomic();
+        }
+        match transaction.exec().await? {
+            Outcome::Conflict if attempt == retry.attempts => {}
+            Outcome::Conflict => tokio::time::sleep(bound.mul_f64(fastrand::f64())).await,
+            outcome => return Ok((value, outcome)),
+        }
+        bound = bound.saturating_mul(2).min(retry.longest_pause);
+    }
+    Err(Error::Contended { attempts: retry.attempts }.into())
 }

@@ -19,6 +19,7 @@ use serde::{Deserialize, Deserializer};
 use tuttidb_engine::settings as declared;
 
 use crate::Error;
+use crate::clock::Clock;
 use directive::Directive;
 pub use rewrite::rewrite;
 
@@ -39,7 +40,7 @@ const SERVER_ONLY: &[&str] = &[
 
 /// The settings of a database, under the names that the server and Redis use.
 ///
-/// The default keeps data in memory only. Settings also deserialize from a map, so they can be a
+/// The default keeps data in memory only, and [`persistent`](Self::persistent) on disk. Settings also deserialize from a map, so they can be a
 /// section of your application's own configuration.
 ///
 /// ```
@@ -59,6 +60,8 @@ pub struct Settings {
     /// Whether `save` has been given. The first `save` replaces the default rules, and later ones
     /// add to it.
     has_own_save_rules: bool,
+    pub(crate) creates_dir: bool,
+    pub(crate) clock: Option<Clock>,
 }
 
 impl Settings {
@@ -76,6 +79,21 @@ impl Settings {
         let directive = Directive { name, words, origin: String::new() };
         layer::apply(&mut self, vec![directive]).map_err(Error::Settings)?;
         Ok(self)
+    }
+
+    /// Keeps the data in `dir`, which is created if it is missing. This sets `dir` and `appendonly yes`,
+    /// so a crash of the program loses no write, and one of the machine about the last second. See
+    /// [`Database::open`](crate::Database::open) for an example.
+    pub fn persistent(self, dir: impl AsRef<Path>) -> Result<Self, Error> {
+        let dir = dir.as_ref();
+        let not_text = || Error::Settings(format!("'dir': {} is not UTF-8", dir.display()));
+        let settings = self.set("dir", dir.to_str().ok_or_else(not_text)?)?;
+        Ok(Self { creates_dir: true, ..settings.set("appendonly", "yes")? })
+    }
+
+    /// Has the database read this clock in place of the real one. See [`Clock`] for an example.
+    pub fn clock(self, clock: &Clock) -> Self {
+        Self { clock: Some(clock.clone()), ..self }
     }
 
     /// A setting's value, as CONFIG GET would give it.
@@ -112,7 +130,14 @@ impl Settings {
         }
     }
 
-    pub(crate) fn warn_of_server_settings(&self) {
+    pub(crate) fn warn_of_embedding(&self) {
+        if self.values.reads_files() && !self.values.writes_files() {
+            tracing::warn!(
+                "the files in {} are loaded, but nothing is saved there, not even at shutdown; use \
+                 Settings::persistent, or set appendonly or save",
+                self.values.dir
+            );
+        }
         let defaults = Self::default();
         let given = SERVER_ONLY.iter().filter(|name| self.get(name) != defaults.get(name));
         let given: Vec<&str> = given.copied().collect();

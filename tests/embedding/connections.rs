@@ -1,32 +1,11 @@
-//! The library, through its public API alone.
+//! Connections and their transactions.
 
-use std::pin::pin;
-use std::task::{Context, Waker};
-use std::time::Duration;
-
-use actix::{Actor, Handler};
-use tokio::sync::mpsc;
+use tuttidb::typed::Commands;
 use tuttidb::{
-    Command, Compare, Connection, Database, Dirty, Error, Outcome, Reply, Request, Retry, Settings,
+    Command, Compare, Database, Error, ErrorKind, Multi, Outcome, Reply, Retry, Settings,
 };
 
-async fn open() -> (Database, Connection) {
-    let db = Database::open(Settings::default()).await.unwrap();
-    let conn = db.connect().await.unwrap();
-    (db, conn)
-}
-
-async fn wait_for_info(conn: &mut Connection, line: &str) {
-    let wait = async {
-        while !conn.call::<String>(["INFO"]).await.unwrap().contains(&format!("\n{line}\r")) {}
-    };
-    tokio::time::timeout(Duration::from_secs(60), wait).await.expect(line);
-}
-
-/// Starts a call, and drops it before it is answered.
-fn cancel(future: impl Future) {
-    let _ = pin!(future).poll(&mut Context::from_waker(Waker::noop()));
-}
+use crate::{cancel, open, wait_for_info};
 
 #[tokio::test]
 async fn databases_in_one_process_are_independent() {
@@ -97,20 +76,6 @@ async fn a_transaction_whose_multi_is_refused_runs_nothing() {
     }
 }
 
-#[actix::test]
-async fn a_blocking_request_that_is_dropped_stops_waiting() {
-    let (db, mut other) = open().await;
-    let address = db.connect().await.unwrap().into_recipient();
-    let waiting = address.send(Request::new(("BLPOP", "jobs", 0)));
-    wait_for_info(&mut other, "blocked_clients:1").await;
-    drop(waiting);
-    wait_for_info(&mut other, "blocked_clients:0").await;
-    assert_eq!(
-        address.send(Request::new(("RPUSH", "jobs", 1))).await.unwrap().unwrap(),
-        Reply::Int(1)
-    );
-}
-
 #[tokio::test]
 async fn a_watch_loop_gives_up_after_its_last_attempt() {
     let (_db, mut conn) = open().await;
@@ -168,53 +133,75 @@ async fn dropping_the_last_handle_flushes_the_aof_and_frees_the_directory() {
     }
 }
 
-struct Listener(mpsc::UnboundedSender<Dirty>);
-
-impl Actor for Listener {
-    type Context = actix::Context<Self>;
-}
-
-impl Handler<Dirty> for Listener {
-    type Result = ();
-
-    fn handle(&mut self, dirty: Dirty, _: &mut Self::Context) {
-        self.0.send(dirty).unwrap();
-    }
-}
-
-#[actix::test]
-async fn an_actor_sends_requests_and_hears_of_a_dirty_watch() {
-    let ((db, mut conn), (sender, mut notices)) = (open().await, mpsc::unbounded_channel());
-    conn.notify(Listener(sender).start().recipient());
-    let address = conn.into_recipient();
-    address.send(Request::new(("WATCH", "k"))).await.unwrap().unwrap();
-    db.connect().await.unwrap().call::<()>(("SET", "k", 1)).await.unwrap();
-    assert_eq!(notices.recv().await.unwrap().key, b"k");
-    for reply in [Reply::Null, Reply::Array(vec![Reply::Int(2)])] {
-        assert_eq!(
-            address.send(Request::transaction([("INCR", "k")])).await.unwrap().unwrap(),
-            reply
-        );
-    }
-}
-
-#[cfg(feature = "redis")]
 #[tokio::test]
-async fn code_for_redis_rs_runs_unchanged() {
-    use redis::AsyncCommands;
-
+async fn inside_a_raw_multi_the_typed_calls_fail_and_run_nothing() {
     let (_db, mut conn) = open().await;
-    let () = conn.set("k", "text").await.unwrap();
-    let counts: (i64, i64) =
-        redis::pipe().atomic().incr("a", 1).incr("a", 2).query_async(&mut conn).await.unwrap();
-    assert_eq!(counts, (1, 3));
-    let undone = redis::pipe()
-        .atomic()
-        .cmd("TX.ATOMIC")
-        .incr("a", 1)
-        .incr("k", 1)
-        .exec_async(&mut conn)
-        .await;
-    assert!(undone.is_err());
-    assert_eq!(conn.get::<_, i64>("a").await.unwrap(), 3);
+    conn.call::<()>(["MULTI"]).await.unwrap();
+    conn.call::<()>(("INCR", "raw")).await.unwrap();
+    let exec = conn.transaction().queue(("INCR", "n")).exec().await;
+    let read = conn.transaction().read::<()>(("INCR", "n")).await;
+    let errors = [
+        exec.unwrap_err(),
+        read.unwrap_err(),
+        conn.exec(Multi::new().queue(("INCR", "n"))).await.unwrap_err(),
+        conn.watch_loop(["n"], Retry::default(), async |_| Ok(())).await.unwrap_err(),
+        conn.incr_by("n", 1).await.unwrap_err(),
+    ];
+    for error in errors {
+        assert!(error.to_string().contains("a MULTI is open") && !error.may_have_committed());
+    }
+    assert_eq!(conn.call::<Vec<i64>>(["EXEC"]).await.unwrap(), [1]);
+    assert!(!conn.exists("n").await.unwrap());
+}
+
+#[tokio::test]
+async fn an_error_that_can_follow_a_commit_says_so() {
+    let (db, mut conn) = open().await;
+    assert!(conn.call::<i64>(("SET", "k", 1)).await.unwrap_err().may_have_committed());
+    db.shutdown().await.unwrap();
+    let closed = conn.transaction().queue(("INCR", "k")).exec().await.unwrap_err();
+    assert!(closed.may_have_committed() && closed.to_string().contains("unknown"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_loop_whose_closure_borrows_can_be_spawned() {
+    let (db, mut conn) = open().await;
+    let task = tokio::spawn(async move {
+        let (key, mut attempts) = (String::from("n"), 0);
+        let (name, pool): (&str, _) = (&key, db.pool());
+        let outcome = conn.watch_loop([&key], Retry::default(), async |tx| {
+            attempts += 1;
+            let n: Option<i64> = tx.read(("GET", &key)).await?;
+            tx.queue(("SET", name, n.unwrap_or(0) + 1));
+            Ok(())
+        });
+        outcome.await?.committed()?;
+        let own = conn.transact([name], Retry::default(), async |tx| {
+            attempts += 1;
+            Ok::<_, Error>(tx.incr_by(&key, 1))
+        });
+        let (sum, outcome) = own.await?;
+        let shared = pool.transact([name], Retry::default(), async |tx| tx.now().get(name).await);
+        Ok::<(i64, Option<i64>, i32), Error>((outcome.get(sum)?, shared.await?.0, attempts))
+    });
+    assert_eq!(task.await.unwrap().unwrap(), (2, Some(2), 2));
+}
+
+#[tokio::test]
+async fn transact_gives_no_value_and_writes_nothing_unless_all_of_it_commits() {
+    let (_db, mut conn) = open().await;
+    conn.rpush("list", 1).await.unwrap();
+    for kind in [ErrorKind::WrongType, ErrorKind::ConditionFailed, ErrorKind::Conflict] {
+        let result = conn.transact(["n"], Retry::default().attempts(2), async |tx| {
+            tx.set("written", 1);
+            match kind {
+                ErrorKind::WrongType => _ = tx.incr_by("list", 1),
+                ErrorKind::ConditionFailed => _ = tx.require(Compare::Gt, 1, ("LLEN", "list")),
+                _ => _ = tx.now().incr_by("n", 1).await?,
+            }
+            Ok::<_, Error>("sold")
+        });
+        assert_eq!(result.await.unwrap_err().kind(), kind);
+    }
+    assert!(!conn.exists("written").await.unwrap());
 }
