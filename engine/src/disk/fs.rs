@@ -2,6 +2,7 @@
 
 use std::fs::{self, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
@@ -140,13 +141,36 @@ pub fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
 /// is readable only by its owner.
 pub fn replace_private_file(path: &Path, contents: &[u8]) -> io::Result<()> {
     let path = optional(fs::canonicalize(path))?.unwrap_or_else(|| path.into());
-    let mut file = tempfile::NamedTempFile::new_in(parent(&path))?;
-    if let Some(old) = optional(fs::metadata(&path))? {
+    let old = optional(fs::metadata(&path))?;
+    // The name is hidden, so that an `include` with a pattern skips the file.
+    let random = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
+    let temporary = parent(&path).join(format!(".tmp{random:016x}"));
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
+    if let Some(old) = old {
         // If this fails, either the file system has no modes or the file stays private.
-        let _ = file.as_file().set_permissions(old.permissions());
+        let _ = file.set_permissions(old.permissions());
     }
-    file.write_all(contents)?;
-    file.as_file().sync_all()?;
-    file.persist(&path)?;
+    file.write_all(contents)
+        .and_then(|()| file.sync_all())
+        .and_then(|()| fs::rename(&temporary, &path))
+        .inspect_err(|_| _ = fs::remove_file(&temporary))?;
     sync_dir(&FileSystem, parent(&path))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+
+    #[test]
+    fn a_new_file_is_private_and_a_failed_replacement_leaves_nothing() {
+        let dir = tempfile::tempdir().unwrap();
+        let (file, folder) = (dir.path().join("file"), dir.path().join("folder"));
+        replace_private_file(&file, b"secret").unwrap();
+        assert_eq!(fs::metadata(&file).unwrap().mode() & 0o777, 0o600);
+        fs::create_dir(&folder).unwrap();
+        replace_private_file(&folder, b"secret").unwrap_err();
+        assert_eq!(fs::read_dir(&dir).unwrap().count(), 2);
+    }
 }
