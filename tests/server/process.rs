@@ -62,6 +62,20 @@ fn a_hangup_is_ignored_and_the_logfile_can_be_rotated() {
 }
 
 #[test]
+fn the_log_level_changes_while_the_server_runs() {
+    let dir = TempDir::new().unwrap();
+    let mut server = Process::tuttidb(dir.path(), &[]);
+    assert_eq!(server.client().run("CONFIG SET loglevel debug"), "+OK");
+    let mut stream = TcpStream::connect(server.address).unwrap();
+    stream.write_all(b"*x\r\n").unwrap();
+    wait_until("the debug line is logged", || server.log().contains("DEBUG closing client"));
+    assert_eq!(server.client().run("CONFIG SET loglevel warning"), "+OK");
+    server.signal(Signal::SIGTERM);
+    assert!(server.wait().success());
+    assert!(!server.log().contains("stopped"));
+}
+
+#[test]
 fn a_signal_stops_the_server_cleanly_and_removes_its_pid_file_and_socket() {
     let dir = TempDir::new().unwrap();
     for (signal, count) in [(Signal::SIGINT, 1), (Signal::SIGTERM, 2)] {

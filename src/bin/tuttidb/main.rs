@@ -1,6 +1,7 @@
 //! The standalone server.
 
 mod listen;
+mod log;
 mod process;
 
 use std::env;
@@ -16,6 +17,7 @@ use tuttidb::{Database, Settings};
 use tuttidb_engine::settings::ALL;
 use tuttidb_engine::{REDIS_VERSION, VERSION};
 
+#[cfg(feature = "server")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -78,7 +80,7 @@ async fn serve(settings: Settings) -> Result {
     // Ignore SIGHUP, as Redis does: scripts that rotate logs send it.
     let _hangup = signal(SignalKind::hangup())?;
     let listeners = listen::bind(&values)?;
-    let set_log_level = Some(process::start_logging(&values)?);
+    let set_log_level = Some(log::start(&values)?);
     if values.daemonize {
         tracing::warn!("daemonize is not supported, so the server stays in the foreground");
     }

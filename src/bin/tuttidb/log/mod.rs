@@ -1,0 +1,60 @@
+//! The server's log: where its lines go, and which of them are written.
+
+#[cfg_attr(feature = "server", path = "full.rs")]
+#[cfg_attr(not(feature = "server"), path = "minimal.rs")]
+mod logger;
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+
+use tracing::level_filters::LevelFilter;
+use tuttidb::unstable::Values;
+use tuttidb_engine::settings::LogLevel;
+
+use crate::Result;
+
+type Output = Box<dyn Write + Send>;
+
+/// The log file. It is reopened for each line, so that renaming it rotates it. If reopening fails,
+/// as it does when no descriptor is free, the line goes to the file that was open before.
+struct LogFile {
+    path: String,
+    file: File,
+}
+
+fn append_to(path: &str) -> io::Result<File> {
+    OpenOptions::new().create(true).append(true).open(path)
+}
+
+impl Write for LogFile {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if let Ok(file) = append_to(&self.path) {
+            self.file = file;
+        }
+        self.file.write(line)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+/// Starts logging, and returns a function that changes the log level.
+pub fn start(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
+    let output: Output = match settings.locate(&settings.logfile).as_str() {
+        "" => Box::new(io::stdout()),
+        path => {
+            let file =
+                append_to(path).map_err(|error| format!("cannot open logfile {path}: {error}"))?;
+            Box::new(LogFile { path: path.into(), file })
+        }
+    };
+    let filter = |level| match level {
+        LogLevel::Debug | LogLevel::Verbose => LevelFilter::DEBUG,
+        LogLevel::Notice => LevelFilter::INFO,
+        LogLevel::Warning => LevelFilter::WARN,
+        LogLevel::Nothing => LevelFilter::OFF,
+    };
+    let set_level = logger::install(output, filter(settings.loglevel))?;
+    Ok(Box::new(move |level| set_level(filter(level))))
+}
