@@ -9,12 +9,12 @@ use std::time::Duration;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 use nix::time::ClockId;
-use nix::unistd::{SysconfVar, sysconf};
 use tuttidb_engine::disk::{FileSystem, Storage};
 use tuttidb_engine::settings::{LogLevel, Settings};
 use tuttidb_engine::{Host, Output, ProcessUsage, Remote, Resume, TimeSource};
 
 use crate::net::tls::Acceptor;
+use crate::platform;
 
 /// Returns the current time in microseconds.
 pub type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
@@ -89,11 +89,11 @@ impl Host for SystemHost {
     fn usage(&self) -> ProcessUsage {
         let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) else { return ProcessUsage::default() };
         let duration = |time: TimeVal| Duration::from_micros(time.num_microseconds() as u64);
-        let (resident_bytes, mapped_bytes) = resident_and_mapped_bytes().unwrap_or_default();
+        let memory = platform::process_memory().unwrap_or_default();
         ProcessUsage {
-            resident_bytes,
-            mapped_bytes,
-            system_bytes: system_bytes().unwrap_or(0),
+            resident_bytes: memory.resident,
+            mapped_bytes: memory.mapped,
+            system_bytes: platform::machine_memory().unwrap_or(0),
             user_time: duration(usage.user_time()),
             system_time: duration(usage.system_time()),
         }
@@ -132,17 +132,4 @@ impl TimeSource for InjectedTime {
 #[inline]
 fn read(clock: ClockId) -> i64 {
     clock.now().map_or(0, |now| now.tv_sec() * 1_000_000 + now.tv_nsec() / 1000)
-}
-
-fn resident_and_mapped_bytes() -> Option<(usize, usize)> {
-    let statm = std::fs::read_to_string("/proc/self/statm").ok()?;
-    let page = sysconf(SysconfVar::PAGE_SIZE).ok()?? as usize;
-    let bytes = |field| Some(statm.split(' ').nth(field)?.parse::<usize>().ok()? * page);
-    Some((bytes(1)?, bytes(2)?))
-}
-
-fn system_bytes() -> Option<usize> {
-    let meminfo = std::fs::read_to_string("/proc/meminfo").ok()?;
-    let total = meminfo.lines().find_map(|line| line.strip_prefix("MemTotal:"))?;
-    total.split_whitespace().next()?.parse::<usize>().ok()?.checked_mul(1024)
 }

@@ -16,6 +16,7 @@ mod host;
 mod lifetime;
 mod net;
 mod node;
+pub mod platform;
 mod poll_fn;
 mod registry;
 mod spin;

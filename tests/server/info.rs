@@ -1,8 +1,6 @@
 //! The fields of INFO that monitoring tools read.
 
-use tempfile::TempDir;
-
-use crate::support::{Client, Process, Server};
+use crate::support::{Client, Server};
 
 fn number(client: &mut Client, field: &str) -> f64 {
     client.info(field).parse().unwrap()
@@ -39,8 +37,8 @@ fn clients_are_counted_by_what_they_do() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_small_database_does_not_look_fragmented() {
-    let dir = TempDir::new().unwrap();
-    let server = Process::tuttidb(dir.path(), &[]);
+    let dir = tempfile::TempDir::new().unwrap();
+    let server = crate::support::Process::tuttidb(dir.path(), &[]);
     let mut client = server.client();
     client.run("SET a 1");
     let ratio = number(&mut client, "mem_fragmentation_ratio");

@@ -2,8 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
@@ -104,7 +103,11 @@ fn the_server_listens_on_ipv6_if_the_machine_has_it() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn the_server_tells_systemd_when_it_is_ready() {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixDatagram};
+
     let dir = TempDir::new().unwrap();
     let path = dir.path().join("notify").display().to_string();
     for (name, address) in [

@@ -17,10 +17,26 @@ pub fn fit_clients(wanted: usize, raises_limit: bool) -> usize {
     const SPARE: u64 = 1024;
     let Ok((soft, mut limit)) = getrlimit(Resource::RLIMIT_NOFILE) else { return wanted };
     let needed = (wanted as u64 + SPARE).min(limit);
-    if raises_limit && soft < needed && setrlimit(Resource::RLIMIT_NOFILE, needed, limit).is_err() {
-        limit = soft;
+    if raises_limit && soft < needed {
+        let set = |soft| setrlimit(Resource::RLIMIT_NOFILE, soft, limit).is_ok();
+        let raised = raise(soft, needed, set);
+        if raised < needed {
+            limit = raised;
+        }
     }
     (wanted as u64).min(limit.saturating_sub(RESERVED).max(1)) as usize
+}
+
+/// Raises a limit from `current` as near to `wanted` as `set` allows, and returns where it got to.
+/// The hard limit does not tell: on macOS it is infinite, yet the kernel refuses more than a
+/// maximum of its own.
+fn raise(mut current: u64, wanted: u64, mut set: impl FnMut(u64) -> bool) -> u64 {
+    let (mut attempt, mut refused) = (wanted, wanted + 1);
+    while attempt > current {
+        *(if set(attempt) { &mut current } else { &mut refused }) = attempt;
+        attempt = current.midpoint(refused);
+    }
+    current
 }
 
 /// Whether a new connection has taken one of the descriptors that are kept for files.
@@ -32,4 +48,16 @@ pub fn is_reserved(connection: &impl AsRawFd) -> bool {
     getrlimit(Resource::RLIMIT_NOFILE).is_ok_and(|(limit, _)| {
         connection.as_raw_fd() as u64 >= limit - RESERVED_FOR_FILES.min(limit / 4)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::raise;
+
+    #[test]
+    fn the_limit_rises_as_far_as_the_kernel_allows() {
+        for (maximum, expected) in [(u64::MAX, 11_024), (10_240, 10_240), (257, 257), (0, 256)] {
+            assert_eq!(raise(256, 11_024, |limit| limit <= maximum), expected);
+        }
+    }
 }

@@ -14,6 +14,7 @@ use crate::db::Rejected;
 use crate::net::descriptors;
 use crate::net::tls::Acceptor;
 use crate::node::Spawner;
+use crate::platform;
 
 /// How long to wait after a failed accept, which usually means that descriptors have run out.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
@@ -88,6 +89,18 @@ fn reject(socket: SockRef, is_plain: bool, spawner: &Spawner) -> io::Result<()> 
     Ok(())
 }
 
+fn set_options(stream: &tokio::net::TcpStream, keepalive_seconds: u64) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    if keepalive_seconds == 0 {
+        return Ok(());
+    }
+    // Linux rejects a longer idle time.
+    let idle = Duration::from_secs(keepalive_seconds.min(32_767));
+    let interval = (idle / 3).max(Duration::from_secs(1));
+    let probes = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3);
+    SockRef::from(stream).set_tcp_keepalive(&probes)
+}
+
 async fn accept_tcp(
     listener: &tokio::net::TcpListener,
     tls: Option<Acceptor>,
@@ -97,14 +110,8 @@ async fn accept_tcp(
     if descriptors::is_reserved(&stream) {
         return reject(SockRef::from(&stream), tls.is_none(), spawner);
     }
-    stream.set_nodelay(true)?;
-    if let seconds @ 1.. = spawner.admission.tcp_keepalive() as u64 {
-        // Linux rejects a longer idle time.
-        let idle = Duration::from_secs(seconds.min(32_767));
-        let interval = (idle / 3).max(Duration::from_secs(1));
-        let probes = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3);
-        SockRef::from(&stream).set_tcp_keepalive(&probes)?;
-    }
+    set_options(&stream, spawner.admission.tcp_keepalive() as u64)
+        .map_err(platform::socket_option_error)?;
     let canonical =
         |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let peer = Peer {

@@ -94,6 +94,10 @@ impl Drop for Locked {
 
 impl File for OpenFile {
     fn append(&self, parts: &[&[u8]]) -> io::Result<()> {
+        // macOS refuses a vectored write of 2 GiB or more, where Linux writes a part of it.
+        if parts.iter().map(|part| part.len()).sum::<usize>() > i32::MAX as usize {
+            return parts.iter().try_for_each(|part| (&self.file).write_all(part));
+        }
         let mut slices: SmallVec<[IoSlice; 2]> =
             parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
         let mut rest = &mut slices[..];

@@ -1,10 +1,11 @@
 //! Process-level duties of the server: its pid file and notifying systemd.
 
-use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 use std::{env, fs};
+
+use tuttidb_actors::platform;
 
 /// A file that is removed when the server stops.
 pub struct RemoveOnDrop(pub PathBuf);
@@ -19,7 +20,7 @@ impl Drop for RemoveOnDrop {
 pub fn notify(state: &str) {
     let Some(socket) = env::var_os("NOTIFY_SOCKET") else { return };
     let address = match socket.as_bytes() {
-        [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
+        [b'@', name @ ..] => platform::abstract_socket(name),
         _ => SocketAddr::from_pathname(&socket),
     };
     let sent = address.and_then(|to| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &to));
