@@ -21,7 +21,10 @@ pub async fn tell() -> Result {
     let (mut victim, mut other) = (db.connect().await?, db.connect().await?);
     other.call::<()>(("MSET", "a", 100, "b", 0)).await?;
     let (level, handle) = reload::Layer::new(LevelFilter::TRACE);
-    let indented = fmt::format::debug_fn(|line, _, message| write!(line, "    {message:?}"));
+    let indented = fmt::format::debug_fn(|line, field, value| match field.name() {
+        "message" => write!(line, "    {value:?}"),
+        _ => Ok(()),
+    });
     let lines =
         fmt::layer().without_time().with_level(false).with_target(false).fmt_fields(indented);
     tracing_subscriber::registry().with(level).with(lines).init();

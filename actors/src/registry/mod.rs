@@ -4,10 +4,10 @@
 //! die. Its notifications only let clients give up early.
 
 mod conflicts;
+mod trace;
 mod watchers;
 
 use actix::{Actor, Addr, Context, Handler, Message};
-use tracing::trace;
 use tuttidb_engine::WatchEvent;
 
 use crate::client::{Client, Dirty};
@@ -24,6 +24,7 @@ pub struct WatchRegistry {
 
 impl WatchRegistry {
     pub fn new(db: Addr<Db>) -> Self {
+        trace::started();
         Self { db, watchers: Watchers::default(), held: None }
     }
 }
@@ -34,6 +35,7 @@ impl Actor for WatchRegistry {
 
 impl Drop for WatchRegistry {
     fn drop(&mut self) {
+        trace::stopped();
         self.db.do_send(RegistryDown);
     }
 }
@@ -48,10 +50,10 @@ impl Handler<Events> for WatchRegistry {
 
     fn handle(&mut self, Events(events): Events, _: &mut Context<Self>) {
         for (event, address) in events {
-            trace!("Db -> WatchRegistry: {event}");
+            trace::event(&event);
             self.watchers.apply(event, address, |notice| match notice {
                 Notice::Dirty { client, address, epoch, key } => {
-                    trace!("WatchRegistry -> Client {client}: Dirty({:?})", key.key);
+                    trace::dirty(client, &key);
                     match &mut self.held {
                         Some(held) => held.push((address.clone(), Dirty { epoch, key })),
                         None => address.do_send(Dirty { epoch, key }),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tuttidb_store::db::WatchEvent;
 use tuttidb_store::error::Error;
 
-use super::{CheckScript, Context};
+use super::{CheckScript, Context, trace};
 use crate::clients::Closing;
 use crate::message::{Abort, Call, Clauses, Failure, Queue, QueueOutcome};
 use crate::spec::{Args, Command, Flags};
@@ -46,6 +46,7 @@ impl Context<'_> {
             (None, Some(abort)) => Err(abort),
             (Some(clauses), abort) => self.run_with_clauses(exec, clauses, is_atomic, abort),
         };
+        trace::exec(self.session.id, &result);
         let stats = &mut self.server.telemetry.stats;
         match &result {
             Ok(Success::Committed) => stats.transactions.committed += 1,

@@ -37,6 +37,7 @@ mod receipt;
 mod require;
 mod round;
 mod step;
+mod trace;
 mod wake;
 mod watch;
 
