@@ -17,7 +17,10 @@ const ACCOUNTS: usize = 10;
 /// The points at which to kill, by the number of commands that have been sent.
 const POINTS: [(&str, usize); 4] =
     [("after WATCH", 1), ("after MULTI", 2), ("mid-queue", 3), ("EXEC in flight", 6)];
-const WAYS: [&str; 3] = ["stop", "panic", "socket reset"];
+const WAYS: [&str; 3] = ["actor stopped", "actor panicked", "socket reset"];
+
+/// For each kill, how many transfers did not run, and how many ran.
+type Table = BTreeMap<Option<(usize, usize)>, [usize; 2]>;
 
 struct Transfer {
     receipt: String,
@@ -54,8 +57,8 @@ async fn attempt(db: &Database, address: SocketAddr, transfer: &mut Transfer) ->
         }
     }
     match kill.map(|(_, way)| WAYS[way]) {
-        Some("stop") => unstable::inject(db, Fault::StopClient(id)),
-        Some("panic") => unstable::inject(db, Fault::PanicClient(id)),
+        Some("actor stopped") => unstable::inject(db, Fault::StopClient(id)),
+        Some("actor panicked") => unstable::inject(db, Fault::PanicClient(id)),
         Some(_) => {
             return Ok(socket2::SockRef::from(stream.get_ref()).set_linger(Some(Duration::ZERO))?);
         }
@@ -131,7 +134,7 @@ async fn audit(db: &Database, transfers: &[Transfer]) -> Result {
     let mut conn = db.connect().await?;
     let receipts: HashSet<String> =
         conn.call::<Vec<String>>(("SMEMBERS", "receipts")).await?.into_iter().collect();
-    let (mut balances, mut table) = ([0; ACCOUNTS], BTreeMap::<_, [usize; 2]>::new());
+    let (mut balances, mut table) = ([0; ACCOUNTS], Table::new());
     for Transfer { receipt, from, to, amount, kill, answer } in transfers {
         let ran = receipts.contains(receipt);
         let sent_exec = kill.is_none_or(|(point, _)| point == POINTS.len() - 1);
@@ -142,11 +145,7 @@ async fn audit(db: &Database, transfers: &[Transfer]) -> Result {
         balances[*from] -= amount * i64::from(ran);
         balances[*to] += amount * i64::from(ran);
     }
-    println!("{:16}{:14}{:>10}{:>13}", "killed", "by", "ran whole", "did not run");
-    for (kill, [not_run, ran]) in table {
-        let (point, way) = kill.map_or(("never", "-"), |(point, way)| (POINTS[point].0, WAYS[way]));
-        println!("{point:16}{way:14}{ran:>10}{not_run:>13}");
-    }
+    print_table(&table);
     for (account, expected) in balances.into_iter().enumerate() {
         if conn.call::<Option<i64>>(("GET", format!("a{account}"))).await?.unwrap_or(0) != expected
         {
@@ -155,4 +154,22 @@ async fn audit(db: &Database, transfers: &[Transfer]) -> Result {
     }
     println!("\nMoney is conserved, and no client, transaction or watch has leaked.");
     Ok(())
+}
+
+fn print_table(table: &Table) {
+    let row = |when: &str, how: &str, [not_run, ran]: [usize; 2], why: &str| {
+        let line = format!("{when:16}{how:16}{:>9}{ran:>11}{not_run:>13}  {why}", ran + not_run);
+        println!("{}", line.trim_end());
+    };
+    println!("{:16}{:16}transfers  ran whole  did not run  why not", "killed when", "killed how");
+    for (&kill, &counts) in table {
+        let (when, how, why) = match kill.map(|(point, way)| (POINTS[point].0, WAYS[way])) {
+            None => ("not killed", "left to finish", "a WATCH conflict"),
+            Some((when @ "EXEC in flight", how)) => (when, how, "a conflict, or killed first"),
+            Some((when, how)) => (when, how, "EXEC was never sent"),
+        };
+        row(when, how, counts, why);
+    }
+    let total = [0, 1].map(|column| table.values().map(|counts| counts[column]).sum());
+    row("total", "", total, "");
 }
