@@ -117,6 +117,7 @@ fn show(reply: &Reply) -> String {
 #[test]
 fn every_transcript_gets_the_replies_that_it_shows() {
     let pages = root().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let pages = pages.filter(|path| path.extension().is_some_and(|it| it == "md"));
     let mut checked = BTreeSet::new();
     for page in pages.chain([root().join("README.md")]) {
         let (text, server) =
