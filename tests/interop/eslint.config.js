@@ -4,6 +4,6 @@ const globals = require("globals");
 module.exports = [
   { ignores: ["target/"] },
   js.configs.recommended,
-  { languageOptions: { globals: globals.node } },
-  { files: ["**/*.js"], languageOptions: { sourceType: "commonjs" } },
+  { files: ["tests/**/*.js"], languageOptions: { globals: globals.node, sourceType: "commonjs" } },
+  { files: ["examples/**/*.js"], languageOptions: { globals: globals.browser } },
 ];
