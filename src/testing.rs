@@ -56,7 +56,7 @@ impl Server {
         }
         let listener = TcpListener::bind("127.0.0.1:0")?;
         let address = listener.local_addr()?;
-        settings.values.port = address.port().into();
+        settings.values.port = address.port();
         let database = Database::start(settings, SystemHost::default())?;
         // The caller may be inside a runtime, where another cannot block.
         let load =

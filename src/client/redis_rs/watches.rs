@@ -22,11 +22,13 @@ const MAX_REMEMBERED: usize = 4096;
 /// The connection that has the watches, or `None` once they have ended.
 type Watch = tokio::sync::Mutex<Option<Connection>>;
 
+/// Every watch of the pool that nobody has ended, with the task that began it.
+type OpenWatches = VecDeque<(Task, Weak<Watch>)>;
+
 #[derive(Clone, Default)]
 pub struct Watches {
     own: Option<Arc<Watch>>,
-    /// Every watch of the pool that nobody has ended, with the task that began it.
-    open: Arc<Mutex<VecDeque<(Task, Weak<Watch>)>>>,
+    open: Arc<Mutex<OpenWatches>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,7 +83,7 @@ impl Watches {
         }
     }
 
-    fn open(&self) -> MutexGuard<'_, VecDeque<(Task, Weak<Watch>)>> {
+    fn open(&self) -> MutexGuard<'_, OpenWatches> {
         self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
