@@ -41,7 +41,7 @@ pub fn check(history: &[Record], lists: &Lists) -> Result<(), String> {
             writers.extend(is_there.then_some((*item, index)));
         }
     }
-    if writers.len() != lists.values().map(Vec::len).sum::<i64>() {
+    if writers.len() != lists.values().map(Vec::len).sum::<usize>() {
         return Err("an item is there twice, or came from nowhere".into());
     }
 
