@@ -51,6 +51,9 @@ impl Outcome {
     }
 
     /// The result of a command that was queued in this transaction. See [`Queued`] for an example.
+    ///
+    /// Unless the transaction was atomic, one command's error leaves the others committed, whatever
+    /// [`Error::may_have_committed`] says of that command. Ask [`committed`](Self::committed).
     pub fn get<T>(&self, queued: Queued<T>) -> Result<T, Error> {
         let replies = self.committed()?;
         let missing = || Reply::Array(replies.to_vec()).mismatch::<T>();

@@ -76,7 +76,8 @@ impl Connection {
     ///
     /// The transaction is atomic, so any error means that nothing was written, unless
     /// [`Error::may_have_committed`] says otherwise. An outcome other than a commit or a replay is
-    /// [`Error::Aborted`].
+    /// [`Error::Aborted`]. After a replay the value is that of this call's closure, whose commands did
+    /// not run, and the outcome has the replies of the first run.
     ///
     /// ```
     /// # #[tokio::main]

@@ -48,7 +48,8 @@ pub struct KeyEvent {
 /// A [`Stream`] of the messages of some channels, in commit order. Drop it to unsubscribe.
 ///
 /// It skips no message. It ends when the database stops, when it is killed, or when it has fallen
-/// behind by more than the `pubsub` class of `client-output-buffer-limit`.
+/// behind by more than the `pubsub` class of `client-output-buffer-limit`. Messages that it has
+/// not read by then may be lost.
 pub struct Subscription<M = Published> {
     id: u64,
     replies: FramedRead<DuplexStream, ReplyCodec>,

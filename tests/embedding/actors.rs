@@ -182,3 +182,22 @@ fn a_system_that_ends_first_takes_no_data_with_it() {
         }
     }
 }
+
+#[test]
+fn a_panic_of_the_application_takes_no_data_with_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let settings = Settings::default().set("dir", dir.path().display()).unwrap();
+    let settings = settings.set("save", "3600 1").unwrap();
+    for run in 1..=2 {
+        let (settings, (sender, runs)) = (settings.clone(), std::sync::mpsc::channel());
+        let application = std::thread::spawn(move || {
+            actix::System::new().block_on(async {
+                let db = Database::open_on(settings, &Arbiter::current()).await.unwrap();
+                sender.send(db.pool().incr_by("runs", 1).await.unwrap()).unwrap();
+                panic!("a fault of the application");
+            })
+        });
+        assert!(application.join().is_err());
+        assert_eq!(runs.recv(), Ok(run));
+    }
+}

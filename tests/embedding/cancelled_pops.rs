@@ -90,6 +90,20 @@ async fn an_item_that_has_moved_on_is_not_put_back() {
 }
 
 #[actix::test]
+async fn a_list_of_one_item_keeps_its_expiry_when_a_rotation_is_put_back() {
+    let (_db, mut conn, mut other) = open_here(Settings::default().clock(&Clock::new())).await;
+    other.rpush("k", "job").await.unwrap();
+    other.expire("k", Duration::from_secs(100)).await.unwrap();
+    let mut rotation = Box::pin(conn.call::<()>(words("LMOVE k k LEFT RIGHT")));
+    assert!(rotation.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    let stats = ("INFO", "commandstats");
+    wait_until("LMOVE", async || other.call::<String>(stats).await.unwrap().contains("_lmove:"))
+        .await;
+    drop(rotation);
+    assert_eq!(other.ttl("k").await.unwrap(), Some(Duration::from_secs(100)));
+}
+
+#[actix::test]
 async fn a_shutdown_saves_the_items_that_nobody_has_received() {
     for (name, value) in [("appendonly", "yes"), ("save", "3600 1")] {
         let dir = tempfile::tempdir().unwrap();

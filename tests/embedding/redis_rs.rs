@@ -99,3 +99,17 @@ async fn a_pool_takes_multi_and_wait_only_within_one_pipeline() {
     whole.exec_async(&mut pool).await.unwrap();
     assert_eq!(pool.get::<_, i64>("n").await.unwrap(), 1);
 }
+
+#[tokio::test]
+async fn the_connection_of_a_pools_transaction_refuses_what_the_pool_does() {
+    let mut pool = open().await.0.pool();
+    let () = pool.set("n", 1).await.unwrap();
+    let selects = pool.transact(["n"], tuttidb::Retry::default(), async |tx| {
+        let alone = cmd("SELECT").arg(1).exec_async(tx.now()).await;
+        let piped = redis::pipe().get("n").cmd("SELECT").arg(1).exec_async(tx.now()).await;
+        let n: Option<i64> = tx.now().get("n").await.unwrap();
+        Ok::<_, tuttidb::Error>((alone.is_err(), piped.is_err(), n))
+    });
+    assert_eq!(selects.await.unwrap().0, (true, true, Some(1)));
+    assert_eq!(pool.get::<_, Option<i64>>("n").await.unwrap(), Some(1));
+}

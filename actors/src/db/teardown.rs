@@ -1,8 +1,9 @@
 //! The end of the DB actor. A host that lends its arbiter may stop it at any time, as when `main`
-//! returns. The engine then still saves and fsyncs, here and now.
+//! returns or panics. The engine then still saves and fsyncs, here and now.
 
-use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
+use std::{mem, thread};
 
 use tuttidb_engine::{Output, Resume};
 
@@ -11,10 +12,15 @@ use crate::lifetime::State;
 
 impl Drop for Db {
     fn drop(&mut self) {
+        let panicked = || Err("the DB actor panicked".into());
         let outcome = match self.outcome.take() {
             Some(outcome) => outcome,
-            None if self.is_poisoned || std::thread::panicking() => {
-                Err("the DB actor panicked".into())
+            None if self.is_poisoned => panicked(),
+            // The panic is not the engine's, so its data is sound. A second one would abort the process.
+            None if thread::panicking() => {
+                catch_unwind(AssertUnwindSafe(|| self.stop_without_runtime()))
+                    .unwrap_or_else(|_| panicked())
+                    .and(Err("the database has shut down, because its thread panicked".into()))
             }
             None => self.stop_without_runtime(),
         };

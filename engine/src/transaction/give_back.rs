@@ -174,17 +174,18 @@ impl Pop {
             [key, ref items @ ..] if *names_key => (key, items),
             ref items => (&*keys[0].0, items),
         };
+        if let Source::Move { to_left, .. } = *source {
+            let (changes, count) = (cx.store.changes(), if to_left { "1" } else { "-1" });
+            call(cx, &[b"LREM", &keys[1].0, count.as_bytes(), items[0]])?;
+            // Someone has already taken it from there.
+            if cx.store.changes() == changes {
+                return Ok(());
+            }
+        }
+        // After a move within one list, that LREM may have deleted the key.
         let is_gone = !cx.store.exists(key);
         match *source {
             Source::List { is_left } | Source::Move { is_left, .. } => {
-                if let Source::Move { to_left, .. } = *source {
-                    let (changes, count) = (cx.store.changes(), if to_left { "1" } else { "-1" });
-                    call(cx, &[b"LREM", &keys[1].0, count.as_bytes(), items[0]])?;
-                    // Someone has already taken it from there.
-                    if cx.store.changes() == changes {
-                        return Ok(());
-                    }
-                }
                 let mut push = vec![if is_left { &b"LPUSH"[..] } else { b"RPUSH" }, key];
                 push.extend(items.iter().rev());
                 call(cx, &push)?;

@@ -78,10 +78,23 @@ fn role(command: &Cmd) -> Role {
     Role::of(words(command))
 }
 
+impl Connection {
+    /// The closure of [`Pool::transact`] is lent a connection that others use afterwards.
+    fn check_shareable<'a>(&self, mut commands: impl Iterator<Item = &'a Cmd>) -> RedisResult<()> {
+        if !self.is_shared {
+            return Ok(());
+        }
+        commands.try_for_each(|command| role(command).check_shareable()).map_err(convert)
+    }
+}
+
 /// With the `redis` feature.
 impl ConnectionLike for Connection {
     fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
-        Box::pin(async { Ok(Packed::command(command).run(self).await?.remove(0)) })
+        Box::pin(async move {
+            self.check_shareable([command].into_iter())?;
+            Ok(Packed::command(command).run(self).await?.remove(0))
+        })
     }
 
     fn req_packed_commands<'a>(
@@ -90,7 +103,10 @@ impl ConnectionLike for Connection {
         offset: usize,
         count: usize,
     ) -> RedisFuture<'a, Vec<Value>> {
-        Box::pin(Packed::pipeline(pipeline, offset, count).run(self))
+        Box::pin(async move {
+            self.check_shareable(pipeline.cmd_iter())?;
+            Packed::pipeline(pipeline, offset, count).run(self).await
+        })
     }
 
     /// The database in which the connection started, as for the connections of redis-rs.
