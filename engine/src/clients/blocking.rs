@@ -97,6 +97,8 @@ struct KeyWaiters {
     or_deleted: usize,
     /// The key is in `BlockedClients::ready`.
     is_ready: bool,
+    /// The key's time in `BlockedClients::alarms`.
+    alarm: Option<i64>,
 }
 
 #[derive(Default)]
@@ -105,6 +107,8 @@ pub struct BlockedClients {
     /// The keys that have changed while clients wait for them, in order.
     ready: VecDeque<DbKey>,
     deadlines: BTreeSet<(i64, ClientId)>,
+    /// The keys that become ready at some uptime, without a change.
+    alarms: BTreeSet<(i64, DbKey)>,
     acks: BTreeSet<ClientId>,
     /// Clients to wake once the running transaction has ended.
     interrupts: VecDeque<(ClientId, BlockState)>,
@@ -152,8 +156,10 @@ impl BlockedClients {
                 && waiters.clients.remove(&blocked.ticket).is_some()
             {
                 waiters.or_deleted -= usize::from(or_deleted);
-                if waiters.clients.is_empty() {
-                    self.by_key.remove(&key);
+                if waiters.clients.is_empty()
+                    && let Some(KeyWaiters { alarm: Some(at), .. }) = self.by_key.remove(&key)
+                {
+                    self.alarms.remove(&(at, key));
                 }
             }
         }
@@ -181,6 +187,33 @@ impl BlockedClients {
         if let Some(waiters) = self.by_key.get_mut(&key).filter(|waiters| !waiters.is_ready) {
             waiters.is_ready = true;
             self.ready.push_back(key);
+        }
+    }
+
+    /// Has the clients that wait for a key try again at this uptime. Only a key's earliest alarm is
+    /// kept, so a client that goes on waiting must set its own again.
+    pub fn set_alarm(&mut self, db: usize, key: Blob, at: i64) {
+        let key = DbKey { db, key };
+        let Some(waiters) = self.by_key.get_mut(&key) else { return };
+        if waiters.alarm.is_none_or(|earlier| at < earlier) {
+            if let Some(later) = waiters.alarm.replace(at) {
+                self.alarms.remove(&(later, key.clone()));
+            }
+            self.alarms.insert((at, key));
+        }
+    }
+
+    pub fn next_alarm(&self) -> Option<i64> {
+        self.alarms.first().map(|(at, _)| *at)
+    }
+
+    /// Signals the keys whose alarms are due.
+    pub fn signal_due(&mut self, uptime: i64) {
+        while self.next_alarm().is_some_and(|at| at <= uptime)
+            && let Some((_, key)) = self.alarms.pop_first()
+        {
+            self.by_key.get_mut(&key).into_iter().for_each(|waiters| waiters.alarm = None);
+            self.signal(key.db, key.key);
         }
     }
 

@@ -20,7 +20,8 @@ impl Engine {
         }
         let deadline = server.clients.blocked.next_deadline().map_or(i64::MAX, |(at, _)| at);
         let pause = server.clients.pause.by_client.map_or(i64::MAX, |pause| pause.until);
-        let wait = deadline.min(pause).min(self.next_chores) - server.clock.uptime();
+        let alarm = server.clients.blocked.next_alarm().unwrap_or(i64::MAX);
+        let wait = deadline.min(alarm).min(pause).min(self.next_chores) - server.clock.uptime();
         Duration::from_millis(wait.clamp(0, CHORE_INTERVAL) as u64)
     }
 
@@ -32,6 +33,7 @@ impl Engine {
         executor.server.clock.sync();
         let uptime = executor.server.clock.uptime();
         executor.server.admission.traffic.set_uptime(uptime);
+        executor.server.clients.blocked.signal_due(uptime);
         while let Some((deadline, client)) = executor.server.clients.blocked.next_deadline()
             && deadline <= uptime
         {

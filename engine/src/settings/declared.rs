@@ -220,6 +220,11 @@ settings! {
     stream_node_max_entries: usize = "100", COUNT, Live;
     /// The most bytes in one node of a stream. 0 means no limit.
     stream_node_max_bytes: usize = "4096", Memory(0), Live;
+    /// Seconds for which XADD remembers an idempotent ID. A stream keeps the value that it first used.
+    stream_idmp_duration: u32 = "100", Int(1, 86_400), Live;
+    /// The most idempotent IDs that XADD remembers for one producer. A stream keeps the value that it
+    /// first used.
+    stream_idmp_maxsize: u32 = "100", Int(1, 10_000), Live;
     /// The most bytes of a HyperLogLog in the sparse form.
     hll_sparse_max_bytes: usize = "3000", Memory(0), Live;
 }

@@ -7,7 +7,7 @@ const COMMANDS: &str = "
     evalsha_ro failover fcall fcall_ro hexpire hexpireat hexpiretime hgetdel hgetex hpersist hpexpire
     hpexpireat hpexpiretime hpttl hsetex httl increx msetex pfdebug pfselftest restore-asking sflush
     trimslots vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr
-    vsim xackdel xcfgset xdelex xidmprecord xnack
+    vsim
 ";
 
 const CONTAINERS: &[(&str, &str)] = &[

@@ -41,9 +41,11 @@ pub fn value(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
         | tag::HASH_METADATA_PRE_GA
         | tag::HASH_LISTPACK_EX
         | tag::HASH_LISTPACK_EX_PRE_GA => hash_with_field_expiry(input, tag, limits),
-        tag::STREAM_OLD | tag::STREAM | tag::STREAM_WITH_ACTIVE_TIMES => {
-            stream::read(input, tag, limits).map(Value::from)
-        }
+        tag::STREAM_OLD
+        | tag::STREAM
+        | tag::STREAM_WITH_ACTIVE_TIMES
+        | tag::STREAM_WITH_IIDS
+        | tag::STREAM_WITH_RELEASED => stream::read(input, tag, limits).map(Value::from),
         tag::MODULE | tag::MODULE_OLD => Err(unsupported("a module's data")),
         _ => Err(ReadError::Damaged("a value has an unknown type")),
     }

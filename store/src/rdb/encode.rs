@@ -27,7 +27,7 @@ pub fn tag_of(value: &Value) -> u8 {
         Value::Set(_) => tag::SET,
         Value::Hash(_) => tag::HASH,
         Value::Zset(_) => tag::ZSET,
-        Value::Stream(_) => tag::STREAM,
+        Value::Stream(stream) => super::stream::tag_of(stream),
     }
 }
 

@@ -18,7 +18,7 @@ pub use input::{Input, ReadError};
 type Result<T = ()> = std::result::Result<T, ReadError>;
 
 const WRITTEN_VERSION: u16 = 10;
-const NEWEST_VERSION: u16 = 12;
+const NEWEST_VERSION: u16 = 14;
 
 static CRC: crc::Crc<u64, crc::Table<16>> =
     crc::Crc::<u64, crc::Table<16>>::new(&crc::CRC_64_REDIS);
@@ -50,6 +50,8 @@ mod tag {
     pub const HASH_LISTPACK_EX_PRE_GA: u8 = 23;
     pub const HASH_METADATA: u8 = 24;
     pub const HASH_LISTPACK_EX: u8 = 25;
+    pub const STREAM_WITH_IIDS: u8 = 26;
+    pub const STREAM_WITH_RELEASED: u8 = 27;
 
     pub const SLOT_INFO: u8 = 244;
     pub const LIBRARY: u8 = 245;

@@ -2,16 +2,24 @@
 
 mod group;
 mod id;
+mod idempotency;
 mod node;
+mod pending;
+mod progress;
+mod trim;
 
 use std::collections::VecDeque;
 use std::mem;
 
 use triomphe::Arc;
 
-pub use group::{Activity, Consumer, Group, Pending, Progress};
+pub use group::{Activity, Consumer, Group};
 pub use id::{Id, IdText};
+pub use idempotency::{Idempotency, IidCounts, Retention};
 pub use node::{Entry, Field, MAX_BYTES, Node, byte_len};
+pub use pending::Pending;
+pub use progress::Progress;
+pub use trim::{Threshold, Trim};
 
 use super::{Editor, ValueType};
 use crate::containers::{Table, allocation};
@@ -28,6 +36,10 @@ struct Inner {
     node_bytes: usize,
     counters: Counters,
     groups: Table<Group>,
+    /// The sum of the groups' `released_len`.
+    released: usize,
+    /// `None` until the stream is given a retention or its first iid.
+    idempotency: Option<Box<Idempotency>>,
 }
 
 /// The stream's history, which outlives the entries that it describes.
@@ -39,20 +51,6 @@ pub struct Counters {
     pub max_deleted_id: Id,
     /// The number of entries ever added. It is never less than the stream's length.
     pub entries_added: i64,
-}
-
-/// Which of the oldest entries to remove.
-#[derive(Clone, Copy)]
-pub struct Trim {
-    pub threshold: Threshold,
-    /// Set for an approximate trim, which removes only whole nodes and at most this many entries.
-    pub whole_nodes: Option<usize>,
-}
-
-#[derive(Clone, Copy)]
-pub enum Threshold {
-    MaxLen(usize),
-    MinId(Id),
 }
 
 pub enum Change {
@@ -72,6 +70,7 @@ pub enum Change {
     },
     Counters(Counters),
     Groups(group::Change),
+    Idempotency(idempotency::Change),
 }
 
 impl Stream {
@@ -96,6 +95,21 @@ impl Stream {
 
     pub fn groups(&self) -> &Table<Group> {
         &self.0.groups
+    }
+
+    #[inline]
+    pub fn idempotency(&self) -> Option<&Idempotency> {
+        self.0.idempotency.as_deref()
+    }
+
+    /// Returns the lowest RDB version that can hold the stream: 14 while it has entries that XNACK
+    /// released, 13 once it has used idempotency, and otherwise 10.
+    pub fn rdb_version(&self) -> u16 {
+        match self.idempotency() {
+            _ if self.0.released > 0 => 14,
+            Some(state) if !state.is_default() => 13,
+            _ => 10,
+        }
     }
 
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Node> {
@@ -209,41 +223,18 @@ impl Editor<'_, Stream> {
 
     /// Returns whether the entry was there.
     pub fn delete(&mut self, id: Id) -> bool {
-        let Some((index, Entry { offset, .. })) = self.find(id) else { return false };
-        self.delete_at(index, offset);
-        if id > self.counters().max_deleted_id {
+        let existed = self.trim_entry(id);
+        if existed && id > self.counters().max_deleted_id {
             self.set_counters(Counters { max_deleted_id: id, ..self.counters() });
         }
-        true
+        existed
     }
 
-    /// Returns the number of entries removed.
-    pub fn trim(&mut self, trim: Trim) -> usize {
-        let len = self.len();
-        while let Some(node) = self.0.nodes.front() {
-            let is_trimmed = match trim.threshold {
-                Threshold::MaxLen(max) => self.len() - node.len() >= max,
-                Threshold::MinId(min) => node.last_added() < min,
-            };
-            if !is_trimmed
-                || trim
-                    .whole_nodes
-                    .is_some_and(|max_entries| len - self.len() + node.len() > max_entries)
-            {
-                break;
-            }
-            self.remove_node(0);
-        }
-        while trim.whole_nodes.is_none()
-            && let Some(Entry { id, offset, .. }) = self.first()
-            && match trim.threshold {
-                Threshold::MaxLen(max) => self.len() > max,
-                Threshold::MinId(min) => id < min,
-            }
-        {
-            self.delete_at(0, offset);
-        }
-        len - self.len()
+    /// Like [`Self::delete`], but leaves `max_deleted_id` alone, as all trimming does.
+    pub fn trim_entry(&mut self, id: Id) -> bool {
+        let Some((index, Entry { offset, .. })) = self.find(id) else { return false };
+        self.delete_at(index, offset);
+        true
     }
 
     pub fn set_counters(&mut self, counters: Counters) {
@@ -275,7 +266,8 @@ impl ValueType for Stream {
     fn heap_bytes(&self) -> usize {
         let Inner { nodes, node_bytes, groups, .. } = &*self.0;
         let fixed = allocation(8 + size_of::<Inner>()) + group::TABLE_BYTES;
-        fixed + nodes.len() * size_of::<Arc<Node>>() + node_bytes + groups.heap_bytes()
+        let iids = self.idempotency().map_or(0, Idempotency::heap_bytes);
+        fixed + nodes.len() * size_of::<Arc<Node>>() + node_bytes + groups.heap_bytes() + iids
     }
 
     fn is_compact(&self) -> bool {
@@ -306,7 +298,8 @@ impl ValueType for Stream {
             Change::Deleted { index, offset } => inner.update_node(index, |n| n.undelete(offset)),
             Change::NodeRemoved { index, node } => inner.insert_node(index, node),
             Change::Counters(counters) => inner.counters = counters,
-            Change::Groups(change) => change.revert(&mut inner.groups),
+            Change::Groups(change) => change.revert(inner),
+            Change::Idempotency(change) => change.revert(&mut inner.idempotency),
         }
     }
 
@@ -314,6 +307,7 @@ impl ValueType for Stream {
         match change {
             Change::NodeRemoved { node, .. } => node.heap_bytes(),
             Change::Groups(change) => change.heap_bytes(),
+            Change::Idempotency(change) => change.heap_bytes(),
             _ => 0,
         }
     }

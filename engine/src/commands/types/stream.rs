@@ -2,12 +2,16 @@
 
 mod add;
 mod claim;
+mod delete;
 mod delivery;
 mod group;
+mod idempotency;
 mod ids;
 mod info;
 mod pending;
 mod read;
+mod release;
+mod trim;
 
 use tuttidb_proto::ReplyWriter;
 use tuttidb_store::containers::{Keyed, Table};
@@ -23,17 +27,28 @@ use crate::transaction::{Context, commands};
 
 commands! { STREAM;
     "xadd" -5 add::xadd [WRITE DENYOOM FAST] [at(1) => RW UPDATE]
-        "key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> \
-         field value [field value ...]"
+        "key [NOMKSTREAM] [KEEPREF | DELREF | ACKED] [IDMPAUTO pid | IDMP pid iid] \
+         [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> field value [field value ...]"
         "Appends an entry to a stream, and may trim it.";
-    "xtrim" -4 add::xtrim [WRITE] [at(1) => RW DELETE]
-        "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]"
+    "xtrim" -4 trim::xtrim [WRITE] [at(1) => RW DELETE]
+        "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count] [KEEPREF | DELREF | ACKED]"
         "Removes the oldest entries of a stream.";
     "xsetid" -3 add::xsetid [WRITE DENYOOM FAST] [at(1) => RW UPDATE]
         "key last-id [ENTRIESADDED entries-added] [MAXDELETEDID max-deleted-id]"
         "Sets the last ID and the counters of a stream.";
     "xdel" -3 xdel [WRITE FAST] [at(1) => RW DELETE] "key id [id ...]"
         "Removes entries from a stream.";
+    "xdelex" -5 delete::xdelex [WRITE FAST] [at(1) => RW DELETE]
+        "key [KEEPREF | DELREF | ACKED] IDS numids id [id ...]"
+        "Removes entries from a stream, with a choice about those that groups still need.";
+    "xackdel" -6 delete::xackdel [WRITE FAST] [at(1) => RW UPDATE DELETE]
+        "key group [KEEPREF | DELREF | ACKED] IDS numids id [id ...]"
+        "Takes entries off a group's pending list, and removes them from the stream.";
+    "xcfgset" -2 idempotency::xcfgset [WRITE FAST] [at(1) => RW UPDATE]
+        "key [IDMP-DURATION duration] [IDMP-MAXSIZE maxsize]"
+        "Sets how long a stream remembers idempotent IDs, and how many.";
+    "xidmprecord" 5 idempotency::xidmprecord [WRITE DENYOOM FAST] [at(1) => RW UPDATE]
+        "key pid iid id" "Gives an entry an idempotent ID. The AOF and replication use this.";
     "xlen" 2 xlen [READONLY FAST] [at(1) => RO] "key" "Returns the number of entries in a stream.";
     "xrange" -4 xrange [READONLY] [at(1) => RO ACCESS] "key start end [COUNT count]"
         "Returns the entries between two IDs.";
@@ -43,11 +58,14 @@ commands! { STREAM;
         "[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]"
         "Returns the entries after given IDs, and may wait for some.";
     "xreadgroup" -7 read::xreadgroup [WRITE READS BLOCKING] [found(read::keys) => RO ACCESS]
-        "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] \
+        "GROUP group consumer [COUNT count] [BLOCK milliseconds] [CLAIM min-idle-time] [NOACK] \
          STREAMS key [key ...] id [id ...]"
         "Gives a consumer new entries, for which it may wait, or those it has pending.";
     "xack" -4 pending::xack [WRITE FAST] [at(1) => RW UPDATE] "key group id [id ...]"
         "Takes entries off a group's pending list.";
+    "xnack" -7 release::xnack [WRITE FAST] [at(1) => RW UPDATE]
+        "key group <SILENT | FAIL | FATAL> IDS numids id [id ...] [RETRYCOUNT count] [FORCE]"
+        "Releases pending entries, so that any consumer may claim them at once.";
     "xpending" -3 pending::xpending [READONLY] [at(1) => RO ACCESS]
         "key group [[IDLE min-idle-time] start end count [consumer]]"
         "Sums up or lists a group's pending entries.";
@@ -123,8 +141,12 @@ fn range(cx: &mut Context, args: Args, reversed: bool) -> Result {
 }
 
 fn write_entry(out: &mut ReplyWriter, entry: Entry) {
-    let fields = entry.fields();
     out.array(2);
+    write_id_and_fields(out, entry);
+}
+
+fn write_id_and_fields(out: &mut ReplyWriter, entry: Entry) {
+    let fields = entry.fields();
     out.bulk(entry.id.text());
     out.array(fields.len() * 2);
     fields.flatten().for_each(|string| out.bulk(string));

@@ -3,11 +3,10 @@
 //! The editor's methods identify groups and consumers by their positions in their tables. A
 //! position stays valid until something is removed from that table.
 
-use std::cmp::Ordering;
 use std::mem;
-use std::ops::RangeInclusive;
 
-use super::{Id, Stream};
+use super::pending::{Listed, PendingList, tree_bytes};
+use super::{Id, Inner, Pending, Progress, Stream};
 use crate::containers::{Keyed, RankTree, Table};
 use crate::value::{Blob, Editor};
 
@@ -19,15 +18,7 @@ pub struct Group {
     pub name: Blob,
     pub progress: Progress,
     pub consumers: Table<Consumer>,
-    pending: RankTree<Pending>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Progress {
-    /// The highest ID that has been delivered to the group.
-    pub last_id: Id,
-    /// The number of entries added up to `last_id`, if known. It never exceeds `entries_added`.
-    pub entries_read: Option<i64>,
+    pending: PendingList,
 }
 
 #[derive(Clone)]
@@ -47,16 +38,6 @@ pub struct Activity {
     pub active: Option<i64>,
 }
 
-/// An entry that was delivered and is not yet acknowledged. These compare by ID alone.
-#[derive(Clone, Default)]
-pub struct Pending {
-    pub id: Id,
-    pub consumer: Blob,
-    /// The time of the latest delivery.
-    pub delivery_time: i64,
-    pub delivery_count: i64,
-}
-
 pub enum Change {
     Created,
     Destroyed { position: usize, group: Box<Group> },
@@ -64,7 +45,8 @@ pub enum Change {
     ConsumerAdded { group: usize },
     ConsumerRemoved { group: usize, position: usize, consumer: Box<Consumer> },
     Activity { group: usize, consumer: usize, activity: Activity },
-    Pending { group: usize, id: Id, before: Option<Box<Pending>> },
+    Pending { group: usize, id: Id, before: Option<Box<Listed>> },
+    Indexed { group: usize },
 }
 
 impl Group {
@@ -74,11 +56,31 @@ impl Group {
 
     /// Iterates over the pending entries from `start` on.
     pub fn pending_from(&self, start: Id) -> impl DoubleEndedIterator<Item = &Pending> {
-        self.pending.range(self.pending.partition_point(|held| held.id < start)..self.pending.len())
+        self.pending.from(start)
     }
 
     pub fn pending(&self, id: Id) -> Option<&Pending> {
-        self.pending_from(id).next().filter(|pending| pending.id == id)
+        self.pending.get(id)
+    }
+
+    /// Counts the pending entries that no consumer owns.
+    pub fn released_len(&self) -> usize {
+        self.pending.released_len()
+    }
+
+    /// Returns the pending entries that no consumer owns, in the order of their release.
+    pub fn released(&self) -> Vec<Id> {
+        self.pending.released()
+    }
+
+    pub fn is_indexed(&self) -> bool {
+        self.pending.is_indexed()
+    }
+
+    /// Iterates over the released entries, and then the others by their delivery times. It is empty
+    /// until [`Editor::index_group`] has been called.
+    pub fn longest_idle_first(&self) -> impl Iterator<Item = &Pending> {
+        self.pending.longest_idle_first().into_iter().flatten()
     }
 
     /// Iterates over the pending entries of one consumer from `start` on.
@@ -91,10 +93,10 @@ impl Group {
     }
 
     /// Sets or clears the pending entry for `id`, and returns the old one.
-    fn replace_pending(&mut self, id: Id, pending: Option<Pending>) -> Option<Pending> {
-        let before = self.pending.remove(&Pending { id, ..Pending::default() });
+    fn replace_pending(&mut self, id: Id, pending: Option<Listed>) -> Option<Listed> {
+        let before = self.pending.remove(id);
         let [from, to] = [&before, &pending]
-            .map(|side| side.as_ref().and_then(|pending| self.consumers.find(&pending.consumer)));
+            .map(|side| self.consumers.find(side.as_ref()?.pending.consumer.as_ref()?));
         if from != to {
             from.and_then(|position| {
                 self.consumers.update(position, |owner| owner.pending.remove(&id))
@@ -121,76 +123,11 @@ impl Consumer {
     }
 }
 
-impl Stream {
-    /// Returns a group's progress after it reads `id`, which must be its next entry.
-    pub fn advance(&self, progress: Progress, id: Id) -> Progress {
-        let added = self.counters().entries_added;
-        let counted = self.trusted_count(progress).filter(|read| *read < added);
-        let entries_read = counted.map(|read| read + 1).or_else(|| self.entries_added_by(id));
-        Progress { last_id: id, entries_read }
-    }
-
-    /// Returns how many entries a group has yet to read, if that is known without counting them.
-    pub fn lag(&self, progress: Progress) -> Option<i64> {
-        let (added, first) = (self.counters().entries_added, self.first_id());
-        if self.len() == 0 || (progress.last_id < first && !self.has_gap_from(first)) {
-            return Some(self.len() as i64);
-        }
-        let read = progress.entries_read.filter(|_| !self.has_gap_from(progress.last_id));
-        let counts = read.into_iter().chain(self.entries_added_by(progress.last_id));
-        let mut lags = counts.map(|read| added - read).peekable();
-        lags.peek()?;
-        // XSETID and XGROUP SETID can set any counters, so accept a lag only if the entries allow
-        // it.
-        let possible = self.possible_lags(progress.last_id);
-        let only = (possible.start() == possible.end()).then_some(*possible.start());
-        only.or_else(|| lags.find(|lag| possible.contains(lag)))
-    }
-
-    /// Bounds the number of entries above `id`, using only the stream's first and last entries.
-    fn possible_lags(&self, id: Id) -> RangeInclusive<i64> {
-        let len = self.len() as i64;
-        match self.last() {
-            Some(_) if id < self.first_id() => len..=len,
-            Some(last) if id < last.id => 1..=len - 1,
-            _ => 0..=0,
-        }
-    }
-
-    /// Caps `entries_read`, because a group cannot have read more entries than were ever added.
-    fn capped(&self, progress: Progress) -> Progress {
-        let added = self.counters().entries_added;
-        Progress { entries_read: progress.entries_read.map(|read| read.min(added)), ..progress }
-    }
-
-    /// Returns the group's `entries_read`, unless entries it has not read may have been removed.
-    fn trusted_count(&self, progress: Progress) -> Option<i64> {
-        let is_whole = progress.last_id >= self.first_id() && !self.has_gap_from(progress.last_id);
-        progress.entries_read.filter(|_| is_whole)
-    }
-
-    /// Returns the number of entries added up to `id`, unless deletions have made that unknowable.
-    pub fn entries_added_by(&self, id: Id) -> Option<i64> {
-        let (counters, len) = (self.counters(), self.len() as i64);
-        let added = counters.entries_added;
-        if added == 0 || id == counters.last_id || (len == 0 && id < counters.last_id) {
-            return Some(added);
-        }
-        let first = self.first_id();
-        (id <= first && !self.has_gap_from(first)).then(|| added - len + i64::from(id == first))
-    }
-
-    /// Returns true if XDEL may have left a gap at or after `id` among the remaining entries.
-    fn has_gap_from(&self, id: Id) -> bool {
-        let deleted = self.counters().max_deleted_id;
-        deleted >= id && self.first().is_some_and(|first| deleted >= first.id)
-    }
-}
-
 impl Editor<'_, Stream> {
     /// Adds a group, whose name must be unused, and returns its position.
     pub fn create_group(&mut self, name: &[u8], progress: Progress) -> usize {
-        let (name, consumers, pending) = (Blob::new(name), Table::default(), RankTree::default());
+        let (name, consumers, pending) =
+            (Blob::new(name), Table::default(), PendingList::default());
         let progress = self.capped(progress);
         self.value.inner().groups.push(Group { name, progress, consumers, pending });
         self.record_groups(|| Change::Created);
@@ -199,6 +136,7 @@ impl Editor<'_, Stream> {
 
     pub fn destroy_group(&mut self, position: usize) {
         let group = self.value.inner().groups.swap_remove(position);
+        self.value.inner().released -= group.released_len();
         self.record_groups(|| Change::Destroyed { position, group: Box::new(group) });
     }
 
@@ -248,7 +186,16 @@ impl Editor<'_, Stream> {
         });
     }
 
-    /// Makes an entry pending for a consumer, which must exist, taking it from any previous owner.
+    /// Makes the group keep its pending entries in the order of idle time too. This does not count
+    /// as a change.
+    pub fn index_group(&mut self, group: usize) {
+        if !self.groups()[group].is_indexed() {
+            self.update_group(group, |held| held.pending.set_indexed(true));
+            self.record_undo_only(|_| super::Change::Groups(Change::Indexed { group }));
+        }
+    }
+
+    /// Makes an entry pending, taking it from any previous owner. Its consumer must exist.
     pub fn set_pending(&mut self, group: usize, pending: Pending) {
         self.replace_pending(group, pending.id, Some(pending));
     }
@@ -263,12 +210,15 @@ impl Editor<'_, Stream> {
     }
 
     fn replace_pending(&mut self, group: usize, id: Id, pending: Option<Pending>) {
-        let before = self.update_group(group, |held| held.replace_pending(id, pending));
+        let before = self.update_group(group, |held| {
+            let listed = pending.map(|pending| held.pending.number(pending));
+            held.replace_pending(id, listed)
+        });
         self.record_groups(|| Change::Pending { group, id, before: before.map(Box::new) });
     }
 
     fn update_group<R>(&mut self, position: usize, change: impl FnOnce(&mut Group) -> R) -> R {
-        self.value.inner().groups.update(position, change)
+        self.value.inner().update_group(position, change)
     }
 
     fn record_groups(&mut self, change: impl FnOnce() -> Change) {
@@ -276,11 +226,26 @@ impl Editor<'_, Stream> {
     }
 }
 
+impl Inner {
+    fn update_group<R>(&mut self, position: usize, change: impl FnOnce(&mut Group) -> R) -> R {
+        self.groups.update(position, |group| {
+            let released = group.released_len();
+            let result = change(group);
+            self.released = self.released - released + group.released_len();
+            result
+        })
+    }
+}
+
 impl Change {
-    pub(super) fn revert(self, groups: &mut Table<Group>) {
+    pub(super) fn revert(self, inner: &mut Inner) {
+        let groups = &mut inner.groups;
         match self {
             Self::Created => drop(groups.swap_remove(groups.len() - 1)),
-            Self::Destroyed { position, group } => groups.restore(position, *group),
+            Self::Destroyed { position, group } => {
+                inner.released += group.released_len();
+                groups.restore(position, *group);
+            }
             Self::Progress { group, progress } => groups.item_mut(group).progress = progress,
             Self::ConsumerAdded { group } => groups.update(group, |Group { consumers, .. }| {
                 consumers.swap_remove(consumers.len() - 1);
@@ -292,8 +257,9 @@ impl Change {
                 groups.item_mut(group).consumers.item_mut(consumer).activity = activity;
             }
             Self::Pending { group, id, before } => {
-                groups.update(group, |group| group.replace_pending(id, before.map(|held| *held)));
+                inner.update_group(group, |it| it.replace_pending(id, before.map(|held| *held)));
             }
+            Self::Indexed { group } => groups.update(group, |it| it.pending.set_indexed(false)),
         }
     }
 
@@ -301,15 +267,10 @@ impl Change {
         match self {
             Self::Destroyed { group, .. } => size_of::<Group>() + group.heap_bytes(),
             Self::ConsumerRemoved { consumer, .. } => size_of::<Consumer>() + consumer.heap_bytes(),
-            Self::Pending { before: Some(_), .. } => size_of::<Pending>(),
+            Self::Pending { before: Some(_), .. } => size_of::<Listed>(),
             _ => 0,
         }
     }
-}
-
-/// Estimates a tree's memory, allowing a quarter extra for spare capacity.
-fn tree_bytes<T: Ord + Clone>(tree: &RankTree<T>) -> usize {
-    tree.len() * size_of::<T>() * 5 / 4
 }
 
 impl Keyed for Group {
@@ -317,10 +278,9 @@ impl Keyed for Group {
         &self.name
     }
 
-    /// Pending entries share their consumer's name, so the name is not counted again for them.
     fn heap_bytes(&self) -> usize {
         let consumers = TABLE_BYTES + self.consumers.heap_bytes();
-        self.name.heap_bytes() + consumers + tree_bytes(&self.pending)
+        self.name.heap_bytes() + consumers + self.pending.heap_bytes()
     }
 }
 
@@ -331,25 +291,5 @@ impl Keyed for Consumer {
 
     fn heap_bytes(&self) -> usize {
         self.name.heap_bytes() + tree_bytes(&self.pending)
-    }
-}
-
-impl PartialEq for Pending {
-    fn eq(&self, other: &Self) -> bool {
-        self.id == other.id
-    }
-}
-
-impl Eq for Pending {}
-
-impl PartialOrd for Pending {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl Ord for Pending {
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.id.cmp(&other.id)
     }
 }

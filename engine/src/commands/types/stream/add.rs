@@ -1,156 +1,122 @@
-//! XADD, XTRIM and XSETID, which change the ends of a stream.
+//! XADD and XSETID, which change the end of a stream.
 
 use smallvec::SmallVec;
-use tuttidb_store::db::Event;
+use tuttidb_store::db::{Event, Store};
 use tuttidb_store::error::{self, Error, Result};
-use tuttidb_store::value::stream::{self, Counters, Id, Threshold, Trim};
-use tuttidb_store::value::{Blob, Editor, Stream};
+use tuttidb_store::value::stream::{self, Counters, Field, Id};
+use tuttidb_store::value::{Editor, Stream};
 
+use super::delete::Policy;
+use super::idempotency::{Tag, TagOption};
 use super::ids::{self, NewId};
 use super::is_replayed;
+use super::trim::{self, TrimOptions, Trimming};
 use crate::spec::Args;
-use crate::spec::args::{self, Keyword, Options};
+use crate::spec::args::Options;
 use crate::transaction::Context;
 
-/// The trimming options of XADD and XTRIM, before they are validated.
-#[derive(Default)]
-struct TrimOptions {
-    threshold: Option<Threshold>,
-    is_approximate: bool,
-    limit: Option<usize>,
+struct Add<'a> {
+    creates: bool,
+    tag: Option<Tag<'a>>,
+    trim: Option<Trimming>,
+    wanted: NewId,
+    fields: &'a [Field<'a>],
 }
 
-impl TrimOptions {
-    /// Parses the option `word`. Returns false if it is not a trimming option.
+impl<'a> Add<'a> {
     #[inline]
-    fn read(&mut self, word: &Keyword, options: &mut Options) -> Result<bool> {
-        let count = |arg: &[u8], error: &'static str| {
-            usize::try_from(args::int(arg)?).map_err(|_| Error::new(error))
-        };
-        match word.lower() {
-            _ if options.0.is_empty() => return Ok(false),
-            b"maxlen" | b"minid" if self.threshold.is_some() => {
-                return Err(Error::new(
-                    "ERR syntax error, MAXLEN and MINID options at the same time are not compatible",
-                ));
+    fn parse(cx: &Context, mut options: Options<'a>) -> Result<Self> {
+        let (mut trim, mut tag) = (TrimOptions::default(), TagOption::default());
+        let (mut creates, mut wanted) = (true, NewId::Any);
+        while let Some(word) = options.keyword() {
+            if word.lower() == b"nomkstream" {
+                creates = false;
+            } else if !trim.read(&word, &mut options)? && !tag.read(&word, &mut options)? {
+                wanted = NewId::parse(word.raw)?;
+                break;
             }
-            strategy @ (b"maxlen" | b"minid") => {
-                if let [b"~" | b"=", _, ..] = options.0 {
-                    self.is_approximate = options.value()? == b"~";
-                }
-                let value = options.value()?;
-                self.threshold = Some(if strategy == b"minid" {
-                    Threshold::MinId(ids::exact(value)?)
-                } else {
-                    Threshold::MaxLen(count(value, "ERR The MAXLEN argument must be >= 0.")?)
-                });
-            }
-            b"limit" => {
-                self.limit = Some(count(options.value()?, "ERR The LIMIT argument must be >= 0.")?);
-            }
-            _ => return Ok(false),
         }
-        Ok(true)
+        if tag.is_given() && !matches!(wanted, NewId::Any) && !is_replayed(cx.store) {
+            return Err(Error::new(
+                "ERR syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs",
+            ));
+        }
+        let trim = trim.finish(cx, false)?;
+        let (fields @ [_, ..], []) = options.0.as_chunks() else {
+            return Err(Error::arity("xadd"));
+        };
+        if matches!(wanted, NewId::Exact(Id::ZERO)) {
+            return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
+        }
+        Ok(Self { creates, tag: tag.finish(fields), trim, wanted, fields })
     }
 
-    /// Validates the options. `is_required` is true for XTRIM, which must be given a strategy.
+    /// Returns `None` if the stream is missing and may not be created.
     #[inline]
-    fn finish(self, cx: &Context, is_required: bool) -> Result<Option<Trim>> {
-        let fault = match (self.threshold, self.limit) {
-            (None, Some(1..)) => "LIMIT cannot be used without specifying a trimming strategy",
-            (None, _) if is_required => "XTRIM must be called with a trimming strategy",
-            // Redis propagates an approximate trim as an exact one, but leaves its LIMIT in.
-            (_, Some(_)) if !self.is_approximate && !is_replayed(cx.store) => {
-                "LIMIT cannot be used without the special ~ option"
-            }
-            (None, _) => return Ok(None),
-            (Some(threshold), limit) => {
-                let max_entries = match (limit, cx.store.limits.stream.items) {
-                    (Some(0), _) => usize::MAX,
-                    (Some(limit), _) => limit,
-                    (None, 0) => 10_000,
-                    (None, per_node) => per_node.min(10_000) * 100,
-                };
-                let whole_nodes = self.is_approximate.then_some(max_entries);
-                return Ok(Some(Trim { threshold, whole_nodes }));
-            }
-        };
-        Err(format!("ERR syntax error, {fault}").into())
-    }
-}
-
-/// Returns the number of entries removed, and the remaining length. Callers propagate that length
-/// rather than the options, because a replica's node boundaries may differ.
-fn trim_stream(cx: &mut Context, key: &[u8], trim: Trim) -> Result<(usize, Blob)> {
-    let edit = |stream: &mut Editor<Stream>| Ok((stream.trim(trim), stream.len()));
-    let (removed, left) = cx.store.edit(key, Event::Xtrim, edit)?.unwrap_or_default();
-    Ok((removed, Blob::from_int(left as i64)))
-}
-
-pub fn xadd(cx: &mut Context, args: Args) -> Result {
-    let (key, mut options) = (args[1], Options(&args[2..]));
-    let (mut trim, mut creates, mut wanted) = (TrimOptions::default(), true, NewId::Any);
-    while let Some(word) = options.keyword() {
-        if word.lower() == b"nomkstream" {
-            creates = false;
-        } else if !trim.read(&word, &mut options)? {
-            wanted = NewId::parse(word.raw)?;
-            break;
-        }
-    }
-    let trim = trim.finish(cx, false)?;
-    let (fields @ [_, ..], []) = options.0.as_chunks() else { return Err(Error::arity("xadd")) };
-    if matches!(wanted, NewId::Exact(Id::ZERO)) {
-        return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
-    }
-
-    let now = cx.store.now;
-    let added = cx.store.edit_or_create::<Stream, _>(key, Event::Xadd, |stream| {
-        if stream.is_new() && !creates {
+    fn append(&self, stream: &mut Editor<Stream>, now: i64) -> Result<Option<Id>> {
+        if stream.is_new() && !self.creates {
             return Ok(None);
         }
         let last = stream.counters().last_id;
-        let id = wanted.after(last, now).ok_or(Error::new(if last == Id::MAX {
+        let id = self.wanted.after(last, now).ok_or(Error::new(if last == Id::MAX {
             "ERR The stream has exhausted the last possible ID, unable to add more items"
         } else {
             "ERR The ID specified in XADD is equal or smaller than the target stream top item"
         }))?;
-        if stream::byte_len(fields) > stream::MAX_BYTES {
+        if stream::byte_len(self.fields) > stream::MAX_BYTES {
             return Err(Error::new("ERR Elements are too large to be stored"));
         }
-        stream.append(id, fields);
-        Ok(Some(id.text()))
-    })?;
-    cx.out.bulk_or_null(added.as_ref());
-    let Some(id) = added else { return Ok(()) };
-
-    let trimmed = trim.map(|trim| trim_stream(cx, key, trim)).transpose()?;
-    if cx.store.effects.enabled {
-        let mut words = SmallVec::<[&[u8]; 16]>::from_slice(&[b"XADD", key]);
-        if let Some((1.., left)) = &trimmed {
-            words.extend_from_slice(&[b"MAXLEN", left]);
-        }
-        words.push(&id);
-        words.extend_from_slice(options.0);
-        cx.store.propagate(&words);
+        stream.append(id, self.fields);
+        stream.expire_some_iids(now);
+        Ok(Some(id))
     }
-    Ok(())
+
+    #[inline]
+    fn propagate(&self, store: &mut Store, key: &[u8], options: &[&[u8]], id: &[u8]) {
+        if store.effects.enabled {
+            let mut words = SmallVec::<[&[u8]; 16]>::from_slice(&[b"XADD", key]);
+            words.extend_from_slice(options);
+            words.push(id);
+            words.extend_from_slice(self.fields.as_flattened());
+            store.propagate(&words);
+        }
+    }
 }
 
-pub fn xtrim(cx: &mut Context, args: Args) -> Result {
-    let (key, mut options, mut trim) = (args[1], Options(&args[2..]), TrimOptions::default());
-    while let Some(word) = options.keyword() {
-        if !trim.read(&word, &mut options)? {
-            return Err(error::SYNTAX);
+pub fn xadd(cx: &mut Context, args: Args) -> Result {
+    let (key, add, now) = (args[1], Add::parse(cx, Options(&args[2..]))?, cx.store.now);
+    if let Some(tag) = &add.tag
+        && let Some(id) = tag.count_if_duplicate(cx.store, key, add.wanted)?
+    {
+        // The effect carries the count, and makes a WAIT after this reply cover the original. It
+        // names the original's ID, so a replica that has forgotten the iid adds nothing.
+        add.propagate(cx.store, key, &[b"NOMKSTREAM", b"IDMP", tag.producer, &tag.iid], &id.text());
+        cx.out.bulk(id.text());
+        return Ok(());
+    }
+    let added = cx.store.edit_or_create(key, Event::Xadd, |stream| add.append(stream, now))?;
+    let Some(id) = added else {
+        cx.out.null();
+        return Ok(());
+    };
+    let text = id.text();
+    cx.out.bulk(&text);
+
+    if add.tag.is_none()
+        && let Some(Trimming { trim, policy: Policy::KeepRef }) = add.trim
+    {
+        match trim::oldest(cx.store, key, trim)? {
+            (0, _) => add.propagate(cx.store, key, &[], &text),
+            (_, left) => add.propagate(cx.store, key, &[b"MAXLEN", &left], &text),
         }
+        return Ok(());
     }
-    let trim = trim.finish(cx, true)?.ok_or(error::SYNTAX)?;
-    let (removed, left) = trim_stream(cx, key, trim)?;
-    if removed > 0 {
-        cx.store.propagate(&[b"XTRIM", key, b"MAXLEN", &left]);
+    // The iid is a separate effect, so a replica that is late to forget it still adds the entry.
+    add.propagate(cx.store, key, &[], &text);
+    if let Some(tag) = &add.tag {
+        tag.remember(cx, key, id)?;
     }
-    cx.out.int(removed);
-    Ok(())
+    add.trim.map(|trimming| trimming.execute(cx.store, key)).transpose().map(drop)
 }
 
 pub fn xsetid(cx: &mut Context, args: Args) -> Result {

@@ -56,8 +56,9 @@ impl ClaimOptions {
         Ok(())
     }
 
-    fn is_idle(&self, delivery_time: i64) -> bool {
-        self.min_idle <= 0 || self.now.saturating_sub(delivery_time) >= self.min_idle
+    fn is_idle(&self, held_since: Option<i64>) -> bool {
+        self.min_idle <= 0
+            || held_since.is_none_or(|at| self.now.saturating_sub(at) >= self.min_idle)
     }
 
     fn delivery_count_after(&self, before: i64) -> i64 {
@@ -93,18 +94,19 @@ pub fn xclaim(cx: &mut Context, args: Args) -> Result {
     // If an ID is given twice, its second claim sees the result of the first.
     let mut claimed = HashMap::default();
     for id in ids {
-        let held = group.pending(id).map(|pending| (pending.delivery_time, pending.delivery_count));
+        let held = group.pending(id).map(|pending| (pending.held_since(), pending.delivery_count));
         if stream.get(id).is_none() {
             delivery.dropped.extend(held.map(|_| id));
             continue;
         }
-        let delivery_count = match claimed.get(&id).map(|count| (delivery.time, *count)).or(held) {
-            Some((delivery_time, count)) if claim.is_idle(delivery_time) => {
-                claim.delivery_count_after(count)
-            }
-            None if claim.forces => claim.delivery_count_after(1),
-            _ => continue,
-        };
+        let delivery_count =
+            match claimed.get(&id).map(|count| (Some(delivery.time), *count)).or(held) {
+                Some((held_since, count)) if claim.is_idle(held_since) => {
+                    claim.delivery_count_after(count)
+                }
+                None if claim.forces => claim.delivery_count_after(1),
+                _ => continue,
+            };
         claimed.insert(id, delivery_count);
         delivery.entries.push((id, delivery_count));
     }
@@ -142,7 +144,7 @@ pub fn xautoclaim(cx: &mut Context, args: Args) -> Result {
     for pending in rest.by_ref().take(count.saturating_mul(ATTEMPTS_PER_CLAIM)) {
         if stream.get(pending.id).is_none() {
             delivery.dropped.push(pending.id);
-        } else if claim.is_idle(pending.delivery_time) {
+        } else if claim.is_idle(pending.held_since()) {
             delivery.entries.push((pending.id, claim.delivery_count_after(pending.delivery_count)));
         }
         if delivery.entries.len() + delivery.dropped.len() == count {

@@ -39,12 +39,20 @@ impl Delivery {
     /// the position of the recipient's group.
     pub fn execute(&self, store: &mut Store, to: Recipient, group: usize) -> Result {
         let now = store.now;
-        let apply = |stream: &mut Editor<Stream>| Ok(self.apply(stream, group, to.consumer, now));
+        let mut is_indexed = false;
+        let apply = |stream: &mut Editor<Stream>| {
+            is_indexed = stream.groups()[group].is_indexed();
+            Ok(self.apply(stream, group, to.consumer, now))
+        };
         match store.edit_unwatched(to.key, apply)? {
             // The propagated XCLAIM creates the consumer, so CREATECONSUMER is not needed.
             Some(true) if self.is_read => store.notify(to.key, Event::XgroupCreateconsumer, false),
             Some(true) => announce_new_consumer(store, to.key, to.group, to.consumer),
             _ => {}
+        }
+        if is_indexed && !self.entries.is_empty() {
+            // The clients that wait in XREADGROUP CLAIM must learn when these entries become idle.
+            store.notify(to.key, Event::Silent, true);
         }
         if store.effects.enabled {
             self.propagate(store, to);
@@ -65,7 +73,7 @@ impl Delivery {
             }
         };
         for &(id, delivery_count) in &self.entries {
-            let consumer = stream.groups()[group].consumers[position].name.clone();
+            let consumer = Some(stream.groups()[group].consumers[position].name.clone());
             stream.set_pending(
                 group,
                 Pending { id, consumer, delivery_time: self.time, delivery_count },
@@ -96,16 +104,15 @@ impl Delivery {
             let ids = run.iter().map(|(id, _)| *id);
             propagate_with_ids(store, &[b"XCLAIM", key, group, consumer, b"0"], ids, &options);
         }
-        if !self.dropped.is_empty() {
-            propagate_with_ids(store, &[b"XACK", key, group], self.dropped.iter().copied(), &[]);
-        }
+        propagate_with_ids(store, &[b"XACK", key, group], self.dropped.iter().copied(), &[]);
         if let Some(progress) = self.progress {
             propagate_progress(store, key, group, progress);
         }
     }
 }
 
-fn propagate_with_ids(
+/// Propagates nothing if there are no IDs.
+pub fn propagate_with_ids(
     store: &mut Store,
     head: &[&[u8]],
     ids: impl Iterator<Item = Id>,

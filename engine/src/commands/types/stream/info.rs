@@ -3,13 +3,15 @@
 use tuttidb_proto::ReplyWriter;
 use tuttidb_store::error::{self, Result};
 use tuttidb_store::value::Stream;
-use tuttidb_store::value::stream::{Consumer, Group, Id};
+use tuttidb_store::value::stream::{Consumer, Group, Id, Idempotency};
 
+use super::idempotency::default_retention;
 use super::{by_name, group_position, subcommand_syntax, write_each, write_entries, write_entry};
 use crate::spec::{Args, args};
 use crate::transaction::Context;
 
 pub fn stream(cx: &mut Context, args: Args) -> Result {
+    let (retention, now) = (default_retention(cx), cx.store.now);
     let stream = cx.store.get::<Stream>(args[2])?.ok_or(error::NO_SUCH_KEY)?;
     let is = |arg: &[u8], word: &str| arg.eq_ignore_ascii_case(word.as_bytes());
     let count = match args[3..] {
@@ -19,7 +21,7 @@ pub fn stream(cx: &mut Context, args: Args) -> Result {
         _ => return Err(subcommand_syntax("XINFO", args[1])),
     };
     let (out, counters) = (&mut *cx.out, stream.counters());
-    out.map(if count.is_some() { 9 } else { 10 });
+    out.map(if count.is_some() { 9 } else { 10 } + if has_new_fields(stream) { 6 } else { 0 });
     out.field("length").int(stream.len());
     // There is no radix tree, so both fields report the number of nodes.
     out.field("radix-tree-keys").int(stream.nodes().len());
@@ -28,6 +30,10 @@ pub fn stream(cx: &mut Context, args: Args) -> Result {
     out.field("max-deleted-entry-id").bulk(counters.max_deleted_id.text());
     out.field("entries-added").int(counters.entries_added);
     out.field("recorded-first-entry-id").bulk(stream.first_id().text());
+    if has_new_fields(stream) {
+        let unused = Idempotency { retention, ..Idempotency::default() };
+        write_idempotency(out, stream.idempotency().unwrap_or(&unused), now);
+    }
     let count = match count {
         Some(..0) => 10,
         Some(0) => usize::MAX,
@@ -49,15 +55,35 @@ pub fn stream(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
+/// Only a stream that uses what Redis 8.6 or 8.8 added shows their fields, because some clients
+/// read this reply by position.
+fn has_new_fields(stream: &Stream) -> bool {
+    stream.rdb_version() > 10
+}
+
+/// Writes six fields of a map.
+fn write_idempotency(out: &mut ReplyWriter, state: &Idempotency, now: i64) {
+    let (producers, iids) = state.tracked(now);
+    out.field("idmp-duration").int(i64::from(state.retention.seconds));
+    out.field("idmp-maxsize").int(i64::from(state.retention.max_iids));
+    out.field("pids-tracked").int(producers);
+    out.field("iids-tracked").int(iids);
+    out.field("iids-added").int(state.counts.added);
+    out.field("iids-duplicates").int(state.counts.duplicates);
+}
+
 fn write_full_group(out: &mut ReplyWriter, stream: &Stream, group: &Group, count: usize) {
-    out.map(7);
+    out.map(7 + usize::from(has_new_fields(stream)));
     out.field("name").bulk(&group.name);
     write_progress(out, stream, group);
     out.field("pel-count").int(group.pending_len());
+    if has_new_fields(stream) {
+        out.field("nacked-count").int(group.released_len());
+    }
     write_each(out.field("pending"), group.pending_from(Id::ZERO).take(count), |out, pending| {
         out.array(4);
         out.bulk(pending.id.text());
-        out.bulk(&pending.consumer);
+        out.bulk(pending.consumer.as_deref().unwrap_or_default());
         out.int(pending.delivery_time);
         out.int(pending.delivery_count);
     });

@@ -53,13 +53,13 @@ impl<'a> Query<'a> {
         };
         let listed = from_start
             .take_while(|pending| pending.id <= self.end)
-            .map(|pending| (pending, now.saturating_sub(pending.delivery_time).max(0)))
-            .filter(|(_, idle)| *idle >= self.min_idle);
+            .map(|pending| (pending, pending.held_since().map(|at| now.saturating_sub(at).max(0))))
+            .filter(|(_, idle)| idle.is_none_or(|idle| idle >= self.min_idle));
         write_each(out, listed.take(self.count), |out, (pending, idle)| {
             out.array(4);
             out.bulk(pending.id.text());
-            out.bulk(&pending.consumer);
-            out.int(idle);
+            out.bulk(pending.consumer.as_deref().unwrap_or_default());
+            out.int(idle.unwrap_or(-1));
             out.int(pending.delivery_count);
         });
     }

@@ -1,89 +1,24 @@
 //! XREAD and XREADGROUP, which read several streams and can block for new entries.
 
+mod request;
+
 use tuttidb_proto::ReplyWriter;
-use tuttidb_store::error::{self, Error, Result};
-use tuttidb_store::value::stream::{Group, Id};
+use tuttidb_store::error::{Error, Result};
+use tuttidb_store::value::stream::{Entry, Group, Id, Pending};
 use tuttidb_store::value::{Blob, Stream};
 
+use self::request::Read;
+pub use self::request::keys;
 use super::delivery::{Delivery, Recipient};
-use super::{find_group, ids, write_each, write_entries, write_entry};
+use super::{find_group, ids, write_each, write_entries, write_entry, write_id_and_fields};
 use crate::clients::Wait;
-use crate::spec::args::{self, Keyword, Options};
-use crate::spec::{Access, Args, FoundKeys};
+use crate::spec::Args;
 use crate::transaction::Context;
 
 /// Represents the ID `>`, which asks for entries never delivered to any consumer of the group.
 const UNDELIVERED: Id = Id::MAX;
 
-struct Read<'a> {
-    keys: Args<'a>,
-    ids: Args<'a>,
-    count: usize,
-    /// `None` without BLOCK, and `Some(None)` to block forever.
-    deadline: Option<Option<i64>>,
-    /// The names of the group and the consumer.
-    group_and_consumer: Option<[&'a [u8]; 2]>,
-    needs_ack: bool,
-}
-
-/// The keys are the first half of what follows STREAMS.
-pub fn keys(args: Args) -> FoundKeys {
-    let mut at = 1;
-    while let Some(word) = args.get(at) {
-        at += match Keyword::new(word).lower() {
-            b"noack" => 1,
-            b"block" | b"count" => 2,
-            b"group" => 3,
-            b"streams" if (args.len() - at - 1).is_multiple_of(2) => {
-                let keys = (at + 1..).take((args.len() - at - 1) / 2);
-                return keys.map(|index| (index, Access::RO | Access::ACCESS)).collect();
-            }
-            _ => break,
-        };
-    }
-    Vec::new()
-}
-
-impl<'a> Read<'a> {
-    fn parse(args: Args<'a>, in_group: bool, now: i64) -> Result<Self> {
-        let (mut count, mut deadline, mut group_and_consumer, mut needs_ack) =
-            (usize::MAX, None, None, true);
-        let only_in_group = |option| {
-            let hint = "is only supported by XREADGROUP. You called XREAD instead.";
-            if in_group { Ok(()) } else { Err(format!("ERR The {option} option {hint}")) }
-        };
-        let mut options = Options(&args[1..]);
-        loop {
-            match options.keyword().ok_or(error::SYNTAX)?.lower() {
-                b"block" => deadline = Some(args::timeout_millis(options.value()?, now)?),
-                b"count" => match options.int()? {
-                    ..=0 => count = usize::MAX,
-                    most => count = most as usize,
-                },
-                b"group" => {
-                    group_and_consumer = Some([options.value()?, options.value()?]);
-                    only_in_group("GROUP")?;
-                }
-                b"noack" => {
-                    needs_ack = false;
-                    only_in_group("NOACK")?;
-                }
-                b"streams" if !options.0.is_empty() => break,
-                _ => return Err(error::SYNTAX),
-            }
-        }
-        let (keys, ids) = options.0.split_at(options.0.len() / 2);
-        if keys.len() != ids.len() {
-            let (name, sign) = if in_group { ("xreadgroup", '>') } else { ("xread", '$') };
-            let rule = format!("for each stream key an ID or '{sign}' must be specified.");
-            return Err(format!("ERR Unbalanced '{name}' list of streams: {rule}").into());
-        }
-        if in_group && group_and_consumer.is_none() {
-            return Err(Error::new("ERR Missing GROUP option for XREADGROUP"));
-        }
-        Ok(Self { keys, ids, count, deadline, group_and_consumer, needs_ack })
-    }
-
+impl Read<'_> {
     /// Checks every key before any is read, and returns for each the ID to read after.
     fn resolve(&self, cx: &mut Context) -> Result<Vec<Id>> {
         let earlier = cx.session.blocked.as_ref().map_or(&[][..], |blocked| &blocked.stream_ids);
@@ -98,6 +33,10 @@ impl<'a> Read<'a> {
                 (b"$", None) => {
                     let last = stream.map(|stream| stream.counters().last_id);
                     Ok(earlier.get(at).copied().or(last).unwrap_or_default())
+                }
+                (b"+", None) => {
+                    let last = stream.and_then(Stream::last);
+                    Ok(last.and_then(|entry| entry.id.previous()).unwrap_or_default())
                 }
                 (b"$", Some(_)) => Err(Error::new(
                     "ERR The $ ID is meaningless in the context of XREADGROUP: you want to read the \
@@ -118,6 +57,11 @@ impl<'a> Read<'a> {
     /// Replies with one stream's entries. Returns false if the stream is left out of the reply.
     fn serve(&self, cx: &mut Context, key: &[u8], after: Id) -> Result<bool> {
         let now = cx.store.now;
+        if let (Some(_), Some([name, _])) = (self.min_idle, self.group_and_consumer) {
+            cx.store.edit_unwatched::<Stream, _>(key, |stream| {
+                Ok(stream.groups().find(name).map(|group| stream.index_group(group)))
+            })?;
+        }
         let Some(stream) = cx.store.get::<Stream>(key)? else { return Ok(false) };
         let Some([group, consumer]) = self.group_and_consumer else {
             let start = first_after(stream, after);
@@ -133,34 +77,64 @@ impl<'a> Read<'a> {
         if after != UNDELIVERED {
             write_key(cx.out, key);
             delivery = self.read_history(cx.out, stream, group, consumer, after);
-        } else if let Some(start) = first_after(stream, group.progress.last_id) {
+        } else if first_after(stream, group.progress.last_id).is_some()
+            || self.claimable(stream, group).next().is_some_and(|(at, ..)| at <= now)
+        {
             write_key(cx.out, key);
-            delivery = self.read_new(cx.out, stream, group, start);
+            delivery = self.read_new(cx.out, stream, group, now);
         }
         delivery.time = now;
         delivery.execute(cx.store, to, position)?;
-        Ok(delivery.is_history || delivery.progress.is_some())
+        Ok(delivery.is_history || delivery.progress.is_some() || !delivery.entries.is_empty())
     }
 
+    /// Replies with the idle entries that CLAIM asks for, and then with those never delivered.
     fn read_new(
         &self,
         out: &mut ReplyWriter,
         stream: &Stream,
         group: &Group,
-        start: Id,
+        now: i64,
     ) -> Delivery {
-        let (mut progress, mut entries) = (group.progress, Vec::new());
-        write_each(out, stream.range(start, Id::MAX).take(self.count), |out, entry| {
-            write_entry(out, entry);
-            progress = stream.advance(progress, entry.id);
-            entries.extend(self.needs_ack.then_some((entry.id, 1)));
-        });
-        Delivery {
-            is_read: !entries.is_empty(),
-            entries,
-            progress: Some(progress),
-            ..Delivery::default()
+        let (start, mut delivery) = (out.len(), Delivery::default());
+        let due = self.claimable(stream, group).take_while(|(at, ..)| *at <= now);
+        for (_, pending, entry) in due.take(self.count) {
+            let idle = now.saturating_sub(pending.delivery_time).max(0);
+            write_with_history(out, entry, idle, pending.delivery_count);
+            delivery.entries.push((entry.id, pending.delivery_count.saturating_add(1)));
         }
+        let (claimed, mut read, mut progress) = (delivery.entries.len(), 0, group.progress);
+        if let Some(first) = first_after(stream, progress.last_id) {
+            for entry in stream.range(first, Id::MAX).take(self.count - claimed) {
+                match self.min_idle {
+                    Some(_) => write_with_history(out, entry, 0, 0),
+                    None => write_entry(out, entry),
+                }
+                (read, progress) = (read + 1, stream.advance(progress, entry.id));
+                delivery.entries.extend(self.needs_ack.then_some((entry.id, 1)));
+            }
+        }
+        out.rewrite(start..start, |out| out.array(claimed + read));
+        delivery.is_read = claimed == 0 && !delivery.entries.is_empty();
+        delivery.progress = (read > 0).then_some(progress);
+        delivery
+    }
+
+    /// Iterates over the entries that CLAIM may take now or later, each after the time from which
+    /// it may. A pending entry that was deleted from the stream is never taken.
+    fn claimable<'s>(
+        &self,
+        stream: &'s Stream,
+        group: &'s Group,
+    ) -> impl Iterator<Item = (i64, &'s Pending, Entry<'s>)> {
+        self.min_idle.into_iter().flat_map(move |min_idle| {
+            group.longest_idle_first().filter_map(move |pending| {
+                // A delivery time from before the clock was set back must not hold up CLAIM 0.
+                let at =
+                    if min_idle == 0 { 0 } else { pending.delivery_time.saturating_add(min_idle) };
+                Some((at, pending, stream.get(pending.id)?))
+            })
+        })
     }
 
     fn read_history(
@@ -198,14 +172,34 @@ impl<'a> Read<'a> {
         let waits = cx.block(wait, deadline);
         if waits && let Some(blocked) = &mut cx.session.blocked {
             blocked.stream_ids = ids;
+            self.keys.iter().for_each(|key| self.wake_when_claimable(cx, key));
         }
         waits
+    }
+
+    fn wake_when_claimable(&self, cx: &mut Context, key: &[u8]) {
+        if let (Some(_), Some([name, _])) = (self.min_idle, self.group_and_consumer)
+            && let Ok(Some(stream)) = cx.store.get::<Stream>(key)
+            && let Some(group) = stream.groups().get(name)
+        {
+            let Some((at, ..)) = self.claimable(stream, group).next() else { return };
+            let uptime = cx.uptime_at(at);
+            cx.server.clients.blocked.set_alarm(cx.store.db, Blob::new(key), uptime);
+        }
     }
 }
 
 /// Returns the ID to read from, if the stream has an entry above `id`.
 fn first_after(stream: &Stream, id: Id) -> Option<Id> {
     stream.last().filter(|last| last.id > id).and(id.next())
+}
+
+/// Writes an entry as CLAIM shows it, with its idle time and the count of its earlier deliveries.
+fn write_with_history(out: &mut ReplyWriter, entry: Entry, idle: i64, deliveries: i64) {
+    out.array(4);
+    write_id_and_fields(out, entry);
+    out.int(idle);
+    out.int(deliveries);
 }
 
 fn write_key(out: &mut ReplyWriter, key: &[u8]) {
