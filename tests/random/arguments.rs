@@ -118,6 +118,8 @@ impl Generator {
             (_, "radius" | "width" | "height") => self.word("0 1 30 200 50000"),
             (_, "group") => self.word("group0 group0 group0 group1"),
             (_, "consumer") => self.word("consumer0 consumer1"),
+            (_, "pid" | "iid") => self.word("a b c"),
+            (_, "duration") => self.word("0 1000 86400"),
             (_, "min-idle-time") => self.word("0 0 0 1000000000000000"),
             ("stream", "id" | "last-id") if matches!(row.name, "xadd" | "xsetid") => {
                 self.last_id += self.rng.u64(..3);

@@ -27,8 +27,13 @@ impl Kind {
         }
     }
 
-    pub fn generator(self) -> Generator {
-        Generator::new(if self == Self::Tuttidb { Dialect::Own } else { Dialect::Redis })
+    /// Makes commands for this kind of server, whose results `reader` can read.
+    pub fn generator(self, reader: Self) -> Generator {
+        Generator::new(match (self, reader) {
+            (Self::Tuttidb, Self::Tuttidb) => Dialect::Own,
+            (Self::Tuttidb, Self::Redis(_)) => Dialect::Portable,
+            (Self::Redis(_), _) => Dialect::Redis,
+        })
     }
 }
 
@@ -70,7 +75,7 @@ fn stop(mut server: Process) -> Contents {
 #[ignore = "needs Redis; see .ci/interop"]
 fn snapshots_go_both_ways() {
     for (writer, reader) in PAIRS {
-        let mut random = writer.generator();
+        let mut random = writer.generator(reader);
         for _ in 0..scaled(2) {
             let dir = TempDir::new().unwrap();
             let server = writer.start(dir.path(), &NO_AOF);
@@ -87,7 +92,8 @@ fn snapshots_go_both_ways() {
 #[ignore = "needs Redis; see .ci/interop"]
 fn payloads_go_both_ways() {
     for (writer, reader) in PAIRS {
-        let (dirs, mut random) = ([(); 2].map(|()| TempDir::new().unwrap()), writer.generator());
+        let (dirs, mut random) =
+            ([(); 2].map(|()| TempDir::new().unwrap()), writer.generator(reader));
         let servers =
             [writer.start(dirs[0].path(), &NO_AOF), reader.start(dirs[1].path(), &NO_AOF)];
         let [mut from, mut to] = servers.each_ref().map(Process::client);
@@ -141,7 +147,8 @@ fn tuttidb_and_redis_append_to_each_others_aof() {
 #[ignore = "needs Redis; see .ci/interop"]
 fn redis_check_aof_accepts_our_aof() {
     let dir = TempDir::new().unwrap();
-    let (server, mut random) = (Process::tuttidb(dir.path(), &AOF), Generator::new(Dialect::Own));
+    let (server, mut random) =
+        (Process::tuttidb(dir.path(), &AOF), Generator::new(Dialect::Portable));
     fill_and_mutate(&server, &mut random);
     server.client().run("BGREWRITEAOF");
     server.client().wait_for_info("aof_rewrite_in_progress", "0");

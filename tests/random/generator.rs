@@ -45,7 +45,9 @@ pub fn inner_command(words: &[Vec<u8>]) -> &[Vec<u8>] {
 
 /// Commands that Redis 7.2 lacks, or has with fewer arguments.
 pub fn is_extension(row: &Command) -> bool {
-    row.name.starts_with("tx.") || matches!(row.name, "delex" | "delifeq" | "exec")
+    row.name.starts_with("tx.")
+        || matches!(row.name, "delex" | "delifeq" | "exec")
+        || matches!(row.name, "xackdel" | "xdelex" | "xnack" | "xcfgset" | "xidmprecord")
 }
 
 /// The commands on data. This leaves out every command that could reach another host or stop the
@@ -63,6 +65,8 @@ pub fn data_commands() -> impl Iterator<Item = &'static Command> {
 pub enum Dialect {
     /// Everything that tuttidb has.
     Own,
+    /// The part of `Own` whose data and effects Redis 7.0 can read.
+    Portable,
     /// What Redis 7.2 has too.
     Redis,
     /// The part of `Redis` that leaves the same data on any two servers.
@@ -79,7 +83,11 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(dialect: Dialect) -> Self {
-        let rows = data_commands().filter(|row| dialect == Dialect::Own || !is_extension(row));
+        let rows = data_commands().filter(|row| match dialect {
+            Dialect::Own => true,
+            Dialect::Portable => !matches!(row.name, "xnack" | "xcfgset" | "xidmprecord"),
+            _ => !is_extension(row),
+        });
         Self { rng: Rng::with_seed(seed()), dialect, rows: rows.collect(), last_id: 200 }
     }
 
@@ -194,7 +202,7 @@ impl Generator {
         match shape {
             Shape::Token(token) if self.one_in(4) => draft.words.push(token.to_lowercase().into()),
             Shape::Token(token) => draft.words.push(token.clone().into()),
-            Shape::Value(name) if name == "numkeys" => {
+            Shape::Value(name) if name == "numkeys" || name == "numids" => {
                 draft.words.push(draft.count.insert(self.rng.usize(1..4)).to_string().into());
             }
             Shape::Value(name) => draft.words.push(self.argument(draft.row, name)),
@@ -235,10 +243,20 @@ impl Generator {
         let has = |token| places(token).next().is_some();
         let has_short_time_after = |token| places(token).any(|at| is_short_time(at + 1));
         let is_repeatable = self.dialect == Dialect::Repeatable;
+        let is_for_redis = matches!(self.dialect, Dialect::Redis | Dialect::Repeatable);
         match row.name {
+            "xadd" | "xtrim"
+                if self.dialect != Dialect::Own
+                    && ["ACKED", "IDMP", "IDMPAUTO"].into_iter().any(has) =>
+            {
+                false
+            }
+            "xadd" | "xtrim" if is_for_redis && (has("KEEPREF") || has("DELREF")) => false,
+            "xread" if is_for_redis => !has("+"),
+            "xreadgroup" => !(is_for_redis && has("CLAIM") || has_short_time_after("CLAIM")),
             "expire" | "pexpire" | "setex" | "psetex" | "restore" => !is_short_time(2),
             "set" | "getex" => {
-                (self.dialect == Dialect::Own || !has("IFEQ") && !has("IFNE"))
+                (!is_for_redis || !has("IFEQ") && !has("IFNE"))
                     && !has_short_time_after("EX")
                     && !has_short_time_after("PX")
             }

@@ -42,7 +42,7 @@ impl Node {
 }
 
 fn replicate(from: Kind, to: Kind) {
-    let (primary, replica, mut random) = (Node::start(from), Node::start(to), from.generator());
+    let (primary, replica, mut random) = (Node::start(from), Node::start(to), from.generator(to));
     let detail = if from == to { Detail::Persisted } else { Detail::Portable };
     let assert_same = |model: &Node, replica: &Node, when: &str| {
         let [held, copied] = [model, replica].map(|n| Contents::of(n.server.client(), detail));
@@ -77,7 +77,7 @@ fn replicate(from: Kind, to: Kind) {
     assert_copied("after a broken link");
     assert_eq!(client.info("sync_full"), links.to_string());
 
-    let (mut client, mut random) = (replica.server.client(), to.generator());
+    let (mut client, mut random) = (replica.server.client(), to.generator(from));
     assert_eq!(client.run("REPLICAOF NO ONE"), "+OK");
     assert_same(model, &replica, "after the promotion");
     assert_eq!(client.run("SET promoted yes"), "+OK");

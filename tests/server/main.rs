@@ -15,5 +15,6 @@ mod replication;
 mod settings;
 mod shutdown_and_failover;
 mod stream;
+mod stream_formats;
 #[path = "../support/mod.rs"]
 mod support;
