@@ -5,7 +5,7 @@ use std::fs;
 use tempfile::TempDir;
 use tuttidb_proto::write_request;
 
-use crate::support::{Client, Reply, Server};
+use crate::support::{Client, Reply, Server, wait_until};
 
 const AOF: (&str, &str) = ("appendonly", "yes");
 
@@ -106,21 +106,39 @@ fn a_replay_follows_what_redis_decided_about_duplicates() {
     assert_eq!(client.run("XADD s IDMP p deleted * f v"), "$15 8000000000000-0");
 }
 
+/// Gives the stream one iid from each of 200 producers, and returns its size.
+fn add_producers(client: &mut Client) -> i64 {
+    (0..200).for_each(|n| _ = client.run(&format!("XADD s IDMP producer{n} i MAXLEN 0 * f v")));
+    client.int("MEMORY USAGE s")
+}
+
 #[test]
-fn the_iids_of_producers_that_never_return_are_counted_and_then_freed() {
-    let server = Server::start();
+fn the_iids_of_an_idle_stream_are_counted_and_then_freed() {
+    let server = Server::with(&[AOF]);
     let mut client = server.client();
-    let add = |client: &mut Client, tag: &dyn Fn(usize) -> String| {
-        (0..200).for_each(|n| _ = client.run(&format!("XADD s {} MAXLEN 0 * f v", tag(n))));
-        client.int("MEMORY USAGE s")
-    };
-    let full = add(&mut client, &|n| format!("IDMP producer{n} i"));
+    client.run("SELECT 3");
+    let full = add_producers(&mut client);
     assert!(full > 200 * 100, "{full}");
+    client.run("WATCH s");
     server.advance(101_000);
     assert!(client.run("XINFO STREAM s").contains("pids-tracked :0 $12 iids-tracked :0"));
+    wait_until("the iids are freed", || {
+        server.advance(100);
+        client.int("MEMORY USAGE s") < full / 20
+    });
+    assert_eq!(client.run("MULTI\nEXEC"), "*0");
+}
 
-    let adds = "XADD s MAXLEN 0 * f v\n".repeat(50);
-    client.run(&format!("MULTI\nTX.ATOMIC\n{adds}INCR s\nEXEC"));
-    assert_eq!(client.int("MEMORY USAGE s"), full);
-    assert!(add(&mut client, &|_| String::new()) < full / 20);
+#[test]
+fn a_rollback_puts_back_the_iids_that_expired_in_it() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.run("XADD s 1 f v\nXADD s 9000000000000 f v");
+    client.run("XIDMPRECORD s p new 9000000000000\nXIDMPRECORD s p old 1");
+    let before = dump(&mut client);
+    // The first commands push `new` out, and so leave `old` to expire.
+    let adds: String = (0..100).map(|n| format!("XADD s IDMP p {n} * f v\n")).collect();
+    let reply = client.run(&format!("MULTI\nTX.ATOMIC\n{adds}INCR s\nEXEC"));
+    assert!(reply.starts_with("-EXECABORT Transaction rolled back: command 102"), "{reply}");
+    assert_eq!(dump(&mut client), before);
 }

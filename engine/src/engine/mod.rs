@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
-use tuttidb_store::db::{ClientId, DbKey, WatchEvent};
+use tuttidb_store::db::{ClientId, DbKey, IidSweep, WatchEvent};
 
 use crate::access::Admission;
 use crate::clients::{BlockState, Wait};
@@ -33,12 +33,13 @@ pub struct Engine {
     next_chores: i64,
     /// The clients that had passed `timeout` when the periodic work was last done, in order.
     idle_clients: Vec<ClientId>,
+    iid_sweep: IidSweep,
 }
 
 impl Engine {
     pub fn new(settings: Settings, host: Box<dyn Host>) -> Self {
         let executor = Executor::new(settings, host, &COMMAND_SET);
-        Self { executor, next_chores: 0, idle_clients: Vec::new() }
+        Self { executor, next_chores: 0, idle_clients: Vec::new(), iid_sweep: IidSweep::default() }
     }
 
     /// What client actors share with the DB.

@@ -58,6 +58,9 @@ impl Engine {
         self.close_idle_clients(uptime);
         let Executor { store, server, .. } = &mut self.executor;
         let has_expired_all = server.expire_due_keys(store);
+        server.begin(store, None);
+        store.sweep_iids(&mut self.iid_sweep);
+        server.commit(store, None);
         server.make_room(store, None);
         server.disk.loading.iter_mut().for_each(|loading| loading.report_if_due(uptime));
         // A snapshot and a ping must each come after every effect so far.

@@ -225,7 +225,7 @@ impl Store {
     /// Runs `edit`. Returns its result, whether it changed the value, and whether it left an empty
     /// collection.
     #[inline]
-    fn apply<T: ValueType, R>(
+    pub(super) fn apply<T: ValueType, R>(
         &mut self,
         position: usize,
         edit: impl FnOnce(&mut Editor<T>) -> R,

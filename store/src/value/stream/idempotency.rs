@@ -128,6 +128,14 @@ impl Producer {
     }
 }
 
+impl Stream {
+    /// Counts the expired iids of the producer at `position`, if there is such a producer.
+    pub(crate) fn expired_iids(&self, position: usize, now: i64) -> Option<usize> {
+        let Idempotency { retention, producers, .. } = self.idempotency()?;
+        (position < producers.len()).then(|| producers[position].expired_len(*retention, now))
+    }
+}
+
 /// All but [`Self::set_retention`] do nothing to a stream that has no retention yet.
 impl Editor<'_, Stream> {
     /// Sets the retention, and forgets every iid.
@@ -197,7 +205,7 @@ impl Editor<'_, Stream> {
         }
     }
 
-    fn expire_iids_at(&mut self, position: usize, now: i64) {
+    pub(crate) fn expire_iids_at(&mut self, position: usize, now: i64) {
         let Some(Idempotency { retention, producers, .. }) = self.idempotency() else { return };
         let expired = producers[position].expired_len(*retention, now);
         if expired < producers[position].queue.len() {
