@@ -239,7 +239,22 @@ fn run(cx: &mut Context, args: Args, may_store: bool) -> Result {
     let list = limits.build::<List>(|list| {
         sort.project(cx.store, &items, |found| list.insert(list.len(), found.unwrap_or_default()));
     });
+    // Redis leaves the items that tie in an order of its own, so it must get the result.
+    let may_tie = sort.is_alpha && matches!(sort.by, Some(Pattern::Key { .. }));
+    let result = (may_tie && len > 0).then(|| list.clone());
     cx.store.put(destination, list, Expiry::Never, Event::Sortstore);
+    if let Some(list) = result.filter(|_| cx.store.effects.enabled) {
+        propagate_list(cx.store, destination, &list);
+    }
     cx.out.int(len);
     Ok(())
+}
+
+fn propagate_list(store: &mut Store, key: &[u8], list: &List) {
+    /// Keeps each effect far below the size limit for one request.
+    const MAX_ITEMS: usize = 1000;
+    store.propagate(&[b"DEL", key]);
+    for items in list.iter().collect::<Vec<_>>().chunks(MAX_ITEMS) {
+        store.propagate(&[&[b"RPUSH", key], items].concat());
+    }
 }
