@@ -97,6 +97,8 @@ fn probe(client: &mut Client, key: &str, min_idle: u64) -> String {
     for (name, iid) in ["e", "f"].into_iter().flat_map(|name| ('t'..='w').map(move |it| (name, it)))
     {
         client.run(&format!("DEL probe\nCOPY {key} probe"));
+        // After this entry, the ID of a new one does not depend on the clock.
+        client.run(&format!("XADD probe NOMKSTREAM {} f v", START * 2));
         replies.push(client.run(&format!("XADD probe NOMKSTREAM IDMP {name} {iid} * f v")));
     }
     let text = replies.join(" ");
