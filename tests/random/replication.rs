@@ -82,9 +82,15 @@ fn replicate(from: Kind, to: Kind) {
     assert_same(model, &replica, "after the promotion");
     assert_eq!(client.run("SET promoted yes"), "+OK");
     model.replicate_from(&replica);
+    // A promoted Redis needs a Redis replica as the reference too, which starts from the same data.
+    let control = (to != Kind::Tuttidb).then(|| Node::start(to));
+    if let Some(control) = &control {
+        control.replicate_from(&replica);
+        [control, model].into_iter().for_each(|node| node.catch_up_with(&replica));
+    }
     random.run(&mut client, 300);
-    model.catch_up_with(&replica);
-    assert_same(&replica, model, "with the roles exchanged");
+    control.iter().chain([model]).for_each(|node| node.catch_up_with(&replica));
+    assert_same(control.as_ref().unwrap_or(&replica), model, "with the roles exchanged");
 }
 
 #[test]
