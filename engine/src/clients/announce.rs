@@ -44,8 +44,9 @@ impl Clients {
         for touch in self.touches.drain(..) {
             match touch {
                 Touch::Key { db, key, event, cause } => {
-                    // A client that only came upon an expired key has not written it.
-                    let is_written = !matches!(event, Event::Expired | Event::Evicted);
+                    // A client that only came upon an expired key or field has not written it.
+                    let is_written = !matches!(event, Event::Expired | Event::Evicted)
+                        && cause != Event::Hexpired.name();
                     store.watches.touch(db, &key, cause, writer.filter(|_| is_written), store.now);
                     self.pubsub.notify(recipients, events, db, &key, event);
                     if is_tracked {

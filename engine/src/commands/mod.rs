@@ -23,6 +23,8 @@ const FAMILIES: &[&[Row]] = &[
     crate::transaction::COMMANDS,
     types::string::COMMANDS,
     types::hash::COMMANDS,
+    types::hash::expire::COMMANDS,
+    types::hash::with_expiry::COMMANDS,
     types::list::COMMANDS,
     types::set::COMMANDS,
     types::zset::COMMANDS,

@@ -9,7 +9,7 @@ use tuttidb_store::value::{Blob, Stream, Value};
 
 use crate::disk::storage::Storage;
 
-/// Keys that have expired do not count.
+/// Keys and fields that have expired do not count.
 pub fn holds_same_data(
     storage: &dyn Storage,
     path: &Path,
@@ -21,11 +21,12 @@ pub fn holds_same_data(
     while let Some(item) = reader.next(&mut input)? {
         match item {
             Item::Key { expiry: Some(at), .. } if at < store.now => {}
+            Item::Key { value, .. } if has_only_expired_fields(&value, store.now) => {}
             Item::Key { db, key, value, expiry, .. } => {
                 let Some(keyspace) = store.dbs().get(db as usize) else { return Ok(false) };
                 let is_same = keyspace.find(&key).is_some_and(|slot| {
                     keyspace.expiry(slot) == expiry
-                        && are_equal(&keyspace.entry(slot).value, &value)
+                        && are_equal(&keyspace.entry(slot).value, &value, store.now)
                 });
                 if !is_same {
                     return Ok(false);
@@ -37,9 +38,14 @@ pub fn holds_same_data(
         }
     }
     let live = store.dbs().iter().map(|keyspace| {
-        (0..keyspace.len()).filter(|slot| !keyspace.is_expired(*slot, store.now)).count()
+        let live = (0..keyspace.len()).filter(|slot| !keyspace.is_expired(*slot, store.now));
+        live.filter(|slot| !has_only_expired_fields(&keyspace.entry(*slot).value, store.now)).count()
     });
     Ok(keys == live.sum::<usize>() && sorted(&libraries) == sorted(&store.libraries().texts))
+}
+
+fn has_only_expired_fields(value: &Value, now: i64) -> bool {
+    matches!(value, Value::Hash(hash) if hash.iter().all(|field| field.is_expired(now)))
 }
 
 fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
@@ -48,12 +54,15 @@ fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
     items
 }
 
-fn are_equal(a: &Value, b: &Value) -> bool {
+fn are_equal(a: &Value, b: &Value, now: i64) -> bool {
     match (a, b) {
         (Value::String(a), Value::String(b)) => a[..] == b[..],
         (Value::List(a), Value::List(b)) => a.iter().eq(b.iter()),
         (Value::Set(a), Value::Set(b)) => sorted(a.iter()) == sorted(b.iter()),
-        (Value::Hash(a), Value::Hash(b)) => sorted(a.iter()) == sorted(b.iter()),
+        (Value::Hash(a), Value::Hash(b)) => {
+            let [a, b] = [a, b].map(|hash| sorted(hash.iter().filter(|it| !it.is_expired(now))));
+            a == b
+        }
         (Value::Zset(a), Value::Zset(b)) => {
             // Adding zero makes -0 and 0 the same, as they are to Redis.
             let [a, b] = [a, b].map(|zset| {

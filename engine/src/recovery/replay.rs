@@ -9,7 +9,7 @@ use tuttidb_store::rdb::ReadError;
 
 use crate::clients::Session;
 use crate::message::Queue;
-use crate::spec::{Command, Control, Flags, Renames};
+use crate::spec::{Command, Control, Flags, Renames, foreign};
 use crate::transaction::{Context, Executor};
 
 /// Recorded commands, grouped into transactions. The last may still lack its EXEC.
@@ -46,7 +46,13 @@ impl ReplayQueue {
         let request = id.map_or(request, |id| buffer.get(&id));
         match self.renames.commands().resolve(request.iter()) {
             Ok(command) => self.push_call(command, request),
-            Err(_) => self.push_foreign(request),
+            Err(_) => {
+                let cause = match foreign::data_type_of(request.get(0).unwrap_or_default()) {
+                    Some(kind) => format!("the key is {kind}, which tuttidb does not support"),
+                    None => "tuttidb has no such command".into(),
+                };
+                Err(cannot_apply(request.iter(), &cause))
+            }
         }
     }
 
@@ -71,26 +77,6 @@ impl ReplayQueue {
             self.ends.push(self.queue.calls().len());
         }
         Ok(())
-    }
-
-    /// Redis 8 records HINCRBYFLOAT as an HSETEX that sets no expiry, which is an HSET.
-    fn push_foreign(&mut self, request: Request<'_>) -> Result<(), ReadError> {
-        let words: Vec<&[u8]> = request.iter().collect();
-        let is = |word: &[u8], name: &str| word.eq_ignore_ascii_case(name.as_bytes());
-        let (key, fields) = match words[..] {
-            [name, key, keep, mark, _, ref fields @ ..]
-                if is(name, "hsetex") && is(keep, "keepttl") && is(mark, "fields") =>
-            {
-                (key, fields)
-            }
-            [name, key, mark, _, ref fields @ ..] if is(name, "hsetex") && is(mark, "fields") => {
-                (key, fields)
-            }
-            _ => return Err(cannot_apply(request.iter(), "tuttidb has no such command")),
-        };
-        let mut buffer = RequestBuffer::default();
-        let id = buffer.push_words([b"HSET", key].into_iter().chain(fields.iter().copied()));
-        self.push(buffer.get(&id))
     }
 
     /// The commands that it has, each with its words.

@@ -127,20 +127,23 @@ impl Server {
         true
     }
 
-    /// Removes the keys that are past their time. Returns whether it had time for all of them.
+    /// Removes the keys and fields that are past their time. Returns whether it had time for all.
     pub fn expire_due_keys(&mut self, store: &mut Store) -> bool {
         if self.memory.skips_active_expiry {
             return true;
         }
-        let (stop_at, mut removed) = (self.clock.micros() + SLICE, 0u32);
+        let (stop_at, mut removed) = (self.clock.micros() + SLICE, 0);
         self.begin(store, None);
         for db in 0..store.dbs().len() {
             store.db = db;
-            while store.expire_next() {
+            while let count @ 1.. = if store.expire_next() { 1 } else { store.expire_next_fields() } {
                 self.commit(store, None);
-                removed += 1;
-                if removed.is_multiple_of(64) && self.clock.peek() >= stop_at {
-                    return false;
+                removed += count;
+                if removed >= 64 {
+                    removed = 0;
+                    if self.clock.peek() >= stop_at {
+                        return false;
+                    }
                 }
             }
         }

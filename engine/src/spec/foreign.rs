@@ -55,3 +55,14 @@ pub fn is_command(name: &[u8]) -> bool {
 pub fn is_category(name: &[u8]) -> bool {
     str::from_utf8(name).is_ok_and(|name| lists(CATEGORIES, name))
 }
+
+/// Returns the type of value that a command works on, if that is a type that tuttidb lacks.
+pub fn data_type_of(command: &[u8]) -> Option<String> {
+    let name = str::from_utf8(command).ok()?.to_ascii_lowercase();
+    match name.split_once('.') {
+        Some((module, _)) => lists(MODULES, module).then(|| format!("of the module '{module}'")),
+        None if !lists(COMMANDS, &name) => None,
+        None if name.starts_with("ar") => Some("an array".into()),
+        None => name.starts_with('v').then(|| "a vector set".into()),
+    }
+}

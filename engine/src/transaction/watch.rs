@@ -9,7 +9,7 @@
 
 use tuttidb_store::db::{DbKey, Event};
 use tuttidb_store::error::{Error, Result};
-use tuttidb_store::value::Blob;
+use tuttidb_store::value::{Blob, Hash, Variant};
 
 use super::Context;
 use crate::spec::Args;
@@ -19,7 +19,11 @@ pub fn watch(cx: &mut Context, args: Args) -> Result {
         return Err(Error::new("ERR WATCH inside MULTI is not allowed"));
     }
     for key in &args[1..] {
-        let expiry = cx.store.peek(key).and_then(|(_, expiry)| expiry);
+        let now = cx.store.now;
+        let expiry = cx.store.peek(key).and_then(|(entry, expiry)| {
+            let of_field = Hash::of(&entry.value).and_then(|hash| hash.next_expiry(now));
+            expiry.into_iter().chain(of_field).min()
+        });
         let key = DbKey { db: cx.store.db, key: Blob::new(key) };
         let (watching, limit) = (&mut cx.session.watching, cx.server.settings.max_watched_keys);
         if watching.keys().len() >= limit && !watching.contains(&key) {

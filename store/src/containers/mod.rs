@@ -4,6 +4,7 @@
 //! snapshot is therefore just a clone, which another thread can read.
 
 mod blob;
+mod expiries;
 mod pack;
 mod paged;
 mod prefetch;
@@ -12,6 +13,7 @@ mod shard;
 mod table;
 
 pub use blob::Blob;
+pub use expiries::Expiries;
 pub use pack::Pack;
 pub use paged::PagedVec;
 pub use ranked::RankTree;

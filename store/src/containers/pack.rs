@@ -24,6 +24,7 @@ impl Pack {
         (self.header() & !MARK) as usize
     }
 
+    #[inline]
     pub fn is_marked(&self) -> bool {
         self.header() & MARK != 0
     }

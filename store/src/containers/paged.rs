@@ -34,6 +34,26 @@ impl<T: Clone> PagedVec<T> {
         self.len += 1;
     }
 
+    /// Appends copies of `item` up to `len`. The pages that they fill are one shared page.
+    pub fn grow(&mut self, len: usize, item: T) {
+        let mut full_page = None;
+        while self.len < len {
+            if self.len.is_multiple_of(PAGE) && len - self.len >= PAGE {
+                let page = full_page.get_or_insert_with(|| Arc::new(vec![item.clone(); PAGE]));
+                self.pages.push(Arc::clone(page));
+                self.len += PAGE;
+            } else {
+                self.push(item.clone());
+            }
+        }
+    }
+
+    /// Returns the items from `index` to the end of its page.
+    #[inline]
+    pub fn rest_of_page(&self, index: usize) -> &[T] {
+        &self.pages[index / PAGE][index % PAGE..]
+    }
+
     /// Removes the item at `index` and moves the last one into its place.
     pub fn swap_remove(&mut self, index: usize) -> T {
         self.len -= 1;

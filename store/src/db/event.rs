@@ -82,6 +82,9 @@ events! {
         Hdel = "hdel",
         Hincrby = "hincrby",
         Hincrbyfloat = "hincrbyfloat",
+        Hexpire = "hexpire",
+        Hpersist = "hpersist",
+        Hexpired = "hexpired",
     }
     Zset {
         Zadd = "zadd",

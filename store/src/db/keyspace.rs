@@ -1,8 +1,8 @@
-//! One numbered database: its entries, and a heap of their expiry times.
+//! One numbered database: its entries, and when they and their fields expire.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::containers::{Blob, Hint, Keyed, PagedVec, Table};
+use crate::containers::{Blob, Expiries, Hint, Keyed, PagedVec, Table};
 use crate::value::Value;
 
 /// A database with fewer keys stays in the CPU cache by itself, so nothing is prefetched for it.
@@ -76,6 +76,8 @@ pub struct Keyspace {
     timers: PagedVec<Timer>,
     /// Where the search for local timers resumes. `None` until the first local timer is set.
     local_cursor: Option<usize>,
+    /// When the first field of each hash expires.
+    field_expiries: Expiries,
 }
 
 impl Keyspace {
@@ -90,7 +92,24 @@ impl Keyspace {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.entries.heap_bytes() + self.timers.len() * size_of::<Timer>()
+        self.entries.heap_bytes()
+            + self.timers.len() * size_of::<Timer>()
+            + self.field_expiries.heap_bytes(self.len())
+    }
+
+    /// Counts the hashes that have a field with an expiry.
+    pub fn volatile_hashes(&self) -> usize {
+        self.field_expiries.len()
+    }
+
+    #[inline]
+    pub(super) fn has_expired_fields(&self, now: i64) -> bool {
+        self.field_expiries.soonest().is_some_and(|at| at < now)
+    }
+
+    /// Returns the position of a hash that has an expired field.
+    pub(super) fn next_with_expired_fields(&self, now: i64) -> Option<usize> {
+        self.field_expiries.last_expired(now)
     }
 
     #[inline]
@@ -148,7 +167,11 @@ impl Keyspace {
 
     #[inline]
     pub(super) fn update<R>(&mut self, position: usize, change: impl FnOnce(&mut Value) -> R) -> R {
-        self.entries.update(position, |entry| change(&mut entry.value))
+        self.entries.update(position, |entry| {
+            let result = change(&mut entry.value);
+            self.field_expiries.set(position, entry.value.soonest_field_expiry());
+            result
+        })
     }
 
     pub(super) fn reserve(&mut self, entries: usize) {
@@ -157,6 +180,7 @@ impl Keyspace {
 
     /// Adds an entry, whose key must not be present already, and returns its position.
     pub(super) fn push(&mut self, entry: Entry) -> usize {
+        self.field_expiries.set(self.entries.len(), entry.value.soonest_field_expiry());
         self.entries.push(entry);
         self.len() - 1
     }
@@ -165,11 +189,14 @@ impl Keyspace {
         let expiry = self.set_expiry(position, None);
         let entry = self.entries.swap_remove(position);
         self.update_timer_position(position);
+        self.field_expiries.swap_remove(position, self.entries.len());
         (entry, expiry)
     }
 
     /// Exactly reverses [`Self::remove`].
     pub(super) fn restore(&mut self, position: usize, entry: Entry, expiry: Option<i64>) {
+        let soonest = entry.value.soonest_field_expiry();
+        self.field_expiries.restore(position, self.entries.len(), soonest);
         self.entries.restore(position, entry);
         self.update_timer_position(self.len() - 1);
         self.set_expiry(position, expiry);
@@ -276,6 +303,10 @@ impl FrozenKeyspace {
 
     pub fn volatile_len(&self) -> usize {
         self.timers.len()
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &Value> {
+        (0..self.len()).map(|position| &self.entries[position].value)
     }
 
     /// Visits each entry with its expiry, and releases each page as soon as it has been read.

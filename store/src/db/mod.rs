@@ -7,6 +7,7 @@
 
 mod effects;
 mod event;
+mod fields;
 mod keyspace;
 mod message;
 mod read;
@@ -18,13 +19,15 @@ mod watch;
 mod write;
 
 pub use event::{Event, EventClass};
+pub use fields::LiveHash;
 pub use keyspace::{Entry, FrozenKeyspace, Keyspace, PREFETCH_FROM_KEYS};
 pub use message::{Message, Scope};
 pub use sweep::IidSweep;
 pub use transaction::{Savepoint, Touch};
 pub use usage::{LfuConfig, Usage, UsageClock};
 pub use watch::{Cause, ClientId, DbKey, WatchEvent, Watches, Watching};
-pub use write::Expiry;
+
+pub use crate::value::Expiry;
 
 use crate::containers::Hint;
 use crate::value::{Blob, Limits};
@@ -70,6 +73,7 @@ pub struct StoreStats {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    pub expired_fields: u64,
     pub evicted: u64,
 }
 

@@ -69,7 +69,7 @@ impl fmt::Display for WatchEvent {
 /// The change that made a watched key dirty.
 #[derive(Clone)]
 pub struct Cause {
-    /// A command's name, or `expired`.
+    /// A command's name, `expired` or `hexpired`.
     pub event: &'static str,
     pub client: Option<(ClientId, Blob)>,
     /// The time of the change, and a sequence number that orders changes made at the same time.
@@ -77,7 +77,8 @@ pub struct Cause {
 }
 
 struct DirtyFlag {
-    /// The key's expiry when it was watched, if any. Changing the expiry would set the flag.
+    /// When the key or its next field was to expire as it was watched. Changing that would set the
+    /// flag.
     expiry: Option<i64>,
     cause: OnceCell<Cause>,
 }
@@ -137,7 +138,7 @@ impl Watches {
         self.flags[db].keys()
     }
 
-    /// Watches a key. `expiry` is its expiry time, if the key exists and has one.
+    /// Watches a key. `expiry` is when it or its next field expires, if ever.
     pub fn watch(
         &mut self,
         client: ClientId,
@@ -186,6 +187,8 @@ impl Watches {
             Some(expired) => expired,
             // Either `ignore_expiry` is on, or the key had already expired when it was watched.
             None if event == Event::Expired.name() => return,
+            // A field that had already expired does count, because HLEN and EXISTS still saw it.
+            None if event == Event::Hexpired.name() && self.ignore_expiry => return,
             None => {
                 let client = client.map(|(id, name)| (id, name.clone()));
                 Cause { event, client, order: (now, self.sequence) }

@@ -5,21 +5,7 @@ use std::mem;
 use super::undo::Undo;
 use super::{Entry, Event, ExpiryMode, Keyspace, Libraries, Store, Touch};
 use crate::error::{self, Result};
-use crate::value::{Blob, Editor, Value, ValueType};
-
-/// What happens to a key's expiry when its value is replaced.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Expiry {
-    Keep,
-    Never,
-    At(i64),
-}
-
-impl From<Option<i64>> for Expiry {
-    fn from(at: Option<i64>) -> Self {
-        at.map_or(Self::Never, Self::At)
-    }
-}
+use crate::value::{Blob, Editor, Expiry, Value, ValueType};
 
 impl Store {
     /// Sets `key` to `value`, replacing a value of any type. An empty collection deletes the key.
@@ -247,7 +233,7 @@ impl Store {
         position
     }
 
-    fn remove_at(&mut self, position: usize) {
+    pub(super) fn remove_at(&mut self, position: usize) {
         self.record_local_expiry(position);
         let (entry, expiry) = self.dbs[self.db].remove(position);
         self.record_undo(Undo::Removed { db: self.db, position, entry, expiry });
@@ -285,7 +271,7 @@ impl Store {
     }
 
     #[inline]
-    fn record_touch(&mut self, key: &[u8], event: Event, cause: &'static str) {
+    pub(super) fn record_touch(&mut self, key: &[u8], event: Event, cause: &'static str) {
         if self.records_all_touches || self.watches.contains(self.db, key) {
             self.touches.push(Touch::Key { db: self.db, key: Blob::new(key), event, cause });
         }

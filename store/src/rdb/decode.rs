@@ -1,15 +1,20 @@
 //! Reads one value, in any of its encodings.
 
-use super::{Input, ReadError, Result, packed, stream, tag};
+use super::{Input, ReadError, Result, hash, packed, stream, tag, version};
 use crate::float::parse_double;
-use crate::value::{Blob, Editor, Hash, Limits, List, Set, Value, ValueType, Zset};
+use crate::value::{Blob, Editor, Limits, List, Set, Value, ValueType, Zset};
 
+const UNKNOWN_TYPE: ReadError = ReadError::Damaged("a value has an unknown type");
 const BAD_SCORE: ReadError = ReadError::Damaged("a score is not a number");
 
-/// Reads a value of type `tag`. The result may be an empty collection, because old versions of
-/// Redis could write those.
-pub fn value(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
+/// Reads a value of type `tag` in the RDB version `version`. The result may be an empty collection,
+/// because old versions of Redis could write those.
+pub fn value(input: &mut Input, tag: u8, version: u16, limits: &Limits) -> Result<Value> {
     match tag {
+        tag::VALKEY_HASH_WITH_EXPIRIES.. if version == version::OF_VALKEY => match tag {
+            tag::VALKEY_HASH_WITH_EXPIRIES => hash::read_from_valkey(input, limits),
+            _ => Err(UNKNOWN_TYPE),
+        },
         tag::STRING => input.blob().map(Value::from),
         tag::LIST => build(limits, 0..input.length()?, |list, _| push(list, &input.string()?)),
         tag::LIST_ZIPLIST => build(limits, unpack(input, tag)?, |list, item| push(list, &item)),
@@ -31,31 +36,41 @@ pub fn value(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
                 add_scored(zset, member, parse_double(score).ok_or(BAD_SCORE)?)
             })
         }
-        tag::HASH => build(limits, 0..input.length()?, |hash, _| read_field(hash, input)),
-        tag::HASH_ZIPMAP | tag::HASH_ZIPLIST | tag::HASH_LISTPACK => {
-            build(limits, groups(&unpack(input, tag)?)?, |hash, [name, value]| {
-                set(hash, name, value)
-            })
-        }
-        tag::HASH_METADATA
+        tag::HASH
+        | tag::HASH_ZIPMAP
+        | tag::HASH_ZIPLIST
+        | tag::HASH_LISTPACK
+        | tag::HASH_METADATA
         | tag::HASH_METADATA_PRE_GA
         | tag::HASH_LISTPACK_EX
-        | tag::HASH_LISTPACK_EX_PRE_GA => hash_with_field_expiry(input, tag, limits),
+        | tag::HASH_LISTPACK_EX_PRE_GA => hash::read(input, tag, limits),
         tag::STREAM_OLD
         | tag::STREAM
         | tag::STREAM_WITH_ACTIVE_TIMES
         | tag::STREAM_WITH_IIDS
         | tag::STREAM_WITH_RELEASED => stream::read(input, tag, limits).map(Value::from),
-        tag::MODULE | tag::MODULE_OLD => Err(unsupported("a module's data")),
-        _ => Err(ReadError::Damaged("a value has an unknown type")),
+        tag::ARRAY => Err(unsupported("an array")),
+        tag::MODULE | tag::MODULE_OLD => Err(match &*module_type(input)? {
+            "vectorset" => unsupported("a vector set (type 'vectorset')"),
+            name => unsupported(&format!("a module's data of type '{name}'")),
+        }),
+        _ => Err(UNKNOWN_TYPE),
     }
+}
+
+/// Reads the ID that a module's data starts with, and returns the name that TYPE gives. The ID has
+/// nine letters of six bits, and then ten bits of version.
+pub fn module_type(input: &mut Input) -> Result<String> {
+    const LETTERS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+    let id = input.length()?;
+    Ok((1..=9).map(|nth| char::from(LETTERS[(id >> (64 - 6 * nth)) as usize % 64])).collect())
 }
 
 fn unsupported(what: &str) -> ReadError {
     ReadError::Unsupported(format!("holds {what}, which tuttidb does not support"))
 }
 
-fn build<T: ValueType, I>(
+pub fn build<T: ValueType, I>(
     limits: &Limits,
     items: impl IntoIterator<Item = I>,
     mut add: impl FnMut(&mut Editor<T>, I) -> Result,
@@ -65,7 +80,7 @@ fn build<T: ValueType, I>(
     result.map(|()| value.into())
 }
 
-fn unpack(input: &mut Input, tag: u8) -> Result<Vec<Blob>> {
+pub fn unpack(input: &mut Input, tag: u8) -> Result<Vec<Blob>> {
     let read = match tag {
         tag::HASH_ZIPMAP => packed::zipmap,
         tag::SET_INTSET => packed::intset,
@@ -77,7 +92,7 @@ fn unpack(input: &mut Input, tag: u8) -> Result<Vec<Blob>> {
     read(&input.string()?)
 }
 
-fn groups<const N: usize>(items: &[Blob]) -> Result<&[[Blob; N]]> {
+pub fn groups<const N: usize>(items: &[Blob]) -> Result<&[[Blob; N]]> {
     match items.as_chunks() {
         (groups, []) => Ok(groups),
         _ => Err(ReadError::Damaged("a packed value has an item too many")),
@@ -106,27 +121,6 @@ fn score(input: &mut Input, tag: u8) -> Result<f64> {
     }
 }
 
-/// Reads a hash in an encoding with field expiry, and refuses it if any field has one. Redis keeps
-/// using these encodings after the last field's expiry is removed.
-fn hash_with_field_expiry(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
-    let require_no_expiry = |require_no_expiry: bool| {
-        if require_no_expiry { Ok(()) } else { Err(unsupported("hash fields that expire")) }
-    };
-    if matches!(tag, tag::HASH_METADATA | tag::HASH_LISTPACK_EX) {
-        let _soonest_expiry = input.take(8)?;
-    }
-    if matches!(tag, tag::HASH_METADATA | tag::HASH_METADATA_PRE_GA) {
-        return build(limits, 0..input.length()?, |hash, _| {
-            require_no_expiry(input.length()? == 0)?;
-            read_field(hash, input)
-        });
-    }
-    build(limits, groups(&unpack(input, tag)?)?, |hash, [name, value, expiry]| {
-        require_no_expiry(**expiry == *b"0")?;
-        set(hash, name, value)
-    })
-}
-
 fn push(list: &mut Editor<List>, item: &[u8]) -> Result {
     list.insert(list.len(), item);
     Ok(())
@@ -140,15 +134,6 @@ fn add_scored(zset: &mut Editor<Zset>, member: &[u8], score: f64) -> Result {
     if score.is_nan() { Err(BAD_SCORE) } else { unique(zset.set(member, score).is_none()) }
 }
 
-fn read_field(hash: &mut Editor<Hash>, input: &mut Input) -> Result {
-    let name = input.blob()?;
-    set(hash, &name, &input.string()?)
-}
-
-fn set(hash: &mut Editor<Hash>, name: &[u8], value: &[u8]) -> Result {
-    unique(hash.set(name, value))
-}
-
-fn unique(is_new: bool) -> Result {
+pub fn unique(is_new: bool) -> Result {
     if is_new { Ok(()) } else { Err(ReadError::Damaged("a member appears twice")) }
 }

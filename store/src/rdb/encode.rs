@@ -25,7 +25,7 @@ pub fn tag_of(value: &Value) -> u8 {
         Value::String(_) => tag::STRING,
         Value::List(_) => tag::LIST,
         Value::Set(_) => tag::SET,
-        Value::Hash(_) => tag::HASH,
+        Value::Hash(hash) => super::hash::tag_of(hash),
         Value::Zset(_) => tag::ZSET,
         Value::Stream(stream) => super::stream::tag_of(stream),
     }
@@ -117,13 +117,7 @@ impl<'a> Output<'a> {
                 self.length(set.len() as u64);
                 set.iter().for_each(|member| self.string(member));
             }
-            Value::Hash(hash) => {
-                self.length(hash.len() as u64);
-                for (name, value) in hash.iter() {
-                    self.string(name);
-                    self.string(value);
-                }
-            }
+            Value::Hash(hash) => self.hash(hash),
             Value::Zset(zset) => {
                 self.length(zset.len() as u64);
                 for (member, score) in zset.at_positions(0..zset.len()) {

@@ -3,12 +3,15 @@
 use std::io::{self, Write};
 
 use super::encode::{Output, tag_of};
-use super::{Input, NEWEST_VERSION, ReadError, Result, WRITTEN_VERSION, decode, tag};
+use super::{Input, ReadError, Result, decode, tag, version};
 use crate::db::{FrozenKeyspace, Keyspace, Libraries, Store, Usage, UsageClock};
 use crate::value::{Blob, Limits, Value};
 use crate::{REDIS_VERSION, VERSION};
 
 const MAGIC: &[u8] = b"REDIS";
+const VALKEY_MAGIC: &[u8] = b"VALKEY";
+/// The magic word, and the version in decimal digits.
+const HEADER_LEN: usize = 9;
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 
 /// The data at one point in time. It shares its pages with the store until they are written to.
@@ -48,7 +51,8 @@ impl Snapshot {
     pub fn write(self, sink: &mut dyn Write) -> io::Result<()> {
         let mut output = Output::new(sink, self.compresses);
         output.raw(MAGIC);
-        output.raw(format!("{WRITTEN_VERSION:04}").as_bytes());
+        let needed = self.dbs.iter().flat_map(FrozenKeyspace::values).map(version::needed_by);
+        output.raw(format!("{:04}", needed.fold(version::OLDEST_WRITTEN, u16::max)).as_bytes());
         for (name, value) in &self.aux_fields {
             output.raw(&[tag::AUX]);
             output.string(name.as_bytes());
@@ -114,27 +118,32 @@ pub struct Reader {
 
 impl Reader {
     pub fn is_snapshot(input: &mut Input) -> io::Result<bool> {
-        Ok(input.peek(MAGIC.len())?.starts_with(MAGIC))
+        let start = input.peek(VALKEY_MAGIC.len())?;
+        Ok(start.starts_with(MAGIC) || start.starts_with(VALKEY_MAGIC))
     }
 
     pub fn new(input: &mut Input, limits: Limits) -> Result<Self> {
-        let header = input.take(MAGIC.len() + 4)?;
-        if header.starts_with(b"VALKEY") {
-            return Err(ReadError::Unsupported("it has the format of Valkey 9 or later".into()));
-        }
-        let digits = header.strip_prefix(MAGIC);
+        let header = input.take(HEADER_LEN)?;
+        let digits = header.strip_prefix(MAGIC).or(header.strip_prefix(VALKEY_MAGIC));
         let digits = digits.filter(|digits| digits.iter().all(u8::is_ascii_digit));
         match digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()) {
             None | Some(0) => Err(ReadError::Damaged("it does not start as a snapshot does")),
-            Some(version @ ..=NEWEST_VERSION) => Ok(Self { version, db: 0, limits }),
+            Some(version)
+                if version::is_readable(version)
+                    && (version == version::OF_VALKEY) == header.starts_with(VALKEY_MAGIC) =>
+            {
+                Ok(Self { version, db: 0, limits })
+            }
             Some(version) => Err(ReadError::Unsupported(format!(
-                "it has RDB version {version}, and tuttidb reads up to {NEWEST_VERSION}"
+                "it has RDB version {version}, and tuttidb reads Redis's up to {} and Valkey's {}",
+                version::NEWEST_OF_REDIS,
+                version::OF_VALKEY
             ))),
         }
     }
 
     pub fn next(&mut self, input: &mut Input) -> Result<Option<Item>> {
-        let unsupported = |what| ReadError::Unsupported(format!("tuttidb does not support {what}"));
+        let unsupported = |what: &str| ReadError::Unsupported(format!("tuttidb does not support {what}"));
         let (mut expiry, mut usage) = (None, None);
         loop {
             match input.byte()? {
@@ -156,10 +165,17 @@ impl Reader {
                 }
                 tag::LIBRARY => return Ok(Some(Item::Library(input.blob()?))),
                 tag::LIBRARY_OLD => return Err(unsupported("functions from before Redis 7.0")),
-                tag::MODULE_AUX => return Err(unsupported("modules, and one has data here")),
+                tag::MODULE_AUX => {
+                    let name = decode::module_type(input)?;
+                    return Err(unsupported(&format!("modules, and it has data of type '{name}'")));
+                }
+                tag::KEY_META if self.version == version::OF_VALKEY => {
+                    return Err(unsupported("a cluster's slot that is being imported"));
+                }
+                tag::KEY_META => return Err(unsupported("keys with a module's metadata")),
                 tag => {
                     let key = input.blob()?;
-                    let value = decode::value(input, tag, &self.limits)
+                    let value = decode::value(input, tag, self.version, &self.limits)
                         .map_err(|e| with_key_name(&key, e))?;
                     if let Some(fault) = input.corrected.take() {
                         tracing::warn!("key '{}' {fault}; its entries are loaded", show(&key));

@@ -1,29 +1,29 @@
 //! Redis's RDB format, for snapshots and for the payloads of DUMP and RESTORE.
 //!
-//! Every encoding up to version 12 is read. Version 10 is written, in its plainest encodings.
+//! Every encoding up to Redis's version 14 and Valkey's version 80 is read. What is written has the
+//! plainest encodings, and the lowest of Redis's versions that holds the data.
 
 mod decode;
 mod encode;
 mod file;
+mod hash;
 mod input;
 mod listpack;
 mod lzf;
 mod packed;
 pub mod payload;
 mod stream;
+mod version;
 
 pub use file::{Item, Reader, Snapshot};
 pub use input::{Input, ReadError};
 
 type Result<T = ()> = std::result::Result<T, ReadError>;
 
-const WRITTEN_VERSION: u16 = 10;
-const NEWEST_VERSION: u16 = 14;
-
 static CRC: crc::Crc<u64, crc::Table<16>> =
     crc::Crc::<u64, crc::Table<16>>::new(&crc::CRC_64_REDIS);
 
-/// The byte that starts each record: a value type, or an opcode from 244 up.
+/// The byte that starts each record: a value type, or an opcode from 243 up.
 mod tag {
     pub const STRING: u8 = 0;
     pub const LIST: u8 = 1;
@@ -46,13 +46,18 @@ mod tag {
     pub const STREAM: u8 = 19;
     pub const SET_LISTPACK: u8 = 20;
     pub const STREAM_WITH_ACTIVE_TIMES: u8 = 21;
+    /// Valkey's own types start here.
+    pub const VALKEY_HASH_WITH_EXPIRIES: u8 = 22;
     pub const HASH_METADATA_PRE_GA: u8 = 22;
     pub const HASH_LISTPACK_EX_PRE_GA: u8 = 23;
     pub const HASH_METADATA: u8 = 24;
     pub const HASH_LISTPACK_EX: u8 = 25;
     pub const STREAM_WITH_IIDS: u8 = 26;
     pub const STREAM_WITH_RELEASED: u8 = 27;
+    pub const ARRAY: u8 = 28;
 
+    /// In Redis, what modules have attached to a key. In Valkey, a slot that is being imported.
+    pub const KEY_META: u8 = 243;
     pub const SLOT_INFO: u8 = 244;
     pub const LIBRARY: u8 = 245;
     pub const LIBRARY_OLD: u8 = 246;

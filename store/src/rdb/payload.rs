@@ -2,7 +2,8 @@
 //! checksum.
 
 use super::encode::{Output, tag_of};
-use super::{CRC, Input, NEWEST_VERSION, ReadError, WRITTEN_VERSION, decode, tag};
+use super::version::{self, OLDEST_WRITTEN};
+use super::{CRC, Input, ReadError, decode, tag};
 use crate::error::{Error, Result};
 use crate::value::{Blob, Limits, Value};
 
@@ -10,7 +11,7 @@ const BAD_FOOTER: Error = Error::new("ERR DUMP payload version or checksum are w
 const BAD_FORMAT: Error = Error::new("ERR Bad data format");
 
 pub fn of_value(value: &Value, compresses: bool) -> Vec<u8> {
-    with_footer(compresses, |output| {
+    with_footer(version::needed_by(value), compresses, |output| {
         output.raw(&[tag_of(value)]);
         output.value(value);
     })
@@ -23,13 +24,14 @@ pub fn value_len(value: &Value, compresses: bool) -> usize {
 }
 
 /// Decodes a payload, and also returns whether it is portable. A payload is portable if every Redis
-/// that can read tuttidb's files would decode it to this same value.
+/// from 7.0 on would decode it to this same value.
 pub fn to_value(payload: &[u8], limits: &Limits) -> Result<(Value, bool)> {
     let (records, version) = strip_footer(payload)?;
     let mut input = Input::new(records);
-    match input.byte().and_then(|tag| decode::value(&mut input, tag, limits)) {
+    match input.byte().and_then(|tag| decode::value(&mut input, tag, version, limits)) {
         Ok(value) if !value.is_empty_collection() => {
-            let is_portable = version <= WRITTEN_VERSION
+            let is_portable = version <= OLDEST_WRITTEN
+                && version::needed_by(&value) == OLDEST_WRITTEN
                 && records.first() == Some(&tag_of(&value))
                 && input.corrected.is_none();
             Ok((value, is_portable))
@@ -39,13 +41,13 @@ pub fn to_value(payload: &[u8], limits: &Limits) -> Result<(Value, bool)> {
     }
 }
 
-/// Returns true if every Redis that can read tuttidb's files can read this FUNCTION DUMP payload.
+/// Returns true if every Redis from 7.0 on can read this FUNCTION DUMP payload.
 pub fn is_portable(payload: &[u8]) -> bool {
-    strip_footer(payload).is_ok_and(|(_, version)| version <= WRITTEN_VERSION)
+    strip_footer(payload).is_ok_and(|(_, version)| version <= OLDEST_WRITTEN)
 }
 
 pub fn of_libraries(sources: &[Blob], compresses: bool) -> Vec<u8> {
-    with_footer(compresses, |output| output.libraries(sources))
+    with_footer(OLDEST_WRITTEN, compresses, |output| output.libraries(sources))
 }
 
 /// Returns the source code of each library in the payload.
@@ -69,11 +71,11 @@ impl Output<'_> {
     }
 }
 
-fn with_footer(compresses: bool, write: impl FnOnce(&mut Output)) -> Vec<u8> {
+fn with_footer(version: u16, compresses: bool, write: impl FnOnce(&mut Output)) -> Vec<u8> {
     let mut payload = Vec::new();
     let mut output = Output::new(&mut payload, compresses);
     write(&mut output);
-    output.raw(&WRITTEN_VERSION.to_le_bytes());
+    output.raw(&version.to_le_bytes());
     output.finish().expect("a vector takes every write");
     payload
 }
@@ -84,6 +86,6 @@ fn strip_footer(payload: &[u8]) -> Result<(&[u8], u16)> {
     let (records, version) = checked.split_last_chunk().ok_or(BAD_FOOTER)?;
     let version = u16::from_le_bytes(*version);
     let is_valid =
-        version <= NEWEST_VERSION && CRC.checksum(checked) == u64::from_le_bytes(*checksum);
+        version::is_readable(version) && CRC.checksum(checked) == u64::from_le_bytes(*checksum);
     if is_valid { Ok((records, version)) } else { Err(BAD_FOOTER) }
 }

@@ -5,12 +5,12 @@
 use triomphe::Arc;
 
 use super::{Blob, Editor, ValueType, Variant};
-use crate::containers::{Keyed, Pack, Table};
+use crate::containers::{Expiries, Keyed, Pack, Table};
 
 /// What a [`Dict`] stores with each key, and how its entries are laid out in a pack.
 pub trait DictValue: Clone {
     /// How many items of a pack one entry takes.
-    const PACKED_ITEMS: usize;
+    fn packed_items(pack: &Pack) -> usize;
 
     fn packed_keys(pack: &Pack) -> impl Iterator<Item = &[u8]>;
 
@@ -26,7 +26,14 @@ pub struct Dict<V>(pub(super) Form<V>);
 #[derive(Clone)]
 pub(super) enum Form<V> {
     Packed(Pack),
-    Table(Arc<Table<Entry<V>>>),
+    Table(Arc<Large<V>>),
+}
+
+#[derive(Clone)]
+pub(super) struct Large<V> {
+    pub entries: Table<Entry<V>>,
+    /// When the entries expire. Only a hash's fields can.
+    pub expiries: Expiries,
 }
 
 #[derive(Clone)]
@@ -48,7 +55,8 @@ impl<V: DictValue> Keyed for Entry<V> {
 pub enum Change<V> {
     Added,
     Replaced { position: usize, value: V },
-    Removed { position: usize, entry: Entry<V> },
+    Removed { position: usize, entry: Entry<V>, expiry: Option<i64> },
+    Expiry { position: usize, expiry: Option<i64> },
 }
 
 impl<V> Default for Dict<V> {
@@ -58,16 +66,19 @@ impl<V> Default for Dict<V> {
 }
 
 impl<V: DictValue> Dict<V> {
-    pub(super) fn table_of(entries: impl Iterator<Item = Entry<V>>) -> Self {
-        let mut table = Table::default();
-        entries.for_each(|entry| table.push(entry));
-        Self(Form::Table(Arc::new(table)))
+    pub(super) fn table_of(entries: impl Iterator<Item = (Entry<V>, Option<i64>)>) -> Self {
+        let mut large = Large { entries: Table::default(), expiries: Expiries::default() };
+        for (position, (entry, expiry)) in entries.enumerate() {
+            large.entries.push(entry);
+            large.expiries.set(position, expiry);
+        }
+        Self(Form::Table(Arc::new(large)))
     }
 
     pub fn len(&self) -> usize {
         match &self.0 {
-            Form::Packed(pack) => pack.len() / V::PACKED_ITEMS,
-            Form::Table(table) => table.len(),
+            Form::Packed(pack) => pack.len() / V::packed_items(pack),
+            Form::Table(large) => large.entries.len(),
         }
     }
 
@@ -78,7 +89,7 @@ impl<V: DictValue> Dict<V> {
     pub(super) fn find(&self, key: &[u8]) -> Option<usize> {
         match &self.0 {
             Form::Packed(pack) => V::packed_keys(pack).position(|held| held == key),
-            Form::Table(table) => table.find(key),
+            Form::Table(large) => large.entries.find(key),
         }
     }
 }
@@ -89,19 +100,24 @@ where
 {
     /// Returns true if the key was present.
     pub fn remove(&mut self, key: &[u8]) -> bool {
-        let Some(position) = self.find(key) else { return false };
+        self.find(key).map(|position| self.remove_at(position)).is_some()
+    }
+
+    #[inline]
+    pub fn remove_at(&mut self, position: usize) {
         match &mut self.value.0 {
             Form::Packed(pack) => {
-                let start = position * V::PACKED_ITEMS;
-                pack.splice(start..start + V::PACKED_ITEMS, &[]);
+                let items = V::packed_items(pack);
+                pack.splice(position * items..(position + 1) * items, &[]);
                 self.record_compact();
             }
-            Form::Table(table) => {
-                let entry = Arc::make_mut(table).swap_remove(position);
-                self.record(|_| Change::Removed { position, entry });
+            Form::Table(large) => {
+                let Large { entries, expiries } = Arc::make_mut(large);
+                let entry = entries.swap_remove(position);
+                let expiry = expiries.swap_remove(position, entries.len());
+                self.record(|_| Change::Removed { position, entry, expiry });
             }
         }
-        true
     }
 }
 
@@ -114,7 +130,9 @@ where
     fn heap_bytes(&self) -> usize {
         match &self.0 {
             Form::Packed(pack) => pack.heap_bytes(),
-            Form::Table(table) => table.heap_bytes(),
+            Form::Table(large) => {
+                large.entries.heap_bytes() + large.expiries.heap_bytes(large.entries.len())
+            }
         }
     }
 
@@ -134,20 +152,24 @@ where
     }
 
     fn revert(&mut self, change: Change<V>) {
-        let Form::Table(table) = &mut self.0 else { unreachable!("a table never becomes compact") };
-        let table = Arc::make_mut(table);
+        let Form::Table(large) = &mut self.0 else { unreachable!("a table never becomes compact") };
+        let Large { entries, expiries } = Arc::make_mut(large);
         match change {
-            Change::Added => drop(table.swap_remove(table.len() - 1)),
+            Change::Added => drop(entries.swap_remove(entries.len() - 1)),
             Change::Replaced { position, value } => {
-                table.update(position, |entry| entry.value = value)
+                entries.update(position, |entry| entry.value = value)
             }
-            Change::Removed { position, entry } => table.restore(position, entry),
+            Change::Removed { position, entry, expiry } => {
+                expiries.restore(position, entries.len(), expiry);
+                entries.restore(position, entry);
+            }
+            Change::Expiry { position, expiry } => _ = expiries.set(position, expiry),
         }
     }
 
     fn change_bytes(change: &Change<V>) -> usize {
         match change {
-            Change::Added => 0,
+            Change::Added | Change::Expiry { .. } => 0,
             Change::Replaced { value, .. } => value.value_bytes(),
             Change::Removed { entry, .. } => entry.heap_bytes(),
         }

@@ -1,4 +1,9 @@
-//! Hashes: fields and their values.
+//! Hashes: fields, their values, and when they expire.
+//!
+//! A hash knows nothing of the clock, so it holds an expired field like any other. Commands read
+//! through [`crate::db::LiveHash`], which hides those.
+
+mod packed;
 
 use std::mem;
 use std::ops::Range;
@@ -6,22 +11,42 @@ use std::ops::Range;
 use either::Either;
 use triomphe::Arc;
 
-use super::dict::{Change, Dict, DictValue, Entry, Form};
-use super::{Blob, Editor, Limits};
+use super::dict::{Change, Dict, DictValue, Entry, Form, Large};
+use super::{Blob, Editor, Expiry};
 use crate::containers::Pack;
 
-/// A compact hash alternates field names and values, in insertion order.
+/// The latest time at which Redis lets a field expire, in the year 4199. Valkey's later times are
+/// brought forward to it.
+pub const MAX_FIELD_EXPIRY: i64 = (1 << 46) - 1;
+
 pub type Hash = Dict<Blob>;
 
-impl DictValue for Blob {
-    const PACKED_ITEMS: usize = 2;
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Field<'a> {
+    pub name: &'a [u8],
+    pub value: &'a [u8],
+    pub expiry: Option<i64>,
+}
 
-    fn packed_keys(pack: &Pack) -> impl Iterator<Item = &[u8]> {
-        pack.pairs().map(|(name, _)| name)
+impl Field<'_> {
+    #[inline]
+    pub fn is_expired(&self, now: i64) -> bool {
+        self.expiry.is_some_and(|at| at < now)
+    }
+}
+
+impl DictValue for Blob {
+    #[inline]
+    fn packed_items(pack: &Pack) -> usize {
+        packed::items_per_field(pack)
     }
 
-    fn packed_encoding(_: &Pack) -> &'static str {
-        "listpack"
+    fn packed_keys(pack: &Pack) -> impl Iterator<Item = &[u8]> {
+        packed::fields(pack).map(|field| field.name)
+    }
+
+    fn packed_encoding(pack: &Pack) -> &'static str {
+        if packed::has_expiries(pack) { "listpackex" } else { "listpack" }
     }
 
     fn value_bytes(&self) -> usize {
@@ -29,71 +54,136 @@ impl DictValue for Blob {
     }
 }
 
+impl Large<Blob> {
+    #[inline]
+    fn field(&self, position: usize) -> Field<'_> {
+        let Entry { key, value } = &self.entries[position];
+        Field { name: key, value, expiry: self.expiries.get(position) }
+    }
+}
+
 impl Hash {
-    pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
+    /// Returns a field and its position.
+    #[inline]
+    pub fn field(&self, name: &[u8]) -> Option<(usize, Field<'_>)> {
         match &self.0 {
-            Form::Packed(pack) => pack.pairs().find(|pair| pair.0 == name).map(|pair| pair.1),
-            Form::Table(table) => table.get(name).map(|field| &*field.value),
+            Form::Packed(pack) => packed::find(pack, name),
+            Form::Table(large) => large.entries.find(name).map(|at| (at, large.field(at))),
         }
+    }
+
+    #[inline]
+    pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
+        self.field(name).map(|(_, field)| field.value)
     }
 
     /// Iterates over the fields at `positions`, which must be within `0..len`.
-    pub fn at_positions(
-        &self,
-        positions: Range<usize>,
-    ) -> impl ExactSizeIterator<Item = (&[u8], &[u8])> {
+    #[inline]
+    pub fn at_positions(&self, positions: Range<usize>) -> impl ExactSizeIterator<Item = Field<'_>> {
         match &self.0 {
             Form::Packed(pack) => {
-                Either::Left(pack.pairs().take(positions.end).skip(positions.start))
+                Either::Left(packed::fields(pack).take(positions.end).skip(positions.start))
             }
-            Form::Table(table) => {
-                Either::Right(table.at_positions(positions).map(|f| (&*f.key, &*f.value)))
-            }
+            Form::Table(large) => Either::Right(positions.map(|position| large.field(position))),
         }
     }
 
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], &[u8])> {
+    #[inline]
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Field<'_>> {
         self.at_positions(0..self.len())
     }
 
-    fn set(&mut self, name: &[u8], value: &[u8], limits: &Limits) -> Change<Blob> {
-        let field = |name, value| Entry { key: Blob::new(name), value: Blob::new(value) };
-        match &mut self.0 {
+    #[inline]
+    pub fn soonest_expiry(&self) -> Option<i64> {
+        match &self.0 {
+            Form::Packed(pack) if !packed::has_expiries(pack) => None,
+            Form::Packed(pack) => packed::soonest_from(pack, i64::MIN),
+            Form::Table(large) => large.expiries.soonest(),
+        }
+    }
+
+    /// Returns when the next field that is live at `now` expires.
+    pub fn next_expiry(&self, now: i64) -> Option<i64> {
+        match &self.0 {
+            Form::Packed(pack) if !packed::has_expiries(pack) => None,
+            Form::Packed(pack) => packed::soonest_from(pack, now),
+            Form::Table(large) => large.expiries.soonest_from(now),
+        }
+    }
+
+    /// Returns the position and name of a field that has expired, the one that is cheapest to remove.
+    pub fn next_expired(&self, now: i64) -> Option<(usize, Blob)> {
+        match &self.0 {
             Form::Packed(pack) => {
-                let position = pack.pairs().position(|pair| pair.0 == name);
-                let len = pack.len() / 2 + usize::from(position.is_none());
-                if !limits.hash.admits(len, name.len().max(value.len())) {
-                    *self = Self::table_of(pack.pairs().map(|(name, value)| field(name, value)));
-                    return self.set(name, value, limits);
-                }
-                let Some(position) = position else {
-                    pack.push(&[name, value]);
-                    return Change::Added;
-                };
-                pack.splice(position * 2 + 1..position * 2 + 2, &[value]);
-                // A compact value is undone from a copy, so the old value is not needed.
-                Change::Replaced { position, value: Blob::default() }
+                let found = packed::fields(pack).enumerate().find(|(_, it)| it.is_expired(now));
+                found.map(|(position, field)| (position, Blob::new(field.name)))
             }
-            Form::Table(table) => {
-                let table = Arc::make_mut(table);
-                let Some(position) = table.find(name) else {
-                    table.push(field(name, value));
-                    return Change::Added;
-                };
-                let value =
-                    table.update(position, |f| mem::replace(&mut f.value, Blob::new(value)));
-                Change::Replaced { position, value }
+            Form::Table(large) => {
+                large.expiries.last_expired(now).map(|at| (at, large.entries[at].key.clone()))
             }
         }
     }
 }
 
+fn entry(name: &[u8], value: &[u8]) -> Entry<Blob> {
+    Entry { key: Blob::new(name), value: Blob::new(value) }
+}
+
+/// The time 0 means "no expiry" in Redis's formats.
+fn storable(expiry: Option<i64>) -> Option<i64> {
+    expiry.map(|at| at.clamp(1, MAX_FIELD_EXPIRY))
+}
+
 impl Editor<'_, Hash> {
     /// Returns whether the field is new.
-    pub fn set(&mut self, name: &[u8], value: &[u8]) -> bool {
-        let change = self.value.set(name, value, self.limits);
-        let added = matches!(change, Change::Added);
+    #[inline]
+    pub fn set(&mut self, name: &[u8], value: &[u8], expiry: Expiry) -> bool {
+        let expiry_after = |old| match expiry {
+            Expiry::Keep => old,
+            Expiry::Never => None,
+            Expiry::At(at) => storable(Some(at)),
+        };
+        if let Form::Packed(pack) = &mut self.value.0 {
+            let (position, old) = packed::find(pack, name).unzip();
+            let len = pack.len() / packed::items_per_field(pack) + usize::from(old.is_none());
+            if self.limits.hash.admits(len, name.len().max(value.len())) {
+                let expiry = expiry_after(old.and_then(|old| old.expiry));
+                packed::put(pack, position, Field { name, value, expiry });
+                self.record_compact();
+                return position.is_none();
+            }
+            let entries = packed::fields(pack).map(|it| (entry(it.name, it.value), it.expiry));
+            *self.value = Hash::table_of(entries);
+        }
+        let Form::Table(large) = &mut self.value.0 else { unreachable!("converted above") };
+        let Large { entries, expiries } = Arc::make_mut(large);
+        let found = entries.find(name);
+        let position = found.unwrap_or(entries.len());
+        let change = if found.is_some() {
+            let value = entries.update(position, |it| mem::replace(&mut it.value, Blob::new(value)));
+            Change::Replaced { position, value }
+        } else {
+            entries.push(entry(name, value));
+            Change::Added
+        };
+        let old = expiries.get(position);
         self.record(|_| change);
-        added
+        if expiry_after(old) != old {
+            self.set_expiry(position, expiry_after(old));
+        }
+        found.is_none()
+    }
+
+    pub fn set_expiry(&mut self, position: usize, expiry: Option<i64>) {
+        match &mut self.value.0 {
+            Form::Packed(pack) => {
+                packed::set_expiry(pack, position, storable(expiry));
+                self.record_compact();
+            }
+            Form::Table(large) => {
+                let expiry = Arc::make_mut(large).expiries.set(position, storable(expiry));
+                self.record(|_| Change::Expiry { position, expiry });
+            }
+        }
     }
 }

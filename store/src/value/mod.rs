@@ -11,7 +11,7 @@ mod string;
 mod zset;
 
 pub use editor::{Changes, Editor};
-pub use hash::Hash;
+pub use hash::{Field, Hash, MAX_FIELD_EXPIRY};
 pub use list::List;
 pub use set::Set;
 pub use stream::Stream;
@@ -126,6 +126,28 @@ values! {
 
 // Every key holds a `Value`, so it must not grow unnoticed.
 const _: () = assert!(size_of::<Value>() == 24);
+
+impl Value {
+    /// Returns when the first of a hash's fields expires.
+    #[inline]
+    pub fn soonest_field_expiry(&self) -> Option<i64> {
+        Hash::of(self)?.soonest_expiry()
+    }
+}
+
+/// What happens to the expiry of a key or a field when its value is replaced.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expiry {
+    Keep,
+    Never,
+    At(i64),
+}
+
+impl From<Option<i64>> for Expiry {
+    fn from(at: Option<i64>) -> Self {
+        at.map_or(Self::Never, Self::At)
+    }
+}
 
 /// The sizes above which a collection leaves its compact form.
 #[derive(Clone, Copy, Default)]

@@ -15,7 +15,9 @@ use crate::containers::Pack;
 pub type Set = Dict<()>;
 
 impl DictValue for () {
-    const PACKED_ITEMS: usize = 1;
+    fn packed_items(_: &Pack) -> usize {
+        1
+    }
 
     fn packed_keys(pack: &Pack) -> impl Iterator<Item = &[u8]> {
         pack.iter()
@@ -40,8 +42,8 @@ impl Set {
             Form::Packed(pack) => {
                 Either::Left(pack.iter().take(positions.end).skip(positions.start))
             }
-            Form::Table(table) => {
-                Either::Right(table.at_positions(positions).map(|entry| &*entry.key))
+            Form::Table(large) => {
+                Either::Right(large.entries.at_positions(positions).map(|entry| &*entry.key))
             }
         }
     }
@@ -53,7 +55,7 @@ impl Set {
     fn add_absent(&mut self, member: &[u8], limits: &Limits) {
         let entry = |member: &[u8]| Entry { key: Blob::new(member), value: () };
         let pack = match &mut self.0 {
-            Form::Table(table) => return Arc::make_mut(table).push(entry(member)),
+            Form::Table(large) => return Arc::make_mut(large).entries.push(entry(member)),
             Form::Packed(pack) => pack,
         };
         let integers = !pack.is_marked() && parse_int(member).is_some();
@@ -64,7 +66,7 @@ impl Set {
             pack.push(&[member]);
             pack.mark();
         } else {
-            *self = Self::table_of(pack.iter().chain([member]).map(entry));
+            *self = Self::table_of(pack.iter().chain([member]).map(|it| (entry(it), None)));
         }
     }
 }

@@ -234,6 +234,7 @@ fn stats(cx: &Context, report: &mut Report) {
     }
     report.add("rejected_connections", stats.rejected_connections);
     report.add("expired_keys", store.expired);
+    report.add("expired_subkeys", store.expired_fields);
     report.add("evicted_keys", store.evicted);
     report.add("evicted_scripts", cx.server.scripts.evicted);
     report.add("keyspace_hits", store.hits);
@@ -328,6 +329,10 @@ fn keyspace(cx: &Context, report: &mut Report) {
         let total: i128 =
             timers.map(|(_, at)| i128::from(at.saturating_sub(cx.store.now).max(0))).sum();
         let average = total / samples.len().max(1) as i128;
-        report.add(format!("db{db}"), format!("keys={keys},expires={volatile},avg_ttl={average}"));
+        let mut line = format!("keys={keys},expires={volatile},avg_ttl={average}");
+        if keyspace.volatile_hashes() > 0 {
+            line += &format!(",subexpiry={}", keyspace.volatile_hashes());
+        }
+        report.add(format!("db{db}"), line);
     }
 }

@@ -37,7 +37,7 @@ pub enum TimeFormat {
 
 impl TimeFormat {
     /// Returns the milliseconds per unit, and the time that the format counts from.
-    fn scale(self, now: i64) -> (i64, i64) {
+    pub fn scale(self, now: i64) -> (i64, i64) {
         match self {
             Self::Seconds => (1000, now),
             Self::Millis => (1, now),
@@ -46,7 +46,7 @@ impl TimeFormat {
         }
     }
 
-    fn resolve(self, amount: i64, now: i64) -> Option<i64> {
+    pub fn resolve(self, amount: i64, now: i64) -> Option<i64> {
         let (unit, origin) = self.scale(now);
         amount.checked_mul(unit)?.checked_add(origin)
     }
@@ -58,7 +58,7 @@ impl TimeFormat {
     }
 }
 
-fn invalid_time(command: &str) -> Error {
+pub fn invalid_time(command: &str) -> Error {
     format!("ERR invalid expire time in '{command}' command").into()
 }
 

@@ -65,9 +65,13 @@ impl<'a> Pattern<'a> {
             Self::Item => Some(item),
             Self::Nothing => None,
             Self::Key { prefix, suffix, field } => {
+                let now = store.time_for_fields();
                 match (store.value(&[prefix, item, suffix].concat())?, field) {
                     (Value::String(string), None) => Some(string),
-                    (Value::Hash(hash), Some(field)) => hash.get(field),
+                    (Value::Hash(hash), Some(name)) => {
+                        let (_, field) = hash.field(name)?;
+                        (!field.is_expired(now)).then_some(field.value)
+                    }
                     _ => None,
                 }
             }

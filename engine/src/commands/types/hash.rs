@@ -1,10 +1,15 @@
-//! Commands on hashes.
+//! Commands on hashes. As in Redis, HLEN, HDEL and HSET's count see a field that has expired until
+//! it is removed.
+
+pub mod expire;
+mod fields;
+pub mod with_expiry;
 
 use tuttidb_proto::parse_int;
-use tuttidb_store::db::Event;
+use tuttidb_store::db::{Event, Expiry, LiveHash, Store};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::float::LongDouble;
-use tuttidb_store::value::{Blob, Hash, ValueType};
+use tuttidb_store::value::{Blob, Field, Hash, ValueType};
 
 use super::sample::Count;
 use crate::commands::keys::scan::{self, Scan};
@@ -41,42 +46,45 @@ commands! { HASH;
 }
 
 fn hget(cx: &mut Context, args: Args) -> Result {
-    cx.out.bulk_or_null(cx.store.get::<Hash>(args[1])?.and_then(|hash| hash.get(args[2])));
+    cx.out.bulk_or_null(cx.store.hash(args[1], &args[2..])?.and_then(|hash| hash.get(args[2])));
     Ok(())
 }
 
 fn hmget(cx: &mut Context, args: Args) -> Result {
-    let hash = cx.store.get::<Hash>(args[1])?;
-    cx.out.array(args.len() - 2);
-    for field in &args[2..] {
-        cx.out.bulk_or_null(hash.and_then(|hash| hash.get(field)));
+    reply_values(cx, args[1], &args[2..])
+}
+
+fn reply_values(cx: &mut Context, key: &[u8], names: Args) -> Result {
+    let hash = cx.store.hash(key, names)?;
+    cx.out.array(names.len());
+    for name in names {
+        cx.out.bulk_or_null(hash.and_then(|hash| hash.get(name)));
     }
     Ok(())
 }
 
 fn hgetall(cx: &mut Context, args: Args) -> Result {
-    let hash = cx.store.get::<Hash>(args[1])?;
-    cx.out.map(hash.map_or(0, Hash::len));
-    for (field, value) in hash.into_iter().flat_map(Hash::iter) {
-        cx.out.bulk(field);
-        cx.out.bulk(value);
-    }
+    let hash = cx.store.hash(args[1], &[])?;
+    cx.out.map(hash.map_or(0, LiveHash::count));
+    hash.into_iter().flat_map(LiveHash::iter).for_each(|field| {
+        cx.out.bulk(field.name);
+        cx.out.bulk(field.value);
+    });
     Ok(())
 }
 
 fn hkeys(cx: &mut Context, args: Args) -> Result {
-    match cx.store.get::<Hash>(args[1])? {
-        Some(hash) => cx.out.bulks(hash.iter().map(|(field, _)| field)),
-        None => cx.out.array(0),
-    }
-    Ok(())
+    reply_each(cx, args[1], |field| field.name)
 }
 
 fn hvals(cx: &mut Context, args: Args) -> Result {
-    match cx.store.get::<Hash>(args[1])? {
-        Some(hash) => cx.out.bulks(hash.iter().map(|(_, value)| value)),
-        None => cx.out.array(0),
-    }
+    reply_each(cx, args[1], |field| field.value)
+}
+
+fn reply_each(cx: &mut Context, key: &[u8], part: impl Fn(Field<'_>) -> &[u8]) -> Result {
+    let hash = cx.store.hash(key, &[])?;
+    cx.out.array(hash.map_or(0, LiveHash::count));
+    hash.into_iter().flat_map(LiveHash::iter).for_each(|field| cx.out.bulk(part(field)));
     Ok(())
 }
 
@@ -86,24 +94,55 @@ fn hlen(cx: &mut Context, args: Args) -> Result {
 }
 
 fn hexists(cx: &mut Context, args: Args) -> Result {
-    cx.out.flag(cx.store.get::<Hash>(args[1])?.is_some_and(|hash| hash.get(args[2]).is_some()));
+    let hash = cx.store.hash(args[1], &args[2..])?;
+    cx.out.flag(hash.is_some_and(|hash| hash.get(args[2]).is_some()));
     Ok(())
 }
 
 fn hstrlen(cx: &mut Context, args: Args) -> Result {
-    let value = cx.store.get::<Hash>(args[1])?.and_then(|hash| hash.get(args[2]));
+    let value = cx.store.hash(args[1], &args[2..])?.and_then(|hash| hash.get(args[2]));
     cx.out.int(value.map_or(0, <[u8]>::len));
     Ok(())
 }
 
-fn field_at(hash: &Hash, position: usize) -> (&[u8], &[u8]) {
-    hash.at_positions(position..position + 1).next().unwrap_or_default()
+/// The fields that HRANDFIELD picks from.
+enum Pool<'a> {
+    All(&'a Hash),
+    /// The live ones, where the expired ones may not be removed.
+    Live(Vec<Field<'a>>),
+}
+
+impl<'a> Pool<'a> {
+    /// Returns `None` if there is no field to pick.
+    fn of(store: &'a mut Store, key: &[u8]) -> Result<Option<Self>> {
+        store.expire_all_fields(key);
+        let pool = store.hash(key, &[])?.map(|hash| {
+            if hash.hides_fields() { Self::Live(hash.iter().collect()) } else { Self::All(hash.all) }
+        });
+        Ok(pool.filter(|pool| pool.len() > 0))
+    }
+
+    fn len(&self) -> usize {
+        match self {
+            Self::All(hash) => hash.len(),
+            Self::Live(fields) => fields.len(),
+        }
+    }
+
+    /// Returns a field's name and value.
+    fn at(&self, position: usize) -> (&'a [u8], &'a [u8]) {
+        let field = match self {
+            Self::All(hash) => hash.at_positions(position..position + 1).next().unwrap_or_default(),
+            Self::Live(fields) => fields[position],
+        };
+        (field.name, field.value)
+    }
 }
 
 fn hrandfield(cx: &mut Context, args: Args) -> Result {
     let Some(count) = args.get(2) else {
-        let hash = cx.store.get::<Hash>(args[1])?;
-        cx.out.bulk_or_null(hash.map(|hash| field_at(hash, cx.server.rng.usize(..hash.len())).0));
+        let pool = Pool::of(cx.store, args[1])?;
+        cx.out.bulk_or_null(pool.map(|pool| pool.at(cx.server.rng.usize(..pool.len())).0));
         return Ok(());
     };
     let count = Count::parse(count)?;
@@ -113,15 +152,15 @@ fn hrandfield(cx: &mut Context, args: Args) -> Result {
         _ => return Err(error::SYNTAX),
     };
     let max_bytes = cx.max_string_len();
-    let Some(hash) = cx.store.get::<Hash>(args[1])? else {
+    let Some(pool) = Pool::of(cx.store, args[1])? else {
         cx.out.array(0);
         return Ok(());
     };
-    let positions = count.pick(&mut cx.server.rng, hash.len(), max_bytes, |position| {
-        let (field, value) = field_at(hash, position);
+    let positions = count.pick(&mut cx.server.rng, pool.len(), max_bytes, |position| {
+        let (field, value) = pool.at(position);
         field.len() + if with_values { value.len() } else { 0 }
     })?;
-    let picks = positions.into_iter().map(|position| field_at(hash, position));
+    let picks = positions.into_iter().map(|position| pool.at(position));
     if !with_values {
         cx.out.bulks(picks.map(|(field, _)| field));
     } else if cx.out.is_resp3() {
@@ -136,15 +175,16 @@ fn hrandfield(cx: &mut Context, args: Args) -> Result {
 
 fn hscan(cx: &mut Context, args: Args) -> Result {
     let cursor = scan::parse_cursor(args[2])?;
-    let Some(hash) = cx.store.get::<Hash>(args[1])? else {
+    let Some(hash) = cx.store.hash(args[1], &[])? else {
         scan::reply_cursor(cx.out, &(0..0));
         cx.out.array(0);
         return Ok(());
     };
     let scan = Scan::parse(cursor, &args[3..], false)?;
-    let positions = scan.positions(hash.len(), hash.is_compact());
+    let positions = scan.positions(hash.all.len(), hash.all.is_compact());
     scan::reply_cursor(cx.out, &positions);
-    let found = hash.at_positions(positions).filter(|(field, _)| scan.matches(field));
+    let found = hash.at_positions(positions).map(|field| (field.name, field.value));
+    let found = found.filter(|(field, _)| scan.matches(field));
     cx.out.bulks(found.flat_map(<[_; 2]>::from).collect::<Vec<_>>());
     Ok(())
 }
@@ -165,13 +205,14 @@ fn hmset(cx: &mut Context, args: Args) -> Result {
 fn set_fields(cx: &mut Context, args: Args, command: &str) -> Result<usize> {
     let pairs = args::pairs(&args[2..], command)?;
     cx.store.edit_or_create::<Hash, _>(args[1], Event::Hset, |hash| {
-        Ok(pairs.iter().filter(|[field, value]| hash.set(field, value)).count())
+        Ok(pairs.iter().filter(|[field, value]| hash.set(field, value, Expiry::Never)).count())
     })
 }
 
 fn hsetnx(cx: &mut Context, args: Args) -> Result {
+    cx.store.expire_fields(args[1], [args[2]]);
     cx.store.edit_or_create::<Hash, _>(args[1], Event::Hset, |hash| {
-        cx.out.flag(hash.get(args[2]).is_none() && hash.set(args[2], args[3]));
+        cx.out.flag(hash.get(args[2]).is_none() && hash.set(args[2], args[3], Expiry::Never));
         Ok(())
     })
 }
@@ -186,11 +227,12 @@ fn hdel(cx: &mut Context, args: Args) -> Result {
 
 fn hincrby(cx: &mut Context, args: Args) -> Result {
     let (field, increment) = (args[2], args::int(args[3])?);
+    cx.store.expire_fields(args[1], [field]);
     cx.store.edit_or_create::<Hash, _>(args[1], Event::Hincrby, |hash| {
         let old = hash.get(field).map_or(Some(0), parse_int);
         let old = old.ok_or(Error::new("ERR hash value is not an integer"))?;
         let sum = Blob::from_int(old.checked_add(increment).ok_or(error::OVERFLOW)?);
-        hash.set(field, &sum);
+        hash.set(field, &sum, Expiry::Keep);
         cx.out.int_text(&sum);
         Ok(())
     })
@@ -202,13 +244,17 @@ fn hincrbyfloat(cx: &mut Context, args: Args) -> Result {
     if !increment.is_finite() {
         return Err(Error::new("ERR value is NaN or Infinity"));
     }
-    let sum = cx.store.edit_or_create::<Hash, _>(key, Event::Hincrbyfloat, |hash| {
-        let old = hash.get(field).map_or(Some(LongDouble::ZERO), LongDouble::parse);
+    cx.store.expire_fields(key, [field]);
+    let (sum, expiry) = cx.store.edit_or_create::<Hash, _>(key, Event::Hincrbyfloat, |hash| {
+        let old = hash.field(field).map(|(_, old)| old);
+        let expiry = old.and_then(|old| old.expiry);
+        let old = old.map_or(Some(LongDouble::ZERO), |old| LongDouble::parse(old.value));
         let sum = old.ok_or(Error::new("ERR hash value is not a float"))?.sum_text(increment)?;
-        hash.set(field, sum.as_bytes());
-        Ok(sum)
+        hash.set(field, sum.as_bytes(), Expiry::Keep);
+        Ok((sum, expiry))
     })?;
     cx.store.propagate(&[b"HSET", key, field, sum.as_bytes()]);
+    expiry.inspect(|at| expire::propagate_expiry(cx.store, key, *at, None, &[field]));
     cx.out.bulk(sum);
     Ok(())
 }

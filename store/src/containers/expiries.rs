@@ -1,0 +1,203 @@
+//! The expiry times of a table's items, by position.
+//!
+//! A heap would need a pointer from each item to its timer and one back. This is a tree of minima
+//! over the positions instead, so an item costs little more than its time, and the items that are
+//! due are found in an order that depends on the contents alone.
+
+use std::mem;
+
+use super::PagedVec;
+
+const NEVER: i64 = i64::MAX;
+/// Children per node. A page of a [`PagedVec`] holds a whole number of such groups.
+const FAN_OUT: usize = 16;
+
+/// It allocates nothing while no item expires.
+#[derive(Clone, Default)]
+pub struct Expiries(Option<Box<Tree>>);
+
+#[derive(Clone)]
+struct Tree {
+    /// Level 0 has the items' times, and may end before the table does. Each level above has the
+    /// minimum of each group of the one below. The last level is one group.
+    levels: Vec<PagedVec<i64>>,
+    soonest: i64,
+    len: usize,
+}
+
+impl Expiries {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    /// Counts the items that have an expiry.
+    pub fn len(&self) -> usize {
+        self.0.as_ref().map_or(0, |tree| tree.len)
+    }
+
+    /// Estimates the memory for a table of `items` items.
+    #[inline]
+    pub fn heap_bytes(&self, items: usize) -> usize {
+        if self.is_empty() { 0 } else { items * size_of::<i64>() * FAN_OUT / (FAN_OUT - 1) }
+    }
+
+    #[inline]
+    pub fn get(&self, position: usize) -> Option<i64> {
+        let times = &self.0.as_ref()?.levels[0];
+        (position < times.len()).then(|| times[position]).filter(|at| *at != NEVER)
+    }
+
+    #[inline]
+    pub fn soonest(&self) -> Option<i64> {
+        self.0.as_ref().map(|tree| tree.soonest)
+    }
+
+    /// Returns the soonest expiry that is not before `now`.
+    pub fn soonest_from(&self, now: i64) -> Option<i64> {
+        let tree = self.0.as_ref()?;
+        Some(tree.soonest_from(now, tree.levels.len() - 1, 0)).filter(|at| *at != NEVER)
+    }
+
+    /// Returns the highest position whose expiry is before `now`.
+    pub fn last_expired(&self, now: i64) -> Option<usize> {
+        let tree = self.0.as_ref().filter(|tree| tree.soonest < now)?;
+        tree.levels.iter().rev().try_fold(0, |parent, level| {
+            let child = group(level, parent).iter().rposition(|at| *at < now)?;
+            Some(parent * FAN_OUT + child)
+        })
+    }
+
+    /// Returns the old expiry.
+    #[inline]
+    pub fn set(&mut self, position: usize, expiry: Option<i64>) -> Option<i64> {
+        let old = self.get(position);
+        if old != expiry {
+            self.change(position, old, expiry);
+        }
+        old
+    }
+
+    /// Follows a table's `swap_remove`, after which it has `len` items. Returns the removed expiry.
+    #[inline]
+    pub fn swap_remove(&mut self, position: usize, len: usize) -> Option<i64> {
+        self.0.as_ref()?;
+        let last = self.set(len, None);
+        let removed = if position == len { last } else { self.set(position, last) };
+        self.0.iter_mut().for_each(|tree| tree.truncate(len));
+        removed
+    }
+
+    /// Exactly reverses [`Self::swap_remove`] with the same arguments.
+    pub fn restore(&mut self, position: usize, len: usize, expiry: Option<i64>) {
+        let displaced = self.set(position, expiry);
+        if position != len {
+            self.set(len, displaced);
+        }
+    }
+
+    fn change(&mut self, position: usize, old: Option<i64>, new: Option<i64>) {
+        let empty = || Box::new(Tree { levels: Vec::with_capacity(1), soonest: NEVER, len: 0 });
+        let tree = self.0.get_or_insert_with(empty);
+        tree.len = tree.len + usize::from(new.is_some()) - usize::from(old.is_some());
+        if tree.len == 0 {
+            self.0 = None;
+        } else {
+            tree.grow(position + 1);
+            tree.set(position, new.unwrap_or(NEVER));
+        }
+    }
+}
+
+impl Tree {
+    fn set(&mut self, mut index: usize, mut at: i64) {
+        for level in &mut self.levels {
+            if mem::replace(&mut level[index], at) == at {
+                return;
+            }
+            index /= FAN_OUT;
+            at = group(level, index).iter().fold(NEVER, |soonest, at| soonest.min(*at));
+        }
+        self.soonest = at;
+    }
+
+    fn grow(&mut self, mut len: usize) {
+        for depth in 0.. {
+            if depth == self.levels.len() {
+                self.levels.push(PagedVec::default());
+                self.levels[depth].push(self.soonest);
+            }
+            if self.levels[depth].len() >= len {
+                return;
+            }
+            self.levels[depth].grow(len, NEVER);
+            if len <= FAN_OUT {
+                return;
+            }
+            len = len.div_ceil(FAN_OUT);
+        }
+    }
+
+    /// No position from `len` on may have an expiry.
+    fn truncate(&mut self, mut len: usize) {
+        for level in &mut self.levels {
+            while level.len() > len {
+                level.swap_remove(level.len() - 1);
+            }
+            len = len.div_ceil(FAN_OUT);
+        }
+    }
+
+    fn soonest_from(&self, now: i64, depth: usize, parent: usize) -> i64 {
+        let children = (parent * FAN_OUT..).zip(group(&self.levels[depth], parent));
+        let soonest = children.map(|(index, at)| match depth {
+            _ if *at >= now => *at,
+            0 => NEVER,
+            _ => self.soonest_from(now, depth - 1, index),
+        });
+        soonest.min().unwrap_or(NEVER)
+    }
+}
+
+#[inline]
+fn group(level: &PagedVec<i64>, parent: usize) -> &[i64] {
+    let rest = level.rest_of_page(parent * FAN_OUT);
+    &rest[..rest.len().min(FAN_OUT)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_agrees_with_a_list_of_times() {
+        let mut rng = fastrand::Rng::with_seed(9);
+        for (len, most_unset) in [(3, 1), (40, 2), (700, 1), (700, 30), (5000, 8)] {
+            let (mut expiries, mut model) = (Expiries::default(), vec![None; len]);
+            for _ in 0..1500 {
+                let position = rng.usize(..model.len());
+                let expiry = (rng.u8(..=most_unset) == 0).then(|| rng.i64(0..100));
+                assert_eq!(
+                    expiries.set(position, expiry),
+                    mem::replace(&mut model[position], expiry)
+                );
+                let (position, len) = (rng.usize(..model.len()), model.len() - 1);
+                let removed = expiries.swap_remove(position, len);
+                assert_eq!(removed, model[position]);
+                if len == 0 || rng.bool() {
+                    expiries.restore(position, len, removed);
+                } else {
+                    model.swap_remove(position);
+                    model.extend((rng.u8(..4) == 0).then_some(None));
+                }
+                let (now, times) = (rng.i64(0..100), || model.iter().flatten().copied());
+                assert_eq!(expiries.len(), times().count());
+                assert_eq!(expiries.soonest(), times().min());
+                assert_eq!(expiries.soonest_from(now), times().filter(|at| *at >= now).min());
+                let last = model.iter().rposition(|at| at.is_some_and(|at| at < now));
+                assert_eq!(expiries.last_expired(now), last);
+            }
+            assert!(model.iter().enumerate().all(|(position, at)| expiries.get(position) == *at));
+        }
+    }
+}
