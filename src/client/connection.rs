@@ -24,6 +24,8 @@ pub struct Connection {
     pub(super) is_shared: bool,
     /// Its last exchange left it with no watches and no open MULTI.
     pub(super) is_clean: bool,
+    /// A `Transaction` has watches on it, which any other transaction would end.
+    pub(super) is_reserved: bool,
     /// Keeps it running.
     _database: Database,
 }
@@ -35,6 +37,7 @@ impl Connection {
             spin: Spin::default(),
             is_shared: false,
             is_clean: true,
+            is_reserved: false,
             _database: database,
         }
     }
@@ -88,6 +91,9 @@ impl Connection {
         requests: Vec<u8>,
         kind: ExchangeKind,
     ) -> Result<ExchangeReplies, Error> {
+        if kind == ExchangeKind::Transaction {
+            self.check_unreserved()?;
+        }
         let mut replies = pin!(self.send(requests, kind));
         self.is_clean = false;
         self.spin.begin();
@@ -99,6 +105,15 @@ impl Connection {
         self.spin.end();
         self.is_clean = replies.as_ref().is_ok_and(|replies| replies.is_clean);
         replies
+    }
+
+    pub(super) fn check_unreserved(&self) -> Result<(), Error> {
+        if self.is_reserved {
+            return Err(refusal(
+                "nothing was sent, because it would end the watches of the transaction around it",
+            ));
+        }
+        Ok(())
     }
 
     /// Sends the requests at once. The future gives all their replies.

@@ -63,9 +63,18 @@ impl Transaction<'_> {
 
     pub(super) async fn send_watch(&mut self, watch: &Command) -> Result<(), Error> {
         let request = watch.encode()?;
-        self.is_watching = true;
+        if !self.is_watching {
+            self.connection.check_unreserved()?;
+        }
+        self.set_watching(true);
         let replies = self.connection.exchange(request, ExchangeKind::UnqueuedCommand).await?;
         last_reply(&replies.bytes)?.parse()
+    }
+
+    fn set_watching(&mut self, is_watching: bool) {
+        if self.is_watching != is_watching {
+            (self.is_watching, self.connection.is_reserved) = (is_watching, is_watching);
+        }
     }
 
     /// Runs a command now, outside the transaction, to decide what to queue.
@@ -75,6 +84,8 @@ impl Transaction<'_> {
 
     /// Runs a [typed command](crate::typed::Commands) now, as [`read`](Self::read) does, where the
     /// transaction's own would queue it. See [`Connection::transact`] for an example.
+    ///
+    /// While this transaction watches, the connection refuses any other, which would end the watches.
     pub fn now(&mut self) -> &mut Connection {
         self.connection
     }
@@ -139,9 +150,10 @@ impl Transaction<'_> {
     pub async fn exec(&mut self) -> Result<Outcome, Error> {
         let multi = mem::take(&mut self.multi);
         let requests = self.connection.requests_of(&multi)?;
-        let was_watching = mem::take(&mut self.is_watching);
+        let was_watching = self.is_watching;
+        self.set_watching(false);
         let replies = self.connection.exchange(requests, ExchangeKind::Transaction).await;
-        self.is_watching = was_watching && replies.is_err();
+        self.set_watching(was_watching && replies.is_err());
         multi.outcome(replies?)
     }
 }
@@ -149,6 +161,7 @@ impl Transaction<'_> {
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
         if self.is_watching {
+            self.set_watching(false);
             let mut requests = Vec::new();
             write_request(&mut requests, &["UNWATCH"]);
             self.connection.client.exchange(Exchange {

@@ -53,6 +53,22 @@ async fn no_call_changes_a_shared_connection_for_the_next() {
 }
 
 #[tokio::test]
+async fn a_nested_transaction_cannot_end_the_watches_around_it() {
+    let pool = open().await.0.pool();
+    let once = Retry::default().attempts(1);
+    let outer = pool.transact(["n"], once, async |tx| {
+        assert!(tx.now().exec(Multi::new().queue(("INCR", "a"))).await.is_err());
+        assert!(tx.now().transaction().queue(("INCR", "a")).exec().await.is_err());
+        assert!(tx.now().transaction().watch(["a"]).await.is_err());
+        pool.set("n", 10).await?;
+        Ok::<_, Error>(tx.set("n", 1))
+    });
+    assert_eq!(outer.await.unwrap_err().kind(), ErrorKind::Conflict);
+    assert_eq!(pool.mget(["n", "a"]).await.unwrap(), [Some(10), None]);
+    pool.exec(Multi::new().queue(("INCR", "a"))).await.unwrap().committed().unwrap();
+}
+
+#[tokio::test]
 async fn a_pool_and_its_subscriptions_log_in_by_their_setup() {
     let db =
         Database::open(Settings::default().set("requirepass", "secret").unwrap()).await.unwrap();
