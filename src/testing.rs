@@ -48,6 +48,7 @@ impl Server {
     /// # }
     /// ```
     pub fn with(mut settings: Settings) -> Result<Self, Error> {
+        settings.warn_of_embedding();
         let mut dir = None;
         if settings.values.dir == "." && !settings.creates_dir {
             let path = env::temp_dir().join(format!("tuttidb-{:016x}", random_name()));

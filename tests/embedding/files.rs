@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 
 use tracing::instrument::WithSubscriber;
+use tuttidb::testing::Server;
 use tuttidb::typed::Commands;
 use tuttidb::{Database, ErrorKind, Multi, Settings};
 
@@ -31,9 +32,13 @@ async fn a_directory_that_nothing_is_saved_in_is_warned_of() {
         let log = Log::default();
         let writer = Mutex::new(log.clone());
         let logger = tracing_subscriber::fmt().with_writer(writer).finish();
-        Database::open(settings).with_subscriber(logger).await.unwrap();
+        let open_both = async {
+            Database::open(settings.clone()).await.unwrap();
+            Server::with(settings).unwrap();
+        };
+        open_both.with_subscriber(logger).await;
         let text = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
-        assert_eq!(text.contains("nothing is saved"), warns, "{text}");
+        assert_eq!(text.matches("nothing is saved").count(), 2 * usize::from(warns), "{text}");
     }
 }
 
