@@ -44,7 +44,8 @@ impl Request {
 /// address has the [typed commands](crate::typed::Commands).
 ///
 /// Messages run in the order in which they arrive. While 256 are unanswered its mailbox fills up, so
-/// that `send` waits and `try_send` fails. As with any actor, `do_send` ignores that bound.
+/// that `send` waits and `try_send` fails. As with any actor, `do_send` ignores that bound. A request
+/// whose sender has stopped waiting no longer counts towards it, but may still run.
 ///
 /// It stops when its connection is killed. It also stops, and closes the connection, when its last
 /// address is dropped and every request has been answered or given up.

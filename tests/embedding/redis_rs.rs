@@ -90,6 +90,36 @@ async fn a_transaction_that_would_miss_its_watch_is_an_error() {
 }
 
 #[tokio::test]
+async fn a_task_whose_watch_another_has_ended_on_the_same_handle_gets_an_error() {
+    for watches_again in [false, true] {
+        let mut pool = open().await.0.pool();
+        watch(&mut pool).await;
+        let other = tokio::spawn(async move {
+            watch(&mut pool).await;
+            increment(&mut pool).await.unwrap();
+            if watches_again {
+                watch(&mut pool).await;
+            }
+            pool
+        });
+        let mut pool = other.await.unwrap();
+        assert!(increment(&mut pool).await.is_err());
+        watch(&mut pool).await;
+        assert_eq!(increment(&mut pool).await.unwrap(), Some((2,)));
+    }
+}
+
+#[tokio::test]
+async fn transaction_async_may_commit_from_another_task() {
+    let mut pool = open().await.0.pool();
+    let spawn = |mut conn: Pool, _| async move {
+        tokio::spawn(async move { increment(&mut conn).await }).await.unwrap()
+    };
+    assert_eq!(transaction_async(pool.clone(), &["n"], spawn).await.unwrap(), (1,));
+    assert_eq!(increment(&mut pool).await.unwrap(), Some((2,)));
+}
+
+#[tokio::test]
 async fn a_pool_takes_multi_and_wait_only_within_one_pipeline() {
     let mut pool = open().await.0.pool();
     assert!(cmd("MULTI").exec_async(&mut pool).await.is_err());

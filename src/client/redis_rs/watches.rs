@@ -22,7 +22,8 @@ const MAX_REMEMBERED: usize = 4096;
 /// The connection that has the watches, or `None` once they have ended.
 type Watch = tokio::sync::Mutex<Option<Connection>>;
 
-/// Every watch of the pool that nobody has ended, with the task that began it.
+/// Each task that has sent WATCH and has not itself ended that watch. If another task has ended it, or
+/// its handles are gone, the reference is dead.
 type OpenWatches = VecDeque<(Task, Weak<Watch>)>;
 
 #[derive(Clone, Default)]
@@ -46,8 +47,15 @@ impl Task {
 impl Watches {
     /// Refuses a transaction that is about to run unwatched, although its task has sent WATCH.
     pub fn check_unwatched(&self) -> Result<(), Error> {
+        self.check_guarded_by(None)
+    }
+
+    /// Refuses a transaction if its task has sent WATCH, but never as part of `watch`.
+    fn check_guarded_by(&self, watch: Option<&Arc<Watch>>) -> Result<(), Error> {
         let task = Task::current();
-        if !self.open().iter().any(|(owner, _)| *owner == task) {
+        if !self.open().iter().any(|(owner, _)| *owner == task)
+            || watch.is_some_and(|watch| self.has_joined(watch))
+        {
             return Ok(());
         }
         self.forget_dropped();
@@ -57,7 +65,12 @@ impl Watches {
         ))
     }
 
-    /// Forgets this task's watches whose handles are gone.
+    fn has_joined(&self, watch: &Arc<Watch>) -> bool {
+        let task = Task::current();
+        self.open().iter().any(|(owner, it)| *owner == task && it.as_ptr() == Arc::as_ptr(watch))
+    }
+
+    /// Forgets this task's dead watches.
     fn forget_dropped(&self) {
         let task = Task::current();
         self.open().retain(|(owner, watch)| *owner != task || watch.strong_count() > 0);
@@ -65,6 +78,15 @@ impl Watches {
 
     fn begin(&mut self, connection: Connection) {
         let watch = Arc::new(Watch::new(Some(connection)));
+        self.join(&watch);
+        self.own = Some(watch);
+    }
+
+    /// Records that this task relies on `watch`.
+    fn join(&self, watch: &Arc<Watch>) {
+        if self.has_joined(watch) {
+            return;
+        }
         self.forget_dropped();
         let mut open = self.open();
         if open.len() >= MAX_REMEMBERED
@@ -72,15 +94,19 @@ impl Watches {
         {
             open.remove(oldest);
         }
-        open.push_back((Task::current(), Arc::downgrade(&watch)));
-        drop(open);
-        self.own = Some(watch);
+        open.push_back((Task::current(), Arc::downgrade(watch)));
     }
 
     fn end(&mut self) {
-        if let Some(own) = self.own.take() {
-            self.open().retain(|(_, watch)| watch.as_ptr() != Arc::as_ptr(&own));
-        }
+        let Some(own) = self.own.take() else { return };
+        let task = Task::current();
+        self.open().retain_mut(|(owner, watch)| {
+            if watch.as_ptr() != Arc::as_ptr(&own) {
+                return true;
+            }
+            *watch = Weak::new();
+            *owner != task
+        });
     }
 
     fn open(&self) -> MutexGuard<'_, OpenWatches> {
@@ -130,6 +156,11 @@ impl Pool {
         let intent = Intent::of(commands, packed.kind).map_err(convert)?;
         if let Some(watch) = self.watches.own.clone() {
             let mut slot = watch.lock().await;
+            if slot.is_some() && intent.watches {
+                self.watches.join(&watch);
+            } else if slot.is_some() && intent.execs {
+                self.watches.check_guarded_by(Some(&watch)).map_err(convert)?;
+            }
             // If this call is cancelled, the connection is dropped and the watch counts as ended.
             if let Some(mut connection) = slot.take() {
                 let values = packed.run(&mut connection).await;
@@ -142,12 +173,14 @@ impl Pool {
                 return values;
             } else if intent.execs || intent.watches {
                 self.watches.end();
+                self.watches.forget_dropped();
                 return Err(convert(refusal(
                     "the WATCH of this handle has been ended by one of its clones, or by a cancelled \
                      call; start again from WATCH",
                 )));
             } else if intent.unwatches {
                 self.watches.end();
+                self.watches.forget_dropped();
             }
         } else if intent.execs && !intent.watches {
             self.watches.check_unwatched().map_err(convert)?;
