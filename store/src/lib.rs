@@ -17,6 +17,6 @@ pub mod hash;
 pub mod rdb;
 pub mod value;
 
-/// The Redis version that tuttidb behaves like. Clients use it to decide which features exist.
-pub const REDIS_VERSION: &str = "7.2.4";
+/// The Redis version that tuttidb gives in its files, and to clients unless a setting says otherwise.
+pub const REDIS_VERSION: &str = "8.6.2";
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -11,7 +11,6 @@ use super::digest;
 use super::error::{COUNTED, LuaError, LuaResult};
 use super::lua::{NativeFn, Stack, Value};
 use super::run::{Run, Task};
-use crate::REDIS_VERSION;
 use crate::spec::args::Options;
 use crate::spec::{Args, Command, Flags, Unresolved};
 
@@ -43,10 +42,10 @@ pub const REPL_TARGETS: &[(&str, u8)] = &[
     ("REPL_ALL", 3),
 ];
 
-pub fn put_version(stack: &mut Stack, table: usize) -> LuaResult {
-    let parts = REDIS_VERSION.split('.').filter_map(|part| part.parse::<f64>().ok());
+pub fn put_version(stack: &mut Stack, table: usize, version: &str) -> LuaResult {
+    let parts = version.split('.').filter_map(|part| part.parse::<f64>().ok());
     stack.put(table, "REDIS_VERSION_NUM", Value::Number(parts.fold(0.0, |n, p| n * 256.0 + p)))?;
-    stack.put(table, "REDIS_VERSION", Value::Text(REDIS_VERSION.as_bytes()))
+    stack.put(table, "REDIS_VERSION", Value::Text(version.as_bytes()))
 }
 
 type Words<'a> = SmallVec<[&'a [u8]; 8]>;

@@ -36,7 +36,7 @@ impl Sandbox {
     pub fn new(cx: &mut Context) -> LuaResult<Self> {
         let mut lua = Interpreter::new();
         lua.load(SETUP.as_bytes(), SETUP_NAME)?;
-        push_libraries(&mut lua)?;
+        push_libraries(&mut lua, &cx.server.settings.redis_version)?;
         lua.push_native(guards::install)?;
         lua.push_registry()?;
         lua.push_native(|_, _| Err(guards::READ_ONLY.into()))?;
@@ -139,7 +139,7 @@ pub fn compile(stack: &mut Stack, source: &[u8], name: &[u8]) -> LuaResult<bool>
 }
 
 /// Pushes a table of our libraries, by name.
-fn push_libraries(stack: &mut Stack) -> LuaResult {
+fn push_libraries(stack: &mut Stack, redis_version: &str) -> LuaResult {
     type Library =
         (&'static str, &'static [(&'static str, NativeFn)], fn(&mut Stack, usize) -> LuaResult);
     const LOADING: &[(&str, NativeFn)] =
@@ -152,24 +152,20 @@ fn push_libraries(stack: &mut Stack) -> LuaResult {
         ("struct", packing::FUNCTIONS, |_, _| Ok(())),
         ("cmsgpack", cmsgpack::FUNCTIONS, cmsgpack::put_constants),
         ("cjson", cjson::FUNCTIONS, cjson::put_constants),
-        ("redis", api::FUNCTIONS, |stack, table| {
-            put_numbers(stack, table, api::REPL_TARGETS)?;
-            put_shared_constants(stack, table)
-        }),
-        ("loading", LOADING, put_shared_constants),
+        ("redis", api::FUNCTIONS, |stack, table| put_numbers(stack, table, api::REPL_TARGETS)),
+        ("loading", LOADING, |_, _| Ok(())),
     ];
     let all = stack.push_table(0, libraries.len())?;
     for (name, functions, put_constants) in libraries {
         let table = stack.push_functions(functions)?;
         put_constants(stack, table)?;
+        if matches!(name, "redis" | "loading") {
+            put_numbers(stack, table, api::LOG_LEVELS)?;
+            api::put_version(stack, table, redis_version)?;
+        }
         stack.set_field(all, name)?;
     }
     Ok(())
-}
-
-fn put_shared_constants(stack: &mut Stack, table: usize) -> LuaResult {
-    put_numbers(stack, table, api::LOG_LEVELS)?;
-    api::put_version(stack, table)
 }
 
 fn put_numbers(stack: &mut Stack, table: usize, numbers: &[(&str, u8)]) -> LuaResult {

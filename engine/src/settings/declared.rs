@@ -3,7 +3,7 @@
 use super::choices::{
     ALLOWANCE, CHANNELS, CLIENT_CERTIFICATES, ClientCertificates, FSYNC, LOG_LEVELS, POLICIES,
 };
-use super::format::{FileName, Format, Int, Memory, Permissions, Text, Words, YesNo};
+use super::format::{FileName, Format, Int, Memory, Permissions, Text, Version, Words, YesNo};
 use super::special::{
     EventLetters, OutputClasses, OutputLimits, Password, Primary, RenameRules, SaveRule, SaveRules,
     Secret, SecretText, Users,
@@ -49,6 +49,9 @@ settings! {
     client_output_buffer_limit: OutputLimits = "normal 1gb 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", OutputClasses, Live;
     /// The most keys that one connection may watch.
     max_watched_keys: usize = "1000000", Int(1, i64::MAX), Live;
+    /// The version of Redis that INFO, HELLO and scripts report. Libraries choose features by it. It
+    /// changes no command.
+    redis_version: String = "8.6.2", Version, AtStart;
 
     /// The password of the `default` user. It is kept, and shown, as `sha256:` and its hash, and may
     /// be given in that form.

@@ -131,6 +131,22 @@ impl Format<String> for Text {
     }
 }
 
+/// Three numbers with dots between them. Each fits in a byte, as in Lua's `REDIS_VERSION_NUM`.
+pub struct Version;
+
+impl Format<String> for Version {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        match text.split('.').map(u8::from_str).collect::<Result<Vec<_>, _>>().as_deref() {
+            Ok([major, minor, patch]) => Ok(format!("{major}.{minor}.{patch}")),
+            _ => Err("argument must be a version such as 7.2.4".into()),
+        }
+    }
+
+    fn render(&self, value: &String) -> String {
+        value.clone()
+    }
+}
+
 pub struct FileName;
 
 impl Format<String> for FileName {

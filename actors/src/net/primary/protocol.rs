@@ -181,6 +181,8 @@ fn handshake(attempt: &Attempt) -> VecDeque<Vec<String>> {
         add(&["REPLCONF", "ip-address", &settings.replica_announce_ip]);
     }
     add(&["REPLCONF", "capa", "eof", "capa", "psync2"]);
+    // Valkey sends its own RDB version, which field expiry needs, only to a replica that says this.
+    add(&["REPLCONF", "version", "9.0.0"]);
     let failover = if attempt.is_failover { "FAILOVER" } else { "" };
     match &attempt.resume {
         Some((id, offset)) => add(&["PSYNC", id, &(offset + 1).to_string(), failover]),

@@ -11,7 +11,7 @@ use crate::disk::Disk;
 use crate::server::Server;
 use crate::spec::Args;
 use crate::transaction::{Context, commands};
-use crate::{REDIS_VERSION, VERSION};
+use crate::VERSION;
 
 commands! { SERVER;
     "info" -1 info [LOADING STALE DANGEROUS] [] "[section [section ...]]"
@@ -73,7 +73,7 @@ fn info(cx: &mut Context, args: Args) -> Result {
 
 fn server(cx: &Context, report: &mut Report) {
     let (server, uptime) = (&cx.server, cx.server.clock.uptime() / 1000);
-    report.add("redis_version", REDIS_VERSION);
+    report.add("redis_version", &server.settings.redis_version);
     report.add("tuttidb_version", VERSION);
     report.add("redis_mode", "standalone");
     report.add("os", format!("{} {}", std::env::consts::OS, std::env::consts::ARCH));

@@ -173,7 +173,8 @@ fn replconf(cx: &mut Context, args: Args) -> Result {
                     address(value).ok_or(Error::new("ERR REPLCONF ip-address is not valid"))?;
                 cx.session.handshake.ip = Some(host.into());
             }
-            b"capa" => {}
+            // Every replica gets the lowest RDB version that holds the data.
+            b"capa" | b"version" => {}
             b"rdb-only" => cx.session.handshake.is_snapshot_only = args::int_in(value, 0..=1)? == 1,
             b"rdb-filter-only" => {
                 if !value.is_empty() && !value.eq_ignore_ascii_case(b"functions") {

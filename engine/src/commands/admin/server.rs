@@ -26,7 +26,8 @@ fn time(cx: &mut Context, _: Args) -> Result {
 }
 
 fn lolwut(cx: &mut Context, _: Args) -> Result {
-    cx.out.verbatim(format!("tuttidb {VERSION}, Redis ver. {}\n", crate::REDIS_VERSION));
+    let redis_version = &cx.server.settings.redis_version;
+    cx.out.verbatim(format!("tuttidb {VERSION}, Redis ver. {redis_version}\n"));
     Ok(())
 }
 

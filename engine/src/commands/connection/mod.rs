@@ -9,7 +9,6 @@ use std::sync::Arc;
 use tuttidb_proto::{Protocol, parse_int};
 use tuttidb_store::error::{self, Error, Result};
 
-use crate::REDIS_VERSION;
 use crate::access::acl::{DEFAULT_USER, Denial};
 use crate::settings::PasswordHash;
 use crate::spec::Args;
@@ -90,7 +89,7 @@ fn hello(cx: &mut Context, args: Args) -> Result {
     cx.session.update_auth();
     cx.out.map(7);
     cx.out.field("server").bulk("redis");
-    cx.out.field("version").bulk(REDIS_VERSION);
+    cx.out.field("version").bulk(&cx.server.settings.redis_version);
     cx.out.field("proto").int(protocol as u8);
     cx.out.field("id").int(cx.session.id.0);
     cx.out.field("mode").bulk("standalone");
