@@ -3,13 +3,13 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use crate::load::fill;
 use crate::servers::{self, Kind, Running};
 use crate::support::Client;
-use crate::workloads::{VALUE, key};
-use crate::{Plan, median, print_table};
+use crate::workloads::{VALUE, key, uses_field_expiry};
+use crate::{Plan, cell, median, print_table};
 
 const MANY: usize = 5_000_000;
 
@@ -27,6 +27,15 @@ const SHAPES: &[Shape] = &[
         (0..8).fold(format!("HSET {}", key(index)), |command, field| {
             format!("{command} field{field} value{field}")
         })
+    }),
+    ("hash of 8 fields with expiry", 300_000, |index| {
+        (0..8).fold(format!("HSETEX {} EX 9999 FIELDS 8", key(index)), |command, field| {
+            format!("{command} field{field} value{field}")
+        })
+    }),
+    ("field of a large hash", 1_000_000, |index| format!("HSET h {} {VALUE}", key(index))),
+    ("field of a large hash, with expiry", 1_000_000, |index| {
+        format!("HSETEX h EX 9999 FIELDS 1 {} {VALUE}", key(index))
     }),
     ("member of a sorted set", 1_000_000, |index| {
         format!("ZADD z {} {}", index * 7919 % 1_000_003, key(index))
@@ -71,6 +80,27 @@ fn restart_seconds(kind: Kind, dir: &std::path::Path, args: &[&str]) -> f64 {
     seconds
 }
 
+/// The worst wait while a million fields expire in the same millisecond.
+fn wait_during_field_expiry(kind: Kind, hashes: usize) -> f64 {
+    if !kind.can_run(true) {
+        return f64::NAN;
+    }
+    let server = kind.start(&[]);
+    let due = SystemTime::now() + Duration::from_secs(4);
+    let at = due.duration_since(UNIX_EPOCH).unwrap().as_millis();
+    fill(&mut server.process.client(), 1_000_000, |index| {
+        format!("HSETEX h{} PXAT {at} FIELDS 1 {} {VALUE}", index % hashes, key(index))
+    });
+    let left =
+        due.duration_since(SystemTime::now()).expect("the fields are set before they expire");
+    thread::sleep(left.saturating_sub(Duration::from_millis(50)));
+    worst_wait(&server, |client| {
+        while client.int("DBSIZE") > 0 {
+            thread::sleep(Duration::from_millis(20));
+        }
+    })
+}
+
 fn bytes_per_receipt() -> f64 {
     const COUNT: usize = 1_000_000;
     let server = Kind::Tuttidb.start(&[]);
@@ -87,10 +117,8 @@ fn bytes_per_receipt() -> f64 {
 fn compare(rows: &mut Vec<String>, name: &str, rounds: &[[f64; servers::COUNT]]) {
     let [own, seven, eight, valkey] =
         std::array::from_fn(|index| median(rounds.iter().map(|round| round[index])));
-    rows.push(format!(
-        "{name} | **{:.2}** | {own:.1} | {seven:.1} | {eight:.1} | {valkey:.1}",
-        own / seven.min(eight).min(valkey)
-    ));
+    let cells = [own, seven, eight, valkey].map(|figure| cell(figure, 1)).join(" | ");
+    rows.push(format!("{name} | **{:.2}** | {cells}", own / seven.min(eight).min(valkey)));
 }
 
 pub fn run(plan: &Plan) {
@@ -99,6 +127,9 @@ pub fn run(plan: &Plan) {
         SHAPES.iter().filter(|(name, ..)| plan.wants(&format!("memory: {name};")))
     {
         let bytes = |kind: Kind| {
+            if !kind.can_run(uses_field_expiry(&command(0))) {
+                return f64::NAN;
+            }
             let server = kind.start(&[]);
             let before = server.resident_bytes();
             fill(&mut server.process.client(), *count, command);
@@ -158,6 +189,13 @@ pub fn run(plan: &Plan) {
         let restarts: Vec<_> =
             rounds.iter().map(|round| round.map(|(_, seconds)| seconds)).collect();
         compare(&mut rows, "restart from a snapshot of 5 million keys, s", &restarts);
+    }
+    for (name, hashes) in [("one hash", 1), ("100,000 hashes", 100_000)] {
+        if plan.wants(&format!("pause: field expiry in {name}")) {
+            let wait = |kind| wait_during_field_expiry(kind, hashes);
+            let name = format!("worst wait while a million fields of {name} expire together, ms");
+            compare(&mut rows, &name, &plan.repeat(|| servers::ALL.map(wait)));
+        }
     }
     if plan.wants("restart: log") {
         let args = ["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0"];

@@ -42,6 +42,11 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values[values.len() / 2]
 }
 
+/// Formats a table's figure. NaN stands for a server that cannot do the work.
+fn cell(figure: f64, decimals: usize) -> String {
+    if figure.is_nan() { "–".into() } else { format!("{figure:.decimals$}") }
+}
+
 fn print_table(head: &str, rows: &[String]) {
     if !rows.is_empty() {
         eprintln!();

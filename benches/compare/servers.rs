@@ -29,6 +29,11 @@ pub fn scratch() -> TempDir {
 }
 
 impl Kind {
+    /// Returns whether it can do some work. If `is_recent`, the work is too new for Redis 7.0.
+    pub fn can_run(self, is_recent: bool) -> bool {
+        !is_recent || self != Self::Redis(7)
+    }
+
     /// Starts the server with no persistence, unless `args` ask for it.
     pub fn start(self, args: &[&str]) -> Running {
         let dir = scratch();

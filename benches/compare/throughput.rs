@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::load::{self, Exchange};
 use crate::servers::{self, COUNT, Kind, Running};
 use crate::workloads::*;
-use crate::{Plan, median, print_table};
+use crate::{Plan, cell, median, print_table};
 
 const CONNECTIONS: usize = 50;
 /// A machine's speed drifts, so a round is many short turns.
@@ -40,6 +40,10 @@ const SCENARIOS: &[Scenario] = &[
     ("transfer, one replica", 16, TRANSFER, TRANSFER, Mode::Replica),
     same("EVALSHA transfer", 16, EVALSHA),
     same("HSET", 16, HSET),
+    same("HSETEX", 16, HSETEX),
+    same("HEXPIRE", 16, HEXPIRE),
+    same("HSETEX on a large hash", 16, LARGE_HSETEX),
+    same("HEXPIRE on a large hash", 16, LARGE_HEXPIRE),
     same("LPUSH with RPOP", 16, LIST),
     same("SADD", 16, SADD),
     same("ZADD", 16, ZADD),
@@ -121,10 +125,15 @@ impl ServerUnderLoad {
 }
 
 /// Gives each server a turn. The order is random, because a turn is affected by the one before it.
-fn take_turns(contenders: &[ServerUnderLoad; COUNT], rng: &mut fastrand::Rng) -> [Turn; COUNT] {
+fn take_turns(
+    contenders: &[Option<ServerUnderLoad>; COUNT],
+    rng: &mut fastrand::Rng,
+) -> [Turn; COUNT] {
     let mut order: [usize; COUNT] = array::from_fn(|index| index);
     rng.shuffle(&mut order);
-    let mut turns = order.map(|index| (index, contenders[index].turn(TURN)));
+    let absent = || Turn { rate: f64::NAN, p99: f64::NAN, busy: 0.0, generator_busy: 0.0 };
+    let turn = |index: usize| contenders[index].as_ref().map_or_else(absent, |it| it.turn(TURN));
+    let mut turns = order.map(|index| (index, turn(index)));
     turns.sort_by_key(|(index, _)| *index);
     turns.map(|(_, turn)| turn)
 }
@@ -138,12 +147,9 @@ pub fn run(plan: &Plan) -> Vec<(String, f64)> {
             continue;
         }
         let contenders = servers::ALL.map(|kind| {
-            ServerUnderLoad::new(
-                kind,
-                depth,
-                if kind == Kind::Tuttidb { ours } else { theirs },
-                mode,
-            )
+            let workload = if kind == Kind::Tuttidb { ours } else { theirs };
+            kind.can_run(workload.is_recent())
+                .then(|| ServerUnderLoad::new(kind, depth, workload, mode))
         });
         let mut rng = fastrand::Rng::with_seed(0);
         let rounds = plan.repeat(|| {
@@ -163,13 +169,14 @@ pub fn run(plan: &Plan) -> Vec<(String, f64)> {
         });
         let of = |figure: &dyn Fn(&[Turn; COUNT]) -> f64| median(rounds.iter().map(figure));
         let rates: [f64; COUNT] = array::from_fn(|index| of(&|turns| turns[index].rate));
-        let best = (1..COUNT).max_by(|a, b| rates[*a].total_cmp(&rates[*b])).unwrap();
+        let peers = (1..COUNT).filter(|index| contenders[*index].is_some());
+        let best = peers.max_by(|a, b| rates[*a].total_cmp(&rates[*b])).unwrap();
         let ratio = of(&|turns| turns[0].rate / turns[best].rate);
-        let [own, seven, eight, valkey] = rates.map(|rate| rate / 1000.0);
+        let [own, seven, eight, valkey] = rates.map(|rate| cell(rate / 1000.0, 0));
         let p99 = of(&|turns| turns[0].p99 / turns[best].p99);
         let (busy, generator) =
             (of(&|turns| turns[0].busy) * 100.0, of(&|turns| turns[0].generator_busy) * 100.0);
-        rows.push(format!("{name} | **{ratio:.2}** | {own:.0} | {seven:.0} | {eight:.0} | {valkey:.0} | {p99:.2} | {busy:.0}% / {generator:.0}%"));
+        rows.push(format!("{name} | **{ratio:.2}** | {own} | {seven} | {eight} | {valkey} | {p99:.2} | {busy:.0}% / {generator:.0}%"));
         bars.push((name, ratio));
     }
     print_table(

@@ -23,6 +23,10 @@ pub fn key(index: usize) -> String {
     format!("key:{index:08}")
 }
 
+pub fn uses_field_expiry(command: &str) -> bool {
+    command.contains(" FIELDS ")
+}
+
 #[derive(Clone, Copy)]
 pub struct Workload {
     /// One operation. Commands are set apart by `;`, and a `|` waits for the replies so far. `A` and
@@ -41,6 +45,10 @@ const fn from_empty(operation: &'static str) -> Workload {
     Workload { operation, setup: "DEL A" }
 }
 
+const fn on_large_hash(operation: &'static str) -> Workload {
+    Workload { operation, setup: "HSET h A V" }
+}
+
 pub const GET: Workload = Workload { operation: "GET A", setup: "SET A V" };
 pub const SET: Workload = Workload { operation: "SET A V", setup: "SET A V" };
 pub const TRANSFER: Workload = on_balances("MULTI;DECRBY A 7;INCRBY B 7;EXEC");
@@ -52,6 +60,13 @@ pub const HOT_WATCH: Workload = on_balances("WATCH H;GET H|MULTI;DECRBY H 1;EXEC
 pub const HOT_GUARD: Workload = on_balances("MULTI;TX.REQUIRE GE 1 GET H;DECRBY H 1;EXEC");
 pub const EVALSHA: Workload = on_balances("EVALSHA S 2 A B 7");
 pub const HSET: Workload = from_empty("HSET A N V");
+pub const HSETEX: Workload = from_empty("HSETEX A EX 9999 FIELDS 1 N V");
+pub const HEXPIRE: Workload = Workload {
+    operation: "HEXPIRE A 9999 FIELDS 1 N",
+    setup: "HSET A 0 V 1 V 2 V 3 V 4 V 5 V 6 V 7 V 8 V 9 V 10 V 11 V 12 V 13 V 14 V 15 V",
+};
+pub const LARGE_HSETEX: Workload = on_large_hash("HSETEX h EX 9999 FIELDS 1 A V");
+pub const LARGE_HEXPIRE: Workload = on_large_hash("HEXPIRE h 9999 FIELDS 1 A");
 pub const LIST: Workload = Workload { operation: "LPUSH A V;RPOP A", setup: "RPUSH A V V V V" };
 pub const SADD: Workload = from_empty("SADD A M");
 pub const ZADD: Workload = from_empty("ZADD A N M");
@@ -108,6 +123,11 @@ impl Workload {
             script
         };
         (0..connections).map(script).collect()
+    }
+
+    /// Whether it uses field expiry, which Redis 7.0 lacks.
+    pub fn is_recent(self) -> bool {
+        uses_field_expiry(self.operation)
     }
 
     /// Operations a second. A transaction counts only if it commits.

@@ -8,7 +8,10 @@ use tuttidb_engine::settings::Settings;
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     // Add an RDB header if the input has none, and a trailer whose zero checksum turns the check
     // off.
-    let header: &[u8] = if data.starts_with(b"REDIS") { b"" } else { b"REDIS0012" };
-    let file = [header, data, b"\xff\0\0\0\0\0\0\0\0"].concat();
-    let _ = load_snapshot(&file[..], Settings::default(), 1_000_000);
+    let has_header = data.starts_with(b"REDIS") || data.starts_with(b"VALKEY");
+    let headers: &[&[u8]] = if has_header { &[b""] } else { &[b"REDIS0014", b"VALKEY080"] };
+    for header in headers {
+        let file = [header, data, b"\xff\0\0\0\0\0\0\0\0"].concat();
+        let _ = load_snapshot(&file[..], Settings::default(), 1_000_000);
+    }
 });

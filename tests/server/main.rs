@@ -5,6 +5,7 @@ mod clocks;
 mod debug;
 mod docs;
 mod eviction;
+mod field_expiry;
 mod info;
 mod limits;
 mod links;

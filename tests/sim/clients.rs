@@ -170,7 +170,11 @@ async fn send(connection: &mut Connection, id: usize, transaction: Transaction) 
         }
         Some(Reply::Array(replies)) => {
             let (data, is_from_primary) = Data::parse(&replies);
-            let has_lease = !matches!(transaction.work, Work::Lease) || !data.lease.is_empty();
+            let has_lease = match transaction.work {
+                Work::Lease => !data.lease.is_empty(),
+                Work::Hold => data.holds.recent > 0 && data.holds.pair.is_some(),
+                _ => true,
+            };
             assert!(
                 is_from_primary && has_lease && data.log.last() == Some(&id),
                 "{id} got {data:?}"

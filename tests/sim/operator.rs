@@ -97,10 +97,14 @@ pub async fn check_recovery(world: &World) {
         let has_converged = async |it: &mut Connection| {
             let mut ours = read(world, it).await?;
             let theirs = read(world, &mut Connection::open(world, primary)?).await?;
-            // A replica hides a key that has expired by its own clock.
+            // A replica hides a key or a field that has expired by its own clock.
             if ours.lease.is_empty() {
                 (ours.lease, ours.lease_expiry) = (theirs.lease.clone(), theirs.lease_expiry);
             }
+            if ours.holds.recent == 0 {
+                ours.holds = theirs.holds;
+            }
+            ours.holds.pair = ours.holds.pair.or(theirs.holds.pair);
             (ours == theirs).then_some(())
         };
         until(world, replica, "it has the primary's data", has_converged).await;

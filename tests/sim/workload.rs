@@ -21,6 +21,10 @@ pub enum Work {
     Lease,
     /// Adds two members to a set, and pops a random one.
     Draw,
+    /// Writes hash fields, some of which expire.
+    Hold,
+    /// Adds an entry to a stream twice under one idempotent ID, and sets two keys to its number.
+    Announce,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,7 +58,8 @@ impl Transaction {
     pub fn choose(seen: Option<i64>, has_aof: bool) -> Self {
         let (from, to, amount, is_guarded) = (below(3), below(3), random(1..9), one_in(2));
         let transfer = Work::Transfer { from, to, amount, is_guarded };
-        let unwatched = pick(&[transfer, transfer, Work::Enqueue, Work::Lease, Work::Draw]);
+        let other = pick(&[Work::Enqueue, Work::Lease, Work::Draw, Work::Hold, Work::Announce]);
+        let unwatched = pick(&[transfer, other, other]);
         let flaw = pick(&[Flaw::FailingCommand, Flaw::Rollback, Flaw::Abandoned]);
         Self {
             work: seen.map_or(unwatched, |seen| Work::Increment { seen }),
@@ -90,8 +95,22 @@ impl Transaction {
             Work::Draw => {
                 writes.extend([format!("SADD pool {number} -{number}x"), "SPOP pool".into()]);
             }
+            Work::Hold => writes.extend([
+                "HINCRBY holds recent 1".into(),
+                "HPEXPIRE holds 300 FIELDS 1 recent".into(),
+                format!("HSETEX holds PX 1 FIELDS 3 left {number} right {number} spare {number}"),
+                "HGETEX holds PX 100 FIELDS 2 left right".into(),
+                "HGETDEL holds FIELDS 1 spare".into(),
+                format!("HSETEX holds KEEPTTL FIELDS 1 last {number}"),
+            ]),
+            Work::Announce => {
+                let add = format!("XADD news IDMP producer {number} * number {number}");
+                let set = format!("MSETEX 2 first {number} second {number} EX 100000000");
+                writes.extend([add.clone(), set, add]);
+            }
         }
-        writes.extend(["SELECT 1", "INCR count", "SELECT 0"].map(String::from));
+        let count = if number.is_multiple_of(2) { "INCR count" } else { "INCREX count" };
+        writes.extend(["SELECT 1", count, "SELECT 0"].map(String::from));
         if self.is_script {
             let calls =
                 writes.iter().map(|it| format!("redis.call('{}');", it.replace(' ', "','")));
@@ -125,12 +144,15 @@ impl Transaction {
 }
 
 /// Reads all the data, and whether the server is a primary.
-pub const READS: [&str; 11] = [
+pub const READS: [&str; 14] = [
     "ROLE",
     "TIME",
     "PEXPIRETIME lease",
     "LRANGE log 0 -1",
-    "MGET a b c counter lease",
+    "MGET a b c counter lease first second",
+    "HMGET holds recent left right spare last",
+    "HPEXPIRETIME holds FIELDS 1 recent",
+    "XLEN news",
     "LRANGE done 0 -1",
     "LRANGE jobs 0 -1",
     "SMEMBERS pool",
@@ -153,6 +175,21 @@ pub struct Data {
     pub taken_jobs: usize,
     pub pool: Vec<String>,
     pub count: i64,
+    pub holds: Holds,
+    /// The transaction that was the last to hold, and to announce.
+    pub last_hold: Option<i64>,
+    pub last_news: Option<i64>,
+    pub news: i64,
+}
+
+/// The hash fields that expire.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Holds {
+    /// Counts the holds since it last expired.
+    pub recent: i64,
+    pub recent_expiry: i64,
+    /// The last hold, until it expires.
+    pub pair: Option<i64>,
 }
 
 pub fn text(reply: &Reply) -> &str {
@@ -166,7 +203,11 @@ pub fn text(reply: &Reply) -> &str {
 }
 
 pub fn number(reply: &Reply) -> i64 {
-    if *reply == Reply::Null { 0 } else { text(reply).parse().unwrap() }
+    match reply {
+        Reply::Null => 0,
+        Reply::Int(number) => *number,
+        _ => text(reply).parse().unwrap(),
+    }
 }
 
 fn items(reply: &Reply) -> &[Reply] {
@@ -176,13 +217,16 @@ fn items(reply: &Reply) -> &[Reply] {
 impl Data {
     /// Takes the replies to [`READS`] from the end of EXEC's, and says whether a primary gave them.
     pub fn parse(replies: &[Reply]) -> (Self, bool) {
-        let [.., role, time, Reply::Int(lease_expiry), log, strings, done, jobs, pool, _, count, _] =
-            replies
-        else {
-            panic!("too few replies: {replies:?}");
-        };
+        let replies = replies.last_chunk::<{ READS.len() }>().expect("there are enough replies");
+        let [role, time, lease_expiry, log, strings, fields, field_expiry, news, rest @ ..] =
+            replies;
+        let [done, jobs, pool, _, count, _] = rest;
+        let optional = |reply: &Reply| (*reply != Reply::Null).then(|| number(reply));
+        let [recent, left, right, spare, last_hold] = items(fields) else { panic!("{fields:?}") };
+        assert!(left == right && *spare == Reply::Null, "half a hold shows in {fields:?}");
         let numbers = |list| items(list).iter().map(|item| number(item) as usize);
         let strings = items(strings);
+        assert_eq!(strings[5], strings[6], "half an MSETEX shows");
         let mut pool: Vec<String> = items(pool).iter().map(|it| text(it).into()).collect();
         pool.sort();
         let data = Self {
@@ -190,15 +234,24 @@ impl Data {
             balances: [0, 1, 2].map(|account| number(&strings[account])),
             counter: number(&strings[3]),
             lease: text(&strings[4]).into(),
-            lease_expiry: *lease_expiry,
+            lease_expiry: number(lease_expiry),
             jobs: numbers(done).chain(numbers(jobs)).collect(),
             taken_jobs: items(done).len(),
             pool,
             count: number(count),
+            holds: Holds {
+                recent: number(recent),
+                recent_expiry: number(&items(field_expiry)[0]),
+                pair: optional(left),
+            },
+            last_hold: optional(last_hold),
+            last_news: optional(&strings[5]),
+            news: number(news),
         };
         let now = number(&items(time)[0]) * 1000 + number(&items(time)[1]) / 1000;
         assert!(
-            data.lease.is_empty() || data.lease_expiry >= now,
+            (data.lease.is_empty() || data.lease_expiry >= now)
+                && (data.holds.recent == 0 || data.holds.recent_expiry >= now),
             "at {now}, {data:?} has expired"
         );
         (data, text(&items(role)[0]) == "master")
@@ -225,11 +278,23 @@ impl Data {
                 Work::Enqueue => serial.jobs.push(number),
                 Work::Lease => serial.lease += &format!("{number},"),
                 Work::Draw => draws += 1,
+                Work::Hold => {
+                    serial.holds.recent += 1;
+                    serial.last_hold = Some(number as i64);
+                }
+                Work::Announce => {
+                    serial.news += 1;
+                    serial.last_news = Some(number as i64);
+                }
             }
         }
         let is_whole = (self.balances, self.counter) == (serial.balances, serial.counter)
             && self.jobs == serial.jobs
             && serial.lease.ends_with(&self.lease)
+            && self.holds.recent <= serial.holds.recent
+            && self.holds.pair.is_none_or(|pair| Some(pair) == serial.last_hold)
+            && (self.last_hold, self.last_news) == (serial.last_hold, serial.last_news)
+            && self.news == serial.news
             && (self.pool.len(), self.count as usize) == (draws, self.log.len());
         is_whole.then_some(()).ok_or_else(|| format!("half a transaction shows in {self:?}"))
     }

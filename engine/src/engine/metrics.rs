@@ -129,7 +129,11 @@ impl Engine {
             keys.filter(|(db, len)| *db == 0 || *len > 0),
         );
         page.number("expired_keys_total", "Keys that expired.", store.stats.expired);
-        page.number("expired_fields_total", "Hash fields that expired.", store.stats.expired_fields);
+        page.number(
+            "expired_fields_total",
+            "Hash fields that expired.",
+            store.stats.expired_fields,
+        );
         page.number("evicted_keys_total", "Keys that were evicted.", store.stats.evicted);
         page.number("connected_clients", "Open connections.", server.clients.sessions.len());
         page.number(

@@ -39,7 +39,8 @@ pub fn holds_same_data(
     }
     let live = store.dbs().iter().map(|keyspace| {
         let live = (0..keyspace.len()).filter(|slot| !keyspace.is_expired(*slot, store.now));
-        live.filter(|slot| !has_only_expired_fields(&keyspace.entry(*slot).value, store.now)).count()
+        live.filter(|slot| !has_only_expired_fields(&keyspace.entry(*slot).value, store.now))
+            .count()
     });
     Ok(keys == live.sum::<usize>() && sorted(&libraries) == sorted(&store.libraries().texts))
 }

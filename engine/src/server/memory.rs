@@ -136,7 +136,8 @@ impl Server {
         self.begin(store, None);
         for db in 0..store.dbs().len() {
             store.db = db;
-            while let count @ 1.. = if store.expire_next() { 1 } else { store.expire_next_fields() } {
+            while let count @ 1.. = if store.expire_next() { 1 } else { store.expire_next_fields() }
+            {
                 self.commit(store, None);
                 removed += count;
                 if removed >= 64 {

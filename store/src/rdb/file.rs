@@ -143,7 +143,8 @@ impl Reader {
     }
 
     pub fn next(&mut self, input: &mut Input) -> Result<Option<Item>> {
-        let unsupported = |what: &str| ReadError::Unsupported(format!("tuttidb does not support {what}"));
+        let unsupported =
+            |what: &str| ReadError::Unsupported(format!("tuttidb does not support {what}"));
         let (mut expiry, mut usage) = (None, None);
         loop {
             match input.byte()? {

@@ -79,7 +79,10 @@ impl Hash {
 
     /// Iterates over the fields at `positions`, which must be within `0..len`.
     #[inline]
-    pub fn at_positions(&self, positions: Range<usize>) -> impl ExactSizeIterator<Item = Field<'_>> {
+    pub fn at_positions(
+        &self,
+        positions: Range<usize>,
+    ) -> impl ExactSizeIterator<Item = Field<'_>> {
         match &self.0 {
             Form::Packed(pack) => {
                 Either::Left(packed::fields(pack).take(positions.end).skip(positions.start))
@@ -160,7 +163,8 @@ impl Editor<'_, Hash> {
         let found = entries.find(name);
         let position = found.unwrap_or(entries.len());
         let change = if found.is_some() {
-            let value = entries.update(position, |it| mem::replace(&mut it.value, Blob::new(value)));
+            let value =
+                entries.update(position, |it| mem::replace(&mut it.value, Blob::new(value)));
             Change::Replaced { position, value }
         } else {
             entries.push(entry(name, value));

@@ -6,12 +6,12 @@ use std::fmt::{Display, Write};
 use tuttidb_store::db::Scope;
 use tuttidb_store::error::Result;
 
+use crate::VERSION;
 use crate::clients::{Clients, Session};
 use crate::disk::Disk;
 use crate::server::Server;
 use crate::spec::Args;
 use crate::transaction::{Context, commands};
-use crate::VERSION;
 
 commands! { SERVER;
     "info" -1 info [LOADING STALE DANGEROUS] [] "[section [section ...]]"

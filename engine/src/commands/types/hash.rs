@@ -117,7 +117,11 @@ impl<'a> Pool<'a> {
     fn of(store: &'a mut Store, key: &[u8]) -> Result<Option<Self>> {
         store.expire_all_fields(key);
         let pool = store.hash(key, &[])?.map(|hash| {
-            if hash.hides_fields() { Self::Live(hash.iter().collect()) } else { Self::All(hash.all) }
+            if hash.hides_fields() {
+                Self::Live(hash.iter().collect())
+            } else {
+                Self::All(hash.all)
+            }
         });
         Ok(pool.filter(|pool| pool.len() > 0))
     }

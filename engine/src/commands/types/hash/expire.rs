@@ -98,7 +98,11 @@ pub fn expire_at(
                 }
                 Some((position, field)) => {
                     each(Some(field.value), if deletes { DELETED } else { CHANGED });
-                    if deletes { hash.remove_at(position) } else { hash.set_expiry(position, Some(at)) }
+                    if deletes {
+                        hash.remove_at(position)
+                    } else {
+                        hash.set_expiry(position, Some(at))
+                    }
                     changed.push(name);
                 }
             }
@@ -154,7 +158,8 @@ pub fn propagate_expiry(
     if !store.effects.enabled {
         return;
     }
-    let (at, count) = (Blob::from_int(at.min(MAX_FIELD_EXPIRY)), Blob::from_int(names.len() as i64));
+    let (at, count) =
+        (Blob::from_int(at.min(MAX_FIELD_EXPIRY)), Blob::from_int(names.len() as i64));
     let mut start = Words::from_slice(&[b"HPEXPIREAT", key, &at]);
     start.extend(condition.map(Condition::word));
     start.extend([&b"FIELDS"[..], &count]);
@@ -193,7 +198,10 @@ fn set_expiry(cx: &mut Context, args: Args, format: TimeFormat, command: &str) -
     expire_at(cx.store, args[1], names, at, &conditions, |_, outcome| cx.out.int(outcome))
 }
 
-fn parse_options<'a>(store: &Store, words: Args<'a>) -> Result<(SmallVec<[Condition; 4]>, Args<'a>)> {
+fn parse_options<'a>(
+    store: &Store,
+    words: Args<'a>,
+) -> Result<(SmallVec<[Condition; 4]>, Args<'a>)> {
     const INCOMPLETE: Error =
         Error::new("ERR FIELDS requires at least numfields and one field argument");
     const BAD_COUNT: Error = Error::new("ERR Parameter `numFields` should be greater than 0");
@@ -246,7 +254,8 @@ fn hpexpiretime(cx: &mut Context, args: Args) -> Result {
 }
 
 fn reply_expiry(cx: &mut Context, args: Args, format: TimeFormat) -> Result {
-    let (names, (unit, origin)) = (fields::only_fields(cx.store, args)?, format.scale(cx.store.now));
+    let (names, (unit, origin)) =
+        (fields::only_fields(cx.store, args)?, format.scale(cx.store.now));
     let hash = cx.store.hash(args[1], &[])?;
     cx.out.array(names.len());
     for name in names {

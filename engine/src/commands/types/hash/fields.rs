@@ -42,9 +42,13 @@ pub fn only_fields<'a>(store: &mut Store, args: Args<'a>) -> Result<Args<'a>> {
 
 /// Consumes what follows FIELDS: a count, and `width` words for each field.
 #[inline]
-pub fn take_fields<'a>(options: &mut Options<'a>, width: usize, bad_count: Error) -> Result<Args<'a>> {
-    let count = args::at_least(1, options.value()?, bad_count)?;
-    let fields = options.0.split_off(..count.saturating_mul(width));
+pub fn take_fields<'a>(
+    options: &mut Options<'a>,
+    width: usize,
+    bad_count: Error,
+) -> Result<Args<'a>> {
+    let count = args::int_in(options.value()?, 1..=i32::MAX.into()).or(Err(bad_count))?;
+    let fields = options.0.split_off(..count as usize * width);
     fields.ok_or(Error::new("ERR wrong number of arguments"))
 }
 

@@ -126,7 +126,8 @@ fn hgetex(cx: &mut Context, args: Args) -> Result {
 
 fn hsetex(cx: &mut Context, args: Args) -> Result {
     let (key, request) = (args[1], Request::parse(cx.store, &args[2..], true)?);
-    let (expiry, (pairs, _)) = (request.expiry.unwrap_or(Expiry::Never), request.fields.as_chunks());
+    let (expiry, (pairs, _)) =
+        (request.expiry.unwrap_or(Expiry::Never), request.fields.as_chunks());
     let names = || pairs.iter().map(|[name, _]| *name);
     if request.key_exists.is_some() {
         cx.store.expire_all_fields(key);
