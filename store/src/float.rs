@@ -1,6 +1,8 @@
 //! Parses and adds floating-point numbers the way C does, because Redis clients rely on the
 //! results.
 
+use std::ops::{Add, Sub};
+
 use num_bigint::BigUint;
 use rustc_apfloat::ieee::{Double, X87DoubleExtended};
 use rustc_apfloat::{Float, Round, Status};
@@ -53,11 +55,15 @@ fn parse<F: Float>(text: &str) -> Option<F> {
 }
 
 /// C's 80-bit `long double`, which INCRBYFLOAT and HINCRBYFLOAT compute in.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
     pub const ZERO: Self = Self(X87DoubleExtended::ZERO);
+
+    pub fn largest() -> Self {
+        Self(X87DoubleExtended::largest())
+    }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
         parse(str::from_utf8(text).ok()?).map(Self)
@@ -67,28 +73,46 @@ impl LongDouble {
         self.0.is_finite()
     }
 
-    /// Adds `other` and formats the sum, with up to 17 decimals and no exponent.
+    /// Adds `other` and formats the sum, which must be finite.
     pub fn sum_text(self, other: Self) -> Result<String> {
+        let sum = self + other;
+        if sum.is_finite() { Ok(sum.text()) } else { Err(error::NOT_FINITE) }
+    }
+
+    /// Formats a finite number, with up to 17 decimals and no exponent.
+    pub fn text(self) -> String {
         const SCALE: u128 = 10u128.pow(17);
-        let sum = (self.0 + other.0).value;
-        if !sum.is_finite() {
-            return Err(error::NOT_FINITE);
-        }
-        let sign = if sum.is_negative() { "-" } else { "" };
-        let mantissa = sum.to_bits() as u64;
-        let exponent = ((sum.to_bits() >> 64) as i32 & 0x7fff) - 16383 - 63;
+        let sign = if self.0.is_negative() { "-" } else { "" };
+        let mantissa = self.0.to_bits() as u64;
+        let exponent = ((self.0.to_bits() >> 64) as i32 & 0x7fff) - 16383 - 63;
         if exponent >= 0 {
-            return Ok(format!("{sign}{}", BigUint::from(mantissa) << exponent));
+            return format!("{sign}{}", BigUint::from(mantissa) << exponent);
         }
         // The product is below 2^121, so any longer shift gives zero.
         let (exact, shift) = (u128::from(mantissa) * SCALE, exponent.unsigned_abs().min(127));
         let (floor, rest, half) = (exact >> shift, exact & ((1 << shift) - 1), 1 << (shift - 1));
         let rounded = floor + u128::from(rest > half || (rest == half && floor % 2 == 1));
         if rounded == 0 {
-            return Ok("0".into());
+            return "0".into();
         }
         let text = format!("{sign}{}.{:017}", rounded / SCALE, rounded % SCALE);
-        Ok(text.trim_end_matches('0').trim_end_matches('.').into())
+        text.trim_end_matches('0').trim_end_matches('.').into()
+    }
+}
+
+impl Add for LongDouble {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self((self.0 + other.0).value)
+    }
+}
+
+impl Sub for LongDouble {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self((self.0 - other.0).value)
     }
 }
 

@@ -61,7 +61,8 @@ impl ReplayQueue {
             (Some(Control::Exec), true) if request.len() == 1 => self.is_open = false,
             (Some(_), _) => return Err(ReadError::Damaged("MULTI and EXEC do not pair up")),
             _ if command.is(Flags::DATA) && !command.is(Flags::ADMIN | Flags::ONCE)
-                || matches!(command.name, "select" | "ping" | "script|load" | "script|flush") =>
+                || matches!(command.name, "select" | "ping" | "script|load" | "script|flush")
+                || command.name == "pfdebug" =>
             {
                 self.queue.push(command, request);
             }

@@ -38,8 +38,8 @@ pub enum Place {
     Range { first: usize, last: isize, step: usize },
     /// One key is at this index, and the function computes its flags from the arguments.
     Variable(usize, fn(Args) -> Access),
-    /// The argument at this index is `numkeys`, and that many keys follow it.
-    Counted(usize),
+    /// The argument at `index` is `numkeys`, and that many keys follow it, `step` apart.
+    Counted { index: usize, step: usize },
     /// The function finds the keys. It must cope with invalid arguments.
     Found(fn(Args) -> FoundKeys),
     /// The keys are those of the inner command that starts at this index.
@@ -68,7 +68,12 @@ pub mod place {
     }
 
     pub const fn counted(index: usize) -> Place {
-        Place::Counted(index)
+        Place::Counted { index, step: 1 }
+    }
+
+    /// Like [`counted`], with a value after each key.
+    pub const fn counted_pairs(index: usize) -> Place {
+        Place::Counted { index, step: 2 }
     }
 
     pub const fn inner_command(index: usize) -> Place {
@@ -94,9 +99,9 @@ impl KeySpec {
                     if last < 0 { args.len().checked_add_signed(last)? } else { last as usize };
                 (first..last + 1, step)
             }
-            Place::Counted(index) => {
+            Place::Counted { index, step } => {
                 let count = usize::try_from(parse_int(args.get(index)?)?).ok()?;
-                (index + 1..(index + 1).checked_add(count)?, 1)
+                (index + 1..(index + 1).checked_add(count.checked_mul(step)?)?, step)
             }
             Place::Variable(index, access) => {
                 keys.push((index, access(args)));

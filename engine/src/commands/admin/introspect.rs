@@ -153,7 +153,7 @@ fn fixed_range(spec: &KeySpec) -> Option<(usize, isize, usize)> {
     match spec.place {
         Place::Range { first, last, step } => Some((first, last, step)),
         Place::Variable(index, _) => Some((index, index as isize, 1)),
-        Place::Counted(_) | Place::InnerCommand(_) | Place::Found(_) => None,
+        Place::Counted { .. } | Place::InnerCommand(_) | Place::Found(_) => None,
     }
 }
 
@@ -191,9 +191,13 @@ fn write_key_spec(out: &mut ReplyWriter, spec: &KeySpec) {
         let last = if last < 0 { last } else { last - first as isize };
         part("begin_search", "index", &[("index", first as isize)]);
         part("find_keys", "range", &[("lastkey", last), ("keystep", step as isize), ("limit", 0)]);
-    } else if let Place::Counted(index) = spec.place {
+    } else if let Place::Counted { index, step } = spec.place {
         part("begin_search", "index", &[("index", index as isize)]);
-        part("find_keys", "keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]);
+        part(
+            "find_keys",
+            "keynum",
+            &[("keynumidx", 0), ("firstkey", 1), ("keystep", step as isize)],
+        );
     } else {
         part("begin_search", "unknown", &[]);
         part("find_keys", "unknown", &[]);

@@ -14,6 +14,9 @@ commands! { GENERIC;
     "restore" -4 restore [WRITE DENYOOM DANGEROUS] [at(1) => OW UPDATE]
         "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]"
         "Creates a key from a payload of DUMP.";
+    "restore-asking" -4 restore [WRITE DENYOOM DANGEROUS] [at(1) => OW UPDATE]
+        "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]"
+        "RESTORE, as the MIGRATE of a cluster's node sends it.";
 }
 
 fn dump(cx: &mut Context, args: Args) -> Result {

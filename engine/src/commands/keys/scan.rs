@@ -27,22 +27,34 @@ pub fn parse_cursor(text: &[u8]) -> Result<usize> {
     Ok(if negative { cursor.wrapping_neg() } else { cursor })
 }
 
+/// An option that only one of the scanning commands has.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Extra {
+    Type,
+    NoValues,
+    NoScores,
+}
+
 pub struct Scan<'a> {
     cursor: usize,
     count: usize,
     pattern: Option<&'a [u8]>,
     type_name: Option<&'a [u8]>,
+    /// NOVALUES or NOSCORES was given.
+    pub is_names_only: bool,
 }
 
 impl<'a> Scan<'a> {
-    /// `takes_type` allows the TYPE option, which only SCAN has.
-    pub fn parse(cursor: usize, options: Args<'a>, takes_type: bool) -> Result<Self> {
-        let mut scan = Self { cursor, count: 10, pattern: None, type_name: None };
+    pub fn parse(cursor: usize, options: Args<'a>, extra: Option<Extra>) -> Result<Self> {
+        let mut scan =
+            Self { cursor, count: 10, pattern: None, type_name: None, is_names_only: false };
         let mut options = Options(options);
         while let Some(word) = options.keyword() {
             match word.lower() {
                 b"match" => scan.pattern = Some(options.value()?),
-                b"type" if takes_type => scan.type_name = Some(options.value()?),
+                b"type" if extra == Some(Extra::Type) => scan.type_name = Some(options.value()?),
+                b"novalues" if extra == Some(Extra::NoValues) => scan.is_names_only = true,
+                b"noscores" if extra == Some(Extra::NoScores) => scan.is_names_only = true,
                 b"count" => match options.int()? {
                     count @ 1.. => scan.count = count as usize,
                     _ => return Err(error::SYNTAX),
@@ -72,7 +84,7 @@ pub fn reply_cursor(out: &mut ReplyWriter, positions: &Range<usize>) {
 }
 
 fn scan(cx: &mut Context, args: Args) -> Result {
-    let scan = Scan::parse(parse_cursor(args[1])?, &args[2..], true)?;
+    let scan = Scan::parse(parse_cursor(args[1])?, &args[2..], Some(Extra::Type))?;
     let keyspace = cx.store.keyspace();
     let positions = scan.positions(keyspace.len(), false);
     let (mut found, mut expired) = (Vec::new(), Vec::<Blob>::new());

@@ -22,7 +22,7 @@ commands! { BITMAP;
     "bitpos" -3 bitpos [READONLY] [at(1) => RO ACCESS] "key bit [start [end [BYTE | BIT]]]"
         "Finds the first bit that is set, or the first that is clear.";
     "bitop" -4 bitop [WRITE READS DENYOOM] [at(2) => OW UPDATE, from(3) => RO ACCESS]
-        "<AND | OR | XOR | NOT> destination key [key ...]"
+        "<AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE> destination key [key ...]"
         "Combines strings bit by bit and stores the result.";
     "bitfield" -2 bitfield::bitfield [WRITE DENYOOM]
         [at_with(1, bitfield::access) => RW ACCESS UPDATE VARIABLE_FLAGS]
@@ -155,12 +155,21 @@ fn bitpos(cx: &mut Context, args: Args) -> Result {
 
 fn bitop(cx: &mut Context, args: Args) -> Result {
     let (destination, keys) = (args[2], &args[3..]);
-    let apply: fn(&mut [u8], &[&[u8]]) = match Keyword::new(args[1]).lower() {
+    let operator = Keyword::new(args[1]);
+    let apply: fn(&mut [u8], &[&[u8]]) = match operator.lower() {
         b"and" => and,
         b"or" => |result, others| combine(result, others, |a, b| a | b),
         b"xor" => |result, others| combine(result, others, |a, b| a ^ b),
         b"not" if keys.len() == 1 => |result, _| result.iter_mut().for_each(|byte| *byte = !*byte),
         b"not" => return Err(Error::new("ERR BITOP NOT must be called with a single source key.")),
+        name @ (b"diff" | b"diff1" | b"andor") if keys.len() == 1 => {
+            let rule = " must be called with at least two source keys.";
+            return Err(Error::quoting("ERR BITOP ", &name.to_ascii_uppercase(), rule));
+        }
+        b"diff" => |result, others| combine(result, others, |a, b| a & !b),
+        b"diff1" => |result, others| combine_with_union(result, others, |a, b| !a & b),
+        b"andor" => |result, others| combine_with_union(result, others, |a, b| a & b),
+        b"one" => exactly_one,
         _ => return Err(error::SYNTAX),
     };
     let sources = cx.store.values(keys).into_iter().map(|value| match value {
@@ -172,10 +181,17 @@ fn bitop(cx: &mut Context, args: Args) -> Result {
     result[..sources[0].len()].copy_from_slice(sources[0]);
     apply(&mut result, &sources[1..]);
 
+    // Redis 7.0 lacks the other operators, so their result is propagated instead.
+    let is_portable = matches!(operator.lower(), b"and" | b"or" | b"xor" | b"not");
     if result.is_empty() {
-        cx.store.remove(destination, Event::Del);
+        if cx.store.remove(destination, Event::Del) && !is_portable {
+            cx.store.propagate(&[b"DEL", destination]);
+        }
     } else {
         cx.store.put(destination, Blob::new(&result), Expiry::Never, Event::Set);
+        if !is_portable {
+            cx.store.propagate(&[b"SET", destination, &result]);
+        }
     }
     cx.out.int(result.len());
     Ok(())
@@ -193,4 +209,22 @@ fn and(result: &mut [u8], others: &[&[u8]]) {
     let (shared, rest) = result.split_at_mut(shortest);
     combine(shared, others, |a, b| a & b);
     rest.fill(0);
+}
+
+/// Combines `result` with the bits that are set in any of `others`.
+fn combine_with_union(result: &mut [u8], others: &[&[u8]], operator: impl Fn(u8, u8) -> u8) {
+    let mut union = vec![0; result.len()];
+    combine(&mut union, others, |a, b| a | b);
+    combine(result, &[&union], operator);
+}
+
+/// Keeps the bits that are set in exactly one operand.
+fn exactly_one(result: &mut [u8], others: &[&[u8]]) {
+    let mut seen = result.to_vec();
+    for other in others {
+        for ((once, seen), other) in result.iter_mut().zip(&mut seen).zip(*other) {
+            *once = *once & !other | other & !*seen;
+            *seen |= other;
+        }
+    }
 }

@@ -3,6 +3,7 @@
 mod area;
 mod grid;
 mod point;
+mod polygon;
 mod search;
 
 use tuttidb_proto::ReplyWriter;
@@ -26,16 +27,18 @@ commands! { GEO;
     "geodist" -4 geodist [READONLY] [at(1) => RO ACCESS] "key member1 member2 [M | KM | FT | MI]"
         "Returns the distance between two places.";
     "geosearch" -7 search::geosearch [READONLY] [at(1) => RO ACCESS]
-        "key <FROMMEMBER member | FROMLONLAT longitude latitude> \
-         <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> \
+        "key <<FROMMEMBER member | FROMLONLAT longitude latitude> \
+         <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> | \
+         BYPOLYGON vertices longitude latitude [longitude latitude ...]> \
          [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]"
-        "Returns the places in a circle or a box.";
+        "Returns the places in a circle, a box or a polygon.";
     "geosearchstore" -8 search::geosearchstore [WRITE READS DENYOOM]
         [at(1) => OW UPDATE, at(2) => RO ACCESS]
-        "destination source <FROMMEMBER member | FROMLONLAT longitude latitude> \
-         <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> \
+        "destination source <<FROMMEMBER member | FROMLONLAT longitude latitude> \
+         <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> | \
+         BYPOLYGON vertices longitude latitude [longitude latitude ...]> \
          [ASC | DESC] [COUNT count [ANY]] [STOREDIST]"
-        "Stores the places in a circle or a box.";
+        "Stores the places in a circle, a box or a polygon.";
     "georadius" -6 search::georadius [WRITE READS DENYOOM]
         [at(1) => RO ACCESS, found(|args| search::destination(args, 6, b"store")) => OW UPDATE,
          found(|args| search::destination(args, 6, b"storedist")) => OW UPDATE]

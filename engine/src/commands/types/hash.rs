@@ -25,7 +25,7 @@ commands! { HASH;
         "Returns the length of a field's value.";
     "hrandfield" -2 hrandfield [READONLY] [at(1) => RO ACCESS] "key [count [WITHVALUES]]"
         "Picks fields at random.";
-    "hscan" -3 hscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count]"
+    "hscan" -3 hscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count] [NOVALUES]"
         "Visits the fields of a hash, a few at a time.";
     "hset" -4 hset [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW UPDATE] "key field value [field value ...]"
         "Sets fields, and counts the new ones.";
@@ -141,11 +141,14 @@ fn hscan(cx: &mut Context, args: Args) -> Result {
         cx.out.array(0);
         return Ok(());
     };
-    let scan = Scan::parse(cursor, &args[3..], false)?;
+    let scan = Scan::parse(cursor, &args[3..], Some(scan::Extra::NoValues))?;
     let positions = scan.positions(hash.len(), hash.is_compact());
     scan::reply_cursor(cx.out, &positions);
     let found = hash.at_positions(positions).filter(|(field, _)| scan.matches(field));
-    cx.out.bulks(found.flat_map(<[_; 2]>::from).collect::<Vec<_>>());
+    let width = if scan.is_names_only { 1 } else { 2 };
+    cx.out.bulks(
+        found.flat_map(|item| <[_; 2]>::from(item).into_iter().take(width)).collect::<Vec<_>>(),
+    );
     Ok(())
 }
 

@@ -104,7 +104,7 @@ fn sscan(cx: &mut Context, args: Args) -> Result {
         cx.out.array(0);
         return Ok(());
     };
-    let scan = Scan::parse(cursor, &args[3..], false)?;
+    let scan = Scan::parse(cursor, &args[3..], None)?;
     let positions = scan.positions(set.len(), set.is_compact());
     scan::reply_cursor(cx.out, &positions);
     cx.out.bulks(

@@ -1,6 +1,7 @@
 //! Commands on strings: the command table, and the commands that read a string or change part of
 //! it.
 
+mod bounded;
 mod counter;
 mod lcs;
 mod whole;
@@ -17,6 +18,8 @@ commands! { STRING;
     "mget" -2 mget [READONLY FAST] [from(1) => RO ACCESS] "key [key ...]"
         "Returns the values of several keys.";
     "strlen" 2 strlen [READONLY FAST] [at(1) => RO] "key" "Returns the length of a string.";
+    "digest" 2 whole::digest [READONLY FAST] [at(1) => RO ACCESS] "key"
+        "Returns the XXH3 hash of a string, for IFDEQ and IFDNE.";
     "getrange" 4 getrange [READONLY] [at(1) => RO ACCESS] "key start end"
         "Returns part of a string.";
     "substr" 4 getrange [READONLY] [at(1) => RO ACCESS] "key start end" "The old name of GETRANGE.";
@@ -25,7 +28,7 @@ commands! { STRING;
         "Finds the longest subsequence that two strings share.";
     "set" -3 whole::set [WRITE DENYOOM CONSTANT_TIME]
         [at_with(1, whole::set_keys) => RW ACCESS UPDATE VARIABLE_FLAGS]
-        "key value [NX | XX | IFEQ expected | IFNE expected] [GET] \
+        "key value [NX | XX | IFEQ expected | IFNE expected | IFDEQ digest | IFDNE digest] [GET] \
          [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]"
         "Sets a key to a string, whatever it held.";
     "setnx" 3 whole::setnx [WRITE DENYOOM FAST] [at(1) => OW INSERT] "key value"
@@ -39,6 +42,10 @@ commands! { STRING;
     "msetnx" -3 whole::msetnx [WRITE DENYOOM] [span(1, -1, 2) => OW INSERT]
         "key value [key value ...]"
         "Sets several keys if none of them exists.";
+    "msetex" -4 whole::msetex [WRITE DENYOOM] [counted_pairs(1) => OW UPDATE]
+        "numkeys key value [key value ...] [NX | XX] \
+         [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]"
+        "Sets several keys with one expiry. NX and XX must hold for all of them.";
     "getset" 3 whole::getset [WRITE READS DENYOOM FAST] [at(1) => RW ACCESS UPDATE] "key value"
         "Sets a key and returns its old value.";
     "getdel" 2 whole::getdel [WRITE READS FAST] [at(1) => RW ACCESS DELETE] "key"
@@ -47,7 +54,7 @@ commands! { STRING;
         "key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]"
         "Returns a key's value and changes its expiry.";
     "delex" -2 whole::delex [WRITE FAST] [at(1) => RW ACCESS DELETE]
-        "key [IFEQ expected | IFNE expected]"
+        "key [IFEQ expected | IFNE expected | IFDEQ digest | IFDNE digest]"
         "Deletes a key if its value meets a condition.";
     "delifeq" 3 whole::delifeq [WRITE FAST] [at(1) => RW ACCESS DELETE] "key value"
         "Deletes a key if it has this value.";
@@ -68,6 +75,10 @@ commands! { STRING;
     "incrbyfloat" 3 counter::incrbyfloat [WRITE DENYOOM FAST] [at(1) => RW ACCESS UPDATE]
         "key increment"
         "Adds to a floating-point number.";
+    "increx" -2 bounded::increx [WRITE DENYOOM FAST] [at(1) => RW ACCESS UPDATE]
+        "key [BYINT increment | BYFLOAT float] [LBOUND lower] [UBOUND upper] [SATURATE] \
+         [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST] [ENX]"
+        "Adds to a number within bounds, and sets its expiry. Returns the number and what was added.";
 }
 
 fn get(cx: &mut Context, args: Args) -> Result {

@@ -12,7 +12,7 @@ use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::{Limits, ValueType, Zset};
 
 use super::sample::Count;
-use crate::commands::keys::scan::{self, Scan};
+use crate::commands::keys::scan::{self, Extra, Scan};
 use crate::spec::Args;
 use crate::transaction::{Context, commands};
 
@@ -36,7 +36,7 @@ commands! { SORTED_SET;
         "Returns a member's place, counted from the highest score.";
     "zrandmember" -2 zrandmember [READONLY] [at(1) => RO ACCESS] "key [count [WITHSCORES]]"
         "Returns random members of a sorted set.";
-    "zscan" -3 zscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count]"
+    "zscan" -3 zscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count] [NOSCORES]"
         "Visits the members of a sorted set, a few at a time.";
 
     "zcount" 4 range::zcount [READONLY FAST] [at(1) => RO ACCESS] "key min max"
@@ -85,22 +85,22 @@ commands! { SORTED_SET;
         "Like ZMPOP, but waits until one of the sorted sets exists.";
 
     "zunion" -3 combine::zunion [READONLY] [counted(1) => RO ACCESS]
-        "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] \
+        "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX | COUNT>] \
          [WITHSCORES]"
         "Returns the members that are in any of the sorted sets.";
     "zunionstore" -4 combine::zunionstore [WRITE READS DENYOOM]
         [at(1) => OW UPDATE, counted(2) => RO ACCESS]
         "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] \
-         [AGGREGATE <SUM | MIN | MAX>]"
+         [AGGREGATE <SUM | MIN | MAX | COUNT>]"
         "Stores the members that are in any of the sorted sets.";
     "zinter" -3 combine::zinter [READONLY] [counted(1) => RO ACCESS]
-        "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] \
+        "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX | COUNT>] \
          [WITHSCORES]"
         "Returns the members that are in all of the sorted sets.";
     "zinterstore" -4 combine::zinterstore [WRITE READS DENYOOM]
         [at(1) => OW UPDATE, counted(2) => RO ACCESS]
         "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] \
-         [AGGREGATE <SUM | MIN | MAX>]"
+         [AGGREGATE <SUM | MIN | MAX | COUNT>]"
         "Stores the members that are in all of the sorted sets.";
     "zintercard" -3 combine::zintercard [READONLY] [counted(1) => RO ACCESS]
         "numkeys key [key ...] [LIMIT limit]"
@@ -159,6 +159,28 @@ pub(super) fn build<'a>(limits: Limits, items: impl IntoIterator<Item = Item<'a>
 pub(super) fn store(cx: &mut Context, destination: &[u8], result: Zset, event: Event) {
     cx.out.int(result.len());
     cx.store.put(destination, result, Expiry::Never, event);
+}
+
+/// Like [`store`], for a command that Redis 7.0 cannot run. It propagates the result instead.
+pub(super) fn store_and_propagate(
+    cx: &mut Context,
+    destination: &[u8],
+    result: Zset,
+    event: Event,
+) {
+    /// Keeps each effect far below the size limit for one request.
+    const MAX_ITEMS: usize = 1000;
+    let changes = result.len() > 0 || cx.store.keyspace().find(destination).is_some();
+    let copy = (changes && cx.store.effects.enabled).then(|| result.clone());
+    store(cx, destination, result, event);
+    let Some(result) = copy else { return };
+    cx.store.propagate(&[b"DEL", destination]);
+    for items in result.range(0..result.len()).collect::<Vec<_>>().chunks(MAX_ITEMS) {
+        let scores: Vec<_> = items.iter().map(|(_, score)| DoubleText::new(*score)).collect();
+        let mut words = vec![b"ZADD", destination];
+        words.extend(items.iter().zip(&scores).flat_map(|((member, _), score)| [&**score, member]));
+        cx.store.propagate(&words);
+    }
 }
 
 /// Returns true if `options` is exactly `flag`, and false if it is empty. Anything else is an
@@ -266,11 +288,15 @@ fn zscan(cx: &mut Context, args: Args) -> Result {
         cx.out.array(0);
         return Ok(());
     };
-    let scan = Scan::parse(cursor, &args[3..], false)?;
+    let scan = Scan::parse(cursor, &args[3..], Some(Extra::NoScores))?;
     let positions = scan.positions(zset.len(), zset.is_compact());
     scan::reply_cursor(cx.out, &positions);
     let found: Vec<Item> =
         zset.at_positions(positions).filter(|(member, _)| scan.matches(member)).collect();
+    if scan.is_names_only {
+        cx.out.bulks(found.iter().map(|(member, _)| member));
+        return Ok(());
+    }
     cx.out.array(found.len() * 2);
     for (member, score) in found {
         cx.out.bulk(member);

@@ -61,12 +61,7 @@ pub struct Place<'a> {
 
 impl Area {
     pub fn search<'a>(&self, places: &'a Zset) -> impl Iterator<Item = Place<'a>> {
-        let rank = |score: f64| places.partition_point(|_, held| held < score);
-        let scores = self.cells().into_iter().map(Cell::scores);
-        let nearby = scores.flat_map(move |cell| places.range(rank(cell.start)..rank(cell.end)));
-        nearby.filter_map(|(member, score)| {
-            Some(Place { member, score, meters: self.distance_if_inside(grid::point_of(score))? })
-        })
+        places_in(places, self.cells(), |point| self.distance_if_inside(point))
     }
 
     fn distance_if_inside(&self, point: Point) -> Option<f64> {
@@ -92,35 +87,15 @@ impl Area {
             || north_east.longitudes().end < high.longitude
             || north_east.latitudes().end < high.latitude;
         let depth = if falls_short && depth > 1 { depth - 1 } else { depth };
-
-        let middle = Cell::around(self.center, depth);
-        let (longitudes, latitudes) = (middle.longitudes(), middle.latitudes());
-        let is_beyond = |east: i32, north: i32| {
-            (east < 0 && longitudes.start < low.longitude)
-                || (east > 0 && longitudes.end > high.longitude)
-                || (north < 0 && latitudes.start < low.latitude)
-                || (north > 0 && latitudes.end > high.latitude)
-        };
-        let mut cells = Vec::with_capacity(NEIGHBOURHOOD.len());
-        for (east, north) in NEIGHBOURHOOD {
-            let cell = middle.moved(east, north);
-            if (depth == 1 || !is_beyond(east, north)) && !cells.contains(&cell) {
-                cells.push(cell);
-            }
-        }
-        cells
+        neighbourhood(self.center, depth, low, high)
     }
 
-    /// Returns the grid depth at which a cell is about as large as the area. Cells get narrower
-    /// towards the poles.
     fn depth(&self) -> u32 {
         let reach = match self.shape {
             Shape::Circle { radius } => radius,
             Shape::Box { half_width, half_height } => half_width.hypot(half_height),
         };
-        let doublings = (0..32).take_while(|n| reach * 2f64.powi(*n) < HALF_MAP).count();
-        let narrowings = [66.0, 80.0].iter().filter(|l| self.center.latitude.abs() > **l).count();
-        (doublings.saturating_sub(1 + narrowings) as u32).clamp(1, grid::FINEST)
+        depth_for(reach, self.center)
     }
 
     /// Returns the south-west and north-east corners of the area's bounding box.
@@ -139,4 +114,47 @@ impl Area {
             Point { longitude: longitude + across, latitude: latitude + up },
         )
     }
+}
+
+/// Returns the places in `cells` for which `distance_if_inside` gives a distance.
+pub fn places_in<'a>(
+    places: &'a Zset,
+    cells: Vec<Cell>,
+    distance_if_inside: impl Fn(Point) -> Option<f64>,
+) -> impl Iterator<Item = Place<'a>> {
+    let rank = |score: f64| places.partition_point(|_, held| held < score);
+    let scores = cells.into_iter().map(Cell::scores);
+    let nearby = scores.flat_map(move |cell| places.range(rank(cell.start)..rank(cell.end)));
+    nearby.filter_map(move |(member, score)| {
+        Some(Place { member, score, meters: distance_if_inside(grid::point_of(score))? })
+    })
+}
+
+/// Returns the grid depth at which a cell is about as large as an area that reaches that many meters
+/// from `center`. Cells get narrower towards the poles.
+pub fn depth_for(reach: f64, center: Point) -> u32 {
+    let doublings = (0..32).take_while(|n| reach * 2f64.powi(*n) < HALF_MAP).count();
+    let narrowings = [66.0, 80.0].iter().filter(|l| center.latitude.abs() > **l).count();
+    (doublings.saturating_sub(1 + narrowings) as u32).clamp(1, grid::FINEST)
+}
+
+/// Returns the cell of `center`, and those of its neighbours that the box from `low` to `high` may
+/// reach.
+pub fn neighbourhood(center: Point, depth: u32, low: Point, high: Point) -> Vec<Cell> {
+    let middle = Cell::around(center, depth);
+    let (longitudes, latitudes) = (middle.longitudes(), middle.latitudes());
+    let is_beyond = |east: i32, north: i32| {
+        (east < 0 && longitudes.start < low.longitude)
+            || (east > 0 && longitudes.end > high.longitude)
+            || (north < 0 && latitudes.start < low.latitude)
+            || (north > 0 && latitudes.end > high.latitude)
+    };
+    let mut cells = Vec::with_capacity(NEIGHBOURHOOD.len());
+    for (east, north) in NEIGHBOURHOOD {
+        let cell = middle.moved(east, north);
+        if (depth == 1 || !is_beyond(east, north)) && !cells.contains(&cell) {
+            cells.push(cell);
+        }
+    }
+    cells
 }

@@ -7,6 +7,7 @@ use tuttidb_store::value::Zset;
 
 use super::area::{Area, Place, Shape};
 use super::point::{Point, Unit};
+use super::polygon::Polygon;
 use super::{grid, locate, reply_distance, reply_point};
 use crate::commands::types::zset;
 use crate::spec::args::Options;
@@ -32,6 +33,8 @@ struct Query<'a> {
     /// The center, and whether it was given as a member.
     center: Option<(Point, bool)>,
     shape: Option<(Shape, Unit)>,
+    /// It takes the place of `center` and `shape`.
+    polygon: Option<Polygon>,
     order: Option<Order>,
     count: Option<usize>,
     /// The ANY option: stop at the first `count` matches, even if they are not the nearest.
@@ -87,6 +90,14 @@ impl<'a> Query<'a> {
             let from_member = self.center.map(|(_, from_member)| from_member);
             let is_box = self.shape.map(|(shape, _)| matches!(shape, Shape::Box { .. }));
             match word.lower() {
+                b"frommember" | b"fromlonlat" | b"byradius" | b"bybox"
+                    if self.polygon.is_some() =>
+                {
+                    return Err(error::SYNTAX);
+                }
+                b"bypolygon" if takes_area && self.center.is_none() && self.shape.is_none() => {
+                    self.polygon = Some(Polygon::parse(&mut options)?);
+                }
                 b"withdist" => self.with_distance = true,
                 b"withhash" => self.with_hash = true,
                 b"withcoord" => self.with_coordinates = true,
@@ -130,9 +141,9 @@ impl<'a> Query<'a> {
             let store = if takes_area { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };
             let details = "WITHDIST, WITHHASH and WITHCOORD options";
             Err(format!("ERR {store} is not compatible with {details}").into())
-        } else if self.center.is_none() {
+        } else if self.center.is_none() && self.polygon.is_none() {
             Err(needs_one_of("FROMMEMBER or FROMLONLAT"))
-        } else if takes_area && self.shape.is_none() {
+        } else if takes_area && self.shape.is_none() && self.polygon.is_none() {
             Err(needs_one_of("BYRADIUS and BYBOX"))
         } else if self.any && self.count.is_none() {
             Err(Error::new("ERR the ANY argument requires COUNT argument"))
@@ -147,13 +158,15 @@ impl<'a> Query<'a> {
     }
 
     fn find<'p>(&self, places: Option<&'p Zset>) -> Vec<Place<'p>> {
-        let (Some(places), Some((center, _)), Some((shape, _))) = (places, self.center, self.shape)
-        else {
-            return Vec::new();
-        };
         let count = self.count.unwrap_or(usize::MAX);
         let enough = if self.any { count } else { usize::MAX };
-        let mut found: Vec<Place> = Area { center, shape }.search(places).take(enough).collect();
+        let mut found: Vec<Place> = match (places, &self.polygon, self.center.zip(self.shape)) {
+            (Some(places), Some(polygon), _) => polygon.search(places).take(enough).collect(),
+            (Some(places), _, Some(((center, _), (shape, _)))) => {
+                Area { center, shape }.search(places).take(enough).collect()
+            }
+            _ => Vec::new(),
+        };
         let implied = (self.count.is_some() && !self.any).then_some(Order::NearestFirst);
         match self.order.or(implied) {
             Some(Order::NearestFirst) => found.sort_by(|a, b| a.meters.total_cmp(&b.meters)),
@@ -235,7 +248,8 @@ fn search(cx: &mut Context, args: Args, source: &[u8], form: Form, event: Option
             (place.member, if query.stores_distance { query.distance(place) } else { place.score })
         });
         let result = zset::build(limits, items);
-        zset::store(cx, destination, result, event);
+        let store = if query.polygon.is_some() { zset::store_and_propagate } else { zset::store };
+        store(cx, destination, result, event);
     } else {
         cx.out.array(found.len());
         found.iter().for_each(|place| query.reply(cx.out, place));

@@ -68,6 +68,23 @@ pub fn merge_into(body: &[u8], registers: &mut Registers) -> Result {
     if register == REGISTERS { Ok(()) } else { Err(CORRUPT) }
 }
 
+/// Lists the runs as PFDEBUG DECODE does: `z:len` or `Z:len` for zeros in one byte or in two, and
+/// `v:rank,len`.
+pub fn describe(body: &[u8]) -> Result<String> {
+    // This bounds the number of runs.
+    merge_into(body, &mut [0; REGISTERS])?;
+    let (mut at, mut runs) = (0, Vec::new());
+    while let Some((Run { rank, len }, end)) = Run::read(body, at) {
+        runs.push(match (rank, end - at) {
+            (0, 1) => format!("z:{len}"),
+            (0, _) => format!("Z:{len}"),
+            _ => format!("v:{rank},{len}"),
+        });
+        at = end;
+    }
+    Ok(runs.join(" "))
+}
+
 /// The location of a register among the runs.
 struct Location {
     run: Run,

@@ -1,8 +1,11 @@
 //! SET, and the other commands that replace or delete a whole string or change its expiry.
 
+use std::mem::discriminant;
+
 use tuttidb_store::db::{Event, Expiry};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::{Blob, Value};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::get;
 use crate::commands::keys;
@@ -12,12 +15,14 @@ use crate::spec::{Access, Args};
 use crate::transaction::Context;
 
 /// The condition that a key must meet for a conditional command to act.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 enum Condition<'a> {
     Absent,
     Present,
     Equal(&'a [u8]),
     Unequal(&'a [u8]),
+    DigestEqual(&'a [u8]),
+    DigestUnequal(&'a [u8]),
 }
 
 impl Condition<'_> {
@@ -27,13 +32,41 @@ impl Condition<'_> {
             Self::Present => cx.store.exists(key),
             Self::Equal(expected) => cx.store.get::<Blob>(key)?.is_some_and(|v| **v == *expected),
             Self::Unequal(expected) => cx.store.get::<Blob>(key)?.is_none_or(|v| **v != *expected),
+            Self::DigestEqual(digest) => has_digest(cx, key, digest)? == Some(true),
+            Self::DigestUnequal(digest) => has_digest(cx, key, digest)? != Some(true),
         })
+    }
+
+    /// Stores the condition in `slot`. It may replace one of its own kind, but no other.
+    fn replace_in(self, slot: &mut Option<Self>) -> Result {
+        match slot.replace(self) {
+            Some(earlier) if discriminant(&earlier) != discriminant(&self) => Err(error::SYNTAX),
+            _ => Ok(()),
+        }
     }
 }
 
-/// The expiry option of SET or GETEX, before its number is checked.
+fn digest_of(value: &[u8]) -> String {
+    format!("{:016x}", xxh3_64(value))
+}
+
+/// Returns `None` for a missing key. Redis does not check `digest` then, and propagates it as it is.
+fn has_digest(cx: &mut Context, key: &[u8], digest: &[u8]) -> Result<Option<bool>> {
+    let Some(value) = cx.store.get::<Blob>(key)? else { return Ok(None) };
+    if digest.len() != 16 {
+        return Err(Error::new("ERR must be exactly 16 hexadecimal characters"));
+    }
+    Ok(Some(digest.eq_ignore_ascii_case(digest_of(value).as_bytes())))
+}
+
+pub fn digest(cx: &mut Context, args: Args) -> Result {
+    cx.out.bulk_or_null(cx.store.get::<Blob>(args[1])?.map(|value| digest_of(value)));
+    Ok(())
+}
+
+/// The expiry option of a string command, before its number is checked.
 #[derive(Clone, Copy)]
-enum ExpiryOption<'a> {
+pub(super) enum ExpiryOption<'a> {
     /// KEEPTTL or PERSIST.
     Flag,
     Until(TimeFormat, &'a [u8]),
@@ -42,7 +75,7 @@ enum ExpiryOption<'a> {
 impl<'a> ExpiryOption<'a> {
     /// Parses the option that starts with `word`. It may repeat `earlier`, but not conflict with
     /// it.
-    fn parse(
+    pub(super) fn parse(
         word: &Keyword,
         flag: &[u8],
         options: &mut Options<'a>,
@@ -62,11 +95,25 @@ impl<'a> ExpiryOption<'a> {
             _ => Err(error::SYNTAX),
         }
     }
+
+    /// Returns the expiry that SET or MSETEX gives its keys.
+    #[inline]
+    fn resolve(option: Option<Self>, now: i64, command: &str) -> Result<Expiry> {
+        Ok(match option {
+            None => Expiry::Never,
+            Some(Self::Flag) => Expiry::Keep,
+            Some(Self::Until(unit, amount)) => {
+                Expiry::At(unit.parse_positive(amount, now, command)?)
+            }
+        })
+    }
 }
 
-/// SET needs read access to its key only with GET, IFEQ or IFNE.
+/// SET needs read access to its key only with GET, or with a condition on the value.
 pub fn set_keys(args: Args) -> Access {
-    let reads = |arg: &&[u8]| matches!(Keyword::new(arg).lower(), b"get" | b"ifeq" | b"ifne");
+    let reads = |arg: &&[u8]| {
+        matches!(Keyword::new(arg).lower(), b"get" | b"ifeq" | b"ifne" | b"ifdeq" | b"ifdne")
+    };
     let access = if args[3..].iter().any(reads) { Access::RW | Access::ACCESS } else { Access::OW };
     access | Access::UPDATE
 }
@@ -86,6 +133,8 @@ pub fn set(cx: &mut Context, args: Args) -> Result {
             b"xx" => Condition::Present,
             b"ifeq" => Condition::Equal(options.value()?),
             b"ifne" => Condition::Unequal(options.value()?),
+            b"ifdeq" => Condition::DigestEqual(options.value()?),
+            b"ifdne" => Condition::DigestUnequal(options.value()?),
             b"get" => {
                 returns_old = true;
                 continue;
@@ -96,17 +145,9 @@ pub fn set(cx: &mut Context, args: Args) -> Result {
                 continue;
             }
         };
-        if condition.replace(given).is_some_and(|earlier| earlier != given) {
-            return Err(error::SYNTAX);
-        }
+        given.replace_in(&mut condition)?;
     }
-    let expiry = match expiry_option {
-        None => Expiry::Never,
-        Some(ExpiryOption::Flag) => Expiry::Keep,
-        Some(ExpiryOption::Until(unit, amount)) => {
-            Expiry::At(unit.parse_positive(amount, cx.store.now, "set")?)
-        }
-    };
+    let expiry = ExpiryOption::resolve(expiry_option, cx.store.now, "set")?;
 
     if returns_old {
         reply_value(cx, key)?;
@@ -140,6 +181,11 @@ fn reply_value(cx: &mut Context, key: &[u8]) -> Result<bool> {
 /// Sets a key, and propagates a SET with no condition and with any expiry as an absolute time.
 fn store_string(cx: &mut Context, key: &[u8], value: &[u8], expiry: Expiry) {
     cx.store.put(key, Blob::new(value), expiry, Event::Set);
+    propagate_set(cx, key, value, expiry);
+}
+
+#[inline]
+pub(super) fn propagate_set(cx: &mut Context, key: &[u8], value: &[u8], expiry: Expiry) {
     match expiry {
         Expiry::Never => cx.store.propagate(&[b"SET", key, value]),
         Expiry::Keep => cx.store.propagate(&[b"SET", key, value, b"KEEPTTL"]),
@@ -189,6 +235,35 @@ pub fn msetnx(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
+pub fn msetex(cx: &mut Context, args: Args) -> Result {
+    let count = args::int_in(args[1], 1..=i32::MAX.into());
+    let count = count.map_err(|_| Error::new("ERR invalid numkeys value"))? as usize;
+    let split = args[2..].split_at_checked(2 * count);
+    let (pairs, options) = split.ok_or(Error::new("ERR wrong number of key-value pairs"))?;
+    let pairs = args::pairs(pairs, "msetex")?;
+    let (mut condition, mut expiry_option, mut options) = (None, None, Options(options));
+    while let Some(word) = options.keyword() {
+        match word.lower() {
+            b"nx" => Condition::Absent.replace_in(&mut condition)?,
+            b"xx" => Condition::Present.replace_in(&mut condition)?,
+            _ => {
+                // Redis and Valkey propagate `EX 1 EX 2` as `EX 1 PXAT time`.
+                let earlier = expiry_option.filter(|_| !cx.session.is_replaying);
+                expiry_option =
+                    Some(ExpiryOption::parse(&word, b"keepttl", &mut options, earlier)?);
+            }
+        }
+    }
+    let expiry = ExpiryOption::resolve(expiry_option, cx.store.now, "msetex")?;
+    let holds = condition
+        .is_none_or(|condition| pairs.iter().all(|[key, _]| condition.holds(cx, key) == Ok(true)));
+    for [key, value] in pairs.iter().filter(|_| holds) {
+        store_string(cx, key, value, expiry);
+    }
+    cx.out.flag(holds);
+    Ok(())
+}
+
 pub fn getset(cx: &mut Context, args: Args) -> Result {
     get(cx, args)?;
     store_string(cx, args[1], args[2], Expiry::Never);
@@ -224,6 +299,8 @@ pub fn delex(cx: &mut Context, args: Args) -> Result {
         [word, expected] => match Keyword::new(word).lower() {
             b"ifeq" => Condition::Equal(expected),
             b"ifne" => Condition::Unequal(expected),
+            b"ifdeq" => Condition::DigestEqual(expected),
+            b"ifdne" => Condition::DigestUnequal(expected),
             _ => return Err(Error::new("ERR Invalid condition. Use IFEQ or IFNE")),
         },
         _ => return Err(Error::arity("delex")),

@@ -30,11 +30,13 @@ enum Output {
 }
 
 /// How a member's scores from several inputs are combined.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Aggregate {
     Sum,
     Min,
     Max,
+    /// The sum of the weights of the inputs that have the member.
+    Count,
 }
 
 impl Aggregate {
@@ -43,13 +45,14 @@ impl Aggregate {
             b"sum" => Ok(Self::Sum),
             b"min" => Ok(Self::Min),
             b"max" => Ok(Self::Max),
+            b"count" => Ok(Self::Count),
             _ => Err(error::SYNTAX),
         }
     }
 
     fn merge(self, total: f64, score: f64) -> f64 {
         match self {
-            Self::Sum => zero_if_nan(total + score),
+            Self::Sum | Self::Count => zero_if_nan(total + score),
             Self::Min if score < total => score,
             Self::Max if score > total => score,
             Self::Min | Self::Max => total,
@@ -66,6 +69,8 @@ struct Input<'a> {
     /// `None` if the key does not exist.
     members: Option<Either<&'a Zset, &'a Set>>,
     weight: f64,
+    /// Every score counts as 1.
+    ignores_scores: bool,
 }
 
 impl<'a> Input<'a> {
@@ -76,16 +81,20 @@ impl<'a> Input<'a> {
             Some(Value::Set(set)) => Some(Either::Right(set)),
             Some(_) => return Err(error::WRONG_TYPE),
         };
-        Ok(Self { members, weight: 1.0 })
+        Ok(Self { members, weight: 1.0, ignores_scores: false })
     }
 
     fn len(&self) -> usize {
         self.members.map_or(0, |members| members.either(Zset::len, Set::len))
     }
 
+    fn weigh(&self, score: f64) -> f64 {
+        if self.ignores_scores { self.weight } else { score * self.weight }
+    }
+
     fn weighted_score(&self, member: &[u8]) -> Option<f64> {
         match self.members? {
-            Either::Left(zset) => zset.score(member).map(|score| score * self.weight),
+            Either::Left(zset) => zset.score(member).map(|score| self.weigh(score)),
             Either::Right(set) => set.contains(member).then_some(self.weight),
         }
     }
@@ -97,7 +106,7 @@ impl<'a> Input<'a> {
                 |set| set.iter().map(|m| (m, 1.0)),
             )
         });
-        items.map(|(member, score)| (member, zero_if_nan(score * self.weight)))
+        items.map(|(member, score)| (member, zero_if_nan(self.weigh(score))))
     }
 }
 
@@ -106,6 +115,8 @@ struct Combination<'a> {
     /// Never empty.
     inputs: Vec<Input<'a>>,
     aggregate: Aggregate,
+    /// Redis 7.0 knows all the options.
+    is_portable: bool,
     with_scores: bool,
     /// The LIMIT of ZINTERCARD. Zero means no limit.
     limit: usize,
@@ -129,7 +140,7 @@ impl<'a> Combination<'a> {
 
         let merges_scores = operation != Operation::Difference && output != Output::Count;
         let (mut aggregate, mut with_scores, mut limit) = (Aggregate::Sum, false, 0);
-        let mut options = Options(options);
+        let (mut options, mut is_portable) = (Options(options), true);
         while let Some(word) = options.keyword() {
             match word.lower() {
                 b"weights" if merges_scores && options.0.len() >= inputs.len() => {
@@ -138,7 +149,10 @@ impl<'a> Combination<'a> {
                             .ok_or(Error::new("ERR weight value is not a float"))?;
                     }
                 }
-                b"aggregate" if merges_scores => aggregate = Aggregate::parse(options.value()?)?,
+                b"aggregate" if merges_scores => {
+                    aggregate = Aggregate::parse(options.value()?)?;
+                    is_portable &= aggregate != Aggregate::Count;
+                }
                 b"withscores" if output == Output::Reply => with_scores = true,
                 b"limit" if output == Output::Count => {
                     let error = Error::new("ERR LIMIT can't be negative");
@@ -147,11 +161,12 @@ impl<'a> Combination<'a> {
                 _ => return Err(error::SYNTAX),
             }
         }
+        inputs.iter_mut().for_each(|input| input.ignores_scores = aggregate == Aggregate::Count);
         if operation != Operation::Difference {
             // Use Redis's order, because the order of addition affects how the sum is rounded.
             inputs.sort_by_key(Input::len);
         }
-        Ok(Self { operation, inputs, aggregate, with_scores, limit })
+        Ok(Self { operation, inputs, aggregate, is_portable, with_scores, limit })
     }
 
     /// Returns the result, sorted by score and then by member.
@@ -236,7 +251,8 @@ fn store(cx: &mut Context, args: Args, event: Event, operation: Operation) -> Re
     let combination =
         Combination::parse(cx.store, &args[2..], event.name(), operation, Output::Store)?;
     let result = super::build(limits, combination.items());
-    super::store(cx, args[1], result, event);
+    let store = if combination.is_portable { super::store } else { super::store_and_propagate };
+    store(cx, args[1], result, event);
     Ok(())
 }
 
