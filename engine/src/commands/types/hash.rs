@@ -30,7 +30,7 @@ commands! { HASH;
         "Returns the length of a field's value.";
     "hrandfield" -2 hrandfield [READONLY] [at(1) => RO ACCESS] "key [count [WITHVALUES]]"
         "Picks fields at random.";
-    "hscan" -3 hscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count]"
+    "hscan" -3 hscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count] [NOVALUES]"
         "Visits the fields of a hash, a few at a time.";
     "hset" -4 hset [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW UPDATE] "key field value [field value ...]"
         "Sets fields, and counts the new ones.";
@@ -184,12 +184,13 @@ fn hscan(cx: &mut Context, args: Args) -> Result {
         cx.out.array(0);
         return Ok(());
     };
-    let scan = Scan::parse(cursor, &args[3..], false)?;
+    let scan = Scan::parse(cursor, &args[3..], Some(scan::Extra::NoValues))?;
     let positions = scan.positions(hash.all.len(), hash.all.is_compact());
     scan::reply_cursor(cx.out, &positions);
-    let found = hash.at_positions(positions).map(|field| (field.name, field.value));
-    let found = found.filter(|(field, _)| scan.matches(field));
-    cx.out.bulks(found.flat_map(<[_; 2]>::from).collect::<Vec<_>>());
+    let found = hash.at_positions(positions).filter(|field| scan.matches(field.name));
+    let width = if scan.is_names_only { 1 } else { 2 };
+    let items = found.flat_map(|field| [field.name, field.value].into_iter().take(width));
+    cx.out.bulks(items.collect::<Vec<_>>());
     Ok(())
 }
 
