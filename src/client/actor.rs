@@ -45,7 +45,7 @@ impl Request {
 ///
 /// Messages run in the order in which they arrive. While 256 are unanswered its mailbox fills up, so
 /// that `send` waits and `try_send` fails. As with any actor, `do_send` ignores that bound. A request
-/// whose sender has stopped waiting no longer counts towards it, but may still run.
+/// whose sender has stopped waiting may still run, and counts until it has.
 ///
 /// It stops when its connection is killed. It also stops, and closes the connection, when its last
 /// address is dropped and every request has been answered or given up.
@@ -174,13 +174,9 @@ impl ConnectionActor {
         read: impl FnOnce(ExchangeReplies) -> Result<(T, Delivery), Error> + 'static,
     ) -> Answer<T> {
         let replies = requests.map(|requests| self.connection.send(requests, kind));
-        // The connection stays open until the request is answered.
-        let held = (Rc::clone(&self.connection), Arc::clone(&self.unanswered).try_acquire_owned());
         Answer {
-            result: Box::pin(async move {
-                let _held = held;
-                read(replies?.await?)
-            }),
+            result: Box::pin(async move { read(replies?.await?) }),
+            connection: Rc::clone(&self.connection),
             unanswered: Arc::clone(&self.unanswered),
         }
     }
@@ -190,6 +186,8 @@ impl ConnectionActor {
 /// cancels a blocking command.
 pub struct Answer<T> {
     result: LocalBoxFuture<'static, Result<(T, Delivery), Error>>,
+    /// It stays open until the request is answered.
+    connection: Rc<Connection>,
     unanswered: Arc<Semaphore>,
 }
 
@@ -202,18 +200,24 @@ where
         ctx: &mut Context<ConnectionActor>,
         reply_to: Option<OneshotSender<M::Result>>,
     ) {
-        let Self { result, unanswered } = self;
+        let Self { result, connection, unanswered } = self;
+        let permit = Arc::clone(&unanswered).try_acquire_owned();
         actix::spawn(async move {
+            let (_permit, connection) = (permit, connection);
             let Some(mut reply_to) = reply_to else {
                 return drop(result.await.map(|(_, delivery)| delivery.complete(|| true)));
             };
             let result = tokio::select! {
-                result = result => result,
-                () = reply_to.closed() => return,
+                result = result => Some(result),
+                () = reply_to.closed() => None,
             };
             match result {
-                Err(error) => drop(reply_to.send(Err(error))),
-                Ok((value, delivery)) => _ = delivery.complete(|| reply_to.send(Ok(value)).is_ok()),
+                // An empty exchange is answered once the abandoned one is out of the way.
+                None => drop(connection.send(Vec::new(), ExchangeKind::Pipeline).await),
+                Some(Err(error)) => drop(reply_to.send(Err(error))),
+                Some(Ok((value, delivery))) => {
+                    delivery.complete(|| reply_to.send(Ok(value)).is_ok());
+                }
             }
         });
         if unanswered.available_permits() == 0 {

@@ -134,6 +134,21 @@ async fn a_blocked_connection_fills_its_mailbox_and_then_runs_all_that_it_took()
 }
 
 #[actix::test]
+async fn requests_that_were_given_up_count_towards_the_bound() {
+    let (db, mut other) = open().await;
+    let address = db.connect().await.unwrap().into_actor();
+    address.do_send(Request::new(("BLPOP", "jobs", 0)));
+    for _ in 0..1000 {
+        let request = address.send(Request::new(("INCR", "n")));
+        tokio::task::yield_now().await;
+        drop(request);
+    }
+    other.rpush("jobs", 1).await.unwrap();
+    let ran: i64 = address.incr_by("n", 0).await.unwrap();
+    assert!((1..300).contains(&ran), "{ran}");
+}
+
+#[actix::test]
 async fn a_transaction_message_inside_a_raw_multi_runs_nothing() {
     let (db, mut other) = open().await;
     let address = db.connect().await.unwrap().into_actor();
