@@ -49,6 +49,24 @@ fn flushall_cancels_a_background_snapshot() {
 }
 
 #[test]
+fn bgsave_cancel_keeps_a_running_snapshot_from_replacing_the_file() {
+    let (disk, may_write) = (Disk::default(), Arc::new(AtomicBool::new(false)));
+    let server = disk.serve(NO_AOF);
+    let (mut client, flag) = (server.client(), may_write.clone());
+    client.run("SET k old\nSAVE");
+    disk.on_each(move |_, _| {
+        wait_until("the snapshot may be written", || flag.load(SeqCst));
+        true
+    });
+    client.run("SET k new\nBGSAVE");
+    assert_eq!(client.run("BGSAVE CANCEL"), "+Background saving cancelled");
+    may_write.store(true, SeqCst);
+    client.wait_for_info("rdb_bgsave_in_progress", "0");
+    assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
+    assert_eq!(disk.crashed().serve(NO_AOF).client().run("GET k"), "$3 old");
+}
+
+#[test]
 fn save_inside_a_transaction_writes_all_of_it() {
     let disk = Disk::default();
     disk.serve(NO_AOF).client().run(&transaction(1, "SAVE\n"));

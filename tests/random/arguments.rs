@@ -75,7 +75,9 @@ impl Generator {
 
     pub fn argument(&mut self, row: &Command, name: &str) -> Vec<u8> {
         let text = match (row.group.name, name) {
-            (_, "payload") if row.name != "restore" => return SERVER_MADE.libraries.clone(),
+            (_, "payload") if !row.name.starts_with("restore") => {
+                return SERVER_MADE.libraries.clone();
+            }
             (_, "payload") => return self.pick(&SERVER_MADE.payloads),
             (_, "sha1") => return self.pick(&SERVER_MADE.digests),
             (_, "key" | "key1" | "key2" | "newkey" | "source" | "destination") => self.key(row),
@@ -98,6 +100,9 @@ impl Generator {
             (_, "library") => self.word("library0 library1"),
             (_, "function") => self.word("write0 write0 read0 write1"),
             (_, "channel") => self.word("channel0 channel1"),
+            // The first is the digest of the sample's `string:0`.
+            (_, "digest") => self.word("d0698444ed39c832 d0698444ed39c832 0123456789abcdef short"),
+            ("string", "float") => self.score(),
             (_, "bit") => self.word("0 1"),
             (_, "encoding") => self.word("u1 i5 u8 i16 u63 i64"),
             ("bitmap", "offset") => self.word("0 1 7 9 45 100 2000 #2"),

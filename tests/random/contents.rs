@@ -10,6 +10,17 @@ use crate::generator::{Words, pipeline, words};
 use crate::sample::DATABASES;
 use crate::support::{Client, Reply};
 
+/// The fields that Redis 8.6 and later show for every stream.
+const IDEMPOTENCY: [&str; 7] = [
+    "idmp-duration",
+    "idmp-maxsize",
+    "pids-tracked",
+    "iids-tracked",
+    "iids-added",
+    "iids-duplicates",
+    "nacked-count",
+];
+
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Detail {
     /// Only what servers with different clocks agree on.
@@ -99,6 +110,7 @@ fn reduce(kind: &str, value: &mut Reply, detail: Detail) {
             }
             if detail == Detail::IgnoringClocks {
                 drop_delivery_times(value);
+                drop_fields(value, &IDEMPOTENCY);
             }
         }
         _ => {}

@@ -111,7 +111,7 @@ fn commands_are_described_as_in_redis() {
             let Reply::Array(flags) = &mut fields[2] else { panic!("flags are an array") };
             flags.retain(|flag| match show(flag).as_str() {
                 "+no_multi" => !OWN_FLAGS.contains(&row.name),
-                flag => flag != "+no_async_loading",
+                flag => !matches!(flag, "+no_async_loading" | "+asking"),
             });
             if row.name == "migrate" {
                 // The key argument of MIGRATE may be empty, so tuttidb reports no fixed key

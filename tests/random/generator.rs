@@ -47,7 +47,22 @@ pub fn inner_command(words: &[Vec<u8>]) -> &[Vec<u8>] {
 pub fn is_extension(row: &Command) -> bool {
     row.name.starts_with("tx.")
         || matches!(row.name, "delex" | "delifeq" | "exec")
+        || matches!(row.name, "digest" | "increx" | "msetex" | "clusterscan" | "trimslots")
+        || matches!(row.name, "client|capa" | "client|import-source" | "script|show")
+        || row.name.starts_with("commandlog")
         || matches!(row.name, "xackdel" | "xdelex" | "xnack" | "xcfgset" | "xidmprecord")
+}
+
+/// The options of a command that Redis 7.2 lacks, apart from those of streams.
+fn newer_options(row: &Command) -> &'static [&'static str] {
+    match row.name {
+        "set" => &["IFEQ", "IFNE", "IFDEQ", "IFDNE"],
+        "bitop" => &["DIFF", "DIFF1", "ANDOR", "ONE"],
+        "zunion" | "zunionstore" | "zinter" | "zinterstore" => &["COUNT"],
+        "hscan" | "zscan" => &["NOVALUES", "NOSCORES"],
+        "geosearch" | "geosearchstore" => &["BYPOLYGON"],
+        _ => &[],
+    }
 }
 
 /// The commands on data. This leaves out every command that could reach another host or stop the
@@ -57,7 +72,7 @@ pub fn data_commands() -> impl Iterator<Item = &'static Command> {
     command_table().all().iter().filter(move |row| {
         (row.is(Flags::DATA) || others.contains(&row.name))
             && !row.is(Flags::ADMIN | Flags::NO_UNDO | Flags::ONCE)
-            && row.name != "lolwut"
+            && !matches!(row.name, "lolwut" | "clusterscan" | "trimslots")
     })
 }
 
@@ -188,7 +203,9 @@ impl Generator {
             }
             // Keys, and the weights or IDs that go with them, come in equal numbers.
             let is_counted = matches!(&argument.shape, Shape::Value(name)
-                if matches!(name.as_str(), "key" | "weight" | "id"));
+                if matches!(name.as_str(), "key" | "weight" | "id"))
+                || draft.count.is_some()
+                    && matches!(draft.row.name, "msetex" | "geosearch" | "geosearchstore");
             let times = match self.rng.usize(1..4) {
                 _ if !argument.repeats => 1,
                 times if is_counted => *draft.count.get_or_insert(times),
@@ -204,6 +221,9 @@ impl Generator {
             Shape::Token(token) => draft.words.push(token.clone().into()),
             Shape::Value(name) if name == "numkeys" || name == "numids" => {
                 draft.words.push(draft.count.insert(self.rng.usize(1..4)).to_string().into());
+            }
+            Shape::Value(name) if name == "vertices" => {
+                draft.words.push(draft.count.insert(self.rng.usize(2..7)).to_string().into());
             }
             Shape::Value(name) => draft.words.push(self.argument(draft.row, name)),
             Shape::Block(arguments) => self.sequence(arguments, draft),
@@ -254,11 +274,12 @@ impl Generator {
             "xadd" | "xtrim" if is_for_redis && (has("KEEPREF") || has("DELREF")) => false,
             "xread" if is_for_redis => !has("+"),
             "xreadgroup" => !(is_for_redis && has("CLAIM") || has_short_time_after("CLAIM")),
-            "expire" | "pexpire" | "setex" | "psetex" | "restore" => !is_short_time(2),
-            "set" | "getex" => {
-                (!is_for_redis || !has("IFEQ") && !has("IFNE"))
-                    && !has_short_time_after("EX")
-                    && !has_short_time_after("PX")
+            "expire" | "pexpire" | "setex" | "psetex" | "restore" | "restore-asking" => {
+                !is_short_time(2)
+            }
+            _ if is_for_redis && newer_options(row).iter().copied().any(has) => false,
+            "set" | "getex" | "msetex" | "increx" => {
+                !has_short_time_after("EX") && !has_short_time_after("PX")
             }
             "srandmember" | "hrandfield" | "zrandmember" => int(2).is_none_or(|n| n > -1000),
             "xclaim" | "xautoclaim" => !is_short_time(4),

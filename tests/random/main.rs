@@ -7,6 +7,7 @@
 mod support;
 
 mod access;
+mod additions;
 mod arguments;
 mod compare;
 mod contents;

@@ -1,4 +1,4 @@
-//! Sends the same commands to tuttidb and to Redis 7.2, and compares the replies.
+//! Sends the same commands to tuttidb and to Redis or Valkey, and compares the replies.
 
 use tempfile::TempDir;
 use tuttidb_engine::spec::Flags;
@@ -26,9 +26,14 @@ pub struct ServerPair {
 
 impl ServerPair {
     pub fn start() -> Self {
+        Self::against("REDIS_72")
+    }
+
+    /// `peer` is the variable that has the other server's path.
+    pub fn against(peer: &str) -> Self {
         let dir = TempDir::new().unwrap();
         let args = ["--save", "", "--appendonly", "no"];
-        let servers = [Process::tuttidb(dir.path(), &args), Process::redis(72, dir.path(), &args)];
+        let servers = [Process::tuttidb(dir.path(), &args), Process::peer(peer, dir.path(), &args)];
         let (connections, history, failures) = Default::default();
         let mut pair = Self {
             servers,

@@ -76,3 +76,16 @@ fn cached_scripts_leave_room_in_luas_own_memory() {
         assert_eq!(client.call(&["EVAL", &script, "0"]), Reply::Int(100_000));
     }
 }
+
+#[test]
+fn the_sources_of_loaded_scripts_count_towards_the_memory_limit() {
+    let server = Server::with(&[("lua-max-memory", "2mb")]);
+    let mut client = server.client();
+    let mut load = |number: usize| {
+        let comment = format!("--{number}{}", "x".repeat(600_000));
+        matches!(client.call(&["SCRIPT", "LOAD", &comment]), Reply::Bulk(_))
+    };
+    assert_eq!([0, 1, 2, 3].map(&mut load), [true, true, true, false]);
+    server.client().run("SCRIPT FLUSH");
+    assert!(load(3));
+}

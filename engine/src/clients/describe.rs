@@ -12,25 +12,7 @@ pub fn describe<'a>(sessions: impl IntoIterator<Item = &'a Session>, uptime: i64
     let mut text = String::new();
     for session in sessions {
         let Session { id, peer, db, buffers, .. } = session;
-        let tracking = session.tracking.as_deref();
         let [sub, psub, ssub] = Scope::ALL.map(|scope| session.subscriptions.of(scope).len());
-        let flags = [
-            (session.is_monitor, 'O'),
-            (session.kind() == ClientKind::Replica, 'S'),
-            (session.kind() == ClientKind::Primary, 'M'),
-            (session.kind() == ClientKind::Pubsub, 'P'),
-            (session.queued.is_some(), 'x'),
-            (session.is_waiting(), 'b'),
-            (tracking.is_some(), 't'),
-            (tracking.is_some_and(|tracking| tracking.is_broken), 'R'),
-            (tracking.is_some_and(|tracking| tracking.mode == TrackingMode::Broadcast), 'B'),
-            (session.watching.is_dirty(), 'd'),
-            (session.is_closing(), 'c'),
-            (peer.is_unix, 'U'),
-            (session.no_evict, 'e'),
-            (session.no_touch, 'T'),
-        ];
-        let flags: String = flags.iter().filter(|(is, _)| *is).map(|(_, flag)| flag).collect();
         let _ = writeln!(
             text,
             "id={id} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={db} sub={sub} \
@@ -43,7 +25,7 @@ pub fn describe<'a>(sessions: impl IntoIterator<Item = &'a Session>, uptime: i64
             String::from_utf8_lossy(&session.name),
             (uptime - session.created).max(0) / 1000,
             session.idle_millis(uptime) / 1000,
-            if flags.is_empty() { "N" } else { &flags },
+            session.flags(),
             session.queued.map_or(-1, |count| count as i64),
             buffers.input,
             buffers.queue,
@@ -58,4 +40,29 @@ pub fn describe<'a>(sessions: impl IntoIterator<Item = &'a Session>, uptime: i64
         );
     }
     text
+}
+
+impl Session {
+    /// The letters of the `flags` field.
+    pub fn flags(&self) -> String {
+        let tracking = self.tracking.as_deref();
+        let flags = [
+            (self.is_monitor, 'O'),
+            (self.kind() == ClientKind::Replica, 'S'),
+            (self.kind() == ClientKind::Primary, 'M'),
+            (self.kind() == ClientKind::Pubsub, 'P'),
+            (self.queued.is_some(), 'x'),
+            (self.is_waiting(), 'b'),
+            (tracking.is_some(), 't'),
+            (tracking.is_some_and(|tracking| tracking.is_broken), 'R'),
+            (tracking.is_some_and(|tracking| tracking.mode == TrackingMode::Broadcast), 'B'),
+            (self.watching.is_dirty(), 'd'),
+            (self.is_closing(), 'c'),
+            (self.peer.is_unix, 'U'),
+            (self.no_evict, 'e'),
+            (self.no_touch, 'T'),
+        ];
+        let flags: String = flags.iter().filter(|(is, _)| *is).map(|(_, flag)| flag).collect();
+        if flags.is_empty() { "N".into() } else { flags }
+    }
 }

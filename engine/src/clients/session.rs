@@ -96,6 +96,8 @@ pub struct Session {
     /// The flags of CLIENT NO-TOUCH and CLIENT NO-EVICT.
     pub no_touch: bool,
     pub no_evict: bool,
+    /// It has sent CLIENT CAPA redirect.
+    pub follows_redirects: bool,
     pub auth: AuthState,
     /// `auth` has changed since the client actor last got a copy.
     has_new_auth: bool,
@@ -150,6 +152,7 @@ impl Session {
             reply_mode: ReplyMode::On,
             no_touch: false,
             no_evict: false,
+            follows_redirects: false,
             auth,
             has_new_auth: true,
             is_replaying: false,
@@ -230,10 +233,14 @@ impl Session {
         self.tracking.as_ref().map_or(-1, |tracking| tracking.redirect.map_or(0, |id| id.0 as i64))
     }
 
+    /// The peer's address without its port.
+    pub fn host(&self) -> Option<&str> {
+        self.peer.address.rsplit_once(':').map(|(host, _)| host.trim_matches(['[', ']']))
+    }
+
     /// The host and port at which a replica can be reached.
     pub fn replica_address(&self) -> (&str, i64) {
-        let own = self.peer.address.rsplit_once(':').map(|(host, _)| host.trim_matches(['[', ']']));
-        (self.handshake.ip.as_deref().or(own).unwrap_or_default(), self.handshake.port)
+        (self.handshake.ip.as_deref().or(self.host()).unwrap_or_default(), self.handshake.port)
     }
 
     /// Copies what the client actor needs to know into the batch that goes back to it.

@@ -16,13 +16,14 @@ use crate::settings::Settings;
 
 /// The most evictable scripts, as in Redis 8.
 const MAX_EVICTABLE: usize = 500;
-/// The estimated memory of a cached script, in addition to its source length.
+/// The estimated memory of a cached script, in addition to its source and as much again for its code.
 const SCRIPT_BYTES: usize = 400;
 
 #[derive(Default)]
 pub struct Cache {
     scripts: HashMap<Digest, Script>,
     bytes: usize,
+    source_bytes: usize,
     /// The evictable scripts, keyed by their `queued_at`.
     queue: BTreeMap<u64, Digest>,
     evictable_bytes: usize,
@@ -33,6 +34,7 @@ pub struct Cache {
 pub struct Script {
     pub code: Handle,
     pub flags: Option<ScriptFlags>,
+    pub source: Box<[u8]>,
     bytes: usize,
     used_at: u64,
     /// The script's key in `queue`, if it is evictable. A use updates only `used_at`, which keeps
@@ -49,6 +51,11 @@ impl Cache {
         self.bytes
     }
 
+    /// The size of the sources, which are kept outside Lua's heap.
+    pub fn source_bytes(&self) -> usize {
+        self.source_bytes
+    }
+
     /// Looks a script up without marking it as used.
     pub fn peek(&self, digest: &Digest) -> Option<&Script> {
         self.scripts.get(digest)
@@ -63,13 +70,27 @@ impl Cache {
     }
 
     /// Adds an evictable script. It must not be cached already.
-    pub fn insert(&mut self, digest: Digest, code: Handle, flags: Option<ScriptFlags>, len: usize) {
+    pub fn insert(
+        &mut self,
+        digest: Digest,
+        code: Handle,
+        flags: Option<ScriptFlags>,
+        source: &[u8],
+    ) {
         self.clock += 1;
-        let (bytes, now) = (SCRIPT_BYTES + len, self.clock);
-        let script = Script { code, flags, bytes, used_at: now, queued_at: Some(now) };
+        let (bytes, now) = (SCRIPT_BYTES + 2 * source.len(), self.clock);
+        let script = Script {
+            code,
+            flags,
+            source: source.into(),
+            bytes,
+            used_at: now,
+            queued_at: Some(now),
+        };
         self.scripts.insert(digest, script);
         self.queue.insert(now, digest);
         self.bytes += bytes;
+        self.source_bytes += source.len();
         self.evictable_bytes += bytes;
     }
 
@@ -83,9 +104,12 @@ impl Cache {
         }
     }
 
-    /// Removes a script, which must be pinned.
+    /// Removes a script, which must not be in the queue.
     pub fn unload(&mut self, digest: &Digest) {
-        self.bytes -= self.scripts.remove(digest).map_or(0, |script| script.bytes);
+        if let Some(script) = self.scripts.remove(digest) {
+            self.bytes -= script.bytes;
+            self.source_bytes -= script.source.len();
+        }
     }
 
     #[inline]
@@ -108,9 +132,8 @@ impl Cache {
                 script.queued_at = Some(script.used_at);
                 self.queue.insert(script.used_at, digest);
             } else {
-                self.bytes -= script.bytes;
                 self.evictable_bytes -= script.bytes;
-                self.scripts.remove(&digest);
+                self.unload(&digest);
             }
         }
         before - self.len()

@@ -74,7 +74,7 @@ pub fn with_runtime(
     // A replay has no limit, because the primary or an earlier run may have had a higher one.
     let limit =
         if cx.session.is_replaying { usize::MAX } else { cx.server.settings.lua_max_memory };
-    runtime.sandbox.lua.set_limit(limit);
+    runtime.sandbox.lua.set_limit(limit.saturating_sub(runtime.cache.source_bytes()));
     let result = work(cx, &mut runtime);
     put_back(cx.server, runtime);
     result
@@ -142,7 +142,10 @@ impl Runtime {
                 "ERR Error compiling script (new function): ",
             )?;
             let code = self.sandbox.lua.pop_handle().map_err(|_| OUT_OF_MEMORY)?;
-            self.cache.insert(digest, code, flags, source.len());
+            if source.len() > self.sandbox.lua.available_memory() {
+                return Err(OUT_OF_MEMORY);
+            }
+            self.cache.insert(digest, code, flags, source);
         }
         Ok(digest)
     }

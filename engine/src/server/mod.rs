@@ -102,7 +102,7 @@ impl Server {
             replication: Replication::new(&mut rng),
             telemetry: Telemetry {
                 stats: Stats::new(commands),
-                slowlog: Default::default(),
+                logs: Default::default(),
                 latency: Default::default(),
                 run_id: random_id(&mut rng),
                 startup_bytes: process.resident_bytes.saturating_sub(process.mapped_bytes),

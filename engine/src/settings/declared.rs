@@ -145,6 +145,15 @@ settings! {
     slowlog_log_slower_than: i64 = "10000", Int(-1, i64::MAX), Live, "commandlog-execution-slower-than";
     /// How many commands the slow log keeps.
     slowlog_max_len: usize = "128", COUNT, Live, "commandlog-slow-execution-max-len";
+    /// Requests of at least this many bytes go into COMMANDLOG's `large-request`. -1 means never.
+    commandlog_request_larger_than: i64 = "1048576", Int(-1, i64::MAX), Live;
+    /// How many commands `large-request` keeps.
+    commandlog_large_request_max_len: usize = "128", COUNT, Live;
+    /// Commands with a reply of at least this many bytes go into COMMANDLOG's `large-reply`. -1 means
+    /// never.
+    commandlog_reply_larger_than: i64 = "1048576", Int(-1, i64::MAX), Live;
+    /// How many commands `large-reply` keeps.
+    commandlog_large_reply_max_len: usize = "128", COUNT, Live;
     /// Commands that take at least this many milliseconds count as spikes for LATENCY. 0 means
     /// never.
     latency_monitor_threshold: u64 = "0", COUNT, Live;

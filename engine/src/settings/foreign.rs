@@ -27,8 +27,7 @@ const INERT: &str = "
     cluster-slave-no-failover cluster-slave-validity-factor
     cluster-slot-migration-handoff-max-lag-bytes cluster-slot-migration-log-max-len
     cluster-slot-migration-write-pause-timeout cluster-slot-stats-enabled
-    commandlog-large-reply-max-len commandlog-large-request-max-len commandlog-reply-larger-than
-    commandlog-request-larger-than crash-log-enabled crash-memcheck-enabled disable-thp
+    crash-log-enabled crash-memcheck-enabled disable-thp
     enable-module-command events-per-io-thread extended-redis-compatibility hash-seed
     hide-user-data-from-log ignore-warnings io-threads-do-reads jemalloc-bg-thread key-load-delay
     key-memory-histograms latency-tracking latency-tracking-info-percentiles

@@ -144,6 +144,12 @@ impl Settings {
             .min(self.latency_monitor_threshold.wrapping_sub(1).saturating_mul(1000))
     }
 
+    /// Returns the size of the smallest request or reply that COMMANDLOG might record.
+    #[inline]
+    pub(crate) fn large_bytes(&self) -> u64 {
+        (self.commandlog_request_larger_than as u64).min(self.commandlog_reply_larger_than as u64)
+    }
+
     /// Returns the `user` setting in the format of an ACL file.
     pub(crate) fn user_records(&self) -> Vec<u8> {
         self.user.iter().flat_map(|line| special::user_record(line)).collect()

@@ -120,6 +120,8 @@ impl Format<Events> for EventLetters {
         let class = |letter| match Events::LETTERS.find(letter) {
             Some(bit) => Ok(Events::from_bits_retain(1 << bit)),
             None if letter == 'A' => Ok(Events::USUAL),
+            // The class of Redis's arrays, which is empty here.
+            None if letter == 'a' => Ok(Events::empty()),
             None => Err("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into()),
         };
         text.chars().map(class).collect()

@@ -3,15 +3,14 @@
 
 const COMMANDS: &str = "
     arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset
-    arnext arop arring arscan arseek arset clusterscan delex delifeq digest eval eval_ro evalsha
+    arnext arop arring arscan arseek arset eval eval_ro evalsha
     evalsha_ro failover fcall fcall_ro hexpire hexpireat hexpiretime hgetdel hgetex hpersist hpexpire
-    hpexpireat hpexpiretime hpttl hsetex httl increx msetex pfdebug pfselftest restore-asking sflush
-    trimslots vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr
+    hpexpireat hpexpiretime hpttl hsetex httl sflush
+    vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr
     vsim
 ";
 
 const CONTAINERS: &[(&str, &str)] = &[
-    ("client", "capa import-source"),
     (
         "cluster",
         "addslots addslotsrange bumpepoch cancelslotmigrations count-failure-reports countkeysinslot
@@ -19,11 +18,8 @@ const CONTAINERS: &[(&str, &str)] = &[
         help info keyslot links meet migrateslots migration myid myshardid nodes replicas replicate
         reset saveconfig set-config-epoch setslot shards slaves slot-stats slots syncslots",
     ),
-    ("commandlog", "get help len reset"),
     ("function", "delete dump flush help kill list load restore stats"),
     ("hotkeys", "get help reset start stop"),
-    ("latency", "graph"),
-    ("memory", "malloc-stats purge"),
     ("module", "help list load loadex unload"),
     ("script", "debug exists flush help kill load show"),
 ];

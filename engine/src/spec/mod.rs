@@ -144,6 +144,7 @@ impl Command {
             "sort" | "sort_ro" => Some(&["set", "sortedset", "list"]),
             "lastsave" | "role" => Some(&["admin"]),
             "asking" | "readonly" | "readwrite" => Some(&["connection"]),
+            "clusterscan" | "trimslots" => Some(&["keyspace"]),
             "pubsub|help" => Some(&[]),
             _ if self.is_container && !self.accepts(1) => Some(&[]),
             _ => None,

@@ -1,4 +1,4 @@
-//! Records each command for INFO commandstats, SLOWLOG, LATENCY, MONITOR and ACL LOG.
+//! Records each command for INFO commandstats, COMMANDLOG, LATENCY, MONITOR and ACL LOG.
 
 use tuttidb_store::value::Blob;
 
@@ -7,10 +7,12 @@ use crate::access::acl::Denial;
 use crate::clients::describe;
 use crate::server::Server;
 use crate::spec::{Args, Command, Flags};
-use crate::telemetry::monitor_line;
+use crate::telemetry::{LogKind, monitor_line};
 
 /// A command with more bytes of arguments, or of reply, is always timed.
 const SMALL_BYTES: usize = 1024;
+/// The most bytes that RESP adds to a word of a request, with a share of the array's header.
+const MAX_FRAMING: usize = 32;
 /// A call that took this long is not typical of those that go untimed.
 const UNTYPICAL_MICROS: u64 = 100;
 
@@ -73,6 +75,16 @@ impl Context<'_> {
         if micros >= self.server.settings.slow_micros() && is_answered && is_shown() {
             self.note_slow(command, args, micros);
         }
+        // A call that goes untimed is too small for these logs.
+        if is_timed && self.may_be_large(args, reply_len) && is_answered && is_shown() {
+            self.note_large(command, args, reply_len);
+        }
+    }
+
+    #[inline]
+    fn may_be_large(&self, args: Args, reply_len: usize) -> bool {
+        let request_len: usize = args.iter().map(|arg| arg.len() + MAX_FRAMING).sum();
+        request_len.max(reply_len) as u64 >= self.server.settings.large_bytes()
     }
 
     /// To read the clock takes as long as a small GET does. So a constant-time command that has run
@@ -90,6 +102,7 @@ impl Context<'_> {
             || calls < ALWAYS_TIMED_CALLS
             || calls.is_multiple_of(SAMPLE_EVERY)
             || self.server.settings.slow_micros() < 1000
+            || self.server.settings.large_bytes() < 2 * SMALL_BYTES as u64
             || args.len() > 8
             || args.iter().map(|arg| arg.len()).sum::<usize>() > SMALL_BYTES
     }
@@ -137,10 +150,26 @@ impl Context<'_> {
             let event = if command.is(Flags::FAST) { "fast-command" } else { "command" };
             telemetry.latency.add(event, second, millis);
         }
-        if micros >= settings.slowlog_log_slower_than as u64 && !command.is(Flags::SKIP_SLOWLOG) {
-            let client = (&*self.session.peer.address, &self.session.name);
-            telemetry.slowlog.add(command, args, second, micros, client);
-            telemetry.slowlog.entries.truncate(settings.slowlog_max_len);
+        self.log_command(LogKind::Slow, command, args, micros);
+    }
+
+    /// Records a command whose request or reply may have been large enough for COMMANDLOG. A request
+    /// counts as its size in RESP, however it was sent.
+    #[cold]
+    fn note_large(&mut self, command: &Command, args: Args, reply_len: usize) {
+        let header = |len: usize| itoa::Buffer::new().format(len).len() + 3;
+        let words: usize = args.iter().map(|arg| header(arg.len()) + arg.len() + 2).sum();
+        self.log_command(LogKind::LargeRequest, command, args, (header(args.len()) + words) as u64);
+        self.log_command(LogKind::LargeReply, command, args, reply_len as u64);
+    }
+
+    fn log_command(&mut self, kind: LogKind, command: &Command, args: Args, amount: u64) {
+        let Server { settings, telemetry, clock, .. } = self.server;
+        if amount >= kind.threshold(settings) && !command.is(Flags::SKIP_SLOWLOG) {
+            let (log, client) =
+                (telemetry.log(kind), (&*self.session.peer.address, &self.session.name));
+            log.add(command, args, clock.now() / 1000, amount, client);
+            log.entries.truncate(kind.max_len(settings));
         }
     }
 

@@ -22,8 +22,8 @@ fn texts(reply: Reply) -> Vec<String> {
 
 #[test]
 fn rules_on_commands_that_only_others_have_are_kept() {
-    let rules = "+@all -pfdebug -restore-asking -module|load -cluster|reset -commandlog \
-                 +latency|graph -@array -@json -json.set -get";
+    let rules = "+@all -arget -vsim -module|load -cluster|reset -hotkeys \
+                 +hotkeys|get -@array -@json -json.set -get";
     let dir = TempDir::new().unwrap();
     let file =
         write(&dir, "users.acl", &format!("user a on nopass ~* alldbs {rules} (alldbs +vadd)"));

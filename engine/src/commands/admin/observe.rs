@@ -1,8 +1,11 @@
-//! MONITOR, SLOWLOG and LATENCY.
+//! MONITOR, SLOWLOG, COMMANDLOG and LATENCY.
+
+mod graph;
+mod logs;
 
 use std::collections::BTreeMap;
 
-use tuttidb_store::error::{Error, Result};
+use tuttidb_store::error::Result;
 
 use super::introspect::help;
 use crate::spec::Args;
@@ -12,13 +15,22 @@ commands! { SERVER;
     "monitor" 1 monitor [ADMIN NOSCRIPT LOADING STALE NO_MULTI ENDS_BATCH] [] ""
         "Streams every command that runs.";
     "slowlog" -2 help [] [] "" "Commands on the log of slow commands.";
-    "slowlog|get" -2 slowlog_get [ADMIN LOADING STALE] [] "[count]" "Returns the latest slow commands.";
-    "slowlog|len" 2 slowlog_len [ADMIN LOADING STALE] [] "" "Counts the slow commands that are kept.";
-    "slowlog|reset" 2 slowlog_reset [ADMIN LOADING STALE] [] "" "Forgets the slow commands.";
+    "slowlog|get" -2 logs::slowlog_get [ADMIN LOADING STALE] [] "[count]" "Returns the latest slow commands.";
+    "slowlog|len" 2 logs::slowlog_len [ADMIN LOADING STALE] [] "" "Counts the slow commands that are kept.";
+    "slowlog|reset" 2 logs::slowlog_reset [ADMIN LOADING STALE] [] "" "Forgets the slow commands.";
     "slowlog|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
+    "commandlog" -2 help [] [] "" "Commands on the logs of slow commands, large requests and large replies.";
+    "commandlog|get" 4 logs::commandlog_get [ADMIN LOADING STALE] []
+        "count <SLOW | LARGE-REQUEST | LARGE-REPLY>" "Returns the latest commands of a log.";
+    "commandlog|len" 3 logs::commandlog_len [ADMIN LOADING STALE] []
+        "<SLOW | LARGE-REQUEST | LARGE-REPLY>" "Counts the commands that a log keeps.";
+    "commandlog|reset" 3 logs::commandlog_reset [ADMIN LOADING STALE] []
+        "<SLOW | LARGE-REQUEST | LARGE-REPLY>" "Empties a log.";
+    "commandlog|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
     "latency" -2 help [] [] "" "Commands on how long commands take.";
     "latency|latest" 2 latest [ADMIN NOSCRIPT LOADING STALE] [] "" "Returns each event's latest and worst spike.";
     "latency|history" 3 history [ADMIN NOSCRIPT LOADING STALE] [] "event" "Returns an event's spikes.";
+    "latency|graph" 3 graph::graph [ADMIN NOSCRIPT LOADING STALE] [] "event" "Draws an event's spikes as text.";
     "latency|reset" -2 reset [ADMIN NOSCRIPT LOADING STALE] [] "[event [event ...]]" "Forgets spikes.";
     "latency|doctor" 2 doctor [ADMIN NOSCRIPT LOADING STALE] [] "" "Sums up the spikes in words.";
     "latency|histogram" -2 histogram [ADMIN NOSCRIPT LOADING STALE] [] "[command [command ...]]"
@@ -30,44 +42,6 @@ fn monitor(cx: &mut Context, args: Args) -> Result {
     cx.require_socket(args)?;
     cx.server.clients.monitors.insert(cx.session.id);
     cx.session.is_monitor = true;
-    cx.out.ok();
-    Ok(())
-}
-
-fn slowlog_get(cx: &mut Context, args: Args) -> Result {
-    let count = match args[2..] {
-        [] => 10,
-        [count] => tuttidb_proto::parse_int(count)
-            .filter(|count| *count >= -1)
-            .ok_or(Error::new("ERR count should be greater than or equal to -1"))?
-            as usize,
-        _ => return Err(Error::subcommand(args)),
-    };
-    let entries = cx.server.telemetry.slowlog.entries.iter().take(count);
-    cx.out.array(entries.len());
-    for entry in entries {
-        cx.out.array(6);
-        cx.out.int(entry.id);
-        cx.out.int(entry.time);
-        cx.out.int(entry.micros);
-        cx.out.bulks(&entry.words);
-        cx.out.bulk(&entry.address);
-        cx.out.bulk(&entry.name);
-    }
-    Ok(())
-}
-
-fn slowlog_len(cx: &mut Context, _: Args) -> Result {
-    cx.out.int(cx.server.telemetry.slowlog.entries.len());
-    Ok(())
-}
-
-fn slowlog_reset(cx: &mut Context, _: Args) -> Result {
-    let entries = std::mem::take(&mut cx.server.telemetry.slowlog.entries);
-    cx.on_rollback(|server| {
-        server.telemetry.slowlog.entries.extend(entries);
-        server.telemetry.slowlog.entries.truncate(server.settings.slowlog_max_len);
-    });
     cx.out.ok();
     Ok(())
 }

@@ -11,13 +11,15 @@ use crate::transaction::{Context, commands};
 commands! { SERVER;
     "save" 1 save [ADMIN NOSCRIPT NO_UNDO] [] ""
         "Writes a snapshot while all clients wait. In a transaction, it runs as that ends.";
-    "bgsave" -1 bgsave [ADMIN NOSCRIPT NO_UNDO] [] "[SCHEDULE]" "Writes a snapshot in the background.";
+    "bgsave" -1 bgsave [ADMIN NOSCRIPT NO_UNDO] [] "[SCHEDULE | CANCEL]"
+        "Writes a snapshot in the background, or gives it up.";
     "lastsave" 1 lastsave [LOADING STALE FAST DANGEROUS] [] ""
         "Returns when the last snapshot was written.";
     "bgrewriteaof" 1 bgrewriteaof [ADMIN NOSCRIPT NO_UNDO] [] ""
         "Rewrites the AOF in the background, to make it shorter.";
     "shutdown" -1 shutdown [ADMIN NOSCRIPT LOADING STALE NO_MULTI ALLOW_BUSY ENDS_BATCH] []
-        "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]" "Stops the server, once its replicas have caught up.";
+        "[NOSAVE | SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]"
+        "Stops the server, once its replicas have caught up. SAFE and FAILOVER concern only clusters.";
 }
 
 const SAVING: Error = Error::new("ERR Background save already in progress");
@@ -36,6 +38,7 @@ fn bgsave(cx: &mut Context, args: Args) -> Result {
     match args[1..] {
         [] => {}
         [option] if Keyword::new(option).lower() == b"schedule" => {}
+        [option] if Keyword::new(option).lower() == b"cancel" => return cancel_bgsave(cx),
         _ => return Err(error::SYNTAX),
     }
     if cx.server.disk.saves.is_running() {
@@ -43,6 +46,19 @@ fn bgsave(cx: &mut Context, args: Args) -> Result {
     }
     cx.server.disk.saves.is_scheduled = true;
     cx.out.status(format!("Background saving {}", started_or_scheduled(cx)));
+    Ok(())
+}
+
+fn cancel_bgsave(cx: &mut Context) -> Result {
+    let saves = &mut cx.server.disk.saves;
+    if saves.is_running() {
+        saves.cancel();
+        cx.out.status("Background saving cancelled");
+    } else if std::mem::take(&mut saves.is_scheduled) {
+        cx.out.status("Scheduled background saving cancelled");
+    } else {
+        return Err(Error::new("ERR Background saving is currently not in progress or scheduled"));
+    }
     Ok(())
 }
 
@@ -68,16 +84,22 @@ fn started_or_scheduled(cx: &Context) -> &'static str {
 
 fn shutdown(cx: &mut Context, args: Args) -> Result {
     let (mut saves, mut request, mut waits_for_replicas) = (None, StopRequest::Command, true);
-    let mut options = Options(&args[1..]);
+    let (mut options, mut fails_over) = (Options(&args[1..]), false);
     while let Some(word) = options.keyword() {
         match word.lower() {
             b"save" if saves != Some(false) => saves = Some(true),
             b"nosave" if saves != Some(true) => saves = Some(false),
             b"force" => request = StopRequest::Forced,
             b"now" => waits_for_replicas = false,
+            // SAFE refuses to stop a node that a cluster needs, so a standalone server always passes.
+            b"safe" => {}
+            b"failover" => fails_over = true,
             b"abort" if args.len() == 2 => return abort_shutdown(cx),
             _ => return Err(error::SYNTAX),
         }
+    }
+    if fails_over {
+        return Err(Error::new("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
     }
     // A busy script holds the data, so the server can neither save nor wait for replicas.
     if cx.server.admission.is_busy() {

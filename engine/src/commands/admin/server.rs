@@ -14,6 +14,11 @@ commands! { SERVER;
     "module|list" 2 no_modules [ADMIN NOSCRIPT] [] "" "Returns an empty list.";
     "module|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
     "cluster" -2 no_cluster [] [] "subcommand [arg [arg ...]]" "Says that there is no cluster mode.";
+    "clusterscan" -2 no_cluster [READONLY] [at(1) => NOT_KEY]
+        "cursor [MATCH pattern] [COUNT count] [TYPE type] [SLOT slot]"
+        "Says that there is no cluster mode.";
+    "trimslots" -5 no_cluster [WRITE DANGEROUS] [] "RANGES count start end [start end ...]"
+        "Says that there is no cluster mode.";
     "asking" 1 no_cluster [FAST] [] "" "Says that there is no cluster mode.";
     "readonly" 1 no_cluster [LOADING STALE FAST] [] "" "Says that there is no cluster mode.";
     "readwrite" 1 no_cluster [LOADING STALE FAST] [] "" "Says that there is no cluster mode.";

@@ -1,6 +1,7 @@
 //! CLIENT: naming, listing and ending connections.
 
 mod control;
+mod filter;
 mod tracking;
 
 use tuttidb_proto::parse_int;
@@ -10,9 +11,8 @@ use tuttidb_store::value::Blob;
 
 use crate::clients::describe;
 use crate::commands::admin::introspect::help;
-use crate::settings::ClientKind;
 use crate::spec::Args;
-use crate::spec::args::{self, Keyword, Options};
+use crate::spec::args::Keyword;
 use crate::transaction::{Context, commands};
 
 commands! { CONNECTION;
@@ -22,13 +22,28 @@ commands! { CONNECTION;
     "client|setname" 3 setname [NOSCRIPT LOADING STALE NO_UNDO] [] "name" "Names the connection.";
     "client|setinfo" 4 setinfo [NOSCRIPT LOADING STALE NO_UNDO] [] "<LIB-NAME name | LIB-VER version>"
         "Says which library the connection uses.";
+    "client|capa" -3 capa [NOSCRIPT LOADING STALE ALLOW_BUSY NO_UNDO] [] "capability [capability ...]"
+        "Notes that the client can follow a redirect, for the CAPA filter. tuttidb sends none.";
+    "client|import-source" 3 import_source [NOSCRIPT LOADING STALE] [] "<ON | OFF>"
+        "Accepts only OFF: there is no import mode.";
     "client|info" 2 info [NOSCRIPT LOADING STALE] [] "" "Describes the connection.";
     "client|list" -2 list [ADMIN NOSCRIPT LOADING STALE] []
-        "[TYPE <NORMAL | MASTER | REPLICA | PUBSUB> | ID id [id ...]]" "Describes connections.";
+        "[ID id [id ...]] [TYPE <NORMAL | MASTER | PRIMARY | REPLICA | PUBSUB>] [USER username] \
+         [ADDR address] [LADDR address] [IP ip] [NAME name] [LIB-NAME name] [LIB-VER version] \
+         [DB db] [FLAGS flags] [CAPA capabilities] [MAXAGE seconds] [IDLE seconds] \
+         [SKIPME <YES | NO>] [NOT-ID id [id ...]] [NOT-TYPE type] [NOT-USER username] \
+         [NOT-ADDR address] [NOT-LADDR address] [NOT-IP ip] [NOT-NAME name] [NOT-LIB-NAME name] \
+         [NOT-LIB-VER version] [NOT-DB db] [NOT-FLAGS flags] [NOT-CAPA capabilities]"
+        "Describes the connections that pass every filter.";
     "client|kill" -3 kill [ADMIN NOSCRIPT LOADING STALE NO_UNDO] []
-        "[address] [ID id] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [USER username] \
-         [ADDR address] [LADDR address] [SKIPME <YES | NO>]"
-        "Ends connections.";
+        "[address] \
+         [ID id [id ...]] [TYPE <NORMAL | MASTER | PRIMARY | REPLICA | PUBSUB>] [USER username] \
+         [ADDR address] [LADDR address] [IP ip] [NAME name] [LIB-NAME name] [LIB-VER version] \
+         [DB db] [FLAGS flags] [CAPA capabilities] [MAXAGE seconds] [IDLE seconds] \
+         [SKIPME <YES | NO>] [NOT-ID id [id ...]] [NOT-TYPE type] [NOT-USER username] \
+         [NOT-ADDR address] [NOT-LADDR address] [NOT-IP ip] [NOT-NAME name] [NOT-LIB-NAME name] \
+         [NOT-LIB-VER version] [NOT-DB db] [NOT-FLAGS flags] [NOT-CAPA capabilities]"
+        "Ends the connections that pass every filter.";
     "client|pause" -3 control::pause [ADMIN NOSCRIPT LOADING STALE NO_UNDO] [] "timeout [WRITE | ALL]"
         "Holds commands back for some milliseconds.";
     "client|unpause" 2 control::unpause [ADMIN NOSCRIPT LOADING STALE NO_UNDO] [] "" "Ends a pause.";
@@ -50,16 +65,6 @@ commands! { CONNECTION;
     "client|trackinginfo" 2 tracking::trackinginfo [NOSCRIPT LOADING STALE] [] ""
         "Describes the connection's tracking.";
     "client|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
-}
-
-fn kind(name: &[u8]) -> Result<ClientKind> {
-    Ok(match Keyword::new(name).lower() {
-        b"normal" => ClientKind::Normal,
-        b"master" => ClientKind::Primary,
-        b"replica" | b"slave" => ClientKind::Replica,
-        b"pubsub" => ClientKind::Pubsub,
-        _ => return Err(Error::quoting("ERR Unknown client type '", name, "'")),
-    })
 }
 
 fn is_one_word(text: &[u8]) -> bool {
@@ -103,64 +108,53 @@ fn setinfo(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
+/// As in Valkey, unknown capabilities are ignored.
+fn capa(cx: &mut Context, args: Args) -> Result {
+    cx.session.follows_redirects |=
+        args[2..].iter().any(|arg| arg.eq_ignore_ascii_case(b"redirect"));
+    cx.out.ok();
+    Ok(())
+}
+
+fn import_source(cx: &mut Context, args: Args) -> Result {
+    if !args[2].eq_ignore_ascii_case(b"off") {
+        return Err(Error::new("ERR Server is not in import mode"));
+    }
+    cx.out.ok();
+    Ok(())
+}
+
 fn info(cx: &mut Context, _: Args) -> Result {
     cx.out.verbatim(describe([&*cx.session], cx.server.clock.uptime()));
     Ok(())
 }
 
 fn list(cx: &mut Context, args: Args) -> Result {
-    let mut sessions = cx.sessions();
-    match (args.get(2).map(|word| Keyword::new(word)).as_ref().map(Keyword::lower), args.len()) {
-        (None, _) => {}
-        (Some(b"type"), 4) => {
-            let wanted = kind(args[3])?;
-            sessions.retain(|session| session.kind() == wanted);
+    const INVALID_ID: Error = Error::new("ERR Invalid client ID");
+    let by_id = args.len() > 3 && args[2].eq_ignore_ascii_case(b"id");
+    let ids = by_id.then(|| args[3..].iter().map(|id| parse_int(id)).collect::<Option<Vec<_>>>());
+    let sessions = match ids {
+        // IDs alone are listed in the order given.
+        Some(Some(ids)) => {
+            let all = cx.sessions();
+            let find = |id| all.binary_search_by_key(&(id as u64), |session| session.id.0).ok();
+            ids.into_iter().filter_map(find).map(|index| all[index]).collect()
         }
-        (Some(b"id"), 4..) => {
-            let all = std::mem::take(&mut sessions);
-            for id in &args[3..] {
-                let id = parse_int(id).ok_or(Error::new("ERR Invalid client ID"))?;
-                let found = all.binary_search_by_key(&(id as u64), |session| session.id.0);
-                sessions.extend(found.map(|index| all[index]));
-            }
-        }
-        _ => return Err(error::SYNTAX),
-    }
+        Some(None) => filter::select(cx, &args[2..], false).map_err(|error| {
+            if error == error::SYNTAX || error == filter::INVALID_ID { INVALID_ID } else { error }
+        })?,
+        None => filter::select(cx, &args[2..], false)?,
+    };
     let text = describe(sessions, cx.server.clock.uptime());
     cx.out.verbatim(text);
     Ok(())
 }
 
 fn kill(cx: &mut Context, args: Args) -> Result {
-    let (own, is_old_form) = (cx.session.id, args.len() == 3);
-    let mut victims = cx.sessions();
-    let mut skips_self = !is_old_form;
-    let old_form = [b"addr", args[2]];
-    let mut options = Options(if is_old_form { &old_form } else { &args[2..] });
-    while let Some(word) = options.keyword() {
-        let value = options.value()?;
-        match word.lower() {
-            b"id" => {
-                let invalid = Error::new("ERR client-id should be greater than 0");
-                let id = ClientId(args::at_least(1, value, invalid)? as u64);
-                victims.retain(|session| session.id == id);
-            }
-            b"type" => {
-                let wanted = kind(value)?;
-                victims.retain(|session| session.kind() == wanted);
-            }
-            b"addr" => victims.retain(|session| session.peer.address.as_bytes() == value),
-            b"laddr" => victims.retain(|session| session.peer.local_address.as_bytes() == value),
-            b"user" if cx.server.acl.find(value).is_some() => {
-                victims.retain(|session| session.auth.user.name.as_bytes() == value);
-            }
-            b"user" => return Err(Error::quoting("ERR No such user '", value, "'")),
-            b"skipme" => skips_self = args::either(value, "yes", "no").ok_or(error::SYNTAX)?,
-            _ => return Err(error::SYNTAX),
-        }
-    }
-    let victims = victims.iter().map(|session| session.id);
-    let victims: Vec<ClientId> = victims.filter(|id| !skips_self || *id != own).collect();
+    let (is_old_form, old_form) = (args.len() == 3, [b"addr", args[2]]);
+    let victims =
+        filter::select(cx, if is_old_form { &old_form } else { &args[2..] }, !is_old_form)?;
+    let victims: Vec<ClientId> = victims.iter().map(|session| session.id).collect();
     match (is_old_form, victims.len()) {
         (true, 0) => return Err(Error::new("ERR No such client")),
         (true, _) => cx.out.ok(),

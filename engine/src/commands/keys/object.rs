@@ -26,6 +26,8 @@ pub mod memory {
             "Returns the bytes that a key and its value take. It needs no samples.";
         "memory|stats" 2 stats [] [] "" "Tells what memory is used for.";
         "memory|doctor" 2 doctor [] [] "" "Sums up the use of memory in words.";
+        "memory|malloc-stats" 2 malloc_stats [] [] "" "Says that the allocator gives no statistics.";
+        "memory|purge" 2 purge [] [] "" "Does nothing, as in a Redis without jemalloc.";
         "memory|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
     }
 }
@@ -106,5 +108,15 @@ fn doctor(cx: &mut Context, _: Args) -> Result {
     cx.out.verbatim(format!(
         "The data takes {data} bytes and connections {clients}. The process holds {resident}.\n"
     ));
+    Ok(())
+}
+
+fn malloc_stats(cx: &mut Context, _: Args) -> Result {
+    cx.out.bulk("Stats not supported for the current allocator");
+    Ok(())
+}
+
+fn purge(cx: &mut Context, _: Args) -> Result {
+    cx.out.ok();
     Ok(())
 }

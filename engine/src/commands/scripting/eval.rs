@@ -27,6 +27,7 @@ commands! { SCRIPTING;
     "script" -2 help [] [] "" "Commands on the cache of scripts.";
     "script|load" 3 load [NOSCRIPT STALE SCRIPT] [] "script" "Caches a script, and returns its SHA-1.";
     "script|exists" -3 exists [NOSCRIPT] [] "sha1 [sha1 ...]" "Says which scripts are cached.";
+    "script|show" 3 show [NOSCRIPT STALE] [] "sha1" "Returns the source of a cached script.";
     "script|flush" -2 flush [NOSCRIPT NO_UNDO] [] "[ASYNC | SYNC]" "Empties the cache.";
     "script|kill" 2 kill [NOSCRIPT ALLOW_BUSY] [] "" "Ends a script that is taking long.";
     "script|debug" 3 debug [NOSCRIPT] [] "<YES | SYNC | NO>" "Accepts only NO: there is no debugger.";
@@ -90,6 +91,12 @@ fn exists(cx: &mut Context, args: Args) -> Result {
         let found = runtime(cx.server).zip(digest);
         cx.out.flag(found.is_some_and(|(runtime, digest)| runtime.cache.peek(&digest).is_some()));
     }
+    Ok(())
+}
+
+fn show(cx: &mut Context, args: Args) -> Result {
+    let script = || runtime(cx.server)?.cache.peek(&parse_digest(args[2])?);
+    cx.out.bulk(&script().ok_or(Error::new("NOSCRIPT No matching script."))?.source);
     Ok(())
 }
 

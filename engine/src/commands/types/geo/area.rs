@@ -79,23 +79,16 @@ impl Area {
     /// Returns up to nine cells that together cover the area.
     fn cells(&self) -> Vec<Cell> {
         let (low, high) = self.corners();
-        let depth = self.depth();
-        let guess = Cell::around(self.center, depth);
-        let (south_west, north_east) = (guess.moved(-1, -1), guess.moved(1, 1));
-        let falls_short = south_west.longitudes().start > low.longitude
-            || south_west.latitudes().start > low.latitude
-            || north_east.longitudes().end < high.longitude
-            || north_east.latitudes().end < high.latitude;
-        let depth = if falls_short && depth > 1 { depth - 1 } else { depth };
+        let depth = depth_for(self.reach(), self.center, low, high);
         neighbourhood(self.center, depth, low, high)
     }
 
-    fn depth(&self) -> u32 {
-        let reach = match self.shape {
+    /// Returns the distance from the center to the farthest point.
+    fn reach(&self) -> f64 {
+        match self.shape {
             Shape::Circle { radius } => radius,
             Shape::Box { half_width, half_height } => half_width.hypot(half_height),
-        };
-        depth_for(reach, self.center)
+        }
     }
 
     /// Returns the south-west and north-east corners of the area's bounding box.
@@ -131,11 +124,18 @@ pub fn places_in<'a>(
 }
 
 /// Returns the grid depth at which a cell is about as large as an area that reaches that many meters
-/// from `center`. Cells get narrower towards the poles.
-pub fn depth_for(reach: f64, center: Point) -> u32 {
+/// from `center`, and has the bounding box from `low` to `high`. Cells get narrower towards the poles.
+pub fn depth_for(reach: f64, center: Point, low: Point, high: Point) -> u32 {
     let doublings = (0..32).take_while(|n| reach * 2f64.powi(*n) < HALF_MAP).count();
     let narrowings = [66.0, 80.0].iter().filter(|l| center.latitude.abs() > **l).count();
-    (doublings.saturating_sub(1 + narrowings) as u32).clamp(1, grid::FINEST)
+    let depth = (doublings.saturating_sub(1 + narrowings) as u32).clamp(1, grid::FINEST);
+    let guess = Cell::around(center, depth);
+    let (south_west, north_east) = (guess.moved(-1, -1), guess.moved(1, 1));
+    let falls_short = south_west.longitudes().start > low.longitude
+        || south_west.latitudes().start > low.latitude
+        || north_east.longitudes().end < high.longitude
+        || north_east.latitudes().end < high.latitude;
+    if falls_short && depth > 1 { depth - 1 } else { depth }
 }
 
 /// Returns the cell of `center`, and those of its neighbours that the box from `low` to `high` may

@@ -88,7 +88,7 @@ impl Polygon {
                 && up.start - height <= low.latitude
                 && up.end + height >= high.latitude
         };
-        let depth = (2..=area::depth_for(reach, anchor)).rev().find(covers).unwrap_or(1);
+        let depth = (2..=area::depth_for(reach, anchor, low, high)).rev().find(covers).unwrap_or(1);
         area::neighbourhood(anchor, depth, low, high)
     }
 }
