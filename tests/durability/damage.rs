@@ -109,7 +109,7 @@ fn a_base_or_a_manifest_that_is_cut_short_is_refused() {
 fn a_record_that_cannot_be_applied_is_refused_by_name() {
     let (disk, aof) = write_aof();
     for (record, named) in [
-        (&["HPEXPIREAT", "h", "1", "FIELDS", "1", "f"][..], "'HPEXPIREAT h'"),
+        (&["ARSET", "a", "0", "x"][..], "'ARSET a': the key is an array"),
         (&["SELECT", "99"], "'SELECT 99'"),
         (&["INCR", "numbers"], "'INCR numbers': WRONGTYPE"),
         (&["CONFIG", "SET", "dir", "/"], "'CONFIG SET'"),

@@ -154,7 +154,7 @@ fn a_save_that_is_killed_before_its_rename_is_synced_leaves_a_directory_that_ope
 #[test]
 fn a_newer_snapshot_that_cannot_be_read_is_never_overwritten() {
     let dir = from_redis("new", "appendonlydir/a.aof");
-    for later_format in ["REDIS0099", "VALKEY080"] {
+    for later_format in ["REDIS0099", "VALKEY081"] {
         fs::write(dir.path().join("dump.rdb"), later_format).unwrap();
         assert_refused(&dir);
     }

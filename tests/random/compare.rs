@@ -54,20 +54,35 @@ pub fn sort(reply: &mut Reply, width: usize) {
 
 /// Drops the named fields at any depth, from maps and from the arrays that stand for maps.
 pub fn drop_fields(reply: &mut Reply, names: &[&str]) {
-    let is_named = |name: &Reply| names.iter().any(|n| *name == Reply::Bulk(n.as_bytes().into()));
+    drop_fields_if(reply, &|name, _| names.iter().any(|it| it.as_bytes() == name));
+}
+
+fn drop_fields_if(reply: &mut Reply, test: &dyn Fn(&[u8], &Reply) -> bool) {
+    let goes = |name: &Reply, value: &Reply| matches!(name, Reply::Bulk(name) if test(name, value));
     match reply {
         Reply::Map(pairs) => {
-            pairs.retain(|(name, _)| !is_named(name));
-            pairs.iter_mut().for_each(|(_, value)| drop_fields(value, names));
+            pairs.retain(|(name, value)| !goes(name, value));
+            pairs.iter_mut().for_each(|(_, value)| drop_fields_if(value, test));
         }
         Reply::Array(items) => {
-            while let Some(at) = items.iter().position(is_named) {
-                items.drain(at..items.len().min(at + 2));
+            while let Some(at) = items.windows(2).position(|it| goes(&it[0], &it[1])) {
+                items.drain(at..at + 2);
             }
-            items.iter_mut().for_each(|item| drop_fields(item, names));
+            items.iter_mut().for_each(|item| drop_fields_if(item, test));
         }
         _ => {}
     }
+}
+
+/// Drops the fields of XINFO that are newer than Redis 7.2, where they have their default values.
+/// Redis 8.6 shows them for every stream, and tuttidb only for one that uses them.
+pub fn drop_unused_additions(reply: &mut Reply) {
+    drop_fields_if(reply, &|name, value| match name {
+        b"idmp-duration" | b"idmp-maxsize" => *value == Reply::Int(100),
+        b"pids-tracked" | b"iids-tracked" | b"iids-added" | b"iids-duplicates"
+        | b"nacked-count" => *value == Reply::Int(0),
+        _ => false,
+    });
 }
 
 /// Zeroes the times in the lists of pending entries, whose rows end in a time and a count.
@@ -78,6 +93,17 @@ pub fn drop_delivery_times(reply: &mut Reply) {
             [Reply::Bulk(_), Reply::Int(time), Reply::Int(_)]
             | [Reply::Bulk(_), Reply::Bulk(_), Reply::Int(time), Reply::Int(_)] => *time = 0,
             items => items.iter_mut().for_each(drop_delivery_times),
+        },
+        _ => {}
+    }
+}
+
+fn drop_idle_times(reply: &mut Reply) {
+    match reply {
+        Reply::Map(pairs) => pairs.iter_mut().for_each(|(_, value)| drop_idle_times(value)),
+        Reply::Array(items) => match &mut items[..] {
+            [Reply::Bulk(_), Reply::Array(_), Reply::Int(time), Reply::Int(_)] => *time = 0,
+            items => items.iter_mut().for_each(drop_idle_times),
         },
         _ => {}
     }
@@ -115,11 +141,19 @@ pub fn normalize(words: &[Vec<u8>], reply: &Reply) -> String {
         "keys" | "smembers" | "sinter" | "sunion" | "sdiff" | "spop" | "hkeys" | "hvals" => {
             sort(&mut reply, 1);
         }
+        "httl" | "hpttl" | "hexpiretime" | "hpexpiretime" => {
+            if let Reply::Array(times) = &reply {
+                return times.iter().map(shape_of).collect::<Vec<_>>().join(", ");
+            }
+        }
         "hgetall" => sort(&mut reply, 2),
         "xpending" | "xinfo|stream" | "xinfo|consumers" => {
             drop_fields(&mut reply, &[&STREAM_LAYOUT[..], &CONSUMER_TIMES].concat());
             drop_delivery_times(&mut reply);
+            drop_unused_additions(&mut reply);
         }
+        // With CLAIM, each entry ends in its idle time and its count of deliveries.
+        "xreadgroup" => drop_idle_times(&mut reply),
         _ => drop_cached_counts(&mut reply),
     }
     show(&reply).replace("\"-0\"", "\"0\"")

@@ -4,22 +4,11 @@ use std::collections::BTreeMap;
 
 use crate::compare::{
     CONSUMER_TIMES, STREAM_LAYOUT, difference, drop_cached_counts, drop_delivery_times,
-    drop_fields, show, sort,
+    drop_fields, drop_unused_additions, show, sort,
 };
 use crate::generator::{Words, pipeline, words};
 use crate::sample::DATABASES;
 use crate::support::{Client, Reply};
-
-/// The fields that Redis 8.6 and later show for every stream.
-const IDEMPOTENCY: [&str; 7] = [
-    "idmp-duration",
-    "idmp-maxsize",
-    "pids-tracked",
-    "iids-tracked",
-    "iids-added",
-    "iids-duplicates",
-    "nacked-count",
-];
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Detail {
@@ -64,7 +53,10 @@ impl Contents {
                 if let (Reply::Int(time @ 0..), Detail::IgnoringClocks) = (&mut *expiry, detail) {
                     *time = 0;
                 }
-                let text = format!("{kind} {} {}", show(expiry), show(value));
+                let mut text = format!("{kind} {} {}", show(expiry), show(value));
+                if let ("+hash", Reply::Map(fields)) = (kind.as_str(), &*value) {
+                    text += &field_expiries(&mut client, key, fields, detail);
+                }
                 all.insert(format!("{} in database {db}", show(key)), text);
             }
         }
@@ -87,6 +79,30 @@ impl Contents {
     }
 }
 
+/// Lists the fields that expire. A server that lacks the command has none.
+fn field_expiries(
+    client: &mut Client,
+    key: &Reply,
+    fields: &[(Reply, Reply)],
+    detail: Detail,
+) -> String {
+    let bytes = |word: &Reply| match word {
+        Reply::Bulk(bytes) => bytes.clone(),
+        _ => panic!("a name is a string"),
+    };
+    let mut request = words(&format!("HPEXPIRETIME ? FIELDS {}", fields.len()));
+    request[1] = bytes(key);
+    request.extend(fields.iter().map(|(name, _)| bytes(name)));
+    let Reply::Array(times) = client.call(&request) else { return String::new() };
+    let expiring = fields.iter().zip(times).filter(|(_, time)| *time != Reply::Int(-1));
+    expiring
+        .map(|((name, _), time)| match detail {
+            Detail::IgnoringClocks => format!(", {} expires", show(name)),
+            _ => format!(", {} expires at {}", show(name), show(&time)),
+        })
+        .collect()
+}
+
 fn reader(kind: &str) -> &'static str {
     match kind {
         "+string" => "GET ?",
@@ -106,11 +122,11 @@ fn reduce(kind: &str, value: &mut Reply, detail: Detail) {
         "+stream" if detail < Detail::Exact => {
             drop_fields(value, &[&STREAM_LAYOUT[..], &CONSUMER_TIMES].concat());
             if detail < Detail::Persisted {
-                drop_fields(value, &["entries-read", "lag"]);
+                drop_fields(value, &["entries-read", "lag", "iids-added", "iids-duplicates"]);
+                drop_unused_additions(value);
             }
             if detail == Detail::IgnoringClocks {
                 drop_delivery_times(value);
-                drop_fields(value, &IDEMPOTENCY);
             }
         }
         _ => {}

@@ -50,10 +50,10 @@ fn append_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
 }
 
 /// Dumps the keys of `source`, damages the payloads, and restores them on another server.
-fn restore_damaged(mut source: Client) {
+fn restore_damaged(mut source: Client, fill: fn(&mut Client)) {
     let (server, mut random) = (Server::start(), Generator::new(Dialect::Own));
     let mut client = server.client();
-    sample::fill(&mut source);
+    fill(&mut source);
     let dump = |key: String| match source.call(&["DUMP", &key]) {
         Reply::Bulk(payload) => Some((key, payload)),
         _ => None,
@@ -100,9 +100,9 @@ fn restore_damaged(mut source: Client) {
 }
 
 /// Damages the snapshot of a server that keeps its files in `dir`.
-fn load_damaged(mut source: Client, dir: &TempDir) {
+fn load_damaged(mut source: Client, dir: &TempDir, fill: fn(&mut Client)) {
     let mut random = Generator::new(Dialect::Own);
-    sample::fill(&mut source);
+    fill(&mut source);
     let large: Vec<String> = all_keys().filter(|key| key.ends_with('1')).collect();
     assert_eq!(source.run(&format!("DEL {}\nSAVE", large.join(" "))), "+OK");
     let intact = std::fs::read(dir.path().join("dump.rdb")).unwrap();
@@ -125,20 +125,30 @@ fn load_damaged(mut source: Client, dir: &TempDir) {
 #[test]
 fn a_damaged_payload_is_refused_or_gives_a_valid_value() {
     let source = Server::start();
-    restore_damaged(source.client());
+    restore_damaged(source.client(), sample::fill);
+    restore_damaged(source.client(), sample::fill_newer);
 }
 
 #[test]
 fn a_damaged_snapshot_is_refused_or_loads() {
     let source = Server::with(&[("save", "3600 1")]);
-    load_damaged(source.client(), &source.dir);
+    load_damaged(source.client(), &source.dir, sample::fill);
+    load_damaged(source.client(), &source.dir, sample::fill_newer);
 }
 
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn damage_to_the_packed_encodings_of_redis_is_refused_or_loads() {
-    let dir = TempDir::new().unwrap();
-    let redis = Process::redis(72, dir.path(), &["--rdbcompression", "no"]);
-    restore_damaged(redis.client());
-    load_damaged(redis.client(), &dir);
+    let peers: [(_, fn(&mut Client)); 4] = [
+        ("REDIS_72", sample::fill),
+        ("REDIS_86", sample::fill_newer),
+        ("REDIS_8", sample::fill_newer),
+        ("VALKEY_9", sample::fill_newer),
+    ];
+    for (peer, fill) in peers {
+        let dir = TempDir::new().unwrap();
+        let server = Process::peer(peer, dir.path(), &["--rdbcompression", "no"]);
+        restore_damaged(server.client(), fill);
+        load_damaged(server.client(), &dir, fill);
+    }
 }

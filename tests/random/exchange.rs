@@ -1,7 +1,6 @@
-//! Snapshots, AOFs and DUMP payloads go both ways between tuttidb and Redis.
+//! Snapshots, AOFs and DUMP payloads go both ways between tuttidb and the other servers.
 
 use std::fs;
-use std::path::Path;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -9,41 +8,11 @@ use tempfile::TempDir;
 use crate::compare::show;
 use crate::contents::{Contents, Detail};
 use crate::generator::{Dialect, Generator};
-use crate::sample::{self, DATABASES, all_keys};
+use crate::route::{Kind, Route};
+use crate::sample::{self, DATABASES};
 use crate::scaled;
 use crate::support::{Process, Reply, TUTTIDB};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    Tuttidb,
-    Redis(u8),
-}
-
-impl Kind {
-    pub fn start(self, dir: &Path, args: &[&str]) -> Process {
-        match self {
-            Self::Tuttidb => Process::tuttidb(dir, args),
-            Self::Redis(version) => Process::redis(version, dir, args),
-        }
-    }
-
-    /// Makes commands for this kind of server, whose results `reader` can read.
-    pub fn generator(self, reader: Self) -> Generator {
-        Generator::new(match (self, reader) {
-            (Self::Tuttidb, Self::Tuttidb) => Dialect::Own,
-            (Self::Tuttidb, Self::Redis(_)) => Dialect::Portable,
-            (Self::Redis(_), _) => Dialect::Redis,
-        })
-    }
-}
-
-/// Each pair is a writer and its reader. The files of Redis 8.8 and Valkey 9.1 do not load here.
-const PAIRS: [(Kind, Kind); 4] = [
-    (Kind::Tuttidb, Kind::Redis(7)),
-    (Kind::Tuttidb, Kind::Redis(72)),
-    (Kind::Redis(7), Kind::Tuttidb),
-    (Kind::Redis(72), Kind::Tuttidb),
-];
 const NO_AOF: [&str; 4] = ["--save", "", "--appendonly", "no"];
 const AOF: [&str; 4] = ["--save", "", "--appendonly", "yes"];
 
@@ -51,15 +20,13 @@ pub fn contents(server: &Process) -> Contents {
     Contents::of(server.client(), Detail::Portable)
 }
 
-/// Relabels a snapshot of Redis 8.8 as RDB version 12, with no checksum. Both versions encode
-/// hashes alike, and tuttidb would refuse the later version before it reached them.
-pub fn as_version_12(path: &Path) -> Vec<u8> {
-    let snapshot = fs::read(path).unwrap();
-    [b"REDIS0012", &snapshot[9..snapshot.len() - 8], &[0; 8]].concat()
-}
-
 fn fill_and_mutate(server: &Process, random: &mut Generator) {
     sample::fill(&mut server.client());
+    random.run(&mut server.client(), 300);
+}
+
+fn fill_and_mutate_for(route: Route, server: &Process, random: &mut Generator) {
+    route.fill(&mut server.client());
     random.run(&mut server.client(), 300);
 }
 
@@ -74,16 +41,23 @@ fn stop(mut server: Process) -> Contents {
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn snapshots_go_both_ways() {
-    for (writer, reader) in PAIRS {
-        let mut random = writer.generator(reader);
+    for route in Route::all() {
+        let mut random = route.generator();
         for _ in 0..scaled(2) {
             let dir = TempDir::new().unwrap();
-            let server = writer.start(dir.path(), &NO_AOF);
-            fill_and_mutate(&server, &mut random);
+            let server = route.from.start(dir.path(), &NO_AOF);
+            fill_and_mutate_for(route, &server, &mut random);
             assert_eq!(server.client().run("SAVE"), "+OK");
             let held = stop(server);
-            let loaded = contents(&reader.start(dir.path(), &NO_AOF));
-            held.assert_same(&loaded, &format!("from {writer:?} to {reader:?}"));
+            let reader = route.to.start(dir.path(), &NO_AOF);
+            held.assert_same(&contents(&reader), &format!("{route:?}"));
+
+            if route.from != Kind::Valkey || !route.has_field_expiry {
+                assert_eq!(reader.client().run("SAVE"), "+OK");
+                stop(reader);
+                let returned = contents(&route.from.start(dir.path(), &NO_AOF));
+                held.assert_same(&returned, &format!("{route:?}, and back"));
+            }
         }
     }
 }
@@ -91,14 +65,13 @@ fn snapshots_go_both_ways() {
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn payloads_go_both_ways() {
-    for (writer, reader) in PAIRS {
-        let (dirs, mut random) =
-            ([(); 2].map(|()| TempDir::new().unwrap()), writer.generator(reader));
+    for route in Route::all() {
+        let (dirs, mut random) = ([(); 2].map(|()| TempDir::new().unwrap()), route.generator());
         let servers =
-            [writer.start(dirs[0].path(), &NO_AOF), reader.start(dirs[1].path(), &NO_AOF)];
+            [route.from.start(dirs[0].path(), &NO_AOF), route.to.start(dirs[1].path(), &NO_AOF)];
         let [mut from, mut to] = servers.each_ref().map(Process::client);
         for _ in 0..scaled(3) {
-            fill_and_mutate(&servers[0], &mut random);
+            fill_and_mutate_for(route, &servers[0], &mut random);
             to.run("FLUSHALL");
             for db in 0..DATABASES {
                 from.run(&format!("SELECT {db}"));
@@ -110,7 +83,7 @@ fn payloads_go_both_ways() {
                     let expiry = show(&from.call(&[b"PEXPIRETIME", &key[..]])).replace("-1", "0");
                     let reply =
                         to.call(&[b"RESTORE", &key[..], expiry.as_bytes(), &payload, b"ABSTTL"]);
-                    assert_eq!(show(&reply), "+OK", "{} to {reader:?}", key.escape_ascii());
+                    assert_eq!(show(&reply), "+OK", "{} on {route:?}", key.escape_ascii());
                 }
             }
             let Reply::Bulk(payload) = from.call(&["FUNCTION", "DUMP"]) else {
@@ -118,7 +91,7 @@ fn payloads_go_both_ways() {
             };
             assert_eq!(show(&to.call(&[b"FUNCTION", &b"RESTORE"[..], &payload, b"FLUSH"])), "+OK");
             let [held, restored] = servers.each_ref().map(contents);
-            held.assert_same(&restored, &format!("from {writer:?} to {reader:?}"));
+            held.assert_same(&restored, &format!("{route:?}"));
         }
     }
 }
@@ -126,19 +99,27 @@ fn payloads_go_both_ways() {
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn tuttidb_and_redis_append_to_each_others_aof() {
-    for (first, second) in PAIRS {
-        let (dir, mut random) = (TempDir::new().unwrap(), Generator::new(Dialect::Redis));
-        let mut server = first.start(dir.path(), &AOF);
-        for (turn, next) in [second, first].into_iter().cycle().take(scaled(4)).enumerate() {
-            fill_and_mutate(&server, &mut random);
+    for first in Route::all() {
+        let dir = TempDir::new().unwrap();
+        let mut turns = [first, first.reversed()].map(|route| (route, route.generator()));
+        let mut server = first.from.start(dir.path(), &AOF);
+        // Valkey takes field expiry back as commands, but not in an AOF that tuttidb has rewritten.
+        let is_one_way = first.from == Kind::Valkey && first.has_field_expiry;
+        for turn in 0..if is_one_way { 3 } else { scaled(4) } {
+            let (route, random) = &mut turns[turn % 2];
+            fill_and_mutate_for(*route, &server, random);
             if turn % 3 == 2 {
                 server.client().run("BGREWRITEAOF");
                 random.run(&mut server.client(), 100);
                 server.client().wait_for_info("aof_rewrite_in_progress", "0");
             }
-            let held = stop(server);
-            server = next.start(dir.path(), &AOF);
-            held.assert_same(&contents(&server), &format!("{first:?} and {second:?}, turn {turn}"));
+            let mut held = stop(server);
+            // Redis does not log quite everything, so the reference is what it loads itself.
+            if route.from != Kind::Tuttidb {
+                held = stop(route.from.start(dir.path(), &AOF));
+            }
+            server = route.to.start(dir.path(), &AOF);
+            held.assert_same(&contents(&server), &format!("{route:?}, turn {turn}"));
         }
     }
 }
@@ -193,24 +174,42 @@ fn an_aof_in_a_single_file_is_loaded_and_carried_on() {
 
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
-fn hash_fields_that_expire_are_refused_by_the_name_of_their_key() {
-    let base = "appendonlydir/appendonly.aof.1.base.rdb";
-    for (args, last, snapshot) in [(NO_AOF, "SAVE", "dump.rdb"), (AOF, "PING", base)] {
-        for key in all_keys().filter(|key| key.starts_with("hash")).take(2) {
+fn a_database_that_no_longer_uses_anything_new_goes_back_to_redis_7() {
+    let dir = TempDir::new().unwrap();
+    let redis = Process::redis(8, dir.path(), &NO_AOF);
+    sample::fill(&mut redis.client());
+    let held = contents(&redis);
+    sample::expire_fields(&mut redis.client());
+    assert_eq!(redis.client().run("SAVE"), "+OK");
+    stop(redis);
+
+    let server = Process::tuttidb(dir.path(), &NO_AOF);
+    let header_after = |commands: &str| {
+        assert_eq!(server.client().run(&format!("{commands}\nSAVE")), "+OK");
+        fs::read(dir.path().join("dump.rdb")).unwrap()[..9].to_vec()
+    };
+    assert_eq!(header_after("HPERSIST hash:0 FIELDS 2 m1 m3"), b"REDIS0012");
+    assert_eq!(header_after("HPERSIST hash:1 FIELDS 5 m0 m2 m139 m4 m70"), b"REDIS0010");
+    stop(server);
+    held.assert_same(&contents(&Process::redis(7, dir.path(), &NO_AOF)), "in Redis 7.0");
+}
+
+#[test]
+#[ignore = "needs Redis; see .ci/interop"]
+fn a_type_that_tuttidb_lacks_is_refused_with_its_key() {
+    for (command, kind) in sample::FOREIGN_TYPES {
+        for (args, last) in [(NO_AOF, "SAVE"), (AOF, "PING"), (AOF, "BGREWRITEAOF")] {
             let dir = TempDir::new().unwrap();
             let redis = Process::redis(8, dir.path(), &args);
             sample::fill(&mut redis.client());
-            // The two RDB versions encode streams differently.
-            let streams: Vec<_> = all_keys().filter(|key| key.starts_with("stream")).collect();
-            for db in 0..DATABASES {
-                redis.client().run(&format!("SELECT {db}\nDEL {}", streams.join(" ")));
-            }
-            redis.client().run(&format!("HEXPIRE {key} 100000 FIELDS 1 m1\n{last}"));
-            stop(redis);
-            let snapshot = dir.path().join(snapshot);
-            fs::write(&snapshot, as_version_12(&snapshot)).unwrap();
+            redis.client().run(&format!("{command}\n{last}"));
+            redis.client().wait_for_info("aof_rewrite_in_progress", "0");
+            let held = redis.client().int("DBSIZE");
+            redis.client().try_run("SHUTDOWN");
+            drop(redis);
             let output = Process::start(TUTTIDB, dir.path(), &args).err().expect("it is refused");
-            assert!(output.contains(&key), "{output}");
+            assert!(output.contains("foreign'") && output.contains(kind), "{output}");
+            assert_eq!(Process::redis(8, dir.path(), &args).client().int("DBSIZE"), held);
         }
     }
 }

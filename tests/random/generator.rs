@@ -51,6 +51,14 @@ pub fn is_extension(row: &Command) -> bool {
         || matches!(row.name, "client|capa" | "client|import-source" | "script|show")
         || row.name.starts_with("commandlog")
         || matches!(row.name, "xackdel" | "xdelex" | "xnack" | "xcfgset" | "xidmprecord")
+        || row.syntax.contains("numfields")
+}
+
+/// The commands that can give a hash field an expiry.
+pub fn expires_fields(row: &Command) -> bool {
+    row.is(Flags::WRITE)
+        && row.syntax.contains("numfields")
+        && !matches!(row.name, "hgetdel" | "hpersist")
 }
 
 /// The options of a command that Redis 7.2 lacks, apart from those of streams.
@@ -80,6 +88,8 @@ pub fn data_commands() -> impl Iterator<Item = &'static Command> {
 pub enum Dialect {
     /// Everything that tuttidb has.
     Own,
+    /// The part of `Own` whose data and effects Redis 8.8 keeps the same way.
+    Current,
     /// The part of `Own` whose data and effects Redis 7.0 can read.
     Portable,
     /// What Redis 7.2 has too.
@@ -100,10 +110,26 @@ impl Generator {
     pub fn new(dialect: Dialect) -> Self {
         let rows = data_commands().filter(|row| match dialect {
             Dialect::Own => true,
-            Dialect::Portable => !matches!(row.name, "xnack" | "xcfgset" | "xidmprecord"),
+            // The iid of an old entry has expired, and Redis removes it some time later.
+            Dialect::Current => row.name != "xidmprecord",
+            Dialect::Portable => {
+                !expires_fields(row) && !matches!(row.name, "xnack" | "xcfgset" | "xidmprecord")
+            }
             _ => !is_extension(row),
         });
         Self { rng: Rng::with_seed(seed()), dialect, rows: rows.collect(), last_id: 200 }
+    }
+
+    /// Adds the commands that give hash fields an expiry, or takes them away.
+    pub fn with_field_expiry(mut self, is_wanted: bool) -> Self {
+        self.rows.retain(|row| !expires_fields(row));
+        self.rows.extend(data_commands().filter(|row| is_wanted && expires_fields(row)));
+        self
+    }
+
+    pub fn without(mut self, name: &str) -> Self {
+        self.rows.retain(|row| row.name != name);
+        self
     }
 
     pub fn one_in(&mut self, n: usize) -> bool {
@@ -205,7 +231,8 @@ impl Generator {
             let is_counted = matches!(&argument.shape, Shape::Value(name)
                 if matches!(name.as_str(), "key" | "weight" | "id"))
                 || draft.count.is_some()
-                    && matches!(draft.row.name, "msetex" | "geosearch" | "geosearchstore");
+                    && (matches!(draft.row.name, "msetex" | "geosearch" | "geosearchstore")
+                        || draft.row.syntax.contains("numfields"));
             let times = match self.rng.usize(1..4) {
                 _ if !argument.repeats => 1,
                 times if is_counted => *draft.count.get_or_insert(times),
@@ -219,7 +246,7 @@ impl Generator {
         match shape {
             Shape::Token(token) if self.one_in(4) => draft.words.push(token.to_lowercase().into()),
             Shape::Token(token) => draft.words.push(token.clone().into()),
-            Shape::Value(name) if name == "numkeys" || name == "numids" => {
+            Shape::Value(name) if matches!(name.as_str(), "numkeys" | "numids" | "numfields") => {
                 draft.words.push(draft.count.insert(self.rng.usize(1..4)).to_string().into());
             }
             Shape::Value(name) if name == "vertices" => {
@@ -253,6 +280,7 @@ impl Generator {
     /// Returns false if the command would make a test's outcome depend on time, chance or the
     /// machine's memory.
     fn is_safe_to_test(&self, words: &[Vec<u8>]) -> bool {
+        let is_in_script = inner_command(words).len() < words.len();
         let words = inner_command(words);
         let Some(row) = row(words) else { return true };
         let int = |at: usize| words.get(at).and_then(|word| parse_int(word));
@@ -264,9 +292,12 @@ impl Generator {
         let has_short_time_after = |token| places(token).any(|at| is_short_time(at + 1));
         let is_repeatable = self.dialect == Dialect::Repeatable;
         let is_for_redis = matches!(self.dialect, Dialect::Redis | Dialect::Repeatable);
+        let is_sent_to_a_peer = self.dialect != Dialect::Own && has("STORE");
         match row.name {
+            // A map that has been a Lua table comes back in any order.
+            "xinfo|stream" | "xinfo|groups" | "xinfo|consumers" => !(is_repeatable && is_in_script),
             "xadd" | "xtrim"
-                if self.dialect != Dialect::Own
+                if !matches!(self.dialect, Dialect::Own | Dialect::Current)
                     && ["ACKED", "IDMP", "IDMPAUTO"].into_iter().any(has) =>
             {
                 false
@@ -277,8 +308,9 @@ impl Generator {
             "expire" | "pexpire" | "setex" | "psetex" | "restore" | "restore-asking" => {
                 !is_short_time(2)
             }
+            "hexpire" | "hpexpire" => !is_short_time(2),
             _ if is_for_redis && newer_options(row).iter().copied().any(has) => false,
-            "set" | "getex" | "msetex" | "increx" => {
+            "set" | "getex" | "msetex" | "increx" | "hgetex" | "hsetex" => {
                 !has_short_time_after("EX") && !has_short_time_after("PX")
             }
             "srandmember" | "hrandfield" | "zrandmember" => int(2).is_none_or(|n| n > -1000),
@@ -290,7 +322,7 @@ impl Generator {
             "xadd" => !is_repeatable || !has("*"),
             "spop" => !is_repeatable || int(2).is_some_and(|count| !(1..1000).contains(&count)),
             // Elements that compare equal are left in the order that the server holds them.
-            "sort" | "sort_ro" if is_repeatable && has("BY") => {
+            "sort" | "sort_ro" if has("BY") && (is_repeatable || is_sent_to_a_peer) => {
                 words[1].starts_with(b"list") && (has("nosort") || !has("LIMIT"))
             }
             // Redis finds no key in a PFMERGE without sources, and so lets any user run it.

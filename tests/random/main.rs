@@ -20,6 +20,7 @@ mod pair;
 mod replication;
 mod restart;
 mod rollback;
+mod route;
 mod sample;
 mod stream;
 mod values;

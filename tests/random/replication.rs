@@ -1,18 +1,15 @@
-//! A replica ends up with the data of its primary, whichever of the two is Redis.
-
-use std::io::Write;
-use std::net::{TcpListener, TcpStream};
+//! A replica ends up with the data of its primary, whichever of the two is Redis or Valkey.
 
 use tempfile::TempDir;
 
 use crate::contents::{Contents, Detail};
-use crate::exchange::{Kind, as_version_12};
+use crate::route::{Kind, Route};
 use crate::support::{Client, Process, wait_until};
 use crate::{sample, scaled};
 
 struct Node {
     server: Process,
-    dir: TempDir,
+    _dir: TempDir,
 }
 
 impl Node {
@@ -22,7 +19,7 @@ impl Node {
         if kind != Kind::Tuttidb {
             args.extend(["--repl-diskless-sync-delay", "0"]);
         }
-        Self { server: kind.start(dir.path(), &args), dir }
+        Self { server: kind.start(dir.path(), &args), _dir: dir }
     }
 
     fn replicate_from(&self, primary: &Self) {
@@ -41,15 +38,17 @@ impl Node {
     }
 }
 
-fn replicate(from: Kind, to: Kind) {
-    let (primary, replica, mut random) = (Node::start(from), Node::start(to), from.generator(to));
+fn replicate(route: Route) {
+    println!("{route:?}");
+    let Route { from, to, .. } = route;
+    let (primary, replica, mut random) = (Node::start(from), Node::start(to), route.generator());
     let detail = if from == to { Detail::Persisted } else { Detail::Portable };
     let assert_same = |model: &Node, replica: &Node, when: &str| {
         let [held, copied] = [model, replica].map(|n| Contents::of(n.server.client(), detail));
-        held.assert_same(&copied, &format!("{when}, from {from:?} to {to:?}"));
+        held.assert_same(&copied, &format!("{when}, on {route:?}"));
     };
     let mut client = primary.server.client();
-    sample::fill(&mut client);
+    route.fill(&mut client);
     replica.replicate_from(&primary);
     // Redis does not replicate quite everything, so with a Redis primary the reference is a Redis
     // replica.
@@ -64,20 +63,24 @@ fn replicate(from: Kind, to: Kind) {
     assert_copied("after the full sync");
 
     for _ in 0..scaled(4) {
-        sample::fill(&mut client);
+        route.fill(&mut client);
         random.run(&mut client, 400);
         assert_copied("under writes");
     }
 
-    sample::fill(&mut client);
+    route.fill(&mut client);
     random.run(&mut client, 100);
+    // A FLUSHALL may have cut the first sync short, so these can be more than one for each link.
+    let syncs = |client: &mut Client| {
+        ["sync_full", "sync_partial_ok"].map(|name| client.info(name).parse::<usize>().unwrap())
+    };
+    let [full, partial] = syncs(&mut client);
     assert_eq!(client.int("CLIENT KILL TYPE replica"), links as i64);
     random.run(&mut client, 300);
-    client.wait_for_info("sync_partial_ok", &links.to_string());
     assert_copied("after a broken link");
-    assert_eq!(client.info("sync_full"), links.to_string());
+    assert_eq!(syncs(&mut client), [full, partial + links]);
 
-    let (mut client, mut random) = (replica.server.client(), to.generator(from));
+    let (mut client, mut random) = (replica.server.client(), route.reversed().generator());
     assert_eq!(client.run("REPLICAOF NO ONE"), "+OK");
     assert_same(model, &replica, "after the promotion");
     assert_eq!(client.run("SET promoted yes"), "+OK");
@@ -95,64 +98,42 @@ fn replicate(from: Kind, to: Kind) {
 
 #[test]
 fn tuttidb_follows_tuttidb() {
-    replicate(Kind::Tuttidb, Kind::Tuttidb);
+    replicate(Route { from: Kind::Tuttidb, to: Kind::Tuttidb, has_field_expiry: true });
 }
 
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn tuttidb_replicates_from_redis_and_takes_over() {
-    [7, 72].into_iter().for_each(|version| replicate(Kind::Redis(version), Kind::Tuttidb));
+    Route::inward().for_each(replicate);
 }
 
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn redis_replicates_from_tuttidb_and_takes_over() {
-    [7, 72].into_iter().for_each(|version| replicate(Kind::Tuttidb, Kind::Redis(version)));
-}
-
-/// Acts as a primary: sends a new replica `snapshot`, and then the commands in `stream`.
-fn feed_replica(snapshot: &[u8], stream: &str) -> (Node, (TcpListener, TcpStream)) {
-    let (listener, replica) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), Node::start(Kind::Tuttidb));
-    let port = listener.local_addr().unwrap().port();
-    replica.server.client().run(&format!("REPLICAOF 127.0.0.1 {port}"));
-    let mut link = listener.accept().unwrap().0;
-    let mut primary = Client::over(link.try_clone().unwrap()).unwrap();
-    loop {
-        match primary.read_text().to_uppercase() {
-            request if request.contains("PSYNC ") && !request.contains("REPLCONF") => break,
-            request if request.ends_with("PING") => link.write_all(b"+PONG\r\n").unwrap(),
-            _ => link.write_all(b"+OK\r\n").unwrap(),
-        }
-    }
-    let head = format!("+FULLRESYNC {} 0\r\n${}\r\n", "a".repeat(40), snapshot.len());
-    link.write_all(&[head.as_bytes(), snapshot].concat()).unwrap();
-    if !stream.is_empty() {
-        replica.server.client().wait_for_info("master_link_status", "up");
-        primary.send(stream);
-    }
-    (replica, (listener, link))
+    Route::outward().for_each(replicate);
 }
 
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
-fn a_hash_field_that_expires_stops_the_link_and_its_key_is_named() {
-    let redis = Node::start(Kind::Redis(8));
-    let snapshot_after = |commands: &str| {
-        assert_eq!(redis.server.client().run(&format!("{commands}\nSAVE")), "+OK");
-        as_version_12(&redis.dir.path().join("dump.rdb"))
-    };
-    let expiry = "HPEXPIREAT session 9999999999999 FIELDS 1 a\nSET later 1";
-    // The first replica meets the field in the stream, and the second in the snapshot.
-    for (before, after) in [("HSET session a 1", expiry), (expiry, "")] {
-        let (replica, _sockets) = feed_replica(&snapshot_after(before), after);
-        let mut client = replica.server.client();
-        wait_until("the link stops", || {
-            client.run("INFO replication").contains("master_link_error")
-        });
-        let error = client.info("master_link_error");
-        assert!(error.contains("session"), "{error}");
-        assert_eq!(client.info("master_link_status"), "down");
-        assert_eq!(client.text("GET later"), None);
+fn a_type_that_tuttidb_lacks_stops_the_link_and_its_key_is_named() {
+    for (command, kind) in sample::FOREIGN_TYPES {
+        let [redis, early, late] = [Kind::Redis(8), Kind::Tuttidb, Kind::Tuttidb].map(Node::start);
+        // One replica meets the key in the stream, and the other in the snapshot.
+        early.replicate_from(&redis);
+        early.catch_up_with(&redis);
+        redis.server.client().run(&format!("{command}\nSET later 1"));
+        late.server.client().run("SET own 1");
+        late.replicate_from(&redis);
+        for replica in [&early, &late] {
+            let mut client = replica.server.client();
+            wait_until("the link stops", || {
+                client.run("INFO replication").contains("master_link_error")
+            });
+            let error = client.info("master_link_error");
+            assert!(error.contains("foreign'") && error.contains(kind), "{error}");
+            assert_eq!(client.info("master_link_status"), "down");
+            assert_eq!(client.text("GET later"), None);
+        }
+        assert_eq!(late.server.client().text("GET own").as_deref(), Some("1"));
     }
 }

@@ -98,8 +98,10 @@ fn a_failed_atomic_transaction_leaves_no_trace() {
             break;
         }
         assert!(round < scaled(1500), "never seen to change anything: {unseen:?}");
-        if round % 10 == 0 {
-            sample::fill(&mut client);
+        match round % 20 {
+            0 => sample::fill(&mut client),
+            10 => sample::fill_newer(&mut client),
+            _ => {}
         }
         let (awaited, blocking) = random.pick(&WAITS);
         let expired = format!("{}:2", random.pick(&FAMILIES));

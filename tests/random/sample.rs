@@ -12,6 +12,10 @@ pub const DATABASES: usize = 2;
 /// A time in seconds that no test lives to see.
 pub const FAR_FUTURE: i64 = 4_000_000_000;
 
+/// Commands of Redis 8.8 that make a type that tuttidb lacks, and the name of that type.
+pub const FOREIGN_TYPES: [(&str, &str); 2] =
+    [("ARSET foreign 0 x", "an array"), ("VADD foreign VALUES 2 1 2 x", "a vector set")];
+
 /// Each script runs the command that is in its ARGV.
 pub const SCRIPTS: [&str; 4] = [
     "return redis.call(unpack(ARGV))",
@@ -70,6 +74,40 @@ pub fn fill(client: &mut Client) {
     for reply in pipeline(client, &commands) {
         assert!(!matches!(reply, Reply::Error(_)), "{}", crate::compare::show(&reply));
     }
+}
+
+/// Gives some fields of each sample hash an expiry.
+pub fn expire_fields(client: &mut Client) {
+    let commands = [
+        format!("HEXPIREAT hash:0 {FAR_FUTURE} FIELDS 2 m1 m3"),
+        format!("HEXPIREAT hash:1 {FAR_FUTURE} FIELDS 3 m0 m2 m139"),
+        format!("HPEXPIREAT hash:1 {FAR_FUTURE}123 FIELDS 2 m4 m70"),
+    ];
+    for reply in pipeline(client, &commands.map(|line| words(&line))) {
+        assert!(matches!(&reply, Reply::Array(all) if all.iter().all(|it| *it == Reply::Int(1))));
+    }
+}
+
+/// Changes nothing on a server before Redis 8.6.
+pub fn add_idempotent_entries(client: &mut Client) {
+    client.run(
+        "XCFGSET stream:0 IDMP-DURATION 86400\n\
+         XADD stream:0 IDMP a b * m0 1\n\
+         XADD stream:0 IDMPAUTO b * m0 1",
+    );
+}
+
+/// Changes nothing on a server before Redis 8.8.
+pub fn release_an_entry(client: &mut Client) {
+    client.run("XNACK stream:1 group0 FAIL IDS 1 2-0");
+}
+
+/// As `fill`, with all that came after RDB 11, as far as the server has it.
+pub fn fill_newer(client: &mut Client) {
+    fill(client);
+    expire_fields(client);
+    add_idempotent_entries(client);
+    release_an_entry(client);
 }
 
 /// Arguments that only a server can make.

@@ -71,9 +71,7 @@ fn the_first_acknowledgement_is_soon_repeated() {
 
 #[test]
 fn a_command_that_cannot_be_applied_stops_the_link_and_its_transaction_is_undone() {
-    for (command, named) in
-        [("HPEXPIREAT h 1 FIELDS 1 f", "'HPEXPIREAT h'"), ("LPOP a", "'LPOP a': WRONGTYPE")]
-    {
+    for (command, named) in [("ARSET h 0 x", "'ARSET h'"), ("LPOP a", "'LPOP a': WRONGTYPE")] {
         let (replica, listener, mut link) = replica_of_mock_primary();
         link.stream
             .write_all(&encode(&format!("SET a 1\nMULTI\nINCR a\n{command}\nEXEC\nINCR a")))

@@ -31,7 +31,7 @@ impl Process {
         Self::start("sh", dir, &[&["-c", &script, TUTTIDB], args].concat()).unwrap()
     }
 
-    /// The Redis whose path is in the variable `REDIS_7`, `REDIS_72` or `REDIS_8`.
+    /// The Redis whose path is in a variable such as `REDIS_72`. `.ci/peers` sets them.
     pub fn redis(version: u8, dir: &Path, args: &[&str]) -> Self {
         Self::peer(&format!("REDIS_{version}"), dir, args)
     }

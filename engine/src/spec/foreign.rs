@@ -3,9 +3,8 @@
 
 const COMMANDS: &str = "
     arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset
-    arnext arop arring arscan arseek arset eval eval_ro evalsha
-    evalsha_ro failover fcall fcall_ro hexpire hexpireat hexpiretime hgetdel hgetex hpersist hpexpire
-    hpexpireat hpexpiretime hpttl hsetex httl sflush
+    arnext arop arring arscan arseek arset
+    eval eval_ro evalsha evalsha_ro failover fcall fcall_ro sflush
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr
     vsim
 ";
