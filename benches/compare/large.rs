@@ -85,12 +85,18 @@ fn wait_during_field_expiry(kind: Kind, hashes: usize) -> f64 {
     if !kind.can_run(true) {
         return f64::NAN;
     }
-    let server = kind.start(&[]);
-    let due = SystemTime::now() + Duration::from_secs(4);
-    let at = due.duration_since(UNIX_EPOCH).unwrap().as_millis();
-    fill(&mut server.process.client(), 1_000_000, |index| {
-        format!("HSETEX h{} PXAT {at} FIELDS 1 {} {VALUE}", index % hashes, key(index))
-    });
+    let fill_until = |due: SystemTime| {
+        let (server, at) = (kind.start(&[]), due.duration_since(UNIX_EPOCH).unwrap().as_millis());
+        fill(&mut server.process.client(), 1_000_000, |index| {
+            format!("HSETEX h{} PXAT {at} FIELDS 1 {} {VALUE}", index % hashes, key(index))
+        });
+        server
+    };
+    // A first run shows how long this server needs to take the fields.
+    let start = Instant::now();
+    fill_until(SystemTime::now() + Duration::from_secs(9999));
+    let due = SystemTime::now() + start.elapsed().mul_f64(1.5) + Duration::from_secs(1);
+    let server = fill_until(due);
     let left =
         due.duration_since(SystemTime::now()).expect("the fields are set before they expire");
     thread::sleep(left.saturating_sub(Duration::from_millis(50)));

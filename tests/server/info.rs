@@ -20,6 +20,19 @@ fn traffic_is_counted_until_the_statistics_are_reset() {
 }
 
 #[test]
+fn the_version_of_redis_that_is_reported_can_be_set() {
+    for (settings, version) in [(&[][..], "8.6.2"), (&[("redis-version", "7.2.4")], "7.2.4")] {
+        let server = Server::with(settings);
+        let mut client = server.client();
+        assert_eq!(client.info("redis_version"), version);
+        assert!(client.run("HELLO").contains(&format!("version $5 {version}")));
+        #[cfg(feature = "lua")]
+        assert_eq!(client.text("EVAL 'return redis.REDIS_VERSION' 0").unwrap(), version);
+    }
+    assert!(tuttidb::Settings::default().set("redis-version", "latest").is_err());
+}
+
+#[test]
 fn clients_are_counted_by_what_they_do() {
     let server = Server::start();
     let [mut client, mut first, mut second, mut listener] = [(); 4].map(|()| server.client());
