@@ -182,6 +182,19 @@ fn functions_move_by_dump_and_restore() {
 }
 
 #[test]
+fn a_library_written_for_valkey_calls_the_api_server() {
+    let library = "#!lua name=lib
+        server.register_function('f', function() return server.call('ping') end)";
+    let server = Server::start();
+    let mut client = server.client();
+    client.send_words(&["FUNCTION", "LOAD", library]);
+    assert_eq!(client.read_text(), "$3 lib");
+    assert_eq!(client.run("FCALL f 0"), "+PONG");
+    assert_eq!(eval(&mut client, "return server == redis"), ":1");
+    assert_has(eval(&mut client, "server.call = nil"), "readonly table");
+}
+
+#[test]
 fn effects_and_functions_survive_a_restart() {
     let settings = [("appendonly", "yes")];
     let server = Server::with(&settings);

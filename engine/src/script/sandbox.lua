@@ -53,6 +53,8 @@ end
 for _, library in pairs({ "bit", "cjson", "cmsgpack", "redis", "struct" }) do
   globals[library] = read_only(ours[library])
 end
+-- Valkey's name for it, which the function libraries in its snapshots use.
+globals.server = globals.redis
 
 -- Lua's own `wrap` would resume without the guard.
 local create, resume = coroutine.create, coroutine.resume
@@ -89,5 +91,6 @@ getmetatable("").__metatable = read_only({ __index = globals.string })
 
 local front, metatable = read_only(strict(globals))
 globals._G = front
-local library_globals = strict({ redis = (read_only(strict(ours.loading))) })
+local loading = read_only(strict(ours.loading))
+local library_globals = strict({ redis = loading, server = loading })
 return globals, library_globals, metatable, front
