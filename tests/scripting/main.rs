@@ -3,6 +3,7 @@
 #![cfg(feature = "lua")]
 
 mod cache;
+mod libraries;
 mod sandbox;
 mod scripts;
 #[path = "../support/mod.rs"]

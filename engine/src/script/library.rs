@@ -77,7 +77,14 @@ impl Catalog {
             match library.and_then(|library| fresh.add(library)) {
                 Ok(()) => {}
                 Err(error) if error == OUT_OF_MEMORY => return Err(error),
-                Err(error) => tracing::warn!("a stored function library does not load: {error}"),
+                // It stays without functions, so that its source is still saved and can be replaced.
+                Err(error) => {
+                    let name = shebang::of_library(source).map(|(name, _)| name.to_string());
+                    let (name, source) = (name.unwrap_or_default(), source.clone());
+                    tracing::warn!("the stored function library '{name}' does not load: {error}");
+                    let library = Library { name, source, functions: Registered::new() };
+                    fresh.libraries.push(Rc::new(library));
+                }
             }
         }
         *self = fresh;
