@@ -5,7 +5,6 @@ use std::path::Path;
 use std::thread;
 
 use tokio::sync::oneshot;
-use tuttidb_engine::Engine;
 use tuttidb_engine::disk::Backup;
 
 use crate::{Database, Error};
@@ -56,7 +55,9 @@ impl Database {
         &self,
         write: impl FnOnce(Backup) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let backup = self.node.with_engine(Engine::backup).await.flatten().ok_or(Error::Closed)?;
+        let (sender, backup) = oneshot::channel();
+        self.node.with_engine(|engine| engine.backup(|backup| drop(sender.send(backup)))).await;
+        let backup = backup.await.map_err(|_| Error::Closed)?;
         let (sender, result) = oneshot::channel();
         thread::Builder::new()
             .name("tuttidb-backup".into())

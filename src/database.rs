@@ -86,6 +86,7 @@ impl Database {
 
     fn prepare(settings: &mut Settings, mut host: SystemHost) -> Result<SystemHost, Error> {
         settings.warn_of_ignored();
+        settings.check_group()?;
         // The host may change its working directory later.
         if settings.values.reads_files() {
             let dir = std::path::absolute(Path::new(".").join(&settings.values.dir))?;

@@ -166,8 +166,8 @@ async fn run(
     let own = Some(Arbiter::current()).filter(|_| count == 0);
     let arbiters = io_threads.0.iter().map(Arbiter::handle).chain(own).collect();
 
-    let engine = Engine::new(settings, Box::new(host));
-    let (admission, db) = (engine.admission(), Db::start(engine, running.clone()));
+    let (tls, engine) = (host.tls.clone(), Engine::new(settings, Box::new(host)));
+    let (admission, db) = (engine.admission(), Db::start(engine, tls, running.clone()));
     started(Spawner { db, admission, arbiters, ids: Arc::default() });
     running.stopping().await;
 }

@@ -14,6 +14,7 @@
 //! | `message` | What crosses the engine's edge: batches and outputs |
 //! | `clients` | Sessions, blocking, pub/sub and tracking |
 //! | `replication` | The stream, and the state of a primary and of a replica |
+//! | `member` | The state of a group's member, and the rounds that its leader has yet to commit |
 //! | `server` | All of the above together, and what involves several of them |
 //! | `transaction` | Running commands: MULTI, WATCH, EXEC and group commit |
 //! | `script` | The Lua runtime |
@@ -29,6 +30,7 @@ mod clock;
 mod commands;
 pub mod disk;
 mod engine;
+mod member;
 mod message;
 pub mod recovery;
 mod replication;
@@ -46,9 +48,11 @@ pub use commands::{check_command_names, describe_user, table as command_table};
 pub use disk::{Completion, Job};
 pub use engine::{Engine, Metrics};
 pub use message::{
-    Abort, Attempt, Batch, BatchKind, Buffers, Call, Claim, Failure, LinkOrder, Output, Peer,
-    Queue, Step, Transfer,
+    Abort, Attempt, Batch, BatchKind, Buffers, Call, Claim, Failure, GroupChange, GroupOrder,
+    GroupStatus, Launch, LinkOrder, LogId, MemberStatus, Output, Peer, Queue, Step, Tenure,
+    Transfer,
 };
+pub use recovery::group::{Committed, GroupEvent};
 pub use recovery::{LinkEvent, StreamParser};
 #[cfg(feature = "lua")]
 pub use script::codecs as script_codecs;
@@ -59,4 +63,5 @@ pub use transaction::MultiState;
 pub use tuttidb_store::containers::Blob;
 pub use tuttidb_store::db::{ClientId, DbKey, PREFETCH_FROM_KEYS, WatchEvent};
 pub use tuttidb_store::error::Error;
+pub use tuttidb_store::rdb::Snapshot;
 pub use tuttidb_store::{REDIS_VERSION, VERSION, glob, hash};

@@ -130,6 +130,17 @@ impl Settings {
         }
     }
 
+    pub(crate) fn check_group(&self) -> Result<(), Error> {
+        if self.values.is_member() {
+            return tuttidb_actors::check_group_settings(&self.values).map_err(Error::Settings);
+        }
+        let names = ["group-members", "group-recover", "sentinel-port"];
+        match names.iter().find(|name| self.get(name) != Self::default().get(name)) {
+            Some(name) => Err(Error::Settings(format!("{name} needs group-address"))),
+            None => Ok(()),
+        }
+    }
+
     pub(crate) fn warn_of_embedding(&self) {
         if self.values.reads_files() && !self.values.writes_files() {
             tracing::warn!(

@@ -35,7 +35,7 @@ impl Typed {
                      octal digits, such as \"0{number:o}\""
                 ));
             }
-            (Self::Bool(_) | Self::Bits(_), "requirepass" | "masterauth") => {
+            (Self::Bool(_) | Self::Bits(_), "requirepass" | "masterauth" | "group-secret") => {
                 return Err(format!("'{name}': write the password as a string"));
             }
             (Self::Bool(value), _) => if value { "yes" } else { "no" }.into(),

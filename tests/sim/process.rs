@@ -244,6 +244,7 @@ impl Process {
                     }
                 }),
                 Output::Link(order) => self.to_link.push(latency(60), order),
+                Output::Group(_) => unreachable!("no machine is a member"),
                 Output::Loaded => self.has_loaded = true,
                 Output::Stopped(outcome) => self.outcome = Some(outcome),
             }

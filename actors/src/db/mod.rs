@@ -12,15 +12,17 @@ use std::task;
 use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use tokio::time::{Instant, Sleep, sleep_until};
 use tuttidb_engine::{
-    Admission, Batch, Buffers, ClientId, Completion, DbKey, Engine, Histogram, LinkEvent,
-    LinkOrder, Output, Peer, Resume, StopRequest, WatchEvent,
+    Admission, Batch, Buffers, ClientId, Completion, DbKey, Engine, GroupEvent, GroupOrder,
+    Histogram, LinkEvent, LinkOrder, Output, Peer, Resume, StopRequest, WatchEvent,
 };
 
 use crate::client::{Close, CloseOnDrop, Replies};
 use crate::fault::Fault;
 use crate::lifetime::{Running, State};
+use crate::net::group::RaftThread;
 use crate::net::listener::Listener;
 use crate::net::primary::PrimaryLink;
+use crate::net::tls::Acceptor;
 use crate::node::Spawner;
 use crate::poll_fn::PollFn;
 use crate::registry::{Events, WatchRegistry};
@@ -31,6 +33,9 @@ use tuttidb_engine::hash::HashMap;
 const MAX_ARRIVALS: usize = 32;
 
 pub struct Db {
+    /// It comes first, so that it has closed its files when the engine unlocks their directory.
+    raft: Option<RaftThread>,
+    tls: Acceptor,
     pub(crate) slot: EngineSlot,
     admission: Arc<Admission>,
     /// Set while the engine runs. If it stays set the engine panicked, and must not run again.
@@ -51,8 +56,10 @@ pub struct Db {
 }
 
 impl Db {
-    pub fn start(engine: Engine, running: Running) -> Addr<Self> {
+    pub fn start(engine: Engine, tls: Acceptor, running: Running) -> Addr<Self> {
         Self::create(|ctx| Self {
+            raft: None,
+            tls,
             admission: engine.admission(),
             slot: EngineSlot::new(engine),
             is_poisoned: false,
@@ -159,6 +166,19 @@ impl Db {
                 Output::Link(LinkOrder::Acknowledge { applied, synced }) => {
                     self.primary.iter().for_each(|link| link.acknowledge((applied, synced)));
                 }
+                Output::Group(GroupOrder::Start(launch)) => {
+                    let db = ctx.address();
+                    let tell = move |event| db.do_send(FromGroup(event));
+                    match RaftThread::start(*launch, self.tls.clone(), tell) {
+                        Ok(raft) => self.raft = Some(raft),
+                        Err(cause) => ctx.address().do_send(FromGroup(GroupEvent::Failed(cause))),
+                    }
+                }
+                Output::Group(order) => {
+                    if let Some(raft) = &self.raft {
+                        raft.send(order);
+                    }
+                }
                 Output::Loaded => _ = self.running.state.send_replace(State::Serving),
                 Output::Stopped(outcome) => {
                     self.clients.values().for_each(|client| client.0.do_send(Close));
@@ -227,6 +247,7 @@ handle! {
     FromPrimary(attempt: u64, event: LinkEvent) => |db, _| {
         db.with_engine(move |engine| engine.link_event(attempt, event));
     };
+    FromGroup(event: GroupEvent) => |db, _| db.with_engine(move |engine| engine.group_event(event));
     /// Nobody waits for the client's blocking command any longer.
     Cancel(id: ClientId) => |db, _| db.with_engine(move |engine| engine.cancel(id));
     Disconnect(id: ClientId) => |db, _| {

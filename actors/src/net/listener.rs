@@ -18,7 +18,7 @@ use crate::platform;
 
 /// How long to wait after a failed accept, which usually means that descriptors have run out.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub enum Listener {
     Tcp(TcpListener),
@@ -89,7 +89,10 @@ fn reject(socket: SockRef, is_plain: bool, spawner: &Spawner) -> io::Result<()> 
     Ok(())
 }
 
-fn set_options(stream: &tokio::net::TcpStream, keepalive_seconds: u64) -> io::Result<()> {
+pub(crate) fn set_options(
+    stream: &tokio::net::TcpStream,
+    keepalive_seconds: u64,
+) -> io::Result<()> {
     stream.set_nodelay(true)?;
     if keepalive_seconds == 0 {
         return Ok(());
@@ -130,7 +133,9 @@ async fn accept_tcp(
             let stream = tokio::net::TcpStream::from_std(stream)?;
             match tls {
                 None => Ok(Box::new(stream) as Box<dyn Stream>),
-                Some(tls) => tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await?,
+                Some(tls) => {
+                    Ok(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await?? as _)
+                }
             }
         },
     );

@@ -1,6 +1,10 @@
-//! Sockets other than a client's own: listeners, TLS, metrics and a replica's link to its primary.
+//! Sockets other than a client's own: listeners, TLS, metrics, a replica's link to its primary, and
+//! those between the members of a group.
 
+pub mod bind;
 pub mod descriptors;
+#[cfg_attr(not(feature = "group"), path = "no_group.rs")]
+pub mod group;
 pub mod listener;
 #[cfg(feature = "metrics")]
 mod metrics;

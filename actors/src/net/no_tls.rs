@@ -19,11 +19,29 @@ impl Acceptor {
         if settings.tls_replication { Err(missing()) } else { Ok(()) }
     }
 
-    pub(crate) async fn accept(&self, _: TcpStream) -> io::Result<Box<dyn Stream>> {
+    #[cfg(feature = "group")]
+    pub fn open(&self) -> io::Result<()> {
+        Err(missing())
+    }
+
+    #[cfg(feature = "group")]
+    pub(crate) async fn connect(
+        &self,
+        _: &str,
+        _: TcpStream,
+    ) -> io::Result<Box<dyn Stream + Send>> {
+        Err(missing())
+    }
+
+    pub(crate) async fn accept(&self, _: TcpStream) -> io::Result<Box<dyn Stream + Send>> {
         Err(missing())
     }
 }
 
-pub(crate) async fn connect(_: &Settings, _: &str, _: TcpStream) -> io::Result<Box<dyn Stream>> {
+pub(crate) async fn connect(
+    _: &Settings,
+    _: &str,
+    _: TcpStream,
+) -> io::Result<Box<dyn Stream + Send>> {
     Err(missing())
 }

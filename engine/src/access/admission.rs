@@ -82,6 +82,8 @@ pub struct Restrictions {
     pub disk_fault: Option<Error>,
     /// The READONLY or NOREPLICAS error, while replication rules out writes.
     pub read_only: Option<Error>,
+    /// The error for commands on data, while a member of a group has not caught up.
+    pub no_data: Option<Error>,
 }
 
 pub struct Admission {
@@ -241,6 +243,7 @@ impl Admission {
             (Some(fault), _) if needs_disk => Err(fault.clone()),
             (_, Some(refusal)) if flags.contains(Flags::WRITE) => Err(refusal.clone()),
             _ if state.is_stale && !flags.contains(Flags::STALE) => Err(STALE),
+            _ if flags.intersects(Flags::DATA) => state.no_data.clone().map_or(Ok(()), Err),
             _ => Ok(()),
         }
     }

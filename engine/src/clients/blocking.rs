@@ -20,6 +20,8 @@ pub enum Wait {
     Acks,
     /// For the server to stop. The command is answered only if it does not.
     Shutdown,
+    /// For the outcome of a change to the group, which arrives here.
+    Group(Option<Result<(), String>>),
     /// For the watch registry's answer to TX.CONFLICTS, which arrives in `report`.
     Conflicts { count: usize, report: Option<Vec<(DbKey, u64)>> },
 }

@@ -57,6 +57,7 @@ const FAMILIES: &[&[Row]] = &[
     keys::object::memory::COMMANDS,
     admin::server::COMMANDS,
     admin::debug::COMMANDS,
+    admin::group::COMMANDS,
 ];
 
 pub static COMMAND_SET: LazyLock<CommandSet> =

@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use tuttidb_store::db::Store;
 use tuttidb_store::rdb::Snapshot;
 
 use super::storage::{Cancel, Storage, catch_panic, parent, sync_dir, write_snapshot};
@@ -17,10 +16,10 @@ pub struct Backup {
 }
 
 impl Backup {
-    /// No effects may be pending.
-    pub(crate) fn of(store: &Store, settings: &Settings) -> Self {
+    /// Returns what makes a backup of a snapshot, for a database with these settings.
+    pub(crate) fn for_settings(settings: &Settings) -> impl FnOnce(Snapshot) -> Self + use<> {
         let own_file = settings.writes_files().then(|| SnapshotFile::of(settings).path);
-        Self { snapshot: Snapshot::of(store, settings.rdbcompression), own_file }
+        |snapshot| Self { snapshot, own_file }
     }
 
     pub fn write(self, sink: &mut dyn Write) -> io::Result<()> {

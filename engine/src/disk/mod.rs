@@ -15,7 +15,7 @@ pub(crate) mod manifest;
 mod rewrite;
 mod save;
 mod snapshot_file;
-pub(crate) mod storage;
+pub mod storage;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -33,7 +33,7 @@ pub(crate) use download::{Download, Downloaded};
 pub use fs::{FileSystem, create_dir, read_small_file, replace_private_file};
 pub use job::{Completion, Job};
 pub(crate) use loading::{Loading, Progress, Recovered};
-pub(crate) use save::{SaveRequest, Saves};
+pub(crate) use save::{MEMBER_NOTE, SaveRequest, Saves};
 pub(crate) use snapshot_file::{LISTED_NOTE, Listing, SnapshotFile};
 pub use storage::{File, Lock, Source, Storage};
 
@@ -80,6 +80,10 @@ impl Disk {
     pub fn new(storage: Arc<dyn Storage>, now: i64) -> Self {
         let (aof, saves) = (Aof::default(), Saves::new(now));
         Self { storage, lock: None, loading: None, aof, saves, running_jobs: 0, events: Vec::new() }
+    }
+
+    pub fn storage(&self) -> Arc<dyn Storage> {
+        Arc::clone(&self.storage)
     }
 
     /// Keeps other processes out of `dir` from now on. Call it before the first write there.

@@ -154,14 +154,8 @@ impl Persister<'_> {
     /// Starts a rewrite if one was asked for, or if the AOF lacks files or has grown enough.
     #[inline]
     pub fn rewrite_if_due(&mut self) {
-        let (aof, settings) = (&self.disk.aof, self.settings);
-        let has_grown = || {
-            let percentage = settings.auto_aof_rewrite_percentage;
-            let growth = u128::from(aof.size().saturating_sub(aof.base_size)) * 100;
-            percentage > 0
-                && aof.size() > settings.auto_aof_rewrite_min_size as u64
-                && growth >= u128::from(aof.base_size.max(1)) * u128::from(percentage)
-        };
+        let aof = &self.disk.aof;
+        let has_grown = || self.settings.calls_for_rewrite(aof.base_size, aof.size());
         let is_due = aof.is_on
             && self.clock.uptime() >= aof.rewrite.retry_at
             && (!aof.has_files() || has_grown());

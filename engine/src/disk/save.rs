@@ -14,6 +14,9 @@ use super::{Disk, DiskEvent, Downloaded, LISTED_NOTE, Persister, SnapshotFile};
 /// Milliseconds before a snapshot that failed is tried again.
 const RETRY: i64 = 5000;
 
+/// The name of an aux field that marks a snapshot as a copy of a group's data.
+pub const MEMBER_NOTE: &str = "tuttidb-member";
+
 #[derive(Default)]
 pub struct Saves {
     /// Set while a save runs in the background.
@@ -23,6 +26,8 @@ pub struct Saves {
     pub request: Option<SaveRequest>,
     /// A background save is to start when the round, or the running save, has ended.
     pub is_scheduled: bool,
+    /// Memory holds writes that the group has not committed, so no background save may start.
+    pub must_wait: bool,
     /// When the last save succeeded, in milliseconds since 1970 and of uptime.
     pub saved_at: i64,
     saved_at_uptime: i64,
@@ -72,6 +77,11 @@ impl Saves {
         self.is_scheduled || self.request.is_some()
     }
 
+    /// Whether a background save is scheduled, and none is in its way.
+    pub fn is_due(&self) -> bool {
+        self.is_scheduled && !self.is_running()
+    }
+
     pub fn request(&mut self) -> &mut SaveRequest {
         self.request.get_or_insert_default()
     }
@@ -105,6 +115,7 @@ impl Persister<'_> {
         self.disk.lock_dir(&self.settings.dir)?;
         let mut snapshot = Snapshot::of(self.store, self.settings.rdbcompression);
         snapshot.aux_fields.push((LISTED_NOTE, "1".into()));
+        snapshot.aux_fields.extend(self.settings.is_member().then(|| (MEMBER_NOTE, "1".into())));
         let target = self.disk.snapshot_file(self.settings);
         let temporary =
             target.path.with_file_name(format!("{prefix}-{}", self.settings.dbfilename));
@@ -135,7 +146,7 @@ impl Persister<'_> {
 
     /// Starts a background save if BGSAVE has asked for one. No effects may be pending.
     pub fn bgsave_if_scheduled(&mut self) {
-        if !self.disk.saves.is_scheduled || self.disk.saves.is_running() {
+        if !self.disk.saves.is_due() || self.disk.saves.must_wait {
             return;
         }
         let (save, changes) = (self.plan_save("temp-background"), self.store.changes());

@@ -42,6 +42,9 @@ impl Engine {
 
     #[inline]
     fn start_background_work(&mut self) {
+        if self.executor.server.member.is_some() {
+            return self.advance_member();
+        }
         let Executor { store, server, .. } = &mut self.executor;
         server.with_disk(store, |disk| {
             disk.apply_appendonly();

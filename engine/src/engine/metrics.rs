@@ -6,6 +6,7 @@
 use std::fmt::{Display, Write};
 
 use super::Engine;
+use crate::member::Member;
 use crate::spec::Flags;
 use crate::telemetry::{CommandStats, Histogram};
 
@@ -39,6 +40,33 @@ impl Page {
         for (which, value) in values {
             let _ = writeln!(self.0, "tuttidb_{name}{{{label}=\"{which}\"}} {value}");
         }
+    }
+
+    fn group(&mut self, member: &Member) {
+        let status = &member.status;
+        let roles = ["leader", "follower", "learner", "waiting"];
+        let roles = roles.map(|role| (role, u64::from(role == member.role())));
+        self.numbers("group_role", "1 for the role that this member has.", "role", roles);
+        self.number("group_term", "The Raft term.", status.term);
+        self.number("group_commit_index", "The last committed entry.", status.commit_index);
+        self.number("group_lag_entries", "Committed entries yet to be applied.", member.lag());
+        self.numbers(
+            "group_member_up",
+            "1 if that member answers this one.",
+            "member",
+            status.others().map(|other| (&other.address, u64::from(other.is_up))),
+        );
+        self.numbers(
+            "group_member_lag_entries",
+            "On the leader, the entries that a member has yet to sync.",
+            "member",
+            status.others().filter_map(|other| Some((&other.address, status.lag_of(other)?))),
+        );
+        self.histogram(
+            "group_commit_duration_seconds",
+            "The time from a round of writes until a majority has synced it.",
+            &member.commit_latency,
+        );
     }
 
     fn histogram(&mut self, name: &str, help: &str, durations: &Histogram) {
@@ -152,8 +180,12 @@ impl Engine {
             server.replication.offset,
         );
 
+        server.member.iter().for_each(|member| page.group(member));
+
         let is_cut_off =
             server.replication.primary.as_ref().is_some_and(|primary| !primary.is_up());
+        let has_no_leader =
+            server.member.as_ref().is_some_and(|it| !it.is_leading() && it.followed().is_none());
         let trouble = server
             .admission
             .admit_flags(Flags::READONLY)
@@ -162,7 +194,9 @@ impl Engine {
         let trouble = trouble.map(|error| error.to_string());
         Metrics {
             text: page.0,
-            trouble: trouble.or(is_cut_off.then(|| "the link to the primary is down".into())),
+            trouble: trouble
+                .or(is_cut_off.then(|| "the link to the primary is down".into()))
+                .or(has_no_leader.then(|| "this member knows of no leader".into())),
         }
     }
 }

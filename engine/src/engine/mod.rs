@@ -5,6 +5,7 @@
 //! [`Engine::outputs`].
 
 mod flush;
+mod group;
 mod metrics;
 mod replica;
 mod tick;
@@ -14,13 +15,14 @@ use std::io;
 use std::sync::Arc;
 
 use tuttidb_store::db::{ClientId, DbKey, IidSweep, WatchEvent};
+use tuttidb_store::rdb::Snapshot;
 
 use crate::access::Admission;
 use crate::clients::{BlockState, Wait};
 use crate::commands::COMMAND_SET;
 use crate::disk::{Backup, Completion, Storage};
 use crate::message::{Batch, Buffers, Output, Peer};
-use crate::recovery::recover;
+use crate::recovery::{StreamParser, recover};
 use crate::server::{Host, Phase, Server, StopRequest};
 use crate::settings::{Events, Settings};
 use crate::transaction::Executor;
@@ -34,12 +36,20 @@ pub struct Engine {
     /// The clients that had passed `timeout` when the periodic work was last done, in order.
     idle_clients: Vec<ClientId>,
     iid_sweep: IidSweep,
+    /// How far a follower has parsed the effects that it cannot run yet.
+    group_parser: Option<StreamParser>,
 }
 
 impl Engine {
     pub fn new(settings: Settings, host: Box<dyn Host>) -> Self {
         let executor = Executor::new(settings, host, &COMMAND_SET);
-        Self { executor, next_chores: 0, idle_clients: Vec::new(), iid_sweep: IidSweep::default() }
+        Self {
+            executor,
+            next_chores: 0,
+            idle_clients: Vec::new(),
+            iid_sweep: IidSweep::default(),
+            group_parser: None,
+        }
     }
 
     /// What client actors share with the DB.
@@ -55,6 +65,9 @@ impl Engine {
         }
         if !server.is_serving() {
             return;
+        }
+        if server.settings.is_member() {
+            return self.load_member();
         }
         let (settings, now) = (server.settings.clone(), server.clock.now());
         if let Some((host, port)) = &settings.replicaof {
@@ -113,16 +126,20 @@ impl Engine {
         }
     }
 
-    /// Returns every committed transaction so far, or `None` if the server is stopping.
-    pub fn backup(&mut self) -> Option<Backup> {
+    /// Gives `take` every committed transaction so far, or drops it if the server is stopping.
+    pub fn backup(&mut self, take: impl FnOnce(Backup) + Send + 'static) {
         if !self.executor.server.is_serving() {
-            return None;
+            return;
         }
         self.executor.end_round();
         let Executor { store, server, .. } = &mut self.executor;
         server.clock.sync();
         store.now = server.clock.now();
-        Some(Backup::of(store, &server.settings))
+        let backup = Backup::for_settings(&server.settings);
+        match &mut server.member {
+            Some(member) => member.snapshot_takers.push(Box::new(|data, _| take(backup(data)))),
+            None => take(backup(Snapshot::of(store, server.settings.rdbcompression))),
+        }
     }
 
     /// A client's buffers have changed their size between two batches.

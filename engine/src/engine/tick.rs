@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::Engine;
 use crate::clients::{BlockState, Session};
+use crate::member::Progress;
 use crate::settings::ClientKind;
 use crate::transaction::Executor;
 
@@ -66,10 +67,12 @@ impl Engine {
         // A snapshot and a ping must each come after every effect so far.
         self.executor.end_round();
         let Executor { store, server, .. } = &mut self.executor;
-        server.with_disk(store, |persister| {
-            persister.disk.probe_for_room();
-            persister.bgsave_if_due();
-        });
+        if server.member.as_ref().is_none_or(|member| member.progress == Progress::Current) {
+            server.with_disk(store, |persister| {
+                persister.disk.probe_for_room();
+                persister.bgsave_if_due();
+            });
+        }
         server.check_replicas(store);
         server.clients.limit_tracked_keys(
             None,

@@ -97,6 +97,8 @@ pub struct Batch {
     // The answer.
     pub replies: ReplyWriter,
     pub(crate) held: Vec<HeldReply>,
+    /// Where the `+OK` of each SAVE is, while the save is yet to be made.
+    pub(crate) save_replies: Vec<Range<usize>>,
     /// Why its last EXEC did not commit, if that is what the reply says.
     pub abort: Option<Arc<Abort>>,
     pub claim: Option<Claim>,

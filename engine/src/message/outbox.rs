@@ -2,6 +2,8 @@
 //!
 //! Every reply waits for the write at the end of its round. Some then wait for an fsync too. A
 //! client's replies always leave in order.
+//!
+//! On the leader of a group, a majority takes the place of the fsync, and rounds that of positions.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -10,7 +12,8 @@ use tuttidb_store::db::ClientId;
 use tuttidb_store::error::Error;
 use tuttidb_store::hash::HashMap;
 
-use super::{Batch, Output};
+use super::{Batch, BatchKind, Output};
+use crate::settings::ClientKind;
 
 /// A reply that tells of writes which the AOF could still fail to keep.
 pub struct HeldReply {
@@ -126,6 +129,32 @@ impl Outbox {
                 _ => _ = self.unsynced_counts.remove(&batch.client),
             }
             self.outputs.push(Output::Replies(batch));
+        }
+    }
+
+    /// Makes this round's batches for replicas wait like replies that show a write.
+    pub fn hold_stream(&mut self) {
+        for batch in &mut self.unwritten {
+            if matches!(batch.kind, BatchKind::Pushes(ClientKind::Replica) | BatchKind::CatchUp) {
+                batch.held.push(HeldReply { range: 0..0, hold: Hold::Message, is_commit: false });
+            }
+        }
+    }
+
+    /// Drops the batches that wait, because nobody here will learn their outcome. Returns their clients.
+    pub fn drop_unsynced(&mut self) -> Vec<ClientId> {
+        self.unsynced_counts.clear();
+        self.unsynced.drain(..).map(|(_, batch)| batch.client).collect()
+    }
+
+    /// Ends the wait of each SAVE. If the save has failed, `error` takes the place of its `+OK`.
+    pub fn answer_saves(&mut self, error: Option<&Error>) {
+        let unsynced = self.unsynced.iter_mut().map(|(_, batch)| batch);
+        for batch in self.unwritten.iter_mut().chain(unsynced) {
+            let (replies, len) = (std::mem::take(&mut batch.save_replies), batch.replies.len());
+            for reply in replies.into_iter().rev().filter(|reply| reply.end <= len) {
+                error.inspect(|error| batch.amend_last_reply(reply, error));
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use tuttidb_store::db::ClientId;
 
-use super::Batch;
+use super::{Batch, GroupOrder};
 use crate::disk::{Download, Job};
 use crate::settings::Settings;
 
@@ -13,6 +13,7 @@ pub enum Output {
     Close(ClientId),
     Job(Job),
     Link(LinkOrder),
+    Group(GroupOrder),
     /// The files are loaded, and commands on data are served.
     Loaded,
     /// The engine has stopped: by request, or because of the fault given.

@@ -27,6 +27,10 @@ fn at(path: &Path) -> impl Fn(io::Error) -> String {
     move |error| format!("cannot load {}: {error}", path.display())
 }
 
+fn has_identity(names: Vec<String>) -> bool {
+    names.iter().any(|name| name == "identity")
+}
+
 fn find_origin(storage: &dyn Storage, settings: &Settings) -> Result<Origin, String> {
     let (dir, layout) = (Path::new(&settings.dir), Layout::of(settings));
     let exists =
@@ -35,6 +39,14 @@ fn find_origin(storage: &dyn Storage, settings: &Settings) -> Result<Origin, Str
     storage
         .list(dir)
         .map_err(|error| format!("cannot use the directory {}: {error}", dir.display()))?;
+    if !settings.is_member() && storage.list(&settings.group_dir()).is_ok_and(has_identity) {
+        return Err(format!(
+            "{} holds the files of a group's member; set group-address, or to go on alone from {} \
+             move it away",
+            settings.group_dir().display(),
+            settings.dbfilename
+        ));
+    }
     if settings.appendonly {
         if exists(&manifest)? {
             return Manifest::read(storage, &manifest).map(Origin::Aof).map_err(at(&manifest));

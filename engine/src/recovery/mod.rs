@@ -1,7 +1,9 @@
-//! Reads data back in: the AOF or a snapshot at the start, and a primary's snapshot and stream.
+//! Reads data back in: the AOF or a snapshot at the start, a primary's snapshot and stream, and
+//! the entries that a group has committed.
 
 pub mod check;
 mod compare;
+pub mod group;
 mod load;
 mod loader;
 mod replay;

@@ -269,6 +269,9 @@ fn set_repl(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
                 "redis.set_repl() cannot turn the AOF off under {command}"
             )));
         }
+        (1, targets @ 0..=3) if targets as u8 & REPL_AOF == 0 && run.cx.server.member.is_some() => {
+            return Err(LuaError::reply("redis.set_repl() cannot turn the log off in a group"));
+        }
         (1, targets @ 0..=3) => targets as u8 & REPL_AOF != 0,
         (1, _) => {
             return Err(LuaError::reply(

@@ -84,7 +84,7 @@ impl Server {
         let (limit, policy) = (self.settings.maxmemory, self.settings.maxmemory_policy);
         let used_before = self.memory.unfinished_at.take();
         // A replica holds whatever its primary holds.
-        if limit == 0 || self.replication.is_replica() {
+        if limit == 0 || self.is_follower() {
             return true;
         }
         let stop_at = self.clock.micros() + SLICE;

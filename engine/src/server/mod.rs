@@ -3,6 +3,7 @@
 mod connections;
 mod eviction;
 mod failover;
+mod group;
 mod host;
 mod memory;
 mod persistence;
@@ -19,6 +20,7 @@ use crate::access::{Admission, Restrictions};
 use crate::clients::{Clients, Session};
 use crate::clock::Clock;
 use crate::disk::{Disk, read_small_file};
+use crate::member::{Member, Progress};
 use crate::message::Outbox;
 use crate::replication::{Replication, random_id};
 use crate::settings::Settings;
@@ -68,6 +70,10 @@ pub struct Server {
     pub outbox: Outbox,
     pub clients: Clients,
     pub replication: Replication,
+    /// Set on a member of a group, once it has begun to load.
+    pub member: Option<Box<Member>>,
+    /// Writes are paused until the group has committed the earlier ones.
+    is_draining: bool,
     pub scripts: Scripts,
     pub memory: Memory,
     pub phase: Phase,
@@ -111,6 +117,8 @@ impl Server {
             disk: Disk::new(host.storage(), clock.now()),
             outbox: Outbox::default(),
             clients: Clients::default(),
+            member: None,
+            is_draining: false,
             scripts: Scripts::default(),
             memory: Memory::default(),
             shutdown: None,
@@ -149,20 +157,27 @@ impl Server {
     /// not a batch, and when the disk, the memory limit, the replicas or a pause change by themselves.
     pub fn refresh(&mut self, store: &mut Store) {
         let Self { settings, disk, replication, clients, clock, .. } = &*self;
-        store.is_revocable = disk.aof.is_on;
-        store.effects.enabled = disk.aof.is_on || replication.is_feeding();
+        let member = self.member.as_deref();
+        store.is_revocable = disk.aof.is_on || self.leader().is_some();
+        store.effects.enabled = store.is_revocable || replication.is_feeding();
         let may_write = disk.aof.fault.is_none() && !self.pauses_writes();
         store.expires_local_keys = may_write && replication.is_replica();
         if store.expiry_mode != ExpiryMode::Ignore {
-            let removes = may_write && !replication.is_replica();
+            let removes = may_write && !self.is_follower();
             store.expiry_mode = if removes { ExpiryMode::Remove } else { ExpiryMode::Hide };
         }
         let restrictions = Restrictions {
-            is_loading: disk.loading.is_some(),
+            is_loading: disk.loading.is_some()
+                || member.is_some_and(|member| member.progress == Progress::Loading),
             is_out_of_memory: self.memory.is_full,
-            is_stale: replication.is_stale(settings),
+            is_stale: replication.is_stale(settings)
+                || !settings.replica_serve_stale_data
+                    && member.is_some_and(|it| !it.is_leading() && it.followed().is_none()),
+            no_data: member.and_then(Member::read_refusal),
             disk_fault: disk.fault(settings),
-            read_only: replication.refusal(settings, clients, clock.uptime()),
+            read_only: member
+                .and_then(Member::write_refusal)
+                .or_else(|| replication.refusal(settings, clients, clock.uptime())),
         };
         self.admission.restrict(restrictions, self.acl.requires_login());
     }
@@ -186,7 +201,7 @@ impl Server {
     /// Whether nothing may change the data now: neither clients, nor expiry, nor eviction.
     #[inline]
     pub fn pauses_writes(&self) -> bool {
-        self.clients.pause.by_client.is_some() || self.is_handing_over()
+        self.clients.pause.by_client.is_some() || self.is_draining || self.is_handing_over()
     }
 
     /// Whether a shutdown or a failover waits for replicas to reach the end of the stream.
@@ -220,9 +235,13 @@ impl Server {
     }
 
     /// Whether a reply about the data must be held, because it may show a write that the AOF does not
-    /// have yet or, under `appendfsync always`, has not fsynced.
+    /// have yet or, under `appendfsync always`, has not fsynced. On the leader of a group, every such
+    /// reply is held.
     #[inline]
     pub fn has_unsynced_writes(&self, store: &Store) -> bool {
-        store.is_revocable && (!store.effects.pending().is_empty() || self.disk.aof.holds_replies)
+        store.is_revocable
+            && (!store.effects.pending().is_empty()
+                || self.disk.aof.holds_replies
+                || self.member.is_some())
     }
 }

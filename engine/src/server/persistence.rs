@@ -39,22 +39,32 @@ impl Server {
     /// write to the AOF, so that no snapshot holds half a transaction, or one that was revoked.
     #[cold]
     pub fn save_as_requested(&mut self, store: &mut Store, was_revoked: bool) {
-        let request = self.disk.saves.request.take().filter(|_| !was_revoked);
-        let SaveRequest { replies, batch, is_muted, has_flushed } = request.unwrap_or_default();
+        if was_revoked {
+            self.disk.saves.request = None;
+        }
+        if self.take_save_request() {
+            self.save_and_answer(store);
+        }
+        self.with_disk(store, |disk| disk.bgsave_if_scheduled());
+    }
+
+    /// Returns whether the round's last transaction needs a save, and marks the replies that it decides.
+    pub(super) fn take_save_request(&mut self) -> bool {
+        let Some(request) = self.disk.saves.request.take() else { return false };
+        let SaveRequest { replies, batch, is_muted, has_flushed } = request;
         // After FLUSHALL, a restart must not bring the data back.
         if has_flushed {
             self.disk.saves.cancel();
         }
         let saves = !replies.is_empty() || (has_flushed && !self.settings.save.is_empty());
-        if saves
-            && let Err(cause) = self.with_disk(store, |disk| disk.save())
-            && let Some(batch) = batch.filter(|_| !is_muted).and_then(|at| self.outbox.held_at(at))
-        {
-            let len = batch.replies.len();
-            for reply in replies.into_iter().rev().filter(|reply| reply.end <= len) {
-                batch.amend_last_reply(reply, &format!("ERR {cause}").into());
-            }
+        if let Some(batch) = batch.filter(|_| !is_muted).and_then(|at| self.outbox.held_at(at)) {
+            batch.save_replies = replies;
         }
-        self.with_disk(store, |disk| disk.bgsave_if_scheduled());
+        saves
+    }
+
+    pub(super) fn save_and_answer(&mut self, store: &mut Store) {
+        let error = self.with_disk(store, |disk| disk.save()).err();
+        self.outbox.answer_saves(error.map(|cause| format!("ERR {cause}").into()).as_ref());
     }
 }

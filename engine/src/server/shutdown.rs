@@ -5,6 +5,7 @@ use tuttidb_store::db::Store;
 
 use super::{Phase, Server};
 use crate::clients::{BlockState, Wait};
+use crate::member::{Member, Progress};
 use crate::replication::Ack;
 
 /// Who asks for a stop. It decides what happens if the last snapshot cannot be saved.
@@ -28,6 +29,8 @@ pub struct PendingShutdown {
     offset: u64,
     /// When to stop waiting for that, in milliseconds of uptime.
     deadline: i64,
+    /// The leader of a group has begun to hand over.
+    is_handing_over: bool,
 }
 
 impl Server {
@@ -51,12 +54,13 @@ impl Server {
             tracing::info!("waiting for the replicas to catch up before the stop");
             self.replication.ask_for(Ack::Applied);
         }
-        self.shutdown = Some(PendingShutdown { request, saves, offset, deadline });
+        let is_handing_over = self.shutdown.as_ref().is_some_and(|it| it.is_handing_over);
+        self.shutdown = Some(PendingShutdown { request, saves, offset, deadline, is_handing_over });
     }
 
     /// Saves and stops, once the replicas are ready or the time is up. No effects may be pending.
     pub fn advance_shutdown(&mut self, store: &mut Store) {
-        let Some(PendingShutdown { request, saves, offset, deadline }) = self.shutdown else {
+        let Some(PendingShutdown { request, saves, offset, deadline, .. }) = self.shutdown else {
             return;
         };
         // Writes that the AOF refused never reached the stream.
@@ -64,16 +68,28 @@ impl Server {
         if lagging > 0 && self.clock.uptime() < deadline {
             return;
         }
+        let has_begun = self
+            .shutdown
+            .as_mut()
+            .is_some_and(|it| std::mem::replace(&mut it.is_handing_over, true));
+        if self.clock.uptime() < deadline && self.hand_over_for_stop(has_begun) {
+            return;
+        }
         if lagging > 0 {
             tracing::warn!("stopping although {lagging} of the replicas lack the last writes");
         }
         // While the files are loading, memory has less than they do.
         let saves = saves.unwrap_or(!self.settings.save.is_empty()) && self.disk.loading.is_none();
+        // A member's log has all its data. Its memory may have less, or more than is committed.
+        let is_current =
+            |member: &Member| member.progress == Progress::Current && member.is_at_entry();
+        let saves = saves && self.member.as_deref().is_none_or(is_current);
+        let has_log = self.disk.aof.has_files() || self.member.is_some();
         let saved = if saves { self.with_disk(store, |disk| disk.save()) } else { Ok(()) };
         self.phase = Phase::Stopping(match (saved, request) {
             (Ok(()), _) | (Err(_), StopRequest::Forced) => Ok(()),
             (Err(cause), StopRequest::Host) => Err(cause),
-            (Err(cause), StopRequest::Signal) if self.disk.aof.has_files() => Err(cause),
+            (Err(cause), StopRequest::Signal) if has_log => Err(cause),
             (Err(_), StopRequest::Command | StopRequest::Signal) => {
                 tracing::error!(
                     "the server goes on, because its snapshot could not be saved; fix the disk, or \

@@ -85,7 +85,7 @@ settings! {
     tls_auth_clients: ClientCertificates = "yes", CLIENT_CERTIFICATES, Live;
     /// `TLSv1.2`, `TLSv1.3`, or both if it is empty.
     tls_protocols: Vec<String> = "", Words, Live;
-    /// Connect to the primary with TLS.
+    /// Connect to the primary, and to the members of a group, with TLS.
     tls_replication: bool = "no", YesNo, Live;
     /// The certificate to show a primary, if it is not `tls-cert-file`.
     tls_client_cert_file: String = "", Text, Reread;
@@ -134,8 +134,26 @@ settings! {
     /// The seconds of silence after which either side drops the link.
     repl_timeout: i64 = "60", Int(1, MAX_INT), Live;
     /// The most seconds that a shutdown waits for replicas to catch up. Writes are paused
-    /// meanwhile.
+    /// meanwhile. It also bounds a group leader's handover.
     shutdown_timeout: i64 = "10", Int(0, MAX_INT), Live;
+
+    /// The `host:port` on which this member of a group listens for the others. It turns the mode on.
+    group_address: String = "", Text, AtStart;
+    /// The `group-address` of each founding member. It is read only while this member has no group.
+    /// Without it, the member waits for GROUP ADD.
+    group_members: Vec<String> = "", Words, AtStart;
+    /// The secret that members prove to each other. It is required unless every address is loopback.
+    group_secret: Secret = "", SecretText, AtStart;
+    /// The name by which Sentinel clients ask for the group.
+    group_name: String = "main", Text, AtStart;
+    /// A member stands for election after about three times this many milliseconds without a leader.
+    /// It should be several times a round trip and an fsync.
+    group_election_timeout: u64 = "500", Int(20, 60_000), AtStart;
+    /// The id of a group that has lost its majority for good. If this member belongs to that group, it
+    /// becomes a new group of one, with all that its log holds.
+    group_recover: String = "", Text, AtStart;
+    /// The port on which a member of a group answers as a Sentinel. 0 turns it off.
+    sentinel_port: u16 = "0", Int(0, 65535), AtStart;
 
     /// The classes of keyspace events to publish, in Redis's letters.
     notify_keyspace_events: Events = "", EventLetters, Live;

@@ -155,8 +155,26 @@ impl Settings {
         self.user.iter().flat_map(|line| special::user_record(line)).collect()
     }
 
+    /// Whether a log that began at `base` bytes, and now has `size`, has grown enough to be rewritten.
+    pub(crate) fn calls_for_rewrite(&self, base: u64, size: u64) -> bool {
+        let (percentage, growth) = (self.auto_aof_rewrite_percentage, size.saturating_sub(base));
+        percentage > 0
+            && size > self.auto_aof_rewrite_min_size as u64
+            && u128::from(growth) * 100 >= u128::from(base.max(1)) * u128::from(percentage)
+    }
+
+    /// Whether the server is a member of a group.
+    pub fn is_member(&self) -> bool {
+        !self.group_address.is_empty()
+    }
+
+    /// Where a member keeps its log and its snapshot.
+    pub fn group_dir(&self) -> std::path::PathBuf {
+        std::path::Path::new(&self.dir).join("group")
+    }
+
     pub fn writes_files(&self) -> bool {
-        self.appendonly || !self.save.is_empty()
+        self.appendonly || !self.save.is_empty() || self.is_member()
     }
 
     /// Whether to load files at start. An embedded database that was given no directory must not
@@ -179,4 +197,15 @@ impl Settings {
             },
         }
     }
+}
+
+/// Reads `host:port`, where an IPv6 host is in brackets. The host is safe to print in INFO.
+pub fn split_address(address: &str) -> Option<(&str, u16)> {
+    let (host, port) = address.rsplit_once(':')?;
+    let bare = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+    let is_allowed =
+        |c: char| c.is_ascii_alphanumeric() || "-._".contains(c) || bare.is_some() && c == ':';
+    let host = bare.unwrap_or(host);
+    let is_valid = (1..256).contains(&host.len()) && host.chars().all(is_allowed);
+    Some((host, port.parse().ok().filter(|port| *port != 0)?)).filter(|_| is_valid)
 }

@@ -45,8 +45,8 @@ pub(super) fn redact<'a>(command: &Command, args: Args<'a>) -> Vec<&'a [u8]> {
 
 /// A setting is secret under its alias too.
 fn is_secret_setting(name: &[u8]) -> bool {
-    const SECRET: [&str; 5] =
-        ["requirepass", "masterauth", "masteruser", "user", "tls-key-file-pass"];
+    const SECRET: [&str; 6] =
+        ["requirepass", "masterauth", "masteruser", "group-secret", "user", "tls-key-file-pass"];
     let name = String::from_utf8_lossy(name).to_ascii_lowercase();
     SECRET.contains(&&*Setting::find(&name).map_or(name, |setting| setting.name()))
 }

@@ -141,6 +141,11 @@ impl Executor {
         }
     }
 
+    /// Forgets every pop, because the transactions that made them may have been undone.
+    pub fn forget_pops(&mut self) {
+        self.unclaimed = UnclaimedPops::default();
+    }
+
     /// The items were the key's a moment ago, so ACL rules and `maxmemory` do not apply.
     fn give_back(&mut self, pop: &Pop) {
         let Self { store, server, commands, .. } = self;

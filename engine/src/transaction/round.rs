@@ -3,6 +3,8 @@
 //!
 //! Until then their transactions are committed only in memory, their undo is kept, and nobody outside
 //! has heard of them: replies, messages and the replicas' stream all wait in the outbox.
+//!
+//! On the leader of a group, a round ends with a proposal instead: see `server::group`.
 
 use std::sync::Arc;
 
@@ -17,6 +19,12 @@ impl Executor {
     /// wait for an fsync. Returns false if the round was revoked.
     pub fn end_round(&mut self) -> bool {
         self.server.clients.send_pushes(&mut self.server.outbox);
+        if self.server.leader().is_some() {
+            self.server.propose_round(&mut self.store);
+            self.unclaimed.end_round(true);
+            self.revocable_select = None;
+            return true;
+        }
         let appended = self.server.disk.append(self.store.effects.pending());
         if let Err(error) = &appended {
             self.revoke(error);

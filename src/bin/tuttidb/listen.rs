@@ -2,7 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::net::TcpListener;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt, chown};
 use std::os::unix::net::{UnixListener, UnixStream};
 
@@ -10,6 +10,7 @@ use nix::unistd::Group;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tuttidb::Database;
 use tuttidb::unstable::Values;
+use tuttidb_actors::bind_all;
 
 use crate::Result;
 use crate::process::RemoveOnDrop;
@@ -52,39 +53,6 @@ pub fn bind(settings: &Values) -> Result<Listeners> {
         return Err("nowhere to listen: set 'port' and 'bind', or 'unixsocket'".into());
     }
     Ok(listeners)
-}
-
-fn bind_all(port: u16, settings: &Values) -> Result<Vec<TcpListener>> {
-    let mut listeners = Vec::new();
-    for entry in &settings.bind {
-        let host = match entry.trim_start_matches('-') {
-            "*" => "0.0.0.0",
-            "::*" => "::",
-            host => host,
-        };
-        let is_missing = |error: &io::Error| {
-            !matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied)
-        };
-        match bind_tcp(host, port, settings) {
-            Ok(listener) => listeners.push(listener),
-            Err(error) if entry.starts_with('-') && is_missing(&error) => {}
-            Err(error) => return Err(format!("cannot listen on {host}:{port}: {error}").into()),
-        }
-    }
-    Ok(listeners)
-}
-
-fn bind_tcp(host: &str, port: u16, settings: &Values) -> io::Result<TcpListener> {
-    let addresses = (host, port).to_socket_addrs()?;
-    let address = addresses.min_by_key(SocketAddr::is_ipv6).ok_or(ErrorKind::AddrNotAvailable)?;
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    socket.bind(&address.into())?;
-    socket.listen(settings.tcp_backlog)?;
-    Ok(socket.into())
 }
 
 fn bind_unix(settings: &Values) -> io::Result<(UnixListener, RemoveOnDrop)> {

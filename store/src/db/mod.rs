@@ -23,7 +23,7 @@ pub use fields::LiveHash;
 pub use keyspace::{Entry, FrozenKeyspace, Keyspace, PREFETCH_FROM_KEYS};
 pub use message::{Message, Scope};
 pub use sweep::IidSweep;
-pub use transaction::{Savepoint, Touch};
+pub use transaction::{Savepoint, Touch, Unconfirmed};
 pub use usage::{LfuConfig, Usage, UsageClock};
 pub use watch::{Cause, ClientId, DbKey, WatchEvent, Watches, Watching};
 

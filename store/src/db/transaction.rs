@@ -1,7 +1,7 @@
 //! The life of a transaction: begin, run commands, then commit or roll back.
 
 use super::effects::EffectMark;
-use super::undo::UndoMark;
+use super::undo::{UndoLog, UndoMark};
 use super::{Dataset, Event, Message, RunningCommand, Store};
 use crate::value::Blob;
 
@@ -42,6 +42,15 @@ pub struct Savepoint {
     db: usize,
     changes: u64,
     writes_begun: u64,
+}
+
+/// The undo of transactions whose effects have left, but may still be refused.
+pub struct Unconfirmed(UndoLog);
+
+impl Unconfirmed {
+    pub fn bytes(&self) -> usize {
+        self.0.bytes()
+    }
 }
 
 impl Store {
@@ -145,6 +154,23 @@ impl Store {
         self.effects.clear();
         self.effects.restart();
         self.touch_everything("revoked");
+    }
+
+    /// Like [`Self::confirm`], but hands out the undo, so that later transactions can run before
+    /// these are decided. The next effects start with a SELECT.
+    pub fn take_unconfirmed(&mut self) -> Unconfirmed {
+        self.effects.confirm();
+        self.effects.restart();
+        Unconfirmed(std::mem::take(&mut self.undo))
+    }
+
+    pub fn confirm_taken(&mut self, Unconfirmed(mut undo): Unconfirmed) {
+        undo.clear(&mut self.garbage);
+    }
+
+    /// Undoes the transactions of [`Self::take_unconfirmed`]. All later ones must be undone first.
+    pub fn revoke_taken(&mut self, Unconfirmed(mut undo): Unconfirmed) {
+        undo.roll_back(UndoMark::default(), &mut self.dbs, &mut self.libraries);
     }
 
     /// Replaces all the data in the store. No effects may be pending.

@@ -40,6 +40,10 @@ impl Snapshot {
         Self { dbs, libraries: store.libraries().clone(), compresses, usage_clock, aux_fields }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.libraries.texts.is_empty() && self.dbs.iter().all(|keyspace| keyspace.len() == 0)
+    }
+
     /// Removes the keys, and also the function libraries unless `keeps_functions` is true.
     pub fn drop_keys(&mut self, keeps_functions: bool) {
         self.dbs.clear();

@@ -71,3 +71,13 @@ mod tag {
     pub const SELECT: u8 = 254;
     pub const END: u8 = 255;
 }
+
+/// Whether a whole file ends in the checksum of all that comes before.
+pub fn has_valid_checksum(mut file: impl std::io::Read) -> std::io::Result<bool> {
+    let (mut digest, mut buffer) = (CRC.digest(), vec![0; 64 << 10]);
+    while let len @ 1.. = file.read(&mut buffer)? {
+        digest.update(&buffer[..len]);
+    }
+    // This CRC of some bytes followed by their CRC is zero.
+    Ok(digest.finalize() == 0)
+}

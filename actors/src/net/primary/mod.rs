@@ -125,7 +125,7 @@ impl Connection {
         let tcp =
             timeout(limit, TcpStream::connect((&**host, *port))).await.map_err(timed_out)??;
         tcp.set_nodelay(true)?;
-        let stream = match settings.tls_replication {
+        let stream: Box<dyn Stream> = match settings.tls_replication {
             true => {
                 timeout(limit, tls::connect(settings, host, tcp)).await.map_err(timed_out)??
             }

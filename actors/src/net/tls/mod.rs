@@ -1,4 +1,4 @@
-//! TLS for clients and for the link to a primary.
+//! TLS for clients, for the link to a primary, and between the members of a group.
 
 mod config;
 
@@ -49,9 +49,20 @@ impl Acceptor {
         Ok(())
     }
 
-    pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<Box<dyn Stream>> {
+    pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<Box<dyn Stream + Send>> {
         let config = self.current().config.clone().ok_or(io::ErrorKind::NotConnected)?;
         Ok(Box::new(TlsAcceptor::from(config).accept(stream).await?))
+    }
+
+    /// Connects to another member of the group, with the certificates that are set now.
+    #[cfg(feature = "group")]
+    pub(crate) async fn connect(
+        &self,
+        host: &str,
+        stream: TcpStream,
+    ) -> io::Result<Box<dyn Stream + Send>> {
+        let settings = self.current().settings.clone();
+        connect(&settings, host, stream).await
     }
 }
 
@@ -59,7 +70,7 @@ pub(crate) async fn connect(
     settings: &Settings,
     host: &str,
     stream: TcpStream,
-) -> io::Result<Box<dyn Stream>> {
+) -> io::Result<Box<dyn Stream + Send>> {
     let name = ServerName::try_from(host.to_owned()).map_err(setting_error("replicaof"))?;
     Ok(Box::new(TlsConnector::from(client_config(settings)?).connect(name, stream).await?))
 }

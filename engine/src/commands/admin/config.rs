@@ -78,6 +78,17 @@ fn set(cx: &mut Context, args: Args) -> Result {
         seen.push(setting.name());
         (setting.set)(&mut settings, value).map_err(|cause| failed(&cause))?;
     }
+    if settings.is_member() {
+        let own = &cx.server.settings;
+        let changes = [
+            ("dir", settings.dir != own.dir),
+            ("appendonly", settings.appendonly != own.appendonly),
+            ("appendfsync", settings.appendfsync != own.appendfsync),
+        ];
+        if let Some((name, _)) = changes.into_iter().find(|(_, is_changed)| *is_changed) {
+            return Err(failure(name.as_bytes(), "a member of a group always fsyncs its own log"));
+        }
+    }
     if settings.dir != cx.server.settings.dir {
         settings.dir =
             cx.server.disk.check_new_dir(&settings.dir).map_err(|cause| failure(b"dir", &cause))?;

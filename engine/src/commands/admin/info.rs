@@ -29,6 +29,7 @@ const SECTIONS: &[Section] = &[
     ("Stats", true, stats),
     ("Transactions", true, transactions),
     ("Replication", true, super::replication::info),
+    ("Group", true, super::group::info),
     ("CPU", true, cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, commandstats),
@@ -61,7 +62,8 @@ fn info(cx: &mut Context, args: Args) -> Result {
     let (all, default) = (asks("all") || asks("everything"), args.len() == 1 || asks("default"));
     let mut report = Report::default();
     for (title, is_default, write) in SECTIONS {
-        if all || (default && *is_default) || asks(title) {
+        let applies = *title != "Group" || cx.server.member.is_some();
+        if applies && (all || (default && *is_default) || asks(title)) {
             let gap = if report.0.is_empty() { "" } else { "\r\n" };
             let _ = write!(report.0, "{gap}# {title}\r\n");
             write(cx, &mut report);

@@ -3,6 +3,7 @@
 pub mod acl;
 pub mod config;
 pub mod debug;
+pub mod group;
 pub mod info;
 pub mod introspect;
 pub mod observe;

@@ -3,6 +3,7 @@
 use tuttidb_store::error::{self, Error, Result};
 
 use crate::clients::Wait;
+use crate::message::GroupOrder;
 use crate::server::{Phase, StopRequest};
 use crate::spec::Args;
 use crate::spec::args::{Keyword, Options};
@@ -68,6 +69,11 @@ fn lastsave(cx: &mut Context, _: Args) -> Result {
 }
 
 fn bgrewriteaof(cx: &mut Context, _: Args) -> Result {
+    if cx.server.member.is_some() {
+        cx.server.order(GroupOrder::Compact);
+        cx.out.status("Background append only file rewriting scheduled");
+        return Ok(());
+    }
     let is_nested = cx.is_nested();
     let rewrite = &mut cx.server.disk.aof.rewrite;
     if rewrite.is_running() || (rewrite.is_requested && !is_nested) {

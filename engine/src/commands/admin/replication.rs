@@ -2,6 +2,7 @@
 
 use tuttidb_store::error::{self, Error, Result};
 
+use super::group;
 use super::info::Report;
 use crate::clients::SnapshotFilter;
 use crate::replication::{Failover, FailoverPlan, LinkState, SyncRequest};
@@ -25,7 +26,15 @@ commands! { SERVER;
         "Trades places with a replica, once that has every write.";
 }
 
+fn require_no_group(cx: &Context) -> Result {
+    if cx.server.member.is_some() {
+        return Err(Error::new("ERR A group elects its own leader. GROUP TRANSFER changes it."));
+    }
+    Ok(())
+}
+
 fn replicaof(cx: &mut Context, args: Args) -> Result {
+    require_no_group(cx)?;
     if cx.server.replication.failover.is_some() {
         return Err(Error::new("ERR REPLICAOF not allowed while failing over."));
     }
@@ -64,6 +73,7 @@ fn address(text: &[u8]) -> Option<&str> {
 }
 
 fn failover(cx: &mut Context, args: Args) -> Result {
+    require_no_group(cx)?;
     if args.len() == 2 && args[1].eq_ignore_ascii_case(b"abort") {
         if cx.server.replication.failover.is_none() {
             return Err(Error::new("ERR No failover in progress."));
@@ -136,7 +146,7 @@ fn sync(cx: &mut Context, args: Args) -> Result {
     if cx.server.replication.failover.is_some() {
         return Err(Error::new("NOMASTERLINK Can't SYNC while failing over"));
     }
-    if cx.server.replication.primary.as_ref().is_some_and(|primary| !primary.is_up()) {
+    if primary(cx).is_some_and(|(.., is_up)| !is_up) {
         return Err(Error::new("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
     let request = match args[1..] {
@@ -215,59 +225,83 @@ fn acknowledge(cx: &mut Context, applied: &[u8], rest: Args) -> Result {
     Ok(())
 }
 
+/// The host and port of the server that this one follows, and whether the link is up.
+fn primary<'a>(cx: &'a Context) -> Option<(&'a str, u16, bool)> {
+    match (&cx.server.member, &cx.server.replication.primary) {
+        (Some(member), _) => (!member.is_leading()).then(|| group::primary(member)),
+        (None, primary) => primary.as_ref().map(|it| (&*it.host, it.port, it.is_up())),
+    }
+}
+
+/// The length of the stream. A member that feeds no replica gives the index of its last entry.
+fn offset(cx: &Context) -> u64 {
+    match &cx.server.member {
+        Some(member) if !cx.server.replication.has_backlog() => member.applied.index,
+        _ => cx.server.replication.offset_after(cx.store),
+    }
+}
+
 fn role(cx: &mut Context, _: Args) -> Result {
-    let replication = &cx.server.replication;
-    let Some(primary) = &replication.primary else {
-        let online: Vec<_> =
-            cx.server.replicas().filter(|(_, replica)| replica.is_online).collect();
-        cx.out.array(3);
-        cx.out.field("master").int(replication.offset_after(cx.store));
-        cx.out.array(online.len());
-        for (session, replica) in online {
+    let offset = offset(cx);
+    let Some((host, port, is_up)) = primary(cx) else {
+        let online = cx.server.replicas().filter(|(_, replica)| replica.is_online);
+        let replicas = online.map(|(session, replica)| {
             let (host, port) = session.replica_address();
-            cx.out.bulks([host.into(), port.to_string(), replica.applied.unwrap_or(0).to_string()]);
-        }
+            (host, port, replica.applied.unwrap_or(0))
+        });
+        let rows: Vec<_> = replicas
+            .chain(group::followers(cx))
+            .map(|(host, port, offset)| [host.into(), port.to_string(), offset.to_string()])
+            .collect();
+        cx.out.array(3);
+        cx.out.field("master").int(offset);
+        cx.out.array(rows.len());
+        rows.into_iter().for_each(|row| cx.out.bulks(row));
         return Ok(());
     };
+    let host = host.to_string();
     cx.out.array(5);
-    cx.out.field("slave").bulk(&primary.host);
-    cx.out.int(primary.port);
-    cx.out.bulk(match primary.link {
-        LinkState::Waiting(_) | LinkState::Stopped => "connect",
-        LinkState::Connecting => "connecting",
-        LinkState::Syncing => "sync",
-        LinkState::Up(_) => "connected",
+    cx.out.field("slave").bulk(host);
+    cx.out.int(port);
+    cx.out.bulk(match cx.server.replication.primary.as_ref().map(|primary| primary.link) {
+        _ if is_up => "connected",
+        Some(LinkState::Connecting) => "connecting",
+        Some(LinkState::Syncing) => "sync",
+        _ => "connect",
     });
-    cx.out.int(if primary.is_up() { replication.offset as i64 } else { -1 });
+    cx.out.int(if is_up { offset as i64 } else { -1 });
     Ok(())
 }
 
 pub fn info(cx: &Context, report: &mut Report) {
     let (replication, settings) = (&cx.server.replication, &cx.server.settings);
     let seconds_since = |time: i64| (cx.server.clock.uptime() - time).max(0) / 1000;
-    report.add("role", if replication.is_replica() { "slave" } else { "master" });
-    if let Some(primary) = &replication.primary {
-        report.add("master_host", &primary.host);
-        report.add("master_port", primary.port);
-        report.add("master_link_status", if primary.is_up() { "up" } else { "down" });
+    report.add("role", if cx.server.is_follower() { "slave" } else { "master" });
+    if let Some((host, port, is_up)) = primary(cx) {
+        let link = replication.primary.as_ref();
+        report.add("master_host", host);
+        report.add("master_port", port);
+        report.add("master_link_status", if is_up { "up" } else { "down" });
         report.add(
             "master_last_io_seconds_ago",
-            if primary.is_up() { seconds_since(primary.heard_at) } else { -1 },
+            if is_up { link.map_or(0, |link| seconds_since(link.heard_at)) } else { -1 },
         );
-        report.add("master_sync_in_progress", u8::from(primary.link == LinkState::Syncing));
-        report.add("slave_read_repl_offset", replication.offset);
-        report.add("slave_repl_offset", replication.offset);
-        if !primary.is_up() {
-            report.add("master_link_down_since_seconds", primary.lost_at.map_or(-1, seconds_since));
+        let is_syncing = link.is_some_and(|link| link.link == LinkState::Syncing);
+        report.add("master_sync_in_progress", u8::from(is_syncing));
+        report.add("slave_read_repl_offset", offset(cx));
+        report.add("slave_repl_offset", offset(cx));
+        if !is_up {
+            let lost_at = link.and_then(|link| link.lost_at);
+            report.add("master_link_down_since_seconds", lost_at.map_or(-1, seconds_since));
         }
-        if let Some(error) = &primary.error {
+        if let Some(error) = link.and_then(|link| link.error.as_ref()) {
             report.add("master_link_error", error.replace(['\r', '\n'], " "));
         }
         report.add("slave_priority", settings.replica_priority);
         report.add("slave_read_only", u8::from(settings.replica_read_only));
         report.add("replica_announced", u8::from(settings.replica_announced));
     }
-    report.add("connected_slaves", replication.replicas.len());
+    report.add("connected_slaves", replication.replicas.len() + group::followers(cx).count());
     if settings.min_replicas_to_write > 0 {
         report.add(
             "min_slaves_good_slaves",
@@ -283,6 +317,12 @@ pub fn info(cx: &Context, report: &mut Report) {
             format!("ip={host},port={port},state={state},offset={offset},lag={lag}"),
         );
     }
+    for (index, (host, port, offset)) in (replication.replicas.len()..).zip(group::followers(cx)) {
+        report.add(
+            format!("slave{index}"),
+            format!("ip={host},port={port},state=online,offset={offset},lag=0"),
+        );
+    }
     let (former, len) = (replication.former.as_ref(), replication.backlog_len() as u64);
     let failover = match replication.failover {
         None => "no-failover",
@@ -292,7 +332,7 @@ pub fn info(cx: &Context, report: &mut Report) {
     report.add("master_failover_state", failover);
     report.add("master_replid", &replication.id);
     report.add("master_replid2", former.map_or("0".repeat(40), |(id, _)| id.clone()));
-    report.add("master_repl_offset", replication.offset_after(cx.store));
+    report.add("master_repl_offset", offset(cx));
     report.add("second_repl_offset", former.map_or(-1, |(_, end)| *end as i64 + 1));
     report.add("repl_backlog_active", u8::from(replication.has_backlog()));
     report.add("repl_backlog_size", settings.repl_backlog_size);

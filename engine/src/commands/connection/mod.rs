@@ -93,11 +93,7 @@ fn hello(cx: &mut Context, args: Args) -> Result {
     cx.out.field("proto").int(protocol as u8);
     cx.out.field("id").int(cx.session.id.0);
     cx.out.field("mode").bulk("standalone");
-    cx.out.field("role").bulk(if cx.server.replication.is_replica() {
-        "replica"
-    } else {
-        "master"
-    });
+    cx.out.field("role").bulk(if cx.server.is_follower() { "replica" } else { "master" });
     cx.out.field("modules").array(0);
     Ok(())
 }

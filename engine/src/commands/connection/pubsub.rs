@@ -7,6 +7,7 @@ use tuttidb_store::glob;
 use tuttidb_store::value::Blob;
 
 use crate::commands::admin::introspect::help;
+use crate::member::Member;
 use crate::spec::Args;
 use crate::transaction::{Context, commands};
 
@@ -61,7 +62,10 @@ fn publish(cx: &mut Context, args: Args) -> Result {
             payload: Blob::new(args[2]),
         });
     }
-    if cx.server.replication.feeds_replicas() {
+    let has_followers = |member: &Member| member.is_leading() && member.status.members.len() > 1;
+    if cx.server.replication.feeds_replicas()
+        || cx.server.member.as_deref().is_some_and(has_followers)
+    {
         cx.store.propagate(args);
     }
     cx.out.int(listeners);

@@ -14,7 +14,7 @@ commands! { CONNECTION;
 }
 
 fn require_primary(cx: &Context, name: &str) -> Result {
-    if cx.server.replication.primary.is_none() {
+    if !cx.server.is_follower() {
         return Ok(());
     }
     Err(format!("ERR {name} cannot be used with replica instances. Please also note that writes to replicas are just local and are not propagated.").into())
@@ -26,6 +26,17 @@ fn count(cx: &Context, reached: fn(&Replica) -> Option<u64>) -> usize {
     // back.
     let offset = cx.session.replication_offset.min(cx.server.replication.offset_after(cx.store));
     cx.server.replicas().filter(|(_, replica)| reached(replica) >= Some(offset)).count()
+        + count_followers(cx)
+}
+
+/// Counts the other members of a group that have synced the client's last write.
+fn count_followers(cx: &Context) -> usize {
+    let (Some(member), Some(leader)) = (&cx.server.member, cx.server.leader()) else { return 0 };
+    let written = cx.session.aof_position.min(cx.store.effects.position());
+    let indexes = member.status.others().filter_map(|other| other.synced_index);
+    let known = indexes.filter(|index| leader.log_holds(*index, written)).count();
+    // A commit says as much of a majority, sooner than the next status does.
+    known.max(if leader.has_committed(written) { member.status.voters() / 2 } else { 0 })
 }
 
 /// Blocks the client, or returns false if it cannot block. The first attempt also asks the replicas
@@ -52,14 +63,15 @@ fn waitaof(cx: &mut Context, args: Args) -> Result {
     let wanted = args::at_least(0, args[2], error::NOT_POSITIVE)?;
     let deadline = args::timeout_millis(args[3], cx.store.now)?;
     require_primary(cx, "WAITAOF")?;
-    if wants_local && !cx.server.settings.appendonly {
+    if wants_local && !cx.server.settings.appendonly && cx.server.member.is_none() {
         return Err(Error::new(
             "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
         ));
     }
     let written = cx.session.aof_position.min(cx.store.effects.position());
+    let is_committed = cx.server.leader().map(|leader| leader.has_committed(written));
     let (replicas, aof) = (count(cx, |replica| replica.synced), &mut cx.server.disk.aof);
-    let is_local = aof.is_durable_through(written);
+    let is_local = is_committed.unwrap_or_else(|| aof.is_durable_through(written));
     if wants_local {
         aof.wanted = aof.wanted.max(written);
     }

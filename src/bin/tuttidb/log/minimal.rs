@@ -9,7 +9,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Metadata, Subscriber};
 
-use super::{Output, Result};
+use super::{Output, Result, is_shown};
 
 static LEVEL: Mutex<LevelFilter> = Mutex::new(LevelFilter::OFF);
 
@@ -32,7 +32,9 @@ impl Subscriber for Logger {
     }
 
     fn enabled(&self, metadata: &Metadata) -> bool {
-        metadata.is_event() && self.max_level_hint().is_some_and(|max| *metadata.level() <= max)
+        metadata.is_event()
+            && is_shown(metadata)
+            && self.max_level_hint().is_some_and(|max| *metadata.level() <= max)
     }
 
     fn event(&self, event: &Event) {

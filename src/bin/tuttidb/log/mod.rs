@@ -39,6 +39,11 @@ impl Write for LogFile {
     }
 }
 
+/// openraft reports every retry as an error, in terms of its own. The member logs what matters.
+fn is_shown(metadata: &tracing::Metadata) -> bool {
+    !metadata.target().starts_with("openraft")
+}
+
 /// Starts logging, and returns a function that changes the log level.
 pub fn start(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
     let output: Output = match settings.locate(&settings.logfile).as_str() {

@@ -1,0 +1,138 @@
+//! The rounds that a leader has run, and that the group has yet to stand behind.
+
+use std::collections::VecDeque;
+
+use tuttidb_store::db::Unconfirmed;
+
+use crate::message::Tenure;
+
+/// Writes pause while this many bytes of effects and undo are uncommitted.
+const MAX_UNCOMMITTED: u64 = 32 << 20;
+/// For how many of the latest entries WAIT can tell which writes they hold.
+const KNOWN_ENTRIES: usize = 4096;
+
+pub struct Leader {
+    pub tenure: Tenure,
+    /// Oldest first.
+    rounds: VecDeque<Round>,
+    undo_bytes: usize,
+    /// The number of the latest round that had to wait.
+    last_round: u64,
+    /// This member is known to have led when each round up to this one ran.
+    confirmed_round: u64,
+    /// The positions through which effects are proposed and committed, and through which their
+    /// rounds have ended.
+    proposed: u64,
+    committed: u64,
+    ended: u64,
+    /// The index of each recent entry, with the position at its end.
+    entries: VecDeque<(u64, u64)>,
+    /// The first round with a SAVE that is yet to be made. Its replies wait for that too.
+    pub save_round: Option<u64>,
+}
+
+pub struct Round {
+    pub number: u64,
+    /// The position at its end.
+    end: u64,
+    pub has_effects: bool,
+    /// In microseconds since 1970.
+    pub ran_at: i64,
+    pub undo: Unconfirmed,
+}
+
+impl Leader {
+    pub fn new(tenure: Tenure, position: u64) -> Self {
+        Self {
+            tenure,
+            rounds: VecDeque::new(),
+            undo_bytes: 0,
+            last_round: 0,
+            confirmed_round: 0,
+            proposed: position,
+            committed: position,
+            ended: position,
+            entries: [(tenure.since, position)].into(),
+            save_round: None,
+        }
+    }
+
+    pub fn next_round(&self) -> u64 {
+        self.last_round + 1
+    }
+
+    pub fn has_rounds(&self) -> bool {
+        !self.rounds.is_empty()
+    }
+
+    /// Adds the next round, which ends at this position.
+    pub fn push(&mut self, end: u64, undo: Unconfirmed, ran_at: i64) {
+        let (number, has_effects) = (self.next_round(), end > self.proposed);
+        (self.last_round, self.proposed) = (number, end);
+        self.undo_bytes += undo.bytes();
+        self.rounds.push_back(Round { number, end, has_effects, ran_at, undo });
+    }
+
+    /// The next `len` bytes of effects are committed, as the entry with this index.
+    pub fn commit(&mut self, index: u64, len: usize) {
+        self.committed += len as u64;
+        if self.entries.len() == KNOWN_ENTRIES {
+            self.entries.pop_front();
+        }
+        self.entries.push_back((index, self.committed));
+    }
+
+    pub fn confirm(&mut self, round: u64) {
+        self.confirmed_round = self.confirmed_round.max(round);
+    }
+
+    /// Takes the oldest round, if all that it wrote or saw is committed.
+    pub fn pop_committed(&mut self) -> Option<Round> {
+        self.rounds.front().filter(|round| round.end <= self.committed)?;
+        let round = self.rounds.pop_front()?;
+        (self.ended, self.undo_bytes) = (round.end, self.undo_bytes - round.undo.bytes());
+        // A majority took its entry after it ran, which proves the lead as a confirmation would.
+        if round.has_effects {
+            self.confirm(round.number);
+        }
+        Some(round)
+    }
+
+    /// The last round whose replies may leave.
+    pub fn released_round(&self) -> u64 {
+        let first_held = self.rounds.front().map(|round| round.number).into_iter();
+        first_held
+            .chain(self.save_round)
+            .map(|round| round - 1)
+            .fold(self.confirmed_round, u64::min)
+    }
+
+    /// How many committed bytes belong to a round that is not wholly committed.
+    pub fn partial_len(&self) -> usize {
+        (self.committed - self.ended) as usize
+    }
+
+    /// Whether every write so far is committed.
+    pub fn is_drained(&self) -> bool {
+        self.committed == self.proposed
+    }
+
+    pub fn is_overloaded(&self) -> bool {
+        self.proposed - self.committed + self.undo_bytes as u64 > MAX_UNCOMMITTED
+    }
+
+    pub fn has_committed(&self, position: u64) -> bool {
+        position <= self.committed
+    }
+
+    /// Whether a log that ends at `index` is known to hold the effects through `position`.
+    pub fn log_holds(&self, index: u64, position: u64) -> bool {
+        let count = self.entries.partition_point(|(entry, _)| *entry <= index);
+        count > 0 && self.entries[count - 1].1 >= position
+    }
+
+    /// The rounds that are left, in the order in which they are to be undone.
+    pub fn into_rounds(self) -> impl Iterator<Item = Round> {
+        self.rounds.into_iter().rev()
+    }
+}

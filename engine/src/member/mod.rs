@@ -1,0 +1,117 @@
+//! The state of a server that is a member of a group.
+//!
+//! The leader runs first and agrees after. Each round's effects go to the Raft log, while the round
+//! keeps its undo and its replies wait. A follower applies only what is committed.
+//!
+//! Consensus is the host's job. What the engine does with its news is in `server::group`.
+
+mod leader;
+
+use tuttidb_store::db::ClientId;
+use tuttidb_store::error::Error;
+use tuttidb_store::rdb::Snapshot;
+
+use crate::message::{GroupStatus, LogId, MemberStatus};
+use crate::telemetry::Histogram;
+
+pub use leader::Leader;
+
+/// Takes a snapshot of the data as it is after this entry.
+pub type SnapshotTaker = Box<dyn FnOnce(Snapshot, LogId) + Send>;
+
+#[derive(Default)]
+pub struct Member {
+    /// Set while this member serves as the leader.
+    pub leader: Option<Leader>,
+    pub status: GroupStatus,
+    /// The last committed entry that the engine has been given.
+    pub applied: LogId,
+    /// Committed effects that end in the middle of a transaction, or on the leader of a round.
+    pub tail: Vec<u8>,
+    /// The database that the committed effects have selected.
+    pub db: usize,
+    pub progress: Progress,
+    /// They wait for a moment at which memory holds exactly the committed entries.
+    pub snapshot_takers: Vec<SnapshotTaker>,
+    pub handover: Option<Handover>,
+    /// The time from the end of a round that wrote until its commit.
+    pub commit_latency: Histogram,
+}
+
+/// How current the member's data is.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Progress {
+    /// Its snapshot is being loaded.
+    #[default]
+    Loading,
+    /// It has just started or stopped leading, and has not caught up with a leader since.
+    Behind,
+    Current,
+}
+
+/// A transfer of the lead. Writes pause until it has ended.
+pub struct Handover {
+    /// The default id stands for a shutdown.
+    pub client: ClientId,
+    pub target: Option<String>,
+    /// All writes were committed, and the Raft node has been told to go ahead.
+    pub is_ordered: bool,
+}
+
+impl Member {
+    pub fn is_leading(&self) -> bool {
+        self.leader.is_some()
+    }
+
+    /// The leader, if that is another member.
+    pub fn followed(&self) -> Option<&MemberStatus> {
+        self.status.leading_member().filter(|leader| leader.id != self.status.id)
+    }
+
+    /// How many committed entries this member has yet to apply.
+    pub fn lag(&self) -> u64 {
+        self.status.commit_index.saturating_sub(self.applied.index)
+    }
+
+    pub fn role(&self) -> &'static str {
+        match self.status.member(self.status.id) {
+            _ if self.is_leading() => "leader",
+            None => "waiting",
+            Some(own) if own.is_voter => "follower",
+            Some(_) => "learner",
+        }
+    }
+
+    /// Whether memory holds exactly the committed entries, once the round has ended.
+    pub fn is_at_entry(&self) -> bool {
+        self.tail.is_empty() && self.leader.as_ref().is_none_or(Leader::is_drained)
+    }
+
+    /// Notes it if this member has now caught up with a leader.
+    pub fn update_progress(&mut self) {
+        let has_caught_up =
+            self.followed().is_some() && self.applied.term == self.status.term && self.lag() == 0;
+        if self.progress == Progress::Behind && has_caught_up {
+            self.progress = Progress::Current;
+        }
+    }
+
+    /// The error for writes, unless this member leads.
+    pub fn write_refusal(&self) -> Option<Error> {
+        Some(Error::new(match self.followed() {
+            _ if self.is_leading() => return None,
+            Some(_) => "READONLY You can't write against a read only replica.",
+            None => {
+                "READONLY This member knows of no leader. The group needs a majority of its members."
+            }
+        }))
+    }
+
+    /// The error for reads, if the data may be older than what this server has already shown.
+    pub fn read_refusal(&self) -> Option<Error> {
+        (self.progress < Progress::Current).then_some(Error::new(
+            "MASTERDOWN This member has not caught up with a leader. The group needs a majority of \
+             its members.",
+        ))
+    }
+}

@@ -1,0 +1,94 @@
+//! What a member of a group reads: committed entries, and at its first start the files of a
+//! standalone server.
+
+use std::io::{self, Read};
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tuttidb_store::db::{ClientId, Store};
+use tuttidb_store::rdb::Snapshot;
+
+use super::{LoadedSnapshot, recover};
+use crate::disk::manifest::Layout;
+use crate::disk::storage::optional;
+use crate::disk::{MEMBER_NOTE, Storage};
+use crate::member::SnapshotTaker;
+use crate::message::{GroupStatus, LogId, Tenure};
+use crate::settings::Settings;
+
+/// News from the Raft node, for `Engine::group_event`. Their order matters.
+pub enum GroupEvent {
+    /// The data is to be this snapshot's, which covers the log through this entry.
+    Restored(LogId, Box<LoadedSnapshot>),
+    /// The member has read its files, and serves.
+    Opened,
+    /// The next entries of the log are committed. The receipt is dropped once they are applied.
+    Committed {
+        entries: Vec<(LogId, Committed)>,
+        receipt: Box<dyn Send>,
+    },
+    /// This member leads, and every entry of the log has been given.
+    Lead(Tenure),
+    /// No more proposals of the last tenure will be taken.
+    StepDown,
+    /// The answer to `GroupOrder::Confirm`.
+    Confirmed {
+        tenure: Tenure,
+        round: u64,
+    },
+    TakeSnapshot(SnapshotTaker),
+    Status(Box<GroupStatus>),
+    /// The answer to `GroupOrder::Change`.
+    Changed(ClientId, Result<(), String>),
+    /// The member cannot go on.
+    Failed(String),
+}
+
+pub enum Committed {
+    /// The next bytes of the leader's effects. An entry may end inside a transaction.
+    Effects(Bytes),
+    /// A tenure begins. A transaction that the last one left unfinished will never be finished.
+    Blank,
+    Membership,
+}
+
+/// Loads what a standalone server has left in `dir`, as the first snapshot of a group.
+pub fn import(storage: &dyn Storage, settings: &Settings, now: i64) -> Result<Snapshot, String> {
+    let mut store = Store::new(settings.databases, settings.limits());
+    store.replace(recover(storage, settings, now, Arc::default())?.dataset);
+    store.now = now;
+    Ok(Snapshot::of(&store, settings.rdbcompression))
+}
+
+pub fn no_data(settings: &Settings) -> Snapshot {
+    Snapshot::of(&Store::new(settings.databases, settings.limits()), settings.rdbcompression)
+}
+
+/// Whether `dir` has a snapshot that a member saved. It is only a copy of a group's data.
+pub fn has_copy_of_group(storage: &dyn Storage, settings: &Settings) -> bool {
+    /// The aux fields come first, and are short.
+    const HEAD_LEN: u64 = 512;
+    let mut head = Vec::new();
+    let file = storage.read(&Path::new(&settings.dir).join(&settings.dbfilename));
+    file.and_then(|file| file.take(HEAD_LEN).read_to_end(&mut head)).is_ok()
+        && memchr::memmem::find(&head, MEMBER_NOTE.as_bytes()).is_some()
+}
+
+/// Removes a standalone server's AOF, which is out of date from the moment that the group exists.
+pub fn remove_aof(storage: &dyn Storage, settings: &Settings) -> io::Result<()> {
+    // Without `appendonly`, the group has not taken its data.
+    if !settings.appendonly {
+        return Ok(());
+    }
+    let layout = Layout::of(settings);
+    let names = optional(storage.list(&layout.dir))?.unwrap_or_default();
+    let parts = names.iter().filter(|name| layout.sequence_of(name).is_some());
+    let single_file = Path::new(&settings.dir).join(&settings.appendfilename);
+    let others = [layout.snapshot_list(), layout.manifest(), single_file];
+    parts
+        .map(|name| layout.dir.join(name))
+        .chain(others)
+        .filter(|path| storage.read(path).is_ok())
+        .try_for_each(|path| storage.remove(&path))
+}

@@ -1,0 +1,177 @@
+//! Leading a group: proposing rounds, releasing them, and giving the lead up.
+
+use std::mem;
+
+use bytes::Bytes;
+use tuttidb_store::db::{ClientId, Store};
+use tuttidb_store::rdb::Snapshot;
+
+use super::Server;
+use crate::clients::{BlockState, Session, Wait};
+use crate::member::{Handover, Leader, Member, Progress};
+use crate::message::{Batch, BatchKind, GroupChange, GroupOrder, Output, Tenure};
+use crate::replication::random_id;
+
+impl Server {
+    #[inline]
+    pub fn leader(&self) -> Option<&Leader> {
+        self.member.as_ref()?.leader.as_ref()
+    }
+
+    /// Whether the data changes only by another server's word.
+    pub fn is_follower(&self) -> bool {
+        self.replication.is_replica() || self.member.as_ref().is_some_and(|it| !it.is_leading())
+    }
+
+    pub fn order(&mut self, order: GroupOrder) {
+        self.outbox.outputs.push(Output::Group(order));
+    }
+
+    /// Starts to serve as the leader. Every entry of the log has been applied.
+    pub fn lead(&mut self, store: &mut Store, tenure: Tenure) {
+        let Some(member) = &mut self.member else { return };
+        tracing::info!("this member leads the group, in term {}", tenure.term);
+        member.leader = Some(Leader::new(tenure, store.effects.position()));
+        member.progress = Progress::Current;
+        store.effects.restart();
+    }
+
+    /// Ends a round of the leader. Its effects go to the log, and every reply that depends on the
+    /// data waits for [`Self::release_rounds`].
+    pub fn propose_round(&mut self, store: &mut Store) {
+        self.feed_replicas(store);
+        let effects = Bytes::copy_from_slice(store.effects.pending());
+        let undo = store.take_unconfirmed();
+        let saves = self.take_save_request();
+        self.serve_replicas(store);
+        self.clients.send_pushes(&mut self.outbox);
+        self.outbox.hold_stream();
+
+        let Some(leader) = self.member.as_mut().and_then(|it| it.leader.as_mut()) else { return };
+        let (tenure, round) = (leader.tenure, leader.next_round());
+        let has_held = self.outbox.release_written(round, |_| true);
+        // A change with no effect needs its undo only to let earlier rounds be undone.
+        let keeps_undo = undo.bytes() > 0 && leader.has_rounds();
+        if effects.is_empty() && !has_held && !keeps_undo && !saves {
+            return store.confirm_taken(undo);
+        }
+        leader.push(store.effects.position(), undo, self.clock.peek());
+        leader.save_round = leader.save_round.or(saves.then_some(round));
+        self.disk.saves.must_wait = !leader.is_drained();
+        if !effects.is_empty() {
+            self.order(GroupOrder::Propose { tenure, effects });
+        } else if has_held {
+            self.order(GroupOrder::Confirm { tenure, round });
+        }
+        self.update_drain(store);
+    }
+
+    /// Makes the committed rounds final, and lets their replies go once the lead is confirmed.
+    pub fn release_rounds(&mut self, store: &mut Store) {
+        let Some(Member { leader: Some(leader), commit_latency, .. }) = self.member.as_deref_mut()
+        else {
+            return;
+        };
+        while let Some(round) = leader.pop_committed() {
+            if round.has_effects {
+                commit_latency.add((self.clock.micros() - round.ran_at).max(0) as u64);
+            }
+            store.confirm_taken(round.undo);
+        }
+        self.disk.saves.must_wait = !leader.is_drained();
+        self.outbox.release_synced(leader.released_round());
+    }
+
+    /// Does the work that needs memory to hold exactly the committed entries, if it now does. No
+    /// effects may be pending.
+    pub fn use_committed_state(&mut self, store: &mut Store) {
+        let Some(member) = self.member.as_mut().filter(|it| it.is_at_entry()) else { return };
+        for take in member.snapshot_takers.drain(..) {
+            store.now = self.clock.now();
+            let mut snapshot = Snapshot::of(store, self.settings.rdbcompression);
+            snapshot.aux_fields.push(("repl-stream-db", member.db.to_string()));
+            take(snapshot, member.applied);
+        }
+        if let Some(handover) = member.handover.as_mut().filter(|it| !it.is_ordered) {
+            handover.is_ordered = true;
+            let change = GroupChange::Transfer(handover.target.clone());
+            self.outbox.outputs.push(Output::Group(GroupOrder::Change(handover.client, change)));
+        }
+        if member.leader.as_mut().and_then(|leader| leader.save_round.take()).is_some() {
+            self.save_and_answer(store);
+        }
+        self.release_rounds(store);
+        self.with_disk(store, |disk| disk.bgsave_if_scheduled());
+    }
+
+    /// Pauses the leader's writes while something waits for all of them to be committed, or while
+    /// too many are not.
+    pub fn update_drain(&mut self, store: &mut Store) {
+        let Some(member) = &self.member else { return };
+        let is_removed =
+            || member.status.voters() > 0 && member.status.member(member.status.id).is_none();
+        let drains = member.leader.as_ref().is_some_and(|leader| {
+            leader.is_overloaded()
+                || leader.save_round.is_some()
+                || self.disk.saves.is_due()
+                || !member.snapshot_takers.is_empty()
+                || member.handover.is_some()
+                || is_removed()
+        });
+        if mem::replace(&mut self.is_draining, drains) != drains {
+            self.clients.pause.is_lifted |= !drains;
+            self.refresh(store);
+        }
+    }
+
+    /// Has the lead handed over, if another member could take it. Returns true until that has ended.
+    pub(super) fn hand_over_for_stop(&mut self, has_begun: bool) -> bool {
+        let Some(member) = &mut self.member else { return false };
+        let has_successor = member.status.others().any(|other| other.is_voter && other.is_up);
+        if !has_begun && member.is_leading() && has_successor {
+            let handover =
+                Handover { client: ClientId::default(), target: None, is_ordered: false };
+            member.handover.get_or_insert(handover);
+        }
+        member.handover.is_some() || member.leader.as_ref().is_some_and(|it| !it.is_drained())
+    }
+
+    /// Undoes all that is not committed. It may yet be committed by the next leader, so its clients
+    /// get no answer at all. No effects may be pending.
+    pub fn step_down(&mut self, store: &mut Store) {
+        let Some(member) = &mut self.member else { return };
+        let Some(leader) = member.leader.take() else { return };
+        tracing::info!("this member no longer leads the group");
+        (member.progress, self.disk.saves.must_wait) = (Progress::Behind, false);
+        store.revoke();
+        leader.into_rounds().for_each(|round| store.revoke_taken(round.undo));
+
+        for client in self.outbox.drop_unsynced() {
+            self.kill(store, client);
+        }
+        self.replication.restart_as(random_id(&mut self.rng));
+        self.disconnect_replicas(store);
+        self.close_sockets(store);
+        self.clients.interrupt_all(Wait::is_open_ended, BlockState::Demoted);
+        self.commit(store, None);
+        self.update_drain(store);
+        self.refresh(store);
+    }
+
+    /// Ends each connection over a socket once it has its earlier replies, so that its client looks
+    /// for the new leader instead of reading stale data here.
+    fn close_sockets(&mut self, store: &mut Store) {
+        let awaits_change = |session: &Session| {
+            let wait = session.blocked.as_ref().map(|blocked| &blocked.wait);
+            matches!(wait, Some(Wait::Group(_) | Wait::Shutdown))
+        };
+        let sessions = self.clients.sessions.values();
+        let sockets = sessions.filter(|it| it.peer.is_socket() && !awaits_change(it));
+        for client in sockets.map(|session| session.id).collect::<Vec<_>>() {
+            self.end_session(store, client);
+            let mut last = Batch::new(client, BatchKind::Replies);
+            last.closes = true;
+            self.outbox.hold(last);
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! The file `identity`: who this member is, and which group it belongs to.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+use tuttidb_engine::disk::storage::{optional, replace_file};
+
+use super::{at, read_whole};
+use crate::format::{MAGIC, read_record, strip_magic, write_record};
+use crate::host::Host;
+
+const NAME: &str = "identity";
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Identity {
+    pub id: u64,
+    /// A random number, chosen when the group is founded.
+    pub group: Option<u64>,
+    /// The group has had other members, which can restore this one.
+    pub has_others: bool,
+    /// Its earlier files were damaged, so its group exists and it must not found another.
+    pub is_rejoining: bool,
+}
+
+impl Identity {
+    pub fn new(id: u64) -> Self {
+        Self { id, group: None, has_others: false, is_rejoining: false }
+    }
+
+    pub fn read(host: &Host) -> io::Result<Option<Self>> {
+        let path = host.path(NAME);
+        let identity =
+            read_whole(host, &path).and_then(|bytes| Ok(read_record(strip_magic(&bytes)?)?.0));
+        optional(identity).map_err(at(&path))
+    }
+
+    pub fn save(self, host: &Host) -> io::Result<Self> {
+        let (mut bytes, path) = (MAGIC.to_vec(), host.path(NAME));
+        write_record(&mut bytes, &self);
+        replace_file(&*host.storage, &path, &bytes).map_err(at(&path))?;
+        Ok(self)
+    }
+}

@@ -1,0 +1,222 @@
+//! The log as openraft uses it. Appends return at once, and one task writes and fsyncs all that has
+//! gathered since its last turn.
+
+use std::collections::VecDeque;
+use std::fmt::Debug;
+use std::ops::{Bound, Range, RangeBounds};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{io, mem};
+
+use futures_util::{Stream, TryStreamExt, stream};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::type_config::TypeConfigExt;
+use openraft::{LogState, RaftLogReader};
+use tokio::sync::Notify;
+
+use super::segments::{Index, Place, Slot, Writer, read_entries};
+use crate::host::Host;
+use crate::runtime::blocking;
+use crate::types::{Entry, LogId, Types, Vote};
+
+#[derive(Clone)]
+pub struct Log(Arc<Shared>);
+
+struct Shared {
+    host: Arc<Host>,
+    state: Mutex<State>,
+    has_writes: Notify,
+}
+
+struct State {
+    index: Index,
+    /// The last entries. It has at least those that are not written yet.
+    cache: VecDeque<Entry>,
+    written: Place,
+    /// Who is told when the records so far are synced.
+    waiting: Vec<IOFlushed<Types>>,
+}
+
+impl State {
+    fn first_cached(&self) -> u64 {
+        self.index.range().end - self.cache.len() as u64
+    }
+
+    fn trim_cache(&mut self, limit: usize) {
+        let first_kept = self.index.start_within(limit as u64, self.index.range().end);
+        while self.first_cached() < first_kept
+            && self.index.slot(self.first_cached()).is_some_and(|slot| slot.place < self.written)
+        {
+            self.cache.pop_front();
+        }
+    }
+}
+
+impl Log {
+    pub fn new(host: Arc<Host>, index: Index) -> Self {
+        let state =
+            State { written: index.end, index, cache: VecDeque::new(), waiting: Vec::new() };
+        Self(Arc::new(Shared { host, state: Mutex::new(state), has_writes: Notify::new() }))
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Writes records until a write fails. Nothing is reported as synced after that.
+    pub async fn write_all(&self, mut writer: Writer) -> io::Error {
+        loop {
+            self.0.has_writes.notified().await;
+            let (writes, end, waiting) = {
+                let mut state = self.state();
+                (state.index.take_writes(), state.index.end, mem::take(&mut state.waiting))
+            };
+            let host = Arc::clone(&self.0.host);
+            writer = match blocking(move || writer.write(&host, writes).map(|()| writer)).await {
+                Ok(writer) => writer,
+                Err(error) => return error,
+            };
+            self.state().written = end;
+            self.state().trim_cache(self.0.host.limits.cache);
+            waiting.into_iter().for_each(|callback| callback.io_completed(Ok(())));
+        }
+    }
+
+    /// The size of the entries after this one.
+    pub fn bytes_after(&self, last: Option<LogId>) -> u64 {
+        self.state().index.bytes_from(last.map_or(0, |last| last.index + 1))
+    }
+
+    /// The last index that is to be purged, if a snapshot covers the log through `covered`.
+    pub fn last_to_purge(&self, covered: u64) -> Option<u64> {
+        self.state().index.start_within(self.0.host.limits.kept, covered + 1).checked_sub(1)
+    }
+
+    fn change(&self, change: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
+        self.0.has_writes.notify_one();
+        change(&mut self.state())
+    }
+
+    /// Reads as much of `range` as the log has, but stops once it has `max_bytes`.
+    async fn read(self, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<Entry>> {
+        let (mut slots, mut cached) = (Vec::<Slot>::new(), Vec::new());
+        let start = {
+            let state = self.state();
+            let (held, first_cached, mut bytes) = (state.index.range(), state.first_cached(), 0);
+            let start = range.start.max(held.start);
+            for index in start..range.end.min(held.end) {
+                let Some(slot) = state.index.slot(index).filter(|_| bytes < max_bytes) else {
+                    break;
+                };
+                bytes += slot.len as usize;
+                match index.checked_sub(first_cached) {
+                    Some(at) => cached.push(state.cache[at as usize].clone()),
+                    None => slots.push(slot),
+                }
+            }
+            start
+        };
+        if slots.is_empty() {
+            return Ok(cached);
+        }
+        let host = Arc::clone(&self.0.host);
+        match blocking(move || read_entries(&host, &slots)).await {
+            Ok(entries) => Ok(entries.into_iter().chain(cached).collect()),
+            // They were purged meanwhile.
+            Err(_) if self.state().index.range().start > start => Ok(Vec::new()),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
+    let start = match bounds.start_bound() {
+        Bound::Included(start) => *start,
+        Bound::Excluded(start) => start.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    match bounds.end_bound() {
+        Bound::Included(last) => start..last.saturating_add(1),
+        Bound::Excluded(end) => start..*end,
+        Bound::Unbounded => start..u64::MAX,
+    }
+}
+
+impl RaftLogReader<Types> for Log {
+    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        self.clone().read(to_range(range), usize::MAX).await
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        self.clone().read(start..end, self.0.host.limits.entry).await
+    }
+
+    /// After a restart the range is the whole log, which must not be in memory at once.
+    async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        let parts = stream::try_unfold((self.clone(), to_range(range)), async |(log, range)| {
+            let entries = log.clone().read(range.clone(), log.0.host.limits.entry).await?;
+            let rest = entries.last().map(|last| (log, last.log_id.index + 1..range.end));
+            io::Result::Ok(rest.map(|rest| (stream::iter(entries.into_iter().map(Ok)), rest)))
+        });
+        parts.try_flatten()
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(self.state().index.vote)
+    }
+}
+
+impl RaftLogStorage<Types> for Log {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let index = &self.state().index;
+        Ok(LogState { last_purged_log_id: index.purged, last_log_id: index.last() })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        let (sender, synced) = Types::oneshot();
+        self.change(|state| {
+            state.waiting.push(IOFlushed::signal(sender));
+            state.index.save_vote(*vote)
+        })?;
+        synced.await.map_err(io::Error::other)?
+    }
+
+    async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
+    {
+        self.change(|state| {
+            for entry in entries {
+                state.index.append(&entry)?;
+                state.cache.push_back(entry);
+            }
+            state.waiting.push(callback);
+            Ok(())
+        })
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        self.change(|state| {
+            state.cache.retain(|entry| last.is_some_and(|last| entry.log_id.index <= last.index));
+            state.index.truncate_after(last.map(|last| last.index))
+        })
+    }
+
+    async fn purge(&mut self, last: LogId) -> io::Result<()> {
+        self.change(|state| {
+            state.cache.retain(|entry| entry.log_id.index > last.index);
+            state.index.purge(last)
+        })
+    }
+}

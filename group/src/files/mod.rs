@@ -1,0 +1,127 @@
+//! The files in a member's `group` directory, and what is done if they are lost or damaged.
+//!
+//! A member that has forgotten a vote or an entry could help to elect a leader that lacks a committed
+//! write. So it never goes on under its old id: it takes a new one, and the group adds that.
+
+pub mod identity;
+pub mod log;
+mod segments;
+pub mod snapshot;
+
+use std::io::{self, ErrorKind, Read};
+use std::path::Path;
+
+use tuttidb_engine::disk::storage::{optional, sync_dir};
+use tuttidb_engine::recovery::LoadedSnapshot;
+
+use crate::format::invalid;
+use crate::host::Host;
+use crate::types::SnapshotMeta;
+use identity::Identity;
+use segments::{Index, Writer};
+
+/// What the names of damaged files start with, once they have been set aside.
+const DAMAGED: &str = "damaged-";
+
+/// What a member that belongs to a group has on disk.
+pub struct Contents {
+    pub index: Index,
+    pub writer: Writer,
+    /// With its size. A member that has just been added has none yet.
+    pub snapshot: Option<(SnapshotMeta, u64, LoadedSnapshot)>,
+}
+
+/// Reads the member's files, or starts them as `new_id`. There are contents if it belongs to a group.
+pub fn open(host: &Host, new_id: u64) -> io::Result<(Identity, Option<Contents>)> {
+    let (storage, dir) = (&*host.storage, host.settings.group_dir());
+    storage.create_dir(&dir)?;
+    sync_dir(storage, host.settings.dir.as_ref())?;
+    // A process that was killed may have left a name unsynced.
+    sync_dir(storage, &dir)?;
+
+    let (known, damage) = match read_identity(host) {
+        Ok(Some(identity)) if identity.group.is_some() => match read_contents(host) {
+            Ok(contents) => return Ok((identity, Some(contents))),
+            Err(error) => (Some(identity), Some(error)),
+        },
+        Ok(identity) => (identity, None),
+        Err(error) => (None, Some(error)),
+    };
+    let identity = match (damage, known) {
+        (None, Some(identity)) => identity,
+        (None, None) => Identity::new(new_id).save(host)?,
+        (Some(error), _) if error.kind() != ErrorKind::InvalidData => return Err(error),
+        (Some(damage), known) => {
+            let is_sole_founder =
+                host.settings.group_members == [host.settings.group_address.clone()];
+            if known.map_or(is_sole_founder, |identity| !identity.has_others) {
+                return Err(invalid(format!(
+                    "{damage}. No other member is known to have the data, so nothing was changed"
+                )));
+            }
+            tracing::error!(
+                "this member's files are damaged: {damage}. They are set aside in {}, and it \
+                 rejoins its group as a new member",
+                dir.display()
+            );
+            Identity { is_rejoining: true, ..Identity::new(new_id) }.save(host)?
+        }
+    };
+    // Without a group, any other file is damaged, or left from an attempt to join that was cut short.
+    for name in data_files(host)? {
+        match identity.is_rejoining {
+            true => storage.rename(&host.path(&name), &host.path(&format!("{DAMAGED}{name}")))?,
+            false => storage.remove(&host.path(&name))?,
+        }
+    }
+    sync_dir(storage, &dir)?;
+    Ok((identity, None))
+}
+
+/// Gives a member with no group its first log. The caller then saves its identity with the group.
+pub fn start_log(host: &Host) -> io::Result<()> {
+    segments::create_first(host)
+}
+
+fn read_identity(host: &Host) -> io::Result<Option<Identity>> {
+    match Identity::read(host)? {
+        None if !data_files(host)?.is_empty() => Err(invalid("its identity file is missing")),
+        identity => Ok(identity),
+    }
+}
+
+fn data_files(host: &Host) -> io::Result<Vec<String>> {
+    let mut names = host.storage.list(&host.settings.group_dir())?;
+    names.retain(|name| name.starts_with(snapshot::NAME) || segments::is_log_file(name));
+    Ok(names)
+}
+
+pub fn read_contents(host: &Host) -> io::Result<Contents> {
+    snapshot::remove_unfinished(host)?;
+    let (mut index, segments) = segments::replay(host)?;
+    let snapshot = optional(snapshot::load(host, snapshot::NAME))?;
+    let covered = snapshot.as_ref().and_then(|(meta, ..)| meta.last_log_id);
+    if index.purged > covered {
+        return Err(invalid("the snapshot is missing, or ends before the log begins"));
+    }
+    let mut writer = Writer::resume(host, &index, segments)?;
+    // The member stopped while it installed a snapshot. Entries that disagree with that were never
+    // committed.
+    if let Some(last) = covered.filter(|last| index.log_id_at(last.index) != Some(*last)) {
+        index.truncate_after(index.purged.map(|purged| purged.index))?;
+        index.purge(last)?;
+        writer.write(host, index.take_writes())?;
+    }
+    Ok(Contents { index, writer, snapshot })
+}
+
+fn read_whole(host: &Host, path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    host.storage.read(path)?.read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// Puts a file's path in front of its error.
+fn at(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}

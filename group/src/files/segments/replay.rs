@@ -1,0 +1,97 @@
+//! Reads the log: all of it at the start, and old entries for a member that lags.
+
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+
+use tuttidb_engine::disk::storage::optional;
+
+use super::{Index, Place, Record, SYNCED, Slot, name_of, segment_of};
+use crate::files::{at, read_whole};
+use crate::format::{MAGIC, invalid, read_record, strip_magic};
+use crate::host::Host;
+use crate::types::Entry;
+
+/// Returns what the log holds, and its segments on disk. Only those that run up to the index's end
+/// without a gap count. The rest were being removed, or were being started.
+pub fn replay(host: &Host) -> io::Result<(Index, Vec<u64>)> {
+    let names = host.storage.list(&host.settings.group_dir())?;
+    let mut segments: Vec<u64> = names.iter().filter_map(|name| segment_of(name)).collect();
+    segments.sort_unstable();
+    let run = segments.chunk_by(|a, b| a + 1 == *b).next_back().unwrap_or_default();
+
+    let (mut index, synced) = (Index::new(host.limits.segment), read_synced(host)?);
+    for segment in run {
+        let path = host.path(&name_of(*segment));
+        let bytes = read_whole(host, &path).map_err(at(&path))?;
+        let before = index.end;
+        if let Err(error) = replay_segment(&mut index, *segment, &bytes) {
+            let is_torn = error.kind() == ErrorKind::InvalidData
+                && Some(segment) == run.last()
+                && index.end >= synced;
+            if !is_torn {
+                let cause = format!("offset {}: {error}", index.end.offset);
+                return Err(at(&path)(io::Error::new(error.kind(), cause)));
+            }
+            if index.end.offset <= MAGIC.len() as u64 {
+                index.end = before;
+            }
+        }
+    }
+    if index.end < synced || index.end.segment == 0 {
+        return Err(invalid("the end of the log is missing"));
+    }
+    if index.range().start != index.first_unpurged() {
+        return Err(invalid("a part of the log is missing"));
+    }
+    Ok((index, segments))
+}
+
+fn replay_segment(index: &mut Index, segment: u64, bytes: &[u8]) -> io::Result<()> {
+    index.end = Place { segment, offset: 0 };
+    let mut rest = strip_magic(bytes)?;
+    index.end.offset = MAGIC.len() as u64;
+    loop {
+        let (record, len) = read_record(rest)?;
+        index.apply(&record, len)?;
+        rest = &rest[len..];
+        if rest.is_empty() {
+            return Ok(());
+        }
+    }
+}
+
+/// A place through which the log is known to have been fsynced.
+fn read_synced(host: &Host) -> io::Result<Place> {
+    let bytes = optional(read_whole(host, &host.path(SYNCED)))?.unwrap_or_default();
+    let (mut rest, mut synced) = (&bytes[..], Place::default());
+    while let Ok((place, len)) = read_record(rest) {
+        (synced, rest) = (place, &rest[len..]);
+    }
+    Ok(synced)
+}
+
+pub fn read_entries(host: &Host, slots: &[Slot]) -> io::Result<Vec<Entry>> {
+    let mut entries = Vec::with_capacity(slots.len());
+    let follows = |a: &Slot, b: &Slot| {
+        b.place == Place { offset: a.place.offset + u64::from(a.len), ..a.place }
+    };
+    for run in slots.chunk_by(follows) {
+        let path = host.path(&name_of(run[0].place.segment));
+        let mut read_run = || {
+            let mut bytes = vec![0; run.iter().map(|slot| slot.len as usize).sum()];
+            let mut file = host.storage.read(&path)?;
+            file.seek(SeekFrom::Start(run[0].place.offset))?;
+            file.read_exact(&mut bytes)?;
+            let mut rest = &bytes[..];
+            while !rest.is_empty() {
+                let (Record::Entry(entry), len) = read_record(rest)? else {
+                    return Err(invalid("an entry is not where it was written"));
+                };
+                entries.push(entry.read()?);
+                rest = &rest[len..];
+            }
+            Ok(())
+        };
+        read_run().map_err(at(&path))?;
+    }
+    Ok(entries)
+}

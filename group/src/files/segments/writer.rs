@@ -1,0 +1,84 @@
+//! Appends to the log's files and fsyncs them. All of it blocks.
+
+use std::io;
+use std::sync::Arc;
+
+use tuttidb_engine::disk::File;
+use tuttidb_engine::disk::storage::{optional, sync_dir};
+
+use super::{Index, Place, SYNCED, Writes, name_of};
+use crate::files::at;
+use crate::format::write_record;
+use crate::host::Host;
+
+pub struct Writer {
+    segment: Arc<dyn File>,
+    synced: Arc<dyn File>,
+    /// The oldest segment that may still exist.
+    oldest: u64,
+}
+
+pub fn create_first(host: &Host) -> io::Result<()> {
+    let mut index = Index::new(host.limits.segment);
+    index.start_segment();
+    let mut chunks = index.take_writes().chunks.into_iter();
+    chunks.try_for_each(|(place, bytes)| create_segment(host, place.segment, &bytes).map(drop))
+}
+
+/// The name is durable before this returns, so a later segment never outlives an earlier one.
+fn create_segment(host: &Host, segment: u64, bytes: &[u8]) -> io::Result<Arc<dyn File>> {
+    let file = host.storage.create(&host.path(&name_of(segment)))?;
+    file.append(&[bytes])?;
+    file.sync()?;
+    sync_dir(&*host.storage, &host.settings.group_dir())?;
+    Ok(file)
+}
+
+impl Writer {
+    /// Cuts off what follows the end of `index`, and makes sure that the rest is on disk. `segments`
+    /// are those that exist.
+    pub fn resume(host: &Host, index: &Index, segments: Vec<u64>) -> io::Result<Self> {
+        let (storage, end) = (&*host.storage, index.end);
+        for torn in segments.iter().filter(|segment| **segment > end.segment) {
+            storage.remove(&host.path(&name_of(*torn)))?;
+        }
+        sync_dir(storage, &host.settings.group_dir())?;
+        let segment = storage.open(&host.path(&name_of(end.segment)))?;
+        segment.truncate(end.offset)?;
+        segment.sync()?;
+        let synced = storage.create(&host.path(SYNCED))?;
+        let writer = Self { segment, synced, oldest: segments[0] };
+        writer.note_synced(end)?;
+        Ok(writer)
+    }
+
+    pub fn write(&mut self, host: &Host, writes: Writes) -> io::Result<()> {
+        for (place, bytes) in writes.chunks {
+            self.write_chunk(host, place, &bytes)
+                .map_err(at(&host.path(&name_of(place.segment))))?;
+        }
+        while self.oldest < writes.first_needed {
+            let path = host.path(&name_of(self.oldest));
+            optional(host.storage.remove(&path)).map_err(at(&path))?;
+            self.oldest += 1;
+        }
+        Ok(())
+    }
+
+    fn write_chunk(&mut self, host: &Host, place: Place, bytes: &[u8]) -> io::Result<()> {
+        if place.offset == 0 {
+            self.segment = create_segment(host, place.segment, bytes)?;
+            self.synced = host.storage.create(&host.path(SYNCED))?;
+        } else {
+            self.segment.append(&[bytes])?;
+            self.segment.sync()?;
+        }
+        self.note_synced(Place { offset: place.offset + bytes.len() as u64, ..place })
+    }
+
+    fn note_synced(&self, end: Place) -> io::Result<()> {
+        let mut record = Vec::new();
+        write_record(&mut record, &end);
+        self.synced.append(&[&record])
+    }
+}

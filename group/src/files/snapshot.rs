@@ -1,0 +1,78 @@
+//! The file `snapshot`: one record that says which entries it covers, and then the data as an RDB file.
+
+use std::io::{self, Read, Seek, SeekFrom};
+
+use tuttidb_engine::Snapshot;
+use tuttidb_engine::disk::storage::{optional, sync_dir, write_file};
+use tuttidb_engine::recovery::{LoadedSnapshot, load_snapshot};
+use tuttidb_store::rdb::ReadError;
+
+use super::at;
+use crate::format::{self, HEAD_LEN, MAGIC, MAX_BODY_LEN, invalid, schema};
+use crate::host::Host;
+use crate::types::SnapshotMeta;
+
+pub const NAME: &str = "snapshot";
+/// The names of one that this member is writing, and of one that it is being sent.
+pub const BUILT: &str = "snapshot-built";
+pub const RECEIVED: &str = "snapshot-received";
+
+/// Writes and fsyncs the file [`BUILT`], and returns its size.
+pub fn write(host: &Host, meta: &SnapshotMeta, data: Snapshot) -> io::Result<u64> {
+    let (mut head, path) = (MAGIC.to_vec(), host.path(BUILT));
+    format::write_record(&mut head, &schema::SnapshotMeta::from(meta));
+    let written = write_file(&*host.storage, &path, &host.cancel, |file| {
+        file.write_all(&head)?;
+        data.write(file)
+    });
+    written.inspect_err(|_| _ = host.storage.remove(&path)).map_err(at(&path))
+}
+
+/// Makes a file that is fsynced the member's snapshot.
+pub fn install(host: &Host, name: &str) -> io::Result<()> {
+    let path = host.path(NAME);
+    host.storage.rename(&host.path(name), &path).map_err(at(&path))?;
+    sync_dir(&*host.storage, &host.settings.group_dir()).map_err(at(&path))
+}
+
+pub fn remove_unfinished(host: &Host) -> io::Result<()> {
+    let paths = [BUILT, RECEIVED].map(|name| host.path(name));
+    let mut present = paths.iter().filter(|path| host.storage.read(path).is_ok());
+    present.try_for_each(|path| optional(host.storage.remove(path)).map(drop))
+}
+
+/// Returns what a file covers, its size and its data.
+pub fn load(host: &Host, name: &str) -> io::Result<(SnapshotMeta, u64, LoadedSnapshot)> {
+    let path = host.path(name);
+    let load = || {
+        let mut file = host.storage.read(&path)?;
+        let meta = read_meta(&mut file)?;
+        let data = load_snapshot(&mut file, host.settings.clone(), host.wall_time());
+        let data = data.map_err(|error| match error {
+            ReadError::Io(error) => error,
+            ReadError::Unsupported(cause) => io::Error::new(io::ErrorKind::Unsupported, cause),
+            error => invalid(error.to_string()),
+        });
+        // Damage can look like anything, so it is ruled out before another cause is believed.
+        let data = match data {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                file.rewind()?;
+                read_meta(&mut file)?;
+                let is_whole = tuttidb_store::rdb::has_valid_checksum(&mut file)?;
+                Err(if is_whole { error } else { invalid("it has the wrong checksum") })
+            }
+            data => data,
+        }?;
+        Ok((meta, file.seek(SeekFrom::End(0))?, data))
+    };
+    load().map_err(at(&path))
+}
+
+fn read_meta(file: &mut impl Read) -> io::Result<SnapshotMeta> {
+    let mut head = Vec::new();
+    file.take((MAGIC.len() + HEAD_LEN) as u64).read_to_end(&mut head)?;
+    let mut record = format::strip_magic(&head)?.to_vec();
+    let len = format::record_len(&record, MAX_BODY_LEN)?.unwrap_or(HEAD_LEN);
+    file.take((len - HEAD_LEN) as u64).read_to_end(&mut record)?;
+    format::read_record::<schema::SnapshotMeta>(&record)?.0.read()
+}

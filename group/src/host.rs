@@ -1,0 +1,82 @@
+//! What the node needs of the world, beside an [`Executor`](crate::runtime::Executor).
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tuttidb_engine::disk::Storage;
+use tuttidb_engine::disk::storage::Cancel;
+use tuttidb_engine::settings::Settings;
+use tuttidb_engine::{GroupEvent, Launch, TimeSource};
+
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+/// A connection that may still have a TLS handshake to make.
+pub type Opening = BoxFuture<'static, io::Result<Box<dyn Stream>>>;
+
+pub trait Network: Send + Sync {
+    fn dial(&self, address: &str) -> Opening;
+    /// Waits for a connection to `group-address`, and says where it comes from.
+    fn accept(&self) -> BoxFuture<'_, (String, Opening)>;
+}
+
+/// Sizes in bytes. The simulator makes them tiny, so that a short run crosses each of them.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// The most effects in one entry, and about the most in one message.
+    pub entry: usize,
+    /// The size at which the log goes on in a new file.
+    pub segment: u64,
+    /// How much of the log's end is kept in memory.
+    pub cache: usize,
+    /// How much of the log is kept although the snapshot covers it, for members that lag.
+    pub kept: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { entry: 1 << 20, segment: 8 << 20, cache: 16 << 20, kept: 16 << 20 }
+    }
+}
+
+pub struct Host {
+    pub settings: Settings,
+    pub storage: Arc<dyn Storage>,
+    pub time: Arc<dyn TimeSource>,
+    pub limits: Limits,
+    /// Set it when the node stops, to call off the writing of a snapshot.
+    pub cancel: Cancel,
+    /// Passes an event to the engine. Events must arrive in order.
+    pub tell: Box<dyn Fn(GroupEvent) + Send + Sync>,
+}
+
+impl Host {
+    pub fn new(launch: Launch, tell: impl Fn(GroupEvent) + Send + Sync + 'static) -> Self {
+        let Launch { settings, storage, time } = launch;
+        let (limits, cancel) = Default::default();
+        Self { settings, storage, time, limits, cancel, tell: Box::new(tell) }
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.settings.group_dir().join(name)
+    }
+
+    /// In milliseconds since 1970.
+    pub(crate) fn wall_time(&self) -> i64 {
+        self.time.wall_micros() / 1000
+    }
+
+    /// Every interval and timeout of the node is a multiple of `group-election-timeout`.
+    pub(crate) fn timeouts(&self, count: f64) -> Duration {
+        Duration::from_millis(self.settings.group_election_timeout).mul_f64(count)
+    }
+
+    /// How long another member may be silent before it counts as gone.
+    pub(crate) fn patience(&self) -> Duration {
+        self.timeouts(4.0)
+    }
+}

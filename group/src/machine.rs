@@ -1,0 +1,210 @@
+//! openraft's state machine. The data is the engine's, so this passes committed entries on to it, and
+//! asks it for snapshots.
+
+use std::io::{self, Read};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use futures_util::{FutureExt, Stream, StreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::{EntryPayload, RaftSnapshotBuilder};
+use tokio::sync::{Semaphore, oneshot, watch};
+use tuttidb_engine::disk::Source;
+use tuttidb_engine::disk::storage::write_file;
+use tuttidb_engine::recovery::LoadedSnapshot;
+use tuttidb_engine::{Committed, GroupEvent};
+
+use crate::files::snapshot;
+use crate::host::Host;
+use crate::runtime::{blocking, sleep};
+use crate::types::{LogId, SnapshotMeta, StoredMembership, Types, log_id};
+
+/// How many events with entries may wait for the engine. Each has about one entry's worth of bytes
+/// at most.
+const MAX_UNAPPLIED: usize = 16;
+
+pub type Snapshot = openraft::alias::SnapshotOf<Types, SnapshotData>;
+
+pub enum SnapshotData {
+    /// An open snapshot file.
+    Stored(Box<dyn Source>),
+    /// The file `snapshot::RECEIVED` has this size and this data.
+    Received(u64, Box<LoadedSnapshot>),
+}
+
+#[derive(Clone)]
+pub struct Machine(Arc<Shared>);
+
+struct Shared {
+    host: Arc<Host>,
+    applied: watch::Sender<Option<LogId>>,
+    /// The one in the snapshot, and those that were applied after it.
+    memberships: Mutex<Vec<StoredMembership>>,
+    /// What the snapshot file covers. It is locked while that file is replaced or opened.
+    current: tokio::sync::Mutex<Option<SnapshotMeta>>,
+    snapshot_bytes: watch::Sender<u64>,
+    room: Arc<Semaphore>,
+}
+
+fn for_engine(id: Option<LogId>) -> tuttidb_engine::LogId {
+    id.map_or_else(Default::default, |id| tuttidb_engine::LogId {
+        term: id.leader_id.term,
+        index: id.index,
+    })
+}
+
+impl Machine {
+    /// Gives the engine the snapshot that the member has, if any.
+    pub fn new(host: Arc<Host>, snapshot: Option<(SnapshotMeta, u64, LoadedSnapshot)>) -> Self {
+        let machine = Self(Arc::new(Shared {
+            host,
+            applied: watch::Sender::default(),
+            memberships: Mutex::new(vec![StoredMembership::default()]),
+            current: snapshot.as_ref().map(|(meta, ..)| meta.clone()).into(),
+            snapshot_bytes: watch::Sender::default(),
+            room: Arc::new(Semaphore::new(MAX_UNAPPLIED)),
+        }));
+        snapshot.into_iter().for_each(|(meta, len, data)| machine.restore(&meta, len, data));
+        machine
+    }
+
+    pub fn snapshot_bytes(&self) -> u64 {
+        *self.0.snapshot_bytes.borrow()
+    }
+
+    fn memberships(&self) -> MutexGuard<'_, Vec<StoredMembership>> {
+        self.0.memberships.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn membership_at(&self, last: Option<LogId>) -> Option<StoredMembership> {
+        self.memberships().iter().rfind(|it| *it.log_id() <= last).cloned()
+    }
+
+    fn restore(&self, meta: &SnapshotMeta, len: u64, data: LoadedSnapshot) {
+        (self.0.host.tell)(GroupEvent::Restored(for_engine(meta.last_log_id), Box::new(data)));
+        *self.memberships() = vec![meta.last_membership.clone()];
+        self.0.applied.send_replace(meta.last_log_id);
+        self.0.snapshot_bytes.send_replace(len);
+    }
+
+    /// Writes a snapshot of what the engine has applied, unless a later one is installed meanwhile.
+    async fn take_snapshot(&self) -> io::Result<()> {
+        let (sender, taken) = oneshot::channel();
+        let taker = Box::new(move |data, at| drop(sender.send((data, at))));
+        (self.0.host.tell)(GroupEvent::TakeSnapshot(taker));
+        let (data, at) = taken.await.map_err(|_| io::Error::other("the server is stopping"))?;
+
+        // openraft must know of the entries before it hears of a snapshot that covers them.
+        let last = self.0.applied.borrow().map(|_| log_id(at.term, at.index));
+        let _ = self.0.applied.subscribe().wait_for(|applied| *applied >= last).await;
+        let Some(last_membership) = self.membership_at(last) else { return Ok(()) };
+        let meta = SnapshotMeta { last_log_id: last, last_membership };
+        let (host, written) = (Arc::clone(&self.0.host), meta.clone());
+        let len = blocking(move || snapshot::write(&host, &written, data)).await?;
+
+        let (mut current, host) = (self.0.current.lock().await, Arc::clone(&self.0.host));
+        if current.as_ref().is_some_and(|current| current.last_log_id > last) {
+            return blocking(move || host.storage.remove(&host.path(snapshot::BUILT))).await;
+        }
+        blocking(move || snapshot::install(&host, snapshot::BUILT)).await?;
+        self.memberships().retain(|it| it.log_id() >= meta.last_membership.log_id());
+        self.0.snapshot_bytes.send_replace(len);
+        *current = Some(meta);
+        Ok(())
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for Machine {
+    type SnapshotData = SnapshotData;
+
+    /// The log still has all the data, so a failure here need not stop the member.
+    async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
+        while let Err(error) = self.take_snapshot().await {
+            if !self.0.host.cancel.is_set() {
+                tracing::error!("cannot compact the log: {error}");
+            }
+            sleep(self.0.host.timeouts(10.0)).await;
+        }
+        self.get_current_snapshot().await?.ok_or_else(|| io::ErrorKind::NotFound.into())
+    }
+}
+
+impl RaftStateMachine<Types> for Machine {
+    type SnapshotData = SnapshotData;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
+        Ok((*self.0.applied.borrow(), self.memberships().last().cloned().unwrap_or_default()))
+    }
+
+    async fn apply<S>(&mut self, mut committed: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let mut last = *self.0.applied.borrow();
+        while let Some(first) = committed.next().await {
+            let receipt =
+                Arc::clone(&self.0.room).acquire_owned().await.map_err(io::Error::other)?;
+            let (mut entries, mut responders, mut bytes) = (Vec::new(), Vec::new(), 0);
+            let mut next = Some(first);
+            while let Some((entry, responder)) = next.transpose()? {
+                last = Some(entry.log_id);
+                responders.extend(responder);
+                let payload = match entry.payload {
+                    EntryPayload::Blank => Committed::Blank,
+                    EntryPayload::Normal(effects) => {
+                        bytes += effects.0.len();
+                        Committed::Effects(effects.0)
+                    }
+                    EntryPayload::Membership(membership) => {
+                        self.memberships().push(StoredMembership::new(last, membership));
+                        Committed::Membership
+                    }
+                };
+                entries.push((for_engine(last), payload));
+                let has_room = bytes < self.0.host.limits.entry;
+                next = if has_room { committed.next().now_or_never().flatten() } else { None };
+            }
+            (self.0.host.tell)(GroupEvent::Committed { entries, receipt: Box::new(receipt) });
+            // Only now, so that whatever a proposer tells the engine next comes after its entry.
+            responders.into_iter().for_each(|responder| responder.send(()));
+        }
+        self.0.applied.send_replace(last);
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(
+        &mut self,
+        meta: &SnapshotMeta,
+        data: SnapshotData,
+    ) -> io::Result<()> {
+        let (mut current, host) = (self.0.current.lock().await, Arc::clone(&self.0.host));
+        let install = move || {
+            let loaded = match data {
+                SnapshotData::Received(len, data) => (len, *data),
+                SnapshotData::Stored(file) => receive_copy(&host, file)?,
+            };
+            snapshot::install(&host, snapshot::RECEIVED).map(|()| loaded)
+        };
+        let (len, data) = blocking(install).await?;
+        *current = Some(meta.clone());
+        self.restore(meta, len, data);
+        Ok(())
+    }
+
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
+        let (current, host) = (self.0.current.lock().await, Arc::clone(&self.0.host));
+        let Some(meta) = current.clone() else { return Ok(None) };
+        let file = blocking(move || host.storage.read(&host.path(snapshot::NAME))).await?;
+        Ok(Some(Snapshot { meta, snapshot: SnapshotData::Stored(file) }))
+    }
+}
+
+fn receive_copy(host: &Host, mut file: impl Read) -> io::Result<(u64, LoadedSnapshot)> {
+    let path = host.path(snapshot::RECEIVED);
+    write_file(&*host.storage, &path, &host.cancel, |copy| io::copy(&mut file, copy).map(drop))?;
+    snapshot::load(host, snapshot::RECEIVED).map(|(_, len, data)| (len, data))
+}

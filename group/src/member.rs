@@ -1,0 +1,162 @@
+//! What the node's tasks share: who this member is, and what it knows of the others.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Mutex, watch};
+use tuttidb_engine::recovery::group::remove_aof;
+use tuttidb_engine::settings::split_address;
+
+use crate::files::identity::Identity;
+use crate::files::start_log;
+use crate::host::{Host, Network};
+use crate::machine::Machine;
+use crate::runtime::{Instant, blocking, now};
+use crate::types::Types;
+
+pub type Raft = openraft::Raft<Types, Machine>;
+
+/// What a member says of itself when a connection opens. It is part of the format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Profile {
+    pub id: u64,
+    pub group: Option<u64>,
+    pub address: String,
+    pub client_address: (String, u16),
+    pub sentinel_port: u16,
+    /// With whom it would found a group. It is empty unless the member is free to.
+    pub founders: BTreeSet<String>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Peer {
+    pub profile: Profile,
+    pub is_up: bool,
+}
+
+pub struct Member {
+    pub host: Arc<Host>,
+    pub network: Arc<dyn Network>,
+    pub id: u64,
+    pub identity: watch::Sender<Identity>,
+    /// Held while the identity file changes.
+    saving: Mutex<()>,
+    /// Held while a snapshot is received.
+    pub receiving: Mutex<()>,
+    /// Set once the member belongs to a group.
+    pub raft: watch::Sender<Option<Raft>>,
+    /// By address.
+    pub peers: watch::Sender<BTreeMap<String, Peer>>,
+    /// When a leader last reached this member.
+    heard_at: watch::Sender<Option<Instant>>,
+    /// When each recent warning was logged.
+    warnings: watch::Sender<BTreeMap<String, Instant>>,
+}
+
+impl Member {
+    pub fn new(host: Arc<Host>, network: Arc<dyn Network>, identity: Identity) -> Arc<Self> {
+        let (saving, receiving, raft, peers, heard_at, warnings) = Default::default();
+        let (id, identity) = (identity.id, watch::Sender::new(identity));
+        Arc::new(Self {
+            host,
+            network,
+            id,
+            identity,
+            saving,
+            receiving,
+            raft,
+            peers,
+            heard_at,
+            warnings,
+        })
+    }
+
+    pub fn group(&self) -> Option<u64> {
+        self.identity.borrow().group
+    }
+
+    pub fn address(&self) -> &str {
+        &self.host.settings.group_address
+    }
+
+    pub fn profile(&self) -> Profile {
+        let (settings, identity) = (&self.host.settings, *self.identity.borrow());
+        let own_host = split_address(self.address()).map_or("", |(host, _)| host);
+        let host =
+            Some(&*settings.replica_announce_ip).filter(|it| !it.is_empty()).unwrap_or(own_host);
+        let tls_port = if settings.tls_replication { settings.tls_port } else { 0 };
+        let ports = [settings.replica_announce_port, tls_port, settings.port, settings.tls_port];
+        let may_found = identity.group.is_none() && !identity.is_rejoining;
+        Profile {
+            id: self.id,
+            group: identity.group,
+            address: self.address().into(),
+            client_address: (host.into(), ports.into_iter().find(|port| *port != 0).unwrap_or(0)),
+            sentinel_port: settings.sentinel_port,
+            founders: settings.group_members.iter().filter(|_| may_found).cloned().collect(),
+        }
+    }
+
+    /// Makes this member part of a group, unless it has one already. `prepare` may write its first
+    /// snapshot. Returns whether it has joined.
+    pub async fn join(
+        &self,
+        group: u64,
+        has_others: bool,
+        prepare: impl FnOnce(&Host) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<bool> {
+        let _saving = self.saving.lock().await;
+        if self.group().is_some() {
+            return Ok(false);
+        }
+        let host = Arc::clone(&self.host);
+        let identity = Identity { group: Some(group), has_others, ..Identity::new(self.id) };
+        let write = move || {
+            prepare(&host)?;
+            start_log(&host)?;
+            identity.save(&host)?;
+            remove_aof(&*host.storage, &host.settings)
+        };
+        blocking(write).await?;
+        self.identity.send_replace(identity);
+        Ok(true)
+    }
+
+    /// Records that the group is about to have another member.
+    pub async fn note_others(&self) -> io::Result<()> {
+        let _saving = self.saving.lock().await;
+        let (identity, host) = (*self.identity.borrow(), Arc::clone(&self.host));
+        if !identity.has_others {
+            let identity = Identity { has_others: true, ..identity };
+            self.identity.send_replace(blocking(move || identity.save(&host)).await?);
+        }
+        Ok(())
+    }
+
+    /// The id of the member that answers at this address now.
+    pub fn id_at(&self, address: &str) -> Option<u64> {
+        self.peers.borrow().get(address).filter(|peer| peer.is_up).map(|peer| peer.profile.id)
+    }
+
+    pub fn note_leader(&self) {
+        self.heard_at.send_replace(Some(now()));
+    }
+
+    pub fn hears_from_leader(&self) -> bool {
+        self.heard_at.borrow().is_some_and(|at| now() - at < self.host.timeouts(3.0))
+    }
+
+    /// Logs a warning, unless it has just been logged. A peer can cause one many times a second.
+    pub fn warn(&self, text: String) {
+        const MAX_RECENT: usize = 64;
+        self.warnings.send_modify(|recent| {
+            recent.retain(|_, at| (now() - *at).as_secs() < 30);
+            if recent.len() < MAX_RECENT && !recent.contains_key(&text) {
+                tracing::warn!("{text}");
+                recent.insert(text, now());
+            }
+        });
+    }
+}

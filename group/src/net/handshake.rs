@@ -1,0 +1,151 @@
+//! How a link begins. Each side sends a nonce, and then its profile with an HMAC-SHA256 under
+//! `group-secret` of both nonces, its side and that profile. The dialer goes first, so a stranger
+//! who dials learns nothing.
+
+use std::io;
+
+use hmac::{Hmac, Mac};
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+use tuttidb_engine::settings::split_address;
+
+use super::link::Link;
+use super::message::unexpected;
+use crate::format::{MAX_BODY_LEN, invalid, write_record};
+use crate::host::Opening;
+use crate::member::{Member, Peer, Profile};
+use crate::runtime::{random, timeout};
+
+type Nonce = [u64; 4];
+
+/// It is part of the format.
+#[derive(Serialize, Deserialize)]
+pub enum Greeting {
+    Nonce(Nonce),
+    /// `expected` is the id that the dialer's group has for the member at this address.
+    Proof {
+        profile: Profile,
+        expected: Option<u64>,
+        mac: [u8; 32],
+    },
+    Refusal(String),
+}
+
+#[derive(Clone, Copy, Serialize)]
+enum Side {
+    Dialer,
+    Acceptor,
+}
+
+struct Handshake<'a> {
+    member: &'a Member,
+    link: Link,
+    /// The dialer's comes first.
+    nonces: [Nonce; 2],
+}
+
+impl<'a> Handshake<'a> {
+    async fn begin(member: &'a Member, opening: Opening, side: Side) -> io::Result<Self> {
+        let (mut link, own) = (Link::new(opening.await?), [(); 4].map(|()| random()));
+        link.send(&Greeting::Nonce(own)).await?;
+        let Greeting::Nonce(other) = link.receive().await? else { return Err(unexpected()) };
+        let nonces = if matches!(side, Side::Dialer) { [own, other] } else { [other, own] };
+        Ok(Self { member, link, nonces })
+    }
+
+    fn mac(&self, side: Side, profile: &Profile, expected: Option<u64>) -> Hmac<Sha256> {
+        let (secret, mut text) = (&self.member.host.settings.group_secret.0, Vec::new());
+        write_record(&mut text, &(self.nonces, side, profile, expected));
+        let mac = Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length");
+        Mac::chain_update(mac, text)
+    }
+
+    async fn prove(&mut self, side: Side, expected: Option<u64>) -> io::Result<()> {
+        let profile = self.member.profile();
+        let mac = self.mac(side, &profile, expected).finalize().into_bytes().into();
+        self.link.send(&Greeting::Proof { profile, expected, mac }).await
+    }
+
+    async fn check(&mut self, side: Side) -> io::Result<(Profile, Option<u64>)> {
+        let (profile, expected, mac) = match self.link.receive().await? {
+            Greeting::Proof { profile, expected, mac } => (profile, expected, mac),
+            Greeting::Refusal(cause) => {
+                let cause: String = cause.escape_default().take(200).collect();
+                return Err(invalid(format!("it refuses this member: {cause}")));
+            }
+            Greeting::Nonce(_) => return Err(unexpected()),
+        };
+        if self.mac(side, &profile, expected).verify_slice(&mac).is_err() {
+            return Err(invalid("the two have different values of group-secret"));
+        }
+        let is_printable = |host: &str| host.bytes().all(|it| it.is_ascii_graphic() && it != b',');
+        if split_address(&profile.address).is_none() || !is_printable(&profile.client_address.0) {
+            return Err(invalid("its address is malformed"));
+        }
+        if profile.group.zip(self.member.group()).is_some_and(|(theirs, own)| theirs != own) {
+            return Err(invalid("the two belong to different groups"));
+        }
+        self.link.max_body_len = MAX_BODY_LEN;
+        Ok((profile, expected))
+    }
+}
+
+/// Connects to the member at `address`. With `expected`, one that has no group joins this one's.
+pub async fn dial(
+    member: &Member,
+    address: &str,
+    expected: Option<u64>,
+) -> io::Result<(Link, Profile)> {
+    let steps = async {
+        let mut handshake =
+            Handshake::begin(member, member.network.dial(address), Side::Dialer).await?;
+        handshake.prove(Side::Dialer, expected).await?;
+        let (profile, _) = handshake.check(Side::Acceptor).await?;
+        if profile.address != address {
+            return Err(invalid(format!("its group-address is {}", profile.address)));
+        }
+        Ok((handshake.link, profile))
+    };
+    let (link, profile) = timeout(member.host.patience(), steps).await?;
+    let peer = Peer { profile: profile.clone(), is_up: true };
+    member.peers.send_if_modified(|peers| peers.insert(address.into(), peer.clone()) != Some(peer));
+    Ok((link, profile))
+}
+
+/// Returns the link, and whether the dialer is of this member's group and means this member.
+pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, bool)> {
+    let patience = member.host.patience();
+    let mut handshake =
+        timeout(patience, Handshake::begin(member, opening, Side::Acceptor)).await?;
+    let (profile, expected) = match timeout(patience, handshake.check(Side::Dialer)).await {
+        Ok(checked) => checked,
+        Err(error) => {
+            let refusal = Greeting::Refusal(error.to_string());
+            let _ = timeout(patience, handshake.link.send(&refusal)).await;
+            return Err(error);
+        }
+    };
+    if let Some((group, expected)) = profile.group.zip(expected)
+        && member.join(group, true, |_| Ok(())).await?
+    {
+        if expected != member.id {
+            tracing::error!(
+                "this member's files are lost: the group knows it as {expected:016x}. It rejoins \
+                 as the new member {:016x}, and has no vote until it has caught up",
+                member.id
+            );
+        }
+        tracing::info!("joined the group {group:016x}, by way of {}", profile.address);
+    }
+    timeout(patience, handshake.prove(Side::Acceptor, None)).await?;
+    let is_fellow = expected == Some(member.id) && profile.group == member.group();
+    // A new leader's address for clients is wanted at once, and may be known in no other way.
+    if is_fellow {
+        member.peers.send_if_modified(|peers| {
+            let is_up = peers.get(&profile.address).is_some_and(|peer| peer.is_up);
+            let peer = Peer { profile, is_up };
+            peers.insert(peer.profile.address.clone(), peer.clone()) != Some(peer)
+        });
+    }
+    Ok((handshake.link, is_fellow))
+}

@@ -1,0 +1,199 @@
+//! What members send each other after the handshake. It is part of the format.
+
+use std::io;
+
+use bytes::Bytes;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderError, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use serde::{Deserialize, Serialize};
+
+use super::handshake::Greeting;
+use crate::format::schema::{Entry, LogId, Vote};
+use crate::format::{invalid, read_record};
+use crate::types::{self, Types};
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    Ping,
+    Append(Append),
+    Vote(Candidacy),
+    /// Asks whether a vote would be granted, and changes nothing.
+    PreVote(Candidacy),
+    Transfer(Transfer),
+    /// The next bytes of a snapshot file. It gets no response.
+    SnapshotPart(Bytes),
+    /// The file is whole. The response is `Installed`, after any number of `Working`.
+    SnapshotEnd(Vote),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Response {
+    Pong,
+    Appended,
+    /// The log does not have the entry that these were to follow.
+    Conflict,
+    HigherVote(Vote),
+    Ballot {
+        vote: Vote,
+        is_granted: bool,
+        last: Option<LogId>,
+    },
+    Transferring,
+    /// The new leader's log was not synced in time.
+    TransferTooEarly(Option<LogId>),
+    Working,
+    Installed(Vote),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Append {
+    vote: Vote,
+    previous: Option<LogId>,
+    committed: Option<LogId>,
+    entries: Vec<Entry>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Candidacy {
+    vote: Vote,
+    last: Option<LogId>,
+    is_transfer: bool,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Transfer {
+    from: Vote,
+    to: u64,
+    last: Option<LogId>,
+}
+
+pub fn unexpected() -> io::Error {
+    invalid("a message came out of turn")
+}
+
+/// Reads the vote of a leader whose log ends at `last` or later.
+pub fn read_leader(vote: Vote, last: Option<types::LogId>) -> io::Result<types::Vote> {
+    if !vote.is_won || last.is_some_and(|last| last.leader_id.term > vote.term) {
+        return Err(invalid("a message is from no possible leader"));
+    }
+    vote.read()
+}
+
+impl From<&AppendEntriesRequest<Types>> for Request {
+    fn from(request: &AppendEntriesRequest<Types>) -> Self {
+        Self::Append(Append {
+            vote: request.vote.into(),
+            previous: request.prev_log_id.map(LogId::from),
+            committed: request.leader_commit.map(LogId::from),
+            entries: request.entries.iter().map(Entry::from).collect(),
+        })
+    }
+}
+
+impl Append {
+    pub fn read(self) -> io::Result<AppendEntriesRequest<Types>> {
+        let prev_log_id = LogId::read_optional(self.previous)?;
+        let leader_commit = LogId::read_optional(self.committed)?;
+        let entries = self.entries.into_iter().map(Entry::read).collect::<io::Result<Vec<_>>>()?;
+        let mut last = prev_log_id;
+        for id in entries.iter().map(|entry| entry.log_id) {
+            if id.index != last.map_or(0, |last| last.index + 1) || Some(id) < last {
+                return Err(invalid("the entries of a message are out of order"));
+            }
+            last = Some(id);
+        }
+        let vote = read_leader(self.vote, last.max(leader_commit))?;
+        Ok(AppendEntriesRequest { vote, prev_log_id, entries, leader_commit })
+    }
+}
+
+impl From<AppendEntriesResponse<Types>> for Response {
+    fn from(response: AppendEntriesResponse<Types>) -> Self {
+        match response {
+            AppendEntriesResponse::Success => Self::Appended,
+            // Only a network that splits requests reports a part as done, and this one never does.
+            AppendEntriesResponse::PartialSuccess(_) | AppendEntriesResponse::Conflict => {
+                Self::Conflict
+            }
+            AppendEntriesResponse::HigherVote(vote) => Self::HigherVote(vote.into()),
+        }
+    }
+}
+
+impl From<VoteRequest<Types>> for Candidacy {
+    fn from(request: VoteRequest<Types>) -> Self {
+        let last = request.last_log_id.map(LogId::from);
+        Self { vote: request.vote.into(), last, is_transfer: request.leadership_transfer }
+    }
+}
+
+impl Candidacy {
+    pub fn read(self) -> io::Result<VoteRequest<Types>> {
+        if self.vote.is_won {
+            return Err(invalid("a candidate claims to have won"));
+        }
+        let (vote, last_log_id) = (self.vote.read()?, LogId::read_optional(self.last)?);
+        Ok(VoteRequest { vote, last_log_id, leadership_transfer: self.is_transfer })
+    }
+}
+
+impl From<VoteResponse<Types>> for Response {
+    fn from(response: VoteResponse<Types>) -> Self {
+        let last = response.last_log_id.map(LogId::from);
+        Self::Ballot { vote: response.vote.into(), is_granted: response.vote_granted, last }
+    }
+}
+
+impl From<&TransferLeaderRequest<Types>> for Request {
+    fn from(request: &TransferLeaderRequest<Types>) -> Self {
+        let last = request.last_log_id().copied().map(LogId::from);
+        Self::Transfer(Transfer {
+            from: (*request.from_leader()).into(),
+            to: *request.to_node_id(),
+            last,
+        })
+    }
+}
+
+impl Transfer {
+    pub fn read(self) -> io::Result<TransferLeaderRequest<Types>> {
+        let last = LogId::read_optional(self.last)?;
+        Ok(TransferLeaderRequest::new(read_leader(self.from, last)?, self.to, last))
+    }
+}
+
+impl From<TransferLeaderResponse<Types>> for Response {
+    fn from(response: TransferLeaderResponse<Types>) -> Self {
+        match response {
+            Ok(()) => Self::Transferring,
+            Err(TransferLeaderError::VoteChanged { actual, .. }) => Self::HigherVote(actual.into()),
+            Err(TransferLeaderError::LogNotFlushed { actual, .. }) => {
+                Self::TransferTooEarly(actual.map(LogId::from))
+            }
+        }
+    }
+}
+
+impl Response {
+    pub fn read_ballot(self) -> io::Result<VoteResponse<Types>> {
+        let Self::Ballot { vote, is_granted, last } = self else { return Err(unexpected()) };
+        Ok(VoteResponse::new(vote.read()?, LogId::read_optional(last)?, is_granted))
+    }
+}
+
+/// Reads a record as each kind of message, as far as a member does before it acts. Returns whether it
+/// is any of them. It is for fuzzing.
+pub fn decode_all(record: &[u8]) -> bool {
+    let request = read_record(record).and_then(|(request, _)| match request {
+        Request::Append(append) => append.read().map(drop),
+        Request::Vote(candidacy) | Request::PreVote(candidacy) => candidacy.read().map(drop),
+        Request::Transfer(transfer) => transfer.read().map(drop),
+        Request::SnapshotEnd(vote) => read_leader(vote, None).map(drop),
+        Request::Ping | Request::SnapshotPart(_) => Ok(()),
+    });
+    let response =
+        read_record::<Response>(record).map(|(response, _)| drop(response.read_ballot()));
+    request.is_ok() | response.is_ok() | read_record::<Greeting>(record).is_ok()
+}

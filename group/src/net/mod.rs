@@ -1,0 +1,8 @@
+//! The links between members. Whoever dials sends requests, and gets one response to each, in order.
+
+pub mod client;
+pub mod handshake;
+mod link;
+pub mod message;
+pub mod peers;
+pub mod server;

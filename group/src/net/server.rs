@@ -1,0 +1,180 @@
+//! Takes the connections of other members, and answers their requests.
+
+use std::convert::Infallible;
+use std::io::{self, ErrorKind};
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, ready};
+use futures_util::stream::FuturesOrdered;
+use futures_util::{FutureExt, StreamExt};
+use openraft::raft::AppendEntriesResponse;
+use tokio::sync::Semaphore;
+
+use super::client::MAX_PIPELINED;
+use super::handshake;
+use super::link::Link;
+use super::message::{Request, Response, read_leader, unexpected};
+use crate::files::snapshot;
+use crate::format::schema;
+use crate::machine::{Snapshot, SnapshotData};
+use crate::member::{Member, Raft};
+use crate::runtime::{blocking, sleep, spawn, timeout};
+
+/// Connections beyond this many that have not proved the secret are dropped at once.
+const MAX_STRANGERS: usize = 128;
+
+pub async fn serve(member: &Arc<Member>) -> Infallible {
+    let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
+    loop {
+        let (from, opening) = member.network.accept().await;
+        let Ok(stranger) = Arc::clone(&strangers).try_acquire_owned() else { continue };
+        let member = Arc::clone(member);
+        spawn(async move {
+            let accepted = handshake::accept(&member, opening).await;
+            drop(stranger);
+            let error = match accepted {
+                Ok((link, is_fellow)) => answer_all(&member, link, is_fellow).await.unwrap_err(),
+                Err(error) => error,
+            };
+            if !is_hang_up(&error) {
+                member.warn(format!("refused a connection from {from} to group-address: {error}"));
+            }
+        });
+    }
+}
+
+pub fn is_hang_up(error: &io::Error) -> bool {
+    use ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, TimedOut, UnexpectedEof};
+    matches!(
+        error.kind(),
+        BrokenPipe | ConnectionAborted | ConnectionReset | TimedOut | UnexpectedEof
+    )
+}
+
+/// Only a fellow member may do more than ping.
+async fn answer_all(member: &Member, mut link: Link, is_fellow: bool) -> io::Result<Infallible> {
+    let mut responses = FuturesOrdered::<BoxFuture<io::Result<Response>>>::new();
+    loop {
+        // A dialer that has vanished sends nothing more. One that is only idle dials again.
+        let silence = 50 * member.host.patience();
+        tokio::select! {
+            biased;
+            Some(response) = responses.next() => {
+                link.queue(&response?);
+                while let Some(Some(response)) = responses.next().now_or_never() {
+                    link.queue(&response?);
+                }
+                timeout(member.host.patience(), link.flush()).await?;
+            }
+            request = timeout(silence, link.receive()), if responses.len() <= MAX_PIPELINED => {
+                match request? {
+                    Request::Ping => responses.push_back(ready(Ok(Response::Pong)).boxed()),
+                    _ if !is_fellow => return Err(unexpected()),
+                    Request::SnapshotPart(first) if responses.is_empty() => {
+                        receive_snapshot(member, &mut link, first).await?;
+                    }
+                    request => responses.push_back(answer(member, raft(member).await?, request).boxed()),
+                }
+            }
+        }
+    }
+}
+
+fn stopped(_: impl Sized) -> io::Error {
+    ErrorKind::ConnectionAborted.into()
+}
+
+/// A member that has just joined needs a moment to start its node.
+async fn raft(member: &Member) -> io::Result<Raft> {
+    let mut raft = member.raft.subscribe();
+    raft.wait_for(Option::is_some).await.map_err(stopped)?.clone().ok_or_else(|| stopped(()))
+}
+
+async fn answer(member: &Member, raft: Raft, request: Request) -> io::Result<Response> {
+    Ok(match request {
+        Request::Append(append) => {
+            let response = raft.append_entries(append.read()?).await.map_err(stopped)?;
+            if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
+                member.note_leader();
+            }
+            response.into()
+        }
+        Request::Vote(candidacy) => raft.vote(candidacy.read()?).await.map_err(stopped)?.into(),
+        Request::PreVote(candidacy) => {
+            raft.pre_vote(candidacy.read()?).await.map_err(stopped)?.into()
+        }
+        Request::Transfer(transfer) => {
+            raft.handle_transfer_leader(transfer.read()?).await.map_err(stopped)?.into()
+        }
+        Request::Ping | Request::SnapshotPart(_) | Request::SnapshotEnd(_) => {
+            return Err(unexpected());
+        }
+    })
+}
+
+async fn receive_snapshot(member: &Member, link: &mut Link, first: Bytes) -> io::Result<()> {
+    let (_only_one, host) = (member.receiving.lock().await, Arc::clone(&member.host));
+    let received = async {
+        let vote = receive_file(member, link, first).await?;
+        let mut install = pin!(install(member, vote));
+        // The install runs to its end even if the link breaks, because it uses the file.
+        let mut sent = Ok(());
+        loop {
+            tokio::select! {
+                biased;
+                vote = &mut install => return sent.and(vote),
+                () = sleep(member.host.timeouts(1.0)), if sent.is_ok() => {
+                    sent = timeout(member.host.patience(), link.send(&Response::Working)).await;
+                }
+            }
+        }
+    };
+    let vote = received.await;
+    // It is still there if it was not installed.
+    let _ = blocking(move || host.storage.remove(&host.path(snapshot::RECEIVED))).await;
+    timeout(member.host.patience(), link.send(&Response::Installed(vote?))).await
+}
+
+/// Returns the vote of the leader that has sent it.
+async fn receive_file(
+    member: &Member,
+    link: &mut Link,
+    mut part: Bytes,
+) -> io::Result<schema::Vote> {
+    /// One fsync of a whole large file would hold up those of the log.
+    const SYNC_EVERY: usize = 32 << 20;
+    let host = Arc::clone(&member.host);
+    let file = blocking(move || host.storage.create(&host.path(snapshot::RECEIVED))).await?;
+    let mut unsynced = 0;
+    loop {
+        let next = timeout(4 * member.host.patience(), link.receive()).await?;
+        unsynced += part.len();
+        let (file, syncs) = (
+            Arc::clone(&file),
+            unsynced >= SYNC_EVERY || !matches!(next, Request::SnapshotPart(_)),
+        );
+        blocking(move || {
+            file.append(&[&part]).and_then(|()| if syncs { file.sync() } else { Ok(()) })
+        })
+        .await?;
+        unsynced = if syncs { 0 } else { unsynced };
+        match next {
+            Request::SnapshotPart(next) => part = next,
+            Request::SnapshotEnd(vote) => return Ok(vote),
+            _ => return Err(unexpected()),
+        }
+    }
+}
+
+/// The file is loaded first, so that a damaged one is refused before anything is replaced.
+async fn install(member: &Member, vote: schema::Vote) -> io::Result<schema::Vote> {
+    let host = Arc::clone(&member.host);
+    let (meta, len, data) = blocking(move || snapshot::load(&host, snapshot::RECEIVED)).await?;
+    let vote = read_leader(vote, meta.last_log_id)?;
+    let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(len, Box::new(data)) };
+    let response =
+        raft(member).await?.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
+    Ok(response.vote.into())
+}

@@ -1,0 +1,138 @@
+//! How a member comes to have a group.
+//!
+//! A founder that has lost its files looks like one that never had any. So a group is founded only
+//! when *every* founder is there and has no group. The one with the lowest address then founds it, and
+//! the others join when it calls.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use openraft::{BasicNode, EntryPayload};
+use tuttidb_engine::recovery::group::{self as standalone, has_copy_of_group};
+use tuttidb_engine::{GroupEvent, Snapshot};
+
+use crate::files::identity::Identity;
+use crate::files::{Contents, snapshot};
+use crate::host::Host;
+use crate::member::{Member, Peer};
+use crate::net::peers::Watches;
+use crate::runtime::{blocking, random, sleep};
+use crate::types::{Entry, Membership, SnapshotMeta, StoredMembership, Vote, log_id};
+
+/// Returns the data that the member would found a group with, unless it is not to found one.
+pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
+    let (founders, host) = (member.profile().founders, Arc::clone(&member.host));
+    if member.identity.borrow().is_rejoining {
+        return Ok(None);
+    }
+    blocking(move || {
+        let (storage, settings) = (&*host.storage, &host.settings);
+        let is_first = founders.first() == Some(&settings.group_address);
+        if founders.len() != 1 && has_copy_of_group(storage, settings) {
+            return Ok(is_first.then(|| standalone::no_data(settings)));
+        }
+        let data =
+            standalone::import(storage, settings, host.wall_time()).map_err(io::Error::other)?;
+        if founders.len() != 1 && !data.is_empty() {
+            return Err(io::Error::other(format!(
+                "{} holds data, which a group would replace. To keep it, make this server the only \
+                 one in group-members, and then add the others",
+                settings.dir
+            )));
+        }
+        Ok(is_first.then_some(data))
+    })
+    .await
+}
+
+/// Returns once the member has a group. With `data`, it founds one as soon as it may.
+pub async fn join_or_found(member: &Arc<Member>, data: Option<Snapshot>) -> io::Result<()> {
+    let founders = member.profile().founders;
+    // A group of one is ready in a moment, so its clients may as well wait for that.
+    if founders.len() != 1 {
+        (member.host.tell)(GroupEvent::Opened);
+        match founders.len() {
+            0 => tracing::info!("this member waits for a group to add it"),
+            count => tracing::info!("this member waits for its group, or for all {count} founders"),
+        }
+    }
+    let mut identity = member.identity.subscribe();
+    let ids = tokio::select! {
+        biased;
+        _ = identity.wait_for(|identity| identity.group.is_some()) => return Ok(()),
+        ids = meet(member, &founders), if data.is_some() => ids,
+    };
+    let (group, has_others, first) = (random(), ids.len() > 1, Some(log_id(0, 0)));
+    let last_membership = StoredMembership::new(first, membership_of(ids)?);
+    let meta = SnapshotMeta { last_log_id: first, last_membership };
+    let write_snapshot = move |host: &Host| {
+        data.into_iter().try_for_each(|data| snapshot::write(host, &meta, data).map(drop))?;
+        snapshot::install(host, snapshot::BUILT)
+    };
+    if member.join(group, has_others, write_snapshot).await? {
+        tracing::info!("founded the group {group:016x}");
+    }
+    Ok(())
+}
+
+/// Waits until every founder is free to found this group, and returns their addresses by id.
+async fn meet(member: &Arc<Member>, founders: &BTreeSet<String>) -> BTreeMap<u64, String> {
+    // If the group has grown and this member has lost its files, the others call within this time.
+    if founders.len() == 1 {
+        sleep(member.host.timeouts(1.2)).await;
+    }
+    let mut watches = Watches::default();
+    watches.keep_only(member, founders.iter().map(|address| (address.clone(), None)));
+    let mut peers = member.peers.subscribe();
+    loop {
+        let mut ids = BTreeMap::from([(member.id, member.address().to_string())]);
+        for Peer { profile, .. } in peers.borrow_and_update().values().filter(|peer| peer.is_up) {
+            if profile.founders == *founders {
+                ids.insert(profile.id, profile.address.clone());
+            } else if profile.group.is_none() {
+                member
+                    .warn(format!("{} has other group-members than this founder", profile.address));
+            }
+        }
+        if ids.len() == founders.len() {
+            return ids;
+        }
+        let _ = peers.changed().await;
+    }
+}
+
+fn membership_of(addresses: BTreeMap<u64, String>) -> io::Result<Membership> {
+    let voters = addresses.keys().copied().collect();
+    let nodes = addresses.into_iter().map(|(id, addr)| (id, BasicNode { addr }));
+    Membership::new(vec![voters], nodes.collect::<BTreeMap<_, _>>()).map_err(io::Error::other)
+}
+
+/// Carries out `group-recover`: ends the log with a membership of this member alone, which then
+/// commits all of it. The group gets a new id, so that no old member can come back unnoticed.
+pub fn recover_if_asked(
+    host: &Host,
+    (identity, mut contents): (Identity, Option<Contents>),
+    new_group: u64,
+) -> io::Result<(Identity, Option<Contents>)> {
+    let asked = &host.settings.group_recover;
+    let is_asked = identity.group.is_some_and(|group| format!("{group:016x}") == *asked);
+    let Some(Contents { index, writer, .. }) = contents.as_mut().filter(|_| is_asked) else {
+        if !asked.is_empty() {
+            tracing::warn!("group-recover has no effect: this member is not in the group {asked}");
+        }
+        return Ok((identity, contents));
+    };
+    let last =
+        index.last().ok_or_else(|| io::Error::other("this member has none of the group's data"))?;
+    let term = index.vote.map_or(0, |vote| vote.leader_id.term).max(last.leader_id.term) + 1;
+    let alone = membership_of([(identity.id, host.settings.group_address.clone())].into())?;
+    index.save_vote(Vote::new(term, identity.id))?;
+    index.append(&Entry {
+        log_id: log_id(term, last.index + 1),
+        payload: EntryPayload::Membership(alone),
+    })?;
+    writer.write(host, index.take_writes())?;
+    tracing::warn!("this member has left the group {asked}, and goes on alone as {new_group:016x}");
+    Ok((Identity { group: Some(new_group), ..Identity::new(identity.id) }.save(host)?, contents))
+}

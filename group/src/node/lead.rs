@@ -1,0 +1,195 @@
+//! Serving as the leader.
+//!
+//! The engine's effects are right only on top of the exact state that produced them. Three rules keep
+//! it so. A tenure begins when a blank entry of its own is applied, so the engine has the whole log.
+//! Each proposal names its term. And none is made until the one before it is in the log.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures_util::future::pending;
+use openraft::async_runtime::WatchReceiver;
+use openraft::errors::{ClientWriteError, ForwardReason};
+use openraft::impls::ProgressResponder;
+use openraft::raft::ClientWriteResult;
+use openraft::{ReadPolicy, ServerState};
+use tokio::sync::{mpsc, oneshot, watch};
+use tuttidb_engine::{GroupEvent, Tenure};
+
+use super::Node;
+use crate::runtime::{now, sleep};
+use crate::types::{Effects, Types};
+
+/// While this many entries are uncommitted, further rounds gather into one, unless they fill it.
+const MAX_SMALL_ENTRIES: usize = 2;
+
+type Proposals = mpsc::UnboundedReceiver<(Tenure, Bytes)>;
+/// The latest round that waits for a confirmation.
+type Confirmations = watch::Receiver<Option<(Tenure, u64)>>;
+type Commit = oneshot::Receiver<ClientWriteResult<Types>>;
+
+impl Node {
+    pub(super) async fn lead_whenever_elected(
+        &self,
+        mut proposals: Proposals,
+        mut confirmations: Confirmations,
+    ) -> Infallible {
+        // The only voter leads in a moment, so its clients may as well wait for that.
+        let voters: Vec<u64> = self.raft.voter_ids().collect();
+        let mut is_open = voters != [self.member.id];
+        if is_open {
+            self.tell(GroupEvent::Opened);
+        }
+        loop {
+            let term = self.wait_for_term(|term| term.is_some()).await;
+            let tenure = tokio::select! {
+                biased;
+                _ = self.wait_for_term(|now| now != term) => continue,
+                tenure = self.begin_tenure() => tenure,
+            };
+            self.tell(GroupEvent::Lead(tenure));
+            if !std::mem::replace(&mut is_open, true) {
+                self.tell(GroupEvent::Opened);
+            }
+            self.tenure.send_replace(Some(tenure));
+            tokio::select! {
+                biased;
+                _ = self.wait_for_term(|now| now != Some(tenure.term)) => {}
+                () = self.lose_majority() => tracing::warn!("a majority of the group has stopped answering"),
+                () = self.propose_all(tenure, &mut proposals) => {}
+                () = self.confirm_all(tenure, &mut confirmations) => {}
+            }
+            self.tenure.send_replace(None);
+            self.tell(GroupEvent::StepDown);
+        }
+    }
+
+    /// Waits until the term in which this member is Raft's leader, if any, passes `test`.
+    async fn wait_for_term(&self, test: impl Fn(Option<u64>) -> bool) -> Option<u64> {
+        let mut server = self.raft.server_metrics();
+        loop {
+            let (state, vote) = {
+                let server = server.borrow_watched();
+                (server.state, server.vote)
+            };
+            let term = Some(vote.leader_id.term).filter(|_| state == ServerState::Leader);
+            if test(term) {
+                return term;
+            }
+            if server.changed().await.is_err() {
+                return pending().await;
+            }
+        }
+    }
+
+    async fn begin_tenure(&self) -> Tenure {
+        let mut pause = Duration::from_millis(1);
+        loop {
+            // It is refused until a majority has answered this leader.
+            if let Ok(blank) = self.raft.write_blank().await {
+                return Tenure { term: blank.log_id.leader_id.term, since: blank.log_id.index };
+            }
+            sleep(pause).await;
+            pause = (pause * 2).min(self.member.host.timeouts(0.2));
+        }
+    }
+
+    /// Safety does not depend on this. It only bounds how long clients wait.
+    async fn lose_majority(&self) {
+        let mut answered_at = now();
+        while now() - answered_at < self.member.host.patience() {
+            sleep(self.member.host.timeouts(0.2)).await;
+            let metrics = self.metrics();
+            let is_alone = metrics.membership_config.voter_ids().eq([self.member.id]);
+            let latest =
+                if is_alone { Some(now()) } else { metrics.last_quorum_acked.map(|at| *at) };
+            answered_at = answered_at.max(latest.unwrap_or(answered_at));
+        }
+    }
+
+    /// Returns if a proposal is refused.
+    async fn propose_all(&self, tenure: Tenure, proposals: &mut Proposals) {
+        let (entry_len, mut commits) = (self.member.host.limits.entry, VecDeque::<Commit>::new());
+        let mut gathered = BytesMut::new();
+        loop {
+            let is_due = gathered.len() >= entry_len
+                || !gathered.is_empty() && commits.len() < MAX_SMALL_ENTRIES;
+            tokio::select! {
+                biased;
+                Some(_) = async { Some(commits.front_mut()?.await) } => drop(commits.pop_front()),
+                Some((of, effects)) = proposals.recv(), if gathered.len() < entry_len => {
+                    if of == tenure {
+                        gathered.extend_from_slice(&effects);
+                    }
+                }
+                () = async {}, if is_due => {
+                    let effects = gathered.split_to(gathered.len().min(entry_len)).freeze();
+                    let Some(commit) = self.propose(tenure, Effects(effects)).await else { return };
+                    commits.extend(commit);
+                }
+                else => return,
+            }
+        }
+    }
+
+    /// Returns once the entry is in the log, with its commit unless that is over. `None` is a refusal.
+    async fn propose(&self, tenure: Tenure, effects: Effects) -> Option<Option<Commit>> {
+        loop {
+            let (responder, mut commit) = ProgressResponder::complete_only();
+            let write = self.raft.write(effects.clone()).with_leader(tenure.term);
+            write.responder(responder).await.ok()?;
+            // openraft takes its requests in order, so after this it has taken or refused the entry.
+            self.raft.with_raft_state(|_| ()).await.ok()?;
+            match commit.try_recv() {
+                Err(oneshot::error::TryRecvError::Empty) => return Some(Some(commit)),
+                Ok(Ok(_)) => return Some(None),
+                // The followers may only be slow.
+                Ok(Err(ClientWriteError::ForwardToLeader(refusal)))
+                    if refusal.reason == ForwardReason::LeaseExpired =>
+                {
+                    sleep(self.member.host.timeouts(0.05)).await;
+                }
+                _ => return None,
+            }
+        }
+    }
+
+    /// One round trip to a majority confirms all the rounds that had run before it began.
+    async fn confirm_all(&self, tenure: Tenure, confirmations: &mut Confirmations) {
+        let mut confirmed = 0;
+        loop {
+            let is_new = |latest: &Option<(Tenure, u64)>| {
+                latest.is_some_and(|it| it.0 == tenure && it.1 > confirmed)
+            };
+            let Ok(Some((_, round))) = confirmations.wait_for(is_new).await.map(|it| *it) else {
+                return;
+            };
+            match self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await {
+                Ok(read) if read.read_log_id().log_id().leader_id.term == tenure.term => {
+                    confirmed = round;
+                    self.tell(GroupEvent::Confirmed { tenure, round });
+                }
+                Ok(_) => return,
+                Err(_) => sleep(self.member.host.timeouts(0.05)).await,
+            }
+        }
+    }
+
+    /// Gives `work` up if the tenure ends first.
+    pub(super) async fn while_leading(
+        &self,
+        work: impl Future<Output = Result<(), String>>,
+    ) -> Result<(), String> {
+        let mut tenure = self.tenure.subscribe();
+        let began = tenure.borrow().ok_or("this member no longer leads")?;
+        tokio::select! {
+            biased;
+            outcome = work => outcome,
+            _ = tenure.wait_for(|now| *now != Some(began)) => {
+                Err("this member has lost the lead, and the change may or may not be made".into())
+            }
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Changes of membership.
+//!
+//! A new member starts as a learner, which gets the log and has no vote. Whoever leads makes it a voter
+//! once it has caught up, so a change that one leader began is finished by the next.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+
+use openraft::{BasicNode, ChangeMembers, RaftMetrics};
+
+use super::Node;
+use super::settings::check_address;
+use crate::format::schema::MAX_MEMBERS;
+use crate::net::handshake::dial;
+use crate::runtime::{now, sleep};
+use crate::types::{Membership, Types};
+
+fn ids_at(membership: &Membership, address: &str) -> BTreeSet<u64> {
+    membership.nodes().filter(|(_, node)| node.addr == address).map(|(id, _)| *id).collect()
+}
+
+pub fn synced_index(metrics: &RaftMetrics<Types>, id: u64) -> Option<u64> {
+    Some((*metrics.replication.as_ref()?.get(&id)?)?.index)
+}
+
+impl Node {
+    fn membership(&self) -> Membership {
+        self.metrics().membership_config.membership().clone()
+    }
+
+    pub(super) fn is_up(&self, id: u64, address: &str) -> bool {
+        id == self.member.id || self.member.id_at(address) == Some(id)
+    }
+
+    /// Voters that are dropped leave the group altogether.
+    async fn commit_change(&self, change: ChangeMembers<u64, BasicNode>) -> Result<(), String> {
+        self.raft
+            .change_membership(change, false)
+            .await
+            .map(drop)
+            .map_err(|error| error.to_string())
+    }
+
+    /// Takes the place of any other learner at that address.
+    async fn add_learner(&self, id: u64, address: &str) -> Result<(), String> {
+        let membership = self.membership();
+        let learners: BTreeSet<u64> = membership.learner_ids().collect();
+        let earlier = &ids_at(&membership, address) & &learners;
+        self.member.note_others().await.map_err(|error| error.to_string())?;
+        tracing::info!("adding {id:016x} at {address} to the group, without a vote for now");
+        let add = ChangeMembers::AddNodes([(id, BasicNode::new(address))].into());
+        self.commit_change(ChangeMembers::Batch(vec![ChangeMembers::RemoveNodes(earlier), add]))
+            .await
+    }
+
+    /// Returns once the member votes.
+    pub(super) async fn add(&self, address: &str) -> Result<(), String> {
+        let host = &self.member.host;
+        check_address(&host.settings, address)?;
+        let (_, profile) = dial(&self.member, address, None)
+            .await
+            .map_err(|error| format!("cannot add {address}: {error}"))?;
+        {
+            let (_changing, membership) = (self.changing.lock().await, self.membership());
+            let others = membership.nodes().map(|(_, node)| &node.addr).filter(|it| *it != address);
+            if others.collect::<BTreeSet<_>>().len() >= MAX_MEMBERS {
+                return Err(format!("a group has at most {MAX_MEMBERS} members"));
+            }
+            match membership.get_node(&profile.id) {
+                None => self.add_learner(profile.id, address).await?,
+                Some(node) if node.addr == address => {}
+                Some(node) => {
+                    return Err(format!(
+                        "that member is in the group as {}; remove that first",
+                        node.addr
+                    ));
+                }
+            }
+        }
+        let mut answered_at = now();
+        loop {
+            let committed = self.metrics().committed_membership_config;
+            if matches!(&committed.get_joint_config()[..], [voters] if voters.contains(&profile.id))
+            {
+                return Ok(());
+            } else if self.membership().get_node(&profile.id).is_none() {
+                return Err(format!("{address} was removed before it had caught up"));
+            } else if self.is_up(profile.id, address) {
+                answered_at = now();
+            } else if now() - answered_at > 4 * host.patience() {
+                return Err(format!(
+                    "{address} has stopped answering. It stays a learner until it is back or removed"
+                ));
+            }
+            sleep(host.timeouts(0.05)).await;
+        }
+    }
+
+    pub(super) async fn remove(&self, address: &str) -> Result<(), String> {
+        let (_changing, membership) = (self.changing.lock().await, self.membership());
+        let ids = ids_at(&membership, address);
+        if ids.is_empty() {
+            return Err(format!("{address} is not a member of the group"));
+        }
+        let rest: BTreeSet<u64> = membership.voter_ids().filter(|id| !ids.contains(id)).collect();
+        if rest.is_empty() {
+            return Err("the last member of a group cannot be removed".into());
+        }
+        let up = membership
+            .nodes()
+            .filter(|(id, node)| rest.contains(id) && self.is_up(**id, &node.addr));
+        if up.count() <= rest.len() / 2 {
+            return Err(
+                "too few of the other members are up: the group would have no majority".into()
+            );
+        }
+        tracing::info!("removing {address} from the group");
+        let learners = &ids & &membership.learner_ids().collect();
+        let steps =
+            vec![ChangeMembers::RemoveNodes(learners), ChangeMembers::ReplaceAllVoters(rest)];
+        self.commit_change(ChangeMembers::Batch(steps)).await
+    }
+
+    pub(super) async fn keep_members(&self) -> Infallible {
+        let mut tenure = self.tenure.subscribe();
+        loop {
+            let _ = tenure.wait_for(Option::is_some).await;
+            let before = self.metrics().local_committed.map(|committed| committed.index);
+            sleep(self.member.host.timeouts(0.2)).await;
+            if let Err(error) = self.while_leading(self.take_next_step(before)).await {
+                tracing::debug!("a change of the group's members has failed: {error}");
+            }
+        }
+    }
+
+    /// A learner has caught up if it has all that was committed a moment ago, through `recent`.
+    async fn take_next_step(&self, recent: Option<u64>) -> Result<(), String> {
+        let (_changing, metrics) = (self.changing.lock().await, self.metrics());
+        let membership = metrics.membership_config.membership();
+        if let [_, goal] = &membership.get_joint_config()[..] {
+            return self.commit_change(ChangeMembers::ReplaceAllVoters(goal.clone())).await;
+        }
+        for (id, BasicNode { addr }) in membership.nodes() {
+            let is_voter = membership.voter_ids().any(|voter| voter == *id);
+            match self.member.id_at(addr) {
+                Some(new) if membership.get_node(&new).is_none() => {
+                    tracing::warn!("the member at {addr} has lost its files, and is added again");
+                    return self.add_learner(new, addr).await;
+                }
+                Some(own) if own == *id && !is_voter && synced_index(&metrics, *id) >= recent => {
+                    tracing::info!("the member at {addr} has caught up, and gets a vote");
+                    let replaced = ids_at(membership, addr);
+                    let voters = membership.voter_ids().filter(|voter| !replaced.contains(voter));
+                    return self
+                        .commit_change(ChangeMembers::ReplaceAllVoters(
+                            voters.chain([*id]).collect(),
+                        ))
+                        .await;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}

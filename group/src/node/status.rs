@@ -1,0 +1,89 @@
+//! Tells the engine and Sentinel clients how the group stands.
+
+use openraft::async_runtime::WatchReceiver;
+use openraft::{BasicNode, RaftMetrics};
+use tokio::sync::watch;
+use tuttidb_engine::{GroupEvent, GroupStatus, MemberStatus};
+
+use super::Node;
+use super::members::synced_index;
+use crate::member::Member;
+use crate::net::peers::Watches;
+use crate::runtime::sleep;
+use crate::types::Types;
+
+pub fn publish(member: &Member, latest: &watch::Sender<GroupStatus>, status: GroupStatus) {
+    if *latest.borrow() != status {
+        latest.send_replace(status.clone());
+        (member.host.tell)(GroupEvent::Status(Box::new(status)));
+    }
+}
+
+impl Node {
+    /// Runs until openraft has stopped, and returns why.
+    pub(super) async fn report_status(&self, latest: &watch::Sender<GroupStatus>) -> String {
+        let (mut watched, mut watches) = (self.raft.metrics(), Watches::default());
+        let (mut peers, mut tenure) = (self.member.peers.subscribe(), self.tenure.subscribe());
+        let mut roles = self.raft.server_metrics();
+        loop {
+            let metrics = watched.borrow_and_update().clone();
+            if let Err(fatal) = &metrics.running_state {
+                return fatal.to_string();
+            }
+            let nodes = metrics.membership_config.nodes();
+            watches.keep_only(&self.member, nodes.map(|(id, node)| (node.addr.clone(), Some(*id))));
+            publish(&self.member, latest, self.status(&metrics));
+            // Under load the indexes change all the time, but a new leader is news at once.
+            let indexes = async {
+                sleep(self.member.host.timeouts(0.04)).await;
+                watched.changed().await
+            };
+            tokio::select! {
+                biased;
+                _ = tenure.changed() => {}
+                _ = peers.changed() => {}
+                Ok(()) = roles.changed() => {}
+                changed = indexes => if changed.is_err() && watched.borrow_watched().running_state.is_ok() {
+                    return "it has panicked".into();
+                },
+            }
+        }
+    }
+
+    fn status(&self, metrics: &RaftMetrics<Types>) -> GroupStatus {
+        let (member, membership) = (&self.member, &metrics.membership_config);
+        let describe = |(id, BasicNode { addr }): (&u64, &BasicNode)| {
+            let known = member.peers.borrow().get(addr).map(|peer| peer.profile.clone());
+            let profile = if *id == member.id { Some(member.profile()) } else { known };
+            MemberStatus {
+                id: *id,
+                address: addr.clone(),
+                sentinel_port: profile.as_ref().map_or(0, |profile| profile.sentinel_port),
+                client_address: profile.map(|profile| profile.client_address),
+                is_voter: membership.voter_ids().any(|voter| voter == *id),
+                is_up: self.is_up(*id, addr),
+                synced_index: synced_index(metrics, *id),
+            }
+        };
+        let mut members: Vec<MemberStatus> = membership.nodes().map(describe).collect();
+        members.sort_by(|a, b| a.address.cmp(&b.address));
+        let is_serving = |leader: &u64| match *leader == member.id {
+            true => self.tenure.borrow().is_some(),
+            false => member.hears_from_leader(),
+        };
+        GroupStatus {
+            group: member.group(),
+            id: member.id,
+            term: metrics.current_term,
+            leader: metrics.current_leader.filter(is_serving),
+            commit_index: metrics
+                .cluster_committed
+                .max(metrics.local_committed)
+                .map_or(0, |it| it.index),
+            last_index: metrics.last_log_index.unwrap_or(0),
+            log_bytes: self.log.bytes_after(metrics.snapshot),
+            snapshot_bytes: self.machine.snapshot_bytes(),
+            members,
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Hands the lead to another member. The engine has paused its writes, and all of them are committed.
+
+use std::time::Duration;
+
+use super::Node;
+use super::members::synced_index;
+use crate::runtime::{now, sleep};
+
+impl Node {
+    /// Returns once another member leads.
+    pub(super) async fn transfer(&self, address: Option<&str>) -> Result<(), String> {
+        let tenure = self.tenure.borrow().ok_or("this member no longer leads")?;
+        if address == Some(self.member.address()) {
+            return Ok(());
+        }
+        // Once it is asked to hand over, openraft stops leading even if the successor fails.
+        let (successor, at) = self.wait_for(1.0, || self.choose_successor(address)).await?;
+        tracing::info!("handing the lead to {at}");
+        self.raft.trigger().transfer_leader(successor).await.map_err(|error| error.to_string())?;
+        let new_leader = || {
+            let metrics = self.metrics();
+            let has_ended =
+                metrics.current_term > tenure.term && *self.tenure.borrow() != Some(tenure);
+            metrics
+                .current_leader
+                .filter(|_| has_ended)
+                .ok_or(format!("{at} has not taken the lead"))
+        };
+        match self.wait_for(8.0, new_leader).await {
+            Ok(leader) if leader == successor || address.is_none() && leader != self.member.id => {
+                Ok(())
+            }
+            Ok(_) => Err(format!("another member than {at} was elected")),
+            Err(cause) => {
+                let _ = self.raft.trigger().elect(true).await;
+                Err(cause)
+            }
+        }
+    }
+
+    fn choose_successor(&self, address: Option<&str>) -> Result<(u64, String), String> {
+        let metrics = self.metrics();
+        let membership = &metrics.membership_config;
+        let voters = membership.voter_ids().filter(|id| *id != self.member.id);
+        let voters = voters.filter_map(|id| Some((id, membership.get_node(&id)?.addr.clone())));
+        let mut wanted =
+            voters.filter(|(_, at)| address.is_none_or(|address| address == at)).peekable();
+        if wanted.peek().is_none() {
+            return Err(address.map_or("the group has no other voter".into(), |it| {
+                format!("{it} is not a voter of the group")
+            }));
+        }
+        let is_ready = |id: u64, at: &str| {
+            self.is_up(id, at) && synced_index(&metrics, id) == metrics.last_log_index
+        };
+        wanted.find(|(id, at)| is_ready(*id, at)).ok_or_else(|| match address {
+            Some(address) => format!("{address} is down, or has not caught up"),
+            None => "no other member is up and has caught up".into(),
+        })
+    }
+
+    /// Tries `attempt` for this many election timeouts, and returns its last result.
+    async fn wait_for<T>(
+        &self,
+        timeouts: f64,
+        attempt: impl Fn() -> Result<T, String>,
+    ) -> Result<T, String> {
+        let (deadline, mut pause) =
+            (now() + self.member.host.timeouts(timeouts), Duration::from_millis(1));
+        loop {
+            match attempt() {
+                Err(_) if now() < deadline => sleep(pause).await,
+                result => return result,
+            }
+            pause = (pause + Duration::from_millis(1)).min(self.member.host.timeouts(0.1));
+        }
+    }
+}
