@@ -29,6 +29,8 @@ mod net;
 mod node;
 pub mod runtime;
 pub mod sentinel;
+#[cfg(test)]
+mod suite;
 mod types;
 
 pub use host::{Host, Limits, Network, Opening, Stream};

@@ -19,7 +19,9 @@ pub async fn run(world: &World) {
     let mut connection: Option<Connection> = None;
     while world.is_storm.get() {
         next_burst().await;
-        if connection.as_ref().is_none_or(|it| it.machine != world.primary.get()) {
+        // In a group, a client often stays with a leader that has been deposed.
+        let has_moved = |it: &Connection| it.machine != world.primary.get() && (!world.is_group() || one_in(3));
+        if connection.as_ref().is_none_or(has_moved) {
             let machine = if one_in(5) { below(world.machines.len()) } else { world.primary.get() };
             connection = Connection::open(world, machine);
         }
@@ -221,8 +223,9 @@ async fn record_commit(
     let replicas = world.machines.len() as i64 - 1;
     if replicas > 0 && one_in(4) {
         let reply = connection.call(&[format!("WAIT {replicas} 100")]).await?;
+        // A member that has synced an entry may not have applied it yet.
         world.history.borrow_mut().observations[index].replicated_at =
-            (reply == Reply::Int(replicas)).then(now);
+            (reply == Reply::Int(replicas) && !world.is_group()).then(now);
     } else if one_in(8) {
         let reply = connection.call(&["WAITAOF 1 0 100"]).await?;
         let is_synced = matches!(&reply, Reply::Array(counts) if counts[0] == Reply::Int(1));

@@ -39,17 +39,17 @@ pub async fn inject_all(world: &World) {
     wait_for_calm(world, calm_at).await;
 }
 
-async fn wait_for_calm(world: &World, calm_at: Time) {
+pub async fn wait_for_calm(world: &World, calm_at: Time) {
     sleep(calm_at - now()).await;
     world.machines.iter().for_each(|machine| machine.disk_faults().crash_after = None);
 }
 
-fn choose_crash() -> Stop {
+pub fn choose_crash() -> Stop {
     pick(&[Stop::Kill, Stop::PowerLoss, Stop::PowerLoss])
 }
 
 /// Returns when the fault will have ended.
-async fn inject_one(world: &World) -> Time {
+pub async fn inject_one(world: &World) -> Time {
     let index = if one_in(2) { world.primary.get() } else { below(world.machines.len()) };
     let machine = &world.machines[index];
     let until = wake_in(random(MILLISECOND..pick(&[SECOND / 10, SECOND, SECOND, 3 * SECOND])));
@@ -121,7 +121,7 @@ fn expect_snapshot(world: &World, machine: usize) {
     }
 }
 
-async fn send(world: &World, machine: usize, command: &str) {
+pub async fn send(world: &World, machine: usize, command: &str) {
     note("command", format_args!("m{machine} {command}"));
     if command.ends_with("SAVE") {
         expect_snapshot(world, machine);

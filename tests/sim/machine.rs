@@ -105,6 +105,9 @@ pub struct Machine {
     pub started_at: Cell<Time>,
     /// It was told to save, or to stop, while it was a replica.
     pub has_saved_as_replica: Cell<bool>,
+    /// Its id in a group, and whether it has had reason to change it.
+    pub member_id: Cell<Option<u64>>,
+    pub has_lost_files: Cell<bool>,
     /// The start and end of the latest run of faults that delay an fsync.
     trouble: Cell<Option<(Time, Time)>>,
     clock: Arc<Clock>,
@@ -122,6 +125,8 @@ impl Machine {
             starts_at: wake_in(0).into(),
             started_at: Cell::default(),
             has_saved_as_replica: Cell::default(),
+            member_id: Cell::default(),
+            has_lost_files: Cell::default(),
             trouble: Cell::default(),
             clock: Arc::default(),
             disk: RefCell::default(),
@@ -173,6 +178,26 @@ impl Machine {
 
     pub fn remove_snapshot(&self) {
         self.disk.borrow().remove(&Path::new(ROOT).join("dump.rdb")).unwrap();
+    }
+
+    /// Replaces the disk of a member that is down: with an empty one, or with one on which one of its
+    /// files is missing, cut short or has a wrong byte.
+    pub fn lose_files(&self) {
+        self.has_lost_files.set(true);
+        let disk = Disk::from(self.disk.take().state().after_power_loss(|len| len));
+        let names = disk.list(&Path::new(ROOT).join("group")).unwrap();
+        let name = format!("group/{}", names[below(names.len())]);
+        let (mut bytes, how) = (disk.contents(&name), below(4));
+        let at = below(bytes.len().max(1));
+        match how {
+            0 => return note("disk replaced", &self.name),
+            1 => disk.remove(&Path::new(ROOT).join(&name)).unwrap(),
+            2 => bytes.truncate(at),
+            _ => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 0x80),
+        }
+        note("file damaged", format_args!("{} {name} in way {how} at {at}", self.name));
+        let disk = if how == 1 { disk } else { disk.with_contents(&name, bytes) };
+        self.disk.replace(Disk::from(disk.state().after_power_loss(|len| len)));
     }
 
     /// Returns the crash that has happened inside a disk operation, if any.

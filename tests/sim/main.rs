@@ -1,5 +1,5 @@
-//! A deterministic simulator. From one seed, it runs a primary, its replicas and their clients on one
-//! thread, injects faults, and checks what the clients were told. `CONTRIBUTING.md` shows how to run it.
+//! A deterministic simulator. From one seed, it runs a primary and its replicas, or a group, and their
+//! clients on one thread, injects faults, and checks what the clients were told. `CONTRIBUTING.md` shows how to run it.
 
 mod clients;
 mod connection;
@@ -7,12 +7,14 @@ mod connection;
 #[path = "../support/disk.rs"]
 mod disk;
 mod faults;
+mod group;
 mod history;
 mod link;
 mod machine;
 mod network;
 mod operator;
 mod process;
+mod raft;
 mod time;
 mod workload;
 mod world;
@@ -24,29 +26,46 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{env, panic, thread};
 
 use time::Counts;
+use tracing_subscriber::filter::filter_fn;
+use tracing_subscriber::prelude::*;
 use world::{Task, World};
 
+#[derive(Clone, Copy)]
+enum Setup {
+    Replicas,
+    Group,
+}
+
 /// Runs one seed, and panics if a guarantee is broken. Returns a hash of every packet and its time.
-fn simulate(seed: u64, is_verbose: bool) -> (u64, Counts) {
+fn simulate(setup: Setup, seed: u64, is_verbose: bool) -> (u64, Counts) {
     tuttidb_engine::hash::use_fixed_key();
     let log = tracing_subscriber::fmt().without_time().with_target(false).with_test_writer();
-    let _server_log = is_verbose.then(|| tracing::subscriber::set_default(log.finish()));
+    let log = log.finish().with(filter_fn(|it| !it.target().starts_with("openraft")));
+    let _server_log = is_verbose.then(|| tracing::subscriber::set_default(log));
     time::begin(seed, is_verbose);
-    let world = World::new();
+    let world = match setup {
+        Setup::Replicas => World::with_replicas(),
+        Setup::Group => group::world(),
+    };
     let clients = (0..3).map(|_| Box::pin(clients::run(&world)) as Task).collect();
     let script = async {
+        if world.is_group() {
+            return group::run(&world).await;
+        }
         faults::inject_all(&world).await;
         world.is_storm.set(false);
-        operator::check_recovery(&world).await;
+        operator::check_recovery(&world, operator::replicas(&world)).await;
     };
     world.run(Box::pin(script), clients);
-    world.history.borrow().check().unwrap_or_else(|violation| panic!("{violation}"));
+    let history = world.history.take();
+    let is_one = if world.is_group() { history.check_one_history() } else { Ok(()) };
+    history.check().and(is_one).unwrap_or_else(|violation| panic!("{violation}"));
     drop(world);
     time::end()
 }
 
 /// Runs the seeds on all cores, until one fails. Returns how often each event happened.
-fn simulate_all(seeds: Range<u64>) -> Counts {
+fn simulate_all(setup: Setup, seeds: Range<u64>) -> Counts {
     let (next, failed) = (AtomicU64::new(seeds.start), AtomicU64::new(u64::MAX));
     let (total, counts) = (seeds.end - seeds.start, Mutex::new(Counts::new()));
     let work = || {
@@ -54,7 +73,7 @@ fn simulate_all(seeds: Range<u64>) -> Counts {
             && let seed = next.fetch_add(1, Relaxed)
             && seed < seeds.end
         {
-            let Ok((_, events)) = panic::catch_unwind(|| simulate(seed, total == 1)) else {
+            let Ok((_, events)) = panic::catch_unwind(|| simulate(setup, seed, total == 1)) else {
                 failed.fetch_min(seed, Relaxed);
                 return;
             };
@@ -77,22 +96,39 @@ fn simulate_all(seeds: Range<u64>) -> Counts {
 }
 
 #[test]
-fn every_seed_keeps_the_guarantees() {
+fn every_seed_of_a_primary_keeps_the_guarantees() {
+    check_seeds(Setup::Replicas, &[&EVENTS[..], &EVENTS_OF_REPLICAS].concat());
+}
+
+#[test]
+fn every_seed_of_a_group_keeps_the_guarantees() {
+    check_seeds(Setup::Group, &[&EVENTS[..], &EVENTS_OF_GROUPS].concat());
+}
+
+fn check_seeds(setup: Setup, events: &[&str]) {
     let seeds = env::var("SIM_SEEDS").map_or(0..300, |text| {
         let number = |text: &str| text.parse::<u64>().expect("SIM_SEEDS is N or N..M");
         text.split_once("..")
             .map_or_else(|| number(&text)..number(&text) + 1, |(a, b)| number(a)..number(b))
     });
     let is_sample = seeds.end - seeds.start >= 300;
-    let counts = simulate_all(seeds);
+    let counts = simulate_all(setup, seeds);
     println!("{counts:#?}");
     // A change that stops a fault or an outcome from happening must not pass unnoticed.
-    for event in EVENTS.iter().filter(|_| is_sample) {
+    for event in events.iter().filter(|_| is_sample) {
         assert!(counts.contains_key(event), "no seed had the event '{event}'");
     }
 }
 
-const EVENTS: [&str; 29] = [
+const EVENTS_OF_REPLICAS: [&str; 6] =
+    ["failover", "full sync", "partial sync", "promotion", "unknown outcome", "write undone"];
+
+const EVENTS_OF_GROUPS: [&str; 11] = [
+    "compaction", "disk replaced", "file damaged", "member added", "member removed", "members parted",
+    "new identity", "one-way partition", "snapshot restored", "step down", "tenure",
+];
+
+const EVENTS: [&str; 23] = [
     "actors killed",
     "clean stop",
     "client killed in MULTI",
@@ -103,31 +139,27 @@ const EVENTS: [&str; 29] = [
     "crash in a disk operation",
     "failed I/O",
     "failed fsync",
-    "failover",
     "false condition",
     "full disk",
-    "full sync",
     "job taken",
     "kill",
     "lost packets",
     "lost reply",
-    "partial sync",
     "partition",
     "power loss",
-    "promotion",
     "read of a replica",
     "refusal",
     "replay",
     "rollback",
     "stall",
-    "unknown outcome",
-    "write undone",
 ];
 
 #[test]
 fn a_seed_replays_exactly_and_differs_from_the_next() {
-    let run = |seeds: Range<u64>| seeds.map(|seed| simulate(seed, false)).collect::<Vec<_>>();
-    let (first, again) = (run(0..10), thread::spawn(move || run(0..10)).join().unwrap());
-    assert_eq!(first, again);
-    assert!(first.windows(2).all(|pair| pair[0].0 != pair[1].0));
+    for setup in [Setup::Replicas, Setup::Group] {
+        let run = move || (0..10).map(|seed| simulate(setup, seed, false)).collect::<Vec<_>>();
+        let (first, again) = (run(), thread::spawn(run).join().unwrap());
+        assert_eq!(first, again);
+        assert!(first.windows(2).all(|pair| pair[0].0 != pair[1].0));
+    }
 }

@@ -2,6 +2,7 @@
 //! are lost for good only with their connection.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
 use std::rc::{Rc, Weak};
@@ -20,6 +21,10 @@ pub struct Interface {
     pub is_cut_until: Cell<Time>,
     /// Many packets are lost until then.
     pub is_lossy_until: Cell<Time>,
+    /// No packet gets from here to each of these until its time.
+    cut_links: RefCell<Vec<(Weak<Interface>, Time)>>,
+    /// The connections to `group-address` that wait to be accepted, while a server listens there.
+    pub backlog: RefCell<Option<VecDeque<Stream>>>,
     connections: RefCell<Vec<Weak<Connection>>>,
 }
 
@@ -28,6 +33,17 @@ impl Interface {
         let is_lost = now() < self.is_lossy_until.get() && one_in(4);
         let resend = if is_lost { random(20 * MILLISECOND..400 * MILLISECOND) } else { 0 };
         (self.is_cut_until.get() - now()).max(0) + resend
+    }
+
+    /// Cuts one direction of one link.
+    pub fn cut_link(&self, to: &Rc<Interface>, until: Time) {
+        self.cut_links.borrow_mut().push((Rc::downgrade(to), until));
+    }
+
+    fn delay_to(&self, to: &Rc<Interface>) -> Time {
+        let cuts = self.cut_links.borrow();
+        let ends = cuts.iter().filter(|(cut, _)| cut.as_ptr() == Rc::as_ptr(to));
+        ends.map(|(_, until)| until - now()).fold(0, Time::max)
     }
 
     /// Resets each open connection with a chance of one in `odds`. Packets in flight are lost.
@@ -91,7 +107,9 @@ pub fn connect(from: &Rc<Interface>, to: &Rc<Interface>) -> [Stream; 2] {
 impl Stream {
     fn send_packet(&self, packet: &[u8]) {
         trace(packet);
-        let faults: Time = self.connection.interfaces.iter().map(|it| it.delay()).sum();
+        let ends = &self.connection.interfaces;
+        let faults = ends.iter().map(|it| it.delay()).sum::<Time>()
+            + ends[self.side].delay_to(&ends[1 - self.side]);
         let mut pipe = self.connection.pipes[1 - self.side].borrow_mut();
         pipe.in_flight.push(latency(300) + faults, packet.into());
     }
@@ -103,6 +121,23 @@ impl Stream {
             self.send_packet(&bytes[..len]);
             bytes = &bytes[len..];
         }
+    }
+
+    /// Whether `receive` would be ready.
+    pub fn is_readable(&self) -> bool {
+        let pipe = self.connection.pipes[self.side].borrow();
+        match self.connection.state.get() {
+            State::Open => pipe.in_flight.is_due() || !pipe.arrived.is_empty() || pipe.has_ended,
+            state => state == State::Reset,
+        }
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> io::Result<usize> {
+        if self.connection.state.get() == State::Reset {
+            return Err(ErrorKind::BrokenPipe.into());
+        }
+        self.send(bytes);
+        Ok(bytes.len())
     }
 
     /// Takes up to `limit` of the bytes that have arrived. It gives none at the end of the stream.
@@ -139,11 +174,7 @@ impl AsyncRead for Stream {
 
 impl AsyncWrite for Stream {
     fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        if self.connection.state.get() == State::Reset {
-            return Poll::Ready(Err(ErrorKind::BrokenPipe.into()));
-        }
-        self.send(bytes);
-        Poll::Ready(Ok(bytes.len()))
+        Poll::Ready(self.write(bytes))
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {

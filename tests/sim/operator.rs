@@ -17,8 +17,23 @@ async fn until<T>(
     what: &str,
     attempt: impl AsyncFn(&mut Connection) -> Option<T>,
 ) -> T {
+    until_on(world, || machine, what, attempt).await
+}
+
+/// The same, on whichever machine is the primary or the leader.
+pub async fn until_primary<T>(world: &World, what: &str, attempt: impl AsyncFn(&mut Connection) -> Option<T>) -> T {
+    until_on(world, || world.primary.get(), what, attempt).await
+}
+
+async fn until_on<T>(
+    world: &World,
+    machine: impl Fn() -> usize,
+    what: &str,
+    attempt: impl AsyncFn(&mut Connection) -> Option<T>,
+) -> T {
     let deadline = now() + 30 * SECOND;
     loop {
+        let machine = machine();
         if let Some(mut connection) = Connection::open(world, machine)
             && let Some(value) = attempt(&mut connection).await
         {
@@ -34,7 +49,7 @@ async fn until_shown(world: &World, machine: usize, lines: &[&str]) {
     until(world, machine, &format!("INFO shows {lines:?}"), shows).await;
 }
 
-fn replicas(world: &World) -> impl Iterator<Item = usize> {
+pub fn replicas(world: &World) -> impl Iterator<Item = usize> {
     (0..world.machines.len()).filter(|machine| *machine != world.primary.get())
 }
 
@@ -86,17 +101,16 @@ pub async fn fail_over(world: &World) {
 }
 
 /// Checks that the primary commits again, and that each replica comes to hold the same data.
-pub async fn check_recovery(world: &World) {
-    let primary = world.primary.get();
+pub async fn check_recovery(world: &World, replicas: impl Iterator<Item = usize>) {
     let is_durable = world.settings().appendonly;
     let transaction =
         Transaction { work: Work::Draw, flaw: None, is_durable, is_script: false, once: None };
     let commits = async |it: &mut Connection| write(world, it, transaction).await?.then_some(());
-    until(world, primary, "a transaction commits", commits).await;
-    for replica in replicas(world) {
+    until_primary(world, "a transaction commits", commits).await;
+    for replica in replicas {
         let has_converged = async |it: &mut Connection| {
             let mut ours = read(world, it).await?;
-            let theirs = read(world, &mut Connection::open(world, primary)?).await?;
+            let theirs = read(world, &mut Connection::open(world, world.primary.get())?).await?;
             // A replica hides a key or a field that has expired by its own clock.
             if ours.lease.is_empty() {
                 (ours.lease, ours.lease_expiry) = (theirs.lease.clone(), theirs.lease_expiry);

@@ -7,13 +7,15 @@ use std::io;
 use std::rc::Rc;
 use std::task::{Context, Waker};
 
+use tokio::sync::watch;
 use tuttidb_actors::parts::{Notice, Pipeline, Socket, ToDb, Watchers};
 use tuttidb_engine::{
-    Attempt, Batch, ClientId, DbKey, Engine, LinkOrder, Output, Peer, StopRequest, WatchEvent,
+    Attempt, Batch, ClientId, DbKey, Engine, GroupOrder, GroupStatus, LinkOrder, Output, Peer, StopRequest, WatchEvent,
 };
 
 use crate::link::Link;
 use crate::network::Stream;
+use crate::raft::{Addresses, RaftNode};
 use crate::time::{Delayed, MILLISECOND, Time, latency, now, wake_in};
 
 enum ToEngine {
@@ -86,6 +88,8 @@ pub struct Process {
     to_registry: Delayed<WatchEvent>,
     link: Option<Link>,
     to_link: Delayed<LinkOrder>,
+    raft: Option<RaftNode>,
+    to_raft: Delayed<GroupOrder>,
     /// It gets no CPU time until then.
     pub is_stalled_until: Time,
     pub has_loaded: bool,
@@ -107,6 +111,8 @@ impl Process {
             to_registry: Delayed::default(),
             link: None,
             to_link: Delayed::default(),
+            raft: None,
+            to_raft: Delayed::default(),
             is_stalled_until: 0,
             has_loaded: false,
             outcome: None,
@@ -141,13 +147,14 @@ impl Process {
 
     /// Does all that is due. Nothing is sent after the first disk operation of a step, so a crash in
     /// that operation can take effect when the step has ended.
-    pub fn step(&mut self, dial: &dyn Fn(&Attempt) -> io::Result<Stream>) {
+    pub fn step(&mut self, dial: &dyn Fn(&Attempt) -> io::Result<Stream>, addresses: &Addresses) {
         if now() < self.is_stalled_until {
             return;
         }
         self.step_clients();
         self.step_registry();
         self.step_link(dial);
+        self.step_raft(addresses);
         self.mailbox.run_due_jobs();
         self.step_db();
     }
@@ -199,6 +206,23 @@ impl Process {
         self.link.take_if(|link| link.step(&self.mailbox).is_ready());
     }
 
+    fn step_raft(&mut self, addresses: &Addresses) {
+        while let Some(order) = self.to_raft.pop() {
+            match (order, &self.raft) {
+                (GroupOrder::Start(launch), _) => {
+                    self.raft = Some(RaftNode::start(*launch, addresses, self.mailbox.clone()));
+                }
+                (order, raft) => raft.as_ref().expect("the node has been started").send(order),
+            }
+        }
+        self.raft.iter().for_each(RaftNode::step);
+    }
+
+    /// What its Raft node has last reported, if it is a member of a group.
+    pub fn group_status(&self) -> Option<watch::Ref<'_, GroupStatus>> {
+        self.raft.as_ref().map(|raft| raft.status.borrow()).filter(|status| status.id != 0)
+    }
+
     /// One round: all the messages that have arrived, and then the group commit.
     fn step_db(&mut self) {
         let is_tick_due = now() >= self.next_tick;
@@ -244,7 +268,7 @@ impl Process {
                     }
                 }),
                 Output::Link(order) => self.to_link.push(latency(60), order),
-                Output::Group(_) => unreachable!("no machine is a member"),
+                Output::Group(order) => self.to_raft.push(latency(60), order),
                 Output::Loaded => self.has_loaded = true,
                 Output::Stopped(outcome) => self.outcome = Some(outcome),
             }

@@ -116,8 +116,11 @@ impl<T> Delayed<T> {
         self.0.push_back((wake_in(delay), item));
     }
 
+    pub fn is_due(&self) -> bool {
+        self.0.front().is_some_and(|(due, _)| *due <= now())
+    }
+
     pub fn pop(&mut self) -> Option<T> {
-        let (due, _) = self.0.front()?;
-        if *due > now() { None } else { self.0.pop_front().map(|(_, item)| item) }
+        if self.is_due() { self.0.pop_front().map(|(_, item)| item) } else { None }
     }
 }

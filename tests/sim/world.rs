@@ -7,11 +7,13 @@ use std::rc::Rc;
 use std::task::{Context, Waker};
 
 use tuttidb_engine::settings::{Fsync, Setting, Settings};
+use tuttidb_engine::{Attempt, GroupStatus};
 
 use crate::disk::ROOT;
 use crate::history::{History, Loss, LossKind};
 use crate::machine::{Machine, Stop};
 use crate::network::{self, Interface, Stream};
+use crate::raft::Addresses;
 use crate::time::{self, note, now, one_in, pick};
 
 pub const PORT: u16 = 6379;
@@ -20,7 +22,8 @@ pub type Task<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
 
 pub struct World {
     pub machines: Vec<Machine>,
-    /// The machine that the operator means to be the primary. The others start as its replicas.
+    /// The machine that the operator means to be the primary. The others start as its replicas. In a
+    /// group, it is the last to have led.
     pub primary: Cell<usize>,
     /// False from a promotion until the operator has seen that the new primary's AOF is whole.
     pub is_primary_aof_whole: Cell<bool>,
@@ -29,6 +32,9 @@ pub struct World {
     pub history: RefCell<History>,
     /// Where the clients are.
     pub outside: Rc<Interface>,
+    addresses: Addresses,
+    /// The latest term in which a member has led.
+    term: Cell<u64>,
 }
 
 fn choose_settings() -> Settings {
@@ -44,6 +50,10 @@ fn choose_settings() -> Settings {
         ("repl-timeout", "2"),
         ("shutdown-timeout", "1"),
     ];
+    settings_of(&values)
+}
+
+pub fn settings_of(values: &[(&str, &str)]) -> Settings {
     note("settings", format_args!("{values:?}"));
     let mut settings = Settings::for_server();
     for (name, value) in values {
@@ -53,14 +63,21 @@ fn choose_settings() -> Settings {
 }
 
 impl World {
-    pub fn new() -> Self {
+    pub fn with_replicas() -> Self {
         let settings = choose_settings();
-        let machine = |index| {
-            let name = format!("m{index}");
-            Machine::new(name.clone(), Settings { replica_announce_ip: name, ..settings.clone() })
-        };
+        let own = |name: &str| Settings { replica_announce_ip: name.into(), ..settings.clone() };
+        Self::new(pick(&[1, 2, 2, 3]), own)
+    }
+
+    /// `settings` gives those of the machine with a name.
+    pub fn new(count: usize, settings: impl Fn(&str) -> Settings) -> Self {
+        let names = (0..count).map(|index| format!("m{index}"));
+        let machines: Vec<_> = names.map(|name| Machine::new(name.clone(), settings(&name))).collect();
+        let addresses = machines.iter().map(|it| (it.settings.group_address.clone(), it.interface.clone()));
         Self {
-            machines: (0..pick(&[1, 2, 2, 3])).map(machine).collect(),
+            addresses: Rc::new(RefCell::new(addresses.collect())),
+            term: Cell::default(),
+            machines,
             primary: Cell::new(0),
             is_primary_aof_whole: Cell::new(true),
             is_storm: Cell::new(true),
@@ -71,6 +88,10 @@ impl World {
 
     pub fn settings(&self) -> &Settings {
         &self.machines[0].settings
+    }
+
+    pub fn is_group(&self) -> bool {
+        self.settings().is_member()
     }
 
     pub fn dial(&self, from: &Rc<Interface>, name: &str, to: usize) -> io::Result<Stream> {
@@ -96,17 +117,19 @@ impl World {
         let machine = &self.machines[index];
         if machine.process.borrow().is_none() {
             if now() >= machine.starts_at.get() {
-                let primary = Some(self.primary.get()).filter(|primary| *primary != index);
+                let primary = Some(self.primary.get()).filter(|it| *it != index && !self.is_group());
                 machine.start(primary.map(|it| (self.machines[it].name.clone(), PORT)));
             }
             return;
         }
         let (mut outcome, mut has_loaded) = (None, false);
         machine.with_process(|process| {
-            process.step(&|attempt| {
+            let dial = |attempt: &Attempt| {
                 let to = self.machines.iter().position(|it| it.name == attempt.host);
                 self.dial(&machine.interface, &machine.name, to.expect("a machine's name"))
-            });
+            };
+            process.step(&dial, &self.addresses);
+            process.group_status().inspect(|status| self.take_status(index, status));
             (outcome, has_loaded) = (process.outcome.take(), process.has_loaded);
         });
         match (machine.pending_crash(), outcome) {
@@ -135,6 +158,18 @@ impl World {
         }
     }
 
+    fn take_status(&self, index: usize, status: &GroupStatus) {
+        let machine = &self.machines[index];
+        if machine.member_id.replace(Some(status.id)).is_some_and(|id| id != status.id) {
+            assert!(machine.has_lost_files.get(), "{} takes its sound files for damaged", machine.name);
+            note("new identity", &machine.name);
+        }
+        if status.leader == Some(status.id) && status.term >= self.term.get() {
+            let is_other = self.primary.replace(index) != index;
+            assert!(self.term.replace(status.term) < status.term || !is_other, "a term has two leaders");
+        }
+    }
+
     /// Stops a machine's server, and records what the manual allows that to lose.
     pub fn stop(&self, index: usize, stop: Stop) {
         let machine = &self.machines[index];
@@ -151,6 +186,7 @@ impl World {
         let has_aof = settings.appendonly && self.is_primary_aof_whole.get();
         let kind = match stop {
             Stop::Clean => return,
+            _ if self.is_group() => return,
             _ if index != self.primary.get() => LossKind::ReplicaCrash,
             _ if !has_aof => LossKind::UnsyncedSince(0),
             Stop::Kill => LossKind::Nothing,
