@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, watch};
+use tuttidb_engine::GroupEvent;
 use tuttidb_engine::recovery::group::remove_aof;
 use tuttidb_engine::settings::split_address;
 
@@ -41,8 +42,9 @@ pub struct Member {
     pub network: Arc<dyn Network>,
     pub id: u64,
     pub identity: watch::Sender<Identity>,
-    /// Held while the identity file changes.
-    saving: Mutex<()>,
+    /// Held while the identity file changes. It stays true if a change fails, because what the files
+    /// hold is then unknown.
+    saving: Mutex<bool>,
     /// Held while a snapshot is received.
     pub receiving: Mutex<()>,
     /// Set once the member belongs to a group.
@@ -107,9 +109,11 @@ impl Member {
         has_others: bool,
         prepare: impl FnOnce(&Host) -> io::Result<()> + Send + 'static,
     ) -> io::Result<bool> {
-        let _saving = self.saving.lock().await;
+        let mut is_saving = self.saving.lock().await;
         if self.group().is_some() {
             return Ok(false);
+        } else if std::mem::replace(&mut is_saving, true) {
+            return Err(io::ErrorKind::ConnectionAborted.into());
         }
         let host = Arc::clone(&self.host);
         let identity = Identity { group: Some(group), has_others, ..Identity::new(self.id) };
@@ -119,7 +123,11 @@ impl Member {
             identity.save(&host)?;
             remove_aof(&*host.storage, &host.settings)
         };
-        blocking(write).await?;
+        let fail = |error: &io::Error| {
+            (self.host.tell)(GroupEvent::Failed(format!("cannot join the group: {error}")))
+        };
+        blocking(write).await.inspect_err(fail)?;
+        *is_saving = false;
         self.identity.send_replace(identity);
         Ok(true)
     }

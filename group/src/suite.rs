@@ -35,7 +35,9 @@ pub fn host_in(dir: &TempDir, limits: Limits) -> Arc<Host> {
     let (applied, own) = (Mutex::new(LogId::default()), settings.clone());
     let engine = move |event| match event {
         GroupEvent::Restored(at, _) => *applied.lock().unwrap() = at,
-        GroupEvent::Committed { entries, .. } => *applied.lock().unwrap() = entries.last().unwrap().0,
+        GroupEvent::Committed { entries, .. } => {
+            *applied.lock().unwrap() = entries.last().unwrap().0
+        }
         GroupEvent::TakeSnapshot(take) => take(no_data(&own), *applied.lock().unwrap()),
         _ => panic!("only a node sends other events"),
     };

@@ -20,7 +20,8 @@ pub async fn run(world: &World) {
     while world.is_storm.get() {
         next_burst().await;
         // In a group, a client often stays with a leader that has been deposed.
-        let has_moved = |it: &Connection| it.machine != world.primary.get() && (!world.is_group() || one_in(3));
+        let has_moved =
+            |it: &Connection| it.machine != world.primary.get() && (!world.is_group() || one_in(3));
         if connection.as_ref().is_none_or(has_moved) {
             let machine = if one_in(5) { below(world.machines.len()) } else { world.primary.get() };
             connection = Connection::open(world, machine);

@@ -12,7 +12,9 @@ use crate::faults::{choose_crash, inject_one, send, wait_for_calm};
 use crate::history::{Loss, LossKind};
 use crate::machine::Stop;
 use crate::operator::{check_recovery, until_primary};
-use crate::time::{MILLISECOND, SECOND, Time, below, latency, note, now, one_in, pick, random, sleep, wake_in};
+use crate::time::{
+    MILLISECOND, SECOND, Time, below, latency, note, now, one_in, pick, random, sleep, wake_in,
+};
 use crate::workload::text;
 use crate::world::{World, settings_of};
 
@@ -35,7 +37,8 @@ pub fn world() -> World {
     let addresses: Vec<String> = (0..founders).map(address).collect();
     World::new(founders + spare, |name| {
         let group_address = format!("{name}:7000");
-        let group_members = if addresses.contains(&group_address) { addresses.clone() } else { Vec::new() };
+        let group_members =
+            if addresses.contains(&group_address) { addresses.clone() } else { Vec::new() };
         Settings { group_address, group_members, ..settings.clone() }
     })
 }
@@ -59,7 +62,8 @@ pub async fn run(world: &World) {
             0..4 => calm_at = calm_at.max(cut_links(world)),
             4 => (0..world.machines.len()).for_each(|each| world.stop(each, choose_crash())),
             5 | 6 => {
-                let target = if one_in(2) { format!(" {}", address(machine)) } else { String::new() };
+                let target =
+                    if one_in(2) { format!(" {}", address(machine)) } else { String::new() };
                 send(world, world.primary.get(), &format!("GROUP TRANSFER{target}")).await;
             }
             7..11 if !members.contains(&machine) => {
@@ -93,7 +97,9 @@ fn cut_links(world: &World) -> Time {
     let event = if outward && inward { "members parted" } else { "one-way partition" };
     note(event, format_args!("{side:?}, outward {outward}, inward {inward}, until {until} µs"));
     let machines = || world.machines.iter().zip(&side);
-    for (from, is_inside) in machines().filter(|(_, is_inside)| if **is_inside { outward } else { inward }) {
+    for (from, is_inside) in
+        machines().filter(|(_, is_inside)| if **is_inside { outward } else { inward })
+    {
         for (to, _) in machines().filter(|(_, other)| *other != is_inside) {
             from.interface.cut_link(&to.interface, until);
         }
@@ -117,12 +123,17 @@ fn lose_files(world: &World, index: usize) -> bool {
     let (machine, mut is_serving) = (&world.machines[index], false);
     machine.with_process(|it| is_serving = it.group_status().is_some_and(|it| it.leader.is_some()));
     // After a failed fsync or a crash inside a write, the kill would be a power loss too.
-    if !is_serving || machine.disk_faults().failed_at.is_some() || machine.pending_crash().is_some() {
+    if !is_serving || machine.disk_faults().failed_at.is_some() || machine.pending_crash().is_some()
+    {
         return false;
     }
     world.stop(index, Stop::Kill);
     machine.lose_files();
-    world.history.borrow_mut().losses.push(Loss { at: now(), machine: index, kind: LossKind::ReplicaCrash });
+    world.history.borrow_mut().losses.push(Loss {
+        at: now(),
+        machine: index,
+        kind: LossKind::ReplicaCrash,
+    });
     true
 }
 
@@ -134,7 +145,10 @@ async fn voters(connection: &mut Connection) -> Option<BTreeSet<usize>> {
         let is_settled = member.contains("link=up") && !member.contains("learner");
         member[..1].parse().ok().filter(|_| is_settled)
     };
-    members.map(machine).collect::<Option<_>>().filter(|_| text(&info).contains("group_role:leader"))
+    members
+        .map(machine)
+        .collect::<Option<_>>()
+        .filter(|_| text(&info).contains("group_role:leader"))
 }
 
 async fn wait_for_members(world: &World, members: &BTreeSet<usize>) {

@@ -72,9 +72,13 @@ impl History {
 
     /// In a group nothing may be lost, so every server shows a part of one history, whatever its role.
     pub fn check_one_history(&self) -> Result<(), String> {
-        let Some(longest) = self.observations.iter().max_by_key(|it| it.data.log.len()) else { return Ok(()) };
+        let Some(longest) = self.observations.iter().max_by_key(|it| it.data.log.len()) else {
+            return Ok(());
+        };
         let fork = self.observations.iter().find(|it| !includes(longest, it));
-        fork.map_or(Ok(()), |it| Err(format!("the history forks\ninto {}\nand  {}", show(it), show(longest))))
+        fork.map_or(Ok(()), |it| {
+            Err(format!("the history forks\ninto {}\nand  {}", show(it), show(longest)))
+        })
     }
 
     /// Each transaction is seen whole and at most once. It always follows the same one, unless it is

@@ -124,8 +124,17 @@ const EVENTS_OF_REPLICAS: [&str; 6] =
     ["failover", "full sync", "partial sync", "promotion", "unknown outcome", "write undone"];
 
 const EVENTS_OF_GROUPS: [&str; 11] = [
-    "compaction", "disk replaced", "file damaged", "member added", "member removed", "members parted",
-    "new identity", "one-way partition", "snapshot restored", "step down", "tenure",
+    "compaction",
+    "disk replaced",
+    "file damaged",
+    "member added",
+    "member removed",
+    "members parted",
+    "new identity",
+    "one-way partition",
+    "snapshot restored",
+    "step down",
+    "tenure",
 ];
 
 const EVENTS: [&str; 23] = [

@@ -21,7 +21,11 @@ async fn until<T>(
 }
 
 /// The same, on whichever machine is the primary or the leader.
-pub async fn until_primary<T>(world: &World, what: &str, attempt: impl AsyncFn(&mut Connection) -> Option<T>) -> T {
+pub async fn until_primary<T>(
+    world: &World,
+    what: &str,
+    attempt: impl AsyncFn(&mut Connection) -> Option<T>,
+) -> T {
     until_on(world, || world.primary.get(), what, attempt).await
 }
 

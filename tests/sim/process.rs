@@ -10,7 +10,8 @@ use std::task::{Context, Waker};
 use tokio::sync::watch;
 use tuttidb_actors::parts::{Notice, Pipeline, Socket, ToDb, Watchers};
 use tuttidb_engine::{
-    Attempt, Batch, ClientId, DbKey, Engine, GroupOrder, GroupStatus, LinkOrder, Output, Peer, StopRequest, WatchEvent,
+    Attempt, Batch, ClientId, DbKey, Engine, GroupOrder, GroupStatus, LinkOrder, Output, Peer,
+    StopRequest, WatchEvent,
 };
 
 use crate::link::Link;

@@ -72,8 +72,10 @@ impl World {
     /// `settings` gives those of the machine with a name.
     pub fn new(count: usize, settings: impl Fn(&str) -> Settings) -> Self {
         let names = (0..count).map(|index| format!("m{index}"));
-        let machines: Vec<_> = names.map(|name| Machine::new(name.clone(), settings(&name))).collect();
-        let addresses = machines.iter().map(|it| (it.settings.group_address.clone(), it.interface.clone()));
+        let machines: Vec<_> =
+            names.map(|name| Machine::new(name.clone(), settings(&name))).collect();
+        let addresses =
+            machines.iter().map(|it| (it.settings.group_address.clone(), it.interface.clone()));
         Self {
             addresses: Rc::new(RefCell::new(addresses.collect())),
             term: Cell::default(),
@@ -117,7 +119,8 @@ impl World {
         let machine = &self.machines[index];
         if machine.process.borrow().is_none() {
             if now() >= machine.starts_at.get() {
-                let primary = Some(self.primary.get()).filter(|it| *it != index && !self.is_group());
+                let primary =
+                    Some(self.primary.get()).filter(|it| *it != index && !self.is_group());
                 machine.start(primary.map(|it| (self.machines[it].name.clone(), PORT)));
             }
             return;
@@ -161,12 +164,19 @@ impl World {
     fn take_status(&self, index: usize, status: &GroupStatus) {
         let machine = &self.machines[index];
         if machine.member_id.replace(Some(status.id)).is_some_and(|id| id != status.id) {
-            assert!(machine.has_lost_files.get(), "{} takes its sound files for damaged", machine.name);
+            assert!(
+                machine.has_lost_files.get(),
+                "{} takes its sound files for damaged",
+                machine.name
+            );
             note("new identity", &machine.name);
         }
         if status.leader == Some(status.id) && status.term >= self.term.get() {
             let is_other = self.primary.replace(index) != index;
-            assert!(self.term.replace(status.term) < status.term || !is_other, "a term has two leaders");
+            assert!(
+                self.term.replace(status.term) < status.term || !is_other,
+                "a term has two leaders"
+            );
         }
     }
 

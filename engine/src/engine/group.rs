@@ -171,7 +171,8 @@ impl Engine {
 
     fn answer_change(&mut self, client: ClientId, outcome: Result<(), String>) {
         let handover = self.member().handover.take_if(|handover| handover.client == client);
-        if let (Some(_), Err(cause)) = (handover, &outcome) {
+        let is_for_stop = handover.is_some() && client == ClientId::default();
+        if let (true, Err(cause)) = (is_for_stop, &outcome) {
             tracing::warn!("the lead was not handed over: {cause}");
         }
         let session = self.executor.server.clients.sessions.get_mut(&client);

@@ -64,7 +64,9 @@ pub struct GroupStatus {
     pub leader: Option<u64>,
     /// The index through which the log is known to be committed.
     pub commit_index: u64,
+    /// The index and the term of the log's last entry.
     pub last_index: u64,
+    pub last_term: u64,
     /// The sizes of the log after the snapshot, and of the snapshot.
     pub log_bytes: u64,
     pub snapshot_bytes: u64,

@@ -81,6 +81,10 @@ impl Log {
         }
     }
 
+    pub fn last(&self) -> Option<LogId> {
+        self.state().index.last()
+    }
+
     /// The size of the entries after this one.
     pub fn bytes_after(&self, last: Option<LogId>) -> u64 {
         self.state().index.bytes_from(last.map_or(0, |last| last.index + 1))

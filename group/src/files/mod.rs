@@ -34,10 +34,10 @@ pub struct Contents {
 /// Reads the member's files, or starts them as `new_id`. There are contents if it belongs to a group.
 pub fn open(host: &Host, new_id: u64) -> io::Result<(Identity, Option<Contents>)> {
     let (storage, dir) = (&*host.storage, host.settings.group_dir());
-    storage.create_dir(&dir)?;
-    sync_dir(storage, host.settings.dir.as_ref())?;
+    storage.create_dir(&dir).map_err(at(&dir))?;
+    sync_dir(storage, host.settings.dir.as_ref()).map_err(at(&dir))?;
     // A process that was killed may have left a name unsynced.
-    sync_dir(storage, &dir)?;
+    sync_dir(storage, &dir).map_err(at(&dir))?;
 
     let (known, damage) = match read_identity(host) {
         Ok(Some(identity)) if identity.group.is_some() => match read_contents(host) {

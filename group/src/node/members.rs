@@ -24,8 +24,14 @@ pub fn synced_index(metrics: &RaftMetrics<Types>, id: u64) -> Option<u64> {
 }
 
 impl Node {
-    fn membership(&self) -> Membership {
-        self.metrics().membership_config.membership().clone()
+    /// The latest one, which the metrics may not show yet. A leader that has removed itself goes on
+    /// for a moment, but may change nothing more.
+    async fn membership(&self) -> Result<Membership, String> {
+        let read =
+            self.raft.with_raft_state(|it| it.membership_state.effective().membership().clone());
+        let membership = read.await.map_err(|error| error.to_string())?;
+        let is_voter = membership.voter_ids().any(|id| id == self.member.id);
+        is_voter.then_some(membership).ok_or("this member has been removed from the group".into())
     }
 
     pub(super) fn is_up(&self, id: u64, address: &str) -> bool {
@@ -43,7 +49,7 @@ impl Node {
 
     /// Takes the place of any other learner at that address.
     async fn add_learner(&self, id: u64, address: &str) -> Result<(), String> {
-        let membership = self.membership();
+        let membership = self.membership().await?;
         let learners: BTreeSet<u64> = membership.learner_ids().collect();
         let earlier = &ids_at(&membership, address) & &learners;
         self.member.note_others().await.map_err(|error| error.to_string())?;
@@ -61,7 +67,7 @@ impl Node {
             .await
             .map_err(|error| format!("cannot add {address}: {error}"))?;
         {
-            let (_changing, membership) = (self.changing.lock().await, self.membership());
+            let (_changing, membership) = (self.changing.lock().await, self.membership().await?);
             let others = membership.nodes().map(|(_, node)| &node.addr).filter(|it| *it != address);
             if others.collect::<BTreeSet<_>>().len() >= MAX_MEMBERS {
                 return Err(format!("a group has at most {MAX_MEMBERS} members"));
@@ -83,7 +89,7 @@ impl Node {
             if matches!(&committed.get_joint_config()[..], [voters] if voters.contains(&profile.id))
             {
                 return Ok(());
-            } else if self.membership().get_node(&profile.id).is_none() {
+            } else if self.membership().await?.get_node(&profile.id).is_none() {
                 return Err(format!("{address} was removed before it had caught up"));
             } else if self.is_up(profile.id, address) {
                 answered_at = now();
@@ -97,7 +103,7 @@ impl Node {
     }
 
     pub(super) async fn remove(&self, address: &str) -> Result<(), String> {
-        let (_changing, membership) = (self.changing.lock().await, self.membership());
+        let (_changing, membership) = (self.changing.lock().await, self.membership().await?);
         let ids = ids_at(&membership, address);
         if ids.is_empty() {
             return Err(format!("{address} is not a member of the group"));
@@ -136,7 +142,7 @@ impl Node {
     /// A learner has caught up if it has all that was committed a moment ago, through `recent`.
     async fn take_next_step(&self, recent: Option<u64>) -> Result<(), String> {
         let (_changing, metrics) = (self.changing.lock().await, self.metrics());
-        let membership = metrics.membership_config.membership();
+        let membership = &self.membership().await?;
         if let [_, goal] = &membership.get_joint_config()[..] {
             return self.commit_change(ChangeMembers::ReplaceAllVoters(goal.clone())).await;
         }

@@ -81,6 +81,7 @@ impl Node {
                 .max(metrics.local_committed)
                 .map_or(0, |it| it.index),
             last_index: metrics.last_log_index.unwrap_or(0),
+            last_term: self.log.last().map_or(0, |last| last.leader_id.term),
             log_bytes: self.log.bytes_after(metrics.snapshot),
             snapshot_bytes: self.machine.snapshot_bytes(),
             members,

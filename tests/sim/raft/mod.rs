@@ -50,8 +50,13 @@ impl RaftNode {
         };
         let host = Arc::new(Host { limits, ..Host::new(launch, tell) });
         let tasks = Tasks::new();
-        let sockets = Sockets { tasks: Rc::downgrade(&tasks), own: interface.clone(), all: addresses.clone() };
-        let ((orders, taken), (publisher, status)) = (mpsc::unbounded_channel(), watch::channel(Default::default()));
+        let sockets = Sockets {
+            tasks: Rc::downgrade(&tasks),
+            own: interface.clone(),
+            all: addresses.clone(),
+        };
+        let ((orders, taken), (publisher, status)) =
+            (mpsc::unbounded_channel(), watch::channel(Default::default()));
         let network = Arc::new(SimulatedNetwork(SendWrapper::new(sockets)));
         tasks.spawn(Box::pin(tuttidb_group::run(host, network, taken, publisher)));
         Self { tasks, orders, status, interface }
@@ -77,7 +82,9 @@ fn count(address: &str, event: &GroupEvent) {
     match event {
         GroupEvent::Lead(tenure) => note("tenure", format_args!("{address} {tenure:?}")),
         GroupEvent::StepDown => note("step down", address),
-        GroupEvent::Restored(at, _) if at.index > 0 => note("snapshot restored", format_args!("{address} {at:?}")),
+        GroupEvent::Restored(at, _) if at.index > 0 => {
+            note("snapshot restored", format_args!("{address} {at:?}"))
+        }
         GroupEvent::TakeSnapshot(_) => note("compaction", address),
         _ => {}
     }
@@ -134,12 +141,20 @@ impl Network for SimulatedNetwork {
 struct Socket(SendWrapper<(Rc<Stream>, Weak<Tasks>)>, u64);
 
 impl AsyncRead for Socket {
-    fn poll_read(self: Pin<&mut Self>, task: &mut Context, to: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        task: &mut Context,
+        to: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
         let (stream, tasks) = &*self.0;
         let received = stream.receive(to.remaining()).map_ok(|bytes| to.put_slice(&bytes));
         if let (Poll::Pending, Some(tasks)) = (&received, tasks.upgrade()) {
             let stream = Rc::downgrade(stream);
-            tasks.wake_when(self.1, move || stream.upgrade().is_none_or(|it| it.is_readable()), task);
+            tasks.wake_when(
+                self.1,
+                move || stream.upgrade().is_none_or(|it| it.is_readable()),
+                task,
+            );
         }
         received
     }

@@ -60,7 +60,9 @@ impl Tasks {
 
     /// Runs the tasks until all of them wait, and then the blocking jobs that are due.
     pub fn step(self: &Rc<Self>) {
-        while let Some(timer) = self.timers.borrow_mut().first_entry().filter(|it| it.key().0 <= now()) {
+        while let Some(timer) =
+            self.timers.borrow_mut().first_entry().filter(|it| it.key().0 <= now())
+        {
             timer.remove().wake();
         }
         self.conditions.borrow_mut().retain(|_, (is_met, waker)| {

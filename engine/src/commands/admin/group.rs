@@ -81,13 +81,14 @@ fn change(cx: &mut Context, change: GroupChange) -> Result {
 fn status(cx: &mut Context, _: Args) -> Result {
     let member = cx.server.member.as_deref().ok_or(NO_GROUP)?;
     let (status, out) = (&member.status, &mut *cx.out);
-    out.map(10);
+    out.map(11);
     out.field("name").bulk(&cx.server.settings.group_name);
     out.field("group-id").bulk_or_null(status.group.map(hex));
     out.field("id").bulk(hex(status.id));
     out.field("role").bulk(member.role());
     out.field("term").int(status.term);
     out.field("leader").bulk_or_null(status.leading_member().map(|leader| &leader.address));
+    out.field("last-term").int(status.last_term);
     out.field("last-index").int(status.last_index);
     out.field("commit-index").int(status.commit_index);
     out.field("applied-index").int(member.applied.index);
