@@ -4,16 +4,20 @@ mod actors;
 mod cancelled_pops;
 mod connections;
 mod files;
+#[cfg(feature = "group")]
+mod group;
 mod pool;
 #[cfg(feature = "redis")]
 mod redis_rs;
 mod types;
+mod wait;
 
 use std::pin::pin;
 use std::task::{Context, Waker};
-use std::time::Duration;
 
 use tuttidb::{Connection, Database, Settings};
+
+use wait::wait_until;
 
 async fn open() -> (Database, Connection) {
     let db = Database::open(Settings::default()).await.unwrap();
@@ -29,13 +33,4 @@ async fn wait_for_info(conn: &mut Connection, line: &str) {
 /// Starts a call, and drops it before it is answered.
 fn cancel(future: impl Future) {
     let _ = pin!(future).poll(&mut Context::from_waker(Waker::noop()));
-}
-
-async fn wait_until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
-    let wait = async {
-        while !condition().await {
-            tokio::time::sleep(Duration::from_millis(1)).await;
-        }
-    };
-    tokio::time::timeout(Duration::from_secs(60), wait).await.expect(what);
 }
