@@ -37,8 +37,12 @@ impl Node {
         mut confirmations: Confirmations,
     ) -> Infallible {
         // The only voter leads in a moment, so its clients may as well wait for that.
-        let voters: Vec<u64> = self.raft.voter_ids().collect();
-        let mut is_open = voters != [self.member.id];
+        // openraft's metrics would not do here: they have no members until its core has first run.
+        let id = self.member.id;
+        let is_alone = self
+            .raft
+            .with_raft_state(move |state| state.membership_state.effective().voter_ids().eq([id]));
+        let mut is_open = !is_alone.await.unwrap_or(false);
         if is_open {
             self.tell(GroupEvent::Opened);
         }

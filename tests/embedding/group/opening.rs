@@ -9,6 +9,15 @@ use super::{call, founders, open_three, retry};
 use crate::wait_until;
 
 #[tokio::test]
+async fn a_group_of_one_is_writable_at_once_and_reopens_with_its_data() {
+    let [mut member] = founders();
+    for count in 1..=3 {
+        assert_eq!(member.open().await.pool().incr_by("n", 1).await.unwrap(), count);
+        member.stop().await;
+    }
+}
+
+#[tokio::test]
 async fn a_shutdown_and_a_drop_each_free_the_ports_and_the_directory() {
     let mut members = open_three().await;
     call::<()>(&members, ("SET", "k", 1)).await;
@@ -23,6 +32,17 @@ async fn a_shutdown_and_a_drop_each_free_the_ports_and_the_directory() {
         member.open().await;
     }
     assert_eq!(call::<i64>(&members, ("GET", "k")).await, 1);
+}
+
+#[tokio::test]
+async fn a_port_that_is_taken_fails_the_opening_and_holds_nothing() {
+    let [mut member] = founders();
+    for port in &member.ports[1..] {
+        let _taken = TcpListener::bind(("127.0.0.1", *port)).unwrap();
+        let error = Database::open(member.settings.clone()).await.unwrap_err();
+        assert!(error.to_string().contains(&format!("listen on 127.0.0.1:{port}")), "{error}");
+    }
+    member.open().await.pool().set("k", 1).await.unwrap();
 }
 
 #[tokio::test]
