@@ -7,13 +7,15 @@ use std::thread;
 use tokio::sync::oneshot;
 use tuttidb_engine::disk::Backup;
 
-use crate::{Database, Error};
+use crate::{Database, Error, ServerError};
 
 impl Database {
     /// Writes every transaction that has committed so far to an RDB file, while commands go on. A
     /// file at `path` is replaced only once the new one is whole and fsynced.
     ///
     /// To restore it, put it into an empty directory as `dump.rdb`, and open that.
+    ///
+    /// A member of a group that has not caught up with a leader answers `MASTERDOWN` instead.
     ///
     /// ```
     /// # #[tokio::main]
@@ -56,7 +58,8 @@ impl Database {
         write: impl FnOnce(Backup) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
         let (sender, backup) = oneshot::channel();
-        self.node.with_engine(|engine| engine.backup(|backup| drop(sender.send(backup)))).await;
+        let ask = self.node.with_engine(|engine| engine.backup(|backup| drop(sender.send(backup))));
+        ask.await.ok_or(Error::Closed)?.map_err(|refusal| ServerError::new(refusal.as_ref()))?;
         let backup = backup.await.map_err(|_| Error::Closed)?;
         let (sender, result) = oneshot::channel();
         thread::Builder::new()

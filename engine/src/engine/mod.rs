@@ -15,6 +15,7 @@ use std::io;
 use std::sync::Arc;
 
 use tuttidb_store::db::{ClientId, DbKey, IidSweep, WatchEvent};
+use tuttidb_store::error::Error;
 use tuttidb_store::rdb::Snapshot;
 
 use crate::access::Admission;
@@ -126,11 +127,18 @@ impl Engine {
         }
     }
 
-    /// Gives `take` every committed transaction so far, or drops it if the server is stopping.
-    pub fn backup(&mut self, take: impl FnOnce(Backup) + Send + 'static) {
+    /// Gives `take` every committed transaction so far, or drops it if the server is stopping. A member
+    /// that refuses reads refuses this too, with the same error.
+    pub fn backup(&mut self, take: impl FnOnce(Backup) + Send + 'static) -> Result<(), Error> {
         if !self.executor.server.is_serving() {
-            return;
+            return Ok(());
         }
+        self.executor
+            .server
+            .member
+            .as_ref()
+            .and_then(|it| it.read_refusal())
+            .map_or(Ok(()), Err)?;
         self.executor.end_round();
         let Executor { store, server, .. } = &mut self.executor;
         server.clock.sync();
@@ -140,6 +148,7 @@ impl Engine {
             Some(member) => member.snapshot_takers.push(Box::new(|data, _| take(backup(data)))),
             None => take(backup(Snapshot::of(store, server.settings.rdbcompression))),
         }
+        Ok(())
     }
 
     /// A client's buffers have changed their size between two batches.

@@ -81,3 +81,17 @@ async fn followers_serve_reads_and_refuse_writes() {
     }
     assert!(refusals > 0);
 }
+
+#[tokio::test]
+async fn a_member_that_has_not_caught_up_leaves_the_last_backup_alone() {
+    let mut members = open_three().await;
+    call::<()>(&members, ("SET", "k", 1)).await;
+    for member in &mut members {
+        member.stop().await;
+    }
+    let file = members[0].dir.path().join("backup.rdb");
+    std::fs::write(&file, "the last backup").unwrap();
+    let error = members[0].open().await.backup(&file).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
+    assert_eq!(std::fs::read(&file).unwrap(), b"the last backup");
+}
