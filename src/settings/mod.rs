@@ -151,7 +151,11 @@ impl Settings {
         }
         let defaults = Self::default();
         let given = SERVER_ONLY.iter().filter(|name| self.get(name) != defaults.get(name));
-        let given: Vec<&str> = given.copied().collect();
+        // A member listens for Sentinel clients by itself, and may send them to `tls-port`.
+        let is_used = |name: &str| {
+            self.values.is_member() && ["bind", "tls-port", "tcp-backlog"].contains(&name)
+        };
+        let given: Vec<&str> = given.copied().filter(|name| !is_used(name)).collect();
         if !given.is_empty() {
             tracing::warn!(
                 "only the standalone server acts on these settings: {}",

@@ -42,6 +42,17 @@ async fn a_directory_that_nothing_is_saved_in_is_warned_of() {
     }
 }
 
+#[cfg(feature = "group")]
+#[tokio::test]
+async fn a_member_is_warned_only_of_the_settings_that_it_ignores() {
+    let ([member, ..], log) = (crate::group::founders::<3>(), Log::default());
+    let settings = member.settings.set("tcp-backlog", 9).unwrap().set("daemonize", "yes").unwrap();
+    let logger = tracing_subscriber::fmt().with_writer(Mutex::new(log.clone())).finish();
+    Database::open(settings).with_subscriber(logger).await.unwrap();
+    let text = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
+    assert!(text.contains("acts on these settings: daemonize\n"), "{text}");
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_backup_under_transfers_has_only_whole_ones() {
     let ((db, mut conn), dir) = (open().await, tempfile::tempdir().unwrap());
