@@ -15,10 +15,12 @@ PATIENCE = 60
 
 
 def wait_until(what, condition):
+    """Returns the first true value of `condition`."""
     deadline = time.monotonic() + PATIENCE
-    while not condition():
+    while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(0.02)
+    return value
 
 
 def free_port():

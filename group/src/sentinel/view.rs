@@ -1,0 +1,125 @@
+//! Describes the group in a Sentinel's terms: the leader is the master, the other voters are its
+//! replicas, and every member with a `sentinel-port` is a Sentinel.
+
+use tuttidb_engine::settings::Settings;
+use tuttidb_engine::{GroupStatus, MemberStatus};
+use tuttidb_proto::ReplyWriter;
+
+pub struct View<'a> {
+    pub settings: &'a Settings,
+    pub status: &'a GroupStatus,
+    /// The client address that is shown while there is no leader.
+    pub last_leader: Option<&'a (String, u16)>,
+}
+
+impl View<'_> {
+    pub fn info(&self, out: &mut ReplyWriter) {
+        let (name, version) = (&self.settings.group_name, &self.settings.redis_version);
+        let (host, port) = self.master_address();
+        let state = if self.leader().is_some() { "ok" } else { "odown" };
+        let (replicas, sentinels) = (self.replicas().count(), self.sentinels().count() + 1);
+        out.verbatim(format!(
+            "# Server\r\nredis_version:{version}\r\nredis_mode:sentinel\r\n\r\n\
+             # Sentinel\r\nsentinel_masters:1\r\nmaster0:name={name},status={state},\
+             address={host}:{port},slaves={replicas},sentinels={sentinels}\r\n"
+        ));
+    }
+
+    /// Answers a subcommand of SENTINEL.
+    pub fn sentinel(&self, subcommand: &str, args: &[&[u8]], out: &mut ReplyWriter) {
+        let is_known = args.first().is_none_or(|name| *name == self.settings.group_name.as_bytes());
+        let rows = match (subcommand, args.len()) {
+            ("get-master-addr-by-name", 1) if is_known && self.leader().is_some() => {
+                let (host, port) = self.master_address();
+                return out.bulks([host, port.to_string()]);
+            }
+            ("get-master-addr-by-name", 1) => return out.null_array(),
+            ("myid", 0) => return out.bulk(format!("{:040x}", self.status.id)),
+            ("master" | "replicas" | "slaves" | "sentinels", 1) if !is_known => {
+                return out.error("ERR No such master with that name");
+            }
+            ("master", 1) => return write_row(out, &self.master_row()),
+            ("masters", 0) => vec![self.master_row()],
+            ("replicas" | "slaves", 1) => self.replicas().map(|it| self.replica_row(it)).collect(),
+            ("sentinels", 1) => {
+                self.sentinels().map(|it| row(it, it.sentinel_port, "sentinel")).collect()
+            }
+            _ => {
+                return out
+                    .error("ERR unknown subcommand or wrong arguments: a group is run with GROUP");
+            }
+        };
+        out.array(rows.len());
+        rows.iter().for_each(|row| write_row(out, row));
+    }
+
+    fn leader(&self) -> Option<&MemberStatus> {
+        self.status.leading_member().filter(|leader| leader.client_address.is_some())
+    }
+
+    fn master_address(&self) -> (String, u16) {
+        let current = self.leader().and_then(|leader| leader.client_address.as_ref());
+        current.or(self.last_leader).cloned().unwrap_or(("?".into(), 0))
+    }
+
+    fn replicas(&self) -> impl Iterator<Item = &MemberStatus> {
+        let followers = self.status.members.iter().filter(|it| Some(it.id) != self.status.leader);
+        followers.filter(|it| it.is_voter && it.client_address.is_some())
+    }
+
+    fn sentinels(&self) -> impl Iterator<Item = &MemberStatus> {
+        self.status.others().filter(|it| it.sentinel_port != 0 && it.client_address.is_some())
+    }
+
+    /// Without a leader, it shows the last one as down, so that clients ask the next Sentinel.
+    fn master_row(&self) -> Row {
+        let gone = MemberStatus { client_address: self.last_leader.cloned(), ..Default::default() };
+        let leader = self.leader().map_or(gone, |it| MemberStatus { is_up: true, ..it.clone() });
+        let mut fields = row(&leader, client_port(&leader), "master");
+        fields[0].1.clone_from(&self.settings.group_name);
+        fields.extend([
+            ("role-reported", "master".into()),
+            ("config-epoch", self.status.term.to_string()),
+            ("num-slaves", self.replicas().count().to_string()),
+            ("num-other-sentinels", self.status.others().count().to_string()),
+            ("quorum", (self.status.voters() / 2 + 1).to_string()),
+        ]);
+        fields
+    }
+
+    fn replica_row(&self, replica: &MemberStatus) -> Row {
+        let (host, port) = self.master_address();
+        let mut fields = row(replica, client_port(replica), "slave");
+        fields.extend([
+            ("role-reported", "slave".into()),
+            ("master-link-status", if self.leader().is_some() { "ok" } else { "err" }.into()),
+            ("master-host", host),
+            ("master-port", port.to_string()),
+            ("slave-priority", "100".into()),
+            ("slave-repl-offset", replica.synced_index.unwrap_or(0).to_string()),
+        ]);
+        fields
+    }
+}
+
+type Row = Vec<(&'static str, String)>;
+
+fn client_port(member: &MemberStatus) -> u16 {
+    member.client_address.as_ref().map_or(0, |(_, port)| *port)
+}
+
+fn row(member: &MemberStatus, port: u16, kind: &str) -> Row {
+    let host = member.client_address.as_ref().map_or("?", |(host, _)| host);
+    vec![
+        ("name", format!("{host}:{port}")),
+        ("ip", host.into()),
+        ("port", port.to_string()),
+        ("runid", format!("{:040x}", member.id)),
+        ("flags", if member.is_up { kind.into() } else { format!("s_down,{kind},disconnected") }),
+    ]
+}
+
+fn write_row(out: &mut ReplyWriter, row: &Row) {
+    out.map(row.len());
+    row.iter().for_each(|(name, value)| out.field(name).bulk(value));
+}
