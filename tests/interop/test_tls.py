@@ -1,5 +1,7 @@
-"""Clients and replicas over TLS, with certificates from OpenSSL."""
+"""Clients, replicas and groups over TLS, with certificates from OpenSSL."""
 
+import contextlib
+import functools
 import os
 import shutil
 import socket
@@ -7,6 +9,7 @@ import ssl
 
 import pytest
 import redis
+from members import Member, leader_of, new_address, shows, start_group, write
 from servers import HOST, Process, Tuttidb, free_port, run, wait_until
 
 
@@ -32,10 +35,10 @@ def pem(tmp_path_factory):
     return directory
 
 
-def tls_flags(pem, port, authority="authority"):
+def tls_flags(pem, port, authority="authority", name="server"):
     return [
         *("--tls-port", port, "--tls-ca-cert-file", pem / f"{authority}.crt"),
-        *("--tls-cert-file", pem / "server.crt", "--tls-key-file", pem / "server.key"),
+        *("--tls-cert-file", pem / f"{name}.crt", "--tls-key-file", pem / f"{name}.key"),
     ]
 
 
@@ -152,3 +155,49 @@ def test_a_replica_refuses_a_primary_that_it_cannot_verify(launch, pem, port):
     replica = launch(Tuttidb, *flags, "--replicaof", HOST, port)
     wait_until("it says why", lambda: "invalid peer certificate" in replica.log.read_text())
     assert replica.client().info()["master_link_status"] == "down"
+
+
+def member_flags(pem, name="server"):
+    secrets = ["--tls-replication", "yes", "--group-secret", "open sesame"]
+    return [*tls_flags(pem, free_port(), name=name), *secrets]
+
+
+def test_a_group_and_its_sentinel_clients_fail_over_with_tls(launch, pem):
+    members = start_group(launch, 3, lambda: member_flags(pem))
+    tls = {"ssl": True, "ssl_ca_certs": pem / "authority.crt"}
+    tls |= {"ssl_certfile": pem / "client.crt", "ssl_keyfile": pem / "client.key"}
+    sentinels = redis.Sentinel([(HOST, it.sentinel_port) for it in members], sentinel_kwargs=tls)
+    db = sentinels.master_for("main", **tls)
+
+    def has_set(key):
+        with contextlib.suppress(redis.ConnectionError):
+            return db.set(key, 1)
+
+    wait_until("it has written", lambda: has_set("before"))
+    leader_of(members).kill()
+    wait_until("it has written again", lambda: has_set("after"))
+    for member in (it for it in members if it.info()):
+        for key in ["before", "after"]:
+            wait_until("it has the write", functools.partial(shows, member.client(), key, "1"))
+        with pytest.raises((redis.ConnectionError, redis.InvalidResponse)):
+            redis.Redis(HOST, member.sentinel_port, retry=None).ping()
+        with pytest.raises(redis.ConnectionError):
+            connect(pem, member.sentinel_port, "stranger").ping()
+
+
+def test_a_member_with_an_untrusted_certificate_cannot_be_added(launch, pem):
+    [leader] = start_group(launch, 1, lambda: member_flags(pem))
+    write([leader], "SET", "key", 1)
+    stranger = launch(Member, new_address(), *member_flags(pem, "stranger"))
+    with pytest.raises(redis.ResponseError, match="invalid peer certificate"):
+        leader.client().execute_command("GROUP", "ADD", stranger.address)
+    assert (leader.info()["group_members"], stranger.info()["group_role"]) == (1, "waiting")
+
+
+def test_a_member_with_an_untrusted_certificate_cannot_add_another(launch, pem):
+    [stranger] = start_group(launch, 1, lambda: member_flags(pem, "stranger"))
+    waiting = launch(Member, new_address(), *member_flags(pem))
+    with pytest.raises(redis.ResponseError):
+        stranger.client().execute_command("GROUP", "ADD", waiting.address)
+    wait_until("it says why", lambda: "invalid peer certificate" in waiting.log.read_text())
+    assert waiting.info()["group_role"] == "waiting"

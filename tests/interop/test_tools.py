@@ -4,6 +4,7 @@ import csv
 import http.client
 import random
 
+from members import start_group, write
 from servers import HOST, Process, Tuttidb, free_port, run, wait_until
 
 
@@ -40,12 +41,26 @@ def test_redis_cli_follows_the_stream(launch, server):
     wait_until("it shows the write", lambda: '"SET","key","value"' in tap.log.read_text())
 
 
+def metrics_at(port):
+    connection = http.client.HTTPConnection(HOST, port)
+    connection.request("GET", "/metrics")
+    return connection.getresponse().read().decode()
+
+
 def test_promtool_accepts_the_metrics(launch):
     port = free_port()
     server = launch(Tuttidb, "--metrics-port", port)
     server.client().pipeline().execute_command("TX.DURABLE").set("key", 1).execute()
-    connection = http.client.HTTPConnection(HOST, port)
-    connection.request("GET", "/metrics")
-    metrics = connection.getresponse().read().decode()
+    metrics = metrics_at(port)
     assert '="set"' in metrics
     assert run("promtool", "check", "metrics", input=metrics) == ""
+
+
+def test_promtool_accepts_the_metrics_of_each_member(launch):
+    ports = [free_port() for _ in range(3)]
+    unused = iter(ports)
+    members = start_group(launch, 3, lambda: ["--metrics-port", next(unused)])
+    write(members, "SET", "key", 1)
+    for metrics in map(metrics_at, ports):
+        assert "group_term" in metrics
+        assert run("promtool", "check", "metrics", input=metrics) == ""
