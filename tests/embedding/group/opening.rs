@@ -94,4 +94,8 @@ async fn a_member_that_has_not_caught_up_leaves_the_last_backup_alone() {
     let error = members[0].open().await.backup(&file).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
     assert_eq!(std::fs::read(&file).unwrap(), b"the last backup");
+    for command in ["SAVE", "BGSAVE"] {
+        let error = members[0].db().pool().call::<()>([command]).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
+    }
 }

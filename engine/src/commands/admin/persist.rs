@@ -25,10 +25,16 @@ commands! { SERVER;
 
 const SAVING: Error = Error::new("ERR Background save already in progress");
 
-fn save(cx: &mut Context, _: Args) -> Result {
+/// A member that has not caught up may hold older data than the file that it would replace.
+fn check_can_save(cx: &Context) -> Result {
     if cx.server.disk.saves.is_running() {
         return Err(SAVING);
     }
+    cx.server.member.as_ref().and_then(|member| member.read_refusal()).map_or(Ok(()), Err)
+}
+
+fn save(cx: &mut Context, _: Args) -> Result {
+    check_can_save(cx)?;
     let start = cx.out.len();
     cx.out.ok();
     cx.server.disk.saves.request().replies.push(start..cx.out.len());
@@ -42,9 +48,7 @@ fn bgsave(cx: &mut Context, args: Args) -> Result {
         [option] if Keyword::new(option).lower() == b"cancel" => return cancel_bgsave(cx),
         _ => return Err(error::SYNTAX),
     }
-    if cx.server.disk.saves.is_running() {
-        return Err(SAVING);
-    }
+    check_can_save(cx)?;
     cx.server.disk.saves.is_scheduled = true;
     cx.out.status(format!("Background saving {}", started_or_scheduled(cx)));
     Ok(())
