@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -12,6 +13,7 @@ import redis
 
 HOST = "127.0.0.1"
 PATIENCE = 60
+PORTS = iter(range(random.randrange(10_000, 30_000), 32_768))
 
 
 def wait_until(what, condition):
@@ -24,8 +26,11 @@ def wait_until(what, condition):
 
 
 def free_port():
-    with socket.create_server((HOST, 0)) as listener:
-        return listener.getsockname()[1]
+    """Never the same twice, and below the kernel's range, so it stays free over a restart."""
+    for port in PORTS:
+        with contextlib.suppress(OSError), socket.create_server((HOST, port)):
+            return port
+    raise AssertionError("no port is free")
 
 
 def run(*command, **options):
