@@ -28,8 +28,9 @@ class Sentinel(Process):
 
     def knows_everyone(self):
         with redis.Redis(HOST, self.port) as client:
-            primary = client.sentinel_master("bank")
-        return primary["num-slaves"] == primary["num-other-sentinels"] == 2
+            primary, others = client.sentinel_master("bank"), client.sentinel_sentinels("bank")
+        # It connects to another Sentinel a moment after it has heard of it.
+        return primary["num-slaves"] == sum(not it["is_disconnected"] for it in others) == 2
 
 
 def transfer_until(done, sentinels, teller, committed, confirmed):
