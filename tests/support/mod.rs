@@ -8,6 +8,7 @@ pub mod checker;
 mod client;
 pub mod disk;
 pub mod errors;
+pub mod group;
 mod process;
 mod replica;
 mod server;
