@@ -15,6 +15,11 @@ fn with_standalone_data(args: &[&str], last_command: &str) -> (Member, Contents)
     (member, Contents::of(server.client(), Detail::Persisted))
 }
 
+fn assert_still_standalone(member: &Member, data: &Contents) {
+    let server = Process::tuttidb(&member.dir(), &[]);
+    data.assert_same(&Contents::of(server.client(), Detail::Persisted), "after the refusal");
+}
+
 #[test]
 fn a_standalone_directory_becomes_a_group_of_one_which_grows() {
     for (args, last) in [(["--appendfsync", "always"], "PING"), (["--appendonly", "no"], "SAVE")] {
@@ -26,6 +31,16 @@ fn a_standalone_directory_becomes_a_group_of_one_which_grows() {
         group[0].kill();
         data.assert_same(&agreed_contents(&group), "without the founder");
     }
+}
+
+#[test]
+fn a_directory_with_data_is_refused_unless_it_is_the_only_founder() {
+    let (mut member, data) = with_standalone_data(&["--appendfsync", "always"], "PING");
+    assert_has(&member.try_start().unwrap_err(), "holds data, which a group would replace");
+    let other = Member::new(QUICK);
+    member.set("group-members", &[member.group_address.clone(), other.group_address.clone()]);
+    assert_has(&member.try_start().unwrap_err(), "holds data, which a group would replace");
+    assert_still_standalone(&member, &data);
 }
 
 #[test]

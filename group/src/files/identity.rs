@@ -34,6 +34,11 @@ impl Identity {
         optional(identity).map_err(at(&path))
     }
 
+    /// Only a member that has no group may do this, because it has promised nothing.
+    pub fn remove(host: &Host) -> io::Result<()> {
+        host.storage.remove(&host.path(NAME))
+    }
+
     pub fn save(self, host: &Host) -> io::Result<Self> {
         let (mut bytes, path) = (MAGIC.to_vec(), host.path(NAME));
         write_record(&mut bytes, &self);

@@ -26,7 +26,7 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
     if member.identity.borrow().is_rejoining {
         return Ok(None);
     }
-    blocking(move || {
+    let read = move |host: &Host| {
         let (storage, settings) = (&*host.storage, &host.settings);
         let is_first = founders.first() == Some(&settings.group_address);
         if founders.len() != 1 && has_copy_of_group(storage, settings) {
@@ -42,8 +42,9 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
             )));
         }
         Ok(is_first.then_some(data))
-    })
-    .await
+    };
+    // A standalone server would refuse its own directory if an identity were left there.
+    blocking(move || read(&host).inspect_err(|_| _ = Identity::remove(&host))).await
 }
 
 /// Returns once the member has a group. With `data`, it founds one as soon as it may.
