@@ -36,6 +36,22 @@ fn a_group_of_three_grows_to_five_under_load_and_then_survives_two_deaths() {
 }
 
 #[test]
+fn a_group_shrinks_to_one_under_load_by_removing_its_leaders() {
+    let mut group = Group::start(3, QUICK);
+    let (load, mut removed) = (Load::on(&group), Vec::new());
+    while group.members.len() > 1 {
+        let leader = group.settle();
+        removed.push(remove(&mut group, leader));
+        load.wait_for_progress();
+    }
+    load.finish(&group);
+    for member in removed {
+        member.wait_for("it has stepped down", |status| status.text("role") != "leader");
+        assert_has(&member.client().run("SET a 1"), "-READONLY");
+    }
+}
+
+#[test]
 fn a_removed_follower_can_be_added_again_with_its_files() {
     let mut group = Group::start(3, QUICK);
     let (load, follower) = (Load::on(&group), group.others(group.leader())[0]);

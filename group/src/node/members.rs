@@ -121,6 +121,12 @@ impl Node {
         self.commit_change(ChangeMembers::Batch(steps)).await
     }
 
+    /// Whether a change that removes this voter is committed, so that any leader would finish it.
+    pub(super) fn is_voted_out(&self) -> bool {
+        let committed = self.metrics().committed_membership_config;
+        committed.get_joint_config().last().is_some_and(|goal| !goal.contains(&self.member.id))
+    }
+
     pub(super) async fn keep_members(&self) -> Infallible {
         let mut tenure = self.tenure.subscribe();
         loop {

@@ -187,7 +187,15 @@ impl Node {
     async fn change(&self, change: GroupChange) -> Result<(), String> {
         match change {
             GroupChange::Add(address) => self.while_leading(self.add(&address)).await,
-            GroupChange::Remove(address) => self.while_leading(self.remove(&address)).await,
+            GroupChange::Remove(address) => {
+                let outcome = self.while_leading(self.remove(&address)).await;
+                // A leader that removes itself may lose the lead before it hears of its success.
+                if address == self.member.address() && self.is_voted_out() {
+                    Ok(())
+                } else {
+                    outcome
+                }
+            }
             GroupChange::Transfer(address) => self.transfer(address.as_deref()).await,
         }
     }
