@@ -25,6 +25,7 @@ mod sample;
 mod catch_up;
 mod commands;
 mod damage;
+mod faults;
 mod founding;
 mod handover;
 mod load;
