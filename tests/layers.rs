@@ -1,12 +1,12 @@
-//! The top-level modules of the engine and of the store import one way.
+//! The top-level modules of the store, the engine and the Raft node import one way.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// The engine's modules, in the order of the table in its `lib.rs`.
-fn engine_layers() -> Vec<String> {
-    let lib = fs::read_to_string(root("engine").join("lib.rs")).unwrap();
+/// A crate's modules, in the order of the table in its `lib.rs`.
+fn listed_layers(name: &str) -> Vec<String> {
+    let lib = fs::read_to_string(root(name).join("lib.rs")).unwrap();
     let rows = lib.lines().filter_map(|line| line.strip_prefix("//! | `")?.split_once('`'));
     rows.map(|(name, _)| name.into()).collect()
 }
@@ -79,7 +79,12 @@ fn assert_one_way(name: &str, layers: &[impl AsRef<str>]) {
 
 #[test]
 fn a_folder_of_the_engine_imports_only_those_listed_before_it() {
-    assert_one_way("engine", &engine_layers());
+    assert_one_way("engine", &listed_layers("engine"));
+}
+
+#[test]
+fn a_folder_of_the_raft_node_imports_only_those_listed_before_it() {
+    assert_one_way("group", &[listed_layers("group"), vec!["tests".into()]].concat());
 }
 
 #[test]

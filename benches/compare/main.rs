@@ -5,6 +5,8 @@
 //! A full run also draws `docs/benchmark.svg`. `docs/performance.md` gives the method.
 
 mod chart;
+#[cfg(feature = "group")]
+mod group;
 mod large;
 mod load;
 mod lone;
@@ -73,6 +75,8 @@ fn main() {
         let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/benchmark.svg");
         std::fs::write(path, chart::draw(&bars)).expect("the chart can be written");
     }
+    #[cfg(feature = "group")]
+    group::run(&plan);
     lone::run(&plan);
     large::run(&plan);
     scaling::run(&plan);

@@ -52,14 +52,18 @@ impl Kind {
 
 impl Running {
     pub fn resident_bytes(&self) -> f64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
-        line.split_whitespace().next().unwrap().parse::<f64>().unwrap() * 1024.0
+        resident_bytes(self.process.id())
     }
 
     pub fn busy_seconds(&self) -> f64 {
         busy_seconds(self.process.id())
     }
+}
+
+pub fn resident_bytes(process: u32) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    line.split_whitespace().next().unwrap().parse::<f64>().unwrap() * 1024.0
 }
 
 /// The processor time of all threads of a process so far.

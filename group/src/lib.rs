@@ -30,7 +30,7 @@ mod node;
 pub mod runtime;
 pub mod sentinel;
 #[cfg(test)]
-mod suite;
+mod tests;
 mod types;
 
 pub use host::{Host, Limits, Network, Opening, Stream};

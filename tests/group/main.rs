@@ -26,6 +26,7 @@ mod catch_up;
 mod commands;
 mod damage;
 mod faults;
+mod fixtures;
 mod founding;
 mod handover;
 mod load;

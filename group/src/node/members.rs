@@ -152,6 +152,13 @@ impl Node {
         if let [_, goal] = &membership.get_joint_config()[..] {
             return self.commit_change(ChangeMembers::ReplaceAllVoters(goal.clone())).await;
         }
+        let own = BasicNode::new(self.member.address());
+        if membership.get_node(&self.member.id) != Some(&own) {
+            tracing::info!("this member's address in the group is now {}", own.addr);
+            return self
+                .commit_change(ChangeMembers::SetNodes([(self.member.id, own)].into()))
+                .await;
+        }
         for (id, BasicNode { addr }) in membership.nodes() {
             let is_voter = membership.voter_ids().any(|voter| voter == *id);
             match self.member.id_at(addr) {

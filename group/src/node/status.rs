@@ -30,7 +30,7 @@ impl Node {
             if let Err(fatal) = &metrics.running_state {
                 return fatal.to_string();
             }
-            let nodes = metrics.membership_config.nodes();
+            let nodes = metrics.membership_config.nodes().filter(|(id, _)| **id != self.member.id);
             watches.keep_only(&self.member, nodes.map(|(id, node)| (node.addr.clone(), Some(*id))));
             publish(&self.member, latest, self.status(&metrics));
             // Under load the indexes change all the time, but a new leader is news at once.
