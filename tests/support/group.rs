@@ -308,13 +308,18 @@ impl Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        self.kill();
         if std::thread::panicking() {
+            let status = self.probe().and_then(|mut probe| {
+                let Reply::Bulk(info) = probe.run("INFO group")? else { return None };
+                Some(String::from_utf8_lossy(&info).replace("\r\n", " "))
+            });
             let output = String::from_utf8_lossy(&self.output()).into_owned();
             let lines: Vec<&str> = output.lines().collect();
             let last = lines[lines.len().saturating_sub(40)..].join("\n");
             eprintln!("--- the end of the log of {}\n{last}", self.group_address);
+            eprintln!("{}", status.unwrap_or_default());
         }
+        self.kill();
     }
 }
 
@@ -405,7 +410,9 @@ impl Group {
             let pair = status.member(&member.group_address).zip(member.try_status());
             pair.is_some_and(|(it, own)| it.text("link") == "up" && it.text("id") == own.text("id"))
         };
+        // The role changes a moment before the rest of the status does.
         status.text("role") == "leader"
+            && !status.text("leader").is_empty()
             && listed.len() == self.members.len()
             && voters == self.members.iter().map(|member| member.group_address.clone()).collect()
             && self.started().all(is_known)
@@ -413,9 +420,10 @@ impl Group {
 }
 
 fn has_reached(member: &Member, goal: &Status) -> bool {
+    // `last-index` is refreshed only now and then, so it may lack an acknowledged write.
     let has_applied = member.try_status().is_some_and(|own| {
         own.text("leader") == goal.text("leader")
-            && own.int("applied-index") >= goal.int("last-index")
+            && own.int("applied-index") >= goal.int("last-index").max(goal.int("applied-index"))
     });
     let read = || member.probe()?.run("EXISTS any");
     has_applied && matches!(read(), Some(Reply::Int(_)))
