@@ -170,7 +170,11 @@ impl Machine {
         disk.on_each(move |operation, path| {
             faults.lock().unwrap().allows(operation, path, &hooked)
         });
-        let settings = Settings { replicaof, ..self.settings.clone() };
+        let mut settings = Settings { replicaof, ..self.settings.clone() };
+        // The manual has the operator do this once a group of one has grown.
+        if self.has_lost_files.get() && settings.group_members.len() == 1 {
+            settings.group_members.clear();
+        }
         let host = Box::new(SimulatedHost(self.clock.clone(), disk));
         self.process.replace(Some(Process::start(Engine::new(settings, host))));
         self.started_at.set(now());

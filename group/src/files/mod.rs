@@ -56,7 +56,8 @@ pub fn open(host: &Host, new_id: u64) -> io::Result<(Identity, Option<Contents>)
                 host.settings.group_members == [host.settings.group_address.clone()];
             if known.map_or(is_sole_founder, |identity| !identity.has_others) {
                 return Err(invalid(format!(
-                    "{damage}. No other member is known to have the data, so nothing was changed"
+                    "{damage}. No other member is known to have the data, so nothing was changed. \
+                     If there is one, empty this directory, and start without group-members"
                 )));
             }
             tracing::error!(
