@@ -17,6 +17,9 @@ use crate::{Plan, median, print_table};
 const CONNECTIONS: usize = 50;
 const TURN: Duration = Duration::from_millis(500);
 
+/// A rate, and its p99.
+type Turn = (f64, f64);
+
 /// It has the default settings, and the directories come second so that they outlive it.
 fn start_group() -> (Group, [TempDir; 3]) {
     let dirs = [(); 3].map(|()| scratch());
@@ -58,7 +61,7 @@ fn compare_throughput(plan: &Plan, workload: Workload, depth: usize) -> String {
         (workload.rate(&measured), measured.p99)
     };
     let rounds = plan.repeat(|| [turn(leader, &ours), turn(primary, &theirs)]);
-    let of = |figure: &dyn Fn(&[(f64, f64); 2]) -> f64| median(rounds.iter().map(figure));
+    let of = |figure: &dyn Fn(&[Turn; 2]) -> f64| median(rounds.iter().map(figure));
     let (ratio, p99) = (of(&|[a, b]| a.0 / (b.0 * share)), of(&|[a, b]| a.1 / b.1));
     let (own, peer) = (of(&|[a, _]| a.0 / 1000.0), of(&|[_, b]| b.0 * share / 1000.0));
     format!("**{ratio:.2}** | {own:.0} | {peer:.0} | {p99:.2}")
