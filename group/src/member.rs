@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, watch};
@@ -15,7 +16,7 @@ use crate::files::start_log;
 use crate::host::{Host, Network};
 use crate::machine::Machine;
 use crate::runtime::{Instant, blocking, now};
-use crate::types::Types;
+use crate::types::{LogId, Types};
 
 pub type Raft = openraft::Raft<Types, Machine>;
 
@@ -51,6 +52,10 @@ pub struct Member {
     pub raft: watch::Sender<Option<Raft>>,
     /// By address.
     pub peers: watch::Sender<BTreeMap<String, Peer>>,
+    /// The latest membership that is known to lack this member.
+    pub unlisted_at: watch::Sender<Option<LogId>>,
+    /// It has a copy of a group's data, so that group exists, and it must not found another.
+    pub has_copy: AtomicBool,
     /// When a leader last reached this member.
     heard_at: watch::Sender<Option<Instant>>,
     /// When each recent warning was logged.
@@ -70,6 +75,8 @@ impl Member {
             receiving,
             raft,
             peers,
+            unlisted_at: watch::Sender::default(),
+            has_copy: AtomicBool::default(),
             heard_at,
             warnings,
         })
@@ -90,7 +97,8 @@ impl Member {
             Some(&*settings.replica_announce_ip).filter(|it| !it.is_empty()).unwrap_or(own_host);
         let tls_port = if settings.tls_replication { settings.tls_port } else { 0 };
         let ports = [settings.replica_announce_port, tls_port, settings.port, settings.tls_port];
-        let may_found = identity.group.is_none() && !identity.is_rejoining;
+        let may_found =
+            identity.group.is_none() && !identity.is_rejoining && !self.has_copy.load(Relaxed);
         Profile {
             id: self.id,
             group: identity.group,

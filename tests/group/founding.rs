@@ -91,3 +91,23 @@ fn settings_that_cannot_make_a_group_are_refused() {
     let refusal = Process::start(TUTTIDB, &member.dir(), &["--group-members", &own]).err();
     assert_has(&refusal.unwrap(), "group-members needs group-address");
 }
+
+#[test]
+fn founders_that_have_a_copy_of_a_groups_data_found_no_empty_group() {
+    let mut group = Group::start(3, QUICK);
+    group.client().run("SET a 1");
+    group.settle();
+    for member in &mut group.members {
+        assert_eq!(member.client().run("SAVE"), "+OK");
+        member.kill();
+        std::fs::remove_dir_all(member.dir().join("group")).unwrap();
+    }
+    group.start_all();
+    for member in &mut group.members {
+        member.wait_for_log("founds no empty group");
+        member.wait_for_log("waits for a group to add it");
+        assert!(member.stop().success());
+    }
+    let restored = Group::found(vec![group.members.remove(0)]);
+    assert_eq!(restored.client().int("GET a"), 1);
+}

@@ -1,9 +1,12 @@
 //! The lead changes hands: by GROUP TRANSFER, at a clean stop, and by election.
 
+use std::fs;
+
 use nix::sys::signal::Signal;
 
 use crate::load::Load;
 use crate::support::group::{Group, Member};
+use crate::support::{Process, wait_until};
 use crate::{PATIENT, QUICK, assert_has};
 
 #[test]
@@ -88,4 +91,36 @@ fn a_group_of_five_elects_a_leader_after_each_of_two_deaths() {
     }
     group.start_all();
     load.finish(&group);
+}
+
+#[test]
+fn the_client_that_hands_the_lead_over_is_closed_after_its_reply() {
+    let group = Group::start(3, PATIENT);
+    let mut client = group.client();
+    assert_eq!(client.run("GROUP TRANSFER"), "+OK");
+    assert!(client.is_closed());
+}
+
+#[test]
+#[cfg(feature = "lua")]
+fn a_member_that_is_stuck_in_a_script_passes_the_lead_on() {
+    let group = Group::start(3, &[QUICK, &["--busy-reply-threshold", "10"]].concat());
+    let busy = &group[group.others(group.settle())[0]];
+    let mut stuck = busy.client();
+    stuck.send("EVAL_RO 'while true do end' 0");
+    wait_until("it is busy", || busy.client().run("PING").starts_with("-BUSY"));
+    group.client().run(&format!("GROUP TRANSFER {}", busy.group_address));
+    busy.wait_for_log("too busy to lead");
+    assert_eq!(group.client().run("SET a 1"), "+OK");
+}
+
+#[test]
+fn a_leader_that_hands_over_as_it_stops_still_saves() {
+    let mut group = Group::start(3, PATIENT);
+    let leader = group.settle();
+    assert_eq!(group[leader].client().run("SET a 1\nSAVE\nSET a 2"), "+OK");
+    group[leader].client().send("SHUTDOWN SAVE");
+    assert!(group[leader].wait().success());
+    fs::remove_dir_all(group[leader].dir().join("group")).unwrap();
+    assert_eq!(Process::tuttidb(&group[leader].dir(), &[]).client().int("GET a"), 2);
 }

@@ -140,3 +140,18 @@ fn group_recover_makes_a_new_group_of_the_survivor() {
     data.assert_same(&agreed_contents(&group), "after a restart");
     assert_eq!(group[0].status().text("group-id"), new_id);
 }
+
+#[test]
+#[cfg(feature = "lua")]
+fn a_library_that_is_not_committed_is_not_shown() {
+    for command in ["FUNCTION LIST", "FUNCTION DUMP"] {
+        let mut group = Group::start(3, PATIENT);
+        let [mut writer, mut reader] = [(); 2].map(|()| group.client());
+        strand_leader(&mut group);
+        writer.send(
+            "FUNCTION LOAD \"#!lua name=lib\\nredis.register_function('f', function() end)\"",
+        );
+        wait_until("it has run", || reader.run("INFO commandstats").contains("function|load"));
+        assert_eq!(reader.try_run(command), None);
+    }
+}

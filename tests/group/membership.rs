@@ -136,3 +136,16 @@ fn a_server_outside_a_group_says_so() {
         assert_has(&server.client().run(order), "not a member of a group");
     }
 }
+
+#[test]
+fn a_follower_that_is_removed_says_so_and_serves_no_more_reads() {
+    let mut group = Group::start(3, QUICK);
+    let follower = group.others(group.settle())[0];
+    let removed = remove(&mut group, follower);
+    removed.wait_for_log("has been removed from the group");
+    removed.wait_for("it waits", |status| status.text("role") == "waiting");
+    assert!(removed.client().run("GET a").starts_with("-MASTERDOWN"));
+    add(&mut group, removed);
+    assert_eq!(group.client().run("SET a 1"), "+OK");
+    agreed_contents(&group);
+}

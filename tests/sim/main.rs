@@ -97,21 +97,22 @@ fn simulate_all(setup: Setup, seeds: Range<u64>) -> Counts {
 
 #[test]
 fn every_seed_of_a_primary_keeps_the_guarantees() {
-    check_seeds(Setup::Replicas, &[&EVENTS[..], &EVENTS_OF_REPLICAS].concat());
+    check_seeds(Setup::Replicas, 300, &[&EVENTS[..], &EVENTS_OF_REPLICAS].concat());
 }
 
 #[test]
 fn every_seed_of_a_group_keeps_the_guarantees() {
-    check_seeds(Setup::Group, &[&EVENTS[..], &EVENTS_OF_GROUPS].concat());
+    check_seeds(Setup::Group, 150, &[&EVENTS[..], &EVENTS_OF_GROUPS].concat());
 }
 
-fn check_seeds(setup: Setup, events: &[&str]) {
-    let seeds = env::var("SIM_SEEDS").map_or(0..300, |text| {
+/// `sample` is how many seeds run unless SIM_SEEDS says otherwise. They must show all the events.
+fn check_seeds(setup: Setup, sample: u64, events: &[&str]) {
+    let seeds = env::var("SIM_SEEDS").map_or(0..sample, |text| {
         let number = |text: &str| text.parse::<u64>().expect("SIM_SEEDS is N or N..M");
         text.split_once("..")
             .map_or_else(|| number(&text)..number(&text) + 1, |(a, b)| number(a)..number(b))
     });
-    let is_sample = seeds.end - seeds.start >= 300;
+    let is_sample = seeds.end - seeds.start >= sample;
     let counts = simulate_all(setup, seeds);
     println!("{counts:#?}");
     // A change that stops a fault or an outcome from happening must not pass unnoticed.

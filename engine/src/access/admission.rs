@@ -243,7 +243,7 @@ impl Admission {
             (Some(fault), _) if needs_disk => Err(fault.clone()),
             (_, Some(refusal)) if flags.contains(Flags::WRITE) => Err(refusal.clone()),
             _ if state.is_stale && !flags.contains(Flags::STALE) => Err(STALE),
-            _ if flags.intersects(Flags::DATA) => state.no_data.clone().map_or(Ok(()), Err),
+            _ if flags.intersects(Flags::SHOWS_DATA) => state.no_data.clone().map_or(Ok(()), Err),
             _ => Ok(()),
         }
     }

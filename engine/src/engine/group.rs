@@ -38,7 +38,7 @@ impl Engine {
         match event {
             GroupEvent::Restored(at, snapshot) => self.restore(at, *snapshot),
             GroupEvent::Opened => {
-                member.progress = member.progress.max(Progress::Behind);
+                member.progress = member.progress.max(Progress::Started);
                 server.outbox.outputs.push(Output::Loaded);
             }
             GroupEvent::Committed { entries, receipt: _applied } => {
@@ -46,11 +46,11 @@ impl Engine {
                 self.executor.server.clients.blocked.signal_acks();
             }
             // An entry of a later term may have overtaken the news.
-            GroupEvent::Lead(tenure) if tenure.term == member.applied.term => {
+            GroupEvent::Lead { tenure, .. } if tenure.term == member.applied.term => {
                 self.step_down();
                 self.executor.server.lead(&mut self.executor.store, tenure);
             }
-            GroupEvent::Lead(_) => {}
+            GroupEvent::Lead { .. } => {}
             GroupEvent::StepDown => self.step_down(),
             GroupEvent::Confirmed { tenure, round } => {
                 let leader = member.leader.iter_mut().filter(|leader| leader.tenure == tenure);

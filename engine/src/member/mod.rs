@@ -44,7 +44,9 @@ pub enum Progress {
     /// Its snapshot is being loaded.
     #[default]
     Loading,
-    /// It has just started or stopped leading, and has not caught up with a leader since.
+    /// It has not caught up with a leader since its start, and may have less than it had before.
+    Started,
+    /// It has stopped leading or has been removed, and has not caught up with a leader since.
     Behind,
     Current,
 }
@@ -87,11 +89,17 @@ impl Member {
         self.tail.is_empty() && self.leader.as_ref().is_none_or(Leader::is_drained)
     }
 
-    /// Notes it if this member has now caught up with a leader.
+    fn is_listed(&self) -> bool {
+        self.status.member(self.status.id).is_some()
+    }
+
+    /// Notes it if this member has now caught up with a leader, or has been removed.
     pub fn update_progress(&mut self) {
         let has_caught_up =
             self.followed().is_some() && self.applied.term == self.status.term && self.lag() == 0;
-        if self.progress == Progress::Behind && has_caught_up {
+        if !self.is_leading() && !self.is_listed() {
+            self.progress = self.progress.min(Progress::Behind);
+        } else if self.progress > Progress::Loading && has_caught_up {
             self.progress = Progress::Current;
         }
     }
@@ -100,6 +108,9 @@ impl Member {
     pub fn write_refusal(&self) -> Option<Error> {
         Some(Error::new(match self.followed() {
             _ if self.is_leading() => return None,
+            _ if !self.is_listed() => {
+                "READONLY This server waits for a group to be founded, or to add it."
+            }
             Some(_) => "READONLY You can't write against a read only replica.",
             None => {
                 "READONLY This member knows of no leader. The group needs a majority of its members."

@@ -28,8 +28,12 @@ pub enum GroupEvent {
         entries: Vec<(LogId, Committed)>,
         receipt: Box<dyn Send>,
     },
-    /// This member leads, and every entry of the log has been given.
-    Lead(Tenure),
+    /// This member leads, and every entry of the log has been given. The receipt is dropped once the
+    /// engine has taken the news.
+    Lead {
+        tenure: Tenure,
+        receipt: Box<dyn Send>,
+    },
     /// No more proposals of the last tenure will be taken.
     StepDown,
     /// The answer to `GroupOrder::Confirm`.
@@ -59,10 +63,6 @@ pub fn import(storage: &dyn Storage, settings: &Settings, now: i64) -> Result<Sn
     store.replace(recover(storage, settings, now, Arc::default())?.dataset);
     store.now = now;
     Ok(Snapshot::of(&store, settings.rdbcompression))
-}
-
-pub fn no_data(settings: &Settings) -> Snapshot {
-    Snapshot::of(&Store::new(settings.databases, settings.limits()), settings.rdbcompression)
 }
 
 /// Whether `dir` has a snapshot that a member saved. It is only a copy of a group's data.

@@ -81,9 +81,15 @@ impl Server {
         // While the files are loading, memory has less than they do.
         let saves = saves.unwrap_or(!self.settings.save.is_empty()) && self.disk.loading.is_none();
         // A member's log has all its data. Its memory may have less, or more than is committed.
-        let is_current =
-            |member: &Member| member.progress == Progress::Current && member.is_at_entry();
-        let saves = saves && self.member.as_deref().is_none_or(is_current);
+        let has_data =
+            |member: &Member| member.progress > Progress::Started && member.is_at_entry();
+        let may_save = self.member.as_deref().is_none_or(has_data);
+        if saves && !may_save {
+            tracing::warn!(
+                "no snapshot is saved: this member has not caught up, or has uncommitted writes"
+            );
+        }
+        let saves = saves && may_save;
         let has_log = self.disk.aof.has_files() || self.member.is_some();
         let saved = if saves { self.with_disk(store, |disk| disk.save()) } else { Ok(()) };
         self.phase = Phase::Stopping(match (saved, request) {

@@ -62,6 +62,8 @@ bitflags! {
         const DEBUG = 1 << 25;
         /// TX.ONCE: a transaction that has it leaves a receipt, and does not run if it finds one.
         const ONCE = 1 << 26;
+        /// The reply shows the function libraries, though COMMAND does not call it a read.
+        const SHOWS_LIBRARIES = 1 << 27;
         /// PING: it fails while the disk refuses writes, so that Sentinel replaces the server.
         const HEALTH_CHECK = 1 << 29;
         /// It may run Lua, which needs a stack that can be suspended.
@@ -71,8 +73,10 @@ bitflags! {
 
 impl Flags {
     pub const SHOWN: Self = Self::from_bits_retain((1 << 16) - 1);
-    /// The reply depends on the data.
+    /// It works on the data.
     pub const DATA: Self = Self::WRITE.union(Self::READONLY).union(Self::MAY_WRITE);
+    /// The reply depends on the data.
+    pub const SHOWS_DATA: Self = Self::DATA.union(Self::SHOWS_LIBRARIES);
 }
 
 /// The commands that a client actor handles itself, because they control its transaction.

@@ -108,7 +108,8 @@ impl Executor {
             end_tracked_step(server, session);
         }
         let is_durable = shown.contains(Flags::DURABLE) && store.is_revocable;
-        if is_durable || (shown.intersects(Flags::DATA) && server.has_unsynced_writes(store)) {
+        if is_durable || (shown.intersects(Flags::SHOWS_DATA) && server.has_unsynced_writes(store))
+        {
             let hold = if is_durable { Hold::Durable } else { Hold::Reply };
             batch.held.push(HeldReply { range: reply_start..batch.replies.len(), hold, is_commit });
             if session.db != db {

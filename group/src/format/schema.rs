@@ -6,7 +6,6 @@ use std::io;
 use bytes::Bytes;
 use openraft::{BasicNode, EntryPayload};
 use serde::{Deserialize, Serialize};
-use tuttidb_engine::settings::split_address;
 
 use super::invalid;
 use crate::types::{self, Effects};
@@ -15,6 +14,12 @@ use crate::types::{self, Effects};
 const MAX_NUMBER: u64 = 1 << 62;
 /// A group of five, and two members that are about to replace others.
 pub const MAX_MEMBERS: usize = 7;
+
+/// Whether a host or an address is safe to show in INFO and in the metrics.
+pub fn is_printable(address: &str) -> bool {
+    address.len() < 300
+        && address.bytes().all(|it| it.is_ascii_graphic() && !b",\"\\".contains(&it))
+}
 
 fn bounded(number: u64) -> io::Result<u64> {
     if number > MAX_NUMBER {
@@ -90,7 +95,7 @@ impl Membership {
         // Each member may have one that is replacing it.
         let is_valid = self.voters.len() <= 2
             && self.addresses.len() <= 2 * MAX_MEMBERS
-            && self.addresses.values().all(|it| it.is_empty() || split_address(it).is_some());
+            && self.addresses.values().all(|address| is_printable(address));
         let nodes = self.addresses.into_iter().map(|(id, addr)| (id, BasicNode { addr }));
         let membership = types::Membership::new(self.voters, nodes.collect::<BTreeMap<_, _>>());
         membership.ok().filter(|_| is_valid).ok_or_else(|| invalid("a membership is impossible"))

@@ -11,6 +11,7 @@ use tuttidb_engine::settings::split_address;
 
 use super::link::Link;
 use super::message::unexpected;
+use crate::format::schema::is_printable;
 use crate::format::{MAX_BODY_LEN, invalid, write_record};
 use crate::host::Opening;
 use crate::member::{Member, Peer, Profile};
@@ -78,7 +79,6 @@ impl<'a> Handshake<'a> {
         if self.mac(side, &profile, expected).verify_slice(&mac).is_err() {
             return Err(invalid("the two have different values of group-secret"));
         }
-        let is_printable = |host: &str| host.bytes().all(|it| it.is_ascii_graphic() && it != b',');
         if split_address(&profile.address).is_none() || !is_printable(&profile.client_address.0) {
             return Err(invalid("its address is malformed"));
         }
@@ -112,8 +112,8 @@ pub async fn dial(
     Ok((link, profile))
 }
 
-/// Returns the link, and whether the dialer is of this member's group and means this member.
-pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, bool)> {
+/// Returns the link, and the dialer's id if it is of this member's group and means this member.
+pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, Option<u64>)> {
     let patience = member.host.patience();
     let mut handshake =
         timeout(patience, Handshake::begin(member, opening, Side::Acceptor)).await?;
@@ -139,6 +139,7 @@ pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, bool
     }
     timeout(patience, handshake.prove(Side::Acceptor, None)).await?;
     let is_fellow = expected == Some(member.id) && profile.group == member.group();
+    let fellow = is_fellow.then_some(profile.id);
     // A new leader's address for clients is wanted at once, and may be known in no other way.
     if is_fellow {
         member.peers.send_if_modified(|peers| {
@@ -147,5 +148,5 @@ pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, bool
             peers.insert(peer.profile.address.clone(), peer.clone()) != Some(peer)
         });
     }
-    Ok((handshake.link, is_fellow))
+    Ok((handshake.link, fellow))
 }

@@ -45,6 +45,8 @@ pub enum Response {
     TransferTooEarly(Option<LogId>),
     Working,
     Installed(Vote),
+    /// As `Pong`, but the membership that this entry has committed lacks the dialer.
+    NotListed(LogId),
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

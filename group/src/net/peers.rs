@@ -70,8 +70,13 @@ async fn ping(member: &Member, address: &str, id: Option<u64>) -> io::Result<Inf
             link.send(&Request::Ping).await?;
             link.receive().await
         };
-        if timeout::<Response>(member.host.timeouts(2.0), exchange).await? != Response::Pong {
-            return Err(unexpected());
+        match timeout(member.host.timeouts(2.0), exchange).await? {
+            Response::Pong => {}
+            Response::NotListed(entry) => {
+                let entry = Some(entry.read()?);
+                member.unlisted_at.send_modify(|latest| *latest = entry.max(*latest));
+            }
+            _ => return Err(unexpected()),
         }
         // Another watch of this address may have failed meanwhile.
         member.peers.send_if_modified(|peers| {

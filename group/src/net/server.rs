@@ -9,7 +9,8 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, ready};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
-use openraft::raft::AppendEntriesResponse;
+use openraft::async_runtime::WatchReceiver;
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use tokio::sync::Semaphore;
 
 use super::client::MAX_PIPELINED;
@@ -35,7 +36,7 @@ pub async fn serve(member: &Arc<Member>) -> Infallible {
             let accepted = handshake::accept(&member, opening).await;
             drop(stranger);
             let error = match accepted {
-                Ok((link, is_fellow)) => answer_all(&member, link, is_fellow).await.unwrap_err(),
+                Ok((link, fellow)) => answer_all(&member, link, fellow).await.unwrap_err(),
                 Err(error) => error,
             };
             if !is_hang_up(&error) {
@@ -54,7 +55,11 @@ pub fn is_hang_up(error: &io::Error) -> bool {
 }
 
 /// Only a fellow member may do more than ping.
-async fn answer_all(member: &Member, mut link: Link, is_fellow: bool) -> io::Result<Infallible> {
+async fn answer_all(
+    member: &Member,
+    mut link: Link,
+    fellow: Option<u64>,
+) -> io::Result<Infallible> {
     let mut responses = FuturesOrdered::<BoxFuture<io::Result<Response>>>::new();
     loop {
         // A dialer that has vanished sends nothing more. One that is only idle dials again.
@@ -70,8 +75,8 @@ async fn answer_all(member: &Member, mut link: Link, is_fellow: bool) -> io::Res
             }
             request = timeout(silence, link.receive()), if responses.len() <= MAX_PIPELINED => {
                 match request? {
-                    Request::Ping => responses.push_back(ready(Ok(Response::Pong)).boxed()),
-                    _ if !is_fellow => return Err(unexpected()),
+                    Request::Ping => responses.push_back(ready(Ok(pong(member, fellow))).boxed()),
+                    _ if fellow.is_none() => return Err(unexpected()),
                     Request::SnapshotPart(first) if responses.is_empty() => {
                         receive_snapshot(member, &mut link, first).await?;
                     }
@@ -80,6 +85,17 @@ async fn answer_all(member: &Member, mut link: Link, is_fellow: bool) -> io::Res
             }
         }
     }
+}
+
+/// The leader stops sending to a member as it removes it, so this is how that one finds out.
+fn pong(member: &Member, fellow: Option<u64>) -> Response {
+    let raft = member.raft.borrow().clone();
+    let committed =
+        raft.map(|it| it.metrics().borrow_watched().committed_membership_config.clone());
+    let without = committed.filter(|it| fellow.is_some_and(|id| it.get_node(&id).is_none()));
+    without
+        .and_then(|it| *it.log_id())
+        .map_or(Response::Pong, |entry| Response::NotListed(entry.into()))
 }
 
 fn stopped(_: impl Sized) -> io::Error {
@@ -173,8 +189,13 @@ async fn install(member: &Member, vote: schema::Vote) -> io::Result<schema::Vote
     let host = Arc::clone(&member.host);
     let (meta, len, data) = blocking(move || snapshot::load(&host, snapshot::RECEIVED)).await?;
     let vote = read_leader(vote, meta.last_log_id)?;
+    // If the log has the snapshot's last entry after all, this commits it, and nothing is installed.
+    // openraft would otherwise take the log for shorter than it is.
+    let (raft, last) = (raft(member).await?, meta.last_log_id);
+    let commit =
+        AppendEntriesRequest { vote, prev_log_id: last, entries: Vec::new(), leader_commit: last };
+    raft.append_entries(commit).await.map_err(stopped)?;
     let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(len, Box::new(data)) };
-    let response =
-        raft(member).await?.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
+    let response = raft.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
     Ok(response.vote.into())
 }

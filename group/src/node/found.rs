@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::{BasicNode, EntryPayload};
 use tuttidb_engine::recovery::group::{self as standalone, has_copy_of_group};
@@ -26,12 +27,23 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
     if member.identity.borrow().is_rejoining {
         return Ok(None);
     }
+    let (own, name) = (Arc::clone(&host), &member.host.settings.dbfilename);
+    let has_copy = blocking(move || Ok(has_copy_of_group(&*own.storage, &own.settings))).await?;
+    if has_copy && founders.len() == 1 {
+        tracing::warn!(
+            "{name} is a copy of a group's data. Unless that group calls, it founds a new one"
+        );
+    } else if has_copy {
+        tracing::warn!(
+            "{name} is a copy of a group's data, so this member founds no empty group. To found \
+             one with that data, make this server the only one in group-members"
+        );
+        member.has_copy.store(true, Relaxed);
+        return Ok(None);
+    }
     let read = move |host: &Host| {
         let (storage, settings) = (&*host.storage, &host.settings);
         let is_first = founders.first() == Some(&settings.group_address);
-        if founders.len() != 1 && has_copy_of_group(storage, settings) {
-            return Ok(is_first.then(|| standalone::no_data(settings)));
-        }
         let data =
             standalone::import(storage, settings, host.wall_time()).map_err(io::Error::other)?;
         if founders.len() != 1 && !data.is_empty() {

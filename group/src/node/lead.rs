@@ -50,10 +50,15 @@ impl Node {
             let term = self.wait_for_term(|term| term.is_some()).await;
             let tenure = tokio::select! {
                 biased;
-                _ = self.wait_for_term(|now| now != term) => continue,
-                tenure = self.begin_tenure() => tenure,
+                _ = self.wait_for_term(|now| now != term) => None,
+                tenure = self.begin_tenure() => Some(tenure),
+                never = self.give_way() => match never {},
             };
-            self.tell(GroupEvent::Lead(tenure));
+            // The engine may have been told to lead already.
+            let Some(tenure) = tenure else {
+                self.tell(GroupEvent::StepDown);
+                continue;
+            };
             if !std::mem::replace(&mut is_open, true) {
                 self.tell(GroupEvent::Opened);
             }
@@ -88,12 +93,18 @@ impl Node {
         }
     }
 
+    /// Returns once the engine has been given the lead.
     async fn begin_tenure(&self) -> Tenure {
         let mut pause = Duration::from_millis(1);
         loop {
             // It is refused until a majority has answered this leader.
             if let Ok(blank) = self.raft.write_blank().await {
-                return Tenure { term: blank.log_id.leader_id.term, since: blank.log_id.index };
+                let tenure =
+                    Tenure { term: blank.log_id.leader_id.term, since: blank.log_id.index };
+                let (receipt, taken) = oneshot::channel::<()>();
+                self.tell(GroupEvent::Lead { tenure, receipt: Box::new(receipt) });
+                let _ = taken.await;
+                return tenure;
             }
             sleep(pause).await;
             pause = (pause * 2).min(self.member.host.timeouts(0.2));

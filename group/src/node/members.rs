@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
+use std::io::ErrorKind;
 
 use openraft::{BasicNode, ChangeMembers, RaftMetrics};
 
@@ -63,9 +64,17 @@ impl Node {
     pub(super) async fn add(&self, address: &str) -> Result<(), String> {
         let host = &self.member.host;
         check_address(&host.settings, address)?;
-        let (_, profile) = dial(&self.member, address, None)
-            .await
-            .map_err(|error| format!("cannot add {address}: {error}"))?;
+        // A server that has just been started may not listen yet.
+        let deadline = now() + host.timeouts(2.0);
+        let profile = loop {
+            match dial(&self.member, address, None).await {
+                Ok((_, profile)) => break profile,
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused && now() < deadline => {
+                    sleep(host.timeouts(0.1)).await;
+                }
+                Err(error) => return Err(format!("cannot add {address}: {error}")),
+            }
+        };
         {
             let (_changing, membership) = (self.changing.lock().await, self.membership().await?);
             let others = membership.nodes().map(|(_, node)| &node.addr).filter(|it| *it != address);

@@ -21,6 +21,8 @@ pub fn check_settings(settings: &Settings) -> Result<(), String> {
         "group-name must be one word".into()
     } else if settings.replicaof.is_some() {
         "a member of a group follows its leader, so it cannot have replicaof".into()
+    } else if !settings.replica_read_only {
+        "a follower takes no writes, so a member cannot have replica-read-only no".into()
     } else {
         return Ok(());
     };

@@ -32,7 +32,9 @@ impl Node {
             }
             let nodes = metrics.membership_config.nodes().filter(|(id, _)| **id != self.member.id);
             watches.keep_only(&self.member, nodes.map(|(id, node)| (node.addr.clone(), Some(*id))));
-            publish(&self.member, latest, self.status(&metrics));
+            let status = self.status(&metrics);
+            self.warn_of_own_place(&latest.borrow(), &status);
+            publish(&self.member, latest, status);
             // Under load the indexes change all the time, but a new leader is news at once.
             let indexes = async {
                 sleep(self.member.host.timeouts(0.04)).await;
@@ -47,6 +49,19 @@ impl Node {
                     return "it has panicked".into();
                 },
             }
+        }
+    }
+
+    fn warn_of_own_place(&self, before: &GroupStatus, now: &GroupStatus) {
+        let address = |status: &GroupStatus| Some(status.member(status.id)?.address.clone());
+        match (address(before), address(now)) {
+            (Some(_), None) => {
+                tracing::warn!("this member has been removed from the group; stop it")
+            }
+            (None, Some(listed)) if listed != self.member.address() => tracing::warn!(
+                "the group knows this member as {listed}; remove that address, and add the new one"
+            ),
+            _ => {}
         }
     }
 
@@ -66,6 +81,9 @@ impl Node {
             }
         };
         let mut members: Vec<MemberStatus> = membership.nodes().map(describe).collect();
+        if *member.unlisted_at.borrow() > *membership.log_id() {
+            members.clear();
+        }
         members.sort_by(|a, b| a.address.cmp(&b.address));
         let is_serving = |leader: &u64| match *leader == member.id {
             true => self.tenure.borrow().is_some(),

@@ -1,10 +1,11 @@
 //! Hands the lead to another member. The engine has paused its writes, and all of them are committed.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
 use super::Node;
 use super::members::synced_index;
-use crate::runtime::{now, sleep};
+use crate::runtime::{now, random, sleep};
 
 impl Node {
     /// Returns once another member leads.
@@ -38,6 +39,18 @@ impl Node {
         }
     }
 
+    /// Passes the lead on if the engine is slow to take it, as when it is stuck in a script.
+    pub(super) async fn give_way(&self) -> Infallible {
+        loop {
+            sleep(self.member.host.patience()).await;
+            if let Ok((successor, at)) = self.choose_successor(None) {
+                tracing::warn!("this member is too busy to lead, and hands the lead to {at}");
+                let _ = self.raft.trigger().transfer_leader(successor).await;
+            }
+        }
+    }
+
+    /// Any of those that are ready, so that two busy members cannot pass the lead back and forth.
     fn choose_successor(&self, address: Option<&str>) -> Result<(u64, String), String> {
         let metrics = self.metrics();
         let membership = &metrics.membership_config;
@@ -53,9 +66,11 @@ impl Node {
         let is_ready = |id: u64, at: &str| {
             self.is_up(id, at) && synced_index(&metrics, id) == metrics.last_log_index
         };
-        wanted.find(|(id, at)| is_ready(*id, at)).ok_or_else(|| match address {
-            Some(address) => format!("{address} is down, or has not caught up"),
-            None => "no other member is up and has caught up".into(),
+        wanted.filter(|(id, at)| is_ready(*id, at)).min_by_key(|_| random()).ok_or_else(|| {
+            match address {
+                Some(address) => format!("{address} is down, or has not caught up"),
+                None => "no other member is up and has caught up".into(),
+            }
         })
     }
 

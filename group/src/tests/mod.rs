@@ -7,9 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use tempfile::TempDir;
 use tuttidb_engine::disk::FileSystem;
-use tuttidb_engine::recovery::group::no_data;
 use tuttidb_engine::settings::Settings;
-use tuttidb_engine::{GroupEvent, Launch, LogId, TimeSource};
+use tuttidb_engine::{GroupEvent, Launch, LogId, Snapshot, TimeSource};
+use tuttidb_store::db::Store;
 
 use crate::host::{Host, Limits};
 
@@ -28,13 +28,15 @@ impl TimeSource for Epoch {
 /// A host whose engine has no data, and only keeps count of the entries.
 fn host_in(dir: &TempDir, limits: Limits) -> Arc<Host> {
     let settings = Settings { dir: dir.path().display().to_string(), ..Settings::default() };
-    let (applied, own) = (Mutex::new(LogId::default()), settings.clone());
+    let applied = Mutex::new(LogId::default());
     let engine = move |event| match event {
         GroupEvent::Restored(at, _) => *applied.lock().unwrap() = at,
         GroupEvent::Committed { entries, .. } => {
             *applied.lock().unwrap() = entries.last().unwrap().0
         }
-        GroupEvent::TakeSnapshot(take) => take(no_data(&own), *applied.lock().unwrap()),
+        GroupEvent::TakeSnapshot(take) => {
+            take(Snapshot::of(&Store::new(1, Default::default()), false), *applied.lock().unwrap())
+        }
         _ => panic!("only a node sends other events"),
     };
     let launch = Launch { settings, storage: Arc::new(FileSystem), time: Arc::new(Epoch) };

@@ -80,7 +80,7 @@ impl Drop for RaftNode {
 
 fn count(address: &str, event: &GroupEvent) {
     match event {
-        GroupEvent::Lead(tenure) => note("tenure", format_args!("{address} {tenure:?}")),
+        GroupEvent::Lead { tenure, .. } => note("tenure", format_args!("{address} {tenure:?}")),
         GroupEvent::StepDown => note("step down", address),
         GroupEvent::Restored(at, _) if at.index > 0 => {
             note("snapshot restored", format_args!("{address} {at:?}"))

@@ -84,9 +84,10 @@ fn set(cx: &mut Context, args: Args) -> Result {
             ("dir", settings.dir != own.dir),
             ("appendonly", settings.appendonly != own.appendonly),
             ("appendfsync", settings.appendfsync != own.appendfsync),
+            ("replica-read-only", !settings.replica_read_only),
         ];
         if let Some((name, _)) = changes.into_iter().find(|(_, is_changed)| *is_changed) {
-            return Err(failure(name.as_bytes(), "a member of a group always fsyncs its own log"));
+            return Err(failure(name.as_bytes(), "it cannot change on a member of a group"));
         }
     }
     if settings.dir != cx.server.settings.dir {

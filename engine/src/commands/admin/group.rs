@@ -49,7 +49,12 @@ fn address(text: &[u8]) -> Result<String> {
 /// Asks for the change and blocks. When the outcome has come, the command runs again and answers.
 fn change(cx: &mut Context, change: GroupChange) -> Result {
     if let Some(Wait::Group(Some(outcome))) = cx.session.blocked.as_ref().map(|it| &it.wait) {
-        outcome.as_ref().map_err(|cause| format!("ERR {cause}"))?;
+        let outcome = outcome.clone();
+        // The other connections were closed when the lead was lost.
+        if cx.server.leader().is_none() && cx.session.peer.is_socket() {
+            cx.session.close_after_reply();
+        }
+        outcome.map_err(|cause| format!("ERR {cause}"))?;
         cx.out.ok();
         return Ok(());
     }
