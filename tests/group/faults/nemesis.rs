@@ -79,9 +79,10 @@ impl<'a> Nemesis<'a> {
         }
         let fault = self.deck.pop().unwrap();
         epoch.wait_for_commits(self.rng.u32(1..60));
-        // These two take a vote away, which is safe only while every other member has its own.
+        // The first two take a vote away, and the others wait for an election without the leader's.
+        // So every other member must have its own.
         let leader = match fault {
-            Wipe | RemoveAndAdd => self.group.settle(),
+            Wipe | RemoveAndAdd | PauseIdleLeader | IsolateIdleLeader => self.group.settle(),
             _ => self.group.leader(),
         };
         let mut followers = self.group.others(leader);
