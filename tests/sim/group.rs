@@ -83,6 +83,10 @@ pub async fn run(world: &World) {
     }
     wait_for_calm(world, calm_at).await;
     world.is_storm.set(false);
+    // A leader that removes itself may answer as soon as any successor would finish that.
+    if members.len() < world.machines.len() {
+        sleep(SECOND).await;
+    }
     // A change that was sent again may have arrived late, after the one that followed it.
     let members = until_primary(world, "every member votes", voters).await;
     check_recovery(world, members.into_iter()).await;

@@ -6,6 +6,7 @@ use std::io;
 use bytes::Bytes;
 use openraft::{BasicNode, EntryPayload};
 use serde::{Deserialize, Serialize};
+use tuttidb_engine::settings::split_address;
 
 use super::invalid;
 use crate::types::{self, Effects};
@@ -15,7 +16,12 @@ const MAX_NUMBER: u64 = 1 << 62;
 /// A group of five, and two members that are about to replace others.
 pub const MAX_MEMBERS: usize = 7;
 
-/// Whether a host or an address is safe to show in INFO and in the metrics.
+/// openraft's storage suite gives its members the default address, which has no port.
+fn is_address(address: &str) -> bool {
+    split_address(address).is_some() || address == BasicNode::default().addr
+}
+
+/// Whether a host is safe to show in INFO and in the metrics.
 pub fn is_printable(address: &str) -> bool {
     address.len() < 300
         && address.bytes().all(|it| it.is_ascii_graphic() && !b",\"\\".contains(&it))
@@ -95,7 +101,7 @@ impl Membership {
         // Each member may have one that is replacing it.
         let is_valid = self.voters.len() <= 2
             && self.addresses.len() <= 2 * MAX_MEMBERS
-            && self.addresses.values().all(|address| is_printable(address));
+            && self.addresses.values().all(|address| is_address(address));
         let nodes = self.addresses.into_iter().map(|(id, addr)| (id, BasicNode { addr }));
         let membership = types::Membership::new(self.voters, nodes.collect::<BTreeMap<_, _>>());
         membership.ok().filter(|_| is_valid).ok_or_else(|| invalid("a membership is impossible"))
