@@ -50,6 +50,7 @@ pub fn is_extension(row: &Command) -> bool {
         || matches!(row.name, "digest" | "increx" | "msetex" | "clusterscan" | "trimslots")
         || matches!(row.name, "client|capa" | "client|import-source" | "script|show")
         || row.name.starts_with("commandlog")
+        || row.name.starts_with("group")
         || matches!(row.name, "xackdel" | "xdelex" | "xnack" | "xcfgset" | "xidmprecord")
         || row.syntax.contains("numfields")
 }
