@@ -97,8 +97,9 @@ fn founders_that_have_a_copy_of_a_groups_data_found_no_empty_group() {
     let mut group = Group::start(3, QUICK);
     group.client().run("SET a 1");
     group.settle();
+    // The leader can save only while it has its majority.
+    group.started().for_each(|member| assert_eq!(member.client().run("SAVE"), "+OK"));
     for member in &mut group.members {
-        assert_eq!(member.client().run("SAVE"), "+OK");
         member.kill();
         std::fs::remove_dir_all(member.dir().join("group")).unwrap();
     }
