@@ -78,10 +78,7 @@ fn compare_replies(peer: &str, names: &str, corrupts: bool) {
                 break;
             }
         }
-        if !pair.has_diverged {
-            pair.check_contents();
-        }
-        pair.reset();
+        pair.end_round();
     }
     pair.finish();
 }

@@ -35,10 +35,7 @@ fn commands_transactions_and_scripts_get_the_replies_of_redis() {
                 break;
             }
         }
-        if !pair.has_diverged {
-            pair.check_contents();
-        }
-        pair.reset();
+        pair.end_round();
     }
     pair.finish();
 }

@@ -48,6 +48,14 @@ impl ServerPair {
         pair
     }
 
+    /// Compares the data, unless the replies have already differed, and starts over.
+    pub fn end_round(&mut self) {
+        if !self.has_diverged {
+            self.check_contents();
+        }
+        self.reset();
+    }
+
     /// Starts over with the sample data and new connections, of which the odd ones speak RESP3.
     pub fn reset(&mut self) {
         self.servers.iter().for_each(|server| sample::fill(&mut server.client()));

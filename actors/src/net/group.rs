@@ -17,7 +17,7 @@ use tuttidb_group::{Host, Network, Opening, Stream, runtime, sentinel};
 
 use super::bind::{bind_all, bind_tcp};
 use super::descriptors;
-use super::listener::{HANDSHAKE_TIMEOUT, set_options};
+use super::listener::{HANDSHAKE_TIMEOUT, accept_loop, set_options};
 use super::tls::Acceptor;
 
 pub use tuttidb_group::check_settings;
@@ -157,18 +157,19 @@ async fn serve_sentinel(
     statuses: watch::Receiver<GroupStatus>,
 ) {
     let room = Arc::new(Semaphore::new(host.settings.maxclients));
-    loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
+    accept_loop(async move || {
+        let (stream, _) = listener.accept().await?;
+        let permit = Arc::clone(&room).try_acquire_owned().ok();
+        let Some(permit) = permit.filter(|_| !descriptors::is_reserved(&stream)) else {
+            return Ok(());
         };
-        let seat = Arc::clone(&room).try_acquire_owned().ok();
-        let Some(seat) = seat.filter(|_| !descriptors::is_reserved(&stream)) else { continue };
         let (host, tls, statuses) = (Arc::clone(&host), tls.clone(), statuses.clone());
         tokio::spawn(async move {
-            let _seat = seat;
+            let _permit = permit;
             let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, secure(stream, tls)).await??;
             sentinel::serve(stream, &host.settings, statuses).await
         });
-    }
+        Ok(())
+    })
+    .await
 }

@@ -133,12 +133,7 @@ impl Engine {
         if !self.executor.server.is_serving() {
             return Ok(());
         }
-        self.executor
-            .server
-            .member
-            .as_ref()
-            .and_then(|it| it.read_refusal())
-            .map_or(Ok(()), Err)?;
+        self.executor.server.check_has_data()?;
         self.executor.end_round();
         let Executor { store, server, .. } = &mut self.executor;
         server.clock.sync();

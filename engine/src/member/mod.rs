@@ -89,7 +89,7 @@ impl Member {
         self.tail.is_empty() && self.leader.as_ref().is_none_or(Leader::is_drained)
     }
 
-    fn is_listed(&self) -> bool {
+    pub fn is_listed(&self) -> bool {
         self.status.member(self.status.id).is_some()
     }
 

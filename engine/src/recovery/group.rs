@@ -17,6 +17,9 @@ use crate::member::SnapshotTaker;
 use crate::message::{GroupStatus, LogId, Tenure};
 use crate::settings::Settings;
 
+/// The file in the group's directory that says who a member is. Where it exists, the data is a group's.
+pub const IDENTITY_FILE: &str = "identity";
+
 /// News from the Raft node, for `Engine::group_event`. Their order matters.
 pub enum GroupEvent {
     /// The data is to be this snapshot's, which covers the log through this entry.

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::group::IDENTITY_FILE;
 use super::loader::Loader;
 use super::scan::{self, Cut};
 use super::unlisted::UnlistedSnapshot;
@@ -28,7 +29,7 @@ fn at(path: &Path) -> impl Fn(io::Error) -> String {
 }
 
 fn has_identity(names: Vec<String>) -> bool {
-    names.iter().any(|name| name == "identity")
+    names.iter().any(|name| name == IDENTITY_FILE)
 }
 
 fn find_origin(storage: &dyn Storage, settings: &Settings) -> Result<Origin, String> {

@@ -4,6 +4,7 @@ use std::mem;
 
 use bytes::Bytes;
 use tuttidb_store::db::{ClientId, Store};
+use tuttidb_store::error::Error;
 use tuttidb_store::rdb::Snapshot;
 
 use super::Server;
@@ -108,8 +109,7 @@ impl Server {
     /// too many are not.
     pub fn update_drain(&mut self, store: &mut Store) {
         let Some(member) = &self.member else { return };
-        let is_removed =
-            || member.status.voters() > 0 && member.status.member(member.status.id).is_none();
+        let is_removed = || member.status.voters() > 0 && !member.is_listed();
         let drains = member.leader.as_ref().is_some_and(|leader| {
             leader.is_overloaded()
                 || leader.save_round.is_some()
@@ -122,6 +122,11 @@ impl Server {
             self.clients.pause.is_lifted |= !drains;
             self.refresh(store);
         }
+    }
+
+    /// Fails on a member that refuses reads, with the error that a read would get.
+    pub fn check_has_data(&self) -> Result<(), Error> {
+        self.member.as_ref().and_then(|member| member.read_refusal()).map_or(Ok(()), Err)
     }
 
     /// Has the lead handed over, if another member could take it. Returns true until that has ended.

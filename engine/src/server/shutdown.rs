@@ -30,7 +30,7 @@ pub struct PendingShutdown {
     /// When to stop waiting for that, in milliseconds of uptime.
     deadline: i64,
     /// The leader of a group has begun to hand over.
-    is_handing_over: bool,
+    has_begun_handover: bool,
 }
 
 impl Server {
@@ -54,8 +54,9 @@ impl Server {
             tracing::info!("waiting for the replicas to catch up before the stop");
             self.replication.ask_for(Ack::Applied);
         }
-        let is_handing_over = self.shutdown.as_ref().is_some_and(|it| it.is_handing_over);
-        self.shutdown = Some(PendingShutdown { request, saves, offset, deadline, is_handing_over });
+        let has_begun_handover = self.shutdown.as_ref().is_some_and(|it| it.has_begun_handover);
+        self.shutdown =
+            Some(PendingShutdown { request, saves, offset, deadline, has_begun_handover });
     }
 
     /// Saves and stops, once the replicas are ready or the time is up. No effects may be pending.
@@ -71,7 +72,7 @@ impl Server {
         let has_begun = self
             .shutdown
             .as_mut()
-            .is_some_and(|it| std::mem::replace(&mut it.is_handing_over, true));
+            .is_some_and(|it| std::mem::replace(&mut it.has_begun_handover, true));
         if self.clock.uptime() < deadline && self.hand_over_for_stop(has_begun) {
             return;
         }

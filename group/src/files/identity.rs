@@ -4,12 +4,11 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 use tuttidb_engine::disk::storage::{optional, replace_file};
+use tuttidb_engine::recovery::group::IDENTITY_FILE;
 
 use super::{at, read_whole};
 use crate::format::{MAGIC, read_record, strip_magic, write_record};
 use crate::host::Host;
-
-const NAME: &str = "identity";
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Identity {
@@ -28,7 +27,7 @@ impl Identity {
     }
 
     pub fn read(host: &Host) -> io::Result<Option<Self>> {
-        let path = host.path(NAME);
+        let path = host.path(IDENTITY_FILE);
         let identity =
             read_whole(host, &path).and_then(|bytes| Ok(read_record(strip_magic(&bytes)?)?.0));
         optional(identity).map_err(at(&path))
@@ -36,11 +35,11 @@ impl Identity {
 
     /// Only a member that has no group may do this, because it has promised nothing.
     pub fn remove(host: &Host) -> io::Result<()> {
-        host.storage.remove(&host.path(NAME))
+        host.storage.remove(&host.path(IDENTITY_FILE))
     }
 
     pub fn save(self, host: &Host) -> io::Result<Self> {
-        let (mut bytes, path) = (MAGIC.to_vec(), host.path(NAME));
+        let (mut bytes, path) = (MAGIC.to_vec(), host.path(IDENTITY_FILE));
         write_record(&mut bytes, &self);
         replace_file(&*host.storage, &path, &bytes).map_err(at(&path))?;
         Ok(self)

@@ -30,7 +30,7 @@ fn check_can_save(cx: &Context) -> Result {
     if cx.server.disk.saves.is_running() {
         return Err(SAVING);
     }
-    cx.server.member.as_ref().and_then(|member| member.read_refusal()).map_or(Ok(()), Err)
+    cx.server.check_has_data()
 }
 
 fn save(cx: &mut Context, _: Args) -> Result {
