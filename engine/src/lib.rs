@@ -61,7 +61,7 @@ pub use settings::ClientKind;
 pub use telemetry::{Activity, Histogram};
 pub use transaction::MultiState;
 pub use tuttidb_store::containers::Blob;
-pub use tuttidb_store::db::{ClientId, DbKey, PREFETCH_FROM_KEYS, WatchEvent};
+pub use tuttidb_store::db::{ClientId, DbKey, PREFETCH_FROM_BYTES, WatchEvent};
 pub use tuttidb_store::error::Error;
 pub use tuttidb_store::rdb::Snapshot;
 pub use tuttidb_store::{REDIS_VERSION, VERSION, glob, hash};

@@ -7,6 +7,7 @@ mod number;
 mod reply;
 mod request;
 mod request_buffer;
+mod shared;
 mod writer;
 
 pub use inline::{quote_word, split_words};

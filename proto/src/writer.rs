@@ -1,8 +1,12 @@
 //! Encodes replies straight into an output buffer, in the connection's protocol.
 
+use std::mem;
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use crate::DoubleText;
+use crate::shared::Shared;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -18,6 +22,9 @@ pub struct ReplyWriter {
     pub limit: usize,
     has_overflowed: bool,
     bytes: Vec<u8>,
+    /// Large strings that belong among `bytes`, and were not copied there. Every offset and length
+    /// that the writer gives or takes counts them as if they were.
+    shared: Shared,
     pub protocol: Protocol,
 }
 
@@ -47,6 +54,9 @@ fn write_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
 }
 
 impl ReplyWriter {
+    /// A shorter string is cheaper to copy than to share.
+    pub const SHARES_FROM: usize = 4096;
+
     pub fn new(protocol: Protocol) -> Self {
         Self { protocol, ..Self::default() }
     }
@@ -96,10 +106,30 @@ impl ReplyWriter {
 
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        if self.limit != 0 && self.bytes.len() + bytes.as_ref().len() > self.limit {
-            return self.has_overflowed = true;
+        if self.has_room(bytes.as_ref().len()) {
+            write_bulk(&mut self.bytes, bytes.as_ref());
         }
-        write_bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    /// Writes one bulk string from its parts, which it clones instead of copying their bytes.
+    pub fn shared_bulk<P: AsRef<[u8]> + Clone + Send + 'static>(&mut self, parts: &[P]) {
+        let len = parts.iter().map(|part| part.as_ref().len()).sum();
+        if self.has_room(len) {
+            write_header(&mut self.bytes, b'$', len);
+            for part in parts {
+                self.shared.push(self.bytes.len(), Bytes::from_owner(part.clone()));
+            }
+            self.raw(b"\r\n");
+        }
+    }
+
+    #[inline]
+    fn has_room(&mut self, len: usize) -> bool {
+        let has_room = self.limit == 0 || self.len() + len <= self.limit;
+        if !has_room {
+            self.has_overflowed = true;
+        }
+        has_room
     }
 
     #[inline]
@@ -189,7 +219,7 @@ impl ReplyWriter {
     /// Whether a string was dropped since the last call, which leaves the replies malformed.
     #[inline]
     pub fn take_overflow(&mut self) -> bool {
-        std::mem::take(&mut self.has_overflowed)
+        mem::take(&mut self.has_overflowed)
     }
 
     /// Replaces `range` with what `write` writes. An empty range inserts, which lets a caller add
@@ -197,12 +227,13 @@ impl ReplyWriter {
     pub fn rewrite(&mut self, range: Range<usize>, write: impl FnOnce(&mut Self)) {
         let mut replacement = Self::new(self.protocol);
         write(&mut replacement);
-        self.bytes.splice(range, replacement.bytes);
+        let start = self.shared.copy_in_from(range.start, &mut self.bytes);
+        self.bytes.splice(start..start + range.len(), replacement.buffer().drain(..));
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.bytes.len()
+        self.bytes.len() + self.shared.len()
     }
 
     #[inline]
@@ -212,17 +243,37 @@ impl ReplyWriter {
 
     #[inline]
     pub fn truncate(&mut self, len: usize) {
-        self.bytes.truncate(len);
+        self.shared.truncate(len, &mut self.bytes);
+    }
+
+    /// Returns the replies from `start` on in one piece, for which it copies what they share.
+    #[inline]
+    pub fn bytes_from(&mut self, start: usize) -> &[u8] {
+        let start = self.shared.copy_in_from(start, &mut self.bytes);
+        &self.bytes[start..]
+    }
+
+    /// Moves out all replies up to the end of the last shared string, as pieces for a vectored write.
+    #[inline]
+    pub fn drain_shared(&mut self, take: impl FnMut(Bytes)) {
+        self.shared.drain(&mut self.bytes, take);
     }
 
     #[inline]
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.bytes
+    pub fn has_shared(&self) -> bool {
+        self.shared.len() > 0
     }
 
-    /// The underlying buffer, so that the caller can swap it for a spare one.
+    /// Moves all the replies to a new writer.
+    pub fn split(&mut self) -> Self {
+        let (bytes, shared) = (mem::take(&mut self.bytes), mem::take(&mut self.shared));
+        Self { bytes, shared, ..Self::new(self.protocol) }
+    }
+
+    /// All the replies in one buffer, which the caller can swap for a spare one.
     #[inline]
     pub fn buffer(&mut self) -> &mut Vec<u8> {
+        self.shared.copy_in_from(0, &mut self.bytes);
         &mut self.bytes
     }
 }
@@ -245,6 +296,35 @@ mod tests {
         assert_eq!(both(|out| out.map(60)), ["*120\r\n", "%60\r\n"]);
         assert_eq!(both(|out| out.double(1.5)), ["$3\r\n1.5\r\n", ",1.5\r\n"]);
         assert_eq!(both(|out| out.verbatim("hi")), ["$2\r\nhi\r\n", "=6\r\ntxt:hi\r\n"]);
+    }
+
+    #[test]
+    fn shared_strings_behave_as_copied_ones() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..3000 {
+            let (mut sharing, mut copying) = (ReplyWriter::default(), ReplyWriter::default());
+            for _ in 0..12 {
+                let start = rng.usize(..=copying.len());
+                let range = start..rng.usize(start..=copying.len());
+                let parts = [0; 2].map(|_| vec![rng.u8(..); rng.usize(..5)]);
+                match rng.u8(..8) {
+                    0 => [&mut sharing, &mut copying].map(|out| out.truncate(range.end))[0],
+                    1 => [&mut sharing, &mut copying]
+                        .map(|out| out.rewrite(range.clone(), ReplyWriter::ok))[0],
+                    2 => assert_eq!(sharing.bytes_from(start), copying.bytes_from(start)),
+                    3 => sharing = sharing.split(),
+                    _ => {
+                        sharing.shared_bulk(&parts);
+                        copying.bulk(parts.concat());
+                    }
+                }
+                assert_eq!(sharing.len(), copying.len());
+            }
+            let mut sent = Vec::new();
+            sharing.drain_shared(|piece| sent.extend(piece));
+            sent.append(sharing.buffer());
+            assert_eq!(sent, *copying.buffer());
+        }
     }
 
     #[test]

@@ -4,20 +4,21 @@
 use crate::compare::{format_commands, normalize_all};
 use crate::generator::{Dialect, Generator, Words, inner_command, pipeline, row, words};
 use crate::sample::{self, DATABASES};
-use tuttidb_engine::PREFETCH_FROM_KEYS;
+use tuttidb_engine::PREFETCH_FROM_BYTES;
 
 use crate::scaled;
 use crate::support::{Client, Server};
 
-/// The random commands never remove these keys, so they alone keep prefetching on.
-const CROWD: usize = PREFETCH_FROM_KEYS;
+/// The random commands never remove these keys, so they alone keep prefetching on. Each takes
+/// more than 32 bytes.
+const CROWD: usize = PREFETCH_FROM_BYTES / 32;
 
 /// Whether each database of the server is large enough for its keys to be prefetched.
 fn prefetches(server: &Server) -> [bool; DATABASES] {
     let mut client = server.client();
     std::array::from_fn(|db| {
         client.run(&format!("SELECT {db}"));
-        client.int("DBSIZE") as usize >= PREFETCH_FROM_KEYS
+        client.int("DBSIZE") as usize >= CROWD
     })
 }
 

@@ -16,6 +16,7 @@ mod damage;
 mod differential;
 mod exchange;
 mod generator;
+mod long_strings;
 mod pair;
 mod replication;
 mod restart;

@@ -7,6 +7,7 @@ mod docs;
 mod eviction;
 mod field_expiry;
 mod info;
+mod large_values;
 mod limits;
 mod links;
 mod migrate;

@@ -1,20 +1,30 @@
 //! What a connection has yet to send: replies, pushes, and a replica's snapshot.
 
-use std::io::{self, Write};
+use std::collections::VecDeque;
+use std::io::{self, IoSlice, Write};
 use std::mem;
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use bytes::{Buf, Bytes};
+use tokio::io::AsyncWrite;
 use tokio::sync::mpsc;
 use tuttidb_engine::{Admission, BatchKind, ClientKind, Transfer};
+use tuttidb_proto::ReplyWriter;
 
 use super::pipeline::KEPT_BUFFER;
 
+/// The most pieces in one write.
+const MAX_SLICES: usize = 128;
 const CHUNK_SIZE: usize = 256 * 1024;
 /// How many chunks of a snapshot are encoded ahead of the socket.
 const CHUNKS_AHEAD: usize = 4;
 
 #[derive(Default)]
 pub struct Output {
+    /// Large strings that the DB has shared, and the replies around them. They go before `bytes`.
+    pieces: VecDeque<Bytes>,
+    pieces_len: usize,
     bytes: Vec<u8>,
     /// How many of `bytes` have been written.
     sent: usize,
@@ -34,29 +44,49 @@ struct SnapshotReceiver {
 }
 
 impl Output {
-    /// The bytes that are ready for the socket.
+    /// How many bytes are ready for the socket.
     #[inline]
-    pub fn unsent(&self) -> &[u8] {
-        &self.bytes[self.sent..]
+    pub fn unsent_len(&self) -> usize {
+        self.pieces_len + self.bytes.len() - self.sent
+    }
+
+    /// Offers a stream the unsent bytes. Call [`Self::advance`] with how many it took.
+    #[inline]
+    pub fn poll_write<S: AsyncWrite + ?Sized>(
+        &self,
+        stream: Pin<&mut S>,
+        task: &mut Context<'_>,
+    ) -> Poll<io::Result<usize>> {
+        let last = &self.bytes[self.sent..];
+        if self.pieces.is_empty() {
+            return stream.poll_write(task, last);
+        }
+        let pieces = self.pieces.iter().map(|piece| &piece[..]).chain([last]);
+        let slices: Vec<IoSlice> = pieces.take(MAX_SLICES).map(IoSlice::new).collect();
+        stream.poll_write_vectored(task, &slices)
     }
 
     /// All the bytes that it holds.
     #[inline]
     pub fn len(&self) -> usize {
-        self.unsent().len() + self.snapshot.as_ref().map_or(0, |snapshot| snapshot.later.len())
+        self.unsent_len() + self.snapshot.as_ref().map_or(0, |snapshot| snapshot.later.len())
     }
 
-    /// Moves the bytes of a batch to the end.
+    /// Moves the replies of a batch to the end.
     #[inline]
-    pub fn append(&mut self, bytes: &mut Vec<u8>, kind: BatchKind) {
+    pub fn append(&mut self, replies: &mut ReplyWriter, kind: BatchKind) {
         let earlier = self.pushes.map_or(0, |(len, _)| len);
         match kind {
-            BatchKind::Pushes(limit) => self.pushes = Some((earlier + bytes.len(), limit)),
+            BatchKind::Pushes(limit) => self.pushes = Some((earlier + replies.len(), limit)),
             BatchKind::CatchUp => {
                 (self.pushes, self.is_for_replica) = (Some((earlier, ClientKind::Replica)), true)
             }
             BatchKind::Own | BatchKind::Replies | BatchKind::RepliesBeforeBlocking => {}
         }
+        if replies.has_shared() && self.snapshot.is_none() {
+            self.append_shared(replies);
+        }
+        let bytes = replies.buffer();
         match self.snapshot.as_mut().map_or(&mut self.bytes, |snapshot| &mut snapshot.later) {
             end if end.is_empty() => mem::swap(end, bytes),
             end => end.append(bytes),
@@ -64,9 +94,32 @@ impl Output {
         bytes.shrink_to(KEPT_BUFFER);
     }
 
+    fn append_shared(&mut self, replies: &mut ReplyWriter) {
+        let mut push = |piece: Bytes| {
+            self.pieces_len += piece.len();
+            self.pieces.push_back(piece);
+        };
+        if !self.bytes.is_empty() {
+            push(Bytes::from(mem::take(&mut self.bytes)).slice(mem::take(&mut self.sent)..));
+        }
+        replies.drain_shared(push);
+    }
+
     /// Drops the first `len` unsent bytes.
     #[inline]
-    pub fn advance(&mut self, len: usize) {
+    pub fn advance(&mut self, mut len: usize) {
+        while let Some(first) = self.pieces.front_mut() {
+            let part = len.min(first.len());
+            first.advance(part);
+            (len, self.pieces_len) = (len - part, self.pieces_len - part);
+            if !first.is_empty() {
+                return;
+            }
+            self.pieces.pop_front();
+            if self.pieces.is_empty() {
+                self.pieces.shrink_to(MAX_SLICES);
+            }
+        }
         self.sent += len;
         if self.sent == self.bytes.len() {
             self.sent = 0;
@@ -79,7 +132,13 @@ impl Output {
 
     /// Takes everything, for a connection that has no socket.
     pub fn take(&mut self) -> Vec<u8> {
-        mem::take(&mut self.bytes)
+        if self.pieces.is_empty() {
+            return mem::take(&mut self.bytes);
+        }
+        let mut all = Vec::with_capacity(mem::take(&mut self.pieces_len) + self.bytes.len());
+        mem::take(&mut self.pieces).into_iter().for_each(|piece| all.extend_from_slice(&piece));
+        all.append(&mut self.bytes);
+        all
     }
 
     /// Has a snapshot follow the bytes so far.
@@ -110,7 +169,7 @@ impl Output {
     /// Whether it has passed `client-output-buffer-limit`. A snapshot does not count.
     #[inline]
     pub fn is_over_limit(&mut self, admission: &Admission) -> bool {
-        let counted = self.snapshot.as_ref().map_or(self.unsent().len(), |it| it.later.len());
+        let counted = self.snapshot.as_ref().map_or(self.unsent_len(), |it| it.later.len());
         if counted == 0 {
             (self.pushes, self.over_soft_limit_since) = (None, None);
             return false;

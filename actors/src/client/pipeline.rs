@@ -158,7 +158,7 @@ impl Pipeline {
     /// Takes a batch from the DB.
     pub fn receive(&mut self, mut batch: Box<Batch>) {
         trace::replies(&batch);
-        self.output.append(batch.replies.buffer(), batch.kind);
+        self.output.append(&mut batch.replies, batch.kind);
         if let Some(transfer) = batch.transfer.take() {
             let sender = self.output.start_snapshot();
             (self.send)(ToDb::Transfer(Box::new(|| sender.run(transfer))));
@@ -207,7 +207,7 @@ impl Pipeline {
             let mut push = ReplyWriter::new(Protocol::Resp3);
             push.push(2);
             push.field("dirty").bulk(&dirty.key);
-            self.output.append(push.buffer(), BatchKind::Replies);
+            self.output.append(&mut push, BatchKind::Replies);
         }
     }
 

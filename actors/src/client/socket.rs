@@ -12,6 +12,7 @@ use tuttidb_engine::Activity;
 use super::Pipeline;
 
 const READ_SIZE: usize = 16 * 1024;
+const MAX_READ_SIZE: usize = 128 * 1024;
 /// With this much unsent, nothing more is run until the peer reads.
 const OUTPUT_HIGH_MARK: usize = 256 * 1024;
 
@@ -36,6 +37,8 @@ pub struct Socket {
     stream: Box<dyn Stream>,
     activity: Arc<Activity>,
     peer: PeerState,
+    /// It grows while reads fill the buffer, so that large requests take few system calls.
+    read_size: usize,
 }
 
 impl Drop for Socket {
@@ -46,7 +49,7 @@ impl Drop for Socket {
 
 impl Socket {
     pub fn new(stream: Box<dyn Stream>, activity: Arc<Activity>) -> Self {
-        Self { stream, activity, peer: PeerState::Open }
+        Self { stream, activity, peer: PeerState::Open, read_size: READ_SIZE }
     }
 
     /// Does all that can be done now. It is ready when the connection is over.
@@ -67,7 +70,7 @@ impl Socket {
             if self.peer == PeerState::Gone && pipeline.output.is_sending_snapshot() {
                 return Poll::Ready(());
             }
-            let is_stalled = pipeline.output.unsent().len() >= OUTPUT_HIGH_MARK;
+            let is_stalled = pipeline.output.unsent_len() >= OUTPUT_HIGH_MARK;
             match if is_stalled { Poll::Pending } else { pipeline.output.poll_snapshot(task) } {
                 Poll::Pending => {}
                 Poll::Ready(Ok(())) => continue,
@@ -110,13 +113,17 @@ impl Socket {
 
     #[inline]
     fn poll_read(&mut self, pipeline: &mut Pipeline, task: &mut Context<'_>) -> Poll<()> {
-        if pipeline.input.capacity() - pipeline.input.len() < READ_SIZE / 4 {
-            pipeline.input.reserve(READ_SIZE);
+        let input = &mut pipeline.input;
+        if input.capacity() - input.len() < self.read_size / 4 {
+            input.reserve(self.read_size);
         }
+        let room = input.capacity() - input.len();
         match ready!(poll_read_buf(Pin::new(&mut self.stream), task, &mut pipeline.input)) {
             Ok(0) => self.peer = PeerState::HalfClosed,
             Ok(_) if pipeline.takes_no_more() => pipeline.input.clear(),
             Ok(len) => {
+                let wanted = if len == room { 2 * self.read_size } else { 2 * len };
+                self.read_size = wanted.clamp(READ_SIZE, MAX_READ_SIZE);
                 pipeline.admission.traffic.note_read(&self.activity, len);
                 pipeline.check_input_size();
             }
@@ -135,11 +142,11 @@ impl Socket {
     ) -> Poll<io::Result<()>> {
         let (output, traffic) = (&mut pipeline.output, &pipeline.admission.traffic);
         if self.peer == PeerState::Gone {
-            output.advance(output.unsent().len());
+            output.advance(output.unsent_len());
             return Poll::Ready(Ok(()));
         }
-        while !output.unsent().is_empty() {
-            let len = ready!(Pin::new(&mut self.stream).poll_write(task, output.unsent()))?;
+        while output.unsent_len() > 0 {
+            let len = ready!(output.poll_write(Pin::new(&mut *self.stream), task))?;
             if len == 0 {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
             }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use tuttidb_proto::ReplyWriter;
-use tuttidb_store::db::{ClientId, Store};
+use tuttidb_store::db::{ClientId, Keyspace, Store};
 use tuttidb_store::error::Error;
 
 use super::{Abort, Claim, Clauses, HeldReply, Queue, QueueOutcome};
@@ -131,19 +131,42 @@ impl Batch {
             && calls.all(|call| call.command.is(Flags::CONSTANT_TIME))
     }
 
+    #[inline]
+    fn to_prefetch<'a>(&self, store: &'a Store) -> Option<&'a Keyspace> {
+        Some(&store.dbs()[self.db]).filter(|keyspace| keyspace.is_worth_prefetching())
+    }
+
     /// Loads the index entry of each call's first key into the CPU cache.
     pub(crate) fn prefetch_index(&mut self, store: &Store) {
-        if let Some(entries) = store.dbs()[self.db].to_prefetch().filter(|_| self.done == 0) {
-            self.direct.prefetch_index(entries);
-            self.queued.prefetch_index(entries);
+        if let Some(keyspace) = self.to_prefetch(store).filter(|_| self.done == 0) {
+            self.direct.prefetch_index(keyspace, 0);
+            self.queued.prefetch_index(keyspace, 0);
         }
     }
 
     /// Loads the keys themselves. Call it a little after [`Self::prefetch_index`].
     pub(crate) fn prefetch_entries(&mut self, store: &Store) {
-        if let Some(entries) = store.dbs()[self.db].to_prefetch() {
-            self.direct.prefetch_entries(entries);
-            self.queued.prefetch_entries(entries);
+        if let Some(keyspace) = self.to_prefetch(store) {
+            self.direct.prefetch_entries(keyspace);
+            self.queued.prefetch_entries(keyspace);
+        }
+    }
+
+    /// Loads the start of their values. Call it a little after [`Self::prefetch_entries`].
+    pub(crate) fn prefetch_contents(&self, store: &Store) {
+        if let Some(keyspace) = self.to_prefetch(store) {
+            self.direct.prefetch_contents(keyspace);
+            self.queued.prefetch_contents(keyspace);
+        }
+    }
+
+    /// Prefetches the keys of the next steps, if the batch is too long to have been prefetched whole.
+    #[inline]
+    pub(crate) fn prefetch_more(&mut self, store: &Store, db: usize) {
+        match &self.steps[self.done] {
+            Step::Run(call) => self.direct.prefetch_more(&store.dbs()[db], *call),
+            Step::Exec { calls, .. } => self.queued.prefetch_more(&store.dbs()[db], calls.start),
+            _ => {}
         }
     }
 
@@ -163,8 +186,7 @@ impl Batch {
 
     /// Moves the replies so far into a batch of their own.
     pub(crate) fn split_replies(&mut self, kind: BatchKind) -> Box<Self> {
-        let mut replies = ReplyWriter::new(self.replies.protocol);
-        mem::swap(replies.buffer(), self.replies.buffer());
+        let replies = self.replies.split();
         let (client, held, abort) = (self.client, mem::take(&mut self.held), self.abort.take());
         Box::new(Self { client, kind, replies, held, abort, ..Self::default() })
     }

@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 use tuttidb_proto::{Request, RequestBuffer, RequestId};
-use tuttidb_store::containers::{Hint, Table};
-use tuttidb_store::db::Entry;
+use tuttidb_store::containers::Hint;
+use tuttidb_store::db::Keyspace;
+use tuttidb_store::value::Value;
 
 use crate::spec::{Command, KeySpec, Place};
 
@@ -26,6 +27,8 @@ pub struct Call {
 pub struct Queue {
     requests: RequestBuffer,
     calls: Vec<Call>,
+    /// The calls whose keys were prefetched last.
+    prefetched: Range<usize>,
 }
 
 impl Queue {
@@ -51,24 +54,70 @@ impl Queue {
         self.requests.get(&call.request)
     }
 
+    /// Starts to prefetch the first keys of the next calls, from `start` on.
     #[inline]
-    pub(super) fn prefetch_index(&mut self, entries: &Table<Entry>) {
+    pub(super) fn prefetch_index(&mut self, keyspace: &Keyspace, start: usize) {
         let is_first = |spec: &KeySpec| {
             matches!(spec.place, Place::Range { first: 1, .. } | Place::Variable(1, _))
         };
-        for call in self.calls.iter_mut().take(PREFETCHED_CALLS) {
+        self.prefetched = start..self.calls.len().min(start + PREFETCHED_CALLS);
+        for call in &mut self.calls[self.prefetched.clone()] {
             if call.command.keys.first().is_some_and(is_first)
                 && let Some(key) = self.requests.get(&call.request).get(1)
             {
-                call.hint = entries.prefetch_index(key);
+                call.hint = keyspace.prefetch_index(key);
             }
         }
     }
 
     #[inline]
-    pub(super) fn prefetch_entries(&mut self, entries: &Table<Entry>) {
-        for call in self.calls.iter_mut().take(PREFETCHED_CALLS) {
-            call.hint = entries.prefetch_item(call.hint);
+    pub(super) fn prefetch_entries(&mut self, keyspace: &Keyspace) {
+        for call in &mut self.calls[self.prefetched.clone()] {
+            call.hint = keyspace.prefetch_entry(call.hint);
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch_contents(&self, keyspace: &Keyspace) {
+        let calls = &self.calls[self.prefetched.clone()];
+        let mut has_collections = false;
+        for call in calls {
+            keyspace.prefetch_contents(call.hint);
+            has_collections |= keyspace.large_collection(call.hint).is_some();
+        }
+        // Nothing runs between the stages, so they gain only by overlapping several calls.
+        if has_collections && calls.len() > 2 {
+            self.prefetch_members(keyspace, calls);
+        }
+    }
+
+    /// Prefetches what each call uses of a large collection. The member is only a guess.
+    #[inline(never)]
+    fn prefetch_members(&self, keyspace: &Keyspace, calls: &[Call]) {
+        const MAX_MEMBER_LEN: usize = 256;
+        let mut pending = SmallVec::<[(&Value, &[u8], Hint); 32]>::new();
+        for call in calls {
+            let Some(value) = keyspace.large_collection(call.hint) else { continue };
+            let request = self.request(call);
+            let index = if matches!(value, Value::Zset(_)) { request.len() - 1 } else { 2 };
+            let member = request.get(index).filter(|member| member.len() <= MAX_MEMBER_LEN);
+            pending.push((value, member.unwrap_or_default(), Hint::None));
+        }
+        while !pending.is_empty() {
+            pending.retain(|(value, member, hint)| {
+                *hint = value.prefetch_member(member, *hint);
+                !matches!(hint, Hint::None)
+            });
+        }
+    }
+
+    /// Prefetches from the call at `index` on, if a long batch has got past those prefetched.
+    #[inline]
+    pub(crate) fn prefetch_more(&mut self, keyspace: &Keyspace, index: usize) {
+        if index >= self.prefetched.end && keyspace.is_worth_prefetching() {
+            self.prefetch_index(keyspace, index);
+            self.prefetch_entries(keyspace);
+            self.prefetch_contents(keyspace);
         }
     }
 
@@ -82,6 +131,7 @@ impl Queue {
     pub fn clear(&mut self) {
         self.requests.clear();
         self.calls.clear();
+        self.prefetched = 0..0;
         self.calls.shrink_to(1024);
     }
 

@@ -57,7 +57,7 @@ fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
 
 fn are_equal(a: &Value, b: &Value, now: i64) -> bool {
     match (a, b) {
-        (Value::String(a), Value::String(b)) => a[..] == b[..],
+        (Value::String(a), Value::String(b)) => a.pages() == b.pages(),
         (Value::List(a), Value::List(b)) => a.iter().eq(b.iter()),
         (Value::Set(a), Value::Set(b)) => sorted(a.iter()) == sorted(b.iter()),
         (Value::Hash(a), Value::Hash(b)) => {

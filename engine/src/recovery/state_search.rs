@@ -100,15 +100,15 @@ impl StateSearch {
 
     fn hash_at(&self, store: &Store, db: usize, slot: usize) -> u64 {
         let (keyspace, entry) = (&store.dbs()[db], store.dbs()[db].entry(slot));
-        self.hash(db, &entry.key, &entry.value, keyspace.expiry(slot))
+        self.hash(db, entry.key(), &entry.value, keyspace.expiry(slot))
     }
 
     fn hash(&self, db: usize, key: &[u8], value: &Value, expiry: Option<i64>) -> u64 {
         let (len, start) = match value {
             _ if expiry.is_some_and(|at| at < self.now) || value.is_empty_collection() => return 0,
             // Redis may encode the same HyperLogLog with other bytes.
-            Value::String(string) if string.starts_with(b"HYLL") => (0, &[][..]),
-            Value::String(string) => (string.len(), &string[..string.len().min(256)]),
+            Value::String(string) if string.first_page().starts_with(b"HYLL") => (0, &[][..]),
+            Value::String(string) => (string.len(), &string.first_page()[..string.len().min(256)]),
             Value::List(list) => (list.len(), &[][..]),
             Value::Set(set) => (set.len(), &[][..]),
             Value::Hash(hash) => (hash.len(), &[][..]),

@@ -94,9 +94,7 @@ fn command(stack: &mut Stack, run: &mut Run) -> LuaResult<bool> {
     let result = words(stack, &mut numbers).map(|words| dispatch(run, &words));
     stack.truncate(0);
     let pushed = match result {
-        Ok(Ok(())) => {
-            convert::push_reply(stack, &mut &run.cx.out.as_bytes()[start..]).map(|()| true)
-        }
+        Ok(Ok(())) => convert::push_reply(stack, &mut run.cx.out.bytes_from(start)).map(|()| true),
         Ok(Err(error)) => push_failure(stack, run, error).map(|()| false),
         Err(raise) => {
             raise.push(stack);

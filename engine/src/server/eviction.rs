@@ -40,20 +40,20 @@ impl EvictionPool {
             while nth >= len(&dbs[db]) {
                 (db, nth) = (db + 1, nth - len(&dbs[db]));
             }
-            Some((db, if is_volatile { dbs[db].volatile(nth)?.0 } else { nth }))
+            Some((db, if is_volatile { dbs[db].expiries().sample(rng)? } else { nth }))
         };
         match order {
             Order::Random => return sample(),
             Order::SoonestDue => {
-                let firsts =
-                    dbs.iter().enumerate().filter_map(|(db, keys)| Some((db, keys.volatile(0)?)));
-                return firsts.min_by_key(|(_, (_, at))| *at).map(|(db, (slot, _))| (db, slot));
+                let soonest = |db: usize| Some((dbs[db].expiries().soonest()?, db));
+                let (_, db) = (0..dbs.len()).filter_map(soonest).min()?;
+                return Some((db, dbs[db].expiries().soonest_position()?));
             }
             Order::LeastRecent | Order::LeastFrequent => {}
         }
         for _ in 0..samples.min(64) {
             let (db, slot) = sample()?;
-            self.0.push((score(store, db, slot), db, dbs[db].entry(slot).key.clone()));
+            self.0.push((score(store, db, slot), db, Blob::new(dbs[db].entry(slot).key())));
         }
         self.0.sort_unstable_by_key(|(score, ..)| *score);
         // A candidate may have been used or deleted since. Those just sampled have not.

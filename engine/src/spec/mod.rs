@@ -54,7 +54,7 @@ bitflags! {
         /// TX.REQUIRE: its last arguments are another command.
         const GUARD = 1 << 22;
         /// With small arguments and a small reply, it takes microseconds whatever the data. `FAST`
-        /// does not say that: PUBLISH, APPEND and XADD have it, and can take long.
+        /// does not say that: PUBLISH and XADD have it, and can take long.
         const CONSTANT_TIME = 1 << 23;
         /// A write command whose lookups count as keyspace hits and misses, like those of a read.
         const READS = 1 << 24;

@@ -51,6 +51,7 @@ impl Executor {
         if !self.server.is_serving() {
             return;
         }
+        batch.prefetch_contents(&self.store);
         // A client that was killed may have had a batch on its way.
         let Some(mut session) = self.server.clients.sessions.remove(&batch.client) else { return };
         (session.buffers, session.last_active) = (batch.buffers, self.server.clock.uptime());

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tuttidb_store::db::DbKey;
 use tuttidb_store::error::{Error, Result};
-use tuttidb_store::value::Blob;
+use tuttidb_store::value::{Blob, Str};
 
 use super::Context;
 use crate::message::{Abort, Failure};
@@ -78,8 +78,8 @@ impl Context<'_> {
 
     fn holds(&mut self, test: Test, key: &[u8]) -> Result<bool> {
         Ok(match test {
-            Test::Equal(value) => self.store.get::<Blob>(key)?.is_some_and(|it| **it == *value),
-            Test::Unequal(value) => self.store.get::<Blob>(key)?.is_none_or(|it| **it != *value),
+            Test::Equal(value) => self.store.get::<Str>(key)?.is_some_and(|it| *it == *value),
+            Test::Unequal(value) => self.store.get::<Str>(key)?.is_none_or(|it| *it != *value),
             Test::Missing => !self.store.exists(key),
             Test::Exists => self.store.exists(key),
         })

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tuttidb_proto::Request;
 use tuttidb_store::db::{Event, Expiry};
 use tuttidb_store::error::{Error, Result};
-use tuttidb_store::value::{Blob, Value};
+use tuttidb_store::value::{Blob, Str, Value};
 
 use super::Context;
 use super::exec::{self, Exec, NEEDS_AOF};
@@ -77,7 +77,7 @@ impl Context<'_> {
             self.store.hint = call.hint;
         }
         let held = match self.store.value(&once.key) {
-            Some(Value::String(bytes)) => Some(bytes.clone()),
+            Some(Value::String(bytes)) => Some(bytes.contiguous().into_owned()),
             Some(_) => None,
             None => {
                 let (db, reply_start) = (self.store.db, self.out.len());
@@ -170,14 +170,15 @@ impl Context<'_> {
         let PendingReceipt { once, digest, db, reply_start } = pending;
         let is_kept = self.session.closing != Closing::Overrun
             && self.out.len() - reply_start <= self.server.settings.tx_once_max_reply;
+        let slot = self.once_slot.checked_sub(reply_start).filter(|_| is_kept);
         let replies =
-            is_kept.then(|| split_around_slot(self.out.as_bytes(), reply_start, self.once_slot));
+            slot.and_then(|slot| split_around_slot(self.out.bytes_from(reply_start), slot));
         let mut receipt = ReceiptBytes::new();
-        Receipt::encode(&mut receipt, &digest, replies.flatten().unwrap_or_default());
+        Receipt::encode(&mut receipt, &digest, replies.unwrap_or_default());
         let expiry = self.server.clock.now().saturating_add(once.seconds * 1000);
         self.store.begin_command(NAME, false);
         self.store.in_db(db, |store| {
-            store.put(&once.key, Blob::new(&receipt), Expiry::At(expiry), Event::Set);
+            store.put(&once.key, Str::new(&receipt), Expiry::At(expiry), Event::Set);
             if store.effects.enabled {
                 store.propagate(&[
                     &b"SET"[..],
@@ -192,8 +193,8 @@ impl Context<'_> {
     }
 }
 
-/// The items of the array at `start` that come before the slot of TX.ONCE, and those after it.
-fn split_around_slot(out: &[u8], start: usize, slot: usize) -> Option<[&[u8]; 2]> {
-    let first_item = start + memchr::memchr(b'\n', &out[start..])? + 1;
+/// The items of an array that come before the slot of TX.ONCE, and those after it.
+fn split_around_slot(out: &[u8], slot: usize) -> Option<[&[u8]; 2]> {
+    let first_item = memchr::memchr(b'\n', out)? + 1;
     Some([out.get(first_item..slot)?, out[slot.min(out.len())..].strip_prefix(FIRST_RUN)?])
 }

@@ -93,7 +93,7 @@ fn run_inner(cx: &mut Context, inner: Args) -> Result<Reply> {
     let result = cx.call(command, inner);
     cx.out.protocol = protocol;
     result?;
-    let reply = match &cx.out.as_bytes()[start..] {
+    let reply = match cx.out.bytes_from(start) {
         [b'*', b'0'..=b'9', ..] => None,
         scalar => Reply::parse(scalar).ok().flatten(),
     };

@@ -28,6 +28,7 @@ impl Executor {
         }
         if matches!(batch.steps[batch.done], Step::Run(_) | Step::Exec { .. }) {
             server.make_room(store, Some(session));
+            batch.prefetch_more(store, session.db);
         }
         if let Some(pushes) = session.pushes.take() {
             send_ahead(&mut server.outbox, batch, pushes);
@@ -88,7 +89,7 @@ impl Executor {
             return false;
         }
         if let Some(pop) = pop {
-            batch.claim = unclaimed.add(pop, &batch.replies.buffer()[reply_start..]);
+            batch.claim = unclaimed.add(pop, batch.replies.bytes_from(reply_start));
         }
         if let Some(request) = &mut server.disk.saves.request {
             request.is_muted = session.reply_mode.is_muted();

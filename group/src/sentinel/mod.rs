@@ -56,8 +56,8 @@ pub async fn serve(
                 session.is_closing |= is_at_end;
             }
         }
-        if !session.out.as_bytes().is_empty() {
-            stream.write_all(session.out.as_bytes()).await?;
+        if !session.out.buffer().is_empty() {
+            stream.write_all(session.out.buffer()).await?;
             stream.flush().await?;
             session.out.truncate(0);
             // This thread also sends the heartbeats, which a long pipeline must not hold up.

@@ -6,8 +6,10 @@
 
 use std::mem;
 
-use super::PagedVec;
+use super::paged::PAGE;
+use super::{PagedVec, prefetch};
 
+/// The tree holds each time less one, because a key may expire at `i64::MAX` itself.
 const NEVER: i64 = i64::MAX;
 /// Children per node. A page of a [`PagedVec`] holds a whole number of such groups.
 const FAN_OUT: usize = 16;
@@ -39,32 +41,61 @@ impl Expiries {
     /// Estimates the memory for a table of `items` items.
     #[inline]
     pub fn heap_bytes(&self, items: usize) -> usize {
-        if self.is_empty() { 0 } else { items * size_of::<i64>() * FAN_OUT / (FAN_OUT - 1) }
+        // The pages in which nothing expires are one shared page.
+        items.min(self.len() * PAGE) * size_of::<i64>() * FAN_OUT / (FAN_OUT - 1)
     }
 
     #[inline]
     pub fn get(&self, position: usize) -> Option<i64> {
         let times = &self.0.as_ref()?.levels[0];
-        (position < times.len()).then(|| times[position]).filter(|at| *at != NEVER)
+        (position < times.len()).then(|| times[position]).and_then(decode)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, position: usize) {
+        if let Some(times) = self.0.as_ref().map(|tree| &tree.levels[0])
+            && position < times.len()
+        {
+            prefetch(&times[position]);
+        }
     }
 
     #[inline]
     pub fn soonest(&self) -> Option<i64> {
-        self.0.as_ref().map(|tree| tree.soonest)
+        self.0.as_ref().map(|tree| tree.soonest.wrapping_add(1))
     }
 
     /// Returns the soonest expiry that is not before `now`.
     pub fn soonest_from(&self, now: i64) -> Option<i64> {
         let tree = self.0.as_ref()?;
-        Some(tree.soonest_from(now, tree.levels.len() - 1, 0)).filter(|at| *at != NEVER)
+        decode(tree.soonest_from(encode(now), tree.levels.len() - 1, 0))
     }
 
     /// Returns the highest position whose expiry is before `now`.
     pub fn last_expired(&self, now: i64) -> Option<usize> {
+        let now = encode(now);
         let tree = self.0.as_ref().filter(|tree| tree.soonest < now)?;
-        tree.levels.iter().rev().try_fold(0, |parent, level| {
-            let child = group(level, parent).iter().rposition(|at| *at < now)?;
-            Some(parent * FAN_OUT + child)
+        tree.descend(|group| group.iter().rposition(|at| *at < now))
+    }
+
+    pub fn soonest_position(&self) -> Option<usize> {
+        let tree = self.0.as_ref()?;
+        tree.descend(|group| group.iter().position(|at| *at == tree.soonest))
+    }
+
+    /// Returns a random position that has an expiry. Where few have one, those with few such
+    /// neighbours are the likeliest.
+    pub fn sample(&self, rng: &mut fastrand::Rng) -> Option<usize> {
+        const TRIES: usize = 32;
+        let tree = self.0.as_ref()?;
+        let times = &tree.levels[0];
+        let tries = if tree.len * TRIES >= times.len() { TRIES } else { 0 };
+        let uniform = (0..tries).map(|_| rng.usize(..times.len())).find(|at| times[*at] != NEVER);
+        uniform.or_else(|| {
+            tree.descend(|group| {
+                let mut children = (0..group.len()).filter(|child| group[*child] != NEVER);
+                children.nth(rng.usize(..children.clone().count().max(1)))
+            })
         })
     }
 
@@ -104,21 +135,34 @@ impl Expiries {
             self.0 = None;
         } else {
             tree.grow(position + 1);
-            tree.set(position, new.unwrap_or(NEVER));
+            tree.set(position, new.map_or(NEVER, encode));
         }
     }
 }
 
 impl Tree {
     fn set(&mut self, mut index: usize, mut at: i64) {
-        for level in &mut self.levels {
-            if mem::replace(&mut level[index], at) == at {
+        for depth in 0..self.levels.len() {
+            let old = mem::replace(&mut self.levels[depth][index], at);
+            index /= FAN_OUT;
+            let minimum = self.levels.get(depth + 1).map_or(self.soonest, |above| above[index]);
+            // The rest of the group is read only if its minimum may have gone.
+            if at > old && old == minimum {
+                at = group(&self.levels[depth], index).iter().fold(NEVER, |min, at| min.min(*at));
+            } else if at > minimum {
                 return;
             }
-            index /= FAN_OUT;
-            at = group(level, index).iter().fold(NEVER, |soonest, at| soonest.min(*at));
+            if at == minimum {
+                return;
+            }
         }
         self.soonest = at;
+    }
+
+    /// Walks from the root to a position, through the child that `choose` picks in each group.
+    fn descend(&self, mut choose: impl FnMut(&[i64]) -> Option<usize>) -> Option<usize> {
+        let step = |parent, level| Some(parent * FAN_OUT + choose(group(level, parent))?);
+        self.levels.iter().rev().try_fold(0, step)
     }
 
     fn grow(&mut self, mut len: usize) {
@@ -157,6 +201,16 @@ impl Tree {
         });
         soonest.min().unwrap_or(NEVER)
     }
+}
+
+#[inline]
+fn encode(at: i64) -> i64 {
+    at.saturating_sub(1)
+}
+
+#[inline]
+fn decode(stored: i64) -> Option<i64> {
+    stored.checked_add(1)
 }
 
 #[inline]

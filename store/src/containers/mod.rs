@@ -9,17 +9,27 @@ mod pack;
 mod paged;
 mod prefetch;
 mod ranked;
+mod remap;
 mod shard;
 mod table;
 
 pub use blob::Blob;
 pub use expiries::Expiries;
-pub use pack::Pack;
+pub use pack::{Cursor, Pack, is_same};
 pub use paged::PagedVec;
+pub use prefetch::{prefetch, prefetch_bytes};
 pub use ranked::RankTree;
+pub use remap::Remap;
 pub use table::{Hint, Keyed, Table};
 
-/// Estimates the memory that an allocation of `size` bytes takes, whichever allocator is in use.
+/// Estimates the memory that an allocation of `size` bytes takes. Between 128 bytes and 128 KB, both
+/// mimalloc and jemalloc round it up to one of four size classes for each doubling.
+#[inline]
 pub const fn allocation(size: usize) -> usize {
-    size.next_multiple_of(16)
+    let step = match size {
+        0..=128 => 16,
+        129..=0x2_0000 => 1 << ((size - 1).ilog2() - 2),
+        _ => 4096,
+    };
+    (size + step - 1) & !(step - 1)
 }

@@ -1,11 +1,12 @@
 //! A short sequence of byte strings in one allocation: the compact form of every collection.
 
+use std::cmp::Ordering;
 use std::mem;
 use std::ops::Range;
 
 use super::allocation;
+use super::prefetch::{PREFETCHED_BYTES, prefetch_all, prefetch_bytes};
 
-const HEADER: usize = 4;
 const MARK: u32 = 1 << 31;
 
 /// The layout is a 32-bit count, then each item as a varint length and its bytes. The top bit of
@@ -13,7 +14,24 @@ const MARK: u32 = 1 << 31;
 #[derive(Clone, Default)]
 pub struct Pack(Box<[u8]>);
 
+/// A place before an item of a pack, or after the last. It saves a second walk to that place, and
+/// holds until the pack changes.
+#[derive(Clone, Copy)]
+pub struct Cursor {
+    pub index: usize,
+    /// The number of bytes after it.
+    rest: usize,
+}
+
 impl Pack {
+    pub const HEADER: usize = 4;
+
+    /// The bytes that an item takes in a pack.
+    #[inline]
+    pub fn item_bytes(item: &[u8]) -> usize {
+        prefix_len(item.len()) + item.len()
+    }
+
     #[inline]
     fn header(&self) -> u32 {
         self.0.first_chunk().map_or(0, |header| u32::from_le_bytes(*header))
@@ -32,7 +50,7 @@ impl Pack {
     /// Sets the owner's flag. The pack must not be empty.
     pub fn mark(&mut self) {
         let header = self.header() | MARK;
-        self.0[..HEADER].copy_from_slice(&header.to_le_bytes());
+        self.0[..Self::HEADER].copy_from_slice(&header.to_le_bytes());
     }
 
     #[inline]
@@ -47,7 +65,79 @@ impl Pack {
 
     #[inline]
     pub fn iter(&self) -> Iter<'_> {
-        Iter { rest: self.0.get(HEADER..).unwrap_or_default(), remaining: self.len() }
+        Iter { rest: self.0.get(Self::HEADER..).unwrap_or_default(), remaining: self.len() }
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch_bytes(&self.0);
+    }
+
+    /// Each item's place follows from the one before it, so a walk would meet its cache misses one by
+    /// one.
+    #[inline]
+    fn prefetch_for_walk(&self) {
+        if self.0.len() > PREFETCHED_BYTES {
+            prefetch_all(&self.0[PREFETCHED_BYTES..self.0.len().min(8192)]);
+        }
+    }
+
+    #[inline]
+    pub fn cursor(&self, index: usize) -> Cursor {
+        let mut items = self.iter();
+        if (16..self.len()).contains(&index) {
+            self.prefetch_for_walk();
+        }
+        items.advance(index);
+        Cursor { index, rest: items.rest.len() }
+    }
+
+    #[inline]
+    pub fn iter_from(&self, Cursor { index, rest }: Cursor) -> Iter<'_> {
+        Iter { rest: &self.0[self.0.len() - rest..], remaining: self.len() - index }
+    }
+
+    /// Finds the first of every `stride` items that `is_wanted`. If none is, the error is the end.
+    #[inline(always)]
+    pub fn search(
+        &self,
+        stride: usize,
+        mut is_wanted: impl FnMut(&[u8]) -> bool,
+    ) -> Result<Cursor, Cursor> {
+        let (mut items, mut index) = (self.iter(), 0);
+        self.prefetch_for_walk();
+        loop {
+            let cursor = Cursor { index, rest: items.rest.len() };
+            if is_wanted(items.next().ok_or(cursor)?) {
+                return Ok(cursor);
+            }
+            (1..stride).for_each(|_| _ = items.next());
+            index += stride;
+        }
+    }
+
+    /// Like [`Self::search`], for an item that equals `wanted`.
+    #[inline(always)]
+    pub fn find(&self, stride: usize, wanted: &[u8]) -> Result<Cursor, Cursor> {
+        self.search(stride, |item| is_same(item, wanted))
+    }
+
+    /// A binary search, for a sorted pack whose items are 1 to 31 bytes of printable text. A length
+    /// then looks like no other byte, so the item around any byte can be found.
+    #[inline]
+    pub fn contains_sorted_text(&self, order: impl Fn(&[u8]) -> Ordering) -> bool {
+        let mut items = self.iter().rest;
+        while !items.is_empty() {
+            let start = items[..=items.len() / 2].iter().rposition(|byte| *byte < b' ');
+            let (before, rest) = items.split_at(start.unwrap_or(0));
+            let (item, after) = rest[1..].split_at(rest[0].into());
+            items = match order(item) {
+                Ordering::Equal => return true,
+                Ordering::Less => after,
+                Ordering::Greater => before,
+            };
+        }
+        false
     }
 
     /// Iterates over the items two at a time.
@@ -63,19 +153,42 @@ impl Pack {
     }
 
     /// Replaces the items in `range` with `items`.
+    #[inline]
     pub fn splice(&mut self, range: Range<usize>, items: &[&[u8]]) {
-        let header = self.header() + items.len() as u32 - range.len() as u32;
-        let old_len = self.0.len().max(HEADER);
-        let Range { start, end } = self.byte_range(range);
-        let added: usize = items.iter().map(|item| prefix_len(item.len()) + item.len()).sum();
+        self.splice_at(self.cursor(range.start), range.len(), items);
+    }
+
+    /// Replaces the item at `from` with one of the same length, and moves it to the place `to`.
+    pub fn replace_and_move(&mut self, from: Cursor, to: Cursor, item: &[u8]) {
+        let (len, prefix) = (self.0.len(), prefix_len(item.len()));
+        let (from, to, size) = (len - from.rest, len - to.rest, prefix + item.len());
+        self.0[from + prefix..from + size].copy_from_slice(item);
+        if to > from {
+            self.0[from..to].rotate_left(size)
+        } else {
+            self.0[to..from + size].rotate_right(size)
+        }
+    }
+
+    /// Replaces the `count` items after `cursor` with `items`.
+    pub fn splice_at(&mut self, cursor: Cursor, count: usize, items: &[&[u8]]) {
+        let header = self.header() + items.len() as u32 - count as u32;
+        let (old_len, mut later) = (self.0.len().max(Self::HEADER), self.iter_from(cursor));
+        later.advance(count);
+        let (start, end) = (old_len - cursor.rest, old_len - later.rest.len());
+        let added: usize = items.iter().map(|item| Self::item_bytes(item)).sum();
         let new_len = old_len + added - (end - start);
 
-        let mut bytes = mem::take(&mut self.0).into_vec();
-        bytes.reserve_exact(new_len.saturating_sub(bytes.len()));
-        bytes.resize(old_len.max(new_len), 0);
-        bytes.copy_within(end..old_len, start + added);
-        bytes.truncate(new_len);
-        bytes[..HEADER].copy_from_slice(&header.to_le_bytes());
+        if new_len != self.0.len() {
+            let mut bytes = mem::take(&mut self.0).into_vec();
+            bytes.reserve_exact(new_len.saturating_sub(bytes.len()));
+            bytes.resize(old_len.max(new_len), 0);
+            bytes.copy_within(end..old_len, start + added);
+            bytes.truncate(new_len);
+            self.0 = bytes.into_boxed_slice();
+        }
+        let bytes = &mut self.0;
+        bytes[..Self::HEADER].copy_from_slice(&header.to_le_bytes());
         let mut at = start;
         for item in items {
             let mut len = item.len();
@@ -87,22 +200,14 @@ impl Pack {
             bytes[at + 1..][..item.len()].copy_from_slice(item);
             at += 1 + item.len();
         }
-        self.0 = bytes.into_boxed_slice();
     }
+}
 
-    fn byte_range(&self, range: Range<usize>) -> Range<usize> {
-        let total = self.0.len().max(HEADER);
-        let mut items = self.iter();
-        let mut skip = |count: usize| {
-            if count == items.remaining {
-                items = Iter { rest: &[], remaining: 0 };
-            } else if count > 0 {
-                items.nth(count - 1);
-            }
-            total - items.rest.len()
-        };
-        skip(range.start)..skip(range.len())
-    }
+/// Items often differ only at their ends, as `field:1` and `field:2` do. Checking that first saves
+/// most calls of `memcmp`.
+#[inline(always)]
+pub fn is_same(a: &[u8], b: &[u8]) -> bool {
+    a.len() == b.len() && a.last() == b.last() && a == b
 }
 
 fn prefix_len(len: usize) -> usize {
@@ -115,21 +220,30 @@ pub struct Iter<'a> {
     remaining: usize,
 }
 
+impl Iter<'_> {
+    #[inline]
+    fn advance(&mut self, count: usize) {
+        if count == self.remaining {
+            *self = Iter { rest: &[], remaining: 0 };
+        } else {
+            (0..count).for_each(|_| _ = self.next());
+        }
+    }
+}
+
 impl<'a> Iterator for Iter<'a> {
     type Item = &'a [u8];
 
     #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
-        let (mut len, mut shift) = (0, 0);
-        loop {
-            let byte = self.rest.split_off_first()?;
+        let (mut byte, mut shift) = (*self.rest.split_off_first()?, 0);
+        let mut len = usize::from(byte & 0x7f);
+        while byte >= 0x80 {
+            (byte, shift) = (*self.rest.split_off_first()?, shift + 7);
             len |= usize::from(byte & 0x7f) << shift;
-            if *byte < 0x80 {
-                self.remaining -= 1;
-                return self.rest.split_off(..len);
-            }
-            shift += 7;
         }
+        self.remaining -= 1;
+        self.rest.split_off(..len)
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

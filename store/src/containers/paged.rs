@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use triomphe::Arc;
 
-const PAGE: usize = 256;
+pub(super) const PAGE: usize = 256;
 
 #[derive(Clone)]
 pub struct PagedVec<T> {

@@ -1,5 +1,6 @@
 //! An ordered set that also finds items by rank: a B+ tree whose branches count their items.
 
+use std::cmp::Ordering;
 use std::mem;
 use std::ops::Range;
 
@@ -34,13 +35,35 @@ impl<T> Default for RankTree<T> {
 }
 
 impl<T: Ord + Clone> RankTree<T> {
+    /// Adds an item, which must not be present already.
+    pub fn insert(&mut self, item: T) {
+        self.insert_by(item.clone(), |held| held.cmp(&item));
+    }
+
+    pub fn remove(&mut self, item: &T) -> Option<T> {
+        self.remove_by(|held| held.cmp(item))
+    }
+}
+
+/// The methods named `_by` are for items that cannot compare themselves. `order` compares a held
+/// item with the one in question, as in `binary_search_by`.
+impl<T: Clone> RankTree<T> {
+    /// Builds a tree from items that are in order.
+    pub fn from_sorted(items: impl ExactSizeIterator<Item = T>) -> Self {
+        let len = items.len();
+        let mut nodes: Vec<Node<T>> = evenly_split(items).map(Node::Leaf).collect();
+        while nodes.len() > 1 {
+            nodes = evenly_split(nodes.into_iter().map(Child::new)).map(Node::Branch).collect();
+        }
+        Self { root: nodes.pop().unwrap_or(Node::Leaf(Vec::new())), len }
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// Adds an item, which must not be present already.
-    pub fn insert(&mut self, item: T) {
-        self.root.insert(item);
+    pub fn insert_by(&mut self, item: T, order: impl Fn(&T) -> Ordering) {
+        self.root.insert(item, &order);
         self.len += 1;
         if self.root.width() > MAX_WIDTH {
             let right = self.root.split();
@@ -49,8 +72,28 @@ impl<T: Ord + Clone> RankTree<T> {
         }
     }
 
-    pub fn remove(&mut self, item: &T) -> Option<T> {
-        let removed = self.root.remove(item)?;
+    /// Puts `item` in the place of one that is in the tree, and sorts the same.
+    pub fn replace_by(&mut self, item: T, order: impl Fn(&T) -> Ordering) {
+        let mut node = &mut self.root;
+        loop {
+            match node {
+                Node::Leaf(items) => {
+                    let at = items.partition_point(|held| order(held).is_lt());
+                    return items[at] = item;
+                }
+                Node::Branch(children) => {
+                    let at = Child::index_for(children, &order);
+                    if order(&children[at].first).is_eq() {
+                        children[at].first = item.clone();
+                    }
+                    node = Arc::make_mut(&mut children[at].node);
+                }
+            }
+        }
+    }
+
+    pub fn remove_by(&mut self, order: impl Fn(&T) -> Ordering) -> Option<T> {
+        let (removed, _) = self.root.remove(&order)?;
         self.len -= 1;
         if let Node::Branch(children) = &self.root
             && let [only] = &children[..]
@@ -76,13 +119,32 @@ impl<T: Ord + Clone> RankTree<T> {
     }
 
     /// Iterates over the items whose ranks are in `ranks`, which must all exist.
-    pub fn range(&self, ranks: Range<usize>) -> Iter<'_, T> {
+    pub fn range(&self, ranks: Range<usize>) -> Iter<'_, T, fn(&[T])> {
+        self.range_with(ranks, |_| {})
+    }
+
+    /// Like [`Self::range`], and shows `preview` each run of items before it yields them.
+    pub fn range_with<P: Fn(&[T])>(&self, ranks: Range<usize>, preview: P) -> Iter<'_, T, P> {
         debug_assert!(ranks.is_empty() || ranks.end <= self.len);
-        Iter { root: &self.root, ranks, front: &[], back: &[] }
+        Iter { root: &self.root, ranks, front: &[], back: &[], preview }
     }
 }
 
-impl<T: Ord + Clone> Child<T> {
+/// Splits items into the fewest nodes that hold them, of equal widths.
+fn evenly_split<U>(mut items: impl ExactSizeIterator<Item = U>) -> impl Iterator<Item = Vec<U>> {
+    (1..=items.len().div_ceil(MAX_WIDTH)).rev().map(move |nodes_left| {
+        let width = items.len().div_ceil(nodes_left);
+        items.by_ref().take(width).collect()
+    })
+}
+
+impl<T: Clone> Child<T> {
+    /// Returns the index of the child in which an item is or belongs.
+    #[inline]
+    fn index_for(children: &[Self], order: &impl Fn(&T) -> Ordering) -> usize {
+        children[1..].partition_point(|child| order(&child.first).is_le())
+    }
+
     fn new(node: Node<T>) -> Self {
         let len = match &node {
             Node::Leaf(items) => items.len(),
@@ -92,7 +154,7 @@ impl<T: Ord + Clone> Child<T> {
     }
 }
 
-impl<T: Ord + Clone> Node<T> {
+impl<T: Clone> Node<T> {
     fn width(&self) -> usize {
         match self {
             Node::Leaf(items) => items.len(),
@@ -107,42 +169,46 @@ impl<T: Ord + Clone> Node<T> {
         }
     }
 
-    fn insert(&mut self, item: T) {
+    fn insert(&mut self, item: T, order: &impl Fn(&T) -> Ordering) {
         match self {
             Node::Leaf(items) => {
                 if items.len() == items.capacity() {
                     items.reserve_exact(8);
                 }
-                items.insert(items.partition_point(|held| *held < item), item);
+                items.insert(items.partition_point(|held| order(held).is_lt()), item);
             }
             Node::Branch(children) => {
-                let at = children[1..].partition_point(|child| child.first < item);
+                let at = Child::index_for(children, order);
                 let child = &mut children[at];
-                if at == 0 && item < child.first {
+                if at == 0 && order(&child.first).is_gt() {
                     child.first = item.clone();
                 }
                 child.len += 1;
-                Arc::make_mut(&mut child.node).insert(item);
+                Arc::make_mut(&mut child.node).insert(item, order);
                 Self::split_if_wide(children, at);
             }
         }
     }
 
-    fn remove(&mut self, item: &T) -> Option<T> {
+    /// Returns the removed item, and whether it was this node's first.
+    fn remove(&mut self, order: &impl Fn(&T) -> Ordering) -> Option<(T, bool)> {
         match self {
-            Node::Leaf(items) => Some(items.remove(items.binary_search(item).ok()?)),
+            Node::Leaf(items) => {
+                let at = items.binary_search_by(order).ok()?;
+                Some((items.remove(at), at == 0))
+            }
             Node::Branch(children) => {
-                let at = children[1..].partition_point(|child| child.first <= *item);
+                let at = Child::index_for(children, order);
                 let child = &mut children[at];
-                let removed = Arc::make_mut(&mut child.node).remove(item)?;
+                let (removed, was_first) = Arc::make_mut(&mut child.node).remove(order)?;
                 child.len -= 1;
-                if child.first == removed {
+                if was_first {
                     child.first = child.node.first().clone();
                 }
                 if child.node.width() < MIN_WIDTH {
                     Self::merge(children, at.saturating_sub(1));
                 }
-                Some(removed)
+                Some((removed, was_first && at == 0))
             }
         }
     }
@@ -196,22 +262,24 @@ impl<T: Ord + Clone> Node<T> {
     }
 }
 
-pub struct Iter<'a, T> {
+pub struct Iter<'a, T, P> {
     root: &'a Node<T>,
     ranks: Range<usize>,
     /// The items not yet yielded from the current leaf at each end.
     front: &'a [T],
     back: &'a [T],
+    preview: P,
 }
 
-impl<'a, T: Ord + Clone> Iterator for Iter<'a, T> {
+impl<'a, T: Clone, P: Fn(&[T])> Iterator for Iter<'a, T, P> {
     type Item = &'a T;
 
     fn next(&mut self) -> Option<&'a T> {
         let rank = self.ranks.next()?;
         if self.front.is_empty() {
             let (leaf, at) = self.root.leaf_at(rank);
-            self.front = &leaf[at..];
+            self.front = &leaf[at..leaf.len().min(at + 1 + self.ranks.len())];
+            (self.preview)(self.front);
         }
         self.front.split_off_first()
     }
@@ -221,18 +289,19 @@ impl<'a, T: Ord + Clone> Iterator for Iter<'a, T> {
     }
 }
 
-impl<'a, T: Ord + Clone> DoubleEndedIterator for Iter<'a, T> {
+impl<'a, T: Clone, P: Fn(&[T])> DoubleEndedIterator for Iter<'a, T, P> {
     fn next_back(&mut self) -> Option<&'a T> {
         let rank = self.ranks.next_back()?;
         if self.back.is_empty() {
             let (leaf, at) = self.root.leaf_at(rank);
-            self.back = &leaf[..=at];
+            self.back = &leaf[at.saturating_sub(self.ranks.len())..=at];
+            (self.preview)(self.back);
         }
         self.back.split_off_last()
     }
 }
 
-impl<T: Ord + Clone> ExactSizeIterator for Iter<'_, T> {}
+impl<T: Clone, P: Fn(&[T])> ExactSizeIterator for Iter<'_, T, P> {}
 
 #[cfg(test)]
 mod tests {
@@ -252,6 +321,9 @@ mod tests {
                 }
             } else {
                 assert_eq!(ranked.remove(&item), model.take(&item));
+            }
+            if step % 7000 == 0 {
+                ranked = RankTree::from_sorted(model.iter().copied());
             }
             if step % 1500 == 0 {
                 let rank = ranked.partition_point(|held| *held < item);

@@ -71,12 +71,12 @@ impl Shard {
         self.buckets[home(tag, self.homes)..].first_chunk::<4>().map(prefetch);
     }
 
-    /// Prefetches what else an insert touches: the reference count, which lies just before the first
-    /// bucket, and the buckets that it shifts.
-    pub fn prefetch_for_insert(&self, tag: u16) {
+    /// Prefetches what an insert or a removal touches: the reference count, which lies just before the
+    /// first bucket, and the buckets that it shifts.
+    pub fn prefetch_for_write(&self, tag: u16) {
         self.buckets.first().map(prefetch);
         let after_home = &self.buckets[home(tag, self.homes)..];
-        after_home.iter().step_by(10).skip(1).take(3).for_each(prefetch);
+        after_home.iter().step_by(10).take(4).for_each(prefetch);
     }
 
     /// Returns the positions stored under `tag`.

@@ -9,9 +9,11 @@ use std::hint::black_box;
 use std::mem;
 use std::ops::{Index, Range};
 
+use smallvec::SmallVec;
+
 use super::prefetch::prefetch;
 use super::shard::{Bucket, Shard};
-use super::{Blob, PagedVec};
+use super::{Blob, PagedVec, Remap};
 
 /// The index gains one shard per this many items, so growing never rehashes many keys at once.
 const SHARD_LOAD: usize = 1024;
@@ -21,6 +23,10 @@ const INDEX_BYTES: usize = 8;
 pub trait Keyed: Clone {
     fn key(&self) -> &[u8];
     fn heap_bytes(&self) -> usize;
+
+    /// Prefetches what the item keeps outside itself.
+    #[inline]
+    fn prefetch_contents(&self) {}
 }
 
 impl Keyed for Blob {
@@ -54,6 +60,11 @@ pub enum Hint {
         tag: u16,
     },
     Position(u32),
+}
+
+impl Hint {
+    /// How many keys are prefetched together. More could leave the CPU cache before they are used.
+    pub const GROUP: usize = 64;
 }
 
 /// The hash key is random, because clients choose the keys. No reply depends on a hash value.
@@ -131,11 +142,72 @@ impl<T: Keyed> Table<T> {
     pub fn prefetch_item(&self, hint: Hint) -> Hint {
         let Hint::Hashed { low, tag } = hint else { return hint };
         let Some(position) = self.shard(low.into()).positions(tag).next() else {
-            self.shard(low.into()).prefetch_for_insert(tag);
+            self.shard(low.into()).prefetch_for_write(tag);
             return Hint::None;
         };
         prefetch(&self[position]);
         Hint::Position(position as u32)
+    }
+
+    /// Prefetches what the item keeps outside itself. This reads the item, so do other work between
+    /// [`Self::prefetch_item`] and this call.
+    #[inline]
+    pub fn prefetch_contents(&self, hint: Hint) {
+        if let Hint::Position(position) = hint
+            && (position as usize) < self.len()
+        {
+            self[position as usize].prefetch_contents();
+        }
+    }
+
+    /// Runs the stage of prefetching that comes after `hint`. It returns [`Hint::None`] after the last.
+    #[inline]
+    pub fn prefetch_next_stage(&self, key: &[u8], hint: Hint) -> Hint {
+        match hint {
+            Hint::None => self.prefetch_index(key),
+            Hint::Hashed { .. } => self.prefetch_item(hint),
+            Hint::Position(_) => {
+                self.prefetch_contents(hint);
+                Hint::None
+            }
+        }
+    }
+
+    /// Prefetches what it takes to look up or remove the first [`Hint::GROUP`] of `keys`.
+    pub fn prefetch_keys<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let hints: SmallVec<[Hint; Hint::GROUP]> =
+            keys.take(Hint::GROUP).map(|key| self.prefetch_index(key)).collect();
+        hints.into_iter().for_each(|hint| _ = self.prefetch_item(hint));
+    }
+
+    /// Prefetches what it takes to remove the items at `positions`, of which there should be few.
+    pub fn prefetch_removals(&self, positions: impl Iterator<Item = usize> + Clone) {
+        let moved = self.len().saturating_sub(positions.clone().count())..self.len();
+        let items = positions.chain(moved).map(|position| &self[position]);
+        items.clone().for_each(prefetch);
+        items.clone().for_each(T::prefetch_contents);
+        for item in items {
+            let hash = hash(item.key());
+            self.shard(hash).prefetch_for_write(tag(hash));
+        }
+    }
+
+    /// Returns a copy that lacks some items. The others keep their order, so they too only move down.
+    /// Unlike a removal of each item, this reads memory in order and hashes no key.
+    pub fn without(&self, remap: &Remap) -> Self {
+        let mut table = Self { items: PagedVec::default(), shards: Vec::new(), item_bytes: 0 };
+        for position in (0..self.len()).filter(|position| remap.get(*position as u32).is_some()) {
+            table.item_bytes += self[position].heap_bytes();
+            table.items.push(self[position].clone());
+        }
+        let moved = |it: Bucket| Some(Bucket { position: remap.get(it.position)?, ..it });
+        let kept =
+            |shard: &Shard| shard.buckets().into_iter().filter_map(moved).collect::<Vec<_>>();
+        table.shards = self.shards.iter().map(|shard| Shard::from_sorted(&kept(shard))).collect();
+        while table.has_too_many_shards() {
+            table.merge_shard();
+        }
+        table
     }
 
     /// Creates the shards for `items` items in an empty table, so that filling it needs no splits.
@@ -166,7 +238,7 @@ impl<T: Keyed> Table<T> {
         }
         let item = self.items.swap_remove(position);
         self.item_bytes -= item.heap_bytes();
-        if self.len() < (self.shards.len() - 1) * SHARD_LOAD / 4 {
+        if self.has_too_many_shards() {
             self.merge_shard();
         }
         item
@@ -204,6 +276,10 @@ impl<T: Keyed> Table<T> {
     #[inline]
     pub fn item_mut(&mut self, position: usize) -> &mut T {
         &mut self.items[position]
+    }
+
+    fn has_too_many_shards(&self) -> bool {
+        self.len() < (self.shards.len() - 1) * SHARD_LOAD / 4
     }
 
     #[inline]

@@ -133,7 +133,7 @@ impl Store {
         mut next: impl FnMut(&Hash) -> Option<(usize, Blob)>,
     ) -> usize {
         self.writes_begun += 1;
-        let key = self.keyspace().entry(position).key.clone();
+        let key = Blob::new(self.keyspace().entry(position).key());
         let removed = self.apply(position, |hash: &mut Editor<Hash>| {
             let mut names = Vec::new();
             while let Some((position, name)) = next(hash) {

@@ -1,81 +1,18 @@
 //! One numbered database: its entries, and when they and their fields expire.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-
-use crate::containers::{Blob, Expiries, Hint, Keyed, PagedVec, Table};
+use super::Entry;
+use crate::containers::{Expiries, Hint, PagedVec, Table};
 use crate::value::Value;
 
-/// A database with fewer keys stays in the CPU cache by itself, so nothing is prefetched for it.
-pub const PREFETCH_FROM_KEYS: usize = 10_000;
-
-const NO_TIMER: u32 = u32::MAX;
-/// Children per heap node. Four make the heap half as deep as two, and fit in one cache line.
-const FAN_OUT: usize = 4;
-
-pub struct Entry {
-    pub key: Blob,
-    pub value: Value,
-    /// The entry's index in the timer heap, or `NO_TIMER`.
-    timer: u32,
-    /// The LRU time or LFU counter. It is atomic so that a read can update it without copying a
-    /// page that a snapshot shares.
-    usage: AtomicU32,
-}
-
-impl Entry {
-    pub fn new(key: Blob, value: Value, usage: u32) -> Self {
-        Self { key, value, timer: NO_TIMER, usage: usage.into() }
-    }
-
-    #[inline]
-    pub fn usage(&self) -> u32 {
-        self.usage.load(Relaxed)
-    }
-
-    #[inline]
-    pub fn set_usage(&self, usage: u32) {
-        self.usage.store(usage, Relaxed);
-    }
-
-    #[inline]
-    fn expiry(&self, timers: &PagedVec<Timer>) -> Option<i64> {
-        (self.timer != NO_TIMER).then(|| timers[self.timer as usize].at)
-    }
-}
-
-impl Clone for Entry {
-    fn clone(&self) -> Self {
-        Self { timer: self.timer, ..Self::new(self.key.clone(), self.value.clone(), self.usage()) }
-    }
-}
-
-impl Keyed for Entry {
-    #[inline]
-    fn key(&self) -> &[u8] {
-        &self.key
-    }
-
-    #[inline]
-    fn heap_bytes(&self) -> usize {
-        self.key.heap_bytes() + self.value.heap_bytes()
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Timer {
-    at: i64,
-    position: u32,
-    /// True if a client of this replica set the expiry, rather than the primary.
-    is_local: bool,
-}
+/// A smaller database stays in the CPU cache by itself, so nothing is prefetched for it.
+pub const PREFETCH_FROM_BYTES: usize = 128 << 10;
 
 #[derive(Default)]
 pub struct Keyspace {
     entries: Table<Entry>,
-    /// A min-heap, so that active expiry finds every expired key without looking at any other.
-    timers: PagedVec<Timer>,
-    /// Where the search for local timers resumes. `None` until the first local timer is set.
-    local_cursor: Option<usize>,
+    expiries: Expiries,
+    /// Those of the expiries that a client of this replica has set, rather than the primary.
+    local_expiries: Expiries,
     /// When the first field of each hash expires.
     field_expiries: Expiries,
 }
@@ -87,14 +24,20 @@ impl Keyspace {
         self.entries.len()
     }
 
-    pub fn volatile_len(&self) -> usize {
-        self.timers.len()
+    pub fn heap_bytes(&self) -> usize {
+        let expiries = [&self.expiries, &self.local_expiries, &self.field_expiries];
+        self.entries.heap_bytes()
+            + expiries.iter().map(|expiries| expiries.heap_bytes(self.len())).sum::<usize>()
     }
 
-    pub fn heap_bytes(&self) -> usize {
-        self.entries.heap_bytes()
-            + self.timers.len() * size_of::<Timer>()
-            + self.field_expiries.heap_bytes(self.len())
+    /// When the keys expire, by their positions.
+    #[inline]
+    pub fn expiries(&self) -> &Expiries {
+        &self.expiries
+    }
+
+    pub fn volatile_len(&self) -> usize {
+        self.expiries.len()
     }
 
     /// Counts the hashes that have a field with an expiry.
@@ -122,18 +65,54 @@ impl Keyspace {
         self.entries.find_with(key, hint)
     }
 
-    /// Returns the entries, unless they are too few for prefetching to help.
+    /// Returns false if the data is too small for prefetching to help.
     #[inline]
-    pub fn to_prefetch(&self) -> Option<&Table<Entry>> {
-        Some(&self.entries).filter(|entries| entries.len() >= PREFETCH_FROM_KEYS)
+    pub fn is_worth_prefetching(&self) -> bool {
+        self.entries.heap_bytes() >= PREFETCH_FROM_BYTES
     }
 
-    /// Prefetches the entries of the first 64 of `keys`.
-    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        let Some(entries) = self.to_prefetch() else { return };
-        let mut hints = [Hint::None; 64];
-        hints.iter_mut().zip(keys).for_each(|(hint, key)| *hint = entries.prefetch_index(key));
-        hints.into_iter().for_each(|hint| _ = entries.prefetch_item(hint));
+    /// The first of three stages of prefetching a key. Each reads what the one before it has
+    /// prefetched, so do other work between them.
+    #[inline]
+    pub fn prefetch_index(&self, key: &[u8]) -> Hint {
+        self.entries.prefetch_index(key)
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, hint: Hint) -> Hint {
+        let hint = self.entries.prefetch_item(hint);
+        if let Hint::Position(position) = hint {
+            self.expiries.prefetch(position as usize);
+        }
+        hint
+    }
+
+    #[inline]
+    pub fn prefetch_contents(&self, hint: Hint) {
+        self.entries.prefetch_contents(hint);
+    }
+
+    /// Returns the value that prefetching has found, if it is a large collection. It may be another
+    /// key's.
+    #[inline]
+    pub fn large_collection(&self, hint: Hint) -> Option<&Value> {
+        let Hint::Position(position) = hint else { return None };
+        let value =
+            ((position as usize) < self.len()).then(|| &self.entry(position as usize).value)?;
+        (!matches!(value, Value::String(_)) && !value.is_compact()).then_some(value)
+    }
+
+    /// Prefetches the first [`Hint::GROUP`] of `keys` through all stages, and returns their hints.
+    #[inline]
+    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) -> [Hint; Hint::GROUP] {
+        let mut all = [Hint::None; Hint::GROUP];
+        if self.is_worth_prefetching() {
+            let count = all.iter_mut().zip(keys).map(|(to, key)| *to = self.prefetch_index(key));
+            let count = count.count();
+            all[..count].iter_mut().for_each(|hint| *hint = self.prefetch_entry(*hint));
+            all[..count].iter().for_each(|hint| self.prefetch_contents(*hint));
+        }
+        all
     }
 
     #[inline]
@@ -143,26 +122,22 @@ impl Keyspace {
 
     #[inline]
     pub fn expiry(&self, position: usize) -> Option<i64> {
-        self.entries[position].expiry(&self.timers)
+        self.expiries.get(position)
     }
 
     #[inline(always)]
     pub fn is_expired(&self, position: usize, now: i64) -> bool {
-        self.expiry(position).is_some_and(|at| at < now)
+        self.expiries.soonest().is_some_and(|soonest| soonest < now)
+            && self.expiry(position).is_some_and(|at| at < now)
     }
 
     pub fn is_live(&self, key: &[u8], now: i64) -> bool {
         self.find(key).is_some_and(|position| !self.is_expired(position, now))
     }
 
-    /// Returns the position and expiry of the `nth` key that has one. Key 0 expires soonest.
-    pub fn volatile(&self, nth: usize) -> Option<(usize, i64)> {
-        (nth < self.timers.len()).then(|| (self.timers[nth].position as usize, self.timers[nth].at))
-    }
-
     /// Takes a snapshot of the entries. This copies pointers to pages, not the pages.
     pub fn freeze(&self) -> FrozenKeyspace {
-        FrozenKeyspace { entries: self.entries.items().clone(), timers: self.timers.clone() }
+        FrozenKeyspace { entries: self.entries.items().clone(), expiries: self.expiries.clone() }
     }
 
     #[inline]
@@ -186,106 +161,39 @@ impl Keyspace {
     }
 
     pub(super) fn remove(&mut self, position: usize) -> (Entry, Option<i64>) {
-        let expiry = self.set_expiry(position, None);
-        let entry = self.entries.swap_remove(position);
-        self.update_timer_position(position);
-        self.field_expiries.swap_remove(position, self.entries.len());
-        (entry, expiry)
+        let (entry, len) = (self.entries.swap_remove(position), self.entries.len());
+        self.field_expiries.swap_remove(position, len);
+        self.local_expiries.swap_remove(position, len);
+        (entry, self.expiries.swap_remove(position, len))
     }
 
-    /// Exactly reverses [`Self::remove`].
+    /// Reverses [`Self::remove`], except that the expiry is not marked as local.
     pub(super) fn restore(&mut self, position: usize, entry: Entry, expiry: Option<i64>) {
-        let soonest = entry.value.soonest_field_expiry();
-        self.field_expiries.restore(position, self.entries.len(), soonest);
+        let len = self.entries.len();
+        self.field_expiries.restore(position, len, entry.value.soonest_field_expiry());
+        self.local_expiries.restore(position, len, None);
+        self.expiries.restore(position, len, expiry);
         self.entries.restore(position, entry);
-        self.update_timer_position(self.len() - 1);
-        self.set_expiry(position, expiry);
-    }
-
-    /// Points an entry's timer at `position`, after the entry has moved there.
-    fn update_timer_position(&mut self, position: usize) {
-        if position < self.len() && self.entries[position].timer != NO_TIMER {
-            self.timers[self.entries[position].timer as usize].position = position as u32;
-        }
     }
 
     /// Returns the old expiry.
     #[inline]
     pub(super) fn set_expiry(&mut self, position: usize, expiry: Option<i64>) -> Option<i64> {
-        let old = self.expiry(position);
+        let old = self.expiries.set(position, expiry);
         if old != expiry {
-            self.move_timer(position, expiry);
+            self.local_expiries.set(position, None);
         }
         old
     }
 
-    /// Marks an entry's expiry as set by a client of this replica. The entry must have an expiry,
-    /// and changing that expiry clears the mark.
+    /// Marks an entry's expiry as set by a client of this replica. Changing the expiry clears the
+    /// mark.
     pub(super) fn mark_expiry_local(&mut self, position: usize) {
-        self.timers[self.entries[position].timer as usize].is_local = true;
-        self.local_cursor.get_or_insert(0);
+        self.local_expiries.set(position, self.expiry(position));
     }
 
-    pub(super) fn has_local_expiry(&self, position: usize) -> bool {
-        let timer = self.entries[position].timer;
-        timer != NO_TIMER && self.timers[timer as usize].is_local
-    }
-
-    /// Looks for a key whose local expiry has passed, and returns its position. Each call checks a
-    /// bounded number of timers, resuming where the last call stopped.
-    pub(super) fn next_expired_local(&mut self, now: i64) -> Option<usize> {
-        const TIMERS_PER_CALL: usize = 8192;
-        let (cursor, timers) = (self.local_cursor.as_mut()?, &self.timers);
-        (0..TIMERS_PER_CALL.min(timers.len())).find_map(|_| {
-            *cursor = cursor.checked_sub(1).unwrap_or(usize::MAX).min(timers.len() - 1);
-            let timer = timers[*cursor];
-            (timer.is_local && timer.at < now).then_some(timer.position as usize)
-        })
-    }
-
-    fn move_timer(&mut self, position: usize, expiry: Option<i64>) {
-        let mut heap_index = self.entries[position].timer as usize;
-        match expiry {
-            Some(at) if heap_index == NO_TIMER as usize => {
-                heap_index = self.timers.len();
-                self.timers.push(Timer { at, position: position as u32, is_local: false });
-            }
-            Some(at) => {
-                self.timers[heap_index] = Timer { at, position: position as u32, is_local: false }
-            }
-            None => {
-                self.timers.swap_remove(heap_index);
-                self.entries.item_mut(position).timer = NO_TIMER;
-            }
-        }
-        if heap_index < self.timers.len() {
-            self.sift(heap_index);
-        }
-    }
-
-    /// Moves the timer at `heap_index` up or down until the heap is in order.
-    fn sift(&mut self, mut heap_index: usize) {
-        let timer = self.timers[heap_index];
-        loop {
-            let parent = heap_index.saturating_sub(1) / FAN_OUT;
-            let children =
-                heap_index * FAN_OUT + 1..self.timers.len().min(heap_index * FAN_OUT + 1 + FAN_OUT);
-            let next = if heap_index > 0 && self.timers[parent].at > timer.at {
-                parent
-            } else {
-                match children.min_by_key(|child| self.timers[*child].at) {
-                    Some(child) if self.timers[child].at < timer.at => child,
-                    _ => return self.put_timer(heap_index, timer),
-                }
-            };
-            self.put_timer(heap_index, self.timers[next]);
-            heap_index = next;
-        }
-    }
-
-    fn put_timer(&mut self, heap_index: usize, timer: Timer) {
-        self.timers[heap_index] = timer;
-        self.entries.item_mut(timer.position as usize).timer = heap_index as u32;
+    pub(super) fn local_expiries(&self) -> &Expiries {
+        &self.local_expiries
     }
 }
 
@@ -293,7 +201,7 @@ impl Keyspace {
 #[derive(Clone)]
 pub struct FrozenKeyspace {
     entries: PagedVec<Entry>,
-    timers: PagedVec<Timer>,
+    expiries: Expiries,
 }
 
 impl FrozenKeyspace {
@@ -302,7 +210,7 @@ impl FrozenKeyspace {
     }
 
     pub fn volatile_len(&self) -> usize {
-        self.timers.len()
+        self.expiries.len()
     }
 
     pub fn values(&self) -> impl Iterator<Item = &Value> {
@@ -314,8 +222,9 @@ impl FrozenKeyspace {
         self,
         mut visit: impl FnMut(&Entry, Option<i64>) -> Result<(), E>,
     ) -> Result<(), E> {
+        let mut expiries = (0..).map(|position| self.expiries.get(position));
         for page in self.entries.into_pages() {
-            page.iter().try_for_each(|entry| visit(entry, entry.expiry(&self.timers)))?;
+            page.iter().zip(&mut expiries).try_for_each(|(entry, expiry)| visit(entry, expiry))?;
         }
         Ok(())
     }
@@ -326,17 +235,18 @@ mod tests {
     use std::collections::HashMap;
 
     use super::*;
+    use crate::value::{Blob, Str};
 
     #[test]
-    fn the_first_timer_is_always_the_soonest() {
+    fn expiries_follow_their_keys_and_the_soonest_is_found() {
         let mut rng = fastrand::Rng::with_seed(7);
         let (mut keyspace, mut model) = (Keyspace::default(), HashMap::new());
         for _ in 0..10_000 {
             let key = Blob::from_int(rng.i64(0..400));
-            let position = keyspace.find(&key).unwrap_or_else(|| {
-                keyspace.push(Entry::new(key.clone(), Blob::default().into(), 0))
-            });
-            let expiry = (rng.u8(..4) > 0).then(|| rng.i64(0..1000));
+            let position = keyspace
+                .find(&key)
+                .unwrap_or_else(|| keyspace.push(Entry::new(&key, Str::default().into(), 0)));
+            let expiry = [None, Some(i64::MAX), Some(rng.i64(0..1000))][rng.usize(..5).min(2)];
             assert_eq!(
                 keyspace.set_expiry(position, expiry),
                 model.insert(key.clone(), expiry).flatten()
@@ -349,12 +259,11 @@ mod tests {
                     _ = model.remove(&key)
                 }
             }
-            let soonest = keyspace.volatile(0);
-            assert_eq!(soonest.map(|(_, at)| at), model.values().flatten().min().copied());
-            assert!(
-                soonest
-                    .is_none_or(|(position, at)| model[&keyspace.entry(position).key] == Some(at))
-            );
+            let expiry_at = |position| model[keyspace.entry(position).key()];
+            let soonest = keyspace.expiries().soonest_position().and_then(expiry_at);
+            assert_eq!(soonest, model.values().flatten().min().copied());
+            let sampled = keyspace.expiries().sample(&mut rng).and_then(expiry_at);
+            assert_eq!(sampled.is_some(), soonest.is_some());
         }
     }
 }

@@ -6,6 +6,7 @@
 //! transaction commits.
 
 mod effects;
+mod entry;
 mod event;
 mod fields;
 mod keyspace;
@@ -18,9 +19,10 @@ mod usage;
 mod watch;
 mod write;
 
+pub use entry::Entry;
 pub use event::{Event, EventClass};
 pub use fields::LiveHash;
-pub use keyspace::{Entry, FrozenKeyspace, Keyspace, PREFETCH_FROM_KEYS};
+pub use keyspace::{FrozenKeyspace, Keyspace, PREFETCH_FROM_BYTES};
 pub use message::{Message, Scope};
 pub use sweep::IidSweep;
 pub use transaction::{Savepoint, Touch, Unconfirmed};

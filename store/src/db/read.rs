@@ -1,6 +1,7 @@
 //! Key lookups. An expired key is never returned.
 
 use super::{Entry, Event, ExpiryMode, Store};
+use crate::containers::Hint;
 use crate::error::{self, Result};
 use crate::value::{Value, ValueType};
 
@@ -25,6 +26,27 @@ impl Store {
         let keyspace = self.keyspace();
         let value = |key: &[u8]| keyspace.find(key).map(|position| &keyspace.entry(position).value);
         keys.iter().zip(live).map(|(key, live)| value(key).filter(|_| live)).collect()
+    }
+
+    /// Calls `visit` for each run of `width` words, of which the first is a key. The keys are
+    /// prefetched many at a time.
+    #[inline]
+    pub fn for_each_key<'a>(
+        &mut self,
+        words: &[&'a [u8]],
+        width: usize,
+        mut visit: impl FnMut(&mut Self, &[&'a [u8]]),
+    ) {
+        if words.len() == width {
+            return visit(self, words);
+        }
+        for group in words.chunks(width * Hint::GROUP) {
+            let hints = self.keyspace().prefetch(group.iter().step_by(width).copied());
+            for (item, hint) in group.chunks(width).zip(hints) {
+                self.hint = hint;
+                visit(self, item);
+            }
+        }
     }
 
     /// Returns the entry of `key` and its expiry.

@@ -6,6 +6,8 @@ use crate::value::{Changes, Value, ValueType};
 
 /// A value larger than this is freed on another thread.
 const LAZY_FREE_BYTES: usize = 64 * 1024;
+/// A string has few allocations for its size, so up to here they cost less than the other thread.
+const LAZY_FREE_STRING_BYTES: usize = 4 << 20;
 
 /// One undo record. A rollback restores every entry to its old position, so a position is enough to
 /// identify an entry.
@@ -64,9 +66,18 @@ impl Undo {
         }
     }
 
+    fn holds_string(&self) -> bool {
+        match self {
+            Self::Replaced { value, .. } => matches!(value, Value::String(_)),
+            Self::Removed { entry, .. } => matches!(entry.value, Value::String(_)),
+            _ => false,
+        }
+    }
+
     #[inline]
     pub fn discard(self, garbage: &mut Vec<Garbage>) {
-        if self.heap_bytes() > LAZY_FREE_BYTES {
+        let bytes = self.heap_bytes();
+        if bytes > LAZY_FREE_BYTES && (bytes > LAZY_FREE_STRING_BYTES || !self.holds_string()) {
             garbage.push(Box::new(self));
         }
     }

@@ -149,13 +149,13 @@ impl Store {
     /// Removes one expired key from the selected database. Returns false if it found none that the
     /// expiry mode allows it to remove.
     pub fn expire_next(&mut self) -> bool {
-        let (keyspace, now) = (&mut self.dbs[self.db], self.now);
-        let soonest = keyspace.volatile(0).filter(|(_, at)| *at < now);
-        let due = soonest.and_then(|(position, _)| match self.expiry_mode {
-            ExpiryMode::Remove => Some(position),
-            ExpiryMode::Hide if self.expires_local_keys => keyspace.next_expired_local(now),
+        let due = match self.expiry_mode {
+            ExpiryMode::Remove => self.keyspace().expiries().last_expired(self.now),
+            ExpiryMode::Hide if self.expires_local_keys => {
+                self.keyspace().local_expiries().last_expired(self.now)
+            }
             _ => None,
-        });
+        };
         due.map(|position| self.expire(position)).is_some()
     }
 
@@ -174,7 +174,7 @@ impl Store {
 
     fn discard(&mut self, position: usize, event: Event) {
         self.writes_begun += 1;
-        let key = self.keyspace().entry(position).key.clone();
+        let key = Blob::new(self.keyspace().entry(position).key());
         self.remove_at(position);
         self.effects.push(self.db, &[&b"DEL"[..], &key]);
         self.record_touch(&key, event, event.name());
@@ -226,7 +226,7 @@ impl Store {
     }
 
     fn insert(&mut self, key: &[u8], value: Value) -> usize {
-        let entry = Entry::new(Blob::new(key), value, self.initial_usage());
+        let entry = Entry::new(key, value, self.initial_usage());
         let position = self.dbs[self.db].push(entry);
         self.record_undo(Undo::Inserted { db: self.db });
         self.notify(key, Event::New, false);
@@ -253,7 +253,7 @@ impl Store {
 
     #[inline]
     fn record_local_expiry(&mut self, position: usize) {
-        if self.expires_local_keys && self.keyspace().has_local_expiry(position) {
+        if self.expires_local_keys && self.keyspace().local_expiries().get(position).is_some() {
             self.record_undo(Undo::LocalExpiry { db: self.db, position });
         }
     }

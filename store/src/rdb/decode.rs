@@ -2,7 +2,7 @@
 
 use super::{Input, ReadError, Result, hash, packed, stream, tag, version};
 use crate::float::parse_double;
-use crate::value::{Blob, Editor, Limits, List, Set, Value, ValueType, Zset};
+use crate::value::{Blob, Editor, Limits, List, Set, Str, Value, ValueType, Zset};
 
 const UNKNOWN_TYPE: ReadError = ReadError::Damaged("a value has an unknown type");
 const BAD_SCORE: ReadError = ReadError::Damaged("a score is not a number");
@@ -15,7 +15,7 @@ pub fn value(input: &mut Input, tag: u8, version: u16, limits: &Limits) -> Resul
             tag::VALKEY_HASH_WITH_EXPIRIES => hash::read_from_valkey(input, limits),
             _ => Err(UNKNOWN_TYPE),
         },
-        tag::STRING => input.blob().map(Value::from),
+        tag::STRING => input.string().map(|string| Str::new(&string).into()),
         tag::LIST => build(limits, 0..input.length()?, |list, _| push(list, &input.string()?)),
         tag::LIST_ZIPLIST => build(limits, unpack(input, tag)?, |list, item| push(list, &item)),
         tag::LIST_OF_ZIPLISTS | tag::LIST_OF_LISTPACKS => {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use tuttidb_proto::parse_int;
 
 use super::{CRC, lzf, tag};
-use crate::value::Value;
+use crate::value::{Blob, Value};
 
 const WRITE_SIZE: usize = 256 * 1024;
 /// Compression has to set up a large table, which is not worth it for a shorter string.
@@ -97,18 +97,36 @@ impl<'a> Output<'a> {
         }
         let is_worth_trying = self.compresses && COMPRESSED_SIZES.contains(&bytes.len());
         let packed = is_worth_trying.then(|| lzf::compress(bytes)).flatten();
-        if let Some(packed) = &packed {
+        self.string_header(bytes.len(), packed.as_deref());
+        self.raw(packed.as_deref().unwrap_or(bytes));
+    }
+
+    fn paged_string(&mut self, pages: &[Blob], len: usize) {
+        let is_worth_trying = self.compresses && COMPRESSED_SIZES.contains(&len);
+        let packed = is_worth_trying.then(|| lzf::compress_parts(pages)).flatten();
+        self.string_header(len, packed.as_deref());
+        match packed {
+            Some(packed) => self.raw(&packed),
+            None => pages.iter().for_each(|page| self.raw(page)),
+        }
+    }
+
+    #[inline]
+    fn string_header(&mut self, len: usize, packed: Option<&[u8]>) {
+        if let Some(packed) = packed {
             self.raw(&[0xc3]);
             self.length(packed.len() as u64);
         }
-        self.length(bytes.len() as u64);
-        self.raw(packed.as_deref().unwrap_or(bytes));
+        self.length(len as u64);
     }
 
     /// Writes a value's body, which follows the type byte from [`tag_of`].
     pub fn value(&mut self, value: &Value) {
         match value {
-            Value::String(string) => self.string(string),
+            Value::String(string) => match string.pages() {
+                [only] => self.string(only),
+                pages => self.paged_string(pages, string.len()),
+            },
             Value::List(list) => {
                 self.length(list.len() as u64);
                 list.iter().for_each(|item| self.string(item));

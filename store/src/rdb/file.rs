@@ -82,7 +82,7 @@ impl Snapshot {
                     }
                 }
                 output.raw(&[tag_of(&entry.value)]);
-                output.string(&entry.key);
+                output.string(entry.key());
                 output.value(&entry.value);
                 output.take_error()
             })?;

@@ -5,19 +5,24 @@
 use triomphe::Arc;
 
 use super::{Blob, Editor, ValueType, Variant};
-use crate::containers::{Expiries, Keyed, Pack, Table};
+use crate::containers::{Expiries, Hint, Keyed, Pack, Table, prefetch};
 
 /// What a [`Dict`] stores with each key, and how its entries are laid out in a pack.
 pub trait DictValue: Clone {
     /// How many items of a pack one entry takes.
     fn packed_items(pack: &Pack) -> usize;
 
-    fn packed_keys(pack: &Pack) -> impl Iterator<Item = &[u8]>;
+    #[inline]
+    fn packed_contains(pack: &Pack, key: &[u8]) -> bool {
+        pack.find(Self::packed_items(pack), key).is_ok()
+    }
 
     /// What OBJECT ENCODING replies for the compact form.
     fn packed_encoding(pack: &Pack) -> &'static str;
 
     fn value_bytes(&self) -> usize;
+
+    fn prefetch_value(&self) {}
 }
 
 #[derive(Clone)]
@@ -50,6 +55,12 @@ impl<V: DictValue> Keyed for Entry<V> {
     fn heap_bytes(&self) -> usize {
         self.key.heap_bytes() + self.value.value_bytes()
     }
+
+    #[inline]
+    fn prefetch_contents(&self) {
+        self.key.prefetch();
+        self.value.prefetch_value();
+    }
 }
 
 pub enum Change<V> {
@@ -68,6 +79,7 @@ impl<V> Default for Dict<V> {
 impl<V: DictValue> Dict<V> {
     pub(super) fn table_of(entries: impl Iterator<Item = (Entry<V>, Option<i64>)>) -> Self {
         let mut large = Large { entries: Table::default(), expiries: Expiries::default() };
+        large.entries.reserve(entries.size_hint().0);
         for (position, (entry, expiry)) in entries.enumerate() {
             large.entries.push(entry);
             large.expiries.set(position, expiry);
@@ -82,14 +94,22 @@ impl<V: DictValue> Dict<V> {
         }
     }
 
+    #[inline]
     pub fn contains(&self, key: &[u8]) -> bool {
-        self.find(key).is_some()
+        match &self.0 {
+            Form::Packed(pack) => V::packed_contains(pack, key),
+            Form::Table(large) => large.entries.find(key).is_some(),
+        }
     }
 
-    pub(super) fn find(&self, key: &[u8]) -> Option<usize> {
-        match &self.0 {
-            Form::Packed(pack) => V::packed_keys(pack).position(|held| held == key),
-            Form::Table(large) => large.entries.find(key),
+    /// Prefetches the first of `keys`, if there are several and the table is large.
+    #[inline]
+    pub fn prefetch_keys<'a>(&self, keys: impl ExactSizeIterator<Item = &'a [u8]>) {
+        if let Form::Table(large) = &self.0
+            && keys.len() > 1
+            && large.entries.len() > 1000
+        {
+            large.entries.prefetch_keys(keys);
         }
     }
 }
@@ -100,7 +120,42 @@ where
 {
     /// Returns true if the key was present.
     pub fn remove(&mut self, key: &[u8]) -> bool {
-        self.find(key).map(|position| self.remove_at(position)).is_some()
+        match &mut self.value.0 {
+            Form::Packed(pack) => {
+                let items = V::packed_items(pack);
+                let Ok(cursor) = pack.find(items, key) else { return false };
+                pack.splice_at(cursor, items, &[]);
+                self.record_compact();
+                true
+            }
+            Form::Table(large) => large.entries.find(key).map(|at| self.remove_at(at)).is_some(),
+        }
+    }
+
+    /// Removes each of `keys`, and returns how many were present.
+    pub fn remove_all(&mut self, keys: &[&[u8]]) -> usize {
+        let remove_group = |keys: &[&[u8]]| {
+            if let (Form::Table(large), [_, _, ..]) = (&self.value.0, keys) {
+                large.entries.prefetch_keys(keys.iter().copied());
+                large
+                    .entries
+                    .prefetch_removals(keys.iter().filter_map(|it| large.entries.find(it)));
+            }
+            keys.iter().filter(|key| self.remove(key)).count()
+        };
+        keys.chunks(Hint::GROUP / 2).map(remove_group).sum()
+    }
+
+    /// Removes the entries at `positions`, which must be distinct.
+    pub fn remove_positions(&mut self, mut positions: Vec<usize>) {
+        // From the highest down, so that no removal moves an entry that is yet to go.
+        positions.sort_unstable_by(|a, b| b.cmp(a));
+        for group in positions.chunks(Hint::GROUP / 2) {
+            if let Form::Table(large) = &self.value.0 {
+                large.entries.prefetch_removals(group.iter().copied());
+            }
+            group.iter().for_each(|position| self.remove_at(*position));
+        }
     }
 
     #[inline]
@@ -149,6 +204,19 @@ where
             Form::Packed(pack) => V::packed_encoding(pack),
             Form::Table(_) => "hashtable",
         }
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        match &self.0 {
+            Form::Packed(pack) => pack.prefetch(),
+            Form::Table(large) => prefetch(&**large),
+        }
+    }
+
+    fn prefetch_member(&self, member: &[u8], hint: Hint) -> Hint {
+        let Form::Table(large) = &self.0 else { return Hint::None };
+        large.entries.prefetch_next_stage(member, hint)
     }
 
     fn revert(&mut self, change: Change<V>) {

@@ -46,6 +46,12 @@ impl<'a, T: ValueType> Editor<'a, T> {
         self.changed = true;
     }
 
+    /// Returns true if [`Self::record`] builds an undo record.
+    #[inline]
+    pub(super) fn keeps_undo(&self) -> bool {
+        self.undo.is_some()
+    }
+
     /// Records a change to a compact value. Those are undone from a copy, so need no undo record.
     pub(super) fn record_compact(&mut self) {
         debug_assert!(self.undo.is_none());

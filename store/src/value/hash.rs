@@ -41,16 +41,17 @@ impl DictValue for Blob {
         packed::items_per_field(pack)
     }
 
-    fn packed_keys(pack: &Pack) -> impl Iterator<Item = &[u8]> {
-        packed::fields(pack).map(|field| field.name)
-    }
-
     fn packed_encoding(pack: &Pack) -> &'static str {
         if packed::has_expiries(pack) { "listpackex" } else { "listpack" }
     }
 
     fn value_bytes(&self) -> usize {
         self.heap_bytes()
+    }
+
+    #[inline]
+    fn prefetch_value(&self) {
+        self.prefetch();
     }
 }
 
@@ -67,7 +68,10 @@ impl Hash {
     #[inline]
     pub fn field(&self, name: &[u8]) -> Option<(usize, Field<'_>)> {
         match &self.0 {
-            Form::Packed(pack) => packed::find(pack, name),
+            Form::Packed(pack) => {
+                let (cursor, field) = packed::find(pack, name)?;
+                Some((cursor.index / packed::items_per_field(pack), field))
+            }
             Form::Table(large) => large.entries.find(name).map(|at| (at, large.field(at))),
         }
     }
@@ -147,13 +151,16 @@ impl Editor<'_, Hash> {
             Expiry::At(at) => storable(Some(at)),
         };
         if let Form::Packed(pack) = &mut self.value.0 {
-            let (position, old) = packed::find(pack, name).unzip();
+            if matches!(expiry, Expiry::At(_)) {
+                packed::make_room_for_expiries(pack);
+            }
+            let (cursor, old) = packed::find(pack, name).unzip();
             let len = pack.len() / packed::items_per_field(pack) + usize::from(old.is_none());
             if self.limits.hash.admits(len, name.len().max(value.len())) {
                 let expiry = expiry_after(old.and_then(|old| old.expiry));
-                packed::put(pack, position, Field { name, value, expiry });
+                packed::put(pack, cursor, Field { name, value, expiry });
                 self.record_compact();
-                return position.is_none();
+                return cursor.is_none();
             }
             let entries = packed::fields(pack).map(|it| (entry(it.name, it.value), it.expiry));
             *self.value = Hash::table_of(entries);

@@ -7,7 +7,7 @@ use either::Either;
 use triomphe::Arc;
 
 use super::{Blob, Editor, PackLimit, ValueType};
-use crate::containers::Pack;
+use crate::containers::{Cursor, Hint, Pack, prefetch};
 
 /// The memory overhead of one chunk.
 const CHUNK_BYTES: usize = 40;
@@ -78,10 +78,14 @@ impl Chunks {
     }
 
     fn splice(&mut self, chunk: usize, range: Range<usize>, items: &[&[u8]]) {
+        self.splice_at(chunk, self.packs[chunk].cursor(range.start), range.len(), items);
+    }
+
+    fn splice_at(&mut self, chunk: usize, cursor: Cursor, count: usize, items: &[&[u8]]) {
         let pack = Arc::make_mut(&mut self.packs[chunk]);
-        self.len = self.len + items.len() - range.len();
+        self.len = self.len + items.len() - count;
         self.bytes -= pack.heap_bytes();
-        pack.splice(range, items);
+        pack.splice_at(cursor, count, items);
         self.bytes += pack.heap_bytes();
     }
 
@@ -145,6 +149,30 @@ impl Default for List {
 }
 
 impl List {
+    /// Builds a list a chunk at a time.
+    pub fn from_items<'a>(items: impl Iterator<Item = &'a [u8]>, limit: PackLimit) -> Self {
+        let pack_of = |items: &[&[u8]]| {
+            let mut pack = Pack::default();
+            pack.push(items);
+            pack
+        };
+        let (mut chunks, mut run, mut bytes) = (Chunks::default(), Vec::new(), Pack::HEADER);
+        for item in items {
+            if !run.is_empty() && !limit.admits(run.len() + 1, bytes + item.len()) {
+                chunks.add_chunk(chunks.packs.len(), pack_of(&run));
+                run.clear();
+                bytes = Pack::HEADER;
+            }
+            bytes += Pack::item_bytes(item);
+            run.push(item);
+        }
+        if chunks.len == 0 && run.iter().all(|item| limit.admits(1, item.len())) {
+            return Self(Form::Packed(pack_of(&run)));
+        }
+        chunks.add_chunk(chunks.packs.len(), pack_of(&run));
+        Self(Form::Chunked(Arc::new(chunks)))
+    }
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Packed(pack) => pack.len(),
@@ -215,6 +243,27 @@ impl Editor<'_, List> {
         self.record(|_| Change::Inserted { index });
     }
 
+    /// Shows `read` the item at `index`, which must exist, and removes it.
+    pub fn take(&mut self, index: usize, read: impl FnOnce(&[u8])) {
+        let (pack, chunk, offset) = match &self.value.0 {
+            Form::Packed(pack) => (pack, 0, index),
+            Form::Chunked(chunks) => {
+                let (chunk, offset) = chunks.locate(index);
+                (&*chunks.packs[chunk], chunk, offset)
+            }
+        };
+        let (cursor, is_alone, limit) = (pack.cursor(offset), pack.len() == 1, self.limits.list);
+        let item = pack.iter_from(cursor).next().unwrap_or_default();
+        read(item);
+        let item = if self.keeps_undo() { Blob::new(item) } else { Blob::default() };
+        self.record(|_| Change::RemovedOne { index, item, limit });
+        match &mut self.value.0 {
+            Form::Packed(pack) => pack.splice_at(cursor, 1, &[]),
+            Form::Chunked(chunks) if is_alone => Arc::make_mut(chunks).remove(index..index + 1),
+            Form::Chunked(chunks) => Arc::make_mut(chunks).splice_at(chunk, cursor, 1, &[]),
+        }
+    }
+
     /// Removes the items in a range of indexes, which must all exist.
     pub fn remove(&mut self, range: Range<usize>) {
         if range.is_empty() {
@@ -234,10 +283,8 @@ impl Editor<'_, List> {
 
     /// Keeps the items for which `keep(index, item)` is true, in one pass over the whole list.
     pub fn retain(&mut self, mut keep: impl FnMut(usize, &[u8]) -> bool) {
-        let mut kept = List::default();
-        for (_, item) in self.iter().enumerate().filter(|(index, item)| keep(*index, item)) {
-            kept.insert(kept.len(), item, self.limits.list);
-        }
+        let kept = self.iter().enumerate().filter(|(index, item)| keep(*index, item));
+        let kept = List::from_items(kept.map(|(_, item)| item), self.limits.list);
         if kept.len() < self.len() {
             let old = std::mem::replace(self.value, kept);
             self.record(|_| Change::Replaced(old));
@@ -265,6 +312,27 @@ impl ValueType for List {
 
     fn encoding(&self) -> &'static str {
         if self.is_compact() { "listpack" } else { "quicklist" }
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        match &self.0 {
+            Form::Packed(pack) => pack.prefetch(),
+            Form::Chunked(large) => prefetch(&**large),
+        }
+    }
+
+    /// A list is mostly used at its ends.
+    fn prefetch_member(&self, _: &[u8], _: Hint) -> Hint {
+        if let Form::Chunked(chunks) = &self.0 {
+            chunks
+                .packs
+                .front()
+                .into_iter()
+                .chain(chunks.packs.back())
+                .for_each(|it| it.prefetch());
+        }
+        Hint::None
     }
 
     fn revert(&mut self, change: Change) {

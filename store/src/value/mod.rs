@@ -15,9 +15,11 @@ pub use hash::{Field, Hash, MAX_FIELD_EXPIRY};
 pub use list::List;
 pub use set::Set;
 pub use stream::Stream;
+pub use string::Str;
 pub use zset::Zset;
 
 pub use crate::containers::Blob;
+use crate::containers::Hint;
 
 /// What the store needs from a value type in order to edit it and undo the edits.
 pub trait ValueType: Variant + Clone + Default {
@@ -34,6 +36,17 @@ pub trait ValueType: Variant + Clone + Default {
 
     /// Returns the name of the closest Redis encoding, for OBJECT ENCODING.
     fn encoding(&self) -> &'static str;
+
+    /// Prefetches the memory that a command reads first, if it is outside the value itself.
+    #[inline]
+    fn prefetch(&self) {}
+
+    /// Takes the prefetching of one member of a large collection a stage further. The first stage
+    /// gets [`Hint::None`], and comes after [`Self::prefetch`].
+    #[inline]
+    fn prefetch_member(&self, _member: &[u8], _hint: Hint) -> Hint {
+        Hint::None
+    }
 
     /// Reverts the latest change exactly, including the order of the items.
     fn revert(&mut self, change: Self::Change);
@@ -76,6 +89,21 @@ macro_rules! values {
                 match self { $(Self::$variant(value) => ValueType::heap_bytes(value),)* }
             }
 
+            #[inline]
+            pub fn prefetch(&self) {
+                match self { $(Self::$variant(value) => value.prefetch(),)* }
+            }
+
+            pub fn prefetch_member(&self, member: &[u8], hint: Hint) -> Hint {
+                match self { $(Self::$variant(value) => value.prefetch_member(member, hint),)* }
+            }
+
+            #[inline]
+            pub fn is_compact(&self) -> bool {
+                match self { $(Self::$variant(value) => value.is_compact(),)* }
+            }
+
+            #[inline]
             pub fn is_empty_collection(&self) -> bool {
                 match self { $(Self::$variant(value) => value.is_empty_collection(),)* }
             }
@@ -116,7 +144,7 @@ macro_rules! values {
 }
 
 values! {
-    String(Blob) "string",
+    String(Str) "string",
     List(List) "list",
     Hash(Hash) "hash",
     Set(Set) "set",

@@ -1,5 +1,7 @@
 //! Sorted sets: members ordered by score, then by their bytes.
 
+mod indexed;
+
 use std::cmp::Ordering;
 use std::mem;
 use std::ops::Range;
@@ -8,8 +10,9 @@ use either::Either;
 use smallvec::SmallVec;
 use triomphe::Arc;
 
-use super::{Blob, Editor, ValueType};
-use crate::containers::{Keyed, Pack, RankTree, Table};
+use super::{Editor, Limits, ValueType};
+use crate::containers::{Cursor, Hint, Keyed, Pack, Remap, is_same, prefetch};
+use indexed::{Indexed, Scored};
 
 #[derive(Clone)]
 pub struct Zset(Form);
@@ -21,88 +24,42 @@ enum Form {
     Indexed(Arc<Indexed>),
 }
 
-#[derive(Clone, Default)]
-struct Indexed {
-    by_member: Table<Scored>,
-    by_score: RankTree<Scored>,
-}
-
-/// The score is never NaN.
-#[derive(Clone, PartialEq)]
-pub struct Scored {
-    score: f64,
-    member: Blob,
-}
-
 pub enum Change {
     Added,
-    Rescored { position: usize, score: f64 },
-    Removed { position: usize, item: Scored },
+    Rescored {
+        position: usize,
+        score: f64,
+    },
+    Removed {
+        position: usize,
+        item: Scored,
+    },
+    /// The whole set before a large part of it was removed.
+    Replaced(Zset),
 }
 
-impl Eq for Scored {}
-
-impl PartialOrd for Scored {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl Ord for Scored {
-    #[inline]
-    fn cmp(&self, other: &Self) -> Ordering {
-        let by_score = self.score.partial_cmp(&other.score).unwrap_or(Ordering::Equal);
-        by_score.then_with(|| self.member.cmp(&other.member))
-    }
-}
-
-impl Keyed for Scored {
-    fn key(&self) -> &[u8] {
-        &self.member
-    }
-
-    fn heap_bytes(&self) -> usize {
-        self.member.heap_bytes()
-    }
-}
-
-impl Scored {
-    fn new((member, score): (&[u8], f64)) -> Self {
-        Self { score, member: Blob::new(member) }
-    }
-
-    fn pair(&self) -> (&[u8], f64) {
-        (&self.member, self.score)
-    }
-}
-
+#[inline]
 fn unpack(item: &[u8]) -> (&[u8], f64) {
     item.split_first_chunk().map_or((item, 0.0), |(score, rest)| (rest, f64::from_le_bytes(*score)))
 }
 
-impl Indexed {
-    fn restore(&mut self, position: usize, item: Scored) {
-        self.by_score.insert(item.clone());
-        self.by_member.restore(position, item);
-    }
+#[inline]
+fn packed_item(member: &[u8], score: f64) -> SmallVec<[u8; 128]> {
+    let mut item = SmallVec::from_slice(&score.to_le_bytes());
+    item.extend_from_slice(member);
+    item
+}
 
-    fn push(&mut self, item: Scored) {
-        self.restore(self.by_member.len(), item);
-    }
+/// Returns where a member is in a pack, and its score.
+#[inline]
+fn find_packed(pack: &Pack, member: &[u8]) -> Option<(Cursor, f64)> {
+    let cursor = pack.search(1, |item| is_same(unpack(item).0, member)).ok()?;
+    Some((cursor, unpack(pack.iter_from(cursor).next()?).1))
+}
 
-    fn remove(&mut self, position: usize) -> Scored {
-        let item = self.by_member.swap_remove(position);
-        self.by_score.remove(&item);
-        item
-    }
-
-    fn rescore(&mut self, position: usize, score: f64) -> f64 {
-        let item = self.by_member.item_mut(position);
-        self.by_score.remove(item);
-        let old = mem::replace(&mut item.score, score);
-        self.by_score.insert(item.clone());
-        old
-    }
+#[inline]
+fn compare(a: &(&[u8], f64), b: &(&[u8], f64)) -> Ordering {
+    a.1.partial_cmp(&b.1).unwrap_or(Ordering::Equal).then_with(|| a.0.cmp(b.0))
 }
 
 impl Default for Zset {
@@ -112,6 +69,18 @@ impl Default for Zset {
 }
 
 impl Zset {
+    /// The members must be distinct, and no score may be NaN.
+    pub fn from_distinct(mut items: Vec<(&[u8], f64)>, limits: &Limits) -> Self {
+        items.sort_unstable_by(compare);
+        if !items.iter().all(|(member, _)| limits.zset.admits(items.len(), member.len())) {
+            return Self(Form::Indexed(Arc::new(Indexed::from_sorted(items.into_iter()))));
+        }
+        let packed: Vec<_> = items.iter().map(|item| packed_item(item.0, item.1)).collect();
+        let mut pack = Pack::default();
+        pack.push(&packed.iter().map(|item| &item[..]).collect::<Vec<_>>());
+        Self(Form::Packed(pack))
+    }
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Packed(pack) => pack.len(),
@@ -121,21 +90,35 @@ impl Zset {
 
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         match &self.0 {
-            Form::Packed(pack) => pack.iter().map(unpack).find(|p| p.0 == member).map(|p| p.1),
+            Form::Packed(pack) => find_packed(pack, member).map(|(_, score)| score),
             Form::Indexed(indexed) => indexed.by_member.get(member).map(|item| item.score),
         }
     }
 
-    /// Returns the rank that `member` has, or would have, with `score`.
-    pub fn rank(&self, member: &[u8], score: f64) -> usize {
-        self.partition_point(|held, held_score| (held_score, held) < (score, member))
+    /// Returns a member's rank and score.
+    pub fn rank(&self, member: &[u8]) -> Option<(usize, f64)> {
+        match &self.0 {
+            Form::Packed(pack) => find_packed(pack, member).map(|(at, score)| (at.index, score)),
+            Form::Indexed(set) => {
+                let position = set.by_member.find(member)?;
+                Some((set.rank_of(position), set.by_member[position].score))
+            }
+        }
     }
 
     /// Returns the rank of the first member for which `before(member, score)` is false.
     pub fn partition_point(&self, before: impl Fn(&[u8], f64) -> bool) -> usize {
         match &self.0 {
             Form::Packed(pack) => pack.iter().map(unpack).take_while(|p| before(p.0, p.1)).count(),
-            Form::Indexed(set) => set.by_score.partition_point(|i| before(&i.member, i.score)),
+            Form::Indexed(set) => set.partition_point(before),
+        }
+    }
+
+    /// Like [`Self::partition_point`], and faster, because it reads no member.
+    pub fn score_partition_point(&self, before: impl Fn(f64) -> bool) -> usize {
+        match &self.0 {
+            Form::Packed(_) => self.partition_point(|_, score| before(score)),
+            Form::Indexed(set) => set.score_partition_point(before),
         }
     }
 
@@ -148,7 +131,7 @@ impl Zset {
             Form::Packed(_) => {
                 Either::Left(self.at_positions(ranks).collect::<SmallVec<[_; 16]>>().into_iter())
             }
-            Form::Indexed(set) => Either::Right(set.by_score.range(ranks).map(Scored::pair)),
+            Form::Indexed(set) => Either::Right(set.range(ranks)),
         }
     }
 
@@ -187,24 +170,22 @@ impl Editor<'_, Zset> {
                 Some(old)
             }
             Form::Packed(pack) => {
-                let found = pack.iter().map(unpack).enumerate().find(|(_, p)| p.0 == member);
-                let found = found.map(|(rank, (_, score))| (rank, score));
-                match found {
-                    Some((_, old)) if old == score => return Some(old),
-                    Some((rank, _)) => pack.splice(rank..rank + 1, &[]),
-                    None if self.limits.zset.admits(pack.len() + 1, member.len()) => {}
-                    None => {
-                        let mut indexed = Indexed::default();
-                        pack.iter().for_each(|item| indexed.push(Scored::new(unpack(item))));
-                        self.value.0 = Form::Indexed(Arc::new(indexed));
-                        return self.set(member, score);
-                    }
+                let found = find_packed(pack, member);
+                if found.is_some_and(|(_, old)| old == score) {
+                    return found.map(|(_, old)| old);
                 }
-                let rank = pack.iter().map(unpack).take_while(|p| (p.1, p.0) < (score, member));
-                let rank = rank.count();
-                let mut item = SmallVec::<[u8; 128]>::from_slice(&score.to_le_bytes());
-                item.extend_from_slice(member);
-                pack.splice(rank..rank, &[&item]);
+                if found.is_none() && !self.limits.zset.admits(pack.len() + 1, member.len()) {
+                    let indexed = Indexed::from_sorted(pack.iter().map(unpack));
+                    self.value.0 = Form::Indexed(Arc::new(indexed));
+                    return self.set(member, score);
+                }
+                let (Ok(to) | Err(to)) =
+                    pack.search(1, |held| compare(&unpack(held), &(member, score)).is_gt());
+                let item = packed_item(member, score);
+                match found {
+                    Some((from, _)) => pack.replace_and_move(from, to, &item),
+                    None => pack.splice_at(to, 0, &[&item]),
+                }
                 self.record_compact();
                 found.map(|(_, old)| old)
             }
@@ -215,35 +196,50 @@ impl Editor<'_, Zset> {
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match &mut self.value.0 {
             Form::Packed(pack) => {
-                let Some(rank) = pack.iter().position(|i| unpack(i).0 == member) else {
-                    return false;
-                };
-                self.remove_range(rank..rank + 1);
+                let Some((cursor, _)) = find_packed(pack, member) else { return false };
+                pack.splice_at(cursor, 1, &[]);
+                self.record_compact();
             }
             Form::Indexed(indexed) => {
                 let Some(position) = indexed.by_member.find(member) else { return false };
-                let item = Arc::make_mut(indexed).remove(position);
-                self.record(|_| Change::Removed { position, item });
+                self.remove_at(position);
             }
         }
         true
     }
 
     /// Removes the members in a range of ranks, which must all exist.
-    pub fn remove_range(&mut self, ranks: Range<usize>) {
-        match &mut self.value.0 {
-            _ if ranks.is_empty() => {}
-            Form::Packed(pack) => {
-                pack.splice(ranks, &[]);
-                self.record_compact();
-            }
-            Form::Indexed(indexed) => {
-                let to_remove: Vec<Blob> =
-                    indexed.by_score.range(ranks).map(|item| item.member.clone()).collect();
-                for member in to_remove {
-                    self.remove(&member);
+    pub fn remove_range(&mut self, mut ranks: Range<usize>) {
+        while !ranks.is_empty() {
+            match &mut self.value.0 {
+                Form::Packed(pack) => {
+                    pack.splice(ranks, &[]);
+                    return self.record_compact();
+                }
+                Form::Indexed(set) if Remap::pays_off(ranks.len(), set.by_member.len()) => {
+                    let rest = Zset(Form::Indexed(Arc::new(set.without(ranks))));
+                    let old = mem::replace(self.value, rest);
+                    return self.record(|_| Change::Replaced(old));
+                }
+                Form::Indexed(set) => {
+                    let group = ranks.start..ranks.end.min(ranks.start + Hint::GROUP / 2);
+                    ranks.end -= group.len();
+                    let mut positions: SmallVec<[_; Hint::GROUP]> = set.positions(group).collect();
+                    if positions.len() > 1 {
+                        set.by_member.prefetch_removals(positions.iter().copied());
+                    }
+                    // From the highest down, so that no removal moves a member that is yet to go.
+                    positions.sort_unstable();
+                    positions.into_iter().rev().for_each(|position| self.remove_at(position));
                 }
             }
+        }
+    }
+
+    fn remove_at(&mut self, position: usize) {
+        if let Form::Indexed(indexed) = &mut self.value.0 {
+            let item = Arc::make_mut(indexed).remove(position);
+            self.record(|_| Change::Removed { position, item });
         }
     }
 }
@@ -254,10 +250,7 @@ impl ValueType for Zset {
     fn heap_bytes(&self) -> usize {
         match &self.0 {
             Form::Packed(pack) => pack.heap_bytes(),
-            // The tree shares the members' bytes with the table, and has about 25% spare capacity.
-            Form::Indexed(set) => {
-                set.by_member.heap_bytes() + self.len() * size_of::<Scored>() * 5 / 4
-            }
+            Form::Indexed(set) => set.heap_bytes(),
         }
     }
 
@@ -273,6 +266,19 @@ impl ValueType for Zset {
         if self.is_compact() { "listpack" } else { "skiplist" }
     }
 
+    #[inline]
+    fn prefetch(&self) {
+        match &self.0 {
+            Form::Packed(pack) => pack.prefetch(),
+            Form::Indexed(large) => prefetch(&**large),
+        }
+    }
+
+    fn prefetch_member(&self, member: &[u8], hint: Hint) -> Hint {
+        let Form::Indexed(set) = &self.0 else { return Hint::None };
+        set.by_member.prefetch_next_stage(member, hint)
+    }
+
     fn revert(&mut self, change: Change) {
         let Form::Indexed(set) = &mut self.0 else {
             unreachable!("it never becomes compact again")
@@ -282,10 +288,84 @@ impl ValueType for Zset {
             Change::Added => drop(set.remove(set.by_member.len() - 1)),
             Change::Rescored { position, score } => _ = set.rescore(position, score),
             Change::Removed { position, item } => set.restore(position, item),
+            Change::Replaced(old) => *self = old,
         }
     }
 
     fn change_bytes(change: &Change) -> usize {
-        if let Change::Removed { item, .. } = change { item.heap_bytes() } else { 0 }
+        match change {
+            Change::Added | Change::Rescored { .. } => 0,
+            Change::Removed { item, .. } => item.heap_bytes(),
+            Change::Replaced(old) => old.heap_bytes(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::value::{Changes, PackLimit, Value};
+
+    type Items = Vec<(Vec<u8>, f64)>;
+
+    fn owned<'a>(items: impl Iterator<Item = (&'a [u8], f64)>) -> Items {
+        items.map(|(member, score)| (member.to_vec(), score)).collect()
+    }
+
+    /// Makes a random change to both. Scores are few, so that many members tie.
+    fn change(rng: &mut fastrand::Rng, zset: &mut Editor<Zset>, model: &mut Items, names: u32) {
+        let name = rng.u32(..names);
+        let member = format!("{name:0width$}", width = name as usize % 30).into_bytes();
+        let rank = model.iter().position(|(held, _)| *held == member);
+        assert_eq!(zset.rank(&member), rank.map(|rank| (rank, model[rank].1)));
+        match rng.u16(..400) {
+            0 => {
+                let start = rng.usize(..=model.len());
+                let ranks = start..rng.usize(start..=model.len()).min(start + (1 << rng.u8(..11)));
+                zset.remove_range(ranks.clone());
+                model.drain(ranks);
+            }
+            1..60 => assert_eq!(zset.remove(&member), rank.map(|at| model.remove(at)).is_some()),
+            _ => {
+                let score = f64::from(rng.u8(..20));
+                assert_eq!(zset.set(&member, score), rank.map(|rank| model.remove(rank).1));
+                let rank = model.partition_point(|held| (held.1, &held.0) < (score, &member));
+                model.insert(rank, (member, score));
+            }
+        }
+    }
+
+    #[test]
+    fn both_forms_match_a_sorted_vector() {
+        let limits = Limits { zset: PackLimit { items: 128, bytes: 64 }, ..Limits::default() };
+        let mut rng = fastrand::Rng::with_seed(2);
+        for names in [40, 1500] {
+            let (mut zset, mut model) = (Zset::default(), Items::new());
+            for _ in 0..60 {
+                let mut editor = Editor::new(&mut zset, &limits, None);
+                (0..200).for_each(|_| change(&mut rng, &mut editor, &mut model, names));
+                assert_eq!(owned(zset.range(0..zset.len())), model);
+            }
+            let copy = Zset::from_distinct(zset.at_positions(0..zset.len()).collect(), &limits);
+            assert_eq!((owned(copy.range(0..copy.len())), copy.is_compact()), (model, names < 128));
+        }
+    }
+
+    #[test]
+    fn an_undo_restores_each_rank_and_position() {
+        let (limits, mut rng) = (Limits::default(), fastrand::Rng::with_seed(3));
+        let mut zset = Zset::from_distinct(vec![(b"first", 0.0)], &limits);
+        let mut model = owned(zset.range(0..1));
+        for round in 0..60 {
+            let (before, mut changes) = (zset.clone(), Changes::default());
+            let mut editor = Editor::new(&mut zset, &limits, Some(&mut changes));
+            (0..200).for_each(|_| change(&mut rng, &mut editor, &mut model, 1500));
+            let mut undone = Value::from(zset.clone());
+            changes.stack.drain(..).rev().for_each(|change| undone.revert(change));
+            let (Value::Zset(undone), all) = (undone, 0..before.len()) else { unreachable!() };
+            assert_eq!(owned(undone.range(all.clone())), owned(before.range(all.clone())));
+            let positions = [&undone, &before].map(|it| owned(it.at_positions(all.clone())));
+            assert_eq!(positions[0], positions[1], "round {round}");
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tuttidb_store::db::{Entry, Event, Expiry, Usage};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::rdb::payload;
-use tuttidb_store::value::Blob;
+use tuttidb_store::value::{Blob, Str};
 
 use crate::access::OUT_OF_MEMORY;
 use crate::spec::args::{self, Keyword};
@@ -113,7 +113,7 @@ fn populate(cx: &mut Context, count: &[u8], prefix: &[u8], size: &[u8]) -> Resul
         if size > 0 {
             value.resize(size, 0);
         }
-        cx.store.put(&key, Blob::new(&value), Expiry::Never, Event::Silent);
+        cx.store.put(&key, Str::new(&value), Expiry::Never, Event::Silent);
         cx.store.propagate(&[&b"SET"[..], &key, &value]);
     }
     Ok(())

@@ -17,7 +17,7 @@ use crate::transaction::{Context, commands};
 
 commands! { CONNECTION;
     "ping" -1 ping [FAST CONSTANT_TIME HEALTH_CHECK] [] "[message]" "Answers PONG, or the message.";
-    "echo" 2 echo [LOADING STALE FAST] [] "message" "Returns the message.";
+    "echo" 2 echo [LOADING STALE FAST CONSTANT_TIME] [] "message" "Returns the message.";
     "select" 2 select [LOADING STALE FAST] [] "index" "Chooses the database.";
     "hello" -1 hello [NOSCRIPT LOADING STALE FAST NO_AUTH ALLOW_BUSY NO_UNDO ENDS_BATCH] []
         "[protover [AUTH username password] [SETNAME clientname]]"

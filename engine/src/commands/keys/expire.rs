@@ -10,15 +10,15 @@ use crate::transaction::{Context, commands};
 commands! { GENERIC;
     "expire" -3 expire [WRITE FAST CONSTANT_TIME] [at(1) => RW UPDATE] "key seconds [NX | XX | GT | LT]"
         "Makes a key expire after some seconds.";
-    "pexpire" -3 pexpire [WRITE FAST] [at(1) => RW UPDATE] "key milliseconds [NX | XX | GT | LT]"
+    "pexpire" -3 pexpire [WRITE FAST CONSTANT_TIME] [at(1) => RW UPDATE] "key milliseconds [NX | XX | GT | LT]"
         "Makes a key expire after some milliseconds.";
-    "expireat" -3 expireat [WRITE FAST] [at(1) => RW UPDATE] "key unix-seconds [NX | XX | GT | LT]"
+    "expireat" -3 expireat [WRITE FAST CONSTANT_TIME] [at(1) => RW UPDATE] "key unix-seconds [NX | XX | GT | LT]"
         "Makes a key expire at a time in seconds.";
-    "pexpireat" -3 pexpireat [WRITE FAST] [at(1) => RW UPDATE]
+    "pexpireat" -3 pexpireat [WRITE FAST CONSTANT_TIME] [at(1) => RW UPDATE]
         "key unix-milliseconds [NX | XX | GT | LT]" "Makes a key expire at a time in milliseconds.";
-    "persist" 2 persist [WRITE FAST] [at(1) => RW UPDATE] "key" "Removes a key's expiry.";
-    "ttl" 2 ttl [READONLY FAST] [at(1) => RO ACCESS] "key" "Returns the seconds a key has left.";
-    "pttl" 2 pttl [READONLY FAST] [at(1) => RO ACCESS] "key"
+    "persist" 2 persist [WRITE FAST CONSTANT_TIME] [at(1) => RW UPDATE] "key" "Removes a key's expiry.";
+    "ttl" 2 ttl [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key" "Returns the seconds a key has left.";
+    "pttl" 2 pttl [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key"
         "Returns the milliseconds a key has left.";
     "expiretime" 2 expiretime [READONLY FAST] [at(1) => RO ACCESS] "key"
         "Returns when a key expires, in seconds.";

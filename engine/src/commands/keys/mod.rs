@@ -17,12 +17,12 @@ use crate::spec::args::{self, Keyword, Options};
 use crate::transaction::{Context, commands};
 
 commands! { GENERIC;
-    "del" -2 del [WRITE] [from(1) => RM DELETE] "key [key ...]" "Deletes keys.";
-    "unlink" -2 del [WRITE FAST] [from(1) => RM DELETE] "key [key ...]"
+    "del" -2 del [WRITE CONSTANT_TIME] [from(1) => RM DELETE] "key [key ...]" "Deletes keys.";
+    "unlink" -2 del [WRITE FAST CONSTANT_TIME] [from(1) => RM DELETE] "key [key ...]"
         "Deletes keys. Like DEL, it frees large values on another thread.";
     "exists" -2 exists [READONLY FAST CONSTANT_TIME] [from(1) => RO] "key [key ...]" "Counts the keys that exist.";
     "touch" -2 touch [READONLY FAST] [from(1) => RO] "key [key ...]" "Marks keys as just used.";
-    "type" 2 type_of [READONLY FAST] [at(1) => RO] "key" "Returns the type of a key's value.";
+    "type" 2 type_of [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key" "Returns the type of a key's value.";
     "rename" 3 rename [WRITE] [at(1) => RW ACCESS DELETE, at(2) => OW UPDATE] "key newkey"
         "Gives a key another name, replacing what had that name.";
     "renamenx" 3 renamenx [WRITE FAST] [at(1) => RW ACCESS DELETE, at(2) => OW INSERT] "key newkey"
@@ -51,19 +51,24 @@ pub fn delete(cx: &mut Context, key: &[u8]) -> bool {
     existed
 }
 
-fn del(cx: &mut Context, args: Args) -> Result {
-    cx.out.int(args[1..].iter().filter(|key| cx.store.remove(key, Event::Del)).count());
+/// Runs `counts` for each key, and replies with how often it returned true.
+fn count_keys(cx: &mut Context, args: Args, counts: impl Fn(&mut Store, &[u8]) -> bool) -> Result {
+    let mut count = 0;
+    cx.store.for_each_key(&args[1..], 1, |store, key| count += usize::from(counts(store, key[0])));
+    cx.out.int(count);
     Ok(())
+}
+
+fn del(cx: &mut Context, args: Args) -> Result {
+    count_keys(cx, args, |store, key| store.remove(key, Event::Del))
 }
 
 fn exists(cx: &mut Context, args: Args) -> Result {
-    cx.out.int(args[1..].iter().filter(|key| cx.store.exists(key)).count());
-    Ok(())
+    count_keys(cx, args, Store::exists)
 }
 
 fn touch(cx: &mut Context, args: Args) -> Result {
-    cx.out.int(args[1..].iter().filter(|key| cx.store.value(key).is_some()).count());
-    Ok(())
+    count_keys(cx, args, |store, key| store.value(key).is_some())
 }
 
 fn type_of(cx: &mut Context, args: Args) -> Result {
@@ -155,7 +160,7 @@ fn move_key(cx: &mut Context, args: Args) -> Result {
 fn keys(cx: &mut Context, args: Args) -> Result {
     let keyspace = cx.store.keyspace();
     let live = (0..keyspace.len()).filter(|position| !cx.store.is_expired(*position));
-    let keys = live.map(|position| &keyspace.entry(position).key);
+    let keys = live.map(|position| keyspace.entry(position).key());
     cx.out.bulks(keys.filter(|key| glob::matches(args[1], key)).collect::<Vec<_>>());
     Ok(())
 }
@@ -165,7 +170,7 @@ fn randomkey(cx: &mut Context, _: Args) -> Result {
     let len = cx.store.keyspace().len();
     let random = (0..TRIES.min(len)).map(|_| cx.server.rng.usize(..len));
     let position = random.chain(0..len).find(|position| !cx.store.is_expired(*position));
-    cx.out.bulk_or_null(position.map(|position| &cx.store.keyspace().entry(position).key));
+    cx.out.bulk_or_null(position.map(|position| cx.store.keyspace().entry(position).key()));
     Ok(())
 }
 

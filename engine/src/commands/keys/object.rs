@@ -1,5 +1,6 @@
 //! OBJECT and MEMORY, which report how values are stored.
 
+use tuttidb_store::containers::Keyed;
 use tuttidb_store::db::{Entry, Store};
 use tuttidb_store::error::{self, Error, Result};
 
@@ -79,9 +80,7 @@ fn usage(cx: &mut Context, args: Args) -> Result {
             return Err(error::SYNTAX);
         }
     }
-    measure(cx, args[2], |_, entry| {
-        Ok(size_of::<Entry>() + entry.key.heap_bytes() + entry.value.heap_bytes())
-    })
+    measure(cx, args[2], |_, entry| Ok(size_of::<Entry>() + entry.heap_bytes()))
 }
 
 fn stats(cx: &mut Context, _: Args) -> Result {

@@ -92,13 +92,13 @@ fn scan(cx: &mut Context, args: Args) -> Result {
         let entry = keyspace.entry(position);
         let is_of_type =
             |name: &[u8]| name.eq_ignore_ascii_case(entry.value.type_name().as_bytes());
-        if !scan.matches(&entry.key) {
+        if !scan.matches(entry.key()) {
             continue;
         }
         if cx.store.is_expired(position) {
-            expired.push(entry.key.clone());
+            expired.push(Blob::new(entry.key()));
         } else if scan.type_name.is_none_or(is_of_type) {
-            found.push(&entry.key);
+            found.push(entry.key());
         }
     }
     reply_cursor(cx.out, &positions);

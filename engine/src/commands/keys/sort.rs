@@ -1,5 +1,6 @@
 //! SORT, which orders the items of a list, set or sorted set by their own values or by other keys.
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::ops::Range;
 
@@ -60,17 +61,17 @@ impl<'a> Pattern<'a> {
         }
     }
 
-    fn look_up<'s>(self, store: &'s mut Store, item: &'s [u8]) -> Option<&'s [u8]> {
+    fn look_up<'s>(self, store: &'s mut Store, item: &'s [u8]) -> Option<Cow<'s, [u8]>> {
         match self {
-            Self::Item => Some(item),
+            Self::Item => Some(item.into()),
             Self::Nothing => None,
             Self::Key { prefix, suffix, field } => {
                 let now = store.time_for_fields();
                 match (store.value(&[prefix, item, suffix].concat())?, field) {
-                    (Value::String(string), None) => Some(string),
+                    (Value::String(string), None) => Some(string.contiguous()),
                     (Value::Hash(hash), Some(name)) => {
                         let (_, field) = hash.field(name)?;
-                        (!field.is_expired(now)).then_some(field.value)
+                        (!field.is_expired(now)).then_some(field.value.into())
                     }
                     _ => None,
                 }
@@ -172,10 +173,10 @@ impl<'a> Sort<'a> {
             }
             Some(Pattern::Item) if self.is_alpha => self.order(items, Ok),
             Some(by) if self.is_alpha => {
-                self.order(items, |item| Ok(by.look_up(cx.store, item).map(Blob::new)))
+                self.order(items, |item| Ok(by.look_up(cx.store, item).as_deref().map(Blob::new)))
             }
             Some(by) => self.order(items, |item| {
-                Ok((by.look_up(cx.store, item).map_or(Ok(0.0), number)?, item))
+                Ok((by.look_up(cx.store, item).as_deref().map_or(Ok(0.0), number)?, item))
             }),
         }
     }
@@ -198,7 +199,7 @@ impl<'a> Sort<'a> {
     /// Calls `visit` with the result of each GET for each item.
     fn project(&self, store: &mut Store, items: &[&[u8]], mut visit: impl FnMut(Option<&[u8]>)) {
         for item in items {
-            self.gets.iter().for_each(|get| visit(get.look_up(store, item)));
+            self.gets.iter().for_each(|get| visit(get.look_up(store, item).as_deref()));
         }
     }
 }

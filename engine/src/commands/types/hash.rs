@@ -19,14 +19,14 @@ use crate::transaction::{Context, commands};
 
 commands! { HASH;
     "hget" 3 hget [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key field" "Returns a field's value.";
-    "hmget" -3 hmget [READONLY FAST] [at(1) => RO ACCESS] "key field [field ...]"
+    "hmget" -3 hmget [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key field [field ...]"
         "Returns the values of several fields.";
     "hgetall" 2 hgetall [READONLY] [at(1) => RO ACCESS] "key" "Returns every field with its value.";
     "hkeys" 2 hkeys [READONLY] [at(1) => RO ACCESS] "key" "Returns the name of every field.";
     "hvals" 2 hvals [READONLY] [at(1) => RO ACCESS] "key" "Returns the value of every field.";
-    "hlen" 2 hlen [READONLY FAST] [at(1) => RO] "key" "Counts the fields of a hash.";
-    "hexists" 3 hexists [READONLY FAST] [at(1) => RO] "key field" "Tells whether a field exists.";
-    "hstrlen" 3 hstrlen [READONLY FAST] [at(1) => RO] "key field"
+    "hlen" 2 hlen [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key" "Counts the fields of a hash.";
+    "hexists" 3 hexists [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key field" "Tells whether a field exists.";
+    "hstrlen" 3 hstrlen [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key field"
         "Returns the length of a field's value.";
     "hrandfield" -2 hrandfield [READONLY] [at(1) => RO ACCESS] "key [count [WITHVALUES]]"
         "Picks fields at random.";
@@ -36,9 +36,9 @@ commands! { HASH;
         "Sets fields, and counts the new ones.";
     "hmset" -4 hmset [WRITE DENYOOM FAST] [at(1) => RW UPDATE] "key field value [field value ...]"
         "The old form of HSET, which answers OK.";
-    "hsetnx" 4 hsetnx [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key field value"
+    "hsetnx" 4 hsetnx [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW INSERT] "key field value"
         "Sets a field if it does not exist.";
-    "hdel" -3 hdel [WRITE FAST] [at(1) => RW DELETE] "key field [field ...]" "Deletes fields.";
+    "hdel" -3 hdel [WRITE FAST CONSTANT_TIME] [at(1) => RW DELETE] "key field [field ...]" "Deletes fields.";
     "hincrby" 4 hincrby [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW ACCESS UPDATE] "key field increment"
         "Adds to the integer in a field.";
     "hincrbyfloat" 4 hincrbyfloat [WRITE DENYOOM FAST] [at(1) => RW ACCESS UPDATE]
@@ -57,6 +57,7 @@ fn hmget(cx: &mut Context, args: Args) -> Result {
 fn reply_values(cx: &mut Context, key: &[u8], names: Args) -> Result {
     let hash = cx.store.hash(key, names)?;
     cx.out.array(names.len());
+    hash.inspect(|hash| hash.all.prefetch_keys(names.iter().copied()));
     for name in names {
         cx.out.bulk_or_null(hash.and_then(|hash| hash.get(name)));
     }
@@ -210,6 +211,7 @@ fn hmset(cx: &mut Context, args: Args) -> Result {
 fn set_fields(cx: &mut Context, args: Args, command: &str) -> Result<usize> {
     let pairs = args::pairs(&args[2..], command)?;
     cx.store.edit_or_create::<Hash, _>(args[1], Event::Hset, |hash| {
+        hash.prefetch_keys(pairs.iter().map(|[field, _]| *field));
         Ok(pairs.iter().filter(|[field, value]| hash.set(field, value, Expiry::Never)).count())
     })
 }
@@ -223,9 +225,8 @@ fn hsetnx(cx: &mut Context, args: Args) -> Result {
 }
 
 fn hdel(cx: &mut Context, args: Args) -> Result {
-    let removed = cx.store.edit::<Hash, _>(args[1], Event::Hdel, |hash| {
-        Ok(args[2..].iter().filter(|field| hash.remove(field)).count())
-    })?;
+    let removed =
+        cx.store.edit::<Hash, _>(args[1], Event::Hdel, |hash| Ok(hash.remove_all(&args[2..])))?;
     cx.out.int(removed.unwrap_or(0));
     Ok(())
 }

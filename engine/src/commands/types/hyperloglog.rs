@@ -14,14 +14,14 @@ use std::borrow::Cow;
 
 use tuttidb_store::db::{Event, ExpiryMode, Store};
 use tuttidb_store::error::{Error, Result};
-use tuttidb_store::value::{Blob, Editor};
+use tuttidb_store::value::{Blob, Editor, Str};
 
 use crate::spec::{Args, Flags};
 use crate::transaction::{Context, commands};
 use estimate::{Observation, REGISTERS, Registers};
 
 commands! { HYPERLOGLOG;
-    "pfadd" -2 pfadd [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key [element [element ...]]"
+    "pfadd" -2 pfadd [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW INSERT] "key [element [element ...]]"
         "Adds elements to a HyperLogLog.";
     "pfcount" -2 pfcount [READONLY MAY_WRITE] [from(1) => RW ACCESS] "key [key ...]"
         "Estimates how many different elements some HyperLogLogs have seen between them.";
@@ -55,19 +55,24 @@ impl<'a> Sketch<'a> {
         Self { header: *b"HYLL\x01\0\0\0\0\0\0\0\0\0\0\0", body: Cow::Borrowed(sparse::EMPTY) };
 
     /// Validates everything except the runs of a sparse sketch, which are checked as they are read.
-    fn parse(string: &'a [u8]) -> Result<Self> {
-        let (header, body) = string.split_first_chunk().ok_or(NOT_A_SKETCH)?;
+    fn parse(string: &'a Str) -> Result<Self> {
+        let (header, body) = string.first_page().split_first_chunk().ok_or(NOT_A_SKETCH)?;
         let encoding = header[ENCODING_AT];
         let is_valid = encoding == SPARSE || (encoding == DENSE && body.len() == dense::LEN);
         let sketch = Self { header: *header, body: body.into() };
-        if is_valid && header.starts_with(b"HYLL") { Ok(sketch) } else { Err(NOT_A_SKETCH) }
+        match (is_valid && header.starts_with(b"HYLL"), string.pages().len()) {
+            (false, _) => Err(NOT_A_SKETCH),
+            (true, 1) => Ok(sketch),
+            // It has more runs than there are registers.
+            (true, _) => Err(CORRUPT),
+        }
     }
 
     fn get(store: &'a mut Store, key: &[u8]) -> Result<Option<Self>> {
-        store.get::<Blob>(key)?.map(|string| Self::parse(string)).transpose()
+        store.get::<Str>(key)?.map(Self::parse).transpose()
     }
 
-    fn edited(string: &'a Editor<Blob>) -> Result<Self> {
+    fn edited(string: &'a Editor<Str>) -> Result<Self> {
         if string.is_new() { Ok(Self::EMPTY) } else { Self::parse(string) }
     }
 
@@ -118,28 +123,33 @@ impl<'a> Sketch<'a> {
     }
 }
 
-/// Stores a modified sketch in `string`. Where possible, only the bytes that differ are written.
-fn save(string: &mut Editor<Blob>, new: &[u8]) {
-    if new.len() < string.len() || !string.starts_with(&new[..HEADER_LEN - 1]) {
-        string.set(Blob::new(new));
+/// Stores a modified sketch in `string`. Where possible, only the part that differs is written.
+fn save(string: &mut Editor<Str>, new: &[u8]) {
+    let old = &string.first_page()[..];
+    if new.len() < old.len() || !old.starts_with(&new[..HEADER_LEN - 1]) {
+        string.set(Str::new(new));
     } else {
-        let differs = |index: &usize| string.get(*index) != new.get(*index);
-        let body = HEADER_LEN..new.len();
-        if let (Some(first), Some(last)) = (body.clone().find(differs), body.rev().find(differs)) {
-            string.write_at(first, &new[first..=last]);
+        const BLOCK: usize = 64;
+        let differs =
+            |at: &usize| old.get(*at..at + BLOCK).is_none_or(|old| *old != new[*at..at + BLOCK]);
+        let blocks = (HEADER_LEN..new.len()).step_by(BLOCK);
+        if let (Some(first), Some(last)) =
+            (blocks.clone().find(differs), blocks.rev().find(differs))
+        {
+            string.write_at(first, &new[first..new.len().min(last + BLOCK)]);
         }
     }
     mark_stale(string);
 }
 
-fn mark_stale(string: &mut Editor<Blob>) {
-    string.write_at(HEADER_LEN - 1, &[string[HEADER_LEN - 1] | STALE]);
+fn mark_stale(string: &mut Editor<Str>) {
+    string.write_at(HEADER_LEN - 1, &[string.first_page()[HEADER_LEN - 1] | STALE]);
 }
 
 fn pfadd(cx: &mut Context, args: Args) -> Result {
     let max_sparse = cx.server.settings.hll_sparse_max_bytes;
     let observations = args[2..].iter().map(|element| Observation::of(element));
-    cx.store.edit_or_create::<Blob, _>(args[1], Event::Pfadd, |string| {
+    cx.store.edit_or_create::<Str, _>(args[1], Event::Pfadd, |string| {
         let mut sketch = Sketch::edited(string)?;
         if sketch.is_dense() {
             add_in_place(string, observations);
@@ -160,9 +170,9 @@ fn pfadd(cx: &mut Context, args: Args) -> Result {
 }
 
 /// Adds elements directly to a dense sketch, where adding cannot fail.
-fn add_in_place(string: &mut Editor<Blob>, observations: impl Iterator<Item = Observation>) {
+fn add_in_place(string: &mut Editor<Str>, observations: impl Iterator<Item = Observation>) {
     for seen in observations {
-        if let Some((at, group)) = dense::raise(&string[HEADER_LEN..], seen) {
+        if let Some((at, group)) = dense::raise(&string.first_page()[HEADER_LEN..], seen) {
             string.write_at(HEADER_LEN + at, &group);
         }
     }
@@ -207,7 +217,7 @@ fn count_one(cx: &mut Context, key: &[u8]) -> Result<i64> {
 
     if may_cache_count(cx) {
         let bytes = count.to_le_bytes();
-        cx.store.edit::<Blob, _>(key, Event::Silent, |string| {
+        cx.store.edit::<Str, _>(key, Event::Silent, |string| {
             string.write_at(COUNT_AT, &bytes);
             Ok(())
         })?;
@@ -233,7 +243,7 @@ fn pfmerge(cx: &mut Context, args: Args) -> Result {
     let max_sparse = cx.server.settings.hll_sparse_max_bytes;
     let mut registers = [0; REGISTERS];
     let any_dense = merge_keys(cx.store, &args[1..], &mut registers)?;
-    cx.store.edit_or_create::<Blob, _>(args[1], Event::Pfadd, |string| {
+    cx.store.edit_or_create::<Str, _>(args[1], Event::Pfadd, |string| {
         let mut sketch = Sketch::edited(string)?;
         if any_dense {
             (sketch.header[ENCODING_AT], sketch.body) = (DENSE, dense::encode(&registers).into());

@@ -12,7 +12,7 @@ use crate::spec::args::{self, Keyword};
 use crate::transaction::{Context, commands};
 
 commands! { LIST;
-    "llen" 2 llen [READONLY FAST] [at(1) => RO] "key" "Returns the length of a list.";
+    "llen" 2 llen [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key" "Returns the length of a list.";
     "lindex" 3 lindex [READONLY] [at(1) => RO ACCESS] "key index" "Returns the item at an index.";
     "lrange" 4 lrange [READONLY] [at(1) => RO ACCESS] "key start stop"
         "Returns the items in a range of indexes.";
@@ -22,9 +22,9 @@ commands! { LIST;
         "Adds items at the head of a list.";
     "rpush" -3 rpush [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW INSERT] "key element [element ...]"
         "Adds items at the tail of a list.";
-    "lpushx" -3 lpushx [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key element [element ...]"
+    "lpushx" -3 lpushx [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW INSERT] "key element [element ...]"
         "Adds items at the head of a list, if it exists.";
-    "rpushx" -3 rpushx [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key element [element ...]"
+    "rpushx" -3 rpushx [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW INSERT] "key element [element ...]"
         "Adds items at the tail of a list, if it exists.";
     "linsert" 5 search::linsert [WRITE DENYOOM] [at(1) => RW INSERT]
         "key <BEFORE | AFTER> pivot element" "Adds an item next to another.";
@@ -41,23 +41,23 @@ commands! { LIST;
     "lmpop" -4 pop::lmpop [WRITE] [counted(1) => RW ACCESS DELETE]
         "numkeys key [key ...] <LEFT | RIGHT> [COUNT count]"
         "Takes items from the first of several lists that has any.";
-    "lmove" 5 pop::lmove [WRITE DENYOOM] [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
+    "lmove" 5 pop::lmove [WRITE DENYOOM CONSTANT_TIME] [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
         "source destination <LEFT | RIGHT> <LEFT | RIGHT>"
         "Moves an item from an end of one list to an end of another.";
-    "rpoplpush" 3 pop::rpoplpush [WRITE DENYOOM] [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
+    "rpoplpush" 3 pop::rpoplpush [WRITE DENYOOM CONSTANT_TIME] [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
         "source destination" "Moves the tail of one list to the head of another.";
-    "blpop" -3 pop::blpop [WRITE BLOCKING ENDS_BATCH] [span(1, -2, 1) => RW ACCESS DELETE]
+    "blpop" -3 pop::blpop [WRITE BLOCKING] [span(1, -2, 1) => RW ACCESS DELETE]
         "key [key ...] timeout" "Takes the head of one of several lists, waiting for one if need be.";
-    "brpop" -3 pop::brpop [WRITE BLOCKING ENDS_BATCH] [span(1, -2, 1) => RW ACCESS DELETE]
+    "brpop" -3 pop::brpop [WRITE BLOCKING] [span(1, -2, 1) => RW ACCESS DELETE]
         "key [key ...] timeout" "Takes the tail of one of several lists, waiting for one if need be.";
-    "blmpop" -5 pop::blmpop [WRITE BLOCKING ENDS_BATCH] [counted(2) => RW ACCESS DELETE]
+    "blmpop" -5 pop::blmpop [WRITE BLOCKING] [counted(2) => RW ACCESS DELETE]
         "timeout numkeys key [key ...] <LEFT | RIGHT> [COUNT count]"
         "Like LMPOP, but waits for an item.";
-    "blmove" 6 pop::blmove [WRITE DENYOOM BLOCKING ENDS_BATCH]
+    "blmove" 6 pop::blmove [WRITE DENYOOM BLOCKING]
         [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
         "source destination <LEFT | RIGHT> <LEFT | RIGHT> timeout"
         "Like LMOVE, but waits for an item.";
-    "brpoplpush" 4 pop::brpoplpush [WRITE DENYOOM BLOCKING ENDS_BATCH]
+    "brpoplpush" 4 pop::brpoplpush [WRITE DENYOOM BLOCKING]
         [at(1) => RW ACCESS DELETE, at(2) => RW INSERT] "source destination timeout"
         "Like RPOPLPUSH, but waits for an item.";
 }

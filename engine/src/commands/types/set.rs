@@ -2,6 +2,7 @@
 
 mod algebra;
 
+use tuttidb_store::containers::Hint;
 use tuttidb_store::db::Event;
 use tuttidb_store::error::{self, Result};
 use tuttidb_store::value::{Blob, Set, ValueType};
@@ -12,10 +13,10 @@ use crate::spec::{Args, args};
 use crate::transaction::{Context, commands};
 
 commands! { SET;
-    "scard" 2 scard [READONLY FAST] [at(1) => RO] "key" "Counts the members of a set.";
+    "scard" 2 scard [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key" "Counts the members of a set.";
     "sismember" 3 sismember [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key member"
         "Tells whether a set has a member.";
-    "smismember" -3 smismember [READONLY FAST] [at(1) => RO ACCESS] "key member [member ...]"
+    "smismember" -3 smismember [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key member [member ...]"
         "Tells which of several members a set has.";
     "smembers" 2 smembers [READONLY] [at(1) => RO ACCESS] "key" "Returns every member of a set.";
     "srandmember" -2 srandmember [READONLY] [at(1) => RO ACCESS] "key [count]"
@@ -24,7 +25,7 @@ commands! { SET;
         "Visits the members of a set, a few at a time.";
     "sadd" -3 sadd [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW INSERT] "key member [member ...]"
         "Adds members, and counts the new ones.";
-    "srem" -3 srem [WRITE FAST] [at(1) => RW DELETE] "key member [member ...]" "Removes members.";
+    "srem" -3 srem [WRITE FAST CONSTANT_TIME] [at(1) => RW DELETE] "key member [member ...]" "Removes members.";
     "spop" -2 spop [WRITE FAST] [at(1) => RW ACCESS DELETE] "key [count]"
         "Takes members out at random.";
     "smove" 4 smove [WRITE FAST] [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
@@ -61,6 +62,7 @@ fn sismember(cx: &mut Context, args: Args) -> Result {
 fn smismember(cx: &mut Context, args: Args) -> Result {
     let set = cx.store.get::<Set>(args[1])?;
     cx.out.array(args.len() - 2);
+    set.inspect(|set| set.prefetch_keys(args[2..].iter().copied()));
     for member in &args[2..] {
         cx.out.flag(set.is_some_and(|set| set.contains(member)));
     }
@@ -121,7 +123,11 @@ fn sadd(cx: &mut Context, args: Args) -> Result {
 
 fn add(cx: &mut Context, key: &[u8], members: Args) -> Result<usize> {
     cx.store.edit_or_create::<Set, _>(key, Event::Sadd, |set| {
-        Ok(members.iter().filter(|member| set.add(member)).count())
+        let add_group = |members: Args| {
+            set.prefetch_keys(members.iter().copied());
+            members.iter().filter(|member| set.add(member)).count()
+        };
+        Ok(members.chunks(Hint::GROUP).map(add_group).sum())
     })
 }
 
@@ -132,9 +138,7 @@ fn srem(cx: &mut Context, args: Args) -> Result {
 }
 
 fn remove(cx: &mut Context, key: &[u8], members: Args) -> Result<usize> {
-    let removed = cx.store.edit::<Set, _>(key, Event::Srem, |set| {
-        Ok(members.iter().filter(|member| set.remove(member)).count())
-    })?;
+    let removed = cx.store.edit::<Set, _>(key, Event::Srem, |set| Ok(set.remove_all(members)))?;
     Ok(removed.unwrap_or(0))
 }
 
@@ -148,8 +152,9 @@ fn spop(cx: &mut Context, args: Args) -> Result {
 
 fn pop_one(cx: &mut Context, key: &[u8]) -> Result {
     let member = cx.store.edit::<Set, _>(key, Event::Spop, |set| {
-        let member = Blob::new(member_at(set, cx.server.rng.usize(..set.len())));
-        set.remove(&member);
+        let position = cx.server.rng.usize(..set.len());
+        let member = Blob::new(member_at(set, position));
+        set.remove_at(position);
         Ok(member)
     })?;
     if let Some(member) = &member {
@@ -167,7 +172,7 @@ fn pop_many(cx: &mut Context, key: &[u8], count: usize) -> Result {
         let positions = sample::distinct(&mut cx.server.rng, set.len(), count);
         let members: Vec<_> =
             positions.iter().map(|position| Blob::new(member_at(set, *position))).collect();
-        members.iter().for_each(|member| _ = set.remove(member));
+        set.remove_positions(positions.into_iter().collect());
         Ok(members)
     })?;
     let members = members.unwrap_or_default();

@@ -6,9 +6,10 @@ mod counter;
 mod lcs;
 mod whole;
 
+use tuttidb_proto::ReplyWriter;
 use tuttidb_store::db::Event;
 use tuttidb_store::error::{self, Error, Result};
-use tuttidb_store::value::Blob;
+use tuttidb_store::value::Str;
 
 use crate::spec::{Args, args};
 use crate::transaction::{Context, commands};
@@ -17,10 +18,10 @@ commands! { STRING;
     "get" 2 get [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key" "Returns a key's value.";
     "mget" -2 mget [READONLY FAST] [from(1) => RO ACCESS] "key [key ...]"
         "Returns the values of several keys.";
-    "strlen" 2 strlen [READONLY FAST] [at(1) => RO] "key" "Returns the length of a string.";
+    "strlen" 2 strlen [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key" "Returns the length of a string.";
     "digest" 2 whole::digest [READONLY FAST] [at(1) => RO ACCESS] "key"
         "Returns the XXH3 hash of a string, for IFDEQ and IFDNE.";
-    "getrange" 4 getrange [READONLY] [at(1) => RO ACCESS] "key start end"
+    "getrange" 4 getrange [READONLY CONSTANT_TIME] [at(1) => RO ACCESS] "key start end"
         "Returns part of a string.";
     "substr" 4 getrange [READONLY] [at(1) => RO ACCESS] "key start end" "The old name of GETRANGE.";
     "lcs" -3 lcs::lcs [READONLY] [span(1, 2, 1) => RO ACCESS]
@@ -31,11 +32,11 @@ commands! { STRING;
         "key value [NX | XX | IFEQ expected | IFNE expected | IFDEQ digest | IFDNE digest] [GET] \
          [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]"
         "Sets a key to a string, whatever it held.";
-    "setnx" 3 whole::setnx [WRITE DENYOOM FAST] [at(1) => OW INSERT] "key value"
+    "setnx" 3 whole::setnx [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => OW INSERT] "key value"
         "Sets a key if it does not exist.";
-    "setex" 4 whole::setex [WRITE DENYOOM] [at(1) => OW UPDATE] "key seconds value"
+    "setex" 4 whole::setex [WRITE DENYOOM CONSTANT_TIME] [at(1) => OW UPDATE] "key seconds value"
         "Sets a key that expires after some seconds.";
-    "psetex" 4 whole::psetex [WRITE DENYOOM] [at(1) => OW UPDATE] "key milliseconds value"
+    "psetex" 4 whole::psetex [WRITE DENYOOM CONSTANT_TIME] [at(1) => OW UPDATE] "key milliseconds value"
         "Sets a key that expires after some milliseconds.";
     "mset" -3 whole::mset [WRITE DENYOOM] [span(1, -1, 2) => OW UPDATE] "key value [key value ...]"
         "Sets several keys.";
@@ -46,11 +47,11 @@ commands! { STRING;
         "numkeys key value [key value ...] [NX | XX] \
          [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]"
         "Sets several keys with one expiry. NX and XX must hold for all of them.";
-    "getset" 3 whole::getset [WRITE READS DENYOOM FAST] [at(1) => RW ACCESS UPDATE] "key value"
+    "getset" 3 whole::getset [WRITE READS DENYOOM FAST CONSTANT_TIME] [at(1) => RW ACCESS UPDATE] "key value"
         "Sets a key and returns its old value.";
-    "getdel" 2 whole::getdel [WRITE READS FAST] [at(1) => RW ACCESS DELETE] "key"
+    "getdel" 2 whole::getdel [WRITE READS FAST CONSTANT_TIME] [at(1) => RW ACCESS DELETE] "key"
         "Returns a key's value and deletes it.";
-    "getex" -2 whole::getex [WRITE FAST] [at(1) => RW ACCESS UPDATE]
+    "getex" -2 whole::getex [WRITE FAST CONSTANT_TIME] [at(1) => RW ACCESS UPDATE]
         "key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]"
         "Returns a key's value and changes its expiry.";
     "delex" -2 whole::delex [WRITE FAST] [at(1) => RW ACCESS DELETE]
@@ -58,7 +59,7 @@ commands! { STRING;
         "Deletes a key if its value meets a condition.";
     "delifeq" 3 whole::delifeq [WRITE FAST] [at(1) => RW ACCESS DELETE] "key value"
         "Deletes a key if it has this value.";
-    "append" 3 append [WRITE DENYOOM FAST] [at(1) => RW INSERT] "key value"
+    "append" 3 append [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW INSERT] "key value"
         "Adds to the end of a string.";
     "setrange" 4 setrange [WRITE DENYOOM] [at(1) => RW UPDATE] "key offset value"
         "Overwrites part of a string.";
@@ -82,27 +83,34 @@ commands! { STRING;
 }
 
 fn get(cx: &mut Context, args: Args) -> Result {
-    cx.out.bulk_or_null(cx.store.get::<Blob>(args[1])?);
+    reply(cx.out, cx.store.get(args[1])?);
     Ok(())
+}
+
+#[inline]
+fn reply(out: &mut ReplyWriter, string: Option<&Str>) {
+    match string {
+        Some(string) => string.reply(out),
+        None => out.null(),
+    }
 }
 
 fn mget(cx: &mut Context, args: Args) -> Result {
     cx.out.array(args.len() - 1);
-    for key in &args[1..] {
-        cx.out.bulk_or_null(cx.store.get::<Blob>(key).unwrap_or(None));
-    }
+    cx.store
+        .for_each_key(&args[1..], 1, |store, key| reply(cx.out, store.get(key[0]).unwrap_or(None)));
     Ok(())
 }
 
 fn strlen(cx: &mut Context, args: Args) -> Result {
-    cx.out.int(cx.store.get::<Blob>(args[1])?.map_or(0, |value| value.len()));
+    cx.out.int(cx.store.get::<Str>(args[1])?.map_or(0, |value| value.len()));
     Ok(())
 }
 
 fn getrange(cx: &mut Context, args: Args) -> Result {
     let (start, end) = (args::int(args[2])?, args::int(args[3])?);
-    let value = cx.store.get::<Blob>(args[1])?.map_or(&[][..], |value| value);
-    cx.out.bulk(&value[substring(start, end, value.len())]);
+    let part = cx.store.get::<Str>(args[1])?.map(|it| it.slice(substring(start, end, it.len())));
+    cx.out.bulk(part.unwrap_or_default());
     Ok(())
 }
 
@@ -116,7 +124,7 @@ fn substring(start: i64, end: i64, len: usize) -> std::ops::Range<usize> {
 
 fn append(cx: &mut Context, args: Args) -> Result {
     let (suffix, max_len) = (args[2], cx.max_string_len());
-    cx.store.edit_or_create::<Blob, _>(args[1], Event::Append, |string| {
+    cx.store.edit_or_create::<Str, _>(args[1], Event::Append, |string| {
         if string.len() + suffix.len() > max_len {
             return Err(error::STRING_TOO_LONG);
         }
@@ -130,7 +138,7 @@ fn setrange(cx: &mut Context, args: Args) -> Result {
     let offset = usize::try_from(args::int(args[2])?);
     let offset = offset.map_err(|_| Error::new("ERR offset is out of range"))?;
     let (patch, max_len) = (args[3], cx.max_string_len());
-    cx.store.edit_or_create::<Blob, _>(args[1], Event::Setrange, |string| {
+    cx.store.edit_or_create::<Str, _>(args[1], Event::Setrange, |string| {
         if !patch.is_empty() {
             if offset + patch.len() > max_len {
                 return Err(error::STRING_TOO_LONG);

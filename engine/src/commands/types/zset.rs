@@ -22,24 +22,24 @@ commands! { SORTED_SET;
     "zadd" -4 add::zadd [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW UPDATE]
         "key [NX | XX] [GT | LT] [CH] [INCR] score member [score member ...]"
         "Adds members to a sorted set, or changes their scores.";
-    "zincrby" 4 add::zincrby [WRITE DENYOOM FAST] [at(1) => RW ACCESS UPDATE] "key increment member"
+    "zincrby" 4 add::zincrby [WRITE DENYOOM FAST CONSTANT_TIME] [at(1) => RW ACCESS UPDATE] "key increment member"
         "Adds to a member's score.";
-    "zrem" -3 zrem [WRITE FAST] [at(1) => RW DELETE] "key member [member ...]"
+    "zrem" -3 zrem [WRITE FAST CONSTANT_TIME] [at(1) => RW DELETE] "key member [member ...]"
         "Removes members from a sorted set.";
-    "zcard" 2 zcard [READONLY FAST] [at(1) => RO] "key" "Counts the members of a sorted set.";
+    "zcard" 2 zcard [READONLY FAST CONSTANT_TIME] [at(1) => RO] "key" "Counts the members of a sorted set.";
     "zscore" 3 zscore [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key member" "Returns a member's score.";
-    "zmscore" -3 zmscore [READONLY FAST] [at(1) => RO ACCESS] "key member [member ...]"
+    "zmscore" -3 zmscore [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key member [member ...]"
         "Returns the scores of several members.";
-    "zrank" -3 zrank [READONLY FAST] [at(1) => RO ACCESS] "key member [WITHSCORE]"
+    "zrank" -3 zrank [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key member [WITHSCORE]"
         "Returns a member's place, counted from the lowest score.";
-    "zrevrank" -3 zrevrank [READONLY FAST] [at(1) => RO ACCESS] "key member [WITHSCORE]"
+    "zrevrank" -3 zrevrank [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key member [WITHSCORE]"
         "Returns a member's place, counted from the highest score.";
     "zrandmember" -2 zrandmember [READONLY] [at(1) => RO ACCESS] "key [count [WITHSCORES]]"
         "Returns random members of a sorted set.";
     "zscan" -3 zscan [READONLY] [at(1) => RO ACCESS] "key cursor [MATCH pattern] [COUNT count] [NOSCORES]"
         "Visits the members of a sorted set, a few at a time.";
 
-    "zcount" 4 range::zcount [READONLY FAST] [at(1) => RO ACCESS] "key min max"
+    "zcount" 4 range::zcount [READONLY FAST CONSTANT_TIME] [at(1) => RO ACCESS] "key min max"
         "Counts the members between two scores.";
     "zlexcount" 4 range::zlexcount [READONLY FAST] [at(1) => RO ACCESS] "key min max"
         "Counts the members between two strings.";
@@ -74,13 +74,13 @@ commands! { SORTED_SET;
     "zmpop" -4 pop::zmpop [WRITE] [counted(1) => RW ACCESS DELETE]
         "numkeys key [key ...] <MIN | MAX> [COUNT count]"
         "Takes members from one end of the first sorted set that exists.";
-    "bzpopmin" -3 pop::bzpopmin [WRITE BLOCKING FAST ENDS_BATCH]
+    "bzpopmin" -3 pop::bzpopmin [WRITE BLOCKING FAST]
         [span(1, -2, 1) => RW ACCESS DELETE] "key [key ...] timeout"
         "Takes the member with the lowest score, waiting until there is one.";
-    "bzpopmax" -3 pop::bzpopmax [WRITE BLOCKING FAST ENDS_BATCH]
+    "bzpopmax" -3 pop::bzpopmax [WRITE BLOCKING FAST]
         [span(1, -2, 1) => RW ACCESS DELETE] "key [key ...] timeout"
         "Takes the member with the highest score, waiting until there is one.";
-    "bzmpop" -5 pop::bzmpop [WRITE BLOCKING ENDS_BATCH] [counted(2) => RW ACCESS DELETE]
+    "bzmpop" -5 pop::bzmpop [WRITE BLOCKING] [counted(2) => RW ACCESS DELETE]
         "timeout numkeys key [key ...] <MIN | MAX> [COUNT count]"
         "Like ZMPOP, but waits until one of the sorted sets exists.";
 
@@ -149,10 +149,9 @@ impl Layout {
     }
 }
 
+/// The members must be distinct.
 pub(super) fn build<'a>(limits: Limits, items: impl IntoIterator<Item = Item<'a>>) -> Zset {
-    limits.build::<Zset>(|zset| {
-        items.into_iter().for_each(|(member, score)| _ = zset.set(member, score));
-    })
+    Zset::from_distinct(items.into_iter().collect(), &limits)
 }
 
 /// Stores a command's result at `destination`, and replies with its size.
@@ -240,10 +239,10 @@ fn rank(cx: &mut Context, args: Args, name: &str, orient: fn(usize, usize) -> us
         return Err(Error::arity(name));
     }
     let (member, with_score) = (args[2], has_flag(&args[3..], b"withscore")?);
-    let found = cx.store.get::<Zset>(args[1])?.and_then(|zset| {
-        let score = zset.score(member)?;
-        Some((orient(zset.rank(member, score), zset.len()), score))
-    });
+    let found = cx
+        .store
+        .get::<Zset>(args[1])?
+        .and_then(|zset| zset.rank(member).map(|(rank, score)| (orient(rank, zset.len()), score)));
     match (found, with_score) {
         (None, false) => cx.out.null(),
         (None, true) => cx.out.null_array(),

@@ -4,7 +4,7 @@
 //! in six bytes, or empty.
 
 use super::Field;
-use crate::containers::Pack;
+use crate::containers::{Cursor, Pack};
 
 const EXPIRY_BYTES: usize = 6;
 
@@ -30,28 +30,25 @@ pub fn fields(pack: &Pack) -> impl ExactSizeIterator<Item = Field<'_>> {
 }
 
 #[inline]
-pub fn find<'a>(pack: &'a Pack, name: &[u8]) -> Option<(usize, Field<'a>)> {
-    if has_expiries(pack) {
-        return fields(pack).enumerate().find(|(_, field)| field.name == name);
-    }
-    let (position, (name, value)) = pack.pairs().enumerate().find(|(_, pair)| pair.0 == name)?;
-    Some((position, Field { name, value, expiry: None }))
+pub fn find<'a>(pack: &'a Pack, name: &[u8]) -> Option<(Cursor, Field<'a>)> {
+    let found = if has_expiries(pack) { pack.find(3, name) } else { pack.find(2, name) };
+    let (cursor, mut items) = (found.ok()?, pack.iter_from(found.ok()?));
+    let (name, value) = (items.next()?, items.next()?);
+    let expiry = if has_expiries(pack) { decode(items.next()?) } else { None };
+    Some((cursor, Field { name, value, expiry }))
 }
 
 pub fn soonest_from(pack: &Pack, now: i64) -> Option<i64> {
     fields(pack).filter_map(|field| field.expiry).filter(|at| *at >= now).min()
 }
 
-/// Replaces the field at `position`, or appends one.
+/// Replaces the field at `cursor`, or appends one. If it has an expiry, the pack must have room for it.
 #[inline]
-pub fn put(pack: &mut Pack, position: Option<usize>, field: Field) {
-    if field.expiry.is_some() {
-        make_room_for_expiries(pack);
-    }
+pub fn put(pack: &mut Pack, cursor: Option<Cursor>, field: Field) {
     let (width, bytes) = (items_per_field(pack), field.expiry.unwrap_or(0).to_le_bytes());
     let items = [field.name, field.value, encoded(&bytes, field.expiry)];
-    match position {
-        Some(at) => pack.splice(at * width + 1..(at + 1) * width, &items[1..width]),
+    match cursor {
+        Some(cursor) => pack.splice_at(cursor, width, &items[..width]),
         None => pack.push(&items[..width]),
     }
 }
@@ -62,7 +59,7 @@ pub fn set_expiry(pack: &mut Pack, position: usize, expiry: Option<i64>) {
     pack.splice(position * 3 + 2..position * 3 + 3, &[encoded(&bytes, expiry)]);
 }
 
-fn make_room_for_expiries(pack: &mut Pack) {
+pub fn make_room_for_expiries(pack: &mut Pack) {
     if !has_expiries(pack) {
         let items: Vec<&[u8]> = pack.pairs().flat_map(|(name, value)| [name, value, b""]).collect();
         let mut wider = Pack::default();

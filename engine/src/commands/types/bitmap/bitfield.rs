@@ -5,7 +5,7 @@ use std::ops::{Range, RangeInclusive};
 use tuttidb_proto::parse_int;
 use tuttidb_store::db::Event;
 use tuttidb_store::error::{self, Error, Result};
-use tuttidb_store::value::{Blob, Editor};
+use tuttidb_store::value::{Editor, Str};
 
 use crate::spec::args::{self, Keyword};
 use crate::spec::{Access, Args};
@@ -52,18 +52,18 @@ impl Field {
 
     /// Returns the bytes that the field spans as one number, and how many of its low bits come
     /// after the field.
-    fn window(self, string: &[u8]) -> (i128, usize) {
-        let bytes = self.bytes().map(|index| string.get(index).copied().unwrap_or(0));
+    fn window(self, string: &Str) -> (i128, usize) {
+        let bytes = self.bytes().map(|index| string.byte(index).unwrap_or(0));
         let window = bytes.fold(0, |window, byte| window << 8 | i128::from(byte));
         (window, self.bytes().end * 8 - self.offset - self.width)
     }
 
-    fn read(self, string: &[u8]) -> i128 {
+    fn read(self, string: &Str) -> i128 {
         let (window, shift) = self.window(string);
         self.wrap(window >> shift)
     }
 
-    fn write(self, string: &mut Editor<Blob>, value: i128) {
+    fn write(self, string: &mut Editor<Str>, value: i128) {
         let (window, shift) = self.window(string);
         let mask = ((1 << self.width) - 1) << shift;
         let bytes = (window & !mask | (value << shift) & mask).to_be_bytes();
@@ -144,7 +144,7 @@ impl Operation {
     }
 
     /// Returns the reply, or `None` if an overflow made it fail.
-    fn run(&self, string: &mut Editor<Blob>) -> Option<i128> {
+    fn run(&self, string: &mut Editor<Str>) -> Option<i128> {
         let old = self.field.read(string);
         let wanted = match self.action {
             Action::Get => return Some(old),
@@ -175,7 +175,7 @@ pub fn bitfield(cx: &mut Context, args: Args) -> Result {
     let Some(len) = written.map(|operation| operation.field.bytes().end).max() else {
         return read_fields(cx, args[1], &operations);
     };
-    cx.store.edit_or_create::<Blob, _>(args[1], Event::Setbit, |string| {
+    cx.store.edit_or_create::<Str, _>(args[1], Event::Setbit, |string| {
         // The string grows to hold every field to be written, even if the write then overflows.
         if string.len() < len {
             string.write_at(len, &[]);
@@ -200,7 +200,8 @@ pub fn bitfield_ro(cx: &mut Context, args: Args) -> Result {
 }
 
 fn read_fields(cx: &mut Context, key: &[u8], operations: &[Operation]) -> Result {
-    let string = cx.store.get::<Blob>(key)?.map_or(&[][..], |string| string);
+    let empty = Str::default();
+    let string = cx.store.get::<Str>(key)?.unwrap_or(&empty);
     cx.out.array(operations.len());
     operations.iter().for_each(|operation| cx.out.int(operation.field.read(string)));
     Ok(())

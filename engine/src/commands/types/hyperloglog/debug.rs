@@ -2,7 +2,7 @@
 
 use tuttidb_store::db::Event;
 use tuttidb_store::error::{Error, Result};
-use tuttidb_store::value::Blob;
+use tuttidb_store::value::Str;
 
 use super::estimate::{self, Observation, REGISTERS, Registers};
 use super::{Sketch, dense, sparse};
@@ -36,8 +36,8 @@ pub fn pfdebug(cx: &mut Context, args: Args) -> Result {
         _ => return Err(Error::quoting("ERR Unknown PFDEBUG subcommand '", args[1], "'")),
     }
     if sketch.is_dense() != was_dense {
-        let bytes = Blob::new(&sketch.to_bytes());
-        cx.store.edit::<Blob, _>(key, Event::Silent, |string| {
+        let bytes = Str::new(&sketch.to_bytes());
+        cx.store.edit::<Str, _>(key, Event::Silent, |string| {
             string.set(bytes);
             Ok(())
         })?;

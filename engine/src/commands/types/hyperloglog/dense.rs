@@ -1,14 +1,16 @@
 //! The dense encoding: six bits per register, lowest bit first, so four registers fill three bytes.
 
+use multiversion::multiversion;
+
 use super::estimate::{Observation, REGISTERS, Registers};
 
 pub const LEN: usize = REGISTERS / 4 * 3;
 
 type Group = [u8; 3];
 
+#[inline(always)]
 fn unpack([a, b, c]: Group) -> [u8; 4] {
-    let bits = u32::from_le_bytes([a, b, c, 0]);
-    [0, 6, 12, 18].map(|shift| (bits >> shift) as u8 & 0x3f)
+    [a & 0x3f, (a >> 6 | b << 2) & 0x3f, (b >> 4 | c << 4) & 0x3f, c >> 2]
 }
 
 fn pack(ranks: [u8; 4]) -> Group {
@@ -18,9 +20,15 @@ fn pack(ranks: [u8; 4]) -> Group {
 }
 
 pub fn encode(registers: &Registers) -> Vec<u8> {
-    registers.as_chunks().0.iter().flat_map(|ranks| pack(*ranks)).collect()
+    registers.as_chunks().0.iter().map(|ranks| pack(*ranks)).collect::<Vec<_>>().into_flattened()
 }
 
+/// It is compiled for each of these sets of instructions, and the CPU's best is chosen at run time.
+#[multiversion(targets(
+    "x86_64+avx512f+avx512bw+avx512vl+avx512vbmi",
+    "x86_64+avx2",
+    "x86_64+ssse3"
+))]
 pub fn merge_into(body: &[u8], registers: &mut Registers) {
     for (held, group) in registers.as_chunks_mut::<4>().0.iter_mut().zip(body.as_chunks().0) {
         held.iter_mut().zip(unpack(*group)).for_each(|(held, rank)| *held = rank.max(*held));

@@ -47,9 +47,21 @@ fn murmur_hash_64a(bytes: &[u8]) -> u64 {
     fold(multiply(fold(hash)))
 }
 
+/// Counts the registers of each rank. Neighbours often have the same rank, so they are counted in
+/// separate histograms: an increment would otherwise wait for the one before it.
+fn histogram(registers: &Registers) -> [u32; 64] {
+    let mut histograms = [[0; 64]; 8];
+    for ranks in registers.as_chunks::<8>().0 {
+        histograms
+            .iter_mut()
+            .zip(ranks)
+            .for_each(|(counts, rank)| counts[usize::from(rank % 64)] += 1);
+    }
+    std::array::from_fn(|rank| histograms.iter().map(|counts| counts[rank]).sum())
+}
+
 pub fn count(registers: &Registers) -> i64 {
-    let mut histogram = [0u32; 64];
-    registers.iter().for_each(|rank| histogram[usize::from(*rank)] += 1);
+    let histogram = histogram(registers);
     let (m, with_rank) = (REGISTERS as f64, |rank: usize| f64::from(histogram[rank]));
 
     let saturated = m * tau(1.0 - with_rank(RANK_BITS + 1) / m);

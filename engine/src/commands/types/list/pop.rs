@@ -30,9 +30,7 @@ impl End {
 /// Pops an item and replies with it. Returns false, with no reply, if the key does not exist.
 fn pop_one(cx: &mut Context, key: &[u8], end: End) -> Result<bool> {
     let popped = cx.store.edit::<List, _>(key, end.pop_event(), |list| {
-        let span = end.span(list, 1);
-        cx.out.bulk_or_null(list.get(span.start));
-        list.remove(span);
+        list.take(end.span(list, 1).start, |item| cx.out.bulk(item));
         Ok(())
     })?;
     Ok(popped.is_some())

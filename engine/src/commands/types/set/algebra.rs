@@ -37,6 +37,7 @@ fn intersection<'a>(sets: &[Option<&'a Set>]) -> Vec<&'a [u8]> {
 fn union<'a>(sets: &[Option<&'a Set>]) -> Vec<&'a [u8]> {
     let sets = sets.iter().flatten();
     let mut seen = Members::default();
+    seen.reserve(sets.clone().map(|set| set.len()).sum::<usize>().min(1 << 16));
     let all = sets.clone().flat_map(|set| set.iter());
     let mut members: Vec<&[u8]> = all.filter(|member| seen.insert(member)).collect();
     // Redis returns a small union of integers in sorted order, and clients rely on that.
@@ -70,7 +71,7 @@ fn reply(cx: &mut Context, args: Args, operation: Operation) -> Result {
 fn store(cx: &mut Context, args: Args, operation: Operation, event: Event) -> Result {
     let limits = cx.store.limits;
     let members = operation(&operands(cx.store, &args[2..])?);
-    let set = limits.build::<Set>(|set| members.into_iter().for_each(|member| _ = set.add(member)));
+    let set = Set::from_distinct(&members, &limits);
     cx.out.int(set.len());
     cx.store.put(args[1], set, Expiry::Never, event);
     Ok(())

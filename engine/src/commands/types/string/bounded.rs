@@ -4,7 +4,7 @@ use tuttidb_proto::{ReplyWriter, parse_int};
 use tuttidb_store::db::{Event, Expiry};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::float::LongDouble;
-use tuttidb_store::value::Blob;
+use tuttidb_store::value::{Blob, Str};
 
 use super::whole::{ExpiryOption, propagate_set};
 use crate::commands::keys;
@@ -190,7 +190,8 @@ pub fn increx(cx: &mut Context, args: Args) -> Result {
 
 fn add<N: Number>(cx: &mut Context, key: &[u8], increment: N, request: &Request) -> Result {
     let ((lower, upper), expiry) = (request.bounds::<N>()?, request.expiry(cx.store.now)?);
-    let old = cx.store.get::<Blob>(key)?.map_or(Ok(N::ZERO), |text| N::parse_stored(text))?;
+    let old =
+        cx.store.get::<Str>(key)?.map_or(Ok(N::ZERO), |text| N::parse_stored(text.first_page()))?;
     let new = match old.plus(increment) {
         sum if sum < lower => request.saturates.then_some(lower),
         sum if sum > upper => request.saturates.then_some(upper),
@@ -212,7 +213,7 @@ fn add<N: Number>(cx: &mut Context, key: &[u8], increment: N, request: &Request)
         keys::delete(cx, key);
         return Ok(());
     }
-    cx.store.put(key, text.clone(), Expiry::Keep, N::EVENT);
+    cx.store.put(key, Str::new(&text), Expiry::Keep, N::EVENT);
     match expiry {
         Expiry::At(at) => cx.store.set_expiry(key, Some(at)),
         Expiry::Never if is_volatile => cx.store.set_expiry(key, None),

@@ -1,5 +1,7 @@
 //! LCS: the longest common subsequence of two strings.
 
+use std::borrow::Cow;
+
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::Value;
 
@@ -16,15 +18,15 @@ struct Run {
 
 pub fn lcs(cx: &mut Context, args: Args) -> Result {
     let max_bytes = cx.max_string_len();
-    let mut strings = [&[][..]; 2];
+    let mut strings: [Cow<[u8]>; 2] = Default::default();
     for (string, value) in strings.iter_mut().zip(cx.store.values(&args[1..3])) {
         match value {
             None => {}
-            Some(Value::String(value)) => *string = value,
+            Some(Value::String(value)) => *string = value.contiguous(),
             Some(_) => return Err(Error::new("ERR The specified keys must contain string values")),
         }
     }
-    let [a, b] = strings;
+    let [a, b] = strings.each_ref().map(|string| &**string);
 
     let (mut length_only, mut indexes, mut with_len, mut min_len) = (false, false, false, 0);
     let mut options = Options(&args[3..]);

@@ -4,10 +4,10 @@ use std::mem::discriminant;
 
 use tuttidb_store::db::{Event, Expiry};
 use tuttidb_store::error::{self, Error, Result};
-use tuttidb_store::value::{Blob, Value};
+use tuttidb_store::value::{Blob, Str, Value};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::get;
+use super::{get, reply};
 use crate::commands::keys;
 use crate::commands::keys::expire::{self, TimeFormat};
 use crate::spec::args::{self, Keyword, Options};
@@ -30,8 +30,8 @@ impl Condition<'_> {
         Ok(match self {
             Self::Absent => !cx.store.exists(key),
             Self::Present => cx.store.exists(key),
-            Self::Equal(expected) => cx.store.get::<Blob>(key)?.is_some_and(|v| **v == *expected),
-            Self::Unequal(expected) => cx.store.get::<Blob>(key)?.is_none_or(|v| **v != *expected),
+            Self::Equal(expected) => cx.store.get::<Str>(key)?.is_some_and(|v| *v == *expected),
+            Self::Unequal(expected) => cx.store.get::<Str>(key)?.is_none_or(|v| *v != *expected),
             Self::DigestEqual(digest) => has_digest(cx, key, digest)? == Some(true),
             Self::DigestUnequal(digest) => has_digest(cx, key, digest)? != Some(true),
         })
@@ -46,13 +46,13 @@ impl Condition<'_> {
     }
 }
 
-fn digest_of(value: &[u8]) -> String {
-    format!("{:016x}", xxh3_64(value))
+fn digest_of(value: &Str) -> String {
+    format!("{:016x}", xxh3_64(&value.contiguous()))
 }
 
 /// Returns `None` for a missing key. Redis does not check `digest` then, and propagates it as it is.
 fn has_digest(cx: &mut Context, key: &[u8], digest: &[u8]) -> Result<Option<bool>> {
-    let Some(value) = cx.store.get::<Blob>(key)? else { return Ok(None) };
+    let Some(value) = cx.store.get::<Str>(key)? else { return Ok(None) };
     if digest.len() != 16 {
         return Err(Error::new("ERR must be exactly 16 hexadecimal characters"));
     }
@@ -60,7 +60,7 @@ fn has_digest(cx: &mut Context, key: &[u8], digest: &[u8]) -> Result<Option<bool
 }
 
 pub fn digest(cx: &mut Context, args: Args) -> Result {
-    cx.out.bulk_or_null(cx.store.get::<Blob>(args[1])?.map(|value| digest_of(value)));
+    cx.out.bulk_or_null(cx.store.get::<Str>(args[1])?.map(digest_of));
     Ok(())
 }
 
@@ -121,7 +121,7 @@ pub fn set_keys(args: Args) -> Access {
 pub fn set(cx: &mut Context, args: Args) -> Result {
     let (key, value) = (args[1], args[2]);
     if args.len() == 3 {
-        cx.store.put(key, Blob::new(value), Expiry::Never, Event::Set);
+        cx.store.put(key, Str::new(value), Expiry::Never, Event::Set);
         cx.out.ok();
         return Ok(());
     }
@@ -156,7 +156,7 @@ pub fn set(cx: &mut Context, args: Args) -> Result {
     match args[3..] {
         // The command already has an absolute time, so it can be propagated verbatim.
         [unit, _] if unit.eq_ignore_ascii_case(b"pxat") => {
-            cx.store.put(key, Blob::new(value), expiry, Event::Set);
+            cx.store.put(key, Str::new(value), expiry, Event::Set);
         }
         _ if holds => store_string(cx, key, value, expiry),
         _ => {}
@@ -172,15 +172,15 @@ pub fn set(cx: &mut Context, args: Args) -> Result {
 /// Replies as GET does, and returns whether the key exists.
 fn reply_value(cx: &mut Context, key: &[u8]) -> Result<bool> {
     cx.store.reading(|store| {
-        let value = store.get::<Blob>(key)?;
-        cx.out.bulk_or_null(value);
+        let value = store.get::<Str>(key)?;
+        reply(cx.out, value);
         Ok(value.is_some())
     })
 }
 
 /// Sets a key, and propagates a SET with no condition and with any expiry as an absolute time.
 fn store_string(cx: &mut Context, key: &[u8], value: &[u8], expiry: Expiry) {
-    cx.store.put(key, Blob::new(value), expiry, Event::Set);
+    cx.store.put(key, Str::new(value), expiry, Event::Set);
     propagate_set(cx, key, value, expiry);
 }
 
@@ -196,7 +196,7 @@ pub(super) fn propagate_set(cx: &mut Context, key: &[u8], value: &[u8], expiry: 
 pub fn setnx(cx: &mut Context, args: Args) -> Result {
     let absent = !cx.store.exists(args[1]);
     if absent {
-        cx.store.put(args[1], Blob::new(args[2]), Expiry::Never, Event::Set);
+        cx.store.put(args[1], Str::new(args[2]), Expiry::Never, Event::Set);
     }
     cx.out.flag(absent);
     Ok(())
@@ -218,9 +218,9 @@ fn set_expiring(cx: &mut Context, args: Args, unit: TimeFormat, name: &str) -> R
 }
 
 pub fn mset(cx: &mut Context, args: Args) -> Result {
-    for [key, value] in args::pairs(&args[1..], "mset")? {
-        cx.store.put(key, Blob::new(value), Expiry::Never, Event::Set);
-    }
+    cx.store.for_each_key(args::pairs(&args[1..], "mset")?.as_flattened(), 2, |store, pair| {
+        store.put(pair[0], Str::new(pair[1]), Expiry::Never, Event::Set)
+    });
     cx.out.ok();
     Ok(())
 }
@@ -229,7 +229,7 @@ pub fn msetnx(cx: &mut Context, args: Args) -> Result {
     let pairs = args::pairs(&args[1..], "msetnx")?;
     let absent = !pairs.iter().any(|[key, _]| cx.store.exists(key));
     for [key, value] in pairs.iter().filter(|_| absent) {
-        cx.store.put(key, Blob::new(value), Expiry::Never, Event::Set);
+        cx.store.put(key, Str::new(value), Expiry::Never, Event::Set);
     }
     cx.out.flag(absent);
     Ok(())

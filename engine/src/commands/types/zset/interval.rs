@@ -74,8 +74,8 @@ impl<'a> Interval<'a> {
         let (start, end) = match self {
             Self::Ranks(start, stop) => return args::index_range(*start, *stop, zset.len()),
             Self::Scores(min, max) => (
-                zset.partition_point(|_, score| min.starts_after(score)),
-                zset.partition_point(|_, score| max.reaches(score)),
+                zset.score_partition_point(|score| min.starts_after(score)),
+                zset.score_partition_point(|score| max.reaches(score)),
             ),
             Self::Members(min, max) => (
                 zset.partition_point(|member, _| min.starts_after(Lex::At(member))),
