@@ -34,6 +34,8 @@ pub struct SystemHost {
     pub storage: Option<Arc<dyn Storage>>,
     pub rewrite_settings: Option<Rewrite>,
     pub set_log_level: Option<Box<dyn Fn(LogLevel) + Send>>,
+    /// See [`Host::release_memory`]. Only the program that chose the allocator knows how.
+    pub release_memory: Option<Box<dyn Fn(usize, bool) + Send>>,
     pub tls: Acceptor,
 }
 
@@ -58,6 +60,10 @@ impl Host for SystemHost {
 
     fn storage(&self) -> Arc<dyn Storage> {
         self.storage.clone().unwrap_or_else(|| Arc::new(FileSystem))
+    }
+
+    fn release_memory(&self, used_bytes: usize, is_freeing: bool) {
+        self.release_memory.iter().for_each(|release| release(used_bytes, is_freeing));
     }
 
     fn pause(&self, outputs: &mut Vec<Output>) -> Resume {

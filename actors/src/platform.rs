@@ -33,6 +33,10 @@ mod system {
         total.split_whitespace().next()?.parse::<usize>().ok()?.checked_mul(1024)
     }
 
+    pub fn disable_huge_pages() {
+        let _ = nix::sys::prctl::set_thp_disable(true);
+    }
+
     pub fn abstract_socket(name: &[u8]) -> io::Result<SocketAddr> {
         SocketAddr::from_abstract_name(name)
     }
@@ -62,6 +66,8 @@ mod system {
     pub fn machine_memory() -> Option<usize> {
         None
     }
+
+    pub fn disable_huge_pages() {}
 
     pub fn abstract_socket(_: &[u8]) -> io::Result<SocketAddr> {
         Err(io::Error::new(ErrorKind::Unsupported, "only Linux has abstract sockets"))

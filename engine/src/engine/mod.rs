@@ -34,6 +34,8 @@ pub struct Engine {
     executor: Executor,
     /// When the periodic work is next due, in milliseconds of uptime.
     next_chores: i64,
+    /// The uptime at which the host was last told to release memory.
+    last_release: i64,
     /// The clients that had passed `timeout` when the periodic work was last done, in order.
     idle_clients: Vec<ClientId>,
     iid_sweep: IidSweep,
@@ -47,6 +49,7 @@ impl Engine {
         Self {
             executor,
             next_chores: 0,
+            last_release: 0,
             idle_clients: Vec::new(),
             iid_sweep: IidSweep::default(),
             group_parser: None,

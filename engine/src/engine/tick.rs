@@ -11,6 +11,9 @@ use crate::transaction::Executor;
 
 /// How often the periodic work is done, in milliseconds.
 const CHORE_INTERVAL: i64 = 100;
+/// The same while another thread frees large values. An allocator may have to take those back on this
+/// thread, and that must not pile up.
+const INTERVAL_WHILE_FREEING: i64 = 2;
 
 impl Engine {
     /// How long the host may wait before it calls [`Self::tick`].
@@ -23,7 +26,7 @@ impl Engine {
         let pause = server.clients.pause.by_client.map_or(i64::MAX, |pause| pause.until);
         let alarm = server.clients.blocked.next_alarm().unwrap_or(i64::MAX);
         let wait = deadline.min(alarm).min(pause).min(self.next_chores) - server.clock.uptime();
-        Duration::from_millis(wait.clamp(0, CHORE_INTERVAL) as u64)
+        Duration::from_millis(wait.clamp(0, self.release_interval()) as u64)
     }
 
     pub fn tick(&mut self) {
@@ -45,7 +48,22 @@ impl Engine {
             let has_more = self.do_chores(uptime);
             self.next_chores = uptime + if has_more { 0 } else { CHORE_INTERVAL };
         }
+        self.release_memory(uptime);
         self.settle();
+    }
+
+    fn release_memory(&mut self, uptime: i64) {
+        if uptime >= self.last_release + self.release_interval() {
+            let Executor { store, server, .. } = &self.executor;
+            let is_freeing = server.memory.pending_frees(store) > 0;
+            server.host.release_memory(server.used_memory(store), is_freeing);
+            self.last_release = uptime;
+        }
+    }
+
+    fn release_interval(&self) -> i64 {
+        let Executor { store, server, .. } = &self.executor;
+        if server.memory.pending_frees(store) > 0 { INTERVAL_WHILE_FREEING } else { CHORE_INTERVAL }
     }
 
     /// Does all the periodic work now, because a test has moved the clock.

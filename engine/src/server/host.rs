@@ -53,6 +53,10 @@ pub trait Host {
         ProcessUsage::default()
     }
 
+    /// Lets the allocator give free memory back to the system. It is called on the engine's thread,
+    /// ten times a second, and more often while another thread `is_freeing` large values.
+    fn release_memory(&self, _used_bytes: usize, _is_freeing: bool) {}
+
     /// Called again and again by a script that has run past `busy-reply-threshold`. The host takes
     /// `outputs` and carries them out, and returns its next input.
     fn pause(&self, _outputs: &mut Vec<Output>) -> Resume {

@@ -1,5 +1,7 @@
 //! The standalone server.
 
+#[cfg(feature = "server")]
+mod allocator;
 mod listen;
 mod log;
 mod process;
@@ -16,10 +18,6 @@ use tuttidb::unstable::{self, SystemHost};
 use tuttidb::{Database, Settings};
 use tuttidb_engine::settings::ALL;
 use tuttidb_engine::{REDIS_VERSION, VERSION};
-
-#[cfg(feature = "server")]
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// For this long, early connections wait for loading to finish instead of getting a LOADING error.
 /// Shell scripts assume that an open port means a ready server, which holds for Redis when it has
@@ -68,6 +66,8 @@ fn help() -> String {
 
 fn run() -> Result {
     let settings = unstable::from_command_line(env::args_os().skip(1), env::vars_os())?;
+    #[cfg(feature = "server")]
+    allocator::fit_to(unstable::values(&settings).maxmemory);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(settings))
 }
 
@@ -88,6 +88,8 @@ async fn serve(settings: Settings) -> Result {
     let host = SystemHost {
         set_log_level,
         owns_process: true,
+        #[cfg(feature = "server")]
+        release_memory: Some(allocator::releaser()),
         rewrite_settings: Some(unstable::rewrite_settings),
         ..SystemHost::default()
     };
