@@ -107,6 +107,29 @@ fn wait_during_field_expiry(kind: Kind, hashes: usize) -> f64 {
     })
 }
 
+/// In milliseconds.
+fn worst_setbit_during_save(kind: Kind) -> f64 {
+    const MEGABYTE: usize = 1 << 20;
+    let server = kind.start(&[]);
+    let mut client = server.process.client();
+    // Zeros would be saved too quickly, and might never be given pages.
+    let letters: String = std::iter::repeat_with(fastrand::alphanumeric).take(MEGABYTE).collect();
+    for index in (0..256).rev() {
+        client.call(&["SETRANGE", "bits", &(index * MEGABYTE).to_string(), &letters]);
+    }
+    client.run("BGSAVE");
+    let mut worst = Duration::ZERO;
+    while {
+        // No letter has its first bit set, so each SETBIT changes the string.
+        let (offset, start) = (fastrand::usize(..256 * MEGABYTE) * 8, Instant::now());
+        client.int(&format!("SETBIT bits {offset} 1"));
+        worst = worst.max(start.elapsed());
+        thread::sleep(Duration::from_millis(1));
+        client.info("rdb_bgsave_in_progress") == "1"
+    } {}
+    worst.as_secs_f64() * 1000.0
+}
+
 fn bytes_per_receipt() -> f64 {
     const COUNT: usize = 1_000_000;
     let server = Kind::Tuttidb.start(&[]);
@@ -120,11 +143,17 @@ fn bytes_per_receipt() -> f64 {
 }
 
 /// Adds a row of figures in which lower is better.
-fn compare(rows: &mut Vec<String>, name: &str, rounds: &[[f64; servers::COUNT]]) {
+pub fn compare(rows: &mut Vec<String>, name: &str, rounds: &[[f64; servers::COUNT]]) {
     let [own, seven, eight, valkey] =
         std::array::from_fn(|index| median(rounds.iter().map(|round| round[index])));
-    let cells = [own, seven, eight, valkey].map(|figure| cell(figure, 1)).join(" | ");
+    let cells = [own, seven, eight, valkey]
+        .map(|figure| cell(figure, if figure < 1.0 { 2 } else { 1 }))
+        .join(" | ");
     rows.push(format!("{name} | **{:.2}** | {cells}", own / seven.min(eight).min(valkey)));
+}
+
+pub fn print_comparisons(rows: &[String]) {
+    print_table("Lower is better | Ratio | tuttidb | Redis 7 | Redis 8 | Valkey 9", rows);
 }
 
 pub fn run(plan: &Plan) {
@@ -232,5 +261,9 @@ pub fn run(plan: &Plan) {
             &rounds,
         );
     }
-    print_table("Lower is better | Ratio | tuttidb | Redis 7 | Redis 8 | Valkey 9", &rows);
+    if plan.wants("pause: SETBIT on a large string") {
+        let rounds = plan.repeat(|| servers::ALL.map(worst_setbit_during_save));
+        compare(&mut rows, "worst SETBIT on a string of 256 MB during a snapshot, ms", &rounds);
+    }
+    print_comparisons(&rows);
 }

@@ -29,10 +29,15 @@ impl Exchange {
     /// Adds a command whose words are separated by spaces.
     pub fn add(&mut self, command: &str) {
         let start = self.bytes.len();
-        write_request(&mut self.bytes, &command.split(' ').collect::<Vec<_>>());
+        self.add_words(&command.split(' ').collect::<Vec<_>>());
         let fresh =
             self.bytes[start..].windows(FRESH_KEY.len()).position(|it| it == FRESH_KEY.as_bytes());
         self.fresh_key_ends.extend(fresh.map(|at| start + at + FRESH_KEY.len()));
+    }
+
+    /// Adds a command, in which no key is replaced.
+    pub fn add_words(&mut self, words: &[&str]) {
+        write_request(&mut self.bytes, words);
         self.replies += 1;
     }
 
@@ -52,6 +57,40 @@ impl Exchange {
         let mut counter = ReplyCounter::default();
         while counter.replies < self.replies {
             counter.read(&mut client.stream);
+        }
+    }
+}
+
+/// A blocking connection that can send now, and wait for the replies later.
+pub struct Pipeline {
+    client: Client,
+    counter: ReplyCounter,
+    in_flight: usize,
+    received: usize,
+}
+
+impl Pipeline {
+    pub fn new(client: Client) -> Self {
+        Self { client, counter: ReplyCounter::default(), in_flight: 0, received: 0 }
+    }
+
+    pub fn send(&mut self, exchange: &Exchange) {
+        self.client.stream.write_all(&exchange.bytes).unwrap();
+        self.in_flight += exchange.replies;
+    }
+
+    /// Waits for the replies to all that was sent, and returns how many they were.
+    pub fn wait(&mut self) -> usize {
+        let count = std::mem::take(&mut self.in_flight);
+        self.receive(count);
+        count
+    }
+
+    /// Waits for so many further replies or messages.
+    pub fn receive(&mut self, count: usize) {
+        self.received += count;
+        while self.counter.replies < self.received {
+            self.counter.read(&mut self.client.stream);
         }
     }
 }

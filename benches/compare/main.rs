@@ -2,14 +2,18 @@
 //!
 //! `cargo bench --bench compare -- [--rounds N] [word ...]` runs the measurements whose name has
 //! one of the words.
+//! `TUTTIDB_BINARY` names a server to measure in place of the one that Cargo built.
 //! A full run also draws `docs/benchmark.svg`. `docs/performance.md` gives the method.
 
 mod chart;
+mod floor;
 #[cfg(feature = "group")]
 mod group;
 mod large;
 mod load;
 mod lone;
+mod mix;
+mod removals;
 mod scaling;
 mod servers;
 #[path = "../../tests/support/mod.rs"]
@@ -44,6 +48,18 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values[values.len() / 2]
 }
 
+/// Gives each server a turn. The order is random, because a turn is affected by the one before it.
+fn in_random_order<T, const N: usize>(
+    rng: &mut fastrand::Rng,
+    mut turn: impl FnMut(usize) -> T,
+) -> [T; N] {
+    let mut order: [usize; N] = std::array::from_fn(|index| index);
+    rng.shuffle(&mut order);
+    let mut turns = order.map(|index| (index, turn(index)));
+    turns.sort_by_key(|(index, _)| *index);
+    turns.map(|(_, turn)| turn)
+}
+
 /// Formats a table's figure. NaN stands for a server that cannot do the work.
 fn cell(figure: f64, decimals: usize) -> String {
     if figure.is_nan() { "–".into() } else { format!("{figure:.decimals$}") }
@@ -63,6 +79,7 @@ fn main() {
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
             "--bench" => {}
+            floor::FLAG => floor::serve(),
             "--rounds" => {
                 plan.rounds =
                     arguments.next().and_then(|n| n.parse().ok()).expect("a number of rounds")
@@ -70,14 +87,25 @@ fn main() {
             _ => plan.words.push(argument),
         }
     }
-    let bars = throughput::run(&plan);
-    if bars.len() == throughput::count() {
+    if let (Some(throughput), Some(mix)) = (throughput::run(&plan), mix::run(&plan)) {
+        let chart = chart::draw(&[
+            (
+                "Throughput of tuttidb as a ratio to the fastest of Redis 7.0.15, Redis 8.8.0 and Valkey 9.1.0",
+                throughput,
+            ),
+            (
+                "Work for each second of processor time, as a ratio to the faster of Redis 8.8.0 and Valkey 9.1.0",
+                mix,
+            ),
+        ]);
         let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/benchmark.svg");
-        std::fs::write(path, chart::draw(&bars)).expect("the chart can be written");
+        std::fs::write(path, chart).expect("the chart can be written");
     }
+    floor::run(&plan);
     #[cfg(feature = "group")]
     group::run(&plan);
     lone::run(&plan);
     large::run(&plan);
+    removals::run(&plan);
     scaling::run(&plan);
 }

@@ -17,6 +17,7 @@ pub enum Kind {
 /// tuttidb comes first.
 pub const ALL: [Kind; COUNT] = [Kind::Tuttidb, Kind::Redis(7), Kind::Redis(8), Kind::Valkey];
 pub const COUNT: usize = 4;
+pub const NEWEST: [Kind; 3] = [Kind::Tuttidb, Kind::Redis(8), Kind::Valkey];
 
 pub struct Running {
     pub process: Process,
@@ -51,6 +52,12 @@ impl Kind {
 }
 
 impl Running {
+    /// Lets the server exit by itself, which an instrumented build needs to write its profile.
+    pub fn stop(&mut self) {
+        self.process.client().send("SHUTDOWN NOSAVE");
+        self.process.wait();
+    }
+
     pub fn resident_bytes(&self) -> f64 {
         resident_bytes(self.process.id())
     }

@@ -3,10 +3,11 @@
 use std::array;
 use std::time::{Duration, Instant};
 
+use crate::chart::Bar;
 use crate::load::{self, Exchange};
 use crate::servers::{self, COUNT, Kind, Running};
 use crate::workloads::*;
-use crate::{Plan, cell, median, print_table};
+use crate::{Plan, cell, in_random_order, median, print_table};
 
 const CONNECTIONS: usize = 50;
 /// A machine's speed drifts, so a round is many short turns.
@@ -55,10 +56,6 @@ const SCENARIOS: &[Scenario] = &[
     same("WATCH loop", 1, WATCH),
     ("guarded debit vs WATCH loop", 1, HOT_GUARD, HOT_WATCH, Mode::Memory),
 ];
-
-pub fn count() -> usize {
-    SCENARIOS.len()
-}
 
 struct ServerUnderLoad {
     server: Running,
@@ -124,22 +121,26 @@ impl ServerUnderLoad {
     }
 }
 
-/// Gives each server a turn. The order is random, because a turn is affected by the one before it.
+impl Drop for ServerUnderLoad {
+    fn drop(&mut self) {
+        // A primary that stops would wait for its replica.
+        self.replica = None;
+        if !std::thread::panicking() {
+            self.server.stop();
+        }
+    }
+}
+
 fn take_turns(
     contenders: &[Option<ServerUnderLoad>; COUNT],
     rng: &mut fastrand::Rng,
 ) -> [Turn; COUNT] {
-    let mut order: [usize; COUNT] = array::from_fn(|index| index);
-    rng.shuffle(&mut order);
     let absent = || Turn { rate: f64::NAN, p99: f64::NAN, busy: 0.0, generator_busy: 0.0 };
-    let turn = |index: usize| contenders[index].as_ref().map_or_else(absent, |it| it.turn(TURN));
-    let mut turns = order.map(|index| (index, turn(index)));
-    turns.sort_by_key(|(index, _)| *index);
-    turns.map(|(_, turn)| turn)
+    in_random_order(rng, |index| contenders[index].as_ref().map_or_else(absent, |it| it.turn(TURN)))
 }
 
-/// Returns each scenario's name and ratio.
-pub fn run(plan: &Plan) -> Vec<(String, f64)> {
+/// Returns the bars for the chart, if all scenarios were measured.
+pub fn run(plan: &Plan) -> Option<Vec<Bar>> {
     let (mut rows, mut bars) = (Vec::new(), Vec::new());
     for &(name, depth, ours, theirs, mode) in SCENARIOS {
         let name = format!("{name}, depth {depth}");
@@ -194,5 +195,5 @@ pub fn run(plan: &Plan) -> Vec<(String, f64)> {
             median(plan.repeat(ratio))
         );
     }
-    bars
+    (bars.len() == SCENARIOS.len()).then_some(bars)
 }

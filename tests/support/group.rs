@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 use tempfile::TempDir;
 use tuttidb_proto::{split_words, write_request};
 
-use super::{Client, Reply, TUTTIDB, wait_until};
+use super::{Client, Reply, tuttidb_binary, wait_until};
 
 /// A TCP port that stays ours while its server is down. It is below the range that the system hands
 /// out, and other tests, in any process, keep off it because its UDP twin is bound.
@@ -158,7 +158,7 @@ impl Member {
         Self {
             address: (host, ports[0].number).into(),
             group_address: SocketAddr::from((host, ports[1].number)).to_string(),
-            program: vec![TUTTIDB.into()],
+            program: vec![tuttidb_binary()],
             args: args.iter().map(|arg| arg.to_string()).collect(),
             child: None,
             home,

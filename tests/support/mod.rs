@@ -16,7 +16,7 @@ mod server;
 use std::time::{Duration, Instant};
 
 pub use client::{Client, show};
-pub use process::{Process, TUTTIDB};
+pub use process::{Process, TUTTIDB, tuttidb_binary};
 pub use replica::{MockReplica, replica_of};
 pub use server::{Server, block_on};
 pub use tuttidb_proto::Reply;

@@ -13,6 +13,13 @@ use super::{Client, wait_until};
 
 pub const TUTTIDB: &str = env!("CARGO_BIN_EXE_tuttidb");
 
+/// The server that Cargo built, unless `TUTTIDB_BINARY` names another, such as a profile-guided build.
+pub fn tuttidb_binary() -> String {
+    let Ok(path) = std::env::var("TUTTIDB_BINARY") else { return TUTTIDB.into() };
+    // A server runs in a directory of its own, where a relative path would lead nowhere.
+    fs::canonicalize(path).expect("TUTTIDB_BINARY exists").to_string_lossy().into()
+}
+
 /// A running server process, which is killed when this is dropped.
 pub struct Process {
     child: Child,
@@ -22,7 +29,8 @@ pub struct Process {
 
 impl Process {
     pub fn tuttidb(dir: &Path, args: &[&str]) -> Self {
-        Self::start(TUTTIDB, dir, args).unwrap_or_else(|log| panic!("tuttidb did not start: {log}"))
+        Self::start(tuttidb_binary(), dir, args)
+            .unwrap_or_else(|log| panic!("tuttidb did not start: {log}"))
     }
 
     /// Our binary, under these options of the shell's `ulimit`.
