@@ -5,18 +5,98 @@ use std::ops::{Add, Sub};
 
 use num_bigint::BigUint;
 use rustc_apfloat::ieee::{Double, X87DoubleExtended};
-use rustc_apfloat::{Float, Round, Status};
+use rustc_apfloat::{Float, FloatConvert, Round, Status};
 
 use crate::error::{self, Result};
 
 /// Text of this length or more is rejected, as in Redis.
 const MAX_TEXT: usize = 5 * 1024;
+/// The exponent field of a long double in which the mantissa's last bit is worth 1.
+const EXPONENT_OF_ONES: u32 = 16383 + 63;
+
+/// A number of at most 19 digits, with no exponent or plus sign. Most numbers are written so.
+struct PlainDecimal {
+    is_negative: bool,
+    /// The number's magnitude is `digits / divisor`, and the divisor is a power of ten.
+    digits: u64,
+    divisor: u64,
+}
+
+impl PlainDecimal {
+    #[inline]
+    fn parse(text: &[u8]) -> Option<Self> {
+        let unsigned = text.strip_prefix(b"-").unwrap_or(text);
+        if unsigned.len() > 19 || !unsigned.first()?.is_ascii_digit() {
+            return None;
+        }
+        let mut number = Self { is_negative: unsigned.len() < text.len(), digits: 0, divisor: 1 };
+        let mut bytes = unsigned.iter();
+        for byte in bytes.by_ref().take_while(|byte| **byte != b'.') {
+            number.append(*byte)?;
+        }
+        for byte in bytes {
+            number.append(*byte)?;
+            number.divisor *= 10;
+        }
+        Some(number)
+    }
+
+    #[inline]
+    fn append(&mut self, digit: u8) -> Option<()> {
+        digit.is_ascii_digit().then(|| self.digits = self.digits * 10 + u64::from(digit - b'0'))
+    }
+
+    /// Returns `None` unless both operands of the division are exact, so that it rounds only once.
+    #[inline]
+    fn to_double(&self) -> Option<f64> {
+        let magnitude = match self.divisor {
+            1 => self.digits as f64,
+            _ if self.digits >> f64::MANTISSA_DIGITS != 0 => return None,
+            divisor => self.digits as i64 as f64 / divisor as i64 as f64,
+        };
+        Some(if self.is_negative { -magnitude } else { magnitude })
+    }
+
+    fn to_long_double(&self) -> X87DoubleExtended {
+        let sign = u128::from(self.is_negative) << 79;
+        if self.digits == 0 {
+            return X87DoubleExtended::from_bits(sign);
+        }
+        // Scale both so that the quotient has exactly 64 bits.
+        let (left, right) = (self.digits.leading_zeros(), self.divisor.leading_zeros());
+        let (digits, divisor) =
+            (u128::from(self.digits << left), u128::from(self.divisor << right));
+        let shift = if digits < divisor { 64 } else { 63 };
+        let (floor, rest) = ((digits << shift) / divisor, (digits << shift) % divisor);
+        let mantissa = floor + u128::from(rounds_up(floor, 2 * rest, divisor));
+        let exponent = EXPONENT_OF_ONES + right - left - shift;
+        X87DoubleExtended::from_bits(sign | u128::from(exponent) << 64 | mantissa)
+    }
+}
+
+/// Rounds to the nearest, and a tie to the even neighbour.
+#[inline]
+fn rounds_up(floor: u128, rest: u128, half: u128) -> bool {
+    rest > half || (rest == half && floor % 2 == 1)
+}
+
+/// Parses the forms of a double that are common and quick to read, such as `-12.5`. Any other text
+/// gives `None`, whether or not it is a number.
+#[inline]
+pub fn parse_plain_double(text: &[u8]) -> Option<f64> {
+    PlainDecimal::parse(text)?.to_double()
+}
 
 /// Parses a double. Rejects NaN, and numbers too large or too small to represent.
+#[inline]
 pub fn parse_double(text: &[u8]) -> Option<f64> {
+    parse_plain_double(text).or_else(|| parse_any_double(text))
+}
+
+fn parse_any_double(text: &[u8]) -> Option<f64> {
     let text = str::from_utf8(text).ok()?;
     match text.parse::<f64>() {
-        Ok(value) if value.is_normal() || text == "0" => Some(value),
+        Ok(value) if value.is_normal() || matches!(text, "inf" | "+inf" | "-inf") => Some(value),
         _ => parse::<Double>(text).map(|value| f64::from_bits(value.to_bits() as u64)),
     }
 }
@@ -26,6 +106,9 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
 pub fn parse_double_loosely(text: &[u8]) -> Option<f64> {
     if text.is_empty() {
         return Some(0.0);
+    }
+    if let Some(value) = parse_plain_double(text) {
+        return Some(value);
     }
     let text = text.trim_ascii_start();
     let decimal = str::from_utf8(text).ok()?.parse::<f64>().ok();
@@ -66,7 +149,8 @@ impl LongDouble {
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
-        parse(str::from_utf8(text).ok()?).map(Self)
+        let plain = PlainDecimal::parse(text).map(|number| number.to_long_double());
+        plain.or_else(|| parse(str::from_utf8(text).ok()?)).map(Self)
     }
 
     pub fn is_finite(self) -> bool {
@@ -81,22 +165,39 @@ impl LongDouble {
 
     /// Formats a finite number, with up to 17 decimals and no exponent.
     pub fn text(self) -> String {
-        const SCALE: u128 = 10u128.pow(17);
+        const SCALE: u64 = 10u64.pow(17);
         let sign = if self.0.is_negative() { "-" } else { "" };
-        let mantissa = self.0.to_bits() as u64;
-        let exponent = ((self.0.to_bits() >> 64) as i32 & 0x7fff) - 16383 - 63;
+        let bits = self.0.to_bits();
+        let mantissa = u128::from(bits as u64);
+        let exponent = ((bits >> 64) as i32 & 0x7fff) - EXPONENT_OF_ONES as i32;
         if exponent >= 0 {
             return format!("{sign}{}", BigUint::from(mantissa) << exponent);
         }
         // The product is below 2^121, so any longer shift gives zero.
-        let (exact, shift) = (u128::from(mantissa) * SCALE, exponent.unsigned_abs().min(127));
-        let (floor, rest, half) = (exact >> shift, exact & ((1 << shift) - 1), 1 << (shift - 1));
-        let rounded = floor + u128::from(rest > half || (rest == half && floor % 2 == 1));
-        if rounded == 0 {
+        let shift = exponent.unsigned_abs().min(127);
+        let split = |number: u128| (number >> shift, number & ((1 << shift) - 1));
+        let (whole, fraction) = split(mantissa);
+        let (floor, rest) = split(fraction * u128::from(SCALE));
+        let decimals = floor as u64 + u64::from(rounds_up(floor, rest, 1 << (shift - 1)));
+        let (whole, decimals) = (whole as u64 + decimals / SCALE, decimals % SCALE);
+        if (whole, decimals) == (0, 0) {
             return "0".into();
         }
-        let text = format!("{sign}{}.{:017}", rounded / SCALE, rounded % SCALE);
-        text.trim_end_matches('0').trim_end_matches('.').into()
+        let (mut text, mut buffer) = (String::with_capacity(40), itoa::Buffer::new());
+        text += sign;
+        text += buffer.format(whole);
+        if decimals > 0 {
+            text += ".";
+            // A leading 1, which is cut off, makes the leading zeros show.
+            text += buffer.format(SCALE + decimals)[1..].trim_end_matches('0');
+        }
+        text
+    }
+}
+
+impl From<f64> for LongDouble {
+    fn from(value: f64) -> Self {
+        Self(Double::from_bits(value.to_bits().into()).convert(&mut false).value)
     }
 }
 
@@ -164,6 +265,35 @@ mod tests {
             }
             parse_double_loosely(text.as_bytes());
         }
+    }
+
+    #[test]
+    fn plain_decimals_are_read_as_any_other_number_is() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        for _ in 0..20_000 {
+            let edge = [0, 1 << 53, 1 << 63, 10u64.pow(rng.u32(..20))][rng.usize(..4)];
+            let digits = edge.wrapping_add_signed(rng.i64(..) >> rng.u32(..64));
+            let mut text = format!("{digits:0width$}", width = rng.usize(..20));
+            if rng.bool() {
+                text.insert(rng.usize(..=text.len()), '.');
+            }
+            text.insert_str(0, ["", "-"][rng.usize(..2)]);
+            let bits = |number: Option<f64>| number.map(f64::to_bits);
+            assert_eq!(bits(parse_double(text.as_bytes())), bits(text.parse().ok()), "{text}");
+            let long = LongDouble::parse(text.as_bytes()).map(|number| number.0.to_bits());
+            assert_eq!(long, parse::<X87DoubleExtended>(&text).map(Float::to_bits), "{text}");
+        }
+    }
+
+    #[test]
+    fn long_doubles_are_rounded_to_seventeen_decimals() {
+        let mut rng = fastrand::Rng::with_seed(4);
+        for value in (0..20_000).map(|_| rng.f64() * 2f64.powi(rng.i32(-70..70))) {
+            let text = format!("{value:.17}");
+            let text = text.trim_end_matches('0').trim_end_matches('.');
+            assert_eq!(LongDouble::from(value).text(), text);
+        }
+        assert_eq!(LongDouble::parse(b"-1.9999999999999999999").unwrap().text(), "-2");
     }
 
     #[test]
