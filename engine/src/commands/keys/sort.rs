@@ -186,13 +186,24 @@ impl<'a> Sort<'a> {
         items: Vec<&'v [u8]>,
         mut weigh: impl FnMut(&'v [u8]) -> Result<W>,
     ) -> Result<Vec<&'v [u8]>> {
-        let weighed = items.into_iter().map(|item| Ok((weigh(item)?, item)));
-        let mut weighed = weighed.collect::<Result<Vec<_>>>()?;
-        weighed.sort_by(|(a, _), (b, _)| {
+        let mut weighed = Vec::with_capacity(items.len());
+        for (index, item) in items.iter().enumerate() {
+            weighed.push((weigh(item)?, index));
+        }
+        let compare = |(a, a_index): &(W, usize), (b, b_index): &(W, usize)| {
             let order = a.partial_cmp(b).unwrap_or(Ordering::Equal);
-            if self.is_descending { order.reverse() } else { order }
-        });
-        Ok(weighed[self.window(weighed.len())].iter().map(|(_, item)| *item).collect())
+            if self.is_descending { order.reverse() } else { order }.then(a_index.cmp(b_index))
+        };
+        // Only the items that LIMIT selects need to be put in order.
+        let Range { start, end } = self.window(weighed.len());
+        if end < weighed.len() {
+            weighed.select_nth_unstable_by(end, compare);
+        }
+        if 0 < start && start < end {
+            weighed[..end].select_nth_unstable_by(start, compare);
+        }
+        weighed[start..end].sort_unstable_by(compare);
+        Ok(weighed[start..end].iter().map(|(_, index)| items[*index]).collect())
     }
 
     /// Calls `visit` with the result of each GET for each item.

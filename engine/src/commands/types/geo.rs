@@ -8,6 +8,7 @@ mod search;
 
 use tuttidb_proto::ReplyWriter;
 use tuttidb_store::error::{self, Result};
+use tuttidb_store::float::LongDouble;
 use tuttidb_store::value::Zset;
 
 use super::zset::AddOptions;
@@ -69,14 +70,19 @@ fn locate(places: Option<&Zset>, member: &[u8]) -> Option<Point> {
 fn reply_point(out: &mut ReplyWriter, point: Point) {
     out.array(2);
     for degrees in [point.longitude, point.latitude] {
-        let text = format!("{degrees:.17}");
-        out.double_text(text.trim_end_matches('0').trim_end_matches('.').as_bytes());
+        out.double_text(LongDouble::from(degrees).text().as_bytes());
     }
 }
 
+/// Distances are printed with four decimals.
 fn reply_distance(out: &mut ReplyWriter, distance: f64) {
     let scaled = (distance * 10_000.0).round_ties_even() as u64;
-    out.bulk(format!("{}.{:04}", scaled / 10_000, scaled % 10_000));
+    let mut buffer = itoa::Buffer::new();
+    let (whole, mut text) = (buffer.format(scaled / 10_000).as_bytes(), [b'.'; 25]);
+    let decimals = [1000, 100, 10, 1].map(|unit| b'0' + (scaled / unit % 10) as u8);
+    text[..whole.len()].copy_from_slice(whole);
+    text[whole.len() + 1..][..4].copy_from_slice(&decimals);
+    out.bulk(&text[..whole.len() + 5]);
 }
 
 fn geoadd(cx: &mut Context, args: Args) -> Result {

@@ -5,7 +5,7 @@ use tuttidb_store::float::parse_double;
 use tuttidb_store::value::Zset;
 
 use super::grid::{self, Cell};
-use super::point::{EARTH_RADIUS, Point, Unit};
+use super::point::{EARTH_RADIUS, Point, Sieve, Unit};
 
 /// Half the width of the Web Mercator map, in meters.
 const HALF_MAP: f64 = 20_037_726.37;
@@ -61,7 +61,17 @@ pub struct Place<'a> {
 
 impl Area {
     pub fn search<'a>(&self, places: &'a Zset) -> impl Iterator<Item = Place<'a>> {
-        places_in(places, self.cells(), |point| self.distance_if_inside(point))
+        let sieve = Sieve::new(
+            self.center,
+            match self.shape {
+                Shape::Circle { radius } => radius,
+                // On a sphere, a corner may be farther than the diagonal of a flat box.
+                Shape::Box { half_width, half_height } => half_width + half_height,
+            },
+        );
+        places_in(places, self.cells(), move |point| {
+            if sieve.may_reach(point) { self.distance_if_inside(point) } else { None }
+        })
     }
 
     fn distance_if_inside(&self, point: Point) -> Option<f64> {
@@ -126,7 +136,7 @@ pub fn places_in<'a>(
 /// Returns the grid depth at which a cell is about as large as an area that reaches that many meters
 /// from `center`, and has the bounding box from `low` to `high`. Cells get narrower towards the poles.
 pub fn depth_for(reach: f64, center: Point, low: Point, high: Point) -> u32 {
-    let doublings = (0..32).take_while(|n| reach * 2f64.powi(*n) < HALF_MAP).count();
+    let doublings = (0..32).take_while(|n| reach * f64::from(1u32 << n) < HALF_MAP).count();
     let narrowings = [66.0, 80.0].iter().filter(|l| center.latitude.abs() > **l).count();
     let depth = (doublings.saturating_sub(1 + narrowings) as u32).clamp(1, grid::FINEST);
     let guess = Cell::around(center, depth);

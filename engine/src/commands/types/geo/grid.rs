@@ -102,7 +102,9 @@ pub fn score_of(point: Point) -> f64 {
 
 /// Returns the center of the cell whose number is `score`. Every score gives a valid point.
 pub fn point_of(score: f64) -> Point {
-    let number = score as i128 as u64;
+    // The wider conversion is slow, and only a score that GEOADD did not make can need it.
+    let number =
+        if score.abs() < i64::MAX as f64 { score as i64 } else { score as i128 as i64 } as u64;
     Point {
         longitude: LONGITUDE.middle(gather(number >> 1)),
         latitude: LATITUDE.middle(gather(number)),

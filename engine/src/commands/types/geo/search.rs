@@ -28,6 +28,22 @@ enum Order {
     FarthestFirst,
 }
 
+impl Order {
+    /// Sorts the first `count` places, stably, and may drop the others.
+    fn sort_first(self, places: &mut Vec<Place>, count: usize) {
+        let key = |place: &Place| match self {
+            Self::NearestFirst => place.meters,
+            Self::FarthestFirst => -place.meters,
+        };
+        if count < places.len() / 2 {
+            let mut keys: Vec<f64> = places.iter().map(key).collect();
+            let (_, last, _) = keys.select_nth_unstable_by(count - 1, f64::total_cmp);
+            places.retain(|place| key(place) <= *last);
+        }
+        places.sort_by(|a, b| key(a).total_cmp(&key(b)));
+    }
+}
+
 #[derive(Default)]
 struct Query<'a> {
     /// The center, and whether it was given as a member.
@@ -160,18 +176,18 @@ impl<'a> Query<'a> {
     fn find<'p>(&self, places: Option<&'p Zset>) -> Vec<Place<'p>> {
         let count = self.count.unwrap_or(usize::MAX);
         let enough = if self.any { count } else { usize::MAX };
-        let mut found: Vec<Place> = match (places, &self.polygon, self.center.zip(self.shape)) {
-            (Some(places), Some(polygon), _) => polygon.search(places).take(enough).collect(),
+        let mut found = Vec::with_capacity(64);
+        let add = |place| found.push(place);
+        match (places, &self.polygon, self.center.zip(self.shape)) {
+            (Some(places), Some(polygon), _) => polygon.search(places).take(enough).for_each(add),
             (Some(places), _, Some(((center, _), (shape, _)))) => {
-                Area { center, shape }.search(places).take(enough).collect()
+                Area { center, shape }.search(places).take(enough).for_each(add);
             }
-            _ => Vec::new(),
-        };
+            _ => {}
+        }
         let implied = (self.count.is_some() && !self.any).then_some(Order::NearestFirst);
-        match self.order.or(implied) {
-            Some(Order::NearestFirst) => found.sort_by(|a, b| a.meters.total_cmp(&b.meters)),
-            Some(Order::FarthestFirst) => found.sort_by(|a, b| b.meters.total_cmp(&a.meters)),
-            None => {}
+        if let Some(order) = self.order.or(implied) {
+            order.sort_first(&mut found, count);
         }
         found.truncate(count);
         found
