@@ -4,11 +4,14 @@ use tuttidb_proto::{Protocol, ReplyWriter, parse_int, write_header};
 use tuttidb_store::error::Error;
 
 use super::error::{LuaError, LuaResult};
-use super::lua::{Stack, Value};
+use super::lua::{Handle, Stack, Value};
 use super::run::Run;
 
 /// Tables in a reply may nest this deep.
 const MAX_DEPTH: usize = 1000;
+
+/// The fields that make a table a reply of another type than an array, in order of precedence.
+pub const TAGS: [&str; 7] = ["err", "ok", "double", "big_number", "verbatim_string", "map", "set"];
 
 /// Returns the text before the first NUL, because Redis reads statuses and errors as C strings.
 pub fn until_nul(text: &[u8]) -> &[u8] {
@@ -18,7 +21,7 @@ pub fn until_nul(text: &[u8]) -> &[u8] {
 /// Pushes the reply at the start of `input`, which a command has just written.
 pub fn push_reply(stack: &mut Stack, input: &mut &[u8]) -> LuaResult {
     let malformed = || LuaError::reply("the command's reply cannot be given to a script");
-    let end = memchr::memchr(b'\n', input).ok_or_else(malformed)?;
+    let end = input.iter().position(|byte| *byte == b'\n').ok_or_else(malformed)?;
     let [kind, line @ .., b'\r'] = &input[..end] else { return Err(malformed()) };
     *input = &input[end + 1..];
     let len = || parse_int(line).and_then(|len| usize::try_from(len).ok()).ok_or_else(malformed);
@@ -74,15 +77,16 @@ pub fn push_reply(stack: &mut Stack, input: &mut &[u8]) -> LuaResult {
     }
 }
 
-/// Replies with the value in `slot`.
-pub fn write_reply(stack: &mut Stack, run: &mut Run, slot: usize) -> LuaResult {
+/// Replies with the value in `slot`. `tags` holds the strings of [`TAGS`].
+pub fn write_reply(stack: &mut Stack, run: &mut Run, tags: &[Handle], slot: usize) -> LuaResult {
     // A reply can refer to the same table many times, so a small value can make a huge reply.
     let end = run.cx.out.len().saturating_add(run.cx.server.settings.lua_max_memory);
-    Writer { run, end }.value(stack, slot, 0)
+    Writer { run, tags, end }.value(stack, slot, 0)
 }
 
 struct Writer<'r, 'a, 'cx> {
     run: &'r mut Run<'a, 'cx>,
+    tags: &'r [Handle],
     /// The length that the output buffer must not exceed.
     end: usize,
 }
@@ -124,9 +128,13 @@ impl Writer<'_, '_, '_> {
     /// if the table has no such field.
     fn tagged(&mut self, stack: &mut Stack, table: usize, depth: usize) -> LuaResult<bool> {
         let inner = stack.top() + 1;
-        for tag in ["err", "ok", "double", "big_number", "verbatim_string", "map", "set"] {
+        for (tag, name) in TAGS.into_iter().zip(self.tags) {
             stack.truncate(inner - 1);
-            match (tag, stack.push_field(table, tag)?) {
+            let field = stack.push_field_named(table, name)?;
+            if matches!(field, Value::Nil) {
+                continue;
+            }
+            match (tag, field) {
                 ("err", Value::Text(text)) => {
                     self.run.cx.reply_error(&Error::join(&[until_nul(text)]));
                 }

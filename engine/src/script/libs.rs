@@ -5,6 +5,7 @@ pub mod bit;
 pub mod cjson;
 pub mod cmsgpack;
 pub mod guards;
+mod json_values;
 pub mod packing;
 pub mod strings;
 mod tree;

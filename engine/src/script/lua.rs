@@ -31,6 +31,8 @@ pub use stack::{Handle, Stack, Value};
 const HOOK_INTERVAL: c_int = 1000;
 /// A full collection of this many bytes takes a fraction of a millisecond.
 const SMALL_HEAP: usize = 256 << 10;
+/// A small heap is collected after this many scripts like the latest, if their garbage is small too.
+const SCRIPTS_PER_COLLECTION: usize = 32;
 /// Lua stores nothing that is wider than a double or a pointer.
 const ALIGN: usize = 8;
 
@@ -56,6 +58,8 @@ struct Shared {
     allocation_has_failed: Cell<bool>,
     /// The value of `live` after the last collection between scripts.
     live_between_scripts: Cell<usize>,
+    /// The value of `used` before the latest script.
+    used_between_scripts: Cell<usize>,
     /// The registry slots of handles that were dropped.
     released: Rc<RefCell<Vec<c_int>>>,
 }
@@ -115,12 +119,24 @@ impl Interpreter {
         let (used, live_between_scripts) = (shared.used.get(), shared.live_between_scripts.get());
         let live = shared.live.get().min(used);
         shared.live.set(live);
-        // A large heap is better left to the incremental collector, which does not pause.
-        let garbage = if live < SMALL_HEAP { live / 2 } else { 3 * live };
-        if live > live_between_scripts || used > live + garbage || shared.needs_collection() {
-            self.collect();
+        let made = used.saturating_sub(shared.used_between_scripts.get());
+        // A large heap is better left to the incremental collector, which does not pause. A small one
+        // may hold the garbage of several scripts, because each collection also walks the libraries.
+        let is_small = live < SMALL_HEAP;
+        let garbage = match is_small {
+            true => made.saturating_mul(SCRIPTS_PER_COLLECTION).min(SMALL_HEAP).max(live / 2),
+            false => 3 * live,
+        };
+        let is_urgent = live > live_between_scripts || shared.needs_collection();
+        if is_urgent || used > live + garbage {
+            if is_urgent || !is_small || used > live + 2 * garbage {
+                self.collect();
+            } else {
+                self.finish_cycle(100 + 200 * garbage / live.max(1));
+            }
             shared.live_between_scripts.set(shared.live.get());
         }
+        shared.used_between_scripts.set(shared.used.get());
     }
 }
 
@@ -253,5 +269,20 @@ unsafe extern "C-unwind" fn call_guarded(state: *mut lua_State) -> c_int {
         let guard = ffi::lua_touserdata(state, ffi::lua_upvalueindex(2));
         enter(state, std::mem::transmute::<*mut c_void, Guard>(guard));
         ffi::lua_tocfunction(state, ffi::lua_upvalueindex(3)).map_or(0, |original| original(state))
+    }
+}
+
+/// Runs a [`NativeFn`], and then the built-in if that gave no result. The upvalues are those of
+/// [`call_guarded`].
+unsafe extern "C-unwind" fn call_with_shortcut(state: *mut lua_State) -> c_int {
+    // SAFETY: Lua is calling a closure made by `Stack::add_shortcut`. This frame owns nothing.
+    unsafe {
+        let shortcut = ffi::lua_touserdata(state, ffi::lua_upvalueindex(2));
+        let shortcut = std::mem::transmute::<*mut c_void, NativeFn>(shortcut);
+        match enter(state, move |stack, run| Ok(shortcut(stack, run)?.min(stack.top()))) {
+            0 => ffi::lua_tocfunction(state, ffi::lua_upvalueindex(3))
+                .map_or(0, |original| original(state)),
+            results => results as c_int,
+        }
     }
 }

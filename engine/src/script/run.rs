@@ -121,7 +121,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
 
     #[inline]
     fn check_stop(&self) -> LuaResult {
-        self.stop.clone().map_or(Ok(()), |error| Err(LuaError::Reply(error)))
+        self.stop.as_ref().map_or(Ok(()), |error| Err(LuaError::Reply(error.clone())))
     }
 
     #[cold]
@@ -246,9 +246,11 @@ fn execute(
     code: &Handle,
     call: Invocation,
 ) -> LuaResult<Result> {
+    let (keys, arguments) = call.args[3..].split_at(call.key_count);
+    // The keys' entries reach the CPU cache while Lua gets ready.
+    run.cx.store.keyspace().prefetch(keys.iter().copied());
     let handler = sandbox.push_error_handler()?;
     let function = sandbox.lua.push_handle(code)?;
-    let (keys, arguments) = call.args[3..].split_at(call.key_count);
     for words in [keys, arguments] {
         let table = sandbox.lua.push_table(words.len(), 0)?;
         for (position, word) in (1..).zip(words) {
@@ -273,5 +275,5 @@ fn execute(
     {
         return Ok(Err(error));
     }
-    convert::write_reply(stack, run, function).map(Ok)
+    convert::write_reply(stack, run, &sandbox.reply_tags, function).map(Ok)
 }

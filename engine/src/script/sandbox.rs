@@ -5,7 +5,7 @@ use std::ffi::{CStr, CString};
 
 use tuttidb_store::error::{Error, Result};
 
-use super::convert::until_nul;
+use super::convert::{TAGS, until_nul};
 use super::error::{LuaError, LuaResult};
 use super::libs::{base, bit, cjson, cmsgpack, guards, packing, strings};
 use super::lua::{Handle, Interpreter, NativeFn, Stack, Value};
@@ -30,6 +30,8 @@ pub struct Sandbox {
     /// The names `KEYS` and `ARGV`.
     argument_names: [Handle; 2],
     has_arguments: bool,
+    /// The strings of [`TAGS`].
+    pub reply_tags: Vec<Handle>,
 }
 
 impl Sandbox {
@@ -53,6 +55,7 @@ impl Sandbox {
         let error_handler = lua.pop_handle()?;
         let mut name = |name: &[u8]| lua.push(Value::Text(name)).and_then(|()| lua.pop_handle());
         let argument_names = [name(b"KEYS")?, name(b"ARGV")?];
+        let reply_tags = TAGS.iter().map(|tag| name(tag.as_bytes())).collect::<LuaResult<_>>()?;
         lua.collect();
         let has_arguments = false;
         Ok(Self {
@@ -63,6 +66,7 @@ impl Sandbox {
             error_handler,
             argument_names,
             has_arguments,
+            reply_tags,
         })
     }
 

@@ -2,9 +2,11 @@
 
 mod decode;
 mod encode;
+mod tree;
 
-pub use decode::decode;
-pub use encode::encode;
+pub use decode::{Builder, Scalar, decode_into};
+pub use encode::{Encoder, cannot_encode};
+pub use tree::{decode, encode};
 
 use super::MAX_DEPTH;
 

@@ -1,5 +1,8 @@
 //! Our replacements for some functions of Lua's base and math libraries.
 
+use tuttidb_proto::DoubleText;
+use tuttidb_store::float::parse_plain_double;
+
 use crate::script::error::{LuaError, LuaResult};
 use crate::script::lua::{NativeFn, Stack, Value};
 use crate::script::run::Run;
@@ -26,6 +29,29 @@ fn pcall(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
     stack.push(Value::Bool(succeeded))?;
     stack.insert(1);
     Ok(stack.top())
+}
+
+/// A shortcut for plain decimals, which Lua would read twice with `strtod`.
+pub fn tonumber(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
+    let number = match stack.get(1) {
+        _ if stack.top() > 1 => None,
+        Value::Text(text) => parse_plain_double(text),
+        Value::Number(number) => Some(number),
+        _ => None,
+    };
+    number.map_or(Ok(0), |number| stack.return_one(Value::Number(number)))
+}
+
+/// A shortcut for numbers, which Lua would format with `sprintf`.
+pub fn tostring(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
+    /// The significant digits that Lua prints.
+    const PRECISION: usize = 14;
+    match stack.get(1) {
+        Value::Number(number) if number.is_finite() => {
+            stack.return_one(Value::Text(&DoubleText::general(number, PRECISION)))
+        }
+        _ => Ok(0),
+    }
 }
 
 fn loadstring(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {

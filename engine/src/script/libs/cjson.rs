@@ -1,8 +1,8 @@
 //! `cjson`: JSON for scripts. Its settings are reset for each run of a script.
 
-use super::tree::{self, Reader};
-use crate::script::codecs::json::{self, NonFinite};
-use crate::script::codecs::{Budget, MAX_DEPTH};
+use super::json_values::Writer;
+use crate::script::codecs::Budget;
+use crate::script::codecs::json::{self, Encoder, NonFinite};
 use crate::script::error::{LuaError, LuaResult};
 use crate::script::lua::{NativeFn, Stack, Value};
 use crate::script::run::Run;
@@ -40,21 +40,20 @@ fn check_one_argument(stack: &Stack) -> LuaResult {
 
 fn encode(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
     check_one_argument(stack)?;
-    let (budget, max_depth) =
-        (Budget(stack.available_memory()), run.json.encode_max_depth.min(MAX_DEPTH));
-    let too_deep = |depth| Err(format!("Cannot serialise, excessive nesting ({depth})").into());
-    let data = Reader { run, budget, max_depth, too_deep }.read(stack, 1, 0)?;
-    let text = json::encode(&data, &run.json, Budget(stack.available_memory()))?;
+    let encoder = Encoder::new(run.json, Budget(stack.available_memory()));
+    let mut writer = Writer { run, encoder };
+    writer.value(stack, 1, 0)?;
+    let text = writer.encoder.finish();
     run.count_work(text.len() / 16)?;
     stack.return_one(Value::Text(&text))
 }
 
 fn decode(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
     check_one_argument(stack)?;
-    let text = stack.text_argument(1)?;
+    // The text is copied, because building the tables needs the stack for itself.
+    let text = stack.text_argument(1)?.to_vec();
     run.count_work(text.len() / 8)?;
-    let data = json::decode(text, &run.json, Budget(stack.available_memory()))?;
-    tree::push(stack, &data, Value::Null).map(|()| 1)
+    json::decode_into(&text, &run.json, stack).map(|()| 1)
 }
 
 fn check_at_most(count: usize, stack: &Stack) -> LuaResult {

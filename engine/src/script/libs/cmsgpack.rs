@@ -1,7 +1,7 @@
 //! `cmsgpack`: MessagePack for scripts.
 
 use super::tree::{self, Reader};
-use crate::script::codecs::{Budget, Data, msgpack};
+use crate::script::codecs::{Budget, msgpack};
 use crate::script::error::{LuaError, LuaResult};
 use crate::script::lua::{NativeFn, Stack, Value};
 use crate::script::run::Run;
@@ -28,7 +28,7 @@ fn pack(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
         return Err(LuaError::Argument(0, "MessagePack pack needs input.".into()));
     }
     let budget = Budget(stack.available_memory());
-    let mut reader = Reader { run, budget, max_depth: MAX_NESTING, too_deep: |_| Ok(Data::Null) };
+    let mut reader = Reader { run, budget, max_depth: MAX_NESTING };
     let mut packed = Vec::new();
     for slot in 1..=stack.top() {
         msgpack::encode(&reader.read(stack, slot, 0)?, &mut packed);
@@ -62,6 +62,6 @@ fn unpack(stack: &mut Stack, run: &mut Run, limit: i64, offset: i64) -> LuaResul
     if !takes_all {
         stack.push(Value::Number(next))?;
     }
-    values.iter().try_for_each(|value| tree::push(stack, value, Value::Nil))?;
+    values.iter().try_for_each(|value| tree::push(stack, value))?;
     Ok(stack.top())
 }

@@ -1,5 +1,6 @@
 //! Argument checks that run before the Lua built-ins that could crash or stall the server.
 
+use super::base;
 use crate::script::error::{LuaError, LuaResult};
 use crate::script::lua::{Guard, Stack, Value};
 use crate::script::run::Run;
@@ -8,7 +9,8 @@ pub const READ_ONLY: &str = "Attempt to modify a readonly table";
 /// The most values that Lua lets a function return.
 const MAX_RESULTS: f64 = 8000.0;
 
-/// Takes a built-in's name and the built-in, and returns it wrapped in its guard, if it has one.
+/// Takes a built-in's name and the built-in, and returns it wrapped in its guard or its shortcut, if
+/// it has one.
 pub fn install(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
     let guard: Guard = match stack.text_argument(1)? {
         b"rawset" | b"setmetatable" => check_writable,
@@ -25,6 +27,8 @@ pub fn install(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
         // hook.
         b"coroutine.create" => |_, run| run.count_work(256),
         b"coroutine.resume" => |stack, _| stack.reserve_in_thread(1, stack.top() + 1),
+        b"tonumber" => return stack.add_shortcut(base::tonumber).map(|()| 1),
+        b"tostring" => return stack.add_shortcut(base::tostring).map(|()| 1),
         _ => return Ok(1),
     };
     stack.guard(guard).map(|()| 1)

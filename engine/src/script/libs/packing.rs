@@ -51,7 +51,7 @@ fn unpack(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
         position => position as usize - 1,
     };
     let (values, end) = packing::unpack(format, input, offset, Budget(stack.available_memory()))?;
-    values.iter().try_for_each(|value| tree::push(stack, value, Value::Nil))?;
+    values.iter().try_for_each(|value| tree::push(stack, value))?;
     stack.push(Value::Number(end as f64 + 1.0)).map(|()| values.len() + 1)
 }
 

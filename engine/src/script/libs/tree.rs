@@ -20,9 +20,8 @@ impl From<Fault> for LuaError {
 pub struct Reader<'r, 'a, 'cx> {
     pub run: &'r mut Run<'a, 'cx>,
     pub budget: Budget,
+    /// A table that is nested deeper than this reads as null.
     pub max_depth: usize,
-    /// Called for a table nested deeper than `max_depth`. Returns a substitute value or an error.
-    pub too_deep: fn(usize) -> LuaResult<Data>,
 }
 
 impl Reader<'_, '_, '_> {
@@ -37,7 +36,7 @@ impl Reader<'_, '_, '_> {
                 self.budget.spend(text.len())?;
                 Data::Text(Blob::new(text))
             }
-            Value::Table if depth >= self.max_depth => (self.too_deep)(depth + 1)?,
+            Value::Table if depth >= self.max_depth => Data::Null,
             Value::Table => self.table(stack, slot, depth + 1)?,
             other => Data::Opaque(other.type_name()),
         })
@@ -57,31 +56,31 @@ impl Reader<'_, '_, '_> {
     }
 }
 
-/// Pushes a tree as a Lua value. Each `Data::Null` becomes the value `null`.
-pub fn push(stack: &mut Stack, data: &Data, null: Value) -> LuaResult {
+/// Pushes a tree as a Lua value. Each `Data::Null` becomes nil.
+pub fn push(stack: &mut Stack, data: &Data) -> LuaResult {
     match data {
-        Data::Null | Data::Opaque(_) => stack.push(null),
+        Data::Null | Data::Opaque(_) => stack.push(Value::Nil),
         Data::Bool(value) => stack.push(Value::Bool(*value)),
         Data::Number(number) => stack.push(Value::Number(*number)),
         Data::Text(text) => stack.push(Value::Text(text)),
         Data::Array(items) => {
             // The length of a table with holes depends on how the table grew, so grow it as Redis
             // does.
-            let table = if null == Value::Nil && items.contains(&Data::Null) {
+            let table = if items.contains(&Data::Null) {
                 stack.push_growing_table(items.len())?
             } else {
                 stack.push_table(items.len(), 0)?
             };
             (1..).zip(items).try_for_each(|(position, item)| {
-                push(stack, item, null).map(|()| stack.set_item(table, position))
+                push(stack, item).map(|()| stack.set_item(table, position))
             })
         }
         Data::Map(pairs) => {
             // A table's iteration order also depends on how it grew.
             let table = stack.push_growing_table(pairs.len())?;
             pairs.iter().try_for_each(|(key, value)| {
-                push(stack, key, null)?;
-                push(stack, value, null)?;
+                push(stack, key)?;
+                push(stack, value)?;
                 stack.set(table)
             })
         }

@@ -6,16 +6,19 @@
 //! SAFETY, for each block here: the state is alive, the slots that it names were checked to exist
 //! and to have the type that the call needs, and room was reserved for what it pushes.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_int, c_void};
 use std::rc::Rc;
 use std::{mem, ptr, slice};
 
 use mlua::ffi::{self, LUA_REGISTRYINDEX as REGISTRY, lua_State};
 
-use super::{Guard, NativeFn, Shared, call_guarded, call_native};
+use super::{Guard, NativeFn, Shared, call_guarded, call_native, call_with_shortcut};
 use crate::script::error::{Frame, LuaError, LuaResult};
 use crate::script::run::Run;
+
+/// The most values that Lua allows on the stack of a C function.
+const MAX_SLOTS: usize = 8000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Value<'a> {
@@ -45,15 +48,33 @@ impl Drop for Handle {
 pub struct Stack {
     pub(super) state: *mut lua_State,
     pub(super) shared: *const Shared,
+    /// The number of values, and how many Lua has made room for. Nearly every operation checks them,
+    /// and asking Lua would take a call each time.
+    top: Cell<usize>,
+    room: Cell<usize>,
+}
+
+#[inline]
+unsafe fn push_text(state: *mut lua_State, text: &[u8]) {
+    let start = if text.is_empty() { c"".as_ptr() } else { text.as_ptr().cast() };
+    unsafe { ffi::lua_pushlstring_(state, start, text.len()) };
+}
+
+unsafe fn grow_stack(state: *mut lua_State, slots: usize) -> LuaResult {
+    let fits = unsafe { ffi::lua_checkstack(state, slots.min(MAX_SLOTS + 1) as c_int) != 0 };
+    if fits { Ok(()) } else { Err("stack overflow".into()) }
 }
 
 impl Stack {
-    /// `state` must be a live thread of an `Interpreter`.
+    /// `state` must be a thread of an `Interpreter` that is new, or has just called a C function or the
+    /// hook. Lua then has made room for `LUA_MINSTACK` more values.
     #[inline]
     pub(super) unsafe fn of(state: *mut lua_State) -> Self {
         let mut shared = ptr::null_mut();
         unsafe { ffi::lua_getallocf(state, &mut shared) };
-        Self { state, shared: shared.cast() }
+        let top = unsafe { ffi::lua_gettop(state) } as usize;
+        let room = MAX_SLOTS.min(top + ffi::LUA_MINSTACK as usize);
+        Self { state, shared: shared.cast(), top: top.into(), room: room.into() }
     }
 
     #[inline]
@@ -74,13 +95,40 @@ impl Stack {
     pub fn collect(&self) {
         self.release_handles();
         unsafe { ffi::lua_gc(self.state, ffi::LUA_GCCOLLECT, 0) };
+        self.note_collection();
+    }
+
+    /// Runs one cycle of the collector, or the rest of the one under way. That is half the sweeping
+    /// of [`Self::collect`]. Lua starts its next cycle at `pause` percent of the memory that is left.
+    pub(super) fn finish_cycle(&self, pause: usize) {
+        const STEP_KILOBYTES: c_int = 1 << 20;
+        self.release_handles();
+        unsafe {
+            let pause = pause.try_into().unwrap_or(c_int::MAX);
+            let usual = ffi::lua_gc(self.state, ffi::LUA_GCSETPAUSE, pause);
+            while ffi::lua_gc(self.state, ffi::LUA_GCSTEP, STEP_KILOBYTES) == 0 {}
+            ffi::lua_gc(self.state, ffi::LUA_GCSETPAUSE, usual);
+        }
+        self.note_collection();
+    }
+
+    fn note_collection(&self) {
         self.shared().live.set(self.used_memory());
         self.shared().allocation_has_failed.set(false);
     }
 
     #[inline]
     pub fn top(&self) -> usize {
-        unsafe { ffi::lua_gettop(self.state) as usize }
+        debug_assert_eq!(self.top.get(), unsafe { ffi::lua_gettop(self.state) } as usize);
+        self.top.get()
+    }
+
+    /// Records that a call into Lua has pushed values, or popped them if `change` is negative.
+    /// Returns the new top.
+    #[inline]
+    pub(super) fn moved(&self, change: isize) -> usize {
+        self.top.set(self.top.get().wrapping_add_signed(change));
+        self.top()
     }
 
     #[inline]
@@ -91,21 +139,31 @@ impl Stack {
 
     #[inline]
     pub(super) fn table(&self, slot: usize) -> c_int {
-        assert!(self.get(slot) == Value::Table, "not a table");
-        slot as c_int
+        let index = self.index(slot);
+        assert!(unsafe { ffi::lua_type(self.state, index) } == ffi::LUA_TTABLE, "not a table");
+        index
     }
 
     /// Makes room for `slots` values that take about `bytes`.
     #[inline]
-    pub(super) fn reserve(&self, slots: c_int, bytes: usize) -> LuaResult {
+    pub(super) fn reserve(&self, slots: usize, bytes: usize) -> LuaResult {
+        if self.top() + slots <= self.room.get() && bytes <= self.available_memory() {
+            return Ok(());
+        }
+        self.make_room(slots, bytes)
+    }
+
+    #[cold]
+    fn make_room(&self, slots: usize, bytes: usize) -> LuaResult {
         if bytes > self.available_memory() {
             self.collect();
             if bytes > self.available_memory() {
                 return Err(LuaError::Memory);
             }
         }
-        let fits = unsafe { ffi::lua_checkstack(self.state, slots) != 0 };
-        if fits { Ok(()) } else { Err("stack overflow".into()) }
+        unsafe { grow_stack(self.state, slots) }?;
+        self.room.set(self.room.get().max(self.top() + slots));
+        Ok(())
     }
 
     /// Returns the value in `slot`. A slot above the top reads as nil.
@@ -131,6 +189,12 @@ impl Stack {
                 _ => Value::Null,
             }
         }
+    }
+
+    #[inline]
+    pub(super) fn is_text(&self, slot: usize) -> bool {
+        (1..=self.top()).contains(&slot)
+            && unsafe { ffi::lua_type(self.state, slot as c_int) } == ffi::LUA_TSTRING
     }
 
     /// Returns the value as a number, converting a numeric string as Lua does.
@@ -161,23 +225,21 @@ impl Stack {
             match value {
                 Value::Bool(value) => ffi::lua_pushboolean(self.state, value.into()),
                 Value::Number(number) => ffi::lua_pushnumber(self.state, number),
-                Value::Text(text) => self.push_text_anyway(text),
+                Value::Text(text) => push_text(self.state, text),
                 Value::Null => ffi::lua_pushlightuserdata(self.state, ptr::null_mut()),
                 _ => ffi::lua_pushnil(self.state),
             }
         }
+        self.moved(1);
         Ok(())
-    }
-
-    #[inline]
-    unsafe fn push_text_anyway(&self, text: &[u8]) {
-        let start = if text.is_empty() { c"".as_ptr() } else { text.as_ptr().cast() };
-        unsafe { ffi::lua_pushlstring_(self.state, start, text.len()) };
     }
 
     /// Pushes one of our own short strings, ignoring the memory limit.
     pub fn push_name(&self, name: &str) -> LuaResult {
-        self.reserve(1, 0).map(|()| unsafe { self.push_text_anyway(name.as_bytes()) })
+        self.reserve(1, 0)?;
+        unsafe { push_text(self.state, name.as_bytes()) };
+        self.moved(1);
+        Ok(())
     }
 
     /// Pushes a short message, ignoring the memory limit. If the stack is full, it pops a value
@@ -186,12 +248,15 @@ impl Stack {
         if self.reserve(1, 0).is_err() {
             self.pop();
         }
-        unsafe { self.push_text_anyway(text.as_bytes()) };
+        unsafe { push_text(self.state, text.as_bytes()) };
+        self.moved(1);
     }
 
+    #[inline]
     pub fn push_copy(&self, slot: usize) -> LuaResult {
         self.reserve(1, 0)?;
         unsafe { ffi::lua_pushvalue(self.state, self.index(slot)) };
+        self.moved(1);
         Ok(())
     }
 
@@ -201,20 +266,30 @@ impl Stack {
             ffi::lua_pushlightuserdata(self.state, native as *mut c_void);
             ffi::lua_pushcclosure(self.state, call_native, 1);
         }
+        self.moved(1);
         Ok(())
     }
 
     /// Wraps the Lua built-in on top of the stack, so that `guard` runs before it.
     pub fn guard(&mut self, guard: Guard) -> LuaResult {
+        self.wrap(call_guarded, guard as *mut c_void)
+    }
+
+    /// Wraps the Lua built-in on top of the stack, so that it runs only if `shortcut` has no result.
+    pub fn add_shortcut(&mut self, shortcut: NativeFn) -> LuaResult {
+        self.wrap(call_with_shortcut, shortcut as *mut c_void)
+    }
+
+    fn wrap(&mut self, wrapper: ffi::lua_CFunction, ours: *mut c_void) -> LuaResult {
         self.reserve(3, 0)?;
         let (state, original) = (self.state, self.index(self.top()));
         unsafe {
             if ffi::lua_getupvalue(state, original, 1).is_null() {
                 ffi::lua_pushnil(state);
             }
-            ffi::lua_pushlightuserdata(state, guard as *mut c_void);
+            ffi::lua_pushlightuserdata(state, ours);
             ffi::lua_pushvalue(state, original);
-            ffi::lua_pushcclosure(state, call_guarded, 3);
+            ffi::lua_pushcclosure(state, wrapper, 3);
             ffi::lua_replace(state, original);
         }
         Ok(())
@@ -222,7 +297,10 @@ impl Stack {
 
     #[inline]
     pub fn truncate(&mut self, len: usize) {
-        unsafe { ffi::lua_settop(self.state, len.min(self.top()) as c_int) };
+        if len < self.top() {
+            unsafe { ffi::lua_settop(self.state, len as c_int) };
+            self.top.set(len);
+        }
     }
 
     #[inline]
@@ -233,6 +311,7 @@ impl Stack {
     /// Pops the top into `slot`.
     pub fn replace(&mut self, slot: usize) {
         unsafe { ffi::lua_replace(self.state, self.index(slot)) };
+        self.moved(-1);
     }
 
     /// Moves the top value into `slot`, shifting the values from there on up by one.
@@ -244,13 +323,14 @@ impl Stack {
     pub fn push_registry(&self) -> LuaResult<usize> {
         self.reserve(1, 0)?;
         unsafe { ffi::lua_pushvalue(self.state, REGISTRY) };
-        Ok(self.top())
+        Ok(self.moved(1))
     }
 
     /// Pops a table, and makes it the globals of all code that is compiled from now on.
     pub fn set_globals(&mut self) {
         self.table(self.top());
         unsafe { ffi::lua_replace(self.state, ffi::LUA_GLOBALSINDEX) };
+        self.moved(-1);
     }
 
     /// Pops a value, and returns a handle that keeps it alive.
@@ -259,6 +339,7 @@ impl Stack {
         self.reserve(1, 0)?;
         self.release_handles();
         let slot = unsafe { ffi::luaL_ref(self.state, REGISTRY) };
+        self.moved(-1);
         Ok(Handle { slot, released: Rc::clone(&self.shared().released) })
     }
 
@@ -275,15 +356,14 @@ impl Stack {
     pub fn push_handle(&self, handle: &Handle) -> LuaResult<usize> {
         self.reserve(1, 0)?;
         unsafe { ffi::lua_rawgeti_(self.state, REGISTRY, handle.slot) };
-        Ok(self.top())
+        Ok(self.moved(1))
     }
 
     /// Grows the stack of the coroutine in `slot` ahead of a resume. Lua would grow it outside any
     /// protected call, and end the process if that allocation failed.
     pub fn reserve_in_thread(&self, slot: usize, slots: usize) -> LuaResult {
         if self.get(slot) == Value::Thread {
-            unsafe { Self::of(ffi::lua_tothread(self.state, slot as c_int)) }
-                .reserve(slots.min(1 << 20) as c_int, 0)?;
+            unsafe { grow_stack(ffi::lua_tothread(self.state, slot as c_int), slots) }?;
         }
         Ok(())
     }
@@ -300,6 +380,7 @@ impl Stack {
         let status =
             unsafe { ffi::luaL_loadbuffer(self.state, start, source.len(), name.as_ptr()) };
         self.shared().allocation_may_fail.set(false);
+        self.moved(1);
         self.replace(anchor);
         if status == ffi::LUA_ERRMEM { Err(LuaError::Memory) } else { Ok(status == 0) }
     }
@@ -317,6 +398,7 @@ impl Stack {
         let status = unsafe { ffi::lua_pcall(self.state, count, ffi::LUA_MULTRET, handler) };
         shared.allocation_may_fail.set(false);
         shared.run.set(outer);
+        self.top.set(unsafe { ffi::lua_gettop(self.state) } as usize);
         status == 0
     }
 

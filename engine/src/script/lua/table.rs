@@ -6,7 +6,7 @@ use std::ffi::c_int;
 
 use mlua::ffi;
 
-use super::{Stack, Value};
+use super::{Handle, Stack, Value};
 use crate::script::error::{LuaError, LuaResult};
 
 /// Lua raises an error when a table outgrows this.
@@ -18,7 +18,7 @@ impl Stack {
     pub fn push_table(&self, items: usize, fields: usize) -> LuaResult<usize> {
         self.reserve_table(items, fields)?;
         unsafe { ffi::lua_createtable(self.state, items as c_int, fields as c_int) };
-        Ok(self.top())
+        Ok(self.moved(1))
     }
 
     /// Pushes an empty table that may grow to `len` entries, and returns its slot.
@@ -27,8 +27,9 @@ impl Stack {
         self.push_table(0, 0)
     }
 
+    /// Checks that a table may grow by so many items and fields.
     #[inline]
-    fn reserve_table(&self, items: usize, fields: usize) -> LuaResult {
+    pub fn reserve_table(&self, items: usize, fields: usize) -> LuaResult {
         if items.max(fields) > MAX_TABLE_LEN / 2 {
             return Err("table overflow".into());
         }
@@ -46,7 +47,7 @@ impl Stack {
         self.reserve(1, 0)?;
         let position = position.try_into().unwrap_or(c_int::MAX);
         unsafe { ffi::lua_rawgeti_(self.state, self.table(table), position) };
-        Ok(self.get(self.top()))
+        Ok(self.get(self.moved(1)))
     }
 
     /// Pushes `table[name]`, and returns it.
@@ -57,25 +58,42 @@ impl Stack {
         Ok(self.get(self.top()))
     }
 
+    /// Like [`Self::push_field`], and faster, because the name is a Lua string already.
+    #[inline]
+    pub fn push_field_named(&self, table: usize, name: &Handle) -> LuaResult<Value<'_>> {
+        let table = self.table(table);
+        let slot = self.push_handle(name)?;
+        unsafe { ffi::lua_rawget_(self.state, table) };
+        Ok(self.get(slot))
+    }
+
     /// Replaces the key on top with its value in `table`.
     pub fn look_up(&mut self, table: usize) {
         unsafe { ffi::lua_rawget_(self.state, self.table(table)) };
     }
 
-    /// Pops a value into `table[position]`, for which `push_table` has made room.
+    /// Pops a value into `table[position]`, for which room was made or reserved.
     #[inline]
     pub fn set_item(&mut self, table: usize, position: usize) {
         unsafe { ffi::lua_rawseti_(self.state, self.table(table), position as c_int) };
+        self.moved(-1);
     }
 
     /// Pops a value and then its key into `table`.
     #[inline]
     pub fn set(&mut self, table: usize) -> LuaResult {
-        match self.get(self.top().saturating_sub(1)) {
-            Value::Nil => return Err(LuaError::Bare("table index is nil")),
-            Value::Number(key) if key.is_nan() => return Err(LuaError::Bare("table index is NaN")),
-            _ => unsafe { ffi::lua_rawset(self.state, self.table(table)) },
+        let key = self.top().saturating_sub(1);
+        if !self.is_text(key) {
+            match self.get(key) {
+                Value::Nil => return Err(LuaError::Bare("table index is nil")),
+                Value::Number(key) if key.is_nan() => {
+                    return Err(LuaError::Bare("table index is NaN"));
+                }
+                _ => {}
+            }
         }
+        unsafe { ffi::lua_rawset(self.state, self.table(table)) };
+        self.moved(-2);
         Ok(())
     }
 
@@ -86,13 +104,28 @@ impl Stack {
         table: usize,
         mut visit: impl FnMut(&mut Self, usize) -> LuaResult,
     ) -> LuaResult {
+        self.all(table, |stack, key| visit(stack, key).map(|()| true)).map(drop)
+    }
+
+    /// Like [`Self::for_each`], but stops and returns false as soon as `test` does.
+    #[inline]
+    pub fn all(
+        &mut self,
+        table: usize,
+        mut test: impl FnMut(&mut Self, usize) -> LuaResult<bool>,
+    ) -> LuaResult<bool> {
         self.reserve(2, 0)?;
         self.push(Value::Nil)?;
         let key = self.top();
         while unsafe { ffi::lua_next(self.state, self.table(table)) != 0 } {
-            visit(self, key)?;
+            self.moved(1);
+            if !test(self, key)? {
+                self.truncate(key - 1);
+                return Ok(false);
+            }
             self.truncate(key);
         }
-        Ok(())
+        self.moved(-1);
+        Ok(true)
     }
 }

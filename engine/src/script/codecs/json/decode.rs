@@ -1,95 +1,151 @@
-//! Reads JSON into a tree.
+//! Reads JSON, and hands each value to a builder.
 
-use tuttidb_store::value::Blob;
+use std::ops::Range;
 
-use super::super::{Budget, Data, Fault, MAX_DEPTH};
+use tuttidb_store::float::parse_plain_double;
+
+use super::super::{Fault, MAX_DEPTH};
 use super::Options;
 
-pub fn decode(input: &[u8], options: &Options, budget: Budget) -> Result<Data, Fault> {
+#[derive(Clone, Copy)]
+pub enum Scalar<'a> {
+    Null,
+    Bool(bool),
+    Number(f64),
+    Text(&'a [u8]),
+}
+
+/// Builds a value on a stack, as the decoder reads it.
+pub trait Builder {
+    type Error: From<Fault>;
+
+    fn push_scalar(&mut self, scalar: Scalar) -> Result<(), Self::Error>;
+    fn push_array(&mut self) -> Result<(), Self::Error>;
+    fn push_object(&mut self) -> Result<(), Self::Error>;
+    /// Pops a value into the array below it, which has `len` items so far.
+    fn pop_item(&mut self, len: usize) -> Result<(), Self::Error>;
+    /// Pops a value and its key into the object below them, which was given `len` fields so far.
+    fn pop_field(&mut self, len: usize) -> Result<(), Self::Error>;
+}
+
+pub fn decode_into<B: Builder>(
+    input: &[u8],
+    options: &Options,
+    builder: &mut B,
+) -> Result<(), B::Error> {
     if matches!(input, [0, _, ..] | [_, 0, ..]) {
-        return Err("JSON parser does not support UTF-16 or UTF-32".into());
+        return Err(Fault::from("JSON parser does not support UTF-16 or UTF-32").into());
     }
-    let mut decoder = Decoder { input, at: 0, start: 0, options, budget };
-    let first = decoder.token();
-    let data = decoder.value(first, 0)?;
+    let mut decoder = Decoder { input, at: 0, start: 0, unescaped: Vec::new(), options, builder };
+    decoder.value(0)?;
     match decoder.token() {
-        Token::End => Ok(data),
+        Token::End => Ok(()),
         other => Err(decoder.unexpected("the end", &other)),
     }
 }
 
 enum Token {
     Punctuation(u8),
-    Scalar(Data),
+    Null,
+    Bool(bool),
+    Number(f64),
+    /// A string with no escapes, at this place in the input.
+    Text(Range<usize>),
+    /// A string that is now in `Decoder::unescaped`.
+    Unescaped,
     End,
     Invalid(&'static str),
 }
 
-struct Decoder<'a> {
+struct Decoder<'a, B> {
     input: &'a [u8],
     at: usize,
     /// The offset of the latest token, or of the error inside it.
     start: usize,
+    unescaped: Vec<u8>,
     options: &'a Options,
-    budget: Budget,
+    builder: &'a mut B,
 }
 
-impl Decoder<'_> {
-    fn value(&mut self, token: Token, depth: usize) -> Result<Data, Fault> {
-        self.budget.spend_on_node()?;
-        match token {
-            Token::Scalar(data) => Ok(data),
+impl<B: Builder> Decoder<'_, B> {
+    fn value(&mut self, depth: usize) -> Result<(), B::Error> {
+        let scalar = match self.token() {
+            Token::Null => Scalar::Null,
+            Token::Bool(value) => Scalar::Bool(value),
+            Token::Number(number) => Scalar::Number(number),
+            Token::Text(range) => Scalar::Text(&self.input[range]),
+            Token::Unescaped => Scalar::Text(&self.unescaped),
             Token::Punctuation(b'[' | b'{')
                 if depth >= self.options.decode_max_depth.min(MAX_DEPTH) =>
             {
                 let (depth, at) = (depth + 1, self.at);
                 let message =
                     format!("Found too many nested data structures ({depth}) at character {at}");
-                Err(Fault::Invalid(message))
+                return Err(Fault::Invalid(message).into());
             }
-            Token::Punctuation(b'[') => self
-                .list(b']', "comma or array end", |this, token| this.value(token, depth + 1))
-                .map(Data::Array),
-            Token::Punctuation(b'{') => self
-                .list(b'}', "comma or object end", |this, token| this.field(token, depth + 1))
-                .map(Data::Map),
-            other => Err(self.unexpected("value", &other)),
-        }
+            Token::Punctuation(b'[') => return self.array(depth + 1),
+            Token::Punctuation(b'{') => return self.object(depth + 1),
+            other => return Err(self.unexpected("value", &other)),
+        };
+        self.builder.push_scalar(scalar)
     }
 
-    fn list<T>(
+    fn array(&mut self, depth: usize) -> Result<(), B::Error> {
+        self.builder.push_array()?;
+        self.list(b']', "comma or array end", |this, len| {
+            this.value(depth)?;
+            this.builder.pop_item(len)
+        })
+    }
+
+    fn object(&mut self, depth: usize) -> Result<(), B::Error> {
+        self.builder.push_object()?;
+        self.list(b'}', "comma or object end", |this, len| {
+            if this.peek() != Some(b'"') {
+                return Err(this.missing("object key string"));
+            }
+            let key = match this.text() {
+                Token::Text(range) => &this.input[range],
+                Token::Unescaped => &this.unescaped,
+                other => return Err(this.unexpected("object key string", &other)),
+            };
+            this.builder.push_scalar(Scalar::Text(key))?;
+            if !this.take(b':') {
+                return Err(this.missing("colon"));
+            }
+            this.value(depth)?;
+            this.builder.pop_field(len)
+        })
+    }
+
+    /// Reads items up to `close`. `item` is told how many came before.
+    #[inline]
+    fn list(
         &mut self,
         close: u8,
         expected: &str,
-        mut item: impl FnMut(&mut Self, Token) -> Result<T, Fault>,
-    ) -> Result<Vec<T>, Fault> {
-        let (mut items, mut token) = (Vec::new(), self.token());
-        if matches!(token, Token::Punctuation(byte) if byte == close) {
-            return Ok(items);
+        mut item: impl FnMut(&mut Self, usize) -> Result<(), B::Error>,
+    ) -> Result<(), B::Error> {
+        let mut len = 0;
+        while !self.take(close) {
+            if len > 0 && !self.take(b',') {
+                return Err(self.missing(expected));
+            }
+            item(self, len)?;
+            len += 1;
         }
-        loop {
-            items.push(item(self, token)?);
-            token = match self.token() {
-                Token::Punctuation(b',') => self.token(),
-                Token::Punctuation(byte) if byte == close => return Ok(items),
-                other => return Err(self.unexpected(expected, &other)),
-            };
-        }
+        Ok(())
     }
 
-    fn field(&mut self, token: Token, depth: usize) -> Result<(Data, Data), Fault> {
-        let Token::Scalar(key @ Data::Text(_)) = token else {
-            return Err(self.unexpected("object key string", &token));
-        };
-        self.budget.spend_on_node()?;
-        let token = match self.token() {
-            Token::Punctuation(b':') => self.token(),
-            other => return Err(self.unexpected("colon", &other)),
-        };
-        Ok((key, self.value(token, depth)?))
+    /// Returns the error for the next token, which is not the one expected.
+    #[cold]
+    fn missing(&mut self, expected: &str) -> B::Error {
+        let found = self.token();
+        self.unexpected(expected, &found)
     }
 
-    fn unexpected(&self, expected: &str, token: &Token) -> Fault {
+    #[cold]
+    fn unexpected(&self, expected: &str, token: &Token) -> B::Error {
         let found = match token {
             Token::Punctuation(b'{') => "T_OBJ_BEGIN",
             Token::Punctuation(b'}') => "T_OBJ_END",
@@ -97,20 +153,37 @@ impl Decoder<'_> {
             Token::Punctuation(b']') => "T_ARR_END",
             Token::Punctuation(b':') => "T_COLON",
             Token::Punctuation(_) => "T_COMMA",
-            Token::Scalar(Data::Text(_)) => "T_STRING",
-            Token::Scalar(Data::Number(_)) => "T_NUMBER",
-            Token::Scalar(Data::Bool(_)) => "T_BOOLEAN",
-            Token::Scalar(_) => "T_NULL",
+            Token::Text(_) | Token::Unescaped => "T_STRING",
+            Token::Number(_) => "T_NUMBER",
+            Token::Bool(_) => "T_BOOLEAN",
+            Token::Null => "T_NULL",
             Token::End => "T_END",
             Token::Invalid(fault) => fault,
         };
         let at = self.start + 1;
-        Fault::Invalid(format!("Expected {expected} but found {found} at character {at}"))
+        Fault::Invalid(format!("Expected {expected} but found {found} at character {at}")).into()
     }
 
+    /// Skips whitespace, and returns the first byte of the next token.
+    #[inline]
+    fn peek(&mut self) -> Option<u8> {
+        while let Some(b' ' | b'\t' | b'\n' | b'\r') = self.input.get(self.at) {
+            self.at += 1;
+        }
+        self.input.get(self.at).copied()
+    }
+
+    /// Consumes the next token if it is this punctuation.
+    #[inline]
+    fn take(&mut self, punctuation: u8) -> bool {
+        let is_next = self.peek() == Some(punctuation);
+        self.at += usize::from(is_next);
+        is_next
+    }
+
+    #[inline(always)]
     fn token(&mut self) -> Token {
-        let is_space = |byte: &&u8| matches!(byte, b' ' | b'\t' | b'\n' | b'\r');
-        self.at += self.input[self.at..].iter().take_while(is_space).count();
+        self.peek();
         self.start = self.at;
         let (len, token) = match &self.input[self.at..] {
             [] | [0, ..] => (0, Token::End),
@@ -118,39 +191,55 @@ impl Decoder<'_> {
                 (1, Token::Punctuation(*byte))
             }
             [b'"', ..] => return self.text(),
-            [b't', b'r', b'u', b'e', ..] => (4, Token::Scalar(Data::Bool(true))),
-            [b'f', b'a', b'l', b's', b'e', ..] => (5, Token::Scalar(Data::Bool(false))),
-            [b'n', b'u', b'l', b'l', ..] => (4, Token::Scalar(Data::Null)),
-            rest => number(rest, self.options.reads_invalid_numbers),
+            [b't', b'r', b'u', b'e', ..] => (4, Token::Bool(true)),
+            [b'f', b'a', b'l', b's', b'e', ..] => (5, Token::Bool(false)),
+            [b'n', b'u', b'l', b'l', ..] => (4, Token::Null),
+            rest => match plain_number(rest) {
+                Some((len, number)) => (len, Token::Number(number)),
+                None => number(rest, self.options.reads_invalid_numbers),
+            },
         };
         self.at += len;
         token
     }
 
+    /// Reads a string, from its opening quote on.
+    #[inline(always)]
     fn text(&mut self) -> Token {
-        let mut unescaped = Vec::new();
+        self.start = self.at;
         self.at += 1;
+        let plain = self.plain_text();
+        if self.input.get(self.at) == Some(&b'"') {
+            self.at += 1;
+            return Token::Text(plain);
+        }
+        self.unescape(plain)
+    }
+
+    /// Skips to the next quote, escape or NUL, and returns what it skipped.
+    #[inline]
+    fn plain_text(&mut self) -> Range<usize> {
+        let (start, rest) = (self.at, &self.input[self.at..]);
+        self.at += memchr::memchr3(b'"', b'\\', 0, rest).unwrap_or(rest.len());
+        start..self.at
+    }
+
+    /// Reads the rest of a string that starts with `plain`.
+    fn unescape(&mut self, mut plain: Range<usize>) -> Token {
+        self.unescaped.clear();
         loop {
-            let rest = &self.input[self.at..];
-            let len = memchr::memchr3(b'"', b'\\', 0, rest).unwrap_or(rest.len());
-            let (plain, rest) = rest.split_at(len);
-            self.at += len;
-            if rest.starts_with(b"\"") && unescaped.is_empty() {
-                self.at += 1;
-                return Token::Scalar(Data::Text(Blob::new(plain)));
-            }
-            unescaped.extend_from_slice(plain);
-            let escaped = match rest {
+            self.unescaped.extend_from_slice(&self.input[plain]);
+            let escaped = match &self.input[self.at..] {
                 [b'"', ..] => {
                     self.at += 1;
-                    return Token::Scalar(Data::Text(Blob::new(&unescaped)));
+                    return Token::Unescaped;
                 }
-                [b'\\', ..] => escape(rest),
+                rest @ [b'\\', ..] => escape(rest),
                 _ => Err("unexpected end of string"),
             };
             match escaped {
                 Ok((len, character)) => {
-                    unescaped.extend(character.encode_utf8(&mut [0; 4]).bytes());
+                    self.unescaped.extend(character.encode_utf8(&mut [0; 4]).bytes());
                     self.at += len;
                 }
                 Err(fault) => {
@@ -158,8 +247,20 @@ impl Decoder<'_> {
                     return Token::Invalid(fault);
                 }
             }
+            plain = self.plain_text();
         }
     }
+}
+
+/// Parses the number at the start of `text` if it has the usual form, and returns its length too.
+#[inline]
+fn plain_number(text: &[u8]) -> Option<(usize, f64)> {
+    let len = text.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'-' | b'.')).count();
+    let is_padded = matches!(text, [b'0', b'0'..=b'9', ..] | [b'-', b'0', b'0'..=b'9', ..]);
+    if is_padded || text.get(len).is_some_and(u8::is_ascii_alphabetic) {
+        return None;
+    }
+    Some((len, parse_plain_double(&text[..len])?))
 }
 
 /// Decodes the escape at the start of `text`, and returns its length and its character.
@@ -221,7 +322,7 @@ fn number(text: &[u8], is_lenient: bool) -> (usize, Token) {
         (end, str::from_utf8(&text[..end]).ok().and_then(|text| text.parse().ok()))
     };
     match value.filter(|_| is_lenient || !is_invalid) {
-        Some(value) => (len, Token::Scalar(Data::Number(value))),
+        Some(value) => (len, Token::Number(value)),
         None => (0, Token::Invalid("invalid number")),
     }
 }
