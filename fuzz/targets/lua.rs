@@ -3,20 +3,21 @@
 #![no_main]
 
 use tuttidb_engine::script_codecs::pattern::Matcher;
-use tuttidb_engine::script_codecs::{Budget, Data, Fault, json, msgpack, packing};
+use tuttidb_engine::script_codecs::tree::{from_json, from_msgpack, to_json, to_msgpack};
+use tuttidb_engine::script_codecs::{Budget, Data, Fault, json, packing};
 
 const BUDGET: usize = 1 << 20;
 
 /// Checks that whatever is encoded can be decoded again.
 fn encode(data: &Data) {
     let options = json::Options::default();
-    if let Ok(text) = json::encode(data, &options, Budget(BUDGET)) {
-        json::decode(&text, &options, Budget(usize::MAX)).unwrap();
+    if let Ok(text) = to_json(data, &options, Budget(BUDGET)) {
+        from_json(&text, &options, Budget(usize::MAX)).unwrap();
     }
     let mut packed = Vec::new();
-    msgpack::encode(data, &mut packed);
+    to_msgpack(data, &mut packed);
     let mut rest = &packed[..];
-    assert!(msgpack::decode(&mut rest, &mut Budget(usize::MAX)).is_err() || rest.is_empty());
+    assert!(from_msgpack(&mut rest, &mut Budget(usize::MAX)).is_err() || rest.is_empty());
 }
 
 fn search(pattern: &[u8], subject: &[u8]) {
@@ -31,8 +32,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let [library, input @ ..] = data else { return };
     let (format, subject) = input.split_at(input.iter().position(|b| *b == b'\n').unwrap_or(0));
     match library % 4 {
-        0 => json::decode(input, &Default::default(), Budget(BUDGET)).iter().for_each(encode),
-        1 => msgpack::decode(&mut &input[..], &mut Budget(BUDGET)).iter().for_each(encode),
+        0 => from_json(input, &Default::default(), Budget(BUDGET)).iter().for_each(encode),
+        1 => from_msgpack(&mut &input[..], &mut Budget(BUDGET)).iter().for_each(encode),
         2 => search(format, subject),
         _ => {
             let size = packing::size(format);

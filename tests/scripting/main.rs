@@ -6,5 +6,6 @@ mod cache;
 mod libraries;
 mod sandbox;
 mod scripts;
+mod shortcuts;
 #[path = "../support/mod.rs"]
 mod support;

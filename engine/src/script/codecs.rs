@@ -5,13 +5,35 @@ pub mod json;
 pub mod msgpack;
 pub mod packing;
 pub mod pattern;
+pub mod tree;
 
 use tuttidb_store::value::Blob;
 
-/// No tree is built or walked deeper than this, whatever a script asks for.
+/// No value is built or walked deeper than this, whatever a script asks for.
 pub const MAX_DEPTH: usize = 1000;
 
-/// A Lua value, copied into a tree that the codecs can work on.
+#[derive(Clone, Copy)]
+pub enum Scalar<'a> {
+    Null,
+    Bool(bool),
+    Number(f64),
+    Text(&'a [u8]),
+}
+
+/// Builds a value on a stack, as a decoder reads it.
+pub trait Builder {
+    type Error: From<Fault>;
+
+    fn push_scalar(&mut self, scalar: Scalar) -> Result<(), Self::Error>;
+    fn push_array(&mut self) -> Result<(), Self::Error>;
+    fn push_map(&mut self) -> Result<(), Self::Error>;
+    /// Pops a value into the array below it, which has `len` items so far.
+    fn pop_item(&mut self, len: usize) -> Result<(), Self::Error>;
+    /// Pops a value and its key into the map below them, which was given `len` fields so far.
+    fn pop_field(&mut self, len: usize) -> Result<(), Self::Error>;
+}
+
+/// A value that owns its contents, and needs no Lua.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Data {
     Null,
@@ -20,16 +42,17 @@ pub enum Data {
     Text(Blob),
     Array(Vec<Data>),
     Map(Vec<(Data, Data)>),
-    /// A value that no format can represent, such as a function. Holds the name of its type.
-    Opaque(&'static str),
 }
 
 impl Data {
-    /// Returns this key as a 1-based array index, if it is a positive integer.
-    pub fn position(&self) -> Option<usize> {
+    /// Returns `None` for an array or a map.
+    pub fn scalar(&self) -> Option<Scalar<'_>> {
         match self {
-            Self::Number(key) if *key >= 1.0 && key.fract() == 0.0 => Some(*key as usize),
-            _ => None,
+            Self::Null => Some(Scalar::Null),
+            Self::Bool(value) => Some(Scalar::Bool(*value)),
+            Self::Number(number) => Some(Scalar::Number(*number)),
+            Self::Text(text) => Some(Scalar::Text(text)),
+            Self::Array(_) | Self::Map(_) => None,
         }
     }
 }
@@ -67,6 +90,7 @@ impl Budget {
 mod tests {
     use proptest::prelude::*;
 
+    use super::tree::{from_json, from_msgpack, to_json, to_msgpack};
     use super::*;
 
     fn budget() -> Budget {
@@ -95,10 +119,10 @@ mod tests {
         let (mut rng, options) = (fastrand::Rng::with_seed(1), json::Options::default());
         for len in [0, 31, 32, 255, 256, 65_535, 65_536] {
             let text = Data::Text(Blob::new(&(0..len).map(|_| rng.u8(..)).collect::<Vec<_>>()));
-            let (json, mut packed) = (json::encode(&text, &options, budget()).unwrap(), Vec::new());
-            assert_eq!(json::decode(&json, &options, budget()).unwrap(), text);
-            msgpack::encode(&text, &mut packed);
-            assert_eq!(msgpack::decode(&mut &packed[..], &mut budget()).unwrap(), text);
+            let (json, mut packed) = (to_json(&text, &options, budget()).unwrap(), Vec::new());
+            assert_eq!(from_json(&json, &options, budget()).unwrap(), text);
+            to_msgpack(&text, &mut packed);
+            assert_eq!(from_msgpack(&mut &packed[..], &mut budget()).unwrap(), text);
         }
     }
 
@@ -141,43 +165,43 @@ mod tests {
             let number = Data::Number(f64::from_bits(bits));
             prop_assume!(f64::from_bits(bits).is_finite());
             let mut packed = Vec::new();
-            msgpack::encode(&number, &mut packed);
-            prop_assert_eq!(&msgpack::decode(&mut &packed[..], &mut budget()).unwrap(), &number);
+            to_msgpack(&number, &mut packed);
+            prop_assert_eq!(&from_msgpack(&mut &packed[..], &mut budget()).unwrap(), &number);
             let options = json::Options { precision: 17, ..json::Options::default() };
-            let text = json::encode(&number, &options, budget()).unwrap();
-            prop_assert_eq!(json::decode(&text, &options, budget()).unwrap(), number);
+            let text = to_json(&number, &options, budget()).unwrap();
+            prop_assert_eq!(from_json(&text, &options, budget()).unwrap(), number);
         }
 
         #[test]
         fn damaged_messages_decode_without_a_panic(tree in trees(), at: prop::sample::Index, byte: u8) {
             let options = json::Options::default();
-            let (text, mut packed) = (json::encode(&tree, &options, budget()).unwrap(), Vec::new());
-            msgpack::encode(&tree, &mut packed);
+            let (text, mut packed) = (to_json(&tree, &options, budget()).unwrap(), Vec::new());
+            to_msgpack(&tree, &mut packed);
             for mut bytes in [text, packed] {
                 *at.get_mut(&mut bytes) = byte;
-                _ = json::decode(&bytes, &options, budget());
-                _ = msgpack::decode(&mut &bytes[..], &mut budget());
+                _ = from_json(&bytes, &options, budget());
+                _ = from_msgpack(&mut &bytes[..], &mut budget());
             }
         }
 
         #[test]
         fn what_is_encoded_decodes_to_the_same(tree in trees()) {
             let options = json::Options::default();
-            let text = json::encode(&tree, &options, budget()).unwrap();
-            prop_assert_eq!(&json::decode(&text, &options, budget()).unwrap(), &tree);
+            let text = to_json(&tree, &options, budget()).unwrap();
+            prop_assert_eq!(&from_json(&text, &options, budget()).unwrap(), &tree);
 
             let mut packed = Vec::new();
-            msgpack::encode(&tree, &mut packed);
+            to_msgpack(&tree, &mut packed);
             let mut rest = &packed[..];
-            prop_assert_eq!(msgpack::decode(&mut rest, &mut budget()).unwrap(), tree);
+            prop_assert_eq!(from_msgpack(&mut rest, &mut budget()).unwrap(), tree);
             prop_assert!(rest.is_empty());
         }
 
         #[test]
         fn a_cut_message_is_missing_bytes(tree in trees(), cut: prop::sample::Index) {
             let mut packed = Vec::new();
-            msgpack::encode(&tree, &mut packed);
-            let result = msgpack::decode(&mut &packed[..cut.index(packed.len())], &mut budget());
+            to_msgpack(&tree, &mut packed);
+            let result = from_msgpack(&mut &packed[..cut.index(packed.len())], &mut budget());
             prop_assert_eq!(result, Err("Missing bytes in input.".into()));
         }
 

@@ -105,6 +105,7 @@ impl Stack {
         LuaError::Argument(slot, format!("{expected} expected, got {given}"))
     }
 
+    #[inline]
     pub fn text_argument(&self, slot: usize) -> LuaResult<&[u8]> {
         self.text(slot).ok_or_else(|| self.wrong_type(slot, "string"))
     }

@@ -10,6 +10,7 @@
 
 #![allow(unsafe_code)]
 
+mod closures;
 mod stack;
 mod table;
 
@@ -249,40 +250,4 @@ unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut ffi::lua_Debug) 
     };
     // SAFETY: Lua is calling.
     unsafe { enter(state, check_timeout) }
-}
-
-/// The C function behind every [`NativeFn`]. The Rust function is the closure's upvalue.
-unsafe extern "C-unwind" fn call_native(state: *mut lua_State) -> c_int {
-    // SAFETY: Lua is calling a closure made by `Stack::push_native`.
-    unsafe {
-        let native = ffi::lua_touserdata(state, ffi::lua_upvalueindex(1));
-        let native = std::mem::transmute::<*mut c_void, NativeFn>(native);
-        enter(state, move |stack, run| Ok(native(stack, run)?.min(stack.top()))) as c_int
-    }
-}
-
-/// Runs a [`Guard`] and then the built-in in the same frame, so that error messages are the same as
-/// without the guard. The first upvalue belongs to the built-in.
-unsafe extern "C-unwind" fn call_guarded(state: *mut lua_State) -> c_int {
-    // SAFETY: Lua is calling a closure made by `Stack::guard`. This frame owns nothing.
-    unsafe {
-        let guard = ffi::lua_touserdata(state, ffi::lua_upvalueindex(2));
-        enter(state, std::mem::transmute::<*mut c_void, Guard>(guard));
-        ffi::lua_tocfunction(state, ffi::lua_upvalueindex(3)).map_or(0, |original| original(state))
-    }
-}
-
-/// Runs a [`NativeFn`], and then the built-in if that gave no result. The upvalues are those of
-/// [`call_guarded`].
-unsafe extern "C-unwind" fn call_with_shortcut(state: *mut lua_State) -> c_int {
-    // SAFETY: Lua is calling a closure made by `Stack::add_shortcut`. This frame owns nothing.
-    unsafe {
-        let shortcut = ffi::lua_touserdata(state, ffi::lua_upvalueindex(2));
-        let shortcut = std::mem::transmute::<*mut c_void, NativeFn>(shortcut);
-        match enter(state, move |stack, run| Ok(shortcut(stack, run)?.min(stack.top()))) {
-            0 => ffi::lua_tocfunction(state, ffi::lua_upvalueindex(3))
-                .map_or(0, |original| original(state)),
-            results => results as c_int,
-        }
-    }
 }

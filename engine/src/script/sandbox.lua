@@ -67,16 +67,6 @@ function coroutine.wrap(body)
   return function(...) return results(resume(thread, ...)) end
 end
 
-local next_match = string.gmatch
-function string.gmatch(subject, pattern)
-  next_match(subject, pattern) -- Without an offset, it only checks the arguments.
-  local offset = 0
-  local function advance(next_offset, ...)
-    offset = next_offset
-    return ...
-  end
-  return function() return advance(next_match(subject, pattern, offset)) end
-end
 string.gfind = string.gmatch
 
 -- For `string.gsub`.

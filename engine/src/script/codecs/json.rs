@@ -2,11 +2,9 @@
 
 mod decode;
 mod encode;
-mod tree;
 
-pub use decode::{Builder, Scalar, decode_into};
+pub use decode::decode;
 pub use encode::{Encoder, cannot_encode};
-pub use tree::{decode, encode};
 
 use super::MAX_DEPTH;
 

@@ -1,16 +1,14 @@
 //! MessagePack as Redis's cmsgpack supports it, without the binary and extension types.
 
-use tuttidb_store::value::Blob;
+use super::{Builder, Fault, MAX_DEPTH, Scalar};
 
-use super::{Budget, Data, Fault, MAX_DEPTH};
-
-/// Appends the encoding of `data`. A value that the format cannot represent becomes nil.
-pub fn encode(data: &Data, out: &mut Vec<u8>) {
-    match data {
-        Data::Null | Data::Opaque(_) => out.push(0xc0),
-        Data::Bool(value) => out.push(0xc2 + u8::from(*value)),
-        Data::Number(number) => encode_number(*number, out),
-        Data::Text(text) => {
+#[inline]
+pub fn encode(scalar: Scalar, out: &mut Vec<u8>) {
+    match scalar {
+        Scalar::Null => out.push(0xc0),
+        Scalar::Bool(value) => out.push(0xc2 + u8::from(value)),
+        Scalar::Number(number) => encode_number(number, out),
+        Scalar::Text(text) => {
             match text.len() {
                 len @ ..32 => out.push(0xa0 | len as u8),
                 len @ ..256 => out.extend([0xd9, len as u8]),
@@ -18,15 +16,17 @@ pub fn encode(data: &Data, out: &mut Vec<u8>) {
             }
             out.extend_from_slice(text);
         }
-        Data::Array(items) => {
-            encode_count(0x90, 0xdc, items.len(), out);
-            items.iter().for_each(|item| encode(item, out));
-        }
-        Data::Map(pairs) => {
-            encode_count(0x80, 0xde, pairs.len(), out);
-            pairs.iter().flat_map(|(key, value)| [key, value]).for_each(|item| encode(item, out));
-        }
     }
+}
+
+/// The items come next.
+pub fn start_array(len: usize, out: &mut Vec<u8>) {
+    encode_count(0x90, 0xdc, len, out);
+}
+
+/// The keys and values come next, in turns.
+pub fn start_map(len: usize, out: &mut Vec<u8>) {
+    encode_count(0x80, 0xde, len, out);
 }
 
 fn encode_tagged(tag: u8, bits: u64, width: usize, out: &mut Vec<u8>) {
@@ -69,48 +69,58 @@ fn encode_number(number: f64, out: &mut Vec<u8>) {
 }
 
 /// Reads the value at the start of `input`, and moves past it.
-pub fn decode(input: &mut &[u8], budget: &mut Budget) -> Result<Data, Fault> {
-    decode_at(0, input, budget)
+pub fn decode<B: Builder>(input: &mut &[u8], builder: &mut B) -> Result<(), B::Error> {
+    decode_at(0, input, builder)
 }
 
+#[inline]
 fn take<'a>(input: &mut &'a [u8], len: u64) -> Result<&'a [u8], Fault> {
     let taken = usize::try_from(len).ok().and_then(|len| input.split_off(..len));
     taken.ok_or_else(|| "Missing bytes in input.".into())
 }
 
+#[inline]
 fn unsigned(input: &mut &[u8], width: u8) -> Result<u64, Fault> {
     Ok(take(input, width.into())?.iter().fold(0, |bits, byte| bits << 8 | u64::from(*byte)))
 }
 
-fn decode_at(depth: usize, input: &mut &[u8], budget: &mut Budget) -> Result<Data, Fault> {
+fn decode_at<B: Builder>(depth: usize, input: &mut &[u8], builder: &mut B) -> Result<(), B::Error> {
     if depth > MAX_DEPTH {
-        return Err("Input is nested too deeply.".into());
+        return Err(Fault::from("Input is nested too deeply.").into());
     }
-    budget.spend_on_node()?;
     let tag = take(input, 1)?[0];
     let len = match tag {
         0x80..0xa0 => u64::from(tag & 0x0f),
         0xa0..0xc0 => u64::from(tag & 0x1f),
         0xd9..=0xdb => unsigned(input, 1 << (tag - 0xd9))?,
         0xdc..=0xdf => unsigned(input, 2 << (tag & 1))?,
-        _ => return decode_scalar(tag, input),
+        _ => return builder.push_scalar(decode_scalar(tag, input)?),
     };
-    let mut item = || decode_at(depth + 1, input, budget);
     match tag {
         0x90..0xa0 | 0xdc | 0xdd => {
-            (0..len).map(|_| item()).collect::<Result<_, _>>().map(Data::Array)
+            builder.push_array()?;
+            (0..len as usize).try_for_each(|index| {
+                decode_at(depth + 1, input, builder)?;
+                builder.pop_item(index)
+            })
         }
         0x80..0x90 | 0xde | 0xdf => {
-            (0..len).map(|_| Ok((item()?, item()?))).collect::<Result<_, _>>().map(Data::Map)
+            builder.push_map()?;
+            (0..len as usize).try_for_each(|index| {
+                decode_at(depth + 1, input, builder)?;
+                decode_at(depth + 1, input, builder)?;
+                builder.pop_field(index)
+            })
         }
-        _ => Ok(Data::Text(Blob::new(take(input, len)?))),
+        _ => builder.push_scalar(Scalar::Text(take(input, len)?)),
     }
 }
 
-fn decode_scalar(tag: u8, input: &mut &[u8]) -> Result<Data, Fault> {
-    Ok(Data::Number(match tag {
-        0xc0 => return Ok(Data::Null),
-        0xc2 | 0xc3 => return Ok(Data::Bool(tag == 0xc3)),
+#[inline]
+fn decode_scalar(tag: u8, input: &mut &[u8]) -> Result<Scalar<'static>, Fault> {
+    Ok(Scalar::Number(match tag {
+        0xc0 => return Ok(Scalar::Null),
+        0xc2 | 0xc3 => return Ok(Scalar::Bool(tag == 0xc3)),
         ..0x80 | 0xe0.. => (tag as i8).into(),
         0xca => f32::from_bits(unsigned(input, 4)? as u32).into(),
         0xcb => f64::from_bits(unsigned(input, 8)?),

@@ -90,6 +90,7 @@ impl<'a> Matcher<'a> {
         }
     }
 
+    #[inline(always)]
     fn is_in(&self, class: &[u8], at: usize) -> bool {
         self.subject.get(at).is_some_and(|byte| class_has(class, *byte))
     }
@@ -203,6 +204,7 @@ impl<'a> Matcher<'a> {
 }
 
 /// Returns the length of the character class at the start of `pattern`.
+#[inline]
 fn class_len(pattern: &[u8]) -> Result<usize, Fault> {
     match pattern {
         [b'%'] => Err("malformed pattern (ends with '%')".into()),
@@ -222,16 +224,18 @@ fn class_len(pattern: &[u8]) -> Result<usize, Fault> {
     }
 }
 
+#[inline(always)]
 fn class_has(class: &[u8], byte: u8) -> bool {
     match class {
         [b'.'] => true,
         [b'%', letter] => named_class_has(*letter, byte),
         [b'[', b'^', members @ .., b']'] => !set_has(members, byte),
         [b'[', members @ .., b']'] => set_has(members, byte),
-        _ => class == [byte],
+        _ => class[0] == byte,
     }
 }
 
+#[inline]
 fn set_has(mut members: &[u8], byte: u8) -> bool {
     loop {
         let (has, rest) = match members {
@@ -247,6 +251,7 @@ fn set_has(mut members: &[u8], byte: u8) -> bool {
     }
 }
 
+#[inline]
 fn named_class_has(letter: u8, byte: u8) -> bool {
     let has = match letter.to_ascii_lowercase() {
         b'a' => byte.is_ascii_alphabetic(),

@@ -42,13 +42,16 @@ pub fn tonumber(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
     number.map_or(Ok(0), |number| stack.return_one(Value::Number(number)))
 }
 
+/// Formats a finite number as Lua does, with 14 significant digits.
+pub fn number_text(number: f64) -> DoubleText {
+    DoubleText::general(number, 14)
+}
+
 /// A shortcut for numbers, which Lua would format with `sprintf`.
 pub fn tostring(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
-    /// The significant digits that Lua prints.
-    const PRECISION: usize = 14;
     match stack.get(1) {
         Value::Number(number) if number.is_finite() => {
-            stack.return_one(Value::Text(&DoubleText::general(number, PRECISION)))
+            stack.return_one(Value::Text(&number_text(number)))
         }
         _ => Ok(0),
     }

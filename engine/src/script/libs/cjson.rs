@@ -1,6 +1,7 @@
 //! `cjson`: JSON for scripts. Its settings are reset for each run of a script.
 
-use super::json_values::Writer;
+use super::json_writer::Writer;
+use super::values::LuaBuilder;
 use crate::script::codecs::Budget;
 use crate::script::codecs::json::{self, Encoder, NonFinite};
 use crate::script::error::{LuaError, LuaResult};
@@ -50,10 +51,10 @@ fn encode(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
 
 fn decode(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
     check_one_argument(stack)?;
-    // The text is copied, because building the tables needs the stack for itself.
-    let text = stack.text_argument(1)?.to_vec();
-    run.count_work(text.len() / 8)?;
-    json::decode_into(&text, &run.json, stack).map(|()| 1)
+    stack.with_pinned_text(1, |stack, text| {
+        run.count_work(text.len() / 8)?;
+        json::decode(text, &run.json, &mut LuaBuilder { stack, null: Value::Null }).map(|()| 1)
+    })
 }
 
 fn check_at_most(count: usize, stack: &Stack) -> LuaResult {

@@ -1,6 +1,6 @@
 //! Argument checks that run before the Lua built-ins that could crash or stall the server.
 
-use super::base;
+use super::{base, strings};
 use crate::script::error::{LuaError, LuaResult};
 use crate::script::lua::{Guard, Stack, Value};
 use crate::script::run::Run;
@@ -29,6 +29,7 @@ pub fn install(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
         b"coroutine.resume" => |stack, _| stack.reserve_in_thread(1, stack.top() + 1),
         b"tonumber" => return stack.add_shortcut(base::tonumber).map(|()| 1),
         b"tostring" => return stack.add_shortcut(base::tostring).map(|()| 1),
+        b"string.format" => return stack.add_shortcut(strings::format).map(|()| 1),
         _ => return Ok(1),
     };
     stack.guard(guard).map(|()| 1)
@@ -36,8 +37,9 @@ pub fn install(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
 
 /// If the first argument is a read-only proxy, pushes the real table behind it and returns its
 /// slot.
+#[inline]
 fn push_real_table(stack: &mut Stack) -> LuaResult<Option<usize>> {
-    if stack.get(1) != Value::Table {
+    if !stack.has_metatable(1)? || stack.get(1) != Value::Table {
         return Ok(None);
     }
     let registry = stack.push_registry()?;

@@ -1,7 +1,7 @@
 //! `struct`: binary records for scripts.
 
-use super::tree;
-use crate::script::codecs::{Budget, packing};
+use super::values::LuaBuilder;
+use crate::script::codecs::{Budget, Builder, Data, packing};
 use crate::script::error::{LuaError, LuaResult};
 use crate::script::lua::{NativeFn, Stack, Value};
 use crate::script::run::Run;
@@ -51,7 +51,8 @@ fn unpack(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
         position => position as usize - 1,
     };
     let (values, end) = packing::unpack(format, input, offset, Budget(stack.available_memory()))?;
-    values.iter().try_for_each(|value| tree::push(stack, value))?;
+    let mut builder = LuaBuilder { stack, null: Value::Nil };
+    values.iter().filter_map(Data::scalar).try_for_each(|value| builder.push_scalar(value))?;
     stack.push(Value::Number(end as f64 + 1.0)).map(|()| values.len() + 1)
 }
 

@@ -1,7 +1,10 @@
-//! The functions of `string` that take a pattern.
+//! The functions of `string` that take a pattern or a format.
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
+use super::base::number_text;
 use crate::script::codecs::pattern::{Capture, Matcher};
 use crate::script::convert::until_nul;
 use crate::script::error::{LuaError, LuaResult};
@@ -12,9 +15,36 @@ pub const FUNCTIONS: &[(&str, NativeFn)] = &[
     ("find", |stack, run| search(stack, run, true)),
     ("match", |stack, run| search(stack, run, false)),
     ("gsub", gsub),
-    // `sandbox.lua` wraps this in an iterator.
-    ("gmatch", next_match),
+    ("gmatch", gmatch),
 ];
+
+type Text = SmallVec<[u8; 128]>;
+
+/// A shortcut for `string.format` with only `%s` and `%d`, each of which Lua would give to `sprintf`.
+pub fn format(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
+    let Value::Text(mut rest) = stack.get(1) else { return Ok(0) };
+    let (mut out, mut slot) = (Text::new(), 1);
+    while let Some(percent) = rest.iter().position(|byte| *byte == b'%') {
+        out.extend_from_slice(&rest[..percent]);
+        slot += 1;
+        match (rest.get(percent + 1), stack.get(slot)) {
+            // `sprintf` would stop at a NUL.
+            (Some(b's'), Value::Text(text)) if text.len() <= 1024 && !text.contains(&0) => {
+                out.extend_from_slice(text);
+            }
+            (Some(b's'), Value::Number(number)) if number.is_finite() => {
+                out.extend_from_slice(&number_text(number));
+            }
+            (Some(b'd'), Value::Number(number)) if number.abs() < i64::MAX as f64 => {
+                out.extend_from_slice(itoa::Buffer::new().format(number as i64).as_bytes());
+            }
+            _ => return Ok(0),
+        }
+        rest = &rest[percent + 2..];
+    }
+    out.extend_from_slice(rest);
+    stack.return_one(Value::Text(&out))
+}
 
 fn without_anchor(pattern: &[u8]) -> (&[u8], bool) {
     pattern.strip_prefix(b"^").map_or((pattern, false), |rest| (rest, true))
@@ -52,7 +82,11 @@ fn search(stack: &mut Stack, run: &mut Run, gives_range: bool) -> LuaResult<usiz
         back @ ..0 => subject.len().saturating_sub(back.unsigned_abs() as usize),
         position => (position as usize).saturating_sub(1).min(subject.len()),
     };
-    let has_syntax = || until_nul(pattern).iter().any(|byte| b"^$*+?.([%-".contains(byte));
+    let has_syntax = || {
+        until_nul(pattern).iter().any(|byte| {
+            matches!(byte, b'^' | b'$' | b'*' | b'+' | b'?' | b'.' | b'(' | b'[' | b'%' | b'-')
+        })
+    };
     let (bare, is_anchored) = without_anchor(pattern);
     let mut matcher = Matcher::new(subject, bare);
     let range = if gives_range && (stack.get(4).is_truthy() || !has_syntax()) {
@@ -71,12 +105,20 @@ fn search(stack: &mut Stack, run: &mut Run, gives_range: bool) -> LuaResult<usiz
     Ok(2 * usize::from(gives_range) + found.push(stack, usize::from(!gives_range))?)
 }
 
+fn gmatch(stack: &mut Stack, _: &mut Run) -> LuaResult<usize> {
+    stack.text_argument(1)?;
+    stack.text_argument(2)?;
+    stack.truncate(2);
+    stack.push(Value::Number(0.0))?;
+    stack.push_iterator(next_match).map(|()| 1)
+}
+
 /// One step of `gmatch`. Takes a subject, a pattern and an offset, and returns the next offset and
 /// the captures.
 fn next_match(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
     let subject = stack.text_argument(1)?;
     let mut matcher = Matcher::new(subject, stack.text_argument(2)?);
-    let Some(from) = stack.number(3) else { return Ok(0) };
+    let from = stack.number_argument(3)?;
     let Some(range) = matcher.find(from as usize, false, &mut |steps| run.count_work(steps))?
     else {
         return Ok(0);
@@ -86,14 +128,15 @@ fn next_match(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
 }
 
 fn gsub(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
-    let (subject, pattern) = (stack.text_argument(1)?.to_vec(), stack.text_argument(2)?.to_vec());
+    let subject = Text::from_slice(stack.text_argument(1)?);
+    let pattern = Text::from_slice(stack.text_argument(2)?);
     let most = stack.int_argument_or(4, i64::MAX)?;
     if stack.text(3).is_none() && !matches!(stack.get(3), Value::Table | Value::Function) {
         return Err(LuaError::Argument(3, "string/function/table expected".into()));
     }
     let (pattern, is_anchored) = without_anchor(&pattern);
     let mut matcher = Matcher::new(&subject, pattern);
-    let (mut out, mut copied, mut from, mut count) = (Vec::new(), 0, 0, 0);
+    let (mut out, mut copied, mut from, mut count) = (Vec::with_capacity(subject.len()), 0, 0, 0);
     while count < if is_anchored { most.min(1) } else { most } {
         let Some(range) = matcher.find(from, is_anchored, &mut |steps| run.count_work(steps))?
         else {

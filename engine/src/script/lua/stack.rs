@@ -7,13 +7,13 @@
 //! and to have the type that the call needs, and room was reserved for what it pushes.
 
 use std::cell::{Cell, RefCell};
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, c_int};
 use std::rc::Rc;
 use std::{mem, ptr, slice};
 
 use mlua::ffi::{self, LUA_REGISTRYINDEX as REGISTRY, lua_State};
 
-use super::{Guard, NativeFn, Shared, call_guarded, call_native, call_with_shortcut};
+use super::Shared;
 use crate::script::error::{Frame, LuaError, LuaResult};
 use crate::script::run::Run;
 
@@ -132,7 +132,7 @@ impl Stack {
     }
 
     #[inline]
-    fn index(&self, slot: usize) -> c_int {
+    pub(super) fn index(&self, slot: usize) -> c_int {
         assert!((1..=self.top()).contains(&slot), "no such slot");
         slot as c_int
     }
@@ -209,11 +209,30 @@ impl Stack {
     }
 
     /// Returns the value as a string. A number is converted in place, as Lua does.
+    #[inline]
     pub fn text(&self, slot: usize) -> Option<&[u8]> {
-        if let Value::Number(_) = self.get(slot) {
-            unsafe { ffi::lua_tolstring(self.state, slot as c_int, ptr::null_mut()) };
+        if !(1..=self.top()).contains(&slot) {
+            return None;
         }
-        if let Value::Text(text) = self.get(slot) { Some(text) } else { None }
+        let mut len = 0;
+        let start = unsafe { ffi::lua_tolstring(self.state, slot as c_int, &mut len) };
+        (!start.is_null()).then(|| unsafe { slice::from_raw_parts(start.cast(), len) })
+    }
+
+    /// Lends `work` the string argument in `slot` together with the stack, which it may change freely.
+    pub fn with_pinned_text<T>(
+        &mut self,
+        slot: usize,
+        work: impl FnOnce(&mut Self, &[u8]) -> LuaResult<T>,
+    ) -> LuaResult<T> {
+        let text = ptr::from_ref(self.text_argument(slot)?);
+        self.push_copy(slot)?;
+        // Lua never moves a string, and the handle keeps it alive.
+        let pin = self.pop_handle()?;
+        let result = work(self, unsafe { &*text });
+        drop(pin);
+        self.release_handles();
+        result
     }
 
     /// Pushes a scalar or a string. `Table`, `Function` and `Thread` carry no value, and are pushed
@@ -257,41 +276,6 @@ impl Stack {
         self.reserve(1, 0)?;
         unsafe { ffi::lua_pushvalue(self.state, self.index(slot)) };
         self.moved(1);
-        Ok(())
-    }
-
-    pub fn push_native(&self, native: NativeFn) -> LuaResult {
-        self.reserve(1, 0)?;
-        unsafe {
-            ffi::lua_pushlightuserdata(self.state, native as *mut c_void);
-            ffi::lua_pushcclosure(self.state, call_native, 1);
-        }
-        self.moved(1);
-        Ok(())
-    }
-
-    /// Wraps the Lua built-in on top of the stack, so that `guard` runs before it.
-    pub fn guard(&mut self, guard: Guard) -> LuaResult {
-        self.wrap(call_guarded, guard as *mut c_void)
-    }
-
-    /// Wraps the Lua built-in on top of the stack, so that it runs only if `shortcut` has no result.
-    pub fn add_shortcut(&mut self, shortcut: NativeFn) -> LuaResult {
-        self.wrap(call_with_shortcut, shortcut as *mut c_void)
-    }
-
-    fn wrap(&mut self, wrapper: ffi::lua_CFunction, ours: *mut c_void) -> LuaResult {
-        self.reserve(3, 0)?;
-        let (state, original) = (self.state, self.index(self.top()));
-        unsafe {
-            if ffi::lua_getupvalue(state, original, 1).is_null() {
-                ffi::lua_pushnil(state);
-            }
-            ffi::lua_pushlightuserdata(state, ours);
-            ffi::lua_pushvalue(state, original);
-            ffi::lua_pushcclosure(state, wrapper, 3);
-            ffi::lua_replace(state, original);
-        }
         Ok(())
     }
 
@@ -345,7 +329,7 @@ impl Stack {
 
     fn release_handles(&self) {
         if self.reserve(1, 0).is_ok() {
-            for slot in self.shared().released.take() {
+            for slot in self.shared().released.borrow_mut().drain(..) {
                 unsafe { ffi::luaL_unref(self.state, REGISTRY, slot) };
             }
         }

@@ -21,12 +21,6 @@ impl Stack {
         Ok(self.moved(1))
     }
 
-    /// Pushes an empty table that may grow to `len` entries, and returns its slot.
-    pub fn push_growing_table(&self, len: usize) -> LuaResult<usize> {
-        self.reserve_table(0, len)?;
-        self.push_table(0, 0)
-    }
-
     /// Checks that a table may grow by so many items and fields.
     #[inline]
     pub fn reserve_table(&self, items: usize, fields: usize) -> LuaResult {
@@ -34,6 +28,19 @@ impl Stack {
             return Err("table overflow".into());
         }
         self.reserve(1, 64 + items * 16 + fields * 40)
+    }
+
+    /// Returns whether the value in `slot` has a metatable.
+    #[inline]
+    pub fn has_metatable(&mut self, slot: usize) -> LuaResult<bool> {
+        self.reserve(1, 0)?;
+        let has = (1..=self.top()).contains(&slot)
+            && unsafe { ffi::lua_getmetatable(self.state, slot as c_int) } != 0;
+        if has {
+            self.moved(1);
+            self.pop();
+        }
+        Ok(has)
     }
 
     /// The length of a table's sequence.

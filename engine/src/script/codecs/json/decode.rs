@@ -4,31 +4,10 @@ use std::ops::Range;
 
 use tuttidb_store::float::parse_plain_double;
 
-use super::super::{Fault, MAX_DEPTH};
+use super::super::{Builder, Fault, MAX_DEPTH, Scalar};
 use super::Options;
 
-#[derive(Clone, Copy)]
-pub enum Scalar<'a> {
-    Null,
-    Bool(bool),
-    Number(f64),
-    Text(&'a [u8]),
-}
-
-/// Builds a value on a stack, as the decoder reads it.
-pub trait Builder {
-    type Error: From<Fault>;
-
-    fn push_scalar(&mut self, scalar: Scalar) -> Result<(), Self::Error>;
-    fn push_array(&mut self) -> Result<(), Self::Error>;
-    fn push_object(&mut self) -> Result<(), Self::Error>;
-    /// Pops a value into the array below it, which has `len` items so far.
-    fn pop_item(&mut self, len: usize) -> Result<(), Self::Error>;
-    /// Pops a value and its key into the object below them, which was given `len` fields so far.
-    fn pop_field(&mut self, len: usize) -> Result<(), Self::Error>;
-}
-
-pub fn decode_into<B: Builder>(
+pub fn decode<B: Builder>(
     input: &[u8],
     options: &Options,
     builder: &mut B,
@@ -99,7 +78,7 @@ impl<B: Builder> Decoder<'_, B> {
     }
 
     fn object(&mut self, depth: usize) -> Result<(), B::Error> {
-        self.builder.push_object()?;
+        self.builder.push_map()?;
         self.list(b'}', "comma or object end", |this, len| {
             if this.peek() != Some(b'"') {
                 return Err(this.missing("object key string"));

@@ -2,8 +2,8 @@
 
 use tuttidb_proto::DoubleText;
 
-use super::super::{Budget, Fault};
-use super::{NonFinite, Options, Scalar};
+use super::super::{Budget, Fault, Scalar};
+use super::{NonFinite, Options};
 
 /// For each byte, the letter that follows the backslash in its escape, or 0 if it needs none.
 const ESCAPES: [u8; 256] = {
