@@ -4,7 +4,7 @@ mod decode;
 mod encode;
 
 pub use decode::decode;
-pub use encode::encode;
+pub use encode::{Encoder, cannot_encode};
 
 use super::MAX_DEPTH;
 
