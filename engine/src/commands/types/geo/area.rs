@@ -125,7 +125,7 @@ pub fn places_in<'a>(
     cells: Vec<Cell>,
     distance_if_inside: impl Fn(Point) -> Option<f64>,
 ) -> impl Iterator<Item = Place<'a>> {
-    let rank = |score: f64| places.partition_point(|_, held| held < score);
+    let rank = |score: f64| places.score_partition_point(|held| held < score);
     let scores = cells.into_iter().map(Cell::scores);
     let nearby = scores.flat_map(move |cell| places.range(rank(cell.start)..rank(cell.end)));
     nearby.filter_map(move |(member, score)| {
