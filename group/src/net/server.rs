@@ -131,10 +131,12 @@ async fn answer(member: &Member, raft: Raft, request: Request) -> io::Result<Res
 }
 
 async fn receive_snapshot(member: &Member, link: &mut Link, first: Bytes) -> io::Result<()> {
+    // Until its node has started, a member may still clear its directory of unfinished snapshots.
+    let raft = raft(member).await?;
     let (_only_one, host) = (member.receiving.lock().await, Arc::clone(&member.host));
     let received = async {
         let vote = receive_file(member, link, first).await?;
-        let mut install = pin!(install(member, vote));
+        let mut install = pin!(install(member, raft, vote));
         // The install runs to its end even if the link breaks, because it uses the file.
         let mut sent = Ok(());
         loop {
@@ -185,13 +187,13 @@ async fn receive_file(
 }
 
 /// The file is loaded first, so that a damaged one is refused before anything is replaced.
-async fn install(member: &Member, vote: schema::Vote) -> io::Result<schema::Vote> {
+async fn install(member: &Member, raft: Raft, vote: schema::Vote) -> io::Result<schema::Vote> {
     let host = Arc::clone(&member.host);
     let (meta, len, data) = blocking(move || snapshot::load(&host, snapshot::RECEIVED)).await?;
     let vote = read_leader(vote, meta.last_log_id)?;
     // If the log has the snapshot's last entry after all, this commits it, and nothing is installed.
     // openraft would otherwise take the log for shorter than it is.
-    let (raft, last) = (raft(member).await?, meta.last_log_id);
+    let last = meta.last_log_id;
     let commit =
         AppendEntriesRequest { vote, prev_log_id: last, entries: Vec::new(), leader_commit: last };
     raft.append_entries(commit).await.map_err(stopped)?;
