@@ -14,7 +14,11 @@ const NEVER: i64 = i64::MAX;
 /// Children per node. A page of a [`PagedVec`] holds a whole number of such groups.
 const FAN_OUT: usize = 16;
 
-/// It allocates nothing while no item expires.
+/// A longer tree is kept when its last expiry goes. A lock that comes and goes among millions of
+/// lasting keys would otherwise have it built again each time.
+const MAX_DROPPED_LEN: usize = 4 * PAGE;
+
+/// It allocates nothing until an item expires.
 #[derive(Clone, Default)]
 pub struct Expiries(Option<Box<Tree>>);
 
@@ -30,10 +34,11 @@ struct Tree {
 impl Expiries {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.0.is_none()
+        self.len() == 0
     }
 
     /// Counts the items that have an expiry.
+    #[inline]
     pub fn len(&self) -> usize {
         self.0.as_ref().map_or(0, |tree| tree.len)
     }
@@ -62,7 +67,7 @@ impl Expiries {
 
     #[inline]
     pub fn soonest(&self) -> Option<i64> {
-        self.0.as_ref().map(|tree| tree.soonest.wrapping_add(1))
+        decode(self.0.as_ref()?.soonest)
     }
 
     /// Returns the soonest expiry that is not before `now`.
@@ -79,7 +84,7 @@ impl Expiries {
     }
 
     pub fn soonest_position(&self) -> Option<usize> {
-        let tree = self.0.as_ref()?;
+        let tree = self.0.as_ref().filter(|tree| tree.len > 0)?;
         tree.descend(|group| group.iter().position(|at| *at == tree.soonest))
     }
 
@@ -116,6 +121,7 @@ impl Expiries {
         let last = self.set(len, None);
         let removed = if position == len { last } else { self.set(position, last) };
         self.0.iter_mut().for_each(|tree| tree.truncate(len));
+        self.drop_if_unused();
         removed
     }
 
@@ -131,12 +137,13 @@ impl Expiries {
         let empty = || Box::new(Tree { levels: Vec::with_capacity(1), soonest: NEVER, len: 0 });
         let tree = self.0.get_or_insert_with(empty);
         tree.len = tree.len + usize::from(new.is_some()) - usize::from(old.is_some());
-        if tree.len == 0 {
-            self.0 = None;
-        } else {
-            tree.grow(position + 1);
-            tree.set(position, new.map_or(NEVER, encode));
-        }
+        tree.grow(position + 1);
+        tree.set(position, new.map_or(NEVER, encode));
+        self.drop_if_unused();
+    }
+
+    fn drop_if_unused(&mut self) {
+        self.0.take_if(|tree| tree.len == 0 && tree.levels[0].len() <= MAX_DROPPED_LEN);
     }
 }
 
@@ -253,5 +260,18 @@ mod tests {
             }
             assert!(model.iter().enumerate().all(|(position, at)| expiries.get(position) == *at));
         }
+    }
+
+    #[test]
+    fn a_long_tree_outlives_its_last_expiry_until_the_table_shrinks() {
+        let (mut expiries, mut rng) = (Expiries::default(), fastrand::Rng::with_seed(1));
+        expiries.set(5000, Some(7));
+        assert_eq!(expiries.sample(&mut rng), Some(5000));
+        expiries.set(5000, None);
+        assert!(expiries.0.is_some() && expiries.is_empty());
+        assert_eq!((expiries.soonest(), expiries.soonest_position()), (None, None));
+        assert_eq!((expiries.last_expired(i64::MAX), expiries.sample(&mut rng)), (None, None));
+        (0..=5000).rev().for_each(|last| _ = expiries.swap_remove(0, last));
+        assert!(expiries.0.is_none());
     }
 }
