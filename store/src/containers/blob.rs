@@ -117,7 +117,7 @@ impl Blob {
         let mut moved = Self(if new_len <= INLINE {
             Form::Inline { len: new_len as u8, bytes: [0; INLINE] }
         } else {
-            let room = if kept.is_empty() { 0 } else { new_len / 4 };
+            let room = if kept.is_empty() { 0 } else { new_len / 2 };
             let capacity = allocation(Self::HEADER + new_len + room) - Self::HEADER;
             let capacity = capacity.min(max_len).max(new_len);
             let bytes = iter::repeat_n(0, capacity).collect();
