@@ -45,12 +45,22 @@ impl<'a> Matcher<'a> {
         is_anchored: bool,
         on_work: OnWork<E>,
     ) -> Result<Option<Range<usize>>, E> {
-        for start in (from..=self.subject.len()).take(if is_anchored { 1 } else { usize::MAX }) {
+        let first_byte = first_byte(self.pattern).filter(|_| !is_anchored);
+        let mut start = from;
+        while let Some(ahead) = self.subject.get(start..) {
+            if let Some(byte) = first_byte {
+                let skipped = memchr::memchr(byte, ahead).unwrap_or(ahead.len());
+                (start, self.steps) = (start + skipped, self.steps + skipped / 64);
+            }
             self.captures.clear();
             if let Some(end) = self.rest(start, self.pattern, 0, on_work)? {
                 on_work(std::mem::take(&mut self.steps))?;
                 return Ok(Some(start..end));
             }
+            if is_anchored {
+                break;
+            }
+            start += 1;
         }
         on_work(std::mem::take(&mut self.steps)).map(|()| None)
     }
@@ -201,6 +211,16 @@ impl<'a> Matcher<'a> {
             },
         }
     }
+}
+
+/// Returns the byte that every match starts with, if the pattern starts with a literal.
+fn first_byte(pattern: &[u8]) -> Option<u8> {
+    let (byte, after) = match pattern {
+        [b'%', byte, after @ ..] if !byte.is_ascii_alphanumeric() => (byte, after),
+        [] | [b'%' | b'.' | b'[' | b'(' | b')' | b'$', ..] => return None,
+        [byte, after @ ..] => (byte, after),
+    };
+    (!matches!(after, [b'?' | b'*' | b'-', ..])).then_some(*byte)
 }
 
 /// Returns the length of the character class at the start of `pattern`.
