@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use tuttidb_engine::settings::Settings;
 use tuttidb_proto::Reply;
 
-use crate::clients::next_burst;
+use crate::clients::{next_burst, read, write};
 use crate::connection::Connection;
 use crate::disk::ROOT;
 use crate::faults::{choose_crash, inject_one, send, wait_for_calm};
@@ -15,7 +15,7 @@ use crate::operator::{check_recovery, until_primary};
 use crate::time::{
     MILLISECOND, SECOND, Time, below, latency, note, now, one_in, pick, random, sleep, wake_in,
 };
-use crate::workload::text;
+use crate::workload::{Transaction, text};
 use crate::world::{World, settings_of};
 
 fn address(machine: usize) -> String {
@@ -78,6 +78,7 @@ pub async fn run(world: &World) {
                 wait_for_members(world, &members).await;
                 may_lose_files = !lose_files(world, machine);
             }
+            11 | 12 => calm_at = calm_at.max(pause_leader(world).await),
             _ => calm_at = calm_at.max(inject_one(world).await),
         }
     }
@@ -107,6 +108,26 @@ fn cut_links(world: &World) -> Time {
         for (to, _) in machines().filter(|(_, other)| *other != is_inside) {
             from.interface.cut_link(&to.interface, until);
         }
+    }
+    until
+}
+
+/// Pauses the leader until the others have replaced it and written more. It wakes to a read, before it
+/// can know that it was deposed.
+async fn pause_leader(world: &World) -> Time {
+    let (leader, until) = (world.primary.get(), wake_in(1200 * MILLISECOND));
+    let Some(mut reader) = Connection::open(world, leader) else { return 0 };
+    if reader.call(&["PING"]).await.is_none() {
+        return 0;
+    }
+    note("leader paused", format_args!("m{leader} until {until} µs"));
+    world.machines[leader].with_process(|process| process.is_stalled_until = until);
+    sleep((until - now() - 200 * MILLISECOND).max(0)).await;
+    let successor = Some(world.primary.get()).filter(|primary| *primary != leader);
+    if let Some(mut writer) = successor.and_then(|it| Connection::open(world, it)) {
+        write(world, &mut writer, Transaction::choose(None, world.settings().appendonly)).await;
+        note("read of a paused leader", format_args!("m{leader}"));
+        read(world, &mut reader).await;
     }
     until
 }

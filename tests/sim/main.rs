@@ -124,7 +124,7 @@ fn check_seeds(setup: Setup, sample: u64, events: &[&str]) {
 const EVENTS_OF_REPLICAS: [&str; 6] =
     ["failover", "full sync", "partial sync", "promotion", "unknown outcome", "write undone"];
 
-const EVENTS_OF_GROUPS: [&str; 11] = [
+const EVENTS_OF_GROUPS: [&str; 12] = [
     "compaction",
     "disk replaced",
     "file damaged",
@@ -133,6 +133,7 @@ const EVENTS_OF_GROUPS: [&str; 11] = [
     "members parted",
     "new identity",
     "one-way partition",
+    "read of a paused leader",
     "snapshot restored",
     "step down",
     "tenure",
