@@ -11,8 +11,9 @@ const ECHO_LIMIT: usize = 128;
 
 const SHORT_SLOTS: usize = 1024;
 
-/// A name in lower case: its length and first seven bytes, and then up to eight more bytes.
-type Packed = [u64; 2];
+/// A name of up to 16 bytes in lower case: its length, and bytes from its start and its end that
+/// together cover it.
+type Packed = (usize, [u64; 2]);
 
 pub struct CommandTable {
     all: &'static [Command],
@@ -123,17 +124,39 @@ fn is_subcommand_of(sub: &Command, container: &Command) -> bool {
 
 /// Returns the probe sequence of a name in `by_short_name`.
 #[inline]
-fn probe_sequence([head, tail]: Packed) -> impl Iterator<Item = usize> {
-    let hash = (head ^ tail).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+fn probe_sequence((_, [head, tail]): Packed) -> impl Iterator<Item = usize> {
+    let hash = (head ^ tail.rotate_left(32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let home = (hash >> (64 - SHORT_SLOTS.ilog2())) as usize;
     (home..home + SHORT_SLOTS).map(|slot| slot % SHORT_SLOTS)
 }
 
 #[inline]
 fn pack(name: &[u8]) -> Option<Packed> {
-    let add = |packed: u64, byte: &u8| packed << 8 | u64::from(byte.to_ascii_lowercase());
-    let (head, tail) = name.split_at(name.len().min(7));
-    (tail.len() <= 8).then(|| [head.iter().fold(name.len() as u64, add), tail.iter().fold(0, add)])
+    let ends = match name {
+        [] => return None,
+        [first, .., last] if name.len() < 4 => {
+            [u32::from_le_bytes([*first, name[1], *last, 0]).into(), 0]
+        }
+        [only] => [(*only).into(), 0],
+        _ if name.len() < 8 => {
+            [name.first_chunk()?, name.last_chunk()?].map(|end| u32::from_le_bytes(*end).into())
+        }
+        _ if name.len() <= 16 => {
+            [name.first_chunk()?, name.last_chunk()?].map(|end| u64::from_le_bytes(*end))
+        }
+        _ => return None,
+    };
+    Some((name.len(), ends.map(to_lowercase)))
+}
+
+/// Lowers the case of eight ASCII bytes at once.
+#[inline]
+fn to_lowercase(bytes: u64) -> u64 {
+    const EACH: u64 = u64::MAX / 0xff;
+    // The top bit of each byte says whether its low seven bits are at least `min`.
+    let is_from = |min: u8| (bytes & (EACH * 0x7f)) + EACH * u64::from(0x80 - min);
+    let is_upper = is_from(b'A') & !is_from(b'Z' + 1) & !bytes & (EACH * 0x80);
+    bytes | is_upper >> 2
 }
 
 fn control(name: &str) -> Option<Control> {
@@ -169,4 +192,24 @@ pub(super) fn unknown_command<'a>(name: &[u8], args: impl Iterator<Item = &'a [u
 /// Returns the part of a client's text to quote: at most `limit` bytes, up to the first NUL.
 fn echo(text: &[u8], limit: usize) -> &[u8] {
     &text[..text.iter().take(limit).take_while(|byte| **byte != 0).count()]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_names_pack_alike_only_if_they_differ_in_case_alone() {
+        for (len, byte) in (1..=16).flat_map(|len| (0..=u8::MAX).map(move |byte| (len, byte))) {
+            for index in 0..len {
+                let with = |byte| {
+                    let mut name = vec![b'm'; len];
+                    name[index] = byte;
+                    pack(&name).unwrap()
+                };
+                assert_eq!(with(byte) == with(byte ^ 0x20), byte.is_ascii_alphabetic());
+                assert_eq!(with(byte) == with(b'm'), byte.eq_ignore_ascii_case(&b'm'));
+            }
+        }
+    }
 }

@@ -10,16 +10,18 @@ mod paged;
 mod prefetch;
 mod ranked;
 mod remap;
+mod same;
 mod shard;
 mod table;
 
 pub use blob::Blob;
 pub use expiries::Expiries;
-pub use pack::{Cursor, Pack, is_same};
+pub use pack::{Cursor, Pack};
 pub use paged::PagedVec;
 pub use prefetch::{prefetch, prefetch_bytes};
 pub use ranked::RankTree;
 pub use remap::Remap;
+pub use same::is_same;
 pub use table::{Hint, Keyed, Table};
 
 /// Estimates the memory that an allocation of `size` bytes takes. Between 128 bytes and 128 KB, both

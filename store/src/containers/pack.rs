@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 use std::mem;
 use std::ops::Range;
 
-use super::allocation;
 use super::prefetch::{PREFETCHED_BYTES, prefetch_all, prefetch_bytes};
+use super::{allocation, is_same};
 
 const MARK: u32 = 1 << 31;
 
@@ -201,13 +201,6 @@ impl Pack {
             at += 1 + item.len();
         }
     }
-}
-
-/// Items often differ only at their ends, as `field:1` and `field:2` do. Checking that first saves
-/// most calls of `memcmp`.
-#[inline(always)]
-pub fn is_same(a: &[u8], b: &[u8]) -> bool {
-    a.len() == b.len() && a.last() == b.last() && a == b
 }
 
 fn prefix_len(len: usize) -> usize {

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use super::prefetch::prefetch;
 use super::shard::{Bucket, Shard};
-use super::{Blob, PagedVec, Remap};
+use super::{Blob, PagedVec, Remap, is_same};
 
 /// The index gains one shard per this many items, so growing never rehashes many keys at once.
 const SHARD_LOAD: usize = 1024;
@@ -107,7 +107,7 @@ impl<T: Keyed> Table<T> {
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<usize> {
         let hash = hash(key);
-        self.shard(hash).positions(tag(hash)).find(|position| self[*position].key() == key)
+        self.shard(hash).positions(tag(hash)).find(|position| is_same(self[*position].key(), key))
     }
 
     #[inline]
@@ -120,7 +120,8 @@ impl<T: Keyed> Table<T> {
     pub fn find_with(&self, key: &[u8], hint: Hint) -> Option<usize> {
         match hint {
             Hint::Position(position)
-                if (position as usize) < self.len() && self[position as usize].key() == key =>
+                if (position as usize) < self.len()
+                    && is_same(self[position as usize].key(), key) =>
             {
                 Some(position as usize)
             }
