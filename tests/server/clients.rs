@@ -60,3 +60,21 @@ fn idle_time_starts_again_with_each_use() {
     assert_eq!(client.run("CLIENT NO-TOUCH ON\nGET k\nOBJECT IDLETIME k"), ":5");
     assert_eq!(client.run("CLIENT NO-TOUCH OFF\nGET k\nOBJECT IDLETIME k"), ":0");
 }
+
+#[test]
+fn a_transaction_behind_a_blocking_command_is_admitted_after_the_wait() {
+    for (blocks, wakes) in
+        [("BLPOP k 0", "RPUSH k 1"), ("XREAD BLOCK 0 STREAMS k $", "XADD k * f v")]
+    {
+        let server = Server::start();
+        let (mut waiter, mut admin) = (server.client(), server.client());
+        admin.run("ACL SETUSER u on nopass ~* +@all");
+        waiter.run("AUTH u any");
+        waiter.send(&format!("{blocks}\nINCR before\nMULTI\nINCR a\nSET z 2\nEXEC"));
+        admin.wait_for_info("blocked_clients", "1");
+        admin.run(&format!("ACL SETUSER u -set\n{wakes}"));
+        (0..5).for_each(|_| _ = waiter.read());
+        assert!(waiter.read_text().starts_with("-EXECABORT"), "{blocks}");
+        assert_eq!((admin.int("EXISTS before"), admin.int("EXISTS a")), (1, 0));
+    }
+}

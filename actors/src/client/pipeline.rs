@@ -137,6 +137,9 @@ impl Pipeline {
                 parsed = 0;
                 break;
             }
+            if batch.may_block && !MultiState::may_follow_blocking(request, &self.admission) {
+                break;
+            }
             parsed += len;
             if !request.is_empty() && self.multi.accept(request, &self.admission, &self.auth, batch)
             {

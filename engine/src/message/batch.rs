@@ -89,6 +89,8 @@ pub struct Batch {
     pub buffers: Buffers,
     /// It is one command from inside the process. If that pops items, its reply gets a `claim`.
     pub wants_claim: bool,
+    /// One of `direct` is a blocking command, so the steps after it may run much later.
+    pub may_block: bool,
     /// How many steps have run. The DB stops early if the replies grow large or its turn is over.
     pub(crate) done: usize,
     /// The database that was selected when the batch last came back. Only prefetching uses it.
@@ -181,7 +183,7 @@ impl Batch {
         self.steps.clear();
         self.direct.clear();
         self.queued.clear();
-        self.done = 0;
+        (self.done, self.may_block) = (0, false);
     }
 
     /// Moves the replies so far into a batch of their own.

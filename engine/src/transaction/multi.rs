@@ -52,6 +52,14 @@ impl MultiState {
         }
     }
 
+    /// Returns true if a request may join a batch that [may block](Batch::may_block). A transaction
+    /// may not: its commands are admitted as they are accepted, and that must be after the wait.
+    pub fn may_follow_blocking(request: Request<'_>, admission: &Admission) -> bool {
+        let name = request.get(0).unwrap_or_default();
+        let command = admission.commands.resolve_plain(name, request.len());
+        admission.renames.is_empty() && command.is_some_and(|command| command.control.is_none())
+    }
+
     /// Undoes `rename-command` first.
     #[inline(never)]
     fn accept_renamed(
@@ -176,6 +184,7 @@ impl MultiState {
                     Some(Control::Watch) => Step::Watch { call, epoch: self.epoch },
                     _ => Step::Run(call),
                 });
+                batch.may_block |= command.is(Flags::BLOCKING);
                 return command.is(Flags::ENDS_BATCH);
             }
         }
