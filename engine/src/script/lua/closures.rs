@@ -102,6 +102,8 @@ unsafe extern "C-unwind" fn call_iterator(state: *mut lua_State) -> c_int {
     unsafe {
         ffi::lua_settop(state, 0);
         (1..=3).for_each(|upvalue| ffi::lua_pushvalue(state, ffi::lua_upvalueindex(upvalue)));
+        // `enter` counts on as many free slots above them as a new frame has.
+        ffi::luaL_checkstack(state, ffi::LUA_MINSTACK, std::ptr::null());
         let step = ffi::lua_touserdata(state, ffi::lua_upvalueindex(4));
         let step = std::mem::transmute::<*mut c_void, NativeFn>(step);
         let results = enter(state, move |stack, run| {
