@@ -5,8 +5,10 @@ use std::fmt::Write;
 use std::fs;
 use std::path::Path;
 
+#[cfg(feature = "lua")]
 use tuttidb_engine::command_table;
 use tuttidb_engine::settings::{self, Change, Settings};
+#[cfg(feature = "lua")]
 use tuttidb_engine::spec::Flags;
 
 use crate::support::{Reply, Server};

@@ -40,7 +40,7 @@ impl EvictionPool {
             while nth >= len(&dbs[db]) {
                 (db, nth) = (db + 1, nth - len(&dbs[db]));
             }
-            Some((db, if is_volatile { dbs[db].expiries().sample(rng)? } else { nth }))
+            Some((db, if is_volatile { dbs[db].expiries().nth(nth)? } else { nth }))
         };
         match order {
             Order::Random => return sample(),

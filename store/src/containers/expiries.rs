@@ -6,6 +6,7 @@
 
 use std::mem;
 
+use super::census::Census;
 use super::paged::PAGE;
 use super::{PagedVec, prefetch};
 
@@ -28,7 +29,7 @@ struct Tree {
     /// minimum of each group of the one below. The last level is one group.
     levels: Vec<PagedVec<i64>>,
     soonest: i64,
-    len: usize,
+    census: Census,
 }
 
 impl Expiries {
@@ -40,14 +41,15 @@ impl Expiries {
     /// Counts the items that have an expiry.
     #[inline]
     pub fn len(&self) -> usize {
-        self.0.as_ref().map_or(0, |tree| tree.len)
+        self.0.as_ref().map_or(0, |tree| tree.census.len)
     }
 
     /// Estimates the memory for a table of `items` items.
     #[inline]
     pub fn heap_bytes(&self, items: usize) -> usize {
         // The pages in which nothing expires are one shared page.
-        items.min(self.len() * PAGE) * size_of::<i64>() * FAN_OUT / (FAN_OUT - 1)
+        let pages = self.0.as_ref().map_or(0, |tree| tree.census.used_pages);
+        items.min(pages * PAGE) * size_of::<i64>() * FAN_OUT / (FAN_OUT - 1)
     }
 
     #[inline]
@@ -83,25 +85,25 @@ impl Expiries {
         tree.descend(|group| group.iter().rposition(|at| *at < now))
     }
 
-    pub fn soonest_position(&self) -> Option<usize> {
-        let tree = self.0.as_ref().filter(|tree| tree.len > 0)?;
-        tree.descend(|group| group.iter().position(|at| *at == tree.soonest))
+    /// Returns the position that expires first, if that is before `now`.
+    pub fn first_expired(&self, now: i64) -> Option<usize> {
+        self.soonest().filter(|at| *at < now).and_then(|_| self.soonest_position())
     }
 
-    /// Returns a random position that has an expiry. Where few have one, those with few such
-    /// neighbours are the likeliest.
-    pub fn sample(&self, rng: &mut fastrand::Rng) -> Option<usize> {
-        const TRIES: usize = 32;
+    pub fn soonest_position(&self) -> Option<usize> {
+        let tree = self.0.as_ref().filter(|tree| tree.census.len > 0)?;
+        tree.descend(|group| group.iter().rposition(|at| *at == tree.soonest))
+    }
+
+    /// Returns the `nth` position that has an expiry.
+    pub fn nth(&self, nth: usize) -> Option<usize> {
         let tree = self.0.as_ref()?;
-        let times = &tree.levels[0];
-        let tries = if tree.len * TRIES >= times.len() { TRIES } else { 0 };
-        let uniform = (0..tries).map(|_| rng.usize(..times.len())).find(|at| times[*at] != NEVER);
-        uniform.or_else(|| {
-            tree.descend(|group| {
-                let mut children = (0..group.len()).filter(|child| group[*child] != NEVER);
-                children.nth(rng.usize(..children.clone().count().max(1)))
-            })
-        })
+        if tree.census.len == tree.levels[0].len() {
+            return Some(nth).filter(|nth| *nth < tree.census.len);
+        }
+        let (start, nth) = tree.census.locate(nth)?;
+        let times = (start..).zip(tree.levels[0].rest_of_page(start));
+        times.filter(|(_, at)| **at != NEVER).nth(nth).map(|(position, _)| position)
     }
 
     /// Returns the old expiry.
@@ -134,16 +136,26 @@ impl Expiries {
     }
 
     fn change(&mut self, position: usize, old: Option<i64>, new: Option<i64>) {
-        let empty = || Box::new(Tree { levels: Vec::with_capacity(1), soonest: NEVER, len: 0 });
+        let empty = || {
+            Box::new(Tree {
+                levels: Vec::with_capacity(1),
+                soonest: NEVER,
+                census: Census::default(),
+            })
+        };
         let tree = self.0.get_or_insert_with(empty);
-        tree.len = tree.len + usize::from(new.is_some()) - usize::from(old.is_some());
+        match (old, new) {
+            (None, _) => tree.census.add(position),
+            (_, None) => tree.census.remove(position),
+            _ => {}
+        }
         tree.grow(position + 1);
         tree.set(position, new.map_or(NEVER, encode));
         self.drop_if_unused();
     }
 
     fn drop_if_unused(&mut self) {
-        self.0.take_if(|tree| tree.len == 0 && tree.levels[0].len() <= MAX_DROPPED_LEN);
+        self.0.take_if(|tree| tree.census.len == 0 && tree.levels[0].len() <= MAX_DROPPED_LEN);
     }
 }
 
@@ -263,14 +275,23 @@ mod tests {
     }
 
     #[test]
+    fn crowded_and_lone_expiries_count_alike_and_take_only_their_pages() {
+        let mut expiries = Expiries::default();
+        let positions: Vec<usize> = (0..3).map(|n| n * 70_000).chain(200_000..200_600).collect();
+        positions.iter().for_each(|position| _ = expiries.set(*position, Some(1)));
+        assert!((0..).map_while(|nth| expiries.nth(nth)).eq(positions));
+        assert!(expiries.heap_bytes(1_000_000) < 7 * PAGE * 9);
+    }
+
+    #[test]
     fn a_long_tree_outlives_its_last_expiry_until_the_table_shrinks() {
-        let (mut expiries, mut rng) = (Expiries::default(), fastrand::Rng::with_seed(1));
+        let mut expiries = Expiries::default();
         expiries.set(5000, Some(7));
-        assert_eq!(expiries.sample(&mut rng), Some(5000));
+        assert_eq!(expiries.nth(0), Some(5000));
         expiries.set(5000, None);
         assert!(expiries.0.is_some() && expiries.is_empty());
         assert_eq!((expiries.soonest(), expiries.soonest_position()), (None, None));
-        assert_eq!((expiries.last_expired(i64::MAX), expiries.sample(&mut rng)), (None, None));
+        assert_eq!((expiries.last_expired(i64::MAX), expiries.nth(0)), (None, None));
         (0..=5000).rev().for_each(|last| _ = expiries.swap_remove(0, last));
         assert!(expiries.0.is_none());
     }

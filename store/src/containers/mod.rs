@@ -4,6 +4,7 @@
 //! snapshot is therefore just a clone, which another thread can read.
 
 mod blob;
+mod census;
 mod expiries;
 mod pack;
 mod paged;

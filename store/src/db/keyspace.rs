@@ -262,7 +262,7 @@ mod tests {
             let expiry_at = |position| model[keyspace.entry(position).key()];
             let soonest = keyspace.expiries().soonest_position().and_then(expiry_at);
             assert_eq!(soonest, model.values().flatten().min().copied());
-            let sampled = keyspace.expiries().sample(&mut rng).and_then(expiry_at);
+            let sampled = keyspace.expiries().nth(0).and_then(expiry_at);
             assert_eq!(sampled.is_some(), soonest.is_some());
         }
     }

@@ -150,9 +150,9 @@ impl Store {
     /// expiry mode allows it to remove.
     pub fn expire_next(&mut self) -> bool {
         let due = match self.expiry_mode {
-            ExpiryMode::Remove => self.keyspace().expiries().last_expired(self.now),
+            ExpiryMode::Remove => self.keyspace().expiries().first_expired(self.now),
             ExpiryMode::Hide if self.expires_local_keys => {
-                self.keyspace().local_expiries().last_expired(self.now)
+                self.keyspace().local_expiries().first_expired(self.now)
             }
             _ => None,
         };

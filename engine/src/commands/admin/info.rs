@@ -326,12 +326,11 @@ fn keyspace(cx: &Context, report: &mut Report) {
     const SAMPLES: usize = 32;
     for (db, keyspace) in cx.store.dbs().iter().enumerate().filter(|(_, db)| db.len() > 0) {
         let (keys, volatile) = (keyspace.len(), keyspace.volatile_len());
-        let mut rng = fastrand::Rng::with_seed(0);
-        let samples =
-            (0..SAMPLES).filter_map(|_| keyspace.expiry(keyspace.expiries().sample(&mut rng)?));
-        let total: i128 =
-            samples.map(|at| i128::from(at.saturating_sub(cx.store.now).max(0))).sum();
-        let average = total / SAMPLES as i128;
+        let samples = (0..volatile).step_by(volatile / SAMPLES + 1);
+        let times =
+            samples.clone().filter_map(|nth| keyspace.expiry(keyspace.expiries().nth(nth)?));
+        let total: i128 = times.map(|at| i128::from(at.saturating_sub(cx.store.now).max(0))).sum();
+        let average = total / samples.len().max(1) as i128;
         let mut line = format!("keys={keys},expires={volatile},avg_ttl={average}");
         if keyspace.volatile_hashes() > 0 {
             line += &format!(",subexpiry={}", keyspace.volatile_hashes());
