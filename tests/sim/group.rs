@@ -112,16 +112,20 @@ fn cut_links(world: &World) -> Time {
     until
 }
 
-/// Pauses the leader until the others have replaced it and written more. It wakes to a read, before it
+/// Suspends the leader until the others have replaced it and written more. It wakes to a read, before it
 /// can know that it was deposed.
 async fn pause_leader(world: &World) -> Time {
-    let (leader, until) = (world.primary.get(), wake_in(1200 * MILLISECOND));
+    let leader = world.primary.get();
     let Some(mut reader) = Connection::open(world, leader) else { return 0 };
     if reader.call(&["PING"]).await.is_none() {
         return 0;
     }
+    let until = wake_in(1200 * MILLISECOND);
     note("leader paused", format_args!("m{leader} until {until} µs"));
-    world.machines[leader].with_process(|process| process.is_stalled_until = until);
+    world.machines[leader].with_process(|process| process.suspend(until));
+    for other in &world.machines {
+        other.interface.cut_link(&world.machines[leader].interface, until + 50 * MILLISECOND);
+    }
     sleep((until - now() - 200 * MILLISECOND).max(0)).await;
     let successor = Some(world.primary.get()).filter(|primary| *primary != leader);
     if let Some(mut writer) = successor.and_then(|it| Connection::open(world, it)) {
@@ -129,7 +133,8 @@ async fn pause_leader(world: &World) -> Time {
         note("read of a paused leader", format_args!("m{leader}"));
         read(world, &mut reader).await;
     }
-    until
+    sleep((until - now()).max(0)).await;
+    until + 50 * MILLISECOND
 }
 
 /// Sends a change until it is known to be made.

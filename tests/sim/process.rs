@@ -133,6 +133,12 @@ impl Process {
         self.mailbox.call(move |engine| engine.connect(id, peer));
     }
 
+    /// Stalls it, and stops its Raft node's clock too, so that it cannot tell how long it was away.
+    pub fn suspend(&mut self, until: Time) {
+        self.is_stalled_until = until;
+        self.raft.iter().for_each(|raft| raft.suspend(until - now()));
+    }
+
     pub fn kill_client_actors(&mut self, mut is_chosen: impl FnMut() -> bool) {
         self.clients.retain(|_, _| !is_chosen());
     }

@@ -19,7 +19,7 @@ use tuttidb_group::{Host, Limits, Network, Opening};
 
 use crate::network::{self, Interface, Stream};
 use crate::process::Mailbox;
-use crate::time::{note, pick};
+use crate::time::{Time, note, pick};
 use tasks::Tasks;
 
 /// Each machine's `group-address`, and its place on the network.
@@ -64,6 +64,10 @@ impl RaftNode {
 
     pub fn send(&self, order: GroupOrder) {
         let _ = self.orders.send(order);
+    }
+
+    pub fn suspend(&self, duration: Time) {
+        self.tasks.suspend(duration);
     }
 
     pub fn step(&self) {

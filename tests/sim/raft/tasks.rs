@@ -34,6 +34,8 @@ impl Wake for TaskWaker {
 
 #[derive(Default)]
 pub struct Tasks {
+    /// How long the clock has stood still.
+    suspended: Cell<Time>,
     own: Weak<Tasks>,
     tasks: RefCell<BTreeMap<u64, (Task, Waker)>>,
     ready: Ready,
@@ -61,7 +63,7 @@ impl Tasks {
     /// Runs the tasks until all of them wait, and then the blocking jobs that are due.
     pub fn step(self: &Rc<Self>) {
         while let Some(timer) =
-            self.timers.borrow_mut().first_entry().filter(|it| it.key().0 <= now())
+            self.timers.borrow_mut().first_entry().filter(|it| it.key().0 <= self.uptime())
         {
             timer.remove().wake();
         }
@@ -83,6 +85,16 @@ impl Tasks {
             job();
             wake_in(0);
         }
+    }
+
+    fn uptime(&self) -> Time {
+        now() - self.suspended.get()
+    }
+
+    /// Stops the clock for `duration`, as in a suspended machine. No step may be taken meanwhile.
+    pub fn suspend(&self, duration: Time) {
+        self.suspended.set(self.suspended.get() + duration);
+        self.timers.borrow().keys().for_each(|(due, _)| _ = wake_in((due - self.uptime()).max(0)));
     }
 
     fn take_ready(&self) -> Option<u64> {
@@ -111,7 +123,7 @@ impl Executor for Tasks {
     }
 
     fn now(&self) -> Duration {
-        Duration::from_micros((START + now()) as u64)
+        Duration::from_micros((START + self.uptime()) as u64)
     }
 
     fn sleep_until(&self, time: Duration) -> Task {
@@ -133,12 +145,12 @@ struct Timer {
 impl Timer {
     fn poll(&self, task: &Context) -> Poll<()> {
         let (due, _) = self.key;
-        if due <= now() {
+        let tasks = self.tasks.upgrade().expect("only its own executor polls it");
+        if due <= tasks.uptime() {
             return Poll::Ready(());
         }
-        let tasks = self.tasks.upgrade().expect("only its own executor polls it");
         if tasks.timers.borrow_mut().insert(self.key, task.waker().clone()).is_none() {
-            wake_in(due - now());
+            wake_in(due - tasks.uptime());
         }
         Poll::Pending
     }
