@@ -1,11 +1,12 @@
-// A tuttidb process for one test, on loopback.
+// tuttidb processes for one test, on loopback.
 
-const { spawn } = require("node:child_process");
+const { execFile, spawn } = require("node:child_process");
 const { once } = require("node:events");
 const fs = require("node:fs");
 const net = require("node:net");
 const os = require("node:os");
 const path = require("node:path");
+const { promisify } = require("node:util");
 
 const host = "127.0.0.1";
 
@@ -21,8 +22,9 @@ class Server {
   #cleanups = [];
 
   // Starts a server, which is killed when the test ends.
-  static async start(test) {
+  static async start(test, ...flags) {
     const server = new Server();
+    server.flags = flags;
     server.address = { host, port: await freePort() };
     server.dir = fs.mkdtempSync(path.join(os.tmpdir(), "tuttidb-"));
     test.after(() => server.#close());
@@ -36,12 +38,12 @@ class Server {
   }
 
   async crashAndRestart() {
-    await this.#kill();
+    await this.kill();
     await this.#spawn();
   }
 
   #spawn() {
-    const flags = ["--bind", host, "--port", this.address.port];
+    const flags = ["--bind", host, "--port", this.address.port, ...this.flags];
     const stdio = ["ignore", "pipe", "inherit"];
     this.child = spawn(process.env.TUTTIDB, flags, { cwd: this.dir, stdio });
     this.exited = once(this.child, "exit");
@@ -55,16 +57,32 @@ class Server {
     });
   }
 
-  #kill() {
+  kill() {
     this.child.kill("SIGKILL");
     return this.exited;
   }
 
   async #close() {
     for (const close of this.#cleanups) await close();
-    await this.#kill();
+    await this.kill();
     fs.rmSync(this.dir, { recursive: true });
   }
 }
 
-module.exports = { Server, patience: { timeout: 60_000 } };
+// Starts the three members of a shard, which is in no cluster yet.
+async function startShard(test) {
+  const flags = ["--cluster-enabled", "yes", "--group-election-timeout", 200, "--group-address"];
+  const members = [];
+  while (members.length < 3) {
+    members.push(await Server.start(test, ...flags, `${host}:${await freePort()}`));
+  }
+  return members;
+}
+
+function tuttidbCluster(command, servers, ...flags) {
+  const tool = path.join(path.dirname(process.env.TUTTIDB), "tuttidb-cluster");
+  const addresses = servers.map(({ address }) => `${address.host}:${address.port}`);
+  return promisify(execFile)(tool, [command, ...addresses, ...flags]);
+}
+
+module.exports = { Server, startShard, tuttidbCluster, patience: { timeout: 60_000 } };

@@ -1,21 +1,18 @@
 """Stock Sentinel clients follow a group's leader, with no Sentinel process."""
 
-import re
 import signal
-import sys
-from pathlib import Path
 
 import pytest
 import redis
 from members import leader_of, shows, start_group, write
-from servers import HOST, PATIENCE, Process, wait_until
+from servers import HOST, PATIENCE, wait_until
+from tellers import IOREDIS, REDIS_PY, Teller
 
-HERE = Path(__file__).parent
 TELLERS = {
-    "redis-py-resp2": [sys.executable, HERE / "teller.py", 2],
-    "redis-py-resp3": [sys.executable, HERE / "teller.py", 3],
-    "ioredis": ["node", HERE / "teller.js", "plain"],
-    "ioredis-detector": ["node", HERE / "teller.js", "failoverDetector"],
+    "redis-py-resp2": [*REDIS_PY, "sentinel", 2],
+    "redis-py-resp3": [*REDIS_PY, "sentinel", 3],
+    "ioredis": [*IOREDIS, "sentinel"],
+    "ioredis-detector": [*IOREDIS, "failoverDetector"],
 }
 
 
@@ -25,25 +22,12 @@ def members(launch):
 
 
 def start_teller(launch, name, members):
-    return launch(Process, [*TELLERS[name], *(it.sentinel_port for it in members)], "moved")
-
-
-def balances_seen(teller):
-    return [int(it) for it in re.findall(r"^moved (.*)\n", teller.log.read_text(), re.MULTILINE)]
-
-
-def wait_for_transfers(teller):
-    def count():
-        assert teller.child.poll() is None, "the teller has failed"
-        return len(balances_seen(teller))
-
-    before = count()
-    wait_until("transfers go on", lambda: count() > before + 10)
+    return launch(Teller, *TELLERS[name], *(it.sentinel_port for it in members))
 
 
 def check_each_ran_once(teller, members):
     teller.stop()
-    seen = balances_seen(teller)
+    seen = teller.balances_seen()
     assert seen == list(range(1, len(seen) + 1))
     for db in (member.client() for member in members):
         wait_until("each member has them all", lambda db=db: shows(db, "b", str(len(seen))))
@@ -56,10 +40,10 @@ def test_no_transfer_is_lost_or_doubled_as_the_leader_changes(launch, members, n
     for _ in range(2):
         old = leader_of(members)
         old.kill()
-        wait_for_transfers(teller)
+        teller.wait_for_transfers()
         old.start()
         write(members, "GROUP", "TRANSFER")
-        wait_for_transfers(teller)
+        teller.wait_for_transfers()
     check_each_ran_once(teller, members)
 
 
@@ -71,7 +55,7 @@ def test_ioredis_hears_that_a_frozen_leader_is_replaced(launch, members):
     teller = start_teller(launch, "ioredis-detector", members)
     wait_until("it listens", lambda: "subscribed" in teller.log.read_text())
     old.child.send_signal(signal.SIGSTOP)
-    wait_for_transfers(teller)
+    teller.wait_for_transfers()
     old.child.send_signal(signal.SIGCONT)
     check_each_ran_once(teller, members)
 

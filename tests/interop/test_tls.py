@@ -1,4 +1,4 @@
-"""Clients, replicas and groups over TLS, with certificates from OpenSSL."""
+"""Clients, replicas, groups and clusters over TLS, with certificates from OpenSSL."""
 
 import contextlib
 import functools
@@ -11,6 +11,7 @@ import pytest
 import redis
 from members import Member, leader_of, new_address, shows, start_group, write
 from servers import HOST, Process, Tuttidb, free_port, run, wait_until
+from shards import STEADY, Node, tuttidb_cluster
 
 
 @pytest.fixture(scope="module")
@@ -157,15 +158,19 @@ def test_a_replica_refuses_a_primary_that_it_cannot_verify(launch, pem, port):
     assert replica.client().info()["master_link_status"] == "down"
 
 
-def member_flags(pem, name="server"):
+def client_options(pem):
+    identity = {"ssl_certfile": pem / "client.crt", "ssl_keyfile": pem / "client.key"}
+    return {"ssl": True, "ssl_ca_certs": pem / "authority.crt", **identity}
+
+
+def member_flags(pem, name="server", port=None):
     secrets = ["--tls-replication", "yes", "--group-secret", "open sesame"]
-    return [*tls_flags(pem, free_port(), name=name), *secrets]
+    return [*tls_flags(pem, port or free_port(), name=name), *secrets]
 
 
 def test_a_group_and_its_sentinel_clients_fail_over_with_tls(launch, pem):
     members = start_group(launch, 3, lambda: member_flags(pem))
-    tls = {"ssl": True, "ssl_ca_certs": pem / "authority.crt"}
-    tls |= {"ssl_certfile": pem / "client.crt", "ssl_keyfile": pem / "client.key"}
+    tls = client_options(pem)
     sentinels = redis.Sentinel([(HOST, it.sentinel_port) for it in members], sentinel_kwargs=tls)
     db = sentinels.master_for("main", **tls)
 
@@ -201,3 +206,31 @@ def test_a_member_with_an_untrusted_certificate_cannot_add_another(launch, pem):
         stranger.client().execute_command("GROUP", "ADD", waiting.address)
     wait_until("it says why", lambda: "invalid peer certificate" in waiting.log.read_text())
     assert waiting.info()["group_role"] == "waiting"
+
+
+def test_a_cluster_is_created_and_grows_with_tls_and_a_password(launch, pem):
+    ports, password = [free_port() for _ in range(4)], "swordfish"
+    flags = [*STEADY, "--requirepass", password]
+    nodes = [launch(Node, *member_flags(pem, port=port), *flags) for port in ports]
+    *old, new = (f"{HOST}:{port}" for port in ports)
+    tls = ["--tls", "--cacert", pem / "authority.crt"]
+    tls += ["--cert", pem / "client.crt", "--key", pem / "client.key"]
+    with pytest.raises(AssertionError, match="NOAUTH"):
+        tuttidb_cluster("create", *old, *tls)
+
+    tuttidb_cluster("create", *old, "--replicas", 2, *tls, "-a", password)
+    db = redis.RedisCluster(HOST, ports[0], password=password, **client_options(pem))
+    keys = [f"key:{number}" for number in range(20)]
+    db.mset_nonatomic(dict.fromkeys(keys, 1))
+    tuttidb_cluster("add", old[0], new, *tls, "-a", password)
+    tuttidb_cluster("rebalance", old[0], *tls, "-a", password)
+    status = tuttidb_cluster("status", new, *tls, "-a", password)
+    assert status.count("8192 slots") == 2
+    assert all(address in status for address in [*old, new])
+
+    # The client's map is out of date, so MOVED must name a TLS port too.
+    assert [db.get(key) for key in keys] == [b"1"] * len(keys)
+    assert nodes[-1].client(password=password).dbsize() > 0
+    assert {node.port for node in db.get_nodes()} == set(ports)
+    plain = redis.RedisCluster(HOST, nodes[0].port, password=password)
+    assert {node.port for node in plain.get_nodes()} == {node.port for node in nodes}
