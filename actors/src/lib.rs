@@ -27,6 +27,7 @@ pub use client::{
 pub use fault::Fault;
 pub use host::{Clock, SystemHost};
 pub use net::bind::bind_all;
+pub use net::dial::dial;
 pub use net::group::check_settings as check_group_settings;
 pub use net::listener::Listener;
 pub use net::tls::Acceptor;

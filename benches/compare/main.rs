@@ -6,6 +6,8 @@
 //! A full run also draws `docs/benchmark.svg`. `docs/performance.md` gives the method.
 
 mod chart;
+#[cfg(feature = "group")]
+mod cluster;
 mod floor;
 #[cfg(feature = "group")]
 mod group;
@@ -104,6 +106,8 @@ fn main() {
     floor::run(&plan);
     #[cfg(feature = "group")]
     group::run(&plan);
+    #[cfg(feature = "group")]
+    cluster::run(&plan);
     lone::run(&plan);
     large::run(&plan);
     removals::run(&plan);

@@ -32,6 +32,7 @@ pub struct Workload {
     /// One operation. Commands are set apart by `;`, and a `|` waits for the replies so far. `A` and
     /// `B` stand for random keys, `H` for one of four, `N` for a number below 16, `V` for a value,
     /// `M` for one of 16 members, `U` for a key that is new each time, and `S` and `O` for the scripts.
+    /// `{A}` is a second key in the hash slot of `A`.
     pub operation: &'static str,
     /// The command that runs once for each key `A` before the measurement.
     pub setup: &'static str,
@@ -52,6 +53,8 @@ const fn on_large_hash(operation: &'static str) -> Workload {
 pub const GET: Workload = Workload { operation: "GET A", setup: "SET A V" };
 pub const SET: Workload = Workload { operation: "SET A V", setup: "SET A V" };
 pub const TRANSFER: Workload = on_balances("MULTI;DECRBY A 7;INCRBY B 7;EXEC");
+#[cfg(feature = "group")]
+pub const TAGGED_TRANSFER: Workload = on_balances("MULTI;DECRBY A 7;INCRBY {A} 7;EXEC");
 pub const ATOMIC: Workload = on_balances("MULTI;TX.ATOMIC;DECRBY A 7;INCRBY B 7;EXEC");
 pub const ONCE: Workload = on_balances("MULTI;TX.ONCE U 3600;DECRBY A 7;INCRBY B 7;EXEC");
 pub const ONCE_IN_LUA: Workload = on_balances("EVALSHA O 3 U A B 7");
@@ -89,6 +92,7 @@ impl Workload {
         let expand = |template: &str, first: usize, rng: &mut Rng| {
             let word = |word: &str| match word {
                 "A" => key(first),
+                "{A}" => format!("{{{}}}", key(first)),
                 "B" => key(rng.usize(..KEYS)),
                 "H" => key(first % 4),
                 "N" => rng.u8(..16).to_string(),

@@ -15,11 +15,13 @@
 //! | `clients` | Sessions, blocking, pub/sub and tracking |
 //! | `replication` | The stream, and the state of a primary and of a replica |
 //! | `member` | The state of a group's member, and the rounds that its leader has yet to commit |
+//! | `cluster` | The slot map, and a shard's state in its cluster |
 //! | `server` | All of the above together, and what involves several of them |
 //! | `transaction` | Running commands: MULTI, WATCH, EXEC and group commit |
 //! | `script` | The Lua runtime |
 //! | `commands` | Each command's row of the table, and its handler |
 //! | `recovery` | Reading an AOF, a snapshot or a primary's stream back in |
+//! | `shard` | The steps by which a shard's leader moves slots and keeps the map |
 //! | `engine` | What the host calls |
 //!
 //! Internal to tuttidb: this API may change in any release.
@@ -27,6 +29,7 @@
 mod access;
 mod clients;
 mod clock;
+pub mod cluster;
 mod commands;
 pub mod disk;
 mod engine;
@@ -38,6 +41,7 @@ mod replication;
 mod script;
 mod server;
 pub mod settings;
+pub mod shard;
 pub mod spec;
 mod telemetry;
 mod transaction;
@@ -48,9 +52,9 @@ pub use commands::{check_command_names, describe_user, table as command_table};
 pub use disk::{Completion, Job};
 pub use engine::{Engine, Metrics};
 pub use message::{
-    Abort, Attempt, Batch, BatchKind, Buffers, Call, Claim, Failure, GroupChange, GroupOrder,
-    GroupStatus, Launch, LinkOrder, LogId, MemberStatus, Output, Peer, Queue, Step, Tenure,
-    Transfer,
+    Abort, Attempt, Batch, BatchKind, Buffers, Call, Claim, Endpoint, Failure, GroupChange,
+    GroupOrder, GroupStatus, Launch, LinkOrder, LogId, MemberStatus, Output, Peer, Queue, Step,
+    Tenure, Transfer,
 };
 pub use recovery::group::{Committed, GroupEvent};
 pub use recovery::{LinkEvent, StreamParser};
@@ -64,4 +68,4 @@ pub use tuttidb_store::containers::Blob;
 pub use tuttidb_store::db::{ClientId, DbKey, PREFETCH_FROM_BYTES, WatchEvent};
 pub use tuttidb_store::error::Error;
 pub use tuttidb_store::rdb::Snapshot;
-pub use tuttidb_store::{REDIS_VERSION, VERSION, glob, hash};
+pub use tuttidb_store::{REDIS_VERSION, VERSION, glob, hash, slots};

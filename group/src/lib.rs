@@ -15,11 +15,13 @@
 //! | `machine` | openraft's state machine, which passes entries on to the engine |
 //! | `member` | What the node's tasks share |
 //! | `net` | The links between members |
+//! | `cluster` | Moving slots to other shards, and following the slot map |
 //! | `sentinel` | Answering Sentinel clients |
 //! | `node` | Joining a group, leading it, and changing its members |
 //!
 //! Internal to tuttidb: this API may change in any release.
 
+mod cluster;
 mod files;
 mod format;
 mod host;

@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, watch};
-use tuttidb_engine::GroupEvent;
 use tuttidb_engine::recovery::group::remove_aof;
 use tuttidb_engine::settings::split_address;
+use tuttidb_engine::{Endpoint, GroupEvent};
 
 use crate::files::identity::Identity;
 use crate::files::start_log;
@@ -27,6 +27,7 @@ pub struct Profile {
     pub group: Option<u64>,
     pub address: String,
     pub client_address: (String, u16),
+    pub endpoint: Endpoint,
     pub sentinel_port: u16,
     /// With whom it would found a group. It is empty unless the member is free to.
     pub founders: BTreeSet<String>,
@@ -56,6 +57,8 @@ pub struct Member {
     pub unlisted_at: watch::Sender<Option<LogId>>,
     /// It has a copy of a group's data, so that group exists, and it must not found another.
     pub has_copy: AtomicBool,
+    /// It has a standalone server's data, which joining a group would replace.
+    pub has_data: AtomicBool,
     /// When a leader last reached this member.
     heard_at: watch::Sender<Option<Instant>>,
     /// When each recent warning was logged.
@@ -77,6 +80,7 @@ impl Member {
             peers,
             unlisted_at: watch::Sender::default(),
             has_copy: AtomicBool::default(),
+            has_data: AtomicBool::default(),
             heard_at,
             warnings,
         })
@@ -104,6 +108,7 @@ impl Member {
             group: identity.group,
             address: self.address().into(),
             client_address: (host.into(), ports.into_iter().find(|port| *port != 0).unwrap_or(0)),
+            endpoint: Endpoint::of(settings),
             sentinel_port: settings.sentinel_port,
             founders: settings.group_members.iter().filter(|_| may_found).cloned().collect(),
         }
@@ -120,6 +125,8 @@ impl Member {
         let mut is_saving = self.saving.lock().await;
         if self.group().is_some() {
             return Ok(false);
+        } else if self.has_data.load(Relaxed) {
+            return Err(io::Error::other("this server has data, so it joins no group"));
         } else if std::mem::replace(&mut is_saving, true) {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }

@@ -124,6 +124,6 @@ pub(super) fn outcome_of(abort: &Abort, hidden: usize) -> Option<Outcome> {
         }),
         Abort::Duplicate(_) => Some(Outcome::Duplicate),
         Abort::Watch(_) | Abort::ExecCondition { .. } => Some(Outcome::Conflict),
-        Abort::QueueError(_) | Abort::Refused(_) => None,
+        Abort::QueueError(_) | Abort::Refused(_) | Abort::Redirected(_) => None,
     }
 }

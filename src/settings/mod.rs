@@ -134,7 +134,7 @@ impl Settings {
         if self.values.is_member() {
             return tuttidb_actors::check_group_settings(&self.values).map_err(Error::Settings);
         }
-        let names = ["group-members", "group-recover", "sentinel-port"];
+        let names = ["group-members", "group-recover", "sentinel-port", "cluster-enabled"];
         match names.iter().find(|name| self.get(name) != Self::default().get(name)) {
             Some(name) => Err(Error::Settings(format!("{name} needs group-address"))),
             None => Ok(()),

@@ -15,6 +15,7 @@ pub mod float;
 pub mod glob;
 pub mod hash;
 pub mod rdb;
+pub mod slots;
 pub mod value;
 
 /// The Redis version that tuttidb gives in its files, and to clients unless a setting says otherwise.

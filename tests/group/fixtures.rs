@@ -23,11 +23,7 @@ fn the_files_of_every_format_version_open_whole_at_a_new_address() {
     assert!(!fixtures.is_empty());
     for fixture in fixtures.into_iter().map(|entry| entry.unwrap().path()) {
         let mut group = Group { members: vec![Member::new(QUICK)] };
-        let dir = group[0].dir().join("group");
-        fs::create_dir(&dir).unwrap();
-        for file in fixture.read_dir().unwrap().map(Result::unwrap) {
-            fs::copy(file.path(), dir.join(file.file_name())).unwrap();
-        }
+        group[0].restore_files(&fixture);
         group.start_all();
         let loaded = Contents::of(group[group.settle()].client(), Detail::IgnoringClocks);
         expected.assert_same(&loaded, &fixture.display().to_string());

@@ -29,9 +29,20 @@ impl Connection {
         for request in requests {
             write_request(&mut bytes, &request.as_ref().split(' ').collect::<Vec<_>>());
         }
-        self.stream.send(&bytes);
+        self.exchange(&bytes, requests.len()).await
+    }
+
+    /// Sends one request, whose words may be any bytes.
+    pub async fn call_words(&mut self, words: &[&[u8]]) -> Option<Reply> {
+        let mut bytes = Vec::new();
+        write_request(&mut bytes, words);
+        self.exchange(&bytes, 1).await
+    }
+
+    async fn exchange(&mut self, bytes: &[u8], count: usize) -> Option<Reply> {
+        self.stream.send(bytes);
         let (deadline, mut last) = (wake_in(1500 * MILLISECOND), None);
-        for _ in requests {
+        for _ in 0..count {
             last = loop {
                 if let Some((reply, len)) = Reply::parse(&self.input).expect("a valid reply") {
                     self.input.drain(..len);

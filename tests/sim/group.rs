@@ -94,7 +94,7 @@ pub async fn run(world: &World) {
 }
 
 /// Parts the machines in two, in one direction or both. Clients still reach all of them.
-fn cut_links(world: &World) -> Time {
+pub fn cut_links(world: &World) -> Time {
     let until = wake_in(random(MILLISECOND..pick(&[SECOND, 2 * SECOND, 3 * SECOND])));
     let alone = if one_in(3) { below(world.machines.len()) } else { world.primary.get() };
     let side: Vec<bool> = (0..world.machines.len()).map(|it| it == alone || one_in(6)).collect();

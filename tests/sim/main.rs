@@ -1,7 +1,11 @@
-//! A deterministic simulator. From one seed, it runs a primary and its replicas, or a group, and their
-//! clients on one thread, injects faults, and checks what the clients were told. `CONTRIBUTING.md` shows how to run it.
+//! A deterministic simulator. From one seed, it runs a primary and its replicas, a group, or a cluster,
+//! and their clients on one thread, injects faults, and checks what the clients were told.
+//! `CONTRIBUTING.md` shows how to run it.
 
+#[path = "../support/checker.rs"]
+mod checker;
 mod clients;
+mod cluster;
 mod connection;
 #[allow(dead_code)]
 #[path = "../support/disk.rs"]
@@ -30,10 +34,16 @@ use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::prelude::*;
 use world::{Task, World};
 
+/// A run is mostly small allocations, and long runs are limited by processor time.
+#[cfg(feature = "server")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[derive(Clone, Copy)]
 enum Setup {
     Replicas,
     Group,
+    Cluster,
 }
 
 /// Runs one seed, and panics if a guarantee is broken. Returns a hash of every packet and its time.
@@ -43,10 +53,16 @@ fn simulate(setup: Setup, seed: u64, is_verbose: bool) -> (u64, Counts) {
     let log = log.finish().with(filter_fn(|it| !it.target().starts_with("openraft")));
     let _server_log = is_verbose.then(|| tracing::subscriber::set_default(log));
     time::begin(seed, is_verbose);
-    let world = match setup {
-        Setup::Replicas => World::with_replicas(),
-        Setup::Group => group::world(),
-    };
+    cluster::ledger::begin(Vec::new());
+    match setup {
+        Setup::Replicas => check_one_database(World::with_replicas()),
+        Setup::Group => check_one_database(group::world()),
+        Setup::Cluster => cluster::simulate(),
+    }
+    time::end()
+}
+
+fn check_one_database(world: World) {
     let clients = (0..3).map(|_| Box::pin(clients::run(&world)) as Task).collect();
     let script = async {
         if world.is_group() {
@@ -60,8 +76,6 @@ fn simulate(setup: Setup, seed: u64, is_verbose: bool) -> (u64, Counts) {
     let history = world.history.take();
     let is_one = if world.is_group() { history.check_one_history() } else { Ok(()) };
     history.check().and(is_one).unwrap_or_else(|violation| panic!("{violation}"));
-    drop(world);
-    time::end()
 }
 
 /// Runs the seeds on all cores, until one fails. Returns how often each event happened.
@@ -105,6 +119,11 @@ fn every_seed_of_a_group_keeps_the_guarantees() {
     check_seeds(Setup::Group, 150, &[&EVENTS[..], &EVENTS_OF_GROUPS].concat());
 }
 
+#[test]
+fn every_seed_of_a_cluster_keeps_the_guarantees() {
+    check_seeds(Setup::Cluster, 60, &EVENTS_OF_CLUSTERS);
+}
+
 /// `sample` is how many seeds run unless SIM_SEEDS says otherwise. They must show all the events.
 fn check_seeds(setup: Setup, sample: u64, events: &[&str]) {
     let seeds = env::var("SIM_SEEDS").map_or(0..sample, |text| {
@@ -139,6 +158,27 @@ const EVENTS_OF_GROUPS: [&str; 12] = [
     "tenure",
 ];
 
+const EVENTS_OF_CLUSTERS: [&str; 18] = [
+    "commit",
+    "compaction",
+    "conflict",
+    "fault of a source",
+    "fault of a target",
+    "fault of the keeper",
+    "job taken",
+    "kill",
+    "members parted",
+    "move abandoned",
+    "new keeper",
+    "power loss",
+    "redirect",
+    "redirected EXEC",
+    "replay",
+    "shard removed",
+    "slots accepted",
+    "write during a move",
+];
+
 const EVENTS: [&str; 23] = [
     "actors killed",
     "clean stop",
@@ -167,7 +207,7 @@ const EVENTS: [&str; 23] = [
 
 #[test]
 fn a_seed_replays_exactly_and_differs_from_the_next() {
-    for setup in [Setup::Replicas, Setup::Group] {
+    for setup in [Setup::Replicas, Setup::Group, Setup::Cluster] {
         let run = move || (0..10).map(|seed| simulate(setup, seed, false)).collect::<Vec<_>>();
         let (first, again) = (run(), thread::spawn(run).join().unwrap());
         assert_eq!(first, again);

@@ -6,9 +6,11 @@ use crate::clients::{read, write};
 use crate::connection::Connection;
 use crate::history::{Loss, LossKind};
 use crate::machine::Stop;
-use crate::time::{MILLISECOND, SECOND, below, note, now, sleep};
+use crate::time::{MILLISECOND, SECOND, Time, below, note, now, sleep};
 use crate::workload::{Transaction, Work};
 use crate::world::{PORT, World};
+
+const RETRY_INTERVAL: Time = 150 * MILLISECOND;
 
 /// Tries `attempt` on new connections to a machine until it gives a value.
 async fn until<T>(
@@ -17,7 +19,7 @@ async fn until<T>(
     what: &str,
     attempt: impl AsyncFn(&mut Connection) -> Option<T>,
 ) -> T {
-    until_on(world, || machine, what, attempt).await
+    until_on(world, || machine, what, RETRY_INTERVAL, attempt).await
 }
 
 /// The same, on whichever machine is the primary or the leader.
@@ -26,13 +28,15 @@ pub async fn until_primary<T>(
     what: &str,
     attempt: impl AsyncFn(&mut Connection) -> Option<T>,
 ) -> T {
-    until_on(world, || world.primary.get(), what, attempt).await
+    until_on(world, || world.primary.get(), what, RETRY_INTERVAL, attempt).await
 }
 
-async fn until_on<T>(
+/// The same, on the machine that `machine` gives each time, with `interval` between the tries.
+pub async fn until_on<T>(
     world: &World,
     machine: impl Fn() -> usize,
     what: &str,
+    interval: Time,
     attempt: impl AsyncFn(&mut Connection) -> Option<T>,
 ) -> T {
     let deadline = now() + 30 * SECOND;
@@ -44,7 +48,7 @@ async fn until_on<T>(
             return value;
         }
         assert!(now() < deadline, "m{machine} makes no progress: waited in vain until {what}");
-        sleep(150 * MILLISECOND).await;
+        sleep(interval).await;
     }
 }
 

@@ -210,7 +210,7 @@ pub fn number(reply: &Reply) -> i64 {
     }
 }
 
-fn items(reply: &Reply) -> &[Reply] {
+pub fn items(reply: &Reply) -> &[Reply] {
     if let Reply::Array(items) = reply { items } else { panic!("{reply:?} is not an array") }
 }
 

@@ -171,7 +171,9 @@ impl World {
             );
             note("new identity", &machine.name);
         }
-        if status.leader == Some(status.id) && status.term >= self.term.get() {
+        // The shards of a cluster each have their own terms.
+        let is_only_group = !self.settings().cluster_enabled;
+        if is_only_group && status.leader == Some(status.id) && status.term >= self.term.get() {
             let is_other = self.primary.replace(index) != index;
             assert!(
                 self.term.replace(status.term) < status.term || !is_other,

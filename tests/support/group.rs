@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::ops::{Index, IndexMut};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
@@ -181,6 +181,15 @@ impl Member {
     /// Its `dir`.
     pub fn dir(&self) -> PathBuf {
         self.home.path().join("data")
+    }
+
+    /// Copies the files of a `group` directory into its own.
+    pub fn restore_files(&self, from: &Path) {
+        let dir = self.dir().join("group");
+        fs::create_dir(&dir).unwrap();
+        for file in from.read_dir().unwrap().map(Result::unwrap) {
+            fs::copy(file.path(), dir.join(file.file_name())).unwrap();
+        }
     }
 
     /// Starts the process, and does not wait for it.

@@ -6,6 +6,7 @@
 pub mod cases;
 pub mod checker;
 mod client;
+pub mod cluster;
 pub mod disk;
 pub mod errors;
 pub mod group;

@@ -21,7 +21,7 @@ fn describe_batch(batch: &Batch, queue: &Queue) {
         }
         Step::Refused { .. } | Step::Fatal(_) => "an error".into(),
         Step::Multi(_) => "MULTI".into(),
-        Step::Queued(_) => "QUEUED".into(),
+        Step::Queued(..) => "QUEUED".into(),
         Step::Discard(_) => "DISCARD".into(),
         Step::Exec { calls, .. } => {
             let calls = &batch.queued.calls()[calls.clone()];

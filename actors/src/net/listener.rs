@@ -121,6 +121,7 @@ async fn accept_tcp(
         address: canonical(address).to_string(),
         local_address: canonical(stream.local_addr()?).to_string(),
         descriptor: Some(stream.as_raw_fd()),
+        is_tls: tls.is_some(),
         is_remote: !canonical(address).ip().is_loopback(),
         ..Peer::default()
     };

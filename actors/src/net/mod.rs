@@ -3,6 +3,7 @@
 
 pub mod bind;
 pub mod descriptors;
+pub mod dial;
 #[cfg_attr(not(feature = "group"), path = "no_group.rs")]
 pub mod group;
 pub mod listener;

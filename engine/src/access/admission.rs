@@ -14,7 +14,7 @@ use tuttidb_store::error::{Error, Result};
 
 use super::acl::{DEFAULT_USER, Denial, Rules, User};
 use crate::settings::{Allowance, ClientKind, OutputLimit, OutputLimits, Settings};
-use crate::spec::{Args, Command, CommandTable, Flags, Renames};
+use crate::spec::{Args, Command, CommandTable, Flags, Renames, Route};
 use crate::telemetry::Traffic;
 
 pub const OUT_OF_MEMORY: Error =
@@ -90,6 +90,8 @@ pub struct Admission {
     pub commands: &'static CommandTable,
     pub renames: Renames,
     pub traffic: Traffic,
+    /// `cluster-enabled`: client actors work out the slot of what they queue.
+    pub is_cluster: bool,
     /// Whether client actors timestamp each batch that they send, for the metrics.
     pub times_batches: AtomicBool,
     default_user: Arc<User>,
@@ -119,7 +121,7 @@ impl Admission {
         commands: &'static CommandTable,
         renames: Renames,
         default_user: Arc<User>,
-        debug_allowance: Allowance,
+        settings: &Settings,
     ) -> Self {
         Self {
             commands,
@@ -127,7 +129,8 @@ impl Admission {
             traffic: Traffic::default(),
             times_batches: false.into(),
             default_user,
-            debug_allowance,
+            is_cluster: settings.cluster_enabled,
+            debug_allowance: settings.enable_debug_command,
             requires_login: true.into(),
             is_restricted: false.into(),
             restrictions: Mutex::default(),
@@ -191,7 +194,16 @@ impl Admission {
         if !self.admits_all(auth) {
             // A queued command takes memory, so it counts as DENYOOM whatever it is.
             let flags = command.flags | if queues { Flags::DENYOOM } else { Flags::empty() };
-            self.admit(auth, command, &request.iter().collect::<SmallVec<[_; 8]>>(), flags)?;
+            let words: SmallVec<[_; 8]> = request.iter().collect();
+            // A follower of a shard redirects it instead. EXEC checks the state in any case.
+            let is_routed =
+                self.is_cluster && self.commands.route(command, &words) != Route::Anywhere;
+            self.admit(
+                auth,
+                command,
+                &words,
+                if is_routed { flags - Flags::SHOWS_DATA } else { flags },
+            )?;
         }
         if queues && self.is_busy() && !command.is(Flags::ALLOW_BUSY) {
             lock(&self.busy_error).clone().map_or(Ok(()), Err)?;

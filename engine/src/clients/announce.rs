@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use bytes::Bytes;
 use tuttidb_store::db::{Event, Store, Touch};
 
 use super::push::Recipients;
@@ -69,6 +70,10 @@ impl Clients {
                     has_flushall |= cause == "flushall";
                     has_changed_database = true;
                     cached.clear();
+                }
+                Touch::Forward(it) => {
+                    let copy = Bytes::copy_from_slice;
+                    self.forwarded.push((copy(&it.channel), copy(&it.payload)));
                 }
                 Touch::Cached(key) => _ = cached.insert(key),
                 Touch::Message(it) => {

@@ -59,6 +59,7 @@ impl Session {
             (self.watching.is_dirty(), 'd'),
             (self.is_closing(), 'c'),
             (self.peer.is_unix, 'U'),
+            (self.reads_stale, 'r'),
             (self.no_evict, 'e'),
             (self.no_touch, 'T'),
         ];

@@ -7,10 +7,12 @@ mod pause;
 mod pubsub;
 mod push;
 mod session;
+mod slots;
 mod tracking;
 
 use std::collections::BTreeSet;
 
+use bytes::Bytes;
 use tuttidb_store::db::{ClientId, Touch};
 use tuttidb_store::hash::HashMap;
 
@@ -32,6 +34,8 @@ pub struct Clients {
     pub pubsub: PubSub,
     pub tracking: TrackingTable,
     pub monitors: BTreeSet<ClientId>,
+    /// In a cluster, the channels and payloads of this round's PUBLISH, for the other members.
+    pub forwarded: Vec<(Bytes, Bytes)>,
     /// The clients that may have pushes to send.
     pushed: Vec<ClientId>,
     /// Empty between transactions. It is kept for its allocation.

@@ -25,6 +25,12 @@ impl Session {
         }
     }
 
+    /// Sends the client actor the session's new `auth` with its pushes, because no batch of its own
+    /// is on the way back.
+    pub(super) fn push_auth(&mut self) {
+        self.push_batch().auth = Some(self.auth.clone());
+    }
+
     fn push_batch(&mut self) -> &mut Batch {
         let limit = if self.replica.is_some() { ClientKind::Replica } else { ClientKind::Pubsub };
         let kind = BatchKind::Pushes(limit);

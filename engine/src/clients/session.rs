@@ -11,7 +11,7 @@ use super::Tracking;
 use super::blocking::Blocked;
 use super::pubsub::Subscriptions;
 use crate::access::AuthState;
-use crate::message::{Abort, Batch, Buffers, Peer};
+use crate::message::{Abort, Batch, Buffers, Failure, Peer};
 use crate::settings::ClientKind;
 use crate::spec::{Command, CommandTable};
 
@@ -98,6 +98,8 @@ pub struct Session {
     pub no_evict: bool,
     /// It has sent CLIENT CAPA redirect.
     pub follows_redirects: bool,
+    /// It has sent READONLY, so a follower of a shard serves its reads.
+    pub reads_stale: bool,
     pub auth: AuthState,
     /// `auth` has changed since the client actor last got a copy.
     has_new_auth: bool,
@@ -117,6 +119,8 @@ pub struct Session {
 
     /// How many commands the client actor has queued, while it is inside MULTI.
     pub queued: Option<usize>,
+    /// The first of them that this member of a cluster did not accept.
+    pub misrouted: Option<Box<Failure>>,
     pub watching: Watching,
     /// Why the last EXEC did not commit.
     pub abort: Option<Arc<Abort>>,
@@ -153,6 +157,7 @@ impl Session {
             no_touch: false,
             no_evict: false,
             follows_redirects: false,
+            reads_stale: false,
             auth,
             has_new_auth: true,
             is_replaying: false,
@@ -164,6 +169,7 @@ impl Session {
             buffers: Buffers::default(),
             counted_bytes: 0,
             queued: None,
+            misrouted: None,
             watching: Watching::default(),
             abort: None,
             unmet_reply: None,

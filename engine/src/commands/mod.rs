@@ -58,6 +58,7 @@ const FAMILIES: &[&[Row]] = &[
     admin::server::COMMANDS,
     admin::debug::COMMANDS,
     admin::group::COMMANDS,
+    admin::cluster::COMMANDS,
 ];
 
 pub static COMMAND_SET: LazyLock<CommandSet> =

@@ -19,7 +19,7 @@ impl Backup {
     /// Returns what makes a backup of a snapshot, for a database with these settings.
     pub(crate) fn for_settings(settings: &Settings) -> impl FnOnce(Snapshot) -> Self + use<> {
         let own_file = settings.writes_files().then(|| SnapshotFile::of(settings).path);
-        |snapshot| Self { snapshot, own_file }
+        |snapshot| Self { snapshot: snapshot.for_export(), own_file }
     }
 
     pub fn write(self, sink: &mut dyn Write) -> io::Result<()> {

@@ -113,7 +113,7 @@ impl Save {
 impl Persister<'_> {
     fn plan_save(&mut self, prefix: &str) -> io::Result<Save> {
         self.disk.lock_dir(&self.settings.dir)?;
-        let mut snapshot = Snapshot::of(self.store, self.settings.rdbcompression);
+        let mut snapshot = Snapshot::of(self.store, self.settings.rdbcompression).for_export();
         snapshot.aux_fields.push((LISTED_NOTE, "1".into()));
         snapshot.aux_fields.extend(self.settings.is_member().then(|| (MEMBER_NOTE, "1".into())));
         let target = self.disk.snapshot_file(self.settings);

@@ -46,9 +46,9 @@ impl Engine {
                 self.executor.server.clients.blocked.signal_acks();
             }
             // An entry of a later term may have overtaken the news.
-            GroupEvent::Lead { tenure, .. } if tenure.term == member.applied.term => {
+            GroupEvent::Lead { tenure, is_alone, .. } if tenure.term == member.applied.term => {
                 self.step_down();
-                self.executor.server.lead(&mut self.executor.store, tenure);
+                self.executor.server.lead(&mut self.executor.store, tenure, is_alone);
             }
             GroupEvent::Lead { .. } => {}
             GroupEvent::StepDown => self.step_down(),
@@ -59,6 +59,13 @@ impl Engine {
             GroupEvent::TakeSnapshot(taker) => member.snapshot_takers.push(taker),
             GroupEvent::Status(status) => self.take_status(*status),
             GroupEvent::Changed(client, outcome) => self.answer_change(client, outcome),
+            GroupEvent::Growing => {
+                member.leader.iter_mut().for_each(|leader| leader.is_alone = false)
+            }
+            GroupEvent::Shard(work) => work.0(&mut self.executor),
+            GroupEvent::Forwarded { cluster, messages, .. } => {
+                server.deliver_forwarded(cluster, &messages)
+            }
             GroupEvent::Failed(cause) => server.phase = Phase::Failed(cause),
         }
         let Executor { store, server, .. } = &mut self.executor;
@@ -70,6 +77,7 @@ impl Engine {
     /// Follows the end of each round of a member.
     pub(super) fn advance_member(&mut self) {
         let Executor { store, server, .. } = &mut self.executor;
+        server.forward_messages();
         server.use_committed_state(store);
         server.update_drain(store);
         if server.clients.pause.is_lifted {

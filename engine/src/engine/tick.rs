@@ -91,6 +91,9 @@ impl Engine {
                 persister.bgsave_if_due();
             });
         }
+        // Clients that wait for an import look again, and are redirected once that takes too long.
+        let is_importing = server.cluster.as_ref().is_some_and(|it| !it.importing.is_empty());
+        server.clients.pause.is_lifted |= is_importing;
         server.check_replicas(store);
         server.clients.limit_tracked_keys(
             None,

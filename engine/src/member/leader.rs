@@ -4,15 +4,22 @@ use std::collections::VecDeque;
 
 use tuttidb_store::db::Unconfirmed;
 
-use crate::message::Tenure;
+use crate::message::{Output, Tenure};
 
 /// Writes pause while this many bytes of effects and undo are uncommitted.
 const MAX_UNCOMMITTED: u64 = 32 << 20;
 /// For how many of the latest entries WAIT can tell which writes they hold.
 const KNOWN_ENTRIES: usize = 4096;
 
+/// Work that must wait, as a reply does, until its round is released.
+type AfterRound = Box<dyn FnOnce(&mut Vec<Output>)>;
+
 pub struct Leader {
     pub tenure: Tenure,
+    /// Nobody else could lead, so a read needs no confirmation.
+    pub is_alone: bool,
+    /// Oldest first, each with the number of its round.
+    after_rounds: VecDeque<(u64, AfterRound)>,
     /// Oldest first.
     rounds: VecDeque<Round>,
     undo_bytes: usize,
@@ -42,9 +49,11 @@ pub struct Round {
 }
 
 impl Leader {
-    pub fn new(tenure: Tenure, position: u64) -> Self {
+    pub fn new(tenure: Tenure, is_alone: bool, position: u64) -> Self {
         Self {
             tenure,
+            is_alone,
+            after_rounds: VecDeque::new(),
             rounds: VecDeque::new(),
             undo_bytes: 0,
             last_round: 0,
@@ -63,6 +72,22 @@ impl Leader {
 
     pub fn has_rounds(&self) -> bool {
         !self.rounds.is_empty()
+    }
+
+    /// Has `work` done once the open round is released. It is dropped if the lead is lost first.
+    pub fn after_round(&mut self, work: AfterRound) {
+        self.after_rounds.push_back((self.next_round(), work));
+    }
+
+    /// Whether [`Self::after_round`] has been called in the open round.
+    pub fn has_work_after_round(&self) -> bool {
+        self.after_rounds.back().is_some_and(|(round, _)| *round == self.next_round())
+    }
+
+    pub fn do_released_work(&mut self, outputs: &mut Vec<Output>) {
+        let released = self.released_round();
+        let count = self.after_rounds.partition_point(|(round, _)| *round <= released);
+        self.after_rounds.drain(..count).for_each(|(_, work)| work(outputs));
     }
 
     /// Adds the next round, which ends at this position.

@@ -14,6 +14,8 @@ pub enum QueueOutcome {
     QueueError(Box<Failure>),
     /// EXEC itself was refused, or had arguments.
     ExecRefused(Box<Failure>),
+    /// This member of a cluster does not serve the transaction. Only the DB finds that out.
+    Redirected(Box<Failure>),
 }
 
 /// The command that a transaction failed on.
@@ -32,6 +34,8 @@ pub enum Abort {
     QueueError(Failure),
     /// Nothing ran, because the server's state does not allow a command now.
     Refused(Failure),
+    /// Nothing ran, because its keys are of several slots, or of one that is served elsewhere.
+    Redirected(Failure),
     /// A command failed, and the transaction was rolled back.
     Rollback(Failure),
     /// A TX.REQUIRE was false, and the transaction was rolled back. It has the reply that was tested.

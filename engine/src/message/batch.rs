@@ -12,7 +12,7 @@ use tuttidb_store::error::Error;
 use super::{Abort, Claim, Clauses, HeldReply, Queue, QueueOutcome};
 use crate::access::{AuthState, Refusal};
 use crate::settings::ClientKind;
-use crate::spec::{Command, Flags};
+use crate::spec::{Command, Flags, Route};
 
 /// Writes a snapshot for a replica. The client actor runs it on another thread, holds the stream back
 /// meanwhile, and calls `Engine::transfer_done` if it succeeds.
@@ -30,8 +30,8 @@ pub enum Step {
     Fatal(Option<Error>),
     /// Answer MULTI.
     Multi(&'static Command),
-    /// Answer QUEUED. The client actor keeps the command.
-    Queued(&'static Command),
+    /// Answer QUEUED. The client actor keeps the command. Only a cluster has routes.
+    Queued(&'static Command, Route),
     /// Drop the watches, and answer DISCARD.
     Discard(&'static Command),
     /// Run these calls of [`Batch::queued`] as one transaction. `flags` is the union of theirs.
@@ -39,6 +39,7 @@ pub enum Step {
         command: &'static Command,
         calls: Range<usize>,
         flags: Flags,
+        route: Route,
         outcome: QueueOutcome,
         clauses: Option<Box<Clauses>>,
     },

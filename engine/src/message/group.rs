@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use tuttidb_store::db::ClientId;
 
 use crate::clock::TimeSource;
 use crate::disk::Storage;
-use crate::settings::Settings;
+use crate::settings::{EndpointType, Settings, split_address};
 
 pub enum GroupOrder {
     /// Start the Raft node. The directory is locked.
@@ -20,6 +21,10 @@ pub enum GroupOrder {
     Compact,
     /// Make this change, and answer for this client. The server itself asks with the default id.
     Change(ClientId, GroupChange),
+    /// Become a group of one, if this member still waits to be added to a group.
+    Found,
+    /// Send this encoded call to each of these members of the cluster, and do not try again.
+    Forward { call: Bytes, to: Arc<[String]> },
 }
 
 pub struct Launch {
@@ -58,6 +63,10 @@ pub struct LogId {
 pub struct GroupStatus {
     /// `None` until the group is founded or has added this member.
     pub group: Option<u64>,
+    /// It has no group, and neither data nor founders, so GROUP FOUND would give it one.
+    pub may_found: bool,
+    /// It has no group, and its directory holds data.
+    pub has_files: bool,
     pub id: u64,
     pub term: u64,
     /// The leader's id, if it has been heard from lately.
@@ -79,6 +88,8 @@ pub struct MemberStatus {
     pub address: String,
     /// The host and port for clients, once the member has been reached.
     pub client_address: Option<(String, u16)>,
+    /// The same for the clients of a cluster.
+    pub endpoint: Option<Endpoint>,
     pub sentinel_port: u16,
     /// False while it catches up after GROUP ADD.
     pub is_voter: bool,
@@ -86,6 +97,57 @@ pub struct MemberStatus {
     pub is_up: bool,
     /// The index through which it has synced the log. Only the leader knows it.
     pub synced_index: Option<u64>,
+}
+
+/// Where the clients of a cluster reach a member. It is part of the format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Endpoint {
+    pub ip: String,
+    /// Empty if it has announced none.
+    pub hostname: String,
+    /// 0 if it has no such port.
+    pub port: u16,
+    pub tls_port: u16,
+}
+
+impl Endpoint {
+    pub fn of(settings: &Settings) -> Self {
+        let own_host = split_address(&settings.group_address).map_or("", |(host, _)| host);
+        let hosts = [&settings.cluster_announce_ip, &settings.replica_announce_ip, own_host];
+        let first = |ports: &[u16]| ports.iter().copied().find(|port| *port != 0).unwrap_or(0);
+        // As in Redis, `cluster-announce-port` is that for TLS on a member with no other port.
+        let only_port = if settings.port == 0 { settings.cluster_announce_port } else { 0 };
+        Self {
+            ip: hosts.into_iter().find(|host| !host.is_empty()).unwrap_or_default().into(),
+            hostname: settings.cluster_announce_hostname.clone(),
+            port: first(&[
+                settings.cluster_announce_port,
+                settings.replica_announce_port,
+                settings.port,
+            ]),
+            tls_port: first(&[settings.cluster_announce_tls_port, only_port, settings.tls_port]),
+        }
+    }
+
+    /// The host to send clients to. `None` tells them to keep the one that they have.
+    pub fn host(&self, settings: &Settings) -> Option<&str> {
+        match settings.cluster_preferred_endpoint_type {
+            EndpointType::Hostname if !self.hostname.is_empty() => Some(&self.hostname),
+            EndpointType::Ip | EndpointType::Hostname => Some(&self.ip),
+            EndpointType::Unknown => None,
+        }
+    }
+
+    /// The port of the kind that a client has connected with, or else the other.
+    pub fn port_for(&self, is_tls: bool) -> u16 {
+        if is_tls && self.tls_port != 0 || self.port == 0 { self.tls_port } else { self.port }
+    }
+
+    /// Whether its names are safe to print in CLUSTER NODES and in an error.
+    pub fn is_valid(&self) -> bool {
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-._:%".contains(c);
+        [&self.ip, &self.hostname].iter().all(|it| it.len() < 256 && it.chars().all(is_allowed))
+    }
 }
 
 impl GroupStatus {

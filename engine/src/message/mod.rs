@@ -16,7 +16,9 @@ pub use batch::{Batch, BatchKind, Buffers, Step, Transfer};
 pub use claim::Claim;
 pub(crate) use claim::{ClaimCell, ClaimState};
 pub use clauses::{Clauses, Once, QueueDigest};
-pub use group::{GroupChange, GroupOrder, GroupStatus, Launch, LogId, MemberStatus, Tenure};
+pub use group::{
+    Endpoint, GroupChange, GroupOrder, GroupStatus, Launch, LogId, MemberStatus, Tenure,
+};
 pub use outbox::{HeldReply, Hold, Outbox};
 pub use output::{Attempt, LinkOrder, Output};
 pub use peer::Peer;

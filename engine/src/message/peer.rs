@@ -11,6 +11,7 @@ pub struct Peer {
     /// The socket's file descriptor, or `None` for a connection inside the process.
     pub descriptor: Option<i32>,
     pub is_unix: bool,
+    pub is_tls: bool,
     /// It is inside the process, but reads a stream of bytes as a socket does, so it can subscribe.
     pub is_pipe: bool,
     /// It is on another machine.

@@ -16,6 +16,7 @@ use crate::disk::{MEMBER_NOTE, Storage};
 use crate::member::SnapshotTaker;
 use crate::message::{GroupStatus, LogId, Tenure};
 use crate::settings::Settings;
+use crate::transaction::Executor;
 
 /// The file in the group's directory that says who a member is. Where it exists, the data is a group's.
 pub const IDENTITY_FILE: &str = "identity";
@@ -35,6 +36,8 @@ pub enum GroupEvent {
     /// engine has taken the news.
     Lead {
         tenure: Tenure,
+        /// The group has no other member, not even one without a vote.
+        is_alone: bool,
         receipt: Box<dyn Send>,
     },
     /// No more proposals of the last tenure will be taken.
@@ -48,9 +51,22 @@ pub enum GroupEvent {
     Status(Box<GroupStatus>),
     /// The answer to `GroupOrder::Change`.
     Changed(ClientId, Result<(), String>),
+    /// The group is about to have a second member, so reads need a confirmation from now on.
+    Growing,
+    /// Work for the cluster. `crate::shard::event` makes it.
+    Shard(ShardWork),
+    /// Another member of this cluster has forwarded these channels and payloads. The receipt is dropped
+    /// once they are delivered.
+    Forwarded {
+        cluster: u64,
+        messages: Vec<(Bytes, Bytes)>,
+        receipt: Box<dyn Send>,
+    },
     /// The member cannot go on.
     Failed(String),
 }
+
+pub struct ShardWork(pub(crate) Box<dyn FnOnce(&mut Executor) + Send>);
 
 pub enum Committed {
     /// The next bytes of the leader's effects. An entry may end inside a transaction.

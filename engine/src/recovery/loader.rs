@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tuttidb_proto::parse_int;
 use tuttidb_store::db::{ClientId, Dataset, Event, Expiry, ExpiryMode, Sources, Store};
-use tuttidb_store::rdb::{Input, Item, ReadError};
+use tuttidb_store::rdb::{Input, Item, ReadError, SHARD_FIELD};
 use tuttidb_store::value::Blob;
 
 use super::replay::{ReplayQueue, replay};
@@ -110,6 +110,9 @@ impl Visitor for Loader {
             }
             Item::Aux { name, value } if *name == *b"ctime" => {
                 self.base_taken_at = self.base_taken_at.or(parse_int(&value));
+            }
+            Item::Aux { name, value } if *name == *SHARD_FIELD.as_bytes() => {
+                store.set_shard_record(Some(value[..].into()));
             }
             Item::Aux { .. } => {}
             Item::Size { db, keys } => store.reserve_keys(db, keys),

@@ -68,7 +68,7 @@ impl ReplayQueue {
             (Some(_), _) => return Err(ReadError::Damaged("MULTI and EXEC do not pair up")),
             _ if command.is(Flags::DATA) && !command.is(Flags::ADMIN | Flags::ONCE)
                 || matches!(command.name, "select" | "ping" | "script|load" | "script|flush")
-                || command.name == "pfdebug" =>
+                || matches!(command.name, "pfdebug" | "cluster|record") =>
             {
                 self.queue.push(command, request);
             }

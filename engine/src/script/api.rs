@@ -11,6 +11,9 @@ use super::digest;
 use super::error::{COUNTED, LuaError, LuaResult};
 use super::lua::{NativeFn, Stack, Value};
 use super::run::{Run, Task};
+use super::shebang::ScriptFlags;
+use crate::server::{Intent, Routing};
+use crate::spec::Route;
 use crate::spec::args::Options;
 use crate::spec::{Args, Command, Flags, Unresolved};
 
@@ -164,6 +167,9 @@ fn admit(run: &mut Run, command: &'static Command, words: Args) -> Result {
             None => error,
         }
     })?;
+    if run.cx.server.cluster.is_some() {
+        check_slot(run, command, words)?;
+    }
     if !run.may_write && command.is(Flags::WRITE | Flags::MAY_WRITE) {
         Err(Error::new("ERR Write commands are not allowed from read-only scripts."))
     } else if run.cx.is_atomic() && command.is(Flags::NO_UNDO) {
@@ -175,6 +181,30 @@ fn admit(run: &mut Run, command: &'static Command, words: Args) -> Result {
             " command is not allowed with BLOCK option from scripts",
         ))
     } else {
+        Ok(())
+    }
+}
+
+/// As in Redis, a script may use any slot of this shard if it has no shebang, or has asked to.
+#[inline(never)]
+fn check_slot(run: &mut Run, command: &Command, words: Args) -> Result {
+    let route = run.cx.server.commands().route(command, words);
+    let is_local =
+        matches!(run.cx.server.route(run.cx.session, route, || Intent::Read), Routing::Here);
+    let stays_in_slot = |flags: ScriptFlags| !flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
+    let is_bound = matches!(run.task, Task::Script(call) if call.flags.is_some_and(stays_in_slot));
+    if route == Route::CrossSlot {
+        Err(format!(
+            "ERR Command '{}' in script attempted to access keys that don't hash to the same slot",
+            command.name
+        )
+        .into())
+    } else if !is_local {
+        Err(Error::new("ERR Script attempted to access a non local key in a cluster node"))
+    } else if is_bound && run.route.and(route) == Route::CrossSlot {
+        Err(Error::new("ERR Script attempted to access keys that do not hash to the same slot"))
+    } else {
+        run.route = run.route.and(route);
         Ok(())
     }
 }

@@ -12,7 +12,7 @@ use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use super::{convert, library};
 use crate::server::{BusyScript, Phase};
-use crate::spec::{Args, Flags};
+use crate::spec::{Args, Flags, Route};
 use crate::transaction::{Context, Nesting, busy};
 
 pub const OUT_OF_MEMORY: Error =
@@ -55,6 +55,8 @@ pub struct Run<'a, 'cx> {
     pub propagates: bool,
     pub may_write: bool,
     pub has_written: bool,
+    /// In a cluster, the slot of the keys that it has been given or has used.
+    pub route: Route,
     pub json: json::Options,
     /// Set by `math.randomseed`.
     pub rng: Option<fastrand::Rng>,
@@ -83,6 +85,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
             propagates: true,
             may_write: false,
             has_written: false,
+            route: Route::Anywhere,
             json: json::Options::default(),
             rng: None,
             uncounted_error: None,
@@ -221,6 +224,11 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
         ));
     }
 
+    let is_cluster = cx.server.cluster.is_some();
+    if is_cluster && call.flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_CLUSTER)) {
+        return Err(Error::new("ERR Can not run script on cluster, 'no-cluster' flag is set."));
+    }
+
     let (db, nesting) = (cx.session.db, cx.nesting);
     if nesting == Nesting::TopLevel {
         cx.nest(false);
@@ -228,6 +236,9 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
     let timeout = cx.server.settings.busy_reply_threshold;
     let mut run = Run::new(cx, Task::Script(call), timeout);
     run.may_write = !no_writes && !call.is_read_only;
+    if is_cluster && call.key_count > 0 {
+        run.route = Route::of_key(call.args[3]);
+    }
     let result = execute(&mut run, sandbox, code, call)
         .unwrap_or_else(|raise| Err(run.error_of(&mut sandbox.lua, raise)));
     sandbox.clear_arguments();

@@ -1,5 +1,7 @@
 //! Chooses the key to evict, by `maxmemory-policy`.
 
+use std::iter;
+
 use tuttidb_store::db::{Keyspace, Store};
 use tuttidb_store::value::Blob;
 
@@ -19,8 +21,26 @@ fn score(store: &Store, db: usize, slot: usize) -> u32 {
 }
 
 impl EvictionPool {
-    /// The database and slot of the next key to evict.
+    /// The database and position of the next key to evict. If the policy's choice is a key that is
+    /// moving between shards, a random one takes its place.
     pub fn choose(
+        &mut self,
+        store: &Store,
+        policy: Policy,
+        samples: usize,
+        rng: &mut fastrand::Rng,
+    ) -> Option<(usize, usize)> {
+        const MAX_TRIES: usize = 1000;
+        let at_random = match policy {
+            Policy::Volatile(_) => Policy::Volatile(Order::Random),
+            _ => Policy::AllKeys(Order::Random),
+        };
+        let policies = iter::once(policy).chain(iter::repeat_n(at_random, MAX_TRIES));
+        let mut choices = policies.map_while(|it| self.choose_by(store, it, samples, rng));
+        choices.find(|(db, position)| !store.is_pinned(*db, *position))
+    }
+
+    fn choose_by(
         &mut self,
         store: &Store,
         policy: Policy,

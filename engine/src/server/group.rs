@@ -29,18 +29,23 @@ impl Server {
     }
 
     /// Starts to serve as the leader. Every entry of the log has been applied.
-    pub fn lead(&mut self, store: &mut Store, tenure: Tenure) {
+    pub fn lead(&mut self, store: &mut Store, tenure: Tenure, is_alone: bool) {
         let Some(member) = &mut self.member else { return };
         tracing::info!("this member leads the group, in term {}", tenure.term);
-        member.leader = Some(Leader::new(tenure, store.effects.position()));
+        member.leader = Some(Leader::new(tenure, is_alone, store.effects.position()));
         member.progress = Progress::Current;
         store.effects.restart();
+        self.reset_cluster_tenure();
     }
 
     /// Ends a round of the leader. Its effects go to the log, and every reply that depends on the
     /// data waits for [`Self::release_rounds`].
     pub fn propose_round(&mut self, store: &mut Store) {
         self.feed_replicas(store);
+        if let Some(export) = self.cluster.as_mut().and_then(|it| it.tenure.export.as_mut()) {
+            export.capture(self.admission.commands, store.effects.pending());
+        }
+        self.forward_messages();
         let effects = Bytes::copy_from_slice(store.effects.pending());
         let undo = store.take_unconfirmed();
         let saves = self.take_save_request();
@@ -50,7 +55,8 @@ impl Server {
 
         let Some(leader) = self.member.as_mut().and_then(|it| it.leader.as_mut()) else { return };
         let (tenure, round) = (leader.tenure, leader.next_round());
-        let has_held = self.outbox.release_written(round, |_| true);
+        let has_held =
+            self.outbox.release_written(round, |_| true) || leader.has_work_after_round();
         // A change with no effect needs its undo only to let earlier rounds be undone.
         let keeps_undo = undo.bytes() > 0 && leader.has_rounds();
         if effects.is_empty() && !has_held && !keeps_undo && !saves {
@@ -61,6 +67,9 @@ impl Server {
         self.disk.saves.must_wait = !leader.is_drained();
         if !effects.is_empty() {
             self.order(GroupOrder::Propose { tenure, effects });
+        } else if leader.is_alone {
+            leader.confirm(round);
+            self.release_rounds(store);
         } else if has_held {
             self.order(GroupOrder::Confirm { tenure, round });
         }
@@ -81,6 +90,7 @@ impl Server {
         }
         self.disk.saves.must_wait = !leader.is_drained();
         self.outbox.release_synced(leader.released_round());
+        leader.do_released_work(&mut self.outbox.outputs);
     }
 
     /// Does the work that needs memory to hold exactly the committed entries, if it now does. No
@@ -91,6 +101,7 @@ impl Server {
             store.now = self.clock.now();
             let mut snapshot = Snapshot::of(store, self.settings.rdbcompression);
             snapshot.aux_fields.push(("repl-stream-db", member.db.to_string()));
+            snapshot.shard_record = store.shard_record().clone();
             take(snapshot, member.applied);
         }
         if let Some(handover) = member.handover.as_mut().filter(|it| !it.is_ordered) {
@@ -148,6 +159,7 @@ impl Server {
         let Some(leader) = member.leader.take() else { return };
         tracing::info!("this member no longer leads the group");
         (member.progress, self.disk.saves.must_wait) = (Progress::Behind, false);
+        self.reset_cluster_tenure();
         store.revoke();
         leader.into_rounds().for_each(|round| store.revoke_taken(round.undo));
 

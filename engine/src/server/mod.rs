@@ -1,5 +1,6 @@
 //! Everything of the engine but the data, and the operations that involve several of its parts.
 
+mod cluster;
 mod connections;
 mod eviction;
 mod failover;
@@ -8,6 +9,7 @@ mod host;
 mod memory;
 mod persistence;
 mod role;
+mod routing;
 mod scripts;
 mod shutdown;
 
@@ -19,6 +21,7 @@ use crate::access::acl::{self, Acl};
 use crate::access::{Admission, Restrictions};
 use crate::clients::{Clients, Session};
 use crate::clock::Clock;
+use crate::cluster::Cluster;
 use crate::disk::{Disk, read_small_file};
 use crate::member::{Member, Progress};
 use crate::message::Outbox;
@@ -33,6 +36,7 @@ use shutdown::PendingShutdown;
 pub use host::{FrozenClockHost, Host, ProcessUsage, Remote, Resume};
 #[cfg(feature = "lua")]
 pub use memory::cache_share;
+pub use routing::{Intent, Routing};
 #[cfg(feature = "lua")]
 pub use scripts::{BusyScript, ScriptRuntime, ScriptUsage};
 pub use shutdown::StopRequest;
@@ -72,6 +76,8 @@ pub struct Server {
     pub replication: Replication,
     /// Set on a member of a group, once it has begun to load.
     pub member: Option<Box<Member>>,
+    /// Set with `cluster-enabled`.
+    pub cluster: Option<Box<Cluster>>,
     /// Writes are paused until the group has committed the earlier ones.
     is_draining: bool,
     pub scripts: Scripts,
@@ -102,8 +108,7 @@ impl Server {
         let (mut rng, clock) = (fastrand::Rng::with_seed(host.seed()), Clock::new(host.time()));
         let (acl, process) = (Acl::new(commands, &settings), host.usage());
         let default_user = Arc::clone(&acl.default);
-        let admission =
-            Admission::new(commands, renames, default_user, settings.enable_debug_command);
+        let admission = Admission::new(commands, renames, default_user, &settings);
         Self {
             replication: Replication::new(&mut rng),
             telemetry: Telemetry {
@@ -118,6 +123,7 @@ impl Server {
             outbox: Outbox::default(),
             clients: Clients::default(),
             member: None,
+            cluster: settings.cluster_enabled.then(Box::default),
             is_draining: false,
             scripts: Scripts::default(),
             memory: Memory::default(),
@@ -156,6 +162,9 @@ impl Server {
     /// No handler needs to call this. It runs after every admin command, after every input that is
     /// not a batch, and when the disk, the memory limit, the replicas or a pause change by themselves.
     pub fn refresh(&mut self, store: &mut Store) {
+        if self.member.is_some() {
+            self.refresh_cluster(store);
+        }
         let Self { settings, disk, replication, clients, clock, .. } = &*self;
         let member = self.member.as_deref();
         store.is_revocable = disk.aof.is_on || self.leader().is_some();

@@ -103,3 +103,18 @@ pub enum ClientKind {
     Replica,
     Primary,
 }
+
+/// How a cluster's members are named to clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EndpointType {
+    Ip,
+    Hostname,
+    /// The client is to use the host that it has reached this member at.
+    Unknown,
+}
+
+pub const ENDPOINT_TYPES: OneOf<EndpointType> = OneOf(&[
+    ("ip", EndpointType::Ip),
+    ("hostname", EndpointType::Hostname),
+    ("unknown-endpoint", EndpointType::Unknown),
+]);

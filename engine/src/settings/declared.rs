@@ -1,7 +1,8 @@
 //! Every setting, declared once for files, flags, `--help`, CONFIG and the docs.
 
 use super::choices::{
-    ALLOWANCE, CHANNELS, CLIENT_CERTIFICATES, ClientCertificates, FSYNC, LOG_LEVELS, POLICIES,
+    ALLOWANCE, CHANNELS, CLIENT_CERTIFICATES, ClientCertificates, ENDPOINT_TYPES, EndpointType,
+    FSYNC, LOG_LEVELS, POLICIES,
 };
 use super::format::{FileName, Format, Int, Memory, Permissions, Text, Version, Words, YesNo};
 use super::special::{
@@ -154,6 +155,21 @@ settings! {
     group_recover: String = "", Text, AtStart;
     /// The port on which a member of a group answers as a Sentinel. 0 turns it off.
     sentinel_port: u16 = "0", Int(0, 65535), AtStart;
+
+    /// Make this member's group a shard of a cluster. It needs `group-address`.
+    cluster_enabled: bool = "no", YesNo, AtStart;
+    /// The address at which cluster clients reach this member. Empty means `replica-announce-ip`, or
+    /// else the host of `group-address`.
+    cluster_announce_ip: String = "", Text, AtStart;
+    /// The port at which they do. 0 means `replica-announce-port`, or else `port`.
+    cluster_announce_port: u16 = "0", Int(0, 65535), AtStart;
+    /// The port at which they do with TLS. 0 means `tls-port`.
+    cluster_announce_tls_port: u16 = "0", Int(0, 65535), AtStart;
+    /// A host name that cluster clients are told beside the address.
+    cluster_announce_hostname: String = "", Text, AtStart;
+    /// What this member sends cluster clients to: each member's `ip`, its `hostname`, or with
+    /// `unknown-endpoint` only its port.
+    cluster_preferred_endpoint_type: EndpointType = "ip", ENDPOINT_TYPES, Live;
 
     /// The classes of keyspace events to publish, in Redis's letters.
     notify_keyspace_events: Events = "", EventLetters, Live;

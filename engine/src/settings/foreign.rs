@@ -18,11 +18,11 @@ const INERT: &str = "
     bgsave_cpulist bind-source-addr bio-cpulist bio_cpulist cluster-allow-pubsubshard-when-down
     cluster-allow-reads-when-down cluster-allow-replica-migration cluster-announce-bus-port
     cluster-announce-client-ipv4 cluster-announce-client-ipv6 cluster-announce-client-port
-    cluster-announce-client-tls-port cluster-announce-hostname cluster-announce-human-nodename
-    cluster-announce-ip cluster-announce-port cluster-announce-tls-port cluster-blacklist-ttl
+    cluster-announce-client-tls-port cluster-announce-human-nodename
+    cluster-blacklist-ttl
     cluster-compatibility-sample-ratio cluster-config-file cluster-config-save-behavior
     cluster-databases cluster-link-sendbuf-limit cluster-manual-failover-timeout
-    cluster-migration-barrier cluster-node-timeout cluster-port cluster-preferred-endpoint-type
+    cluster-migration-barrier cluster-node-timeout cluster-port
     cluster-replica-no-failover cluster-replica-validity-factor cluster-require-full-coverage
     cluster-slave-no-failover cluster-slave-validity-factor
     cluster-slot-migration-handoff-max-lag-bytes cluster-slot-migration-log-max-len
@@ -59,7 +59,6 @@ const HINTS: &str = "
 ";
 
 const UNSAFE: &[(&str, Option<&str>)] = &[
-    ("cluster-enabled", Some("no")),
     ("import-mode", Some("no")),
     ("loadmodule", None),
     ("shutdown-on-sigint", Some("default")),

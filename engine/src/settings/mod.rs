@@ -15,7 +15,9 @@ use choices::POLICIES;
 use format::Format;
 use special::SaveRule;
 
-pub use choices::{Allowance, ClientCertificates, ClientKind, Fsync, LogLevel, Order, Policy};
+pub use choices::{
+    Allowance, ClientCertificates, ClientKind, EndpointType, Fsync, LogLevel, Order, Policy,
+};
 pub use declared::{ALL, Settings};
 pub use events::Events;
 pub use format::Shape;

@@ -24,5 +24,6 @@ impl Group {
     pub const GENERIC: Self = Self { name: "generic", category: Some("keyspace") };
     pub const CONNECTION: Self = Self { name: "connection", category: Some("connection") };
     pub const INTROSPECTION: Self = Self { name: "server", category: Some("connection") };
+    pub const CLUSTER: Self = Self { name: "cluster", category: None };
     pub const SERVER: Self = Self { name: "server", category: None };
 }

@@ -2,6 +2,7 @@
 
 use bitflags::bitflags;
 use tuttidb_proto::parse_int;
+use tuttidb_store::slots::slot_of;
 
 use super::{Args, CommandTable};
 
@@ -44,6 +45,33 @@ pub enum Place {
     Found(fn(Args) -> FoundKeys),
     /// The keys are those of the inner command that starts at this index.
     InnerCommand(usize),
+}
+
+/// Where in a cluster a command or a transaction must run.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Route {
+    /// It has no keys.
+    #[default]
+    Anywhere,
+    Slot(u16),
+    CrossSlot,
+}
+
+impl Route {
+    #[inline]
+    pub fn of_key(key: &[u8]) -> Self {
+        Self::Slot(slot_of(key))
+    }
+
+    /// The route of something that has the keys of both.
+    #[inline]
+    pub fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Anywhere, only) | (only, Self::Anywhere) => only,
+            _ if self == other => self,
+            _ => Self::CrossSlot,
+        }
+    }
 }
 
 /// The constructors that command tables use.
@@ -91,7 +119,7 @@ impl KeySpec {
         &self,
         table: &CommandTable,
         args: Args,
-        keys: &mut FoundKeys,
+        keys: &mut impl Extend<(usize, Access)>,
     ) -> Option<()> {
         let (indexes, step) = match self.place {
             Place::Range { first, last, step } => {
@@ -104,7 +132,7 @@ impl KeySpec {
                 (index + 1..(index + 1).checked_add(count.checked_mul(step)?)?, step)
             }
             Place::Variable(index, access) => {
-                keys.push((index, access(args)));
+                keys.extend([(index, access(args))]);
                 return Some(());
             }
             Place::InnerCommand(start) => {

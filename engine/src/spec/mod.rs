@@ -8,12 +8,13 @@ mod keys;
 mod renames;
 pub mod syntax;
 mod table;
+pub mod tips;
 
 use bitflags::bitflags;
 
 pub use args::Args;
 pub use group::Group;
-pub use keys::{Access, FoundKeys, KeySpec, Place, place};
+pub use keys::{Access, FoundKeys, KeySpec, Place, Route, place};
 pub use renames::{Hidden, Renames};
 pub use table::{CommandTable, Unresolved};
 
@@ -62,8 +63,8 @@ bitflags! {
         const DEBUG = 1 << 25;
         /// TX.ONCE: a transaction that has it leaves a receipt, and does not run if it finds one.
         const ONCE = 1 << 26;
-        /// The reply shows the function libraries, though COMMAND does not call it a read.
-        const SHOWS_LIBRARIES = 1 << 27;
+        /// The reply shows function libraries or the keys of a slot, though COMMAND does not call it a read.
+        const SHOWS_STATE = 1 << 27;
         /// PING: it fails while the disk refuses writes, so that Sentinel replaces the server.
         const HEALTH_CHECK = 1 << 29;
         /// It may run Lua, which needs a stack that can be suspended.
@@ -76,7 +77,7 @@ impl Flags {
     /// It works on the data.
     pub const DATA: Self = Self::WRITE.union(Self::READONLY).union(Self::MAY_WRITE);
     /// The reply depends on the data.
-    pub const SHOWS_DATA: Self = Self::DATA.union(Self::SHOWS_LIBRARIES);
+    pub const SHOWS_DATA: Self = Self::DATA.union(Self::SHOWS_STATE);
 }
 
 /// The commands that a client actor handles itself, because they control its transaction.

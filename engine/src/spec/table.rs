@@ -4,7 +4,7 @@ use tuttidb_store::error::Error;
 use tuttidb_store::hash::HashMap;
 
 use super::args::Keyword;
-use super::{Args, Command, Control, FoundKeys};
+use super::{Access, Args, Command, Control, FoundKeys, Route};
 
 /// The most bytes of a client's text that an error quotes.
 const ECHO_LIMIT: usize = 128;
@@ -64,6 +64,24 @@ impl CommandTable {
         let mut keys = Vec::new();
         command.keys.iter().try_for_each(|spec| spec.find(self, args, &mut keys))?;
         Some(keys)
+    }
+
+    /// Shard channels count as keys here. A call whose keys cannot be located fails wherever it runs.
+    #[inline]
+    pub fn route(&self, command: &Command, args: Args) -> Route {
+        struct Finder<'a>(Args<'a>, Route);
+
+        impl Extend<(usize, Access)> for Finder<'_> {
+            #[inline]
+            fn extend<I: IntoIterator<Item = (usize, Access)>>(&mut self, keys: I) {
+                let routes = keys.into_iter().map(|(index, _)| Route::of_key(self.0[index]));
+                self.1 = routes.fold(self.1, Route::and);
+            }
+        }
+
+        let mut finder = Finder(args, Route::Anywhere);
+        command.keys.iter().for_each(|spec| _ = spec.find(self, args, &mut finder));
+        finder.1
     }
 
     /// The command with this full name, in any letter case.

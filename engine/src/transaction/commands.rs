@@ -3,7 +3,7 @@
 use tuttidb_store::error::{Error, Result};
 
 use super::{Context, commands, conditions, diagnose, once, require, watch};
-use crate::spec::Args;
+use crate::spec::{Args, Command};
 
 commands! { TRANSACTIONS;
     "multi" 1 nested_multi [NOSCRIPT LOADING STALE FAST ALLOW_BUSY] [] "" "Starts a transaction.";
@@ -16,10 +16,10 @@ commands! { TRANSACTIONS;
     "watch" -2 watch::watch [NOSCRIPT LOADING STALE FAST ALLOW_BUSY CONSTANT_TIME] [from(1) => RO] "key [key ...]"
         "Makes the next EXEC depend on these keys staying unchanged.";
     "unwatch" 1 watch::unwatch [NOSCRIPT LOADING STALE FAST ALLOW_BUSY] [] "" "Forgets all watched keys.";
-    "tx.atomic" 1 marker [NOSCRIPT STALE FAST ATOMIC CONSTANT_TIME] [] ""
-        "Makes the transaction roll back on its first error.";
-    "tx.durable" 1 marker [NOSCRIPT STALE FAST DURABLE CONSTANT_TIME] [] ""
-        "Makes EXEC answer only once the transaction is on disk.";
+    "tx.atomic" -1 marker [NOSCRIPT STALE FAST NO_MANDATORY_KEYS ATOMIC CONSTANT_TIME] [from(1) => RO] "[key]"
+        "Makes the transaction roll back on its first error. The key only routes it in a cluster.";
+    "tx.durable" -1 marker [NOSCRIPT STALE FAST NO_MANDATORY_KEYS DURABLE CONSTANT_TIME] [from(1) => RO] "[key]"
+        "Makes EXEC answer only once the transaction is on disk. The key only routes it in a cluster.";
     "tx.require" -4 require::require [READONLY NOSCRIPT NO_MANDATORY_KEYS ATOMIC GUARD]
         [inner_command(require::INNER) => RO ACCESS]
         "<EQ | NE | LT | LE | GT | GE> value command [arg [arg ...]]"
@@ -42,6 +42,11 @@ fn nested_multi(_: &mut Context, _: Args) -> Result {
 
 pub(super) fn without_multi(_: &mut Context, args: Args) -> Result {
     Err(Error::quoting("ERR ", &args[0].to_ascii_uppercase(), " without MULTI"))
+}
+
+/// TX.ATOMIC and TX.DURABLE take one key at most, which an arity cannot say.
+pub(super) fn check_marker(command: &Command, words: usize) -> Result {
+    if words > 2 { Err(Error::arity(command.name)) } else { Ok(()) }
 }
 
 /// TX.ATOMIC and TX.DURABLE only answer. EXEC has acted on their flags before it runs any command.

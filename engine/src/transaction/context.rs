@@ -240,6 +240,14 @@ impl<'a> Context<'a> {
         (self.store.db, self.session.db) = (db, db);
     }
 
+    /// Refuses what a cluster's member cannot do, because it has one database.
+    pub fn refuse_in_cluster(&self, what: &str) -> Result {
+        match self.server.cluster {
+            Some(_) => Err(format!("ERR {what} is not allowed in cluster mode").into()),
+            None => Ok(()),
+        }
+    }
+
     /// Checks the number of a database.
     pub fn db_index(&self, index: i64) -> Result<usize> {
         usize::try_from(index)

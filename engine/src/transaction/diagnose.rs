@@ -23,7 +23,9 @@ pub fn why(cx: &mut Context, _: Args) -> Result {
         None => out.null(),
         Some(Abort::Watch(conflict)) => explain_conflict(out, conflict.as_ref(), lists),
         Some(Abort::QueueError(failure)) => explain_failure(out, "queue-error", failure, None),
-        Some(Abort::Refused(failure)) => explain_failure(out, "refused", failure, None),
+        Some(Abort::Refused(failure) | Abort::Redirected(failure)) => {
+            explain_failure(out, "refused", failure, None)
+        }
         Some(Abort::Rollback(failure)) => explain_failure(out, "rollback", failure, None),
         Some(Abort::Duplicate(failure)) => explain_failure(out, "duplicate", failure, None),
         Some(Abort::ExecCondition { position, condition, key }) => {

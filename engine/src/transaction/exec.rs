@@ -113,6 +113,7 @@ impl Context<'_> {
         };
         let abort = match outcome {
             QueueOutcome::ExecRefused(failure) => Abort::Refused(Failure::clone(failure)),
+            QueueOutcome::Redirected(failure) => Abort::Redirected(Failure::clone(failure)),
             QueueOutcome::QueueError(failure) => Abort::QueueError(Failure::clone(failure)),
             QueueOutcome::Dirty => Abort::Watch(conflict),
             QueueOutcome::Ready if conflict.is_some() || self.session.watching.is_incomplete => {
@@ -211,6 +212,8 @@ impl Context<'_> {
                 return self.out.null_array();
             }
             Abort::Refused(failure) => (&mut stats.aborted_error, discarded(failure)),
+            // Cluster clients look for the error's own code.
+            Abort::Redirected(failure) => (&mut stats.aborted_error, failure.error.clone()),
             Abort::Duplicate(failure) => (&mut stats.duplicate, discarded(failure)),
             Abort::Rollback(failure) | Abort::Condition(failure, _) => {
                 let Failure { position, command, error } = failure;

@@ -9,6 +9,7 @@ use std::mem;
 use tuttidb_proto::{DoubleText, Reply, ReplyWriter};
 use tuttidb_store::db::{ClientId, Store};
 use tuttidb_store::error::Result;
+use tuttidb_store::slots::SlotSet;
 use tuttidb_store::value::Blob;
 
 use super::{Context, Executor};
@@ -139,6 +140,13 @@ impl Executor {
         if !self.end_round() {
             self.unclaimed.pops.splice(..0, forfeited);
         }
+    }
+
+    /// Whether a pop from one of these slots may yet be cancelled.
+    pub fn may_give_back_to(&mut self, slots: &SlotSet) -> bool {
+        self.unclaimed.forget_taken();
+        let mut keys = self.unclaimed.pops.iter().flat_map(|pop| &pop.request.keys);
+        keys.any(|(key, _)| slots.contains_key(key))
     }
 
     /// Forgets every pop, because the transactions that made them may have been undone.

@@ -17,6 +17,8 @@
 //! Before it runs anything, EXEC also looks for the receipt of a TX.ONCE (`once`, `receipt`), and tests
 //! its own `conditions`.
 //!
+//! In a cluster, `redirect` first checks that this member serves the step's slot.
+//!
 //! `commands` has the rows of these commands, `diagnose` tells why an EXEC aborted, `busy` answers
 //! other clients while a script takes long, and `give_back` returns the items of a cancelled pop.
 
@@ -34,6 +36,7 @@ mod multi;
 mod observe;
 mod once;
 mod receipt;
+mod redirect;
 mod require;
 mod round;
 mod step;
@@ -68,6 +71,9 @@ pub struct Executor {
 impl Executor {
     pub fn new(settings: Settings, host: Box<dyn Host>, commands: &'static CommandSet) -> Self {
         let mut store = Store::new(settings.databases, settings.limits());
+        if settings.cluster_enabled {
+            store.index_slots();
+        }
         let mut server = Server::new(settings, host, &commands.table);
         server.apply_settings(&mut store);
         server.refresh(&mut store);

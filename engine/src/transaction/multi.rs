@@ -9,7 +9,7 @@ use tuttidb_store::error::Error;
 
 use crate::access::{Admission, AuthState, OUT_OF_MEMORY, Refusal};
 use crate::message::{Batch, Clauses, Failure, Queue, QueueOutcome, Step};
-use crate::spec::{Command, Control, Flags, Hidden, Unresolved};
+use crate::spec::{Command, Control, Flags, Hidden, Route, Unresolved};
 use state::{State, is_guard};
 
 #[derive(Default)]
@@ -21,6 +21,8 @@ pub struct MultiState {
     /// How many commands were sent since MULTI, and the union of their flags.
     len: usize,
     flags: Flags,
+    /// In a cluster, the slot of their keys.
+    route: Route,
     /// The first command that could not be queued.
     dirty_exec: Option<Box<Failure>>,
     clauses: Option<Box<Clauses>>,
@@ -142,7 +144,7 @@ impl MultiState {
         }
         if command.control == Some(Control::Exec)
             && request.len() > 1
-            && let Err(error) = self.add_conditions(request)
+            && let Err(error) = self.add_conditions(admission, command, request)
         {
             batch.steps.push(self.refuse(name, Some(command), error.into()));
             return false;
@@ -159,6 +161,7 @@ impl MultiState {
                     command,
                     calls,
                     flags,
+                    route: self.route,
                     clauses: self.take_clauses(),
                     outcome: self.close(),
                 });
@@ -168,8 +171,8 @@ impl MultiState {
                 self.close();
                 steps.push(Step::Discard(command));
             }
-            _ if queues => match self.enqueue(commands, command, request, auth) {
-                Ok(()) => push_in_place(steps, || Step::Queued(command)),
+            _ if queues => match self.enqueue(admission, command, request, auth) {
+                Ok(route) => push_in_place(steps, || Step::Queued(command, route)),
                 Err(error) => steps.push(self.refuse(name, Some(command), error.into())),
             },
             (control, _) => {
@@ -194,7 +197,7 @@ impl MultiState {
     /// Call it when an in-process connection has had all its requests answered.
     pub fn end_exchange(&mut self) {
         if self.state == State::OpenButRefused {
-            (self.state, self.len) = (State::Closed, 0);
+            (self.state, self.len, self.route) = (State::Closed, 0, Route::Anywhere);
             (self.flags, self.dirty_exec, self.clauses) = (Flags::empty(), None, None);
         }
     }
@@ -241,8 +244,8 @@ impl MultiState {
             let reason = error.as_ref().strip_prefix(b"ERR ").unwrap_or(error.as_ref());
             let outcome = QueueOutcome::ExecRefused(failure(self.len, Error::join(&[reason])));
             self.close();
-            let (flags, clauses) = (Flags::empty(), None);
-            return Step::Exec { command, calls: 0..0, flags, outcome, clauses };
+            let (flags, route, clauses) = Default::default();
+            return Step::Exec { command, calls: 0..0, flags, route, outcome, clauses };
         }
         let is_multi = command.map_or(name.eq_ignore_ascii_case(b"multi"), |command| {
             command.control == Some(Control::Multi)
@@ -269,7 +272,7 @@ impl MultiState {
         };
         self.queue.clear();
         (self.state, self.len, self.flags) = (State::Closed, 0, Flags::empty());
-        self.clauses = None;
+        (self.route, self.clauses) = (Route::Anywhere, None);
         self.forget_watches();
         outcome
     }

@@ -4,6 +4,7 @@
 use super::batch::send_ahead;
 use super::exec::{Exec, Success};
 use super::give_back::PopRequest;
+use super::redirect::route_step;
 use super::{CommandSet, Context, Executor};
 use crate::clients::{Closing, Session, Wait};
 use crate::message::{Abort, Batch, HeldReply, Hold, Step};
@@ -21,7 +22,9 @@ impl Executor {
         if !server.is_serving() || session.is_closing() {
             return false;
         }
-        if server.pauses_writes() && must_pause(server, commands, session, batch) {
+        if server.pauses_writes() && must_pause(server, commands, session, batch)
+            || server.cluster.is_some() && !route_step(server, commands, session, batch)
+        {
             server.clients.blocked.block(session, Wait::Pause, None);
             server.clients.pause.waiting.push(session.id);
             return false;
@@ -54,7 +57,7 @@ impl Executor {
                 cx.store.hint = call.hint;
                 cx.run_alone(call.command, &batch.direct.words(call));
             }
-            Step::Exec { command, calls, flags, outcome, clauses } => {
+            Step::Exec { command, calls, flags, outcome, clauses, .. } => {
                 let success = cx.exec(&Exec {
                     command,
                     queue: &batch.queued,
@@ -67,7 +70,9 @@ impl Executor {
                 batch.abort.clone_from(&cx.session.abort);
                 (shown, is_commit) = match batch.abort.as_deref() {
                     None => (*flags, success == Some(Success::Committed)),
-                    Some(Abort::QueueError(_) | Abort::Refused(_)) => (Flags::READONLY, false),
+                    Some(Abort::QueueError(_) | Abort::Refused(_) | Abort::Redirected(_)) => {
+                        (Flags::READONLY, false)
+                    }
                     // A conflict, a false condition or a duplicate tells of another write.
                     Some(_) => (Flags::READONLY | (*flags & Flags::DURABLE), false),
                 };
@@ -183,7 +188,7 @@ impl Context<'_> {
                 self.session.queued = Some(0);
                 self.out.ok();
             }
-            Step::Queued(command) => {
+            Step::Queued(command, _) => {
                 self.session.last_command = Some(command.name);
                 self.session.queued = self.session.queued.map(|count| count + 1);
                 self.out.raw(b"+QUEUED\r\n");

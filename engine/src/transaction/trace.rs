@@ -26,7 +26,7 @@ fn describe(client: ClientId, result: &Result<Success, Arc<Abort>>) {
         Ok(Success::Replayed) => ("replayed", None),
         Err(Abort::Watch(conflict)) => ("conflict", conflict.as_ref().map(|(key, _)| key)),
         Err(Abort::QueueError(_)) => ("queue-error", None),
-        Err(Abort::Refused(_)) => ("refused", None),
+        Err(Abort::Refused(_) | Abort::Redirected(_)) => ("refused", None),
         Err(Abort::Rollback(_)) => ("rollback", None),
         Err(Abort::Condition(..)) => ("condition", None),
         Err(Abort::Duplicate(_)) => ("duplicate", None),

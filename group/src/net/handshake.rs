@@ -1,6 +1,8 @@
 //! How a link begins. Each side sends a nonce, and then its profile with an HMAC-SHA256 under
 //! `group-secret` of both nonces, its side and that profile. The dialer goes first, so a stranger
 //! who dials learns nothing.
+//!
+//! A member of another shard proves the secret in the same way, with no profile.
 
 use std::io;
 
@@ -30,12 +32,20 @@ pub enum Greeting {
         mac: [u8; 32],
     },
     Refusal(String),
+    ShardProof([u8; 32]),
 }
 
 #[derive(Clone, Copy, Serialize)]
 enum Side {
     Dialer,
     Acceptor,
+}
+
+pub enum Dialer {
+    /// It has its id if it is of this member's group and means this member.
+    Member(Option<u64>),
+    /// It is of some shard of a cluster. Each of its calls says which cluster.
+    Shard,
 }
 
 struct Handshake<'a> {
@@ -54,39 +64,52 @@ impl<'a> Handshake<'a> {
         Ok(Self { member, link, nonces })
     }
 
-    fn mac(&self, side: Side, profile: &Profile, expected: Option<u64>) -> Hmac<Sha256> {
+    fn mac(&self, side: Side, claim: impl Serialize) -> Hmac<Sha256> {
         let (secret, mut text) = (&self.member.host.settings.group_secret.0, Vec::new());
-        write_record(&mut text, &(self.nonces, side, profile, expected));
+        write_record(&mut text, &(self.nonces, side, claim));
         let mac = Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length");
         Mac::chain_update(mac, text)
     }
 
     async fn prove(&mut self, side: Side, expected: Option<u64>) -> io::Result<()> {
         let profile = self.member.profile();
-        let mac = self.mac(side, &profile, expected).finalize().into_bytes().into();
+        let mac = self.mac(side, (&profile, expected)).finalize().into_bytes().into();
         self.link.send(&Greeting::Proof { profile, expected, mac }).await
     }
 
-    async fn check(&mut self, side: Side) -> io::Result<(Profile, Option<u64>)> {
+    async fn prove_shard(&mut self, side: Side) -> io::Result<()> {
+        let mac = self.mac(side, ()).finalize().into_bytes().into();
+        self.link.send(&Greeting::ShardProof(mac)).await
+    }
+
+    /// Returns `None` for a member of another shard.
+    async fn check(&mut self, side: Side) -> io::Result<Option<(Profile, Option<u64>)>> {
+        let wrong_secret = |_| invalid("the two have different values of group-secret");
         let (profile, expected, mac) = match self.link.receive().await? {
             Greeting::Proof { profile, expected, mac } => (profile, expected, mac),
+            Greeting::ShardProof(mac) => {
+                self.mac(side, ()).verify_slice(&mac).map_err(wrong_secret)?;
+                self.link.max_body_len = MAX_BODY_LEN;
+                return Ok(None);
+            }
             Greeting::Refusal(cause) => {
                 let cause: String = cause.escape_default().take(200).collect();
                 return Err(invalid(format!("it refuses this member: {cause}")));
             }
             Greeting::Nonce(_) => return Err(unexpected()),
         };
-        if self.mac(side, &profile, expected).verify_slice(&mac).is_err() {
-            return Err(invalid("the two have different values of group-secret"));
-        }
-        if split_address(&profile.address).is_none() || !is_printable(&profile.client_address.0) {
+        self.mac(side, (&profile, expected)).verify_slice(&mac).map_err(wrong_secret)?;
+        if split_address(&profile.address).is_none()
+            || !is_printable(&profile.client_address.0)
+            || self.member.host.settings.cluster_enabled && !profile.endpoint.is_valid()
+        {
             return Err(invalid("its address is malformed"));
         }
         if profile.group.zip(self.member.group()).is_some_and(|(theirs, own)| theirs != own) {
             return Err(invalid("the two belong to different groups"));
         }
         self.link.max_body_len = MAX_BODY_LEN;
-        Ok((profile, expected))
+        Ok(Some((profile, expected)))
     }
 }
 
@@ -100,7 +123,7 @@ pub async fn dial(
         let mut handshake =
             Handshake::begin(member, member.network.dial(address), Side::Dialer).await?;
         handshake.prove(Side::Dialer, expected).await?;
-        let (profile, _) = handshake.check(Side::Acceptor).await?;
+        let (profile, _) = handshake.check(Side::Acceptor).await?.ok_or_else(unexpected)?;
         if profile.address != address {
             return Err(invalid(format!("its group-address is {}", profile.address)));
         }
@@ -112,13 +135,27 @@ pub async fn dial(
     Ok((link, profile))
 }
 
-/// Returns the link, and the dialer's id if it is of this member's group and means this member.
-pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, Option<u64>)> {
+/// Connects to a member of the cluster, whatever its group.
+pub async fn dial_shard(member: &Member, address: &str) -> io::Result<Link> {
+    let steps = async {
+        let mut handshake =
+            Handshake::begin(member, member.network.dial(address), Side::Dialer).await?;
+        handshake.prove_shard(Side::Dialer).await?;
+        handshake.check(Side::Acceptor).await?.map_or(Ok(handshake.link), |_| Err(unexpected()))
+    };
+    timeout(member.host.patience(), steps).await
+}
+
+pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, Dialer)> {
     let patience = member.host.patience();
     let mut handshake =
         timeout(patience, Handshake::begin(member, opening, Side::Acceptor)).await?;
     let (profile, expected) = match timeout(patience, handshake.check(Side::Dialer)).await {
-        Ok(checked) => checked,
+        Ok(Some(checked)) => checked,
+        Ok(None) => {
+            timeout(patience, handshake.prove_shard(Side::Acceptor)).await?;
+            return Ok((handshake.link, Dialer::Shard));
+        }
         Err(error) => {
             let refusal = Greeting::Refusal(error.to_string());
             let _ = timeout(patience, handshake.link.send(&refusal)).await;
@@ -148,5 +185,5 @@ pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, Opti
             peers.insert(peer.profile.address.clone(), peer.clone()) != Some(peer)
         });
     }
-    Ok((handshake.link, fellow))
+    Ok((handshake.link, Dialer::Member(fellow)))
 }

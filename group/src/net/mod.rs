@@ -2,7 +2,7 @@
 
 pub mod client;
 pub mod handshake;
-mod link;
+pub mod link;
 pub mod message;
 pub mod peers;
 pub mod server;

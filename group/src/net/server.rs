@@ -14,7 +14,7 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use tokio::sync::Semaphore;
 
 use super::client::MAX_PIPELINED;
-use super::handshake;
+use super::handshake::{self, Dialer};
 use super::link::Link;
 use super::message::{Request, Response, read_leader, unexpected};
 use crate::files::snapshot;
@@ -26,7 +26,10 @@ use crate::runtime::{blocking, sleep, spawn, timeout};
 /// Connections beyond this many that have not proved the secret are dropped at once.
 const MAX_STRANGERS: usize = 128;
 
-pub async fn serve(member: &Arc<Member>) -> Infallible {
+/// Answers a member of another shard, until its link ends.
+pub type AnswerShard = for<'a> fn(&'a Member, Link) -> BoxFuture<'a, io::Result<Infallible>>;
+
+pub async fn serve(member: &Arc<Member>, answer_shard: AnswerShard) -> Infallible {
     let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
     loop {
         let (from, opening) = member.network.accept().await;
@@ -36,7 +39,10 @@ pub async fn serve(member: &Arc<Member>) -> Infallible {
             let accepted = handshake::accept(&member, opening).await;
             drop(stranger);
             let error = match accepted {
-                Ok((link, fellow)) => answer_all(&member, link, fellow).await.unwrap_err(),
+                Ok((link, Dialer::Member(fellow))) => {
+                    answer_all(&member, link, fellow).await.unwrap_err()
+                }
+                Ok((link, Dialer::Shard)) => answer_shard(&member, link).await.unwrap_err(),
                 Err(error) => error,
             };
             if !is_hang_up(&error) {

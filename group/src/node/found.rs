@@ -10,8 +10,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::{BasicNode, EntryPayload};
+use tokio::sync::mpsc;
 use tuttidb_engine::recovery::group::{self as standalone, has_copy_of_group};
-use tuttidb_engine::{GroupEvent, Snapshot};
+use tuttidb_engine::{GroupEvent, GroupOrder, Snapshot};
 
 use crate::files::identity::Identity;
 use crate::files::{Contents, snapshot};
@@ -43,24 +44,39 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
     }
     let read = move |host: &Host| {
         let (storage, settings) = (&*host.storage, &host.settings);
-        let is_first = founders.first() == Some(&settings.group_address);
+        let is_first = founders.first().is_none_or(|first| *first == settings.group_address);
         let data =
             standalone::import(storage, settings, host.wall_time()).map_err(io::Error::other)?;
-        if founders.len() != 1 && !data.is_empty() {
+        if settings.cluster_enabled && founders.is_empty() && !data.is_empty() {
+            tracing::error!("{} holds data, so no cluster will take this server", settings.dir);
+            return Ok(Err(()));
+        } else if founders.len() != 1 && !data.is_empty() {
             return Err(io::Error::other(format!(
                 "{} holds data, which a group would replace. To keep it, make this server the only \
                  one in group-members, and then add the others",
                 settings.dir
             )));
         }
-        Ok(is_first.then_some(data))
+        Ok(Ok(is_first.then_some(data)))
     };
     // A standalone server would refuse its own directory if an identity were left there.
-    blocking(move || read(&host).inspect_err(|_| _ = Identity::remove(&host))).await
+    let data = blocking(move || {
+        let data = read(&host);
+        if !matches!(data, Ok(Ok(_))) {
+            let _ = Identity::remove(&host);
+        }
+        data
+    });
+    Ok(data.await?.inspect_err(|()| member.has_data.store(true, Relaxed)).unwrap_or_default())
 }
 
-/// Returns once the member has a group. With `data`, it founds one as soon as it may.
-pub async fn join_or_found(member: &Arc<Member>, data: Option<Snapshot>) -> io::Result<()> {
+/// Returns once the member has a group. With `data`, it founds one as soon as it may: without founders,
+/// that is when it is ordered to.
+pub async fn join_or_found(
+    member: &Arc<Member>,
+    data: Option<Snapshot>,
+    orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
+) -> io::Result<()> {
     let founders = member.profile().founders;
     // A group of one is ready in a moment, so its clients may as well wait for that.
     if founders.len() != 1 {
@@ -74,7 +90,10 @@ pub async fn join_or_found(member: &Arc<Member>, data: Option<Snapshot>) -> io::
     let ids = tokio::select! {
         biased;
         _ = identity.wait_for(|identity| identity.group.is_some()) => return Ok(()),
-        ids = meet(member, &founders), if data.is_some() => ids,
+        ids = meet(member, &founders), if data.is_some() && !founders.is_empty() => ids,
+        Some(GroupOrder::Found) = orders.recv(), if data.is_some() && founders.is_empty() => {
+            BTreeMap::from([(member.id, member.address().to_string())])
+        }
     };
     let (group, has_others, first) = (random(), ids.len() > 1, Some(log_id(0, 0)));
     let last_membership = StoredMembership::new(first, membership_of(ids)?);

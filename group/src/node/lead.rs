@@ -19,6 +19,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tuttidb_engine::{GroupEvent, Tenure};
 
 use super::Node;
+use crate::cluster;
 use crate::runtime::{now, sleep};
 use crate::types::{Effects, Types};
 
@@ -69,6 +70,7 @@ impl Node {
                 () = self.lose_majority() => tracing::warn!("a majority of the group has stopped answering"),
                 () = self.propose_all(tenure, &mut proposals) => {}
                 () = self.confirm_all(tenure, &mut confirmations) => {}
+                never = cluster::lead(&self.member, tenure) => match never {},
             }
             self.tenure.send_replace(None);
             self.tell(GroupEvent::StepDown);
@@ -102,7 +104,14 @@ impl Node {
                 let tenure =
                     Tenure { term: blank.log_id.leader_id.term, since: blank.log_id.index };
                 let (receipt, taken) = oneshot::channel::<()>();
-                self.tell(GroupEvent::Lead { tenure, receipt: Box::new(receipt) });
+                let id = self.member.id;
+                let is_alone = self.raft.with_raft_state(move |state| {
+                    let memberships =
+                        [state.membership_state.committed(), state.membership_state.effective()];
+                    memberships.iter().all(|it| it.nodes().map(|(id, _)| *id).eq([id]))
+                });
+                let is_alone = is_alone.await.unwrap_or(false);
+                self.tell(GroupEvent::Lead { tenure, is_alone, receipt: Box::new(receipt) });
                 let _ = taken.await;
                 return tenure;
             }

@@ -8,6 +8,7 @@ use std::convert::Infallible;
 use std::io::ErrorKind;
 
 use openraft::{BasicNode, ChangeMembers, RaftMetrics};
+use tuttidb_engine::GroupEvent;
 
 use super::Node;
 use super::settings::check_address;
@@ -53,6 +54,7 @@ impl Node {
         let membership = self.membership().await?;
         let learners: BTreeSet<u64> = membership.learner_ids().collect();
         let earlier = &ids_at(&membership, address) & &learners;
+        self.tell(GroupEvent::Growing);
         self.member.note_others().await.map_err(|error| error.to_string())?;
         tracing::info!("adding {id:016x} at {address} to the group, without a vote for now");
         let add = ChangeMembers::AddNodes([(id, BasicNode::new(address))].into());

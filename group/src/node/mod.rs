@@ -17,12 +17,14 @@ mod transfer;
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use tokio::sync::{Mutex, Notify, mpsc, watch};
 use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, GroupStatus, Tenure};
 
+use crate::cluster::{self, Relay};
 use crate::files::log::Log;
 use crate::files::{self, Contents};
 use crate::host::{Host, Network};
@@ -62,7 +64,7 @@ pub async fn run(
 async fn start(
     host: Arc<Host>,
     network: Arc<dyn Network>,
-    orders: mpsc::UnboundedReceiver<GroupOrder>,
+    mut orders: mpsc::UnboundedReceiver<GroupOrder>,
     status: watch::Sender<GroupStatus>,
 ) -> io::Result<Infallible> {
     let (own, new_id, new_group) = (Arc::clone(&host), random(), random());
@@ -77,7 +79,11 @@ async fn start(
         let contents = match contents {
             Some(contents) => contents,
             None => {
-                found::join_or_found(&member, data).await?;
+                let may_found = data.is_some() && host.settings.group_members.is_empty();
+                let has_files = member.has_copy.load(Relaxed) || member.has_data.load(Relaxed);
+                let waiting = GroupStatus { may_found, has_files, ..status.borrow().clone() };
+                status::publish(&member, &status, waiting);
+                found::join_or_found(&member, data, &mut orders).await?;
                 let host = Arc::clone(&host);
                 blocking(move || files::read_contents(&host)).await?
             }
@@ -87,7 +93,7 @@ async fn start(
     tokio::select! {
         biased;
         failed = live => failed,
-        never = server::serve(&member) => match never {},
+        never = server::serve(&member, |member, link| Box::pin(cluster::answer_all(member, link))) => match never {},
     }
 }
 
@@ -156,6 +162,7 @@ impl Node {
         let (proposer, proposals) = mpsc::unbounded_channel();
         let (confirmations, compactions) = (watch::Sender::default(), Notify::new());
         let route = async {
+            let mut relay = Relay::default();
             while let Some(order) = orders.recv().await {
                 match order {
                     GroupOrder::Propose { tenure, effects } => _ = proposer.send((tenure, effects)),
@@ -169,7 +176,8 @@ impl Node {
                             node.tell(GroupEvent::Changed(client, node.change(change).await))
                         });
                     }
-                    GroupOrder::Start(_) => {}
+                    GroupOrder::Forward { call, to } => relay.forward(&self.member, &call, &to),
+                    GroupOrder::Start(_) | GroupOrder::Found => {}
                 }
             }
         };

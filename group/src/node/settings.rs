@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use tuttidb_engine::Endpoint;
 use tuttidb_engine::settings::{Settings, split_address};
 
 use crate::format::schema::MAX_MEMBERS;
@@ -19,6 +20,8 @@ pub fn check_settings(settings: &Settings) -> Result<(), String> {
         format!("a group has at most {MAX_MEMBERS} members")
     } else if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_graphic()) {
         "group-name must be one word".into()
+    } else if settings.cluster_enabled && !Endpoint::of(settings).is_valid() {
+        "an announced address or host name is malformed".into()
     } else if settings.replicaof.is_some() {
         "a member of a group follows its leader, so it cannot have replicaof".into()
     } else if !settings.replica_read_only {

@@ -74,6 +74,7 @@ impl Node {
                 id: *id,
                 address: addr.clone(),
                 sentinel_port: profile.as_ref().map_or(0, |profile| profile.sentinel_port),
+                endpoint: profile.as_ref().map(|profile| profile.endpoint.clone()),
                 client_address: profile.map(|profile| profile.client_address),
                 is_voter: membership.voter_ids().any(|voter| voter == *id),
                 is_up: self.is_up(*id, addr),
@@ -91,6 +92,8 @@ impl Node {
         };
         GroupStatus {
             group: member.group(),
+            may_found: false,
+            has_files: false,
             id: member.id,
             term: metrics.current_term,
             leader: metrics.current_leader.filter(is_serving),

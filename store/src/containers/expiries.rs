@@ -85,6 +85,12 @@ impl Expiries {
         tree.descend(|group| group.iter().rposition(|at| *at < now))
     }
 
+    /// Like [`Self::last_expired`], among the positions below `end`.
+    pub fn last_expired_before(&self, now: i64, end: usize) -> Option<usize> {
+        let tree = self.0.as_ref()?;
+        tree.last_before(encode(now), end, tree.levels.len() - 1, 0)
+    }
+
     /// Returns the position that expires first, if that is before `now`.
     pub fn first_expired(&self, now: i64) -> Option<usize> {
         self.soonest().filter(|at| *at < now).and_then(|_| self.soonest_position())
@@ -209,6 +215,15 @@ impl Tree {
             }
             len = len.div_ceil(FAN_OUT);
         }
+    }
+
+    fn last_before(&self, now: i64, end: usize, depth: usize, parent: usize) -> Option<usize> {
+        let children = group(&self.levels[depth], parent).iter().enumerate().rev();
+        let due = children.filter(|(_, at)| **at < now).map(|(child, _)| parent * FAN_OUT + child);
+        due.filter(|index| index * FAN_OUT.pow(depth as u32) < end).find_map(|index| match depth {
+            0 => Some(index),
+            _ => self.last_before(now, end, depth - 1, index),
+        })
     }
 
     fn soonest_from(&self, now: i64, depth: usize, parent: usize) -> i64 {

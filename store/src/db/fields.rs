@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::shard::Expiring;
 use super::{Event, ExpiryMode, Store};
 use crate::error::Result;
 use crate::value::{Blob, Editor, Field, Hash, Variant};
@@ -96,6 +97,7 @@ impl Store {
     pub fn expire_next_fields(&mut self) -> usize {
         let (now, mut left) = (self.now, 0..BATCH);
         let position = self.keyspace().next_with_expired_fields(now);
+        let position = position.and_then(|position| self.unpinned(position, Expiring::Fields));
         position.filter(|_| self.expiry_mode == ExpiryMode::Remove).map_or(0, |position| {
             self.discard_fields(position, BATCH, |hash| {
                 left.next().and_then(|_| hash.next_expired(now))

@@ -1,7 +1,9 @@
 //! One numbered database: its entries, and when they and their fields expire.
 
 use super::Entry;
+use super::slot_index::SlotIndex;
 use crate::containers::{Expiries, Hint, PagedVec, Table};
+use crate::slots::SlotSet;
 use crate::value::Value;
 
 /// A smaller database stays in the CPU cache by itself, so nothing is prefetched for it.
@@ -15,9 +17,29 @@ pub struct Keyspace {
     local_expiries: Expiries,
     /// When the first field of each hash expires.
     field_expiries: Expiries,
+    slot_index: Option<Box<SlotIndex>>,
 }
 
 impl Keyspace {
+    pub(super) fn with_slot_index() -> Self {
+        Self { slot_index: Some(Box::default()), ..Self::default() }
+    }
+
+    /// Leaves an empty keyspace of the same kind.
+    pub(super) fn take(&mut self) -> Self {
+        let slot_index = self.slot_index.as_ref().map(|_| Box::default());
+        std::mem::replace(self, Self { slot_index, ..Self::default() })
+    }
+
+    /// Counts the keys of a hash slot. Without the index of a cluster's member, there are none.
+    pub fn slot_len(&self, slot: u16) -> usize {
+        self.slot_index.as_ref().map_or(0, |index| index.count(slot))
+    }
+
+    pub fn slot_positions(&self, slot: u16) -> impl Iterator<Item = usize> {
+        self.slot_index.iter().flat_map(move |index| index.positions(slot))
+    }
+
     /// Counts the entries, including those that have expired but are not yet removed.
     #[inline]
     pub fn len(&self) -> usize {
@@ -27,6 +49,7 @@ impl Keyspace {
     pub fn heap_bytes(&self) -> usize {
         let expiries = [&self.expiries, &self.local_expiries, &self.field_expiries];
         self.entries.heap_bytes()
+            + self.slot_index.as_ref().map_or(0, |index| index.heap_bytes())
             + expiries.iter().map(|expiries| expiries.heap_bytes(self.len())).sum::<usize>()
     }
 
@@ -34,6 +57,10 @@ impl Keyspace {
     #[inline]
     pub fn expiries(&self) -> &Expiries {
         &self.expiries
+    }
+
+    pub(super) fn field_expiries(&self) -> &Expiries {
+        &self.field_expiries
     }
 
     pub fn volatile_len(&self) -> usize {
@@ -156,12 +183,14 @@ impl Keyspace {
     /// Adds an entry, whose key must not be present already, and returns its position.
     pub(super) fn push(&mut self, entry: Entry) -> usize {
         self.field_expiries.set(self.entries.len(), entry.value.soonest_field_expiry());
+        self.slot_index.iter_mut().for_each(|index| index.push(entry.key()));
         self.entries.push(entry);
         self.len() - 1
     }
 
     pub(super) fn remove(&mut self, position: usize) -> (Entry, Option<i64>) {
         let (entry, len) = (self.entries.swap_remove(position), self.entries.len());
+        self.slot_index.iter_mut().for_each(|index| index.swap_remove(position, entry.key()));
         self.field_expiries.swap_remove(position, len);
         self.local_expiries.swap_remove(position, len);
         (entry, self.expiries.swap_remove(position, len))
@@ -173,6 +202,7 @@ impl Keyspace {
         self.field_expiries.restore(position, len, entry.value.soonest_field_expiry());
         self.local_expiries.restore(position, len, None);
         self.expiries.restore(position, len, expiry);
+        self.slot_index.iter_mut().for_each(|index| index.restore(position, entry.key()));
         self.entries.restore(position, entry);
     }
 
@@ -215,6 +245,17 @@ impl FrozenKeyspace {
 
     pub fn values(&self) -> impl Iterator<Item = &Value> {
         (0..self.len()).map(|position| &self.entries[position].value)
+    }
+
+    /// Yields the entries of some hash slots, and releases each page as soon as it has been read.
+    pub(super) fn into_slots(self, slots: SlotSet) -> impl Iterator<Item = (Entry, Option<i64>)> {
+        let mut position = 0;
+        self.entries.into_pages().flat_map(move |page| {
+            let entries =
+                page.iter().zip(position..).filter(|(it, _)| slots.contains_key(it.key()));
+            position += page.len();
+            entries.map(|(entry, at)| (entry.clone(), self.expiries.get(at))).collect::<Vec<_>>()
+        })
     }
 
     /// Visits each entry with its expiry, and releases each page as soon as it has been read.

@@ -12,6 +12,8 @@ mod fields;
 mod keyspace;
 mod message;
 mod read;
+mod shard;
+mod slot_index;
 mod sweep;
 mod transaction;
 mod undo;
@@ -24,6 +26,7 @@ pub use event::{Event, EventClass};
 pub use fields::LiveHash;
 pub use keyspace::{FrozenKeyspace, Keyspace, PREFETCH_FROM_BYTES};
 pub use message::{Message, Scope};
+pub use shard::{ShardRecord, SlotRules};
 pub use sweep::IidSweep;
 pub use transaction::{Savepoint, Touch, Unconfirmed};
 pub use usage::{LfuConfig, Usage, UsageClock};
@@ -58,6 +61,7 @@ impl Sources {
 pub struct Dataset {
     dbs: Vec<Keyspace>,
     libraries: Libraries,
+    shard_record: ShardRecord,
 }
 
 /// How a command treats a key that has expired.
@@ -82,6 +86,8 @@ pub struct StoreStats {
 pub struct Store {
     dbs: Vec<Keyspace>,
     libraries: Libraries,
+    shard_record: ShardRecord,
+    pub slots: SlotRules,
     /// The selected database.
     pub db: usize,
     /// The time at which the current transaction began, in Unix milliseconds.
@@ -134,6 +140,8 @@ impl Store {
         Self {
             dbs: (0..databases).map(|_| Keyspace::default()).collect(),
             libraries: Libraries::default(),
+            shard_record: None,
+            slots: SlotRules::default(),
             db: 0,
             now: 0,
             expiry_mode: ExpiryMode::Remove,
@@ -164,6 +172,10 @@ impl Store {
 
     pub fn libraries(&self) -> &Libraries {
         &self.libraries
+    }
+
+    pub fn shard_record(&self) -> &ShardRecord {
+        &self.shard_record
     }
 
     pub fn keyspace(&self) -> &Keyspace {

@@ -23,6 +23,8 @@ pub enum Touch {
         wakes: bool,
     },
     Message(Box<Message>),
+    /// A message for the other members of the cluster.
+    Forward(Box<Message>),
     /// The transaction's own client read this key after the preceding touches, and may cache it.
     Cached(Blob),
     /// A whole database was emptied or swapped, which changed these watched keys.
@@ -85,6 +87,11 @@ impl Store {
         self.touches.push(Touch::Message(Box::new(message)));
     }
 
+    /// Like [`Self::publish`], for the subscribers of the other members of a cluster.
+    pub fn forward(&mut self, message: Message) {
+        self.touches.push(Touch::Forward(Box::new(message)));
+    }
+
     /// Records that a tracking client has read `key`, so that the transaction's earlier changes do
     /// not stop the key from being tracked.
     pub fn record_cached_read(&mut self, key: &[u8]) {
@@ -121,7 +128,12 @@ impl Store {
         if !self.undo.is_recording && self.writes_begun != savepoint.writes_begun {
             return false;
         }
-        self.undo.roll_back(savepoint.undo, &mut self.dbs, &mut self.libraries);
+        self.undo.roll_back(
+            savepoint.undo,
+            &mut self.dbs,
+            &mut self.libraries,
+            &mut self.shard_record,
+        );
         self.effects.roll_back(savepoint.effects);
         self.touches.truncate(savepoint.touches);
         (self.db, self.changes) = (savepoint.db, savepoint.changes);
@@ -150,7 +162,12 @@ impl Store {
 
     /// Undoes every unconfirmed transaction, after its effects could not be written to the AOF.
     pub fn revoke(&mut self) {
-        self.undo.roll_back(UndoMark::default(), &mut self.dbs, &mut self.libraries);
+        self.undo.roll_back(
+            UndoMark::default(),
+            &mut self.dbs,
+            &mut self.libraries,
+            &mut self.shard_record,
+        );
         self.effects.clear();
         self.effects.restart();
         self.touch_everything("revoked");
@@ -170,20 +187,25 @@ impl Store {
 
     /// Undoes the transactions of [`Self::take_unconfirmed`]. All later ones must be undone first.
     pub fn revoke_taken(&mut self, Unconfirmed(mut undo): Unconfirmed) {
-        undo.roll_back(UndoMark::default(), &mut self.dbs, &mut self.libraries);
+        undo.roll_back(
+            UndoMark::default(),
+            &mut self.dbs,
+            &mut self.libraries,
+            &mut self.shard_record,
+        );
     }
 
     /// Replaces all the data in the store. No effects may be pending.
-    pub fn replace(&mut self, Dataset { dbs, libraries }: Dataset) {
+    pub fn replace(&mut self, Dataset { dbs, libraries, shard_record }: Dataset) {
         let old = std::mem::replace(&mut self.dbs, dbs);
         self.changes += old.iter().chain(&self.dbs).map(|db| db.len() as u64).sum::<u64>();
         self.garbage.push(Box::new(old));
-        self.libraries = libraries;
+        (self.libraries, self.shard_record) = (libraries, shard_record);
         self.touch_everything("loaded");
     }
 
     pub fn into_dataset(self) -> Dataset {
-        Dataset { dbs: self.dbs, libraries: self.libraries }
+        Dataset { dbs: self.dbs, libraries: self.libraries, shard_record: self.shard_record }
     }
 
     fn touch_everything(&mut self, cause: &'static str) {

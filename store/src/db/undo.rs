@@ -1,6 +1,6 @@
 //! The undo log. A record's size is proportional to the change, not to the value that was changed.
 
-use super::{Entry, Garbage, Keyspace, Libraries};
+use super::{Entry, Garbage, Keyspace, Libraries, ShardRecord};
 use crate::containers::Keyed;
 use crate::value::{Changes, Value, ValueType};
 
@@ -53,6 +53,7 @@ pub enum Undo {
     },
     Swapped(usize, usize),
     Libraries(Libraries),
+    ShardRecord(ShardRecord),
 }
 
 impl Undo {
@@ -132,7 +133,13 @@ impl UndoLog {
         Some(&mut self.changes)
     }
 
-    pub fn roll_back(&mut self, mark: UndoMark, dbs: &mut [Keyspace], libraries: &mut Libraries) {
+    pub fn roll_back(
+        &mut self,
+        mark: UndoMark,
+        dbs: &mut [Keyspace],
+        libraries: &mut Libraries,
+        shard_record: &mut ShardRecord,
+    ) {
         for undo in self.records.drain(mark.records..).rev() {
             match undo {
                 Undo::Inserted { db } => drop(dbs[db].remove(dbs[db].len() - 1)),
@@ -151,6 +158,7 @@ impl UndoLog {
                 Undo::Flushed { db, keyspace } => dbs[db] = *keyspace,
                 Undo::Swapped(a, b) => dbs.swap(a, b),
                 Undo::Libraries(before) => *libraries = before,
+                Undo::ShardRecord(before) => *shard_record = before,
             }
         }
         self.changes.bytes = mark.bytes;

@@ -6,7 +6,6 @@
 //! - LRU, below [`LFU_TAG`]: the time of the last access, in Unix seconds.
 //! - LFU, from [`LFU_TAG`] up: the low byte is a logarithmic access counter. The bits above it hold
 //!   the minute of the last access, which wraps every four years.
-//!   are the minute of the last use, which wraps every four years.
 
 use super::undo::Undo;
 use super::{Entry, Store};

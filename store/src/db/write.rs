@@ -2,8 +2,9 @@
 
 use std::mem;
 
+use super::shard::Expiring;
 use super::undo::Undo;
-use super::{Entry, Event, ExpiryMode, Keyspace, Libraries, Store, Touch};
+use super::{Entry, Event, ExpiryMode, Keyspace, Libraries, ShardRecord, Store, Touch};
 use crate::error::{self, Result};
 use crate::value::{Blob, Editor, Expiry, Value, ValueType};
 
@@ -102,7 +103,7 @@ impl Store {
     /// edit](Self::edit_unwatched). If `wakes` is true, clients blocked on the key retry.
     #[inline]
     pub fn notify(&mut self, key: &[u8], event: Event, wakes: bool) {
-        if self.records_all_touches {
+        if self.records_all_touches && !self.slots.foreign.contains_key(key) {
             self.touches.push(Touch::Event { db: self.db, key: Blob::new(key), event, wakes });
         }
     }
@@ -123,7 +124,7 @@ impl Store {
     /// Empties a database.
     pub fn flush(&mut self, db: usize) {
         self.touch_live_keys(db, db);
-        let keyspace = Box::new(mem::take(&mut self.dbs[db]));
+        let keyspace = Box::new(self.dbs[db].take());
         self.changes += keyspace.len() as u64;
         self.record_undo(Undo::Flushed { db, keyspace });
     }
@@ -146,6 +147,22 @@ impl Store {
         self.record_undo(Undo::Libraries(libraries));
     }
 
+    pub fn set_shard_record(&mut self, record: ShardRecord) {
+        self.writes_begun += 1;
+        self.running.changed = true;
+        let record = mem::replace(&mut self.shard_record, record);
+        self.record_undo(Undo::ShardRecord(record));
+    }
+
+    /// Deletes keys of another shard, expired or not. The caller propagates that.
+    pub fn purge(&mut self, keys: &[Blob]) {
+        self.writes_begun += 1;
+        for key in keys {
+            self.keyspace().find(key).into_iter().for_each(|position| self.remove_at(position));
+            self.changes += 1;
+        }
+    }
+
     /// Removes one expired key from the selected database. Returns false if it found none that the
     /// expiry mode allows it to remove.
     pub fn expire_next(&mut self) -> bool {
@@ -156,6 +173,7 @@ impl Store {
             }
             _ => None,
         };
+        let due = due.and_then(|position| self.unpinned(position, Expiring::Keys));
         due.map(|position| self.expire(position)).is_some()
     }
 
@@ -272,7 +290,9 @@ impl Store {
 
     #[inline]
     pub(super) fn record_touch(&mut self, key: &[u8], event: Event, cause: &'static str) {
-        if self.records_all_touches || self.watches.contains(self.db, key) {
+        if (self.records_all_touches || self.watches.contains(self.db, key))
+            && !self.slots.foreign.contains_key(key)
+        {
             self.touches.push(Touch::Key { db: self.db, key: Blob::new(key), event, cause });
         }
     }

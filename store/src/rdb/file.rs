@@ -4,7 +4,8 @@ use std::io::{self, Write};
 
 use super::encode::{Output, tag_of};
 use super::{Input, ReadError, Result, decode, tag, version};
-use crate::db::{FrozenKeyspace, Keyspace, Libraries, Store, Usage, UsageClock};
+use crate::db::{FrozenKeyspace, Keyspace, Libraries, ShardRecord, Store, Usage, UsageClock};
+use crate::slots::SlotSet;
 use crate::value::{Blob, Limits, Value};
 use crate::{REDIS_VERSION, VERSION};
 
@@ -12,6 +13,8 @@ const MAGIC: &[u8] = b"REDIS";
 const VALKEY_MAGIC: &[u8] = b"VALKEY";
 /// The magic word, and the version in decimal digits.
 const HEADER_LEN: usize = 9;
+/// The AUX field that holds a [`ShardRecord`].
+pub const SHARD_FIELD: &str = "tuttidb-shard";
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 
 /// The data at one point in time. It shares its pages with the store until they are written to.
@@ -25,6 +28,11 @@ pub struct Snapshot {
     usage_clock: Option<UsageClock>,
     /// The names and values of the header's AUX fields.
     pub aux_fields: Vec<(&'static str, String)>,
+    /// Only a group's own snapshot has it. Any other may be loaded outside the cluster.
+    pub shard_record: ShardRecord,
+    /// The slots of other shards, and whether their keys are left out.
+    foreign: SlotSet,
+    omits_foreign: bool,
 }
 
 impl Snapshot {
@@ -37,7 +45,22 @@ impl Snapshot {
         let dbs = store.dbs().iter().map(Keyspace::freeze).collect();
         let usage_clock =
             (store.lfu.is_some() || store.evicts_by_idle_time).then(|| store.usage_clock());
-        Self { dbs, libraries: store.libraries().clone(), compresses, usage_clock, aux_fields }
+        let (libraries, foreign) = (store.libraries().clone(), store.slots.foreign.clone());
+        Self {
+            dbs,
+            libraries,
+            compresses,
+            usage_clock,
+            aux_fields,
+            shard_record: None,
+            foreign,
+            omits_foreign: false,
+        }
+    }
+
+    /// Leaves only the data that this shard serves, for a file that no log or stream continues.
+    pub fn for_export(self) -> Self {
+        Self { shard_record: None, omits_foreign: true, ..self }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -62,6 +85,11 @@ impl Snapshot {
             output.string(name.as_bytes());
             output.string(value.as_bytes());
         }
+        if let Some(record) = &self.shard_record {
+            output.raw(&[tag::AUX]);
+            output.string(SHARD_FIELD.as_bytes());
+            output.string(record);
+        }
         output.libraries(&self.libraries.texts);
         for (db, keyspace) in (0..).zip(self.dbs).filter(|(_, keyspace)| keyspace.len() > 0) {
             output.raw(&[tag::SELECT]);
@@ -70,6 +98,9 @@ impl Snapshot {
             output.length(keyspace.len() as u64);
             output.length(keyspace.volatile_len() as u64);
             keyspace.try_for_each(|entry, expiry| {
+                if self.omits_foreign && self.foreign.contains_key(entry.key()) {
+                    return Ok(());
+                }
                 if let Some(at) = expiry {
                     output.prefixed(tag::EXPIRY_MILLIS, &at.to_le_bytes());
                 }

@@ -15,7 +15,7 @@ pub mod payload;
 mod stream;
 mod version;
 
-pub use file::{Item, Reader, Snapshot};
+pub use file::{Item, Reader, SHARD_FIELD, Snapshot};
 pub use input::{Input, ReadError};
 
 type Result<T = ()> = std::result::Result<T, ReadError>;

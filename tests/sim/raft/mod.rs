@@ -17,6 +17,7 @@ use tuttidb_engine::{GroupEvent, GroupOrder, GroupStatus, Launch};
 use tuttidb_group::runtime::Executor;
 use tuttidb_group::{Host, Limits, Network, Opening};
 
+use crate::cluster::ledger;
 use crate::network::{self, Interface, Stream};
 use crate::process::Mailbox;
 use crate::time::{Time, note, pick};
@@ -85,6 +86,7 @@ impl Drop for RaftNode {
 fn count(address: &str, event: &GroupEvent) {
     match event {
         GroupEvent::Lead { tenure, .. } => note("tenure", format_args!("{address} {tenure:?}")),
+        GroupEvent::Committed { entries, .. } => ledger::observe(address, entries),
         GroupEvent::StepDown => note("step down", address),
         GroupEvent::Restored(at, _) if at.index > 0 => {
             note("snapshot restored", format_args!("{address} {at:?}"))

@@ -9,14 +9,13 @@ use std::time::Duration;
 
 use actix::Addr;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout, timeout_at};
 use tuttidb_engine::recovery::load_primary_snapshot;
 use tuttidb_engine::{Admission, Attempt, LinkEvent};
 
-use super::tls;
+use super::dial::dial;
 use crate::client::{Stream, hang_up};
 use crate::db::{Db, FromPrimary};
 
@@ -122,15 +121,7 @@ impl Connection {
     async fn open(attempt: &Attempt, admission: Arc<Admission>) -> io::Result<Self> {
         let Attempt { host, port, settings, .. } = attempt;
         let limit = Duration::from_secs(settings.repl_timeout as u64);
-        let tcp =
-            timeout(limit, TcpStream::connect((&**host, *port))).await.map_err(timed_out)??;
-        tcp.set_nodelay(true)?;
-        let stream: Box<dyn Stream> = match settings.tls_replication {
-            true => {
-                timeout(limit, tls::connect(settings, host, tcp)).await.map_err(timed_out)??
-            }
-            false => Box::new(tcp),
-        };
+        let stream = timeout(limit, dial(settings, host, *port)).await.map_err(timed_out)??;
         Ok(Self { stream, timeout: limit, admission })
     }
 

@@ -222,7 +222,10 @@ impl Selector {
         }
         // If the keys cannot be located, none is checked: such a command fails before it touches a
         // key.
-        for (index, access) in self.table.find_keys(command, args).into_iter().flatten() {
+        // The key of TX.ATOMIC or TX.DURABLE only routes the transaction.
+        let only_routes = command.is(Flags::ATOMIC | Flags::DURABLE) && !command.is(Flags::GUARD);
+        let keys = self.table.find_keys(command, args).filter(|_| !only_routes);
+        for (index, access) in keys.into_iter().flatten() {
             if !self.allows_key(args[index], access) {
                 return deny(Reason::Key, index);
             }

@@ -8,6 +8,7 @@ use tuttidb_store::rdb::payload;
 use tuttidb_store::value::{Blob, Str};
 
 use crate::access::OUT_OF_MEMORY;
+use crate::cluster::Cluster;
 use crate::spec::args::{self, Keyword};
 use crate::spec::{Args, Flags};
 use crate::transaction::{Context, commands};
@@ -65,6 +66,9 @@ fn debug(cx: &mut Context, args: Args) -> Result {
 
 /// Replies with the same fields as Redis. The address is always zero, because no client needs it.
 fn object(cx: &mut Context, key: &[u8]) -> Result {
+    if cx.store.slots.foreign.contains_key(key) {
+        return Err(error::NO_SUCH_KEY);
+    }
     let (usage_clock, now) = (cx.store.usage_clock(), cx.store.now as u64 / 1000);
     let (entry, _) = cx.store.peek(key).ok_or(error::NO_SUCH_KEY)?;
     let len = payload::value_len(&entry.value, cx.server.settings.rdbcompression);
@@ -102,7 +106,9 @@ fn populate(cx: &mut Context, count: &[u8], prefix: &[u8], size: &[u8]) -> Resul
     for number in 0..count {
         let number = Blob::from_int(number as i64);
         let key = [prefix, b":", &number].concat();
-        if cx.store.exists(&key) {
+        // A shard takes only the keys of its own slots.
+        let is_own = |cluster: &Cluster| cluster.owned.contains_key(&key);
+        if !cx.server.cluster.as_deref().is_none_or(is_own) || cx.store.exists(&key) {
             continue;
         }
         let used = cx.store.data_bytes() + cx.server.overhead_bytes();

@@ -15,6 +15,8 @@ use crate::transaction::{Context, commands};
 commands! { SERVER;
     "group" -2 help [] [] "" "Commands on the replicated group that this server is a member of.";
     "group|status" 2 status [ADMIN NOSCRIPT LOADING STALE] [] "" "Describes the group as this member sees it.";
+    "group|found" 2 found_alone [ADMIN NOSCRIPT STALE NO_MULTI] [] ""
+        "Has a server that waits to be added to a group become a group of one.";
     "group|add" 3 add [ADMIN NOSCRIPT STALE NO_MULTI ENDS_BATCH] [] "address"
         "Adds a member, and answers once it has caught up and votes.";
     "group|remove" 3 remove [ADMIN NOSCRIPT STALE NO_MULTI ENDS_BATCH] [] "address" "Removes a member.";
@@ -25,6 +27,15 @@ commands! { SERVER;
 
 const NO_GROUP: Error =
     Error::new("ERR This server is not a member of a group: group-address is not set");
+
+fn found_alone(cx: &mut Context, _: Args) -> Result {
+    if !cx.server.member.as_ref().ok_or(NO_GROUP)?.status.may_found {
+        return Err(Error::new("ERR This server has a group, or group-members, or a group's data"));
+    }
+    cx.server.order(GroupOrder::Found);
+    cx.out.ok();
+    Ok(())
+}
 
 fn add(cx: &mut Context, args: Args) -> Result {
     change(cx, GroupChange::Add(address(args[2])?))

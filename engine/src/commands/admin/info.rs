@@ -35,12 +35,14 @@ const SECTIONS: &[Section] = &[
     ("Commandstats", false, commandstats),
     ("Errorstats", true, errorstats),
     ("Latencystats", false, latencystats),
-    ("Cluster", true, |_, report| report.add("cluster_enabled", 0)),
+    ("Cluster", true, |cx, report| {
+        report.add("cluster_enabled", u8::from(cx.server.cluster.is_some()))
+    }),
     ("Keyspace", true, keyspace),
 ];
 
 #[derive(Default)]
-pub struct Report(String);
+pub struct Report(pub String);
 
 impl Report {
     pub fn add(&mut self, name: impl Display, value: impl Display) {
@@ -77,7 +79,7 @@ fn server(cx: &Context, report: &mut Report) {
     let (server, uptime) = (&cx.server, cx.server.clock.uptime() / 1000);
     report.add("redis_version", &server.settings.redis_version);
     report.add("tuttidb_version", VERSION);
-    report.add("redis_mode", "standalone");
+    report.add("redis_mode", server.mode());
     report.add("os", format!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
     report.add("arch_bits", usize::BITS);
     report.add("process_id", std::process::id());
@@ -325,7 +327,7 @@ fn errorstats(cx: &Context, report: &mut Report) {
 fn keyspace(cx: &Context, report: &mut Report) {
     const SAMPLES: usize = 32;
     for (db, keyspace) in cx.store.dbs().iter().enumerate().filter(|(_, db)| db.len() > 0) {
-        let (keys, volatile) = (keyspace.len(), keyspace.volatile_len());
+        let (keys, volatile) = (cx.store.own_len(db), keyspace.volatile_len());
         let samples = (0..volatile).step_by(volatile / SAMPLES + 1);
         let times =
             samples.clone().filter_map(|nth| keyspace.expiry(keyspace.expiries().nth(nth)?));

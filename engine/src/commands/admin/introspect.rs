@@ -4,9 +4,10 @@ use tuttidb_proto::ReplyWriter;
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::glob;
 
+use crate::server::Server;
 use crate::spec::args::Keyword;
 use crate::spec::syntax::{self, Argument, Shape};
-use crate::spec::{Access, Args, Command, CommandTable, Flags, KeySpec, Place};
+use crate::spec::{Access, Args, Command, CommandTable, Flags, KeySpec, Place, tips};
 use crate::transaction::{Context, commands};
 
 commands! { INTROSPECTION;
@@ -130,7 +131,7 @@ fn info(cx: &mut Context, args: Args) -> Result {
     cx.out.array(commands.len());
     for command in commands {
         match command {
-            Some(command) => write_info(cx.out, cx.server.commands(), command),
+            Some(command) => write_info(cx.out, cx.server, command),
             None => cx.out.null(),
         }
     }
@@ -157,7 +158,8 @@ fn fixed_range(spec: &KeySpec) -> Option<(usize, isize, usize)> {
     }
 }
 
-fn write_info(out: &mut ReplyWriter, table: &CommandTable, command: &'static Command) {
+fn write_info(out: &mut ReplyWriter, server: &Server, command: &'static Command) {
+    let table = server.commands();
     out.array(10);
     out.bulk(command.name);
     out.int(command.arity);
@@ -170,12 +172,13 @@ fn write_info(out: &mut ReplyWriter, table: &CommandTable, command: &'static Com
     out.int(last);
     out.int(step);
     write_statuses(out, command.categories().map(|name| format!("@{name}")));
-    // The command tips are empty, because only cluster clients use them.
-    out.set(0);
+    let tips: Vec<String> = tips::of(command.name).filter(|_| server.cluster.is_some()).collect();
+    out.set(tips.len());
+    tips.iter().for_each(|tip| out.bulk(tip));
     out.set(command.keys.len());
     command.keys.iter().for_each(|spec| write_key_spec(out, spec));
     out.set(table.subcommands(command).count());
-    table.subcommands(command).for_each(|sub| write_info(out, table, sub));
+    table.subcommands(command).for_each(|sub| write_info(out, server, sub));
 }
 
 fn write_key_spec(out: &mut ReplyWriter, spec: &KeySpec) {

@@ -1,6 +1,7 @@
 //! The commands that administer the server.
 
 pub mod acl;
+pub mod cluster;
 pub mod config;
 pub mod debug;
 pub mod group;

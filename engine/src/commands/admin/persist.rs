@@ -20,7 +20,7 @@ commands! { SERVER;
         "Rewrites the AOF in the background, to make it shorter.";
     "shutdown" -1 shutdown [ADMIN NOSCRIPT LOADING STALE NO_MULTI ALLOW_BUSY ENDS_BATCH] []
         "[NOSAVE | SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]"
-        "Stops the server, once its replicas have caught up. SAFE and FAILOVER concern only clusters.";
+        "Stops the server, once its replicas have caught up. SAFE and FAILOVER concern only the clusters of Valkey.";
 }
 
 const SAVING: Error = Error::new("ERR Background save already in progress");

@@ -48,7 +48,11 @@ fn echo(cx: &mut Context, args: Args) -> Result {
 }
 
 fn select(cx: &mut Context, args: Args) -> Result {
-    cx.select(cx.db_index(args::int32(args[1])?)?);
+    let index = args::int32(args[1])?;
+    if index != 0 {
+        cx.refuse_in_cluster("SELECT")?;
+    }
+    cx.select(cx.db_index(index)?);
     cx.out.ok();
     Ok(())
 }
@@ -92,7 +96,7 @@ fn hello(cx: &mut Context, args: Args) -> Result {
     cx.out.field("version").bulk(&cx.server.settings.redis_version);
     cx.out.field("proto").int(protocol as u8);
     cx.out.field("id").int(cx.session.id.0);
-    cx.out.field("mode").bulk("standalone");
+    cx.out.field("mode").bulk(cx.server.mode());
     cx.out.field("role").bulk(if cx.server.is_follower() { "replica" } else { "master" });
     cx.out.field("modules").array(0);
     Ok(())
@@ -133,6 +137,7 @@ fn reset(cx: &mut Context, _: Args) -> Result {
     (session.protocol, cx.out.protocol, session.name, session.abort) = Default::default();
     (session.reply_mode, session.wants_dirty_pushes, session.no_touch, session.no_evict) =
         Default::default();
+    session.reads_stale = false;
     session.auth = cx.server.admission.initial_auth(session.peer.is_remote);
     session.update_auth();
     cx.out.status("RESET");

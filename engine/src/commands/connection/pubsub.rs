@@ -55,12 +55,12 @@ fn scope_of(name: &[u8]) -> Scope {
 fn publish(cx: &mut Context, args: Args) -> Result {
     let scope = scope_of(args[0]);
     let listeners = cx.server.clients.pubsub.listeners(scope, args[1]).count();
+    let message = || Message { scope, channel: Blob::new(args[1]), payload: Blob::new(args[2]) };
     if listeners > 0 {
-        cx.store.publish(Message {
-            scope,
-            channel: Blob::new(args[1]),
-            payload: Blob::new(args[2]),
-        });
+        cx.store.publish(message());
+    }
+    if cx.server.cluster.is_some() && scope == Scope::Channel && !cx.session.is_replaying {
+        cx.store.forward(message());
     }
     let has_followers = |member: &Member| member.is_leading() && member.status.members.len() > 1;
     if cx.server.replication.feeds_replicas()

@@ -130,6 +130,9 @@ fn copy(cx: &mut Context, args: Args) -> Result {
             _ => return Err(error::SYNTAX),
         }
     }
+    if db != 0 {
+        cx.refuse_in_cluster("Copying to another database")?;
+    }
     if db == cx.store.db && from == to {
         return Err(SAME_OBJECT);
     }
@@ -144,6 +147,7 @@ fn copy(cx: &mut Context, args: Args) -> Result {
 }
 
 fn move_key(cx: &mut Context, args: Args) -> Result {
+    cx.refuse_in_cluster("MOVE")?;
     let (key, db) = (args[1], cx.db_index(args::int32(args[2])?)?);
     if db == cx.store.db {
         return Err(SAME_OBJECT);
@@ -157,9 +161,13 @@ fn move_key(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
+fn is_shown(store: &Store, position: usize) -> bool {
+    !store.is_expired(position) && !store.is_foreign(position)
+}
+
 fn keys(cx: &mut Context, args: Args) -> Result {
     let keyspace = cx.store.keyspace();
-    let live = (0..keyspace.len()).filter(|position| !cx.store.is_expired(*position));
+    let live = (0..keyspace.len()).filter(|position| is_shown(cx.store, *position));
     let keys = live.map(|position| keyspace.entry(position).key());
     cx.out.bulks(keys.filter(|key| glob::matches(args[1], key)).collect::<Vec<_>>());
     Ok(())
@@ -169,13 +177,13 @@ fn randomkey(cx: &mut Context, _: Args) -> Result {
     const TRIES: usize = 100;
     let len = cx.store.keyspace().len();
     let random = (0..TRIES.min(len)).map(|_| cx.server.rng.usize(..len));
-    let position = random.chain(0..len).find(|position| !cx.store.is_expired(*position));
+    let position = random.chain(0..len).find(|position| is_shown(cx.store, *position));
     cx.out.bulk_or_null(position.map(|position| cx.store.keyspace().entry(position).key()));
     Ok(())
 }
 
 fn dbsize(cx: &mut Context, _: Args) -> Result {
-    cx.out.int(cx.store.keyspace().len());
+    cx.out.int(cx.store.own_len(cx.store.db));
     Ok(())
 }
 
@@ -195,12 +203,14 @@ fn flush(cx: &mut Context, args: Args, dbs: std::ops::Range<usize>) -> Result {
         [mode] if matches!(Keyword::new(mode).lower(), b"sync" | b"async") => {}
         _ => return Err(error::SYNTAX),
     }
+    cx.server.prepare_flush()?;
     dbs.for_each(|db| cx.store.flush(db));
     cx.out.ok();
     Ok(())
 }
 
 fn swapdb(cx: &mut Context, args: Args) -> Result {
+    cx.refuse_in_cluster("SWAPDB")?;
     let a = args::int32(args[1]).map_err(|_| Error::new("ERR invalid first DB index"))?;
     let b = args::int32(args[2]).map_err(|_| Error::new("ERR invalid second DB index"))?;
     let (a, b) = (cx.db_index(a)?, cx.db_index(b)?);

@@ -92,7 +92,7 @@ fn scan(cx: &mut Context, args: Args) -> Result {
         let entry = keyspace.entry(position);
         let is_of_type =
             |name: &[u8]| name.eq_ignore_ascii_case(entry.value.type_name().as_bytes());
-        if !scan.matches(entry.key()) {
+        if !scan.matches(entry.key()) || cx.store.is_foreign(position) {
             continue;
         }
         if cx.store.is_expired(position) {

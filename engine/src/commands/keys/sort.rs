@@ -7,6 +7,7 @@ use std::ops::Range;
 use tuttidb_store::db::{Event, Expiry, Store};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::float::parse_double;
+use tuttidb_store::slots::{hash_tag, slot_of};
 use tuttidb_store::value::{Blob, List, Value};
 
 use crate::spec::args::Options;
@@ -115,13 +116,16 @@ impl<'a> Sort<'a> {
                 }
                 b"store" if may_store => sort.destination = Some(options.value()?),
                 b"get" => {
-                    sort.gets.push(Pattern::parse(options.value()?));
+                    let get = Pattern::parse(options.value()?);
+                    require_same_slot(cx, args, get, "GET")?;
+                    sort.gets.push(get);
                     require_all_keys(cx, args, "GET")?;
                 }
                 b"by" => {
                     // Once a BY has turned sorting off, a later one does not turn it on again.
                     let by = Pattern::parse(options.value()?);
                     if matches!(by, Pattern::Key { .. }) {
+                        require_same_slot(cx, args, by, "BY")?;
                         require_all_keys(cx, args, "BY")?;
                     }
                     sort.by =
@@ -237,6 +241,20 @@ fn require_all_keys(cx: &Context, args: Args, option: &str) -> Result {
         return Ok(());
     }
     Err(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.").into())
+}
+
+/// In a cluster, a pattern must have the sorted key's hash tag before its `*`.
+fn require_same_slot(cx: &Context, args: Args, pattern: Pattern, option: &str) -> Result {
+    let (Pattern::Key { prefix, .. }, Some(_)) = (pattern, &cx.server.cluster) else {
+        return Ok(());
+    };
+    if hash_tag(prefix).is_some_and(|_| slot_of(prefix) == slot_of(args[1])) {
+        return Ok(());
+    }
+    Err(Error::from(format!(
+        "ERR {option} option of SORT denied in Cluster mode when keys formed by the pattern may be \
+         in different slots."
+    )))
 }
 
 fn run(cx: &mut Context, args: Args, may_store: bool) -> Result {

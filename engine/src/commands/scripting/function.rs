@@ -25,9 +25,9 @@ commands! { SCRIPTING;
     "function|load" -3 load [WRITE DENYOOM NOSCRIPT SCRIPT] [] "[REPLACE] code" "Adds a library.";
     "function|delete" 3 delete [WRITE NOSCRIPT SCRIPT] [] "library" "Removes a library.";
     "function|flush" -2 flush [WRITE NOSCRIPT] [] "[ASYNC | SYNC]" "Removes every library.";
-    "function|list" -2 list [NOSCRIPT SCRIPT SHOWS_LIBRARIES] [] "[LIBRARYNAME pattern] [WITHCODE]"
+    "function|list" -2 list [NOSCRIPT SCRIPT SHOWS_STATE] [] "[LIBRARYNAME pattern] [WITHCODE]"
         "Describes the libraries and their functions.";
-    "function|dump" 2 dump [NOSCRIPT SHOWS_LIBRARIES] [] "" "Returns every library in one payload.";
+    "function|dump" 2 dump [NOSCRIPT SHOWS_STATE] [] "" "Returns every library in one payload.";
     "function|restore" -3 restore [WRITE DENYOOM NOSCRIPT SCRIPT] []
         "payload [FLUSH | APPEND | REPLACE]" "Adds the libraries of a payload.";
     "function|stats" 2 stats [NOSCRIPT ALLOW_BUSY SCRIPT] [] ""

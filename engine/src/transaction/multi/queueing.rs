@@ -1,5 +1,6 @@
 //! Adds commands to the open transaction, and gathers the clauses that go with its EXEC.
 
+use smallvec::SmallVec;
 use tuttidb_proto::Request;
 use tuttidb_store::error::{Error, Result};
 use tuttidb_store::value::Blob;
@@ -7,7 +8,8 @@ use tuttidb_store::value::Blob;
 use super::MultiState;
 use crate::access::{Admission, AuthState, OUT_OF_MEMORY};
 use crate::message::{Clauses, Step};
-use crate::spec::{Command, CommandTable, Flags};
+use crate::spec::{Command, CommandTable, Flags, Route};
+use crate::transaction::commands::check_marker;
 use crate::transaction::{conditions, once, require};
 
 impl MultiState {
@@ -15,13 +17,14 @@ impl MultiState {
     #[inline]
     pub(super) fn enqueue(
         &mut self,
-        commands: &CommandTable,
+        admission: &Admission,
         command: &'static Command,
         request: Request<'_>,
         auth: &AuthState,
-    ) -> Result {
-        if command.is(Flags::NO_MULTI | Flags::GUARD | Flags::DEBUG | Flags::ONCE) {
-            self.check_queueable(commands, command, request, auth)?;
+    ) -> Result<Route> {
+        if command.is(Flags::NO_MULTI | Flags::DEBUG | Flags::ONCE | Flags::ATOMIC | Flags::DURABLE)
+        {
+            self.check_queueable(admission.commands, command, request, auth)?;
         }
         self.len += 1;
         self.flags |= command.flags;
@@ -30,7 +33,25 @@ impl MultiState {
         } else {
             self.clauses.get_or_insert_default().dropped.add(request);
         }
-        Ok(())
+        Ok(if admission.is_cluster {
+            self.add_route(admission, command, request)
+        } else {
+            Route::Anywhere
+        })
+    }
+
+    /// Returns the request's own route.
+    #[inline(never)]
+    fn add_route(
+        &mut self,
+        admission: &Admission,
+        command: &Command,
+        request: Request<'_>,
+    ) -> Route {
+        let route =
+            admission.commands.route(command, &request.iter().collect::<SmallVec<[_; 8]>>());
+        self.route = self.route.and(route);
+        route
     }
 
     /// The checks beyond name, arity and admission. A TX.ONCE that passes is noted in the clauses.
@@ -47,6 +68,8 @@ impl MultiState {
             require::check(commands, request)
         } else if command.is(Flags::DEBUG) {
             auth.check_debug()
+        } else if !command.is(Flags::ONCE) {
+            check_marker(command, request.len())
         } else if self.flags.contains(Flags::ONCE) {
             Err(Error::new("ERR TX.ONCE can be given only once in a transaction"))
         } else {
@@ -67,13 +90,16 @@ impl MultiState {
     ) -> Step {
         let name = request.get(0).unwrap_or_default();
         if (self.flags | command.flags).contains(Flags::ONCE) {
-            return match self.enqueue(admission.commands, command, request, auth) {
-                Ok(()) => Step::Queued(command),
+            return match self.enqueue(admission, command, request, auth) {
+                Ok(route) => Step::Queued(command, route),
                 Err(error) => self.refuse(name, Some(command), error.into()),
             };
         }
         let step = self.refuse(name, Some(command), OUT_OF_MEMORY.into());
         self.flags |= command.flags;
+        if admission.is_cluster {
+            self.add_route(admission, command, request);
+        }
         self.clauses.get_or_insert_default().dropped.add(request);
         step
     }
@@ -86,10 +112,18 @@ impl MultiState {
     }
 
     #[inline(never)]
-    pub(super) fn add_conditions(&mut self, exec: Request<'_>) -> Result {
+    pub(super) fn add_conditions(
+        &mut self,
+        admission: &Admission,
+        command: &Command,
+        exec: Request<'_>,
+    ) -> Result {
         conditions::check_syntax(&exec.iter().collect::<Vec<_>>())?;
         if self.is_open() {
             self.flags |= Flags::READONLY;
+            if admission.is_cluster {
+                self.add_route(admission, command, exec);
+            }
             self.clauses.get_or_insert_default().exec_words = exec.iter().map(Blob::new).collect();
         }
         Ok(())

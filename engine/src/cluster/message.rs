@@ -1,0 +1,105 @@
+//! What shards send each other, and what `tuttidb-cluster` sends them.
+//!
+//! A message, like a shard's state, is a byte with the format's version and then the wire format of
+//! `postcard`. Fields and variants are numbered by their order, which therefore must never change.
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tuttidb_store::slots::SlotSet;
+
+use super::{Change, Map, Roster, ShardId, ShardState, Version};
+
+const FORMAT: u8 = 1;
+
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(message, vec![FORMAT]).expect("a vector takes every write")
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    match bytes.split_first().map(|(format, body)| (*format, postcard::take_from_bytes(body))) {
+        Some((FORMAT, Ok((message, [])))) => Ok(message),
+        Some((2..=9, _)) => Err("it is in the cluster format of a later release".into()),
+        _ => Err("it is not in the format of a tuttidb cluster".into()),
+    }
+}
+
+/// A shard, and the `group-address` of its members, the last known leader first.
+#[derive(Clone)]
+pub struct Destination {
+    pub cluster: u64,
+    pub shard: ShardId,
+    pub addresses: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Call {
+    /// It is for the leader of this shard of this cluster, and is answered once it is committed.
+    Request { cluster: u64, shard: ShardId, request: Request },
+    /// Channels and payloads, for the subscribers of the member that gets them.
+    Publish { cluster: u64, messages: Vec<(Bytes, Bytes)> },
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Request {
+    /// Tells the keeper how a shard stands. Any member that has a later map answers with that.
+    Report { from: ShardId, roster: Roster, version: Version },
+    /// The answer to `Behind`.
+    Offer(Map),
+    /// Asks the keeper to list a move.
+    Claim { from: ShardId, to: ShardId, slots: SlotSet },
+    /// Has the target begin the move that this map lists.
+    Begin { id: u64, map: Map },
+    /// Commands for the target to run. After those with `is_last`, the source may hand over.
+    Data { id: u64, effects: Bytes, is_last: bool },
+    /// The source has handed over.
+    Accept { id: u64 },
+    /// Tells the keeper how a move has ended.
+    Finish { id: u64, is_done: bool },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Response {
+    Done,
+    Map(Map),
+    /// The move is listed, with this id.
+    Claimed(u64, Map),
+    /// The keeper's map is older than the sender's, because its group has lost its majority.
+    Behind,
+    /// Another move is in the way. It is no fault, and the sender may try again soon.
+    Busy,
+    /// Another member may be the right one to ask.
+    NotLeader,
+    Refused(String),
+}
+
+/// The argument of CLUSTER CONTROL. The reply is the map.
+#[derive(Serialize, Deserialize)]
+pub enum Control {
+    /// Makes the group a cluster of one shard.
+    Found,
+    /// Makes the group this shard of a cluster.
+    Join(ShardId, Map),
+    Change(Change),
+}
+
+/// The reply to CLUSTER INSPECT.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Description {
+    pub id: u64,
+    /// Its `group-address`.
+    pub address: String,
+    pub group: Option<u64>,
+    pub is_leader: bool,
+    /// It has no group, and its `group-members` will not give it one.
+    pub awaits_group: bool,
+    /// `None` while it knows of no leader.
+    pub roster: Option<Roster>,
+    pub keys: u64,
+    /// It has no group, and its directory holds data.
+    pub has_files: bool,
+    pub state: Option<ShardState>,
+    /// How much it has sent to other shards as the leader, and why its last move failed.
+    pub sent_bytes: u64,
+    pub trouble: Option<String>,
+}

@@ -1,0 +1,98 @@
+//! Decides whether this member of a cluster serves a request, or where the client is to send it.
+
+use tuttidb_store::error::{Error, Result};
+
+use super::Server;
+use crate::clients::Session;
+use crate::cluster::Import;
+use crate::member::Progress;
+use crate::spec::Route;
+
+const CROSS_SLOT: Error = Error::new("CROSSSLOT Keys in request don't hash to the same slot");
+const NOT_SERVED: Error = Error::new("CLUSTERDOWN Hash slot not served");
+const NO_LEADER: Error =
+    Error::new("CLUSTERDOWN The shard of this slot has no leader that this member knows of");
+
+/// What a request does with its slot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    /// Any member of the shard serves it.
+    Listen,
+    /// So does a follower, to a client that has sent READONLY.
+    Read,
+    /// It is a write that is only queued for now.
+    Queue,
+    Write,
+}
+
+pub enum Routing {
+    Here,
+    /// The slot is changing hands, and the request waits for the outcome.
+    Wait,
+    Elsewhere(Error),
+}
+
+impl Server {
+    /// `intent` is asked only where it matters, which is seldom.
+    #[inline]
+    pub fn route(&self, session: &Session, route: Route, intent: impl Fn() -> Intent) -> Routing {
+        let (slot, cluster) = match (route, &self.cluster) {
+            (Route::Anywhere, _) | (_, None) => return Routing::Here,
+            (Route::CrossSlot, _) => return Routing::Elsewhere(CROSS_SLOT),
+            (Route::Slot(slot), Some(cluster)) => (slot, cluster),
+        };
+        if self.leader().is_none() || !cluster.owned.contains(slot) {
+            return self.route_unled(session, slot, intent());
+        }
+        let export = cluster.tenure.export.as_ref();
+        let is_held = export.is_some_and(|it| it.holds_writes() && it.slots.contains(slot));
+        if is_held && intent() == Intent::Write { Routing::Wait } else { Routing::Here }
+    }
+
+    #[cold]
+    fn route_unled(&self, session: &Session, slot: u16, intent: Intent) -> Routing {
+        let (Some(cluster), Some(member)) = (&self.cluster, &self.member) else {
+            return Routing::Elsewhere(NOT_SERVED);
+        };
+        let may_follow = intent == Intent::Listen || intent == Intent::Read && session.reads_stale;
+        if cluster.owned.contains(slot) && may_follow && member.progress == Progress::Current {
+            return Routing::Here;
+        } else if cluster.importing.contains(slot) && self.awaits_import() {
+            return Routing::Wait;
+        }
+        let owner = cluster.state.as_ref().and_then(|it| Some((it, it.owner_of(slot)?)));
+        let Some((state, owner)) = owner else { return Routing::Elsewhere(NOT_SERVED) };
+        let endpoint = match owner == state.id {
+            true => member.followed().and_then(|leader| leader.endpoint.as_ref()),
+            false => state.map.shard(owner).map(|shard| &shard.roster.leader().endpoint),
+        };
+        Routing::Elsewhere(endpoint.map_or(NO_LEADER, |it| {
+            let (host, port) = (it.host(&self.settings), it.port_for(session.peer.is_tls));
+            format!("MOVED {slot} {}:{port}", host.unwrap_or_default()).into()
+        }))
+    }
+
+    /// Whether this leader may be handed the slots that it imports at any moment.
+    pub fn awaits_import(&self) -> bool {
+        self.cluster.as_ref().filter(|_| self.leader().is_some()).is_some_and(|cluster| {
+            !cluster.importing.is_empty()
+                && matches!(cluster.tenure.import, Import::Inherited | Import::Ending)
+                && self.clock.uptime() < cluster.tenure.awaits_import_until
+        })
+    }
+
+    /// FLUSHALL also deletes the keys that are being imported. That is right only while their source
+    /// can still be told so.
+    pub fn prepare_flush(&mut self) -> Result {
+        let is_leading = self.leader().is_some();
+        let Some(cluster) = self.cluster.as_mut().filter(|_| is_leading) else { return Ok(()) };
+        match cluster.tenure.import {
+            _ if cluster.importing.is_empty() => {}
+            Import::Copying | Import::Broken => cluster.tenure.import = Import::Broken,
+            Import::Inherited | Import::Ending => {
+                return Err(Error::new("ERR Slots are being handed to this shard; try again"));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,141 @@
+//! What a shard's leader does for its cluster, when its Raft node or another shard asks.
+//!
+//! Each step is one transaction in the shard's log, and its result is given only once that is
+//! committed. A move has these, in order:
+//!
+//! | On | Step | Then |
+//! |---|---|---|
+//! | The keeper | `Claim` | The map lists the move. |
+//! | The target | `Begin`, `Data` | It has a copy of the keys, and then the writes since. It serves none of them. |
+//! | The source | `hand_over` | Nobody serves the slots. The source held their writes until the target had all. |
+//! | The target | `Accept` | It serves them. |
+//! | The keeper | `Finish` | The map has the new owner, and the source deletes its copy. |
+//!
+//! `hand_over` decides the move. A source that finds a move listed for which it has not taken that
+//! step abandons it, and claims the slots anew. After that step, each of its leaders repeats `Accept`
+//! and `Finish` until they are answered.
+
+mod keeper;
+mod source;
+mod target;
+
+use tuttidb_store::db::Store;
+
+use crate::cluster::{Cluster, Destination, Map, Request, Response, ShardId, ShardState, Stage};
+use crate::message::Tenure;
+use crate::recovery::group::{GroupEvent, ShardWork};
+use crate::server::Server;
+use crate::transaction::Executor;
+
+pub use source::{Duty, KeyCopy};
+
+/// This member's part in its cluster. No effects are pending while it is lent out.
+pub struct LocalShard<'a>(&'a mut Executor);
+
+/// A report for the map's keeper.
+pub struct Report {
+    pub request: Request,
+    pub keeper: Destination,
+    /// Another shard, which may know of a later keeper if that one cannot be reached.
+    pub neighbour: Destination,
+}
+
+/// Makes the event that has the engine run `work`, and pass its result to `reply` once all that it did
+/// or saw is committed. The result is `None` if writes are paused, and nothing was run.
+///
+/// `reply` is dropped if the lead is lost first. With a `tenure`, the work runs only within that.
+pub fn event<T: 'static>(
+    tenure: Option<Tenure>,
+    work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
+    reply: impl FnOnce(Option<T>) + Send + 'static,
+) -> GroupEvent {
+    GroupEvent::Shard(ShardWork(Box::new(move |executor| {
+        let current = executor.server.leader().map(|leader| leader.tenure);
+        if tenure.is_some() && tenure != current {
+            return;
+        } else if executor.server.pauses_writes() {
+            return reply(None);
+        }
+        executor.end_round();
+        let result = work(&mut LocalShard(executor));
+        match executor.server.member.as_mut().and_then(|member| member.leader.as_mut()) {
+            Some(leader) => leader.after_round(Box::new(|_| reply(Some(result)))),
+            None => reply(Some(result)),
+        }
+    })))
+}
+
+impl LocalShard<'_> {
+    /// Answers a shard of `cluster`, which takes this member for the leader of `shard`.
+    pub fn answer(&mut self, cluster: u64, shard: ShardId, request: Request) -> Response {
+        let is_meant = |state: &&ShardState| state.map.cluster == cluster && state.id == shard;
+        let Some(state) = self.0.server.shard_state().filter(is_meant) else {
+            return Response::NotLeader;
+        };
+        let is_leader = self.0.server.leader().is_some();
+        let is_keeper = is_leader && state.map.keeper == state.id;
+        let outcome = match request {
+            Request::Report { from, roster, version } if is_keeper => {
+                Ok(self.take_report(from, roster, version))
+            }
+            Request::Report { version, .. } if state.map.version > version => {
+                Ok(Response::Map(state.map.clone()))
+            }
+            Request::Offer(map) if is_keeper => {
+                self.adopt(map);
+                Ok(Response::Done)
+            }
+            Request::Claim { from, to, slots } if is_keeper => Ok(self.claim(from, to, slots)),
+            Request::Finish { id, is_done } if is_keeper => Ok(self.finish(id, is_done)),
+            Request::Begin { id, map } if is_leader => self.begin_import(id, map),
+            Request::Data { id, effects, is_last } if is_leader => {
+                self.import(id, &effects, is_last)
+            }
+            Request::Accept { id } if is_leader => self.accept(id),
+            _ => Ok(Response::NotLeader),
+        };
+        outcome.unwrap_or_else(Response::Refused)
+    }
+
+    /// Returns `None` outside a cluster.
+    pub fn report(&mut self) -> Option<Report> {
+        let server = &mut self.0.server;
+        let (roster, random) = (server.own_roster()?, server.rng.usize(..));
+        let ShardState { id, map, .. } = server.shard_state()?;
+        Some(Report {
+            request: Request::Report { from: *id, roster, version: map.version },
+            keeper: map.destination(map.keeper),
+            neighbour: map.destination(map.shards[random % map.shards.len()].id),
+        })
+    }
+
+    pub fn map(&self) -> Option<Map> {
+        self.0.server.shard_state().map(|state| state.map.clone())
+    }
+
+    /// Takes the map, if it is later than this shard's.
+    pub fn adopt(&mut self, map: Map) {
+        self.write(|server, store| server.adopt_map(store, map));
+    }
+
+    fn cluster(&mut self) -> &mut Cluster {
+        self.0.server.cluster.get_or_insert_default()
+    }
+
+    /// Runs `work` as a transaction of the server's own.
+    fn write(&mut self, work: impl FnOnce(&mut Server, &mut Store)) {
+        let Executor { store, server, .. } = &mut *self.0;
+        server.begin(store, None);
+        store.db = 0;
+        store.begin_command("cluster", false);
+        work(server, store);
+        store.end_command(&[]);
+        server.commit(store, None);
+    }
+
+    fn take_step(&mut self, id: u64, stage: Stage) {
+        let Some(state) = self.0.server.shard_state() else { return };
+        let state = ShardState { last_move: (id, stage), ..state.clone() };
+        self.write(|server, store| server.set_shard_state(store, &state));
+    }
+}

@@ -1,0 +1,187 @@
+//! The steps of a shard that gives slots away.
+
+use tuttidb_proto::write_request;
+use tuttidb_store::containers::Keyed;
+use tuttidb_store::db::{Entry, Keyspace, Usage, UsageClock};
+use tuttidb_store::rdb::payload;
+use tuttidb_store::slots::SlotSet;
+use tuttidb_store::value::Blob;
+
+use super::LocalShard;
+use crate::cluster::{CHUNK_BYTES, Destination, Export, Map, Move, Request, ShardState, Stage};
+use crate::transaction::Executor;
+
+/// A move takes more slots until it has this many slots, keys or bytes. They bound the memory that it
+/// needs, and how many clients it holds up.
+const MAX_SLOTS: usize = 4096;
+const MAX_KEYS: usize = 16_000;
+const MAX_BYTES: usize = 16 << 20;
+/// How many keys of other shards are deleted at a time.
+const PURGED_KEYS: usize = 4000;
+
+/// What the leader is to do next.
+pub enum Duty {
+    /// Nothing, until the map changes.
+    Idle,
+    /// Ask again.
+    Again,
+    /// Send this claim to the keeper, and carry the move out.
+    Claim { keeper: Destination, claim: Request },
+    /// The move is decided. Tell its target if it was handed over, and then the keeper.
+    Conclude { id: u64, target: Option<Destination>, keeper: Destination },
+}
+
+/// The keys of a move as they were at its start. Another thread may read it.
+pub struct KeyCopy {
+    entries: Box<dyn Iterator<Item = (Entry, Option<i64>)> + Send>,
+    /// Set if the keys' LRU or LFU data matters.
+    usage_clock: Option<UsageClock>,
+}
+
+impl KeyCopy {
+    /// The next RESTORE commands. There are none after the last key.
+    pub fn next_chunk(&mut self) -> Vec<u8> {
+        let mut chunk = Vec::new();
+        while chunk.len() < CHUNK_BYTES
+            && let Some((entry, expiry)) = self.entries.next()
+        {
+            // To RESTORE, 0 means no expiry.
+            let at = Blob::from_int(expiry.map_or(0, |at| at.max(1)));
+            let payload = payload::of_value(&entry.value, false);
+            let (option, usage) = match self.usage_clock.map(|clock| clock.read(&entry)) {
+                Some(Usage::IdleSeconds(idle)) => (&b"IDLETIME"[..], Blob::from_int(idle as i64)),
+                Some(Usage::Count(count)) => (&b"FREQ"[..], Blob::from_int(count.into())),
+                None => (&b""[..], Blob::default()),
+            };
+            let words = [b"RESTORE", entry.key(), &at, &payload, b"ABSTTL", option, &usage];
+            write_request(&mut chunk, &words[..if option.is_empty() { 5 } else { 7 }]);
+        }
+        chunk
+    }
+}
+
+/// The first slots of `due`, as many as make one move.
+fn first_batch(keyspace: &Keyspace, due: &SlotSet) -> SlotSet {
+    let (mut count, mut keys, mut bytes) = (0, 0, 0);
+    for slot in due.iter().take(MAX_SLOTS) {
+        keys += keyspace.slot_len(slot);
+        let entries = keyspace.slot_positions(slot).take_while(|_| keys <= MAX_KEYS);
+        bytes += entries.map(|position| keyspace.entry(position).heap_bytes()).sum::<usize>();
+        if keys > MAX_KEYS || bytes > MAX_BYTES {
+            break;
+        }
+        count += 1;
+    }
+    due.first(count.max(1))
+}
+
+impl LocalShard<'_> {
+    /// Gives up any move that is undecided, so ask only between moves. `trouble` is why the last
+    /// duty failed.
+    pub fn next_duty(&mut self, trouble: Option<String>) -> Duty {
+        let tenure = &mut self.cluster().tenure;
+        tenure.trouble = trouble;
+        if tenure.export.take().is_some() {
+            self.0.server.clients.pause.is_lifted = true;
+        }
+        let Some(state) = self.0.server.shard_state().cloned() else { return Duty::Idle };
+        let keeper = state.map.destination(state.map.keeper);
+        if let Some((own, stage)) = state.current_move().filter(|(it, _)| it.from == state.id) {
+            if stage.is_none() {
+                self.take_step(own.id, Stage::Abandoned);
+            }
+            let target = (stage == Some(Stage::Done)).then(|| state.map.destination(own.to));
+            return Duty::Conclude { id: own.id, target, keeper };
+        }
+        if self.purge(&state.unwanted()) {
+            return Duty::Again;
+        }
+        self.choose_claim(&state).map_or(Duty::Idle, |claim| Duty::Claim { keeper, claim })
+    }
+
+    /// Deletes some keys of these slots. Returns false if there were none.
+    fn purge(&mut self, slots: &SlotSet) -> bool {
+        let mut left = PURGED_KEYS;
+        if self.0.store.own_len(0) == self.0.store.dbs()[0].len() {
+            return false;
+        }
+        self.write(|_, store| {
+            for slot in slots.iter() {
+                let keyspace = store.keyspace();
+                let keys = keyspace.slot_positions(slot).take(left);
+                let keys = keys.map(|position| Blob::new(keyspace.entry(position).key()));
+                if left > 0 && keyspace.slot_len(slot) > 0 {
+                    let words: Vec<Blob> = [Blob::new(b"DEL")].into_iter().chain(keys).collect();
+                    store.purge(&words[1..]);
+                    store.propagate(&words);
+                    left -= words.len() - 1;
+                }
+            }
+        });
+        left < PURGED_KEYS
+    }
+
+    fn choose_claim(&mut self, ShardState { id, map, .. }: &ShardState) -> Option<Request> {
+        let own = &map.shard(*id)?.slots;
+        let targets = map.shards.iter().filter(|it| it.id != *id && it.roster.leader().is_up);
+        let mut due: Vec<_> = targets.map(|it| (it.id, own.intersection(&it.goal))).collect();
+        due.retain(|(_, slots)| !slots.is_empty());
+        // A target that always fails must not starve the others.
+        let (to, slots) = self.0.server.rng.choice(&due)?;
+        Some(Request::Claim {
+            from: *id,
+            to: *to,
+            slots: first_batch(&self.0.store.dbs()[0], slots),
+        })
+    }
+
+    /// Begins the move that the keeper has just listed. Returns its target, and its keys.
+    pub fn begin_export(&mut self, id: u64, map: Map) -> Result<(Destination, KeyCopy), String> {
+        self.adopt(map);
+        let Executor { store, server, .. } = &mut *self.0;
+        let state = server.shard_state().ok_or("this shard has left the cluster")?;
+        let is_new = |(it, stage): &(&Move, Option<Stage>)| {
+            it.id == id && it.from == state.id && stage.is_none()
+        };
+        let (own, _) = state.current_move().filter(is_new).ok_or("the move has been called off")?;
+        let (target, slots) = (state.map.destination(own.to), own.slots.clone());
+        let counts_usage = store.lfu.is_some() || store.evicts_by_idle_time;
+        let usage_clock = counts_usage.then(|| store.usage_clock());
+        let entries = Box::new(store.copy_slots(slots.clone()));
+        self.cluster().tenure.export = Some(Export::new(id, slots));
+        Ok((target, KeyCopy { entries, usage_clock }))
+    }
+
+    fn export(&mut self) -> Result<&mut Export, String> {
+        let export = self.cluster().tenure.export.as_mut().filter(|export| !export.is_broken);
+        export.ok_or_else(|| "the source was flushed".into())
+    }
+
+    pub fn count_sent(&mut self, bytes: usize) {
+        self.cluster().tenure.sent_bytes += bytes as u64;
+    }
+
+    /// Returns the next writes to the moving slots, and whether they are the last. The slots' writes
+    /// are held from the moment that one chunk is left, or at once with `must_end`.
+    pub fn take_writes(&mut self, must_end: bool) -> Result<(Vec<u8>, bool), String> {
+        let export = self.export()?;
+        let (was_held, chunk) = (export.holds_writes(), export.take_chunk());
+        export.is_ending |= must_end || export.backlog() == 0 && chunk.len() < CHUNK_BYTES / 4;
+        let (is_last, is_held) = (export.is_ending && export.backlog() == 0, export.holds_writes());
+        self.0.server.clients.pause.is_lifted |= was_held && !is_held;
+        Ok((chunk, is_last))
+    }
+
+    /// Call it once the target has committed the last writes. Returns false if there has been another
+    /// since, such as a read's removal of an expired key.
+    pub fn hand_over(&mut self) -> Result<bool, String> {
+        let export = self.export()?;
+        let (id, slots) = (export.id, export.slots.clone());
+        if export.backlog() > 0 || self.0.may_give_back_to(&slots) {
+            return Ok(false);
+        }
+        self.cluster().tenure.export = None;
+        self.take_step(id, Stage::Done);
+        Ok(true)
+    }
+}

@@ -1,0 +1,170 @@
+//! The links between shards. Whoever dials sends calls, and gets one response to each, in order.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+use tuttidb_engine::cluster::{Call, Destination, Request, Response, ShardId, decode, encode};
+use tuttidb_engine::shard::{self, LocalShard};
+use tuttidb_engine::{GroupEvent, Tenure};
+
+use super::ask;
+use crate::format::invalid;
+use crate::member::Member;
+use crate::net::handshake::dial_shard;
+use crate::net::link::Link;
+use crate::runtime::timeout;
+
+/// The longest message: the RESTORE of the largest value that a log can hold, and a chunk before it.
+const MAX_MESSAGE_LEN: u64 = (4 << 30) + (1 << 20);
+
+/// A message is cut into records, because a value can be longer than one.
+#[derive(Serialize, Deserialize)]
+struct Part {
+    bytes: Bytes,
+    is_last: bool,
+}
+
+pub async fn send(member: &Member, link: &mut Link, mut message: Bytes) -> io::Result<()> {
+    while !message.is_empty() {
+        let bytes = message.split_to(message.len().min(member.host.limits.entry));
+        let part = Part { bytes, is_last: message.is_empty() };
+        timeout(member.host.patience(), link.send(&part)).await?;
+    }
+    Ok(())
+}
+
+pub async fn receive<T: DeserializeOwned>(link: &mut Link, wait: Duration) -> io::Result<T> {
+    let mut message = Vec::new();
+    while message.len() as u64 <= MAX_MESSAGE_LEN {
+        let Part { bytes, is_last } = timeout(wait, link.receive()).await?;
+        message.extend_from_slice(&bytes);
+        if is_last {
+            return decode(&message)
+                .map_err(|cause| invalid(format!("cannot read a message: {cause}")));
+        }
+    }
+    Err(invalid("a message is too long"))
+}
+
+/// Nothing arrives unasked, but the end of the connection does.
+pub fn is_open(link: &mut Link) -> bool {
+    link.receive::<Part>().now_or_never().is_none()
+}
+
+/// Answers a member of another shard until it hangs up.
+pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallible> {
+    let silence = 50 * member.host.patience();
+    loop {
+        let response = match receive(&mut link, silence).await? {
+            Call::Publish { cluster, messages } => {
+                let (receipt, taken) = oneshot::channel::<()>();
+                let receipt = Box::new(receipt);
+                (member.host.tell)(GroupEvent::Forwarded { cluster, messages, receipt });
+                let _ = taken.await;
+                Response::Done
+            }
+            Call::Request { cluster, shard, request } => {
+                let work = move |it: &mut LocalShard| it.answer(cluster, shard, request);
+                timeout(silence, ask(member, None, work)).await.unwrap_or(Response::NotLeader)
+            }
+        };
+        send(member, &mut link, encode(&response).into()).await?;
+    }
+}
+
+/// Finds the leaders of shards, and keeps the link to each one that has answered.
+pub struct Caller<'a> {
+    pub member: &'a Member,
+    tenure: Tenure,
+    links: BTreeMap<ShardId, Link>,
+}
+
+impl<'a> Caller<'a> {
+    /// More links than this are closed, so that a member's descriptors do not grow with the cluster.
+    const MAX_LINKS: usize = 4;
+
+    pub fn new(member: &'a Member, tenure: Tenure) -> Self {
+        Self { member, tenure, links: BTreeMap::new() }
+    }
+
+    /// Has this member's own engine run `work`, within the tenure.
+    pub async fn ask<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce(&mut LocalShard) -> T + Clone + Send + 'static,
+    ) -> io::Result<T> {
+        ask(self.member, Some(self.tenure), work).await
+    }
+
+    /// Like [`Self::ask`], without waiting. The work is skipped while writes are paused.
+    pub fn tell(&self, work: impl FnOnce(&mut LocalShard) + Send + 'static) {
+        (self.member.host.tell)(shard::event(Some(self.tenure), work, drop));
+    }
+
+    /// Tries the shard's members until one answers. So the request may arrive more than once.
+    pub async fn call(&mut self, to: &Destination, request: Request) -> io::Result<Response> {
+        let Destination { cluster, shard, ref addresses } = *to;
+        let mut failure = io::Error::other("it has no leader");
+        if addresses.iter().any(|address| address == self.member.address()) {
+            let request = request.clone();
+            match self.ask(move |it| it.answer(cluster, shard, request)).await? {
+                Response::NotLeader => {}
+                response => return refuse(response),
+            }
+        }
+        let known = self.links.get_mut(&shard).is_some_and(is_open).then_some(None);
+        let others = addresses.iter().filter(|address| *address != self.member.address());
+        for address in known.into_iter().chain(others.map(Some)).collect::<Vec<_>>() {
+            if let Some(address) = address {
+                let dialed = dial_shard(self.member, address).await;
+                let Ok(link) = dialed.map_err(|error| failure = error) else { continue };
+                if self.links.len() >= Self::MAX_LINKS {
+                    self.links.clear();
+                }
+                self.links.insert(shard, link);
+            }
+            match self.exchange(to, request.clone()).await {
+                Ok(Response::NotLeader) => {}
+                Ok(response) => return refuse(response),
+                Err(error) => failure = error,
+            }
+        }
+        let first = addresses.first().map_or("", String::as_str);
+        Err(io::Error::other(format!("cannot reach the shard of {first}: {failure}")))
+    }
+
+    /// Sends the request once, to the member that answered this shard's last one.
+    pub async fn call_again(&mut self, to: &Destination, request: Request) -> io::Result<Response> {
+        self.exchange(to, request).await.and_then(refuse)
+    }
+
+    async fn exchange(&mut self, to: &Destination, request: Request) -> io::Result<Response> {
+        /// A slow disk or network still takes this many bytes in a member's patience.
+        const SLOW_BYTES: usize = 8 << 20;
+        let mut link = self.links.remove(&to.shard).ok_or(io::ErrorKind::NotConnected)?;
+        let message = encode(&Call::Request { cluster: to.cluster, shard: to.shard, request });
+        let wait = self.member.host.patience() * (1 + message.len() / SLOW_BYTES) as u32;
+        send(self.member, &mut link, message.into()).await?;
+        let response = receive(&mut link, wait).await?;
+        if !matches!(response, Response::NotLeader) {
+            self.links.insert(to.shard, link);
+        }
+        Ok(response)
+    }
+}
+
+fn refuse(response: Response) -> io::Result<Response> {
+    match response {
+        Response::Refused(cause) => {
+            Err(io::Error::other(cause.escape_default().take(300).collect::<String>()))
+        }
+        Response::NotLeader => Err(io::Error::other("the other shard has changed its leader")),
+        response => Ok(response),
+    }
+}

@@ -1,0 +1,57 @@
+//! A member's dealings with the other shards of its cluster. What each step does to the data is in
+//! `tuttidb_engine::shard`; this module has the links, and the order of the steps.
+//!
+//! | Module | Does |
+//! |---|---|
+//! | `link` | Sends calls to other shards, and answers theirs |
+//! | `report` | Tells the map's keeper of this shard, and gets the latest map |
+//! | `mover` | Moves this shard's slots to where the map wants them |
+//! | `relay` | Forwards PUBLISH |
+
+mod link;
+mod mover;
+mod relay;
+mod report;
+
+use std::convert::Infallible;
+use std::io;
+
+use tokio::sync::{Notify, oneshot};
+use tuttidb_engine::Tenure;
+use tuttidb_engine::shard::{self, LocalShard};
+
+use crate::member::Member;
+use crate::runtime::sleep;
+
+pub use link::answer_all;
+pub use relay::Relay;
+
+/// Does a leader's work for the cluster. Drop it when the tenure ends.
+pub async fn lead(member: &Member, tenure: Tenure) -> Infallible {
+    if !member.host.settings.cluster_enabled {
+        return std::future::pending().await;
+    }
+    let map_changed = Notify::new();
+    tokio::select! {
+        biased;
+        never = report::run(member, tenure, &map_changed) => never,
+        never = mover::run(member, tenure, &map_changed) => never,
+    }
+}
+
+/// Has the engine run `work`, and returns its result once that is committed.
+async fn ask<T: Send + 'static>(
+    member: &Member,
+    tenure: Option<Tenure>,
+    work: impl FnOnce(&mut LocalShard) -> T + Clone + Send + 'static,
+) -> io::Result<T> {
+    loop {
+        let (sender, result) = oneshot::channel();
+        (member.host.tell)(shard::event(tenure, work.clone(), |it| drop(sender.send(it))));
+        match result.await.map_err(|_| io::Error::other("this member has lost the lead"))? {
+            Some(result) => return Ok(result),
+            // Writes are paused, most likely for the time of one commit.
+            None => sleep(member.host.timeouts(0.01)).await,
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Tells the map's keeper who leads this shard, and gets any later map in return.
+
+use std::convert::Infallible;
+use std::io;
+
+use tokio::sync::Notify;
+use tuttidb_engine::Tenure;
+use tuttidb_engine::cluster::{Request, Response};
+use tuttidb_engine::shard::Report;
+
+use super::link::Caller;
+use crate::member::Member;
+use crate::runtime::sleep;
+
+pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infallible {
+    let (mut caller, mut known, mut failures) = (Caller::new(member, tenure), None, 0);
+    loop {
+        // The node's status, which says that this member leads, reaches the engine just after the lead.
+        let mut pause = if known.is_none() { 0.2 } else { 0.5 };
+        if let Ok(Some(report)) = caller.ask(|shard| shard.report()).await {
+            if let Request::Report { version, .. } = report.request
+                && known.replace((report.keeper.cluster, version)) != known
+            {
+                map_changed.notify_one();
+            }
+            match send(&mut caller, report).await {
+                Ok(has_news) => {
+                    failures = 0;
+                    if has_news {
+                        map_changed.notify_one();
+                    }
+                }
+                Err(error) => {
+                    (failures, pause) = (failures + 1, 0.2);
+                    // An election among the keeper's members is no news.
+                    if failures > 25 {
+                        member.warn(format!("the slot map cannot change for now: {error}"));
+                    }
+                }
+            }
+        }
+        sleep(member.host.timeouts(pause)).await;
+    }
+}
+
+/// Returns true if it has brought a later map.
+async fn send(caller: &mut Caller<'_>, report: Report) -> io::Result<bool> {
+    let Report { request, keeper, neighbour } = report;
+    let response = match caller.call(&keeper, request.clone()).await {
+        Err(error) if neighbour.shard != keeper.shard => {
+            caller.call(&neighbour, request).await.map_err(|_| error)?
+        }
+        response => response?,
+    };
+    match response {
+        Response::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
+        Response::Behind => {
+            let Some(map) = caller.ask(|shard| shard.map()).await? else { return Ok(false) };
+            caller.call(&keeper, Request::Offer(map)).await.map(|_| false)
+        }
+        _ => Ok(false),
+    }
+}

@@ -1,0 +1,133 @@
+//! `local`: a whole cluster on this machine, with a `tuttidb` process for each member.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::{env, io, thread};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::cluster::Cluster;
+use crate::node::{Failure, retry};
+use crate::options::Options;
+use crate::{Result, join, say};
+
+/// A member's `group-address` has its client port plus this.
+const GROUP_PORT_OFFSET: u16 = 10_000;
+/// An empty file in the directory, which says that `create` has run to its end.
+const CREATED: &str = "created";
+
+/// Dropping it stops the servers, and waits until they have closed their files.
+#[derive(Default)]
+struct Servers(Vec<Child>);
+
+impl Drop for Servers {
+    fn drop(&mut self) {
+        for child in &mut self.0 {
+            if let Ok(None) = child.try_wait() {
+                let _ = kill(Pid::from_raw(child.id() as i32), Signal::SIGTERM);
+            }
+        }
+        self.0.iter_mut().for_each(|child| drop(child.wait()));
+    }
+}
+
+pub async fn run(options: &Options) -> Result {
+    let listen = |kind| signal(kind).map_err(|error| error.to_string());
+    let (mut interrupt, mut terminate) =
+        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    let mut servers = Servers::default();
+    let serve = async {
+        start(options, &mut servers).await?;
+        say!("Ctrl-C stops the servers. Their data and logs stay in {}.", options.dir.display());
+        std::future::pending().await
+    };
+    tokio::select! {
+        failed = serve => failed,
+        _ = interrupt.recv() => Ok(()),
+        _ = terminate.recv() => Ok(()),
+    }
+}
+
+/// The ports of the members that the directory has, or else those of a new cluster.
+fn ports(options: &Options) -> Result<Vec<u16>> {
+    let entries = fs::read_dir(&options.dir).into_iter().flatten().flatten();
+    let mut kept: Vec<u16> =
+        entries.filter_map(|it| it.file_name().to_str()?.parse().ok()).collect();
+    kept.sort_unstable();
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let count = options.shards.unwrap_or(cores.max(3)) * (options.replicas + 1);
+    let base = usize::from(options.base_port);
+    let asked: Vec<u16> =
+        (base + 1..=base + count).map_while(|port| port.try_into().ok()).collect();
+    if !kept.is_empty() && options.shards.is_some() && kept != asked {
+        return Err(format!("{} has another cluster; choose a new --dir", options.dir.display()));
+    }
+    let ports = if kept.is_empty() { asked } else { kept };
+    match ports.last() {
+        Some(last) if last.checked_add(GROUP_PORT_OFFSET).is_some() => Ok(ports),
+        _ => Err(format!(
+            "it needs at least one shard, and ports below {}",
+            u16::MAX - GROUP_PORT_OFFSET
+        )),
+    }
+}
+
+async fn start(options: &Options, servers: &mut Servers) -> Result {
+    let program = env::current_exe().map_err(|error| error.to_string())?.with_file_name("tuttidb");
+    if !program.exists() {
+        return Err(format!("{} is missing; build it with `cargo build`", program.display()));
+    }
+    let (ports, mut addresses) = (ports(options)?, Vec::new());
+    for port in &ports {
+        let dir = options.dir.join(port.to_string());
+        let child = spawn(options, &program, &dir, *port);
+        let child = child
+            .map_err(|error| format!("cannot start a server in {}: {error}", dir.display()))?;
+        say!("127.0.0.1:{port} is process {}", child.id());
+        servers.0.push(child);
+        addresses.push(format!("127.0.0.1:{port}"));
+    }
+    for ((child, address), port) in servers.0.iter_mut().zip(&addresses).zip(ports) {
+        let log = options.dir.join(port.to_string()).join("log");
+        // The log is asked first, because another server may have the port.
+        let ask = async || {
+            let text = fs::read_to_string(&log).unwrap_or_default();
+            let last = text.lines().last().unwrap_or_default();
+            match child.try_wait() {
+                Ok(None) if text.contains("Ready to accept") => options.inspect(address).await,
+                Ok(None) => Err(Failure::Passing(format!("{address} is not ready: {last}"))),
+                _ => Err(Failure::Final(format!("the server for {address} has stopped: {last}"))),
+            }
+        };
+        retry(options.timeout, ask).await?;
+    }
+    let mark = options.dir.join(CREATED);
+    if !mark.exists() {
+        join::create(options, &addresses).await?;
+        return fs::write(&mark, "").map_err(|error| format!("{}: {error}", mark.display()));
+    }
+    // A member has the map once its group has a leader.
+    let has_map = async || {
+        let (leader, found) = options.leader_of(&addresses).await?;
+        found.state.map(|_| leader).ok_or(Failure::Passing("no member has the slot map".into()))
+    };
+    let leader = retry(options.timeout, has_map).await?;
+    Cluster::find(options, &leader).await?.check_shards(None).await?;
+    say!("The cluster is ready. Clients can connect to {leader}.");
+    Ok(())
+}
+
+fn spawn(options: &Options, program: &Path, dir: &Path, port: u16) -> io::Result<Child> {
+    fs::create_dir_all(dir)?;
+    let log = File::create(dir.join("log"))?;
+    let mut command = Command::new(program);
+    command.current_dir(dir).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+    command.args(["--cluster-enabled", "yes", "--port", &port.to_string()]);
+    command.args(["--group-address", &format!("127.0.0.1:{}", port + GROUP_PORT_OFFSET)]);
+    // Unlike a flag, a variable is not shown to the machine's other users.
+    command.envs(options.password.iter().map(|password| ("TUTTIDB_REQUIREPASS", password)));
+    command.spawn()
+}

@@ -1,0 +1,80 @@
+//! Creates a cluster, changes its shards, and shows how it stands.
+//!
+//! It only tells the map's keeper what is wanted, and waits. The shards move the slots themselves, so
+//! the tool may be stopped at any moment, and run again.
+
+mod cluster;
+mod join;
+mod local;
+mod node;
+mod options;
+mod progress;
+mod remove;
+mod status;
+
+use std::process::ExitCode;
+
+use tuttidb_engine::cluster::Change;
+
+use cluster::Cluster;
+use options::{Options, USAGE};
+
+type Result<T = ()> = std::result::Result<T, String>;
+
+/// Prints a line. A reader that has gone, such as `head`, must not stop the work half way.
+macro_rules! say {
+    ($($format:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($format)*);
+    }};
+}
+pub(crate) use say;
+
+async fn rebalance(options: &Options, any: &str) -> Result {
+    let mut cluster = Cluster::find(options, any).await?;
+    cluster.check_shards(None).await?;
+    cluster.change(Change::Balance).await?;
+    progress::wait_for_moves(&mut cluster).await?;
+    say!("The slots are spread evenly over the shards.");
+    Ok(())
+}
+
+/// Returns `None` if the words are no command.
+async fn run(options: &Options) -> Option<Result> {
+    let (command, addresses) = options.words.split_first()?;
+    Some(match (command.as_str(), addresses) {
+        ("create", [_, ..]) => join::create(options, addresses).await,
+        ("add", [any, new @ ..]) if !new.is_empty() => join::add(options, any, new).await,
+        ("rebalance", [any]) => rebalance(options, any).await,
+        ("remove", [any, node] | [any @ node]) => remove::run(options, any, node).await,
+        ("status", [any]) => status::show(options, any).await,
+        ("local", []) => local::run(options).await,
+        _ => return None,
+    })
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let arguments: Vec<String> =
+        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()).collect();
+    if arguments.iter().any(|word| word == "--help" || word == "-h") || arguments == ["help"] {
+        say!("{USAGE}");
+        return ExitCode::SUCCESS;
+    } else if arguments == ["--version"] {
+        say!("tuttidb-cluster {}", tuttidb_engine::VERSION);
+        return ExitCode::SUCCESS;
+    }
+    let misuse = match Options::parse(arguments) {
+        Err(cause) => cause,
+        Ok(options) => match run(&options).await {
+            Some(Ok(())) => return ExitCode::SUCCESS,
+            Some(Err(cause)) => {
+                eprintln!("tuttidb-cluster: {cause}");
+                return ExitCode::FAILURE;
+            }
+            None => "the command or its addresses are missing or wrong".into(),
+        },
+    };
+    eprintln!("tuttidb-cluster: {misuse}\n\n{USAGE}");
+    ExitCode::from(2)
+}

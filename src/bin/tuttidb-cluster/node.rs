@@ -1,0 +1,167 @@
+//! Talks to one server.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::{sleep, timeout};
+use tuttidb_engine::cluster::{Control, Description, Map, Node, decode, encode};
+use tuttidb_engine::settings::split_address;
+use tuttidb_proto::{Reply, write_request};
+
+use crate::Result;
+use crate::options::Options;
+
+const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
+/// No reply that the tool asks for is longer.
+const MAX_REPLY: u64 = 1 << 30;
+pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+pub enum Failure {
+    /// A server is down, or is not the leader. Another try may succeed.
+    Passing(String),
+    Final(String),
+}
+
+pub type Attempt<T> = std::result::Result<T, Failure>;
+
+impl From<Failure> for String {
+    fn from((Failure::Passing(cause) | Failure::Final(cause)): Failure) -> Self {
+        cause
+    }
+}
+
+/// Repeats `attempt` until it succeeds, fails for good, or has taken `patience`.
+pub async fn retry<T>(
+    patience: Duration,
+    mut attempt: impl AsyncFnMut() -> Attempt<T>,
+) -> Result<T> {
+    let started = Instant::now();
+    loop {
+        match attempt().await {
+            Err(Failure::Passing(_)) if started.elapsed() < patience => sleep(POLL_INTERVAL).await,
+            outcome => return Ok(outcome?),
+        }
+    }
+}
+
+impl Options {
+    /// Where clients reach a member.
+    pub fn address_of(&self, Node { endpoint, .. }: &Node) -> String {
+        let is_tls = self.link.tls_replication;
+        // A certificate more often names a host than its address.
+        let is_named = is_tls && !endpoint.hostname.is_empty();
+        let (host, port) =
+            (if is_named { &endpoint.hostname } else { &endpoint.ip }, endpoint.port_for(is_tls));
+        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    }
+
+    /// Sends one command on a new connection, and returns the bytes of a bulk reply.
+    pub async fn call(&self, address: &str, words: &[&[u8]]) -> Attempt<Vec<u8>> {
+        let reply = timeout(REPLY_TIMEOUT, self.exchange(address, words)).await;
+        match reply.unwrap_or(Err(io::ErrorKind::TimedOut.into())) {
+            Ok(Reply::Bulk(bytes)) => Ok(bytes),
+            Ok(Reply::Error(error)) => {
+                let error = String::from_utf8_lossy(&error);
+                let code = error.split(' ').next().unwrap_or_default();
+                let cause = format!("{address} answers: {error}");
+                match code {
+                    "READONLY" | "MASTERDOWN" | "LOADING" | "BUSY" => Err(Failure::Passing(cause)),
+                    _ => Err(Failure::Final(cause)),
+                }
+            }
+            Ok(_) => Ok(Vec::new()),
+            // The certificates are wrong, or this is no server of ours.
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput
+                ) =>
+            {
+                Err(Failure::Final(format!("cannot talk to {address}: {error}")))
+            }
+            Err(error) => Err(Failure::Passing(format!("cannot reach {address}: {error}"))),
+        }
+    }
+
+    async fn exchange(&self, address: &str, words: &[&[u8]]) -> io::Result<Reply> {
+        let (host, port) = split_address(address).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let mut stream = tuttidb_actors::dial(&self.link, host, port).await?;
+        let (mut request, mut input) = (Vec::new(), Vec::new());
+        if let Some(password) = &self.password {
+            write_request(
+                &mut request,
+                &["AUTH", self.user.as_deref().unwrap_or("default"), password],
+            );
+        }
+        write_request(&mut request, words);
+        stream.write_all(&request).await?;
+        stream.flush().await?;
+        let (mut stream, mut awaits_login) = (stream.take(MAX_REPLY), self.password.is_some());
+        loop {
+            let parsed = Reply::parse(&input);
+            match parsed
+                .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error.to_string()))?
+            {
+                Some((Reply::Status(_), len)) if std::mem::take(&mut awaits_login) => {
+                    input.drain(..len);
+                }
+                Some((reply, _)) => return Ok(reply),
+                None if stream.read_buf(&mut input).await? > 0 => {}
+                None => {
+                    return Err(io::Error::other("it closed the connection; does it want --tls?"));
+                }
+            }
+        }
+    }
+
+    pub async fn inspect(&self, address: &str) -> Attempt<Description> {
+        let reply = self.call(address, &[b"CLUSTER", b"INSPECT"]).await?;
+        let is_valid = |it: &Description| {
+            it.state.iter().all(|state| state.map.is_valid())
+                && it.roster.iter().all(|it| it.is_valid())
+        };
+        read(address, decode(&reply), is_valid)
+    }
+
+    /// Like [`Self::inspect`], for a server that may have only just been started.
+    pub async fn inspect_given(&self, address: &str) -> Result<Description> {
+        retry(self.timeout.min(REPLY_TIMEOUT), async || self.inspect(address).await).await
+    }
+
+    pub async fn control(&self, address: &str, control: &Control) -> Attempt<Map> {
+        let reply = self.call(address, &[b"CLUSTER", b"CONTROL", &encode(control)]).await?;
+        read(address, decode(&reply), Map::is_valid)
+    }
+
+    /// Finds the leader of the group that these servers are members of, and returns its address.
+    pub async fn leader_of(&self, members: &[String]) -> Attempt<(String, Description)> {
+        let mut failure = None;
+        for member in members {
+            let mut address = member.clone();
+            // A follower names its leader, which may not be among `members`.
+            for _ in 0..2 {
+                match self.inspect(&address).await {
+                    Ok(found) if found.is_leader && found.roster.is_some() => {
+                        return Ok((address, found));
+                    }
+                    Ok(Description { roster: Some(it), .. }) => {
+                        address = self.address_of(it.leader())
+                    }
+                    other => {
+                        failure = other.err().or(failure);
+                        break;
+                    }
+                }
+            }
+        }
+        Err(failure
+            .unwrap_or(Failure::Passing(format!("the group of {} has no leader", members[0]))))
+    }
+}
+
+fn read<T>(address: &str, decoded: Result<T>, is_valid: impl Fn(&T) -> bool) -> Attempt<T> {
+    let checked =
+        decoded.and_then(|it| if is_valid(&it) { Ok(it) } else { Err("it is malformed".into()) });
+    checked.map_err(|cause| Failure::Final(format!("cannot read the reply of {address}: {cause}")))
+}

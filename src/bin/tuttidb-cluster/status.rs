@@ -1,0 +1,53 @@
+//! `status`: each shard with its slots, keys and members, and any moves.
+
+use tuttidb_engine::cluster::Description;
+
+use crate::cluster::Cluster;
+use crate::options::Options;
+use crate::{Result, say};
+
+pub async fn show(options: &Options, any: &str) -> Result {
+    let mut cluster = Cluster::find(options, any).await?;
+    let (map, mut unserved) = (cluster.map.clone(), 0);
+    say!("Cluster {:016x}, epoch {}", map.cluster, map.version.epoch);
+    for shard in &map.shards {
+        let notes = [(shard.id == map.keeper, ", keeps the map"), (shard.is_leaving, ", leaving")];
+        let notes: String = notes.iter().filter(|(is, _)| *is).map(|(_, note)| *note).collect();
+        let leader = cluster.leader(shard.id).await.map(|(_, found)| found).map_err(String::from);
+        let keys = leader.as_ref().map_or("?".into(), |found| found.keys.to_string());
+        say!("\nShard {:016x}: {} slots, {keys} keys{notes}", shard.id, shard.slots.len());
+        if !shard.slots.is_empty() {
+            say!("  slots     {}", shard.slots);
+        }
+        let roster = leader.as_ref().ok().and_then(|found| found.roster.as_ref());
+        for (index, node) in roster.unwrap_or(&shard.roster).nodes.iter().enumerate() {
+            let role = match (roster, index) {
+                (None, _) => "member",
+                (_, 0) => "leader",
+                _ => "follower",
+            };
+            let state = if node.is_up { "" } else { ", down" };
+            say!("  {role:<9} {}{state}", options.address_of(node));
+        }
+        match leader {
+            Ok(Description { trouble: None, .. }) => {}
+            Ok(Description { trouble: Some(cause), .. }) => say!("  its last move failed: {cause}"),
+            Err(cause) => {
+                say!("  NOT SERVING: {cause}");
+                unserved += 1;
+            }
+        }
+    }
+    say!("");
+    for it in &map.moves {
+        say!("Moving {} from {} to {}", it.slots, cluster.name(it.from), cluster.name(it.to));
+    }
+    match map.misplaced() {
+        0 => say!("No slots are to move."),
+        slots => say!("{slots} slots are to move."),
+    }
+    match unserved {
+        0 => Ok(()),
+        _ => Err(format!("{unserved} of {} shards are not serving", map.shards.len())),
+    }
+}

@@ -1,0 +1,79 @@
+//! Clusters, with each member a process of its own.
+
+#![cfg(feature = "group")]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+// The generator of random commands, and the reader of whole data sets.
+#[allow(dead_code)]
+#[path = "../random/arguments.rs"]
+mod arguments;
+#[allow(dead_code)]
+#[path = "../random/compare.rs"]
+mod compare;
+#[allow(dead_code)]
+#[path = "../random/contents.rs"]
+mod contents;
+#[allow(dead_code)]
+#[path = "../random/generator.rs"]
+mod generator;
+#[allow(dead_code)]
+#[path = "../random/sample.rs"]
+mod sample;
+
+mod deaths;
+mod differential;
+mod fixtures;
+mod moves;
+mod redis_rs;
+mod routing;
+mod tool;
+mod topology;
+
+use support::cluster::{start_cluster, start_node, tool};
+use support::group::Member;
+use support::{Reply, wait_until};
+use tuttidb_engine::cluster::{Change, Control, Description, Map, decode, encode};
+
+/// Quick elections, but not so quick that a busy machine causes one.
+const QUICK: &[&str] = &["--group-election-timeout", "300"];
+
+/// A hash tag of slot 3300, which the first of two shards keeps.
+const STAYS: &str = "{b}";
+/// A hash tag of slot 12182, which is among the first to go to a second shard.
+const MOVES: &str = "{foo}";
+
+/// The first shard has every slot, and the second has only been added.
+fn start_unbalanced(args: &[&str]) -> Vec<Member> {
+    let mut nodes = start_cluster(1, 0, args);
+    nodes.push(start_node(args));
+    tool(&format!("add {} {}", nodes[0].address, nodes[1].address)).unwrap();
+    nodes
+}
+
+fn rebalance(any: &Member) {
+    tool(&format!("rebalance {}", any.address)).unwrap();
+}
+
+/// Like [`rebalance`], but it neither checks the shards nor waits.
+fn order_rebalance(keeper: &Member) {
+    let order = encode(&Control::Change(Change::Balance));
+    let reply = keeper.client().call(&[&b"CLUSTER"[..], b"CONTROL", &order]);
+    assert!(matches!(reply, Reply::Bulk(_)), "{reply:?}");
+}
+
+fn inspect(member: &Member) -> Option<Description> {
+    let Reply::Bulk(bytes) = member.probe()?.run("CLUSTER INSPECT")? else { return None };
+    Some(decode(&bytes).unwrap())
+}
+
+#[track_caller]
+fn wait_for_map(member: &Member, what: &str, test: impl Fn(&Map) -> bool) {
+    wait_until(what, || inspect(member).and_then(|it| it.state).is_some_and(|it| test(&it.map)));
+}
+
+#[track_caller]
+fn assert_has(text: &str, words: &str) {
+    assert!(text.contains(words), "'{words}' is not in: {text}");
+}
