@@ -54,7 +54,8 @@ pub const GET: Workload = Workload { operation: "GET A", setup: "SET A V" };
 pub const SET: Workload = Workload { operation: "SET A V", setup: "SET A V" };
 pub const TRANSFER: Workload = on_balances("MULTI;DECRBY A 7;INCRBY B 7;EXEC");
 #[cfg(feature = "group")]
-pub const TAGGED_TRANSFER: Workload = on_balances("MULTI;DECRBY A 7;INCRBY {A} 7;EXEC");
+pub const TAGGED_TRANSFER: Workload =
+    Workload { operation: "MULTI;DECRBY A 7;INCRBY {A} 7;EXEC", setup: "MSET A 1000000000 {A} 0" };
 pub const ATOMIC: Workload = on_balances("MULTI;TX.ATOMIC;DECRBY A 7;INCRBY B 7;EXEC");
 pub const ONCE: Workload = on_balances("MULTI;TX.ONCE U 3600;DECRBY A 7;INCRBY B 7;EXEC");
 pub const ONCE_IN_LUA: Workload = on_balances("EVALSHA O 3 U A B 7");

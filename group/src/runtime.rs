@@ -21,6 +21,10 @@ pub trait Executor {
     fn spawn(&self, task: BoxFuture<'static, ()>);
     /// Runs work that may block, such as an fsync.
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>);
+    /// Like [`Self::spawn_blocking`], where no other task would mind waiting for the work.
+    fn block(&self, work: Box<dyn FnOnce() + Send>) {
+        self.spawn_blocking(work);
+    }
     /// The monotonic time since some fixed moment.
     fn now(&self) -> Duration;
     fn sleep_until(&self, time: Duration) -> BoxFuture<'static, ()>;
@@ -52,8 +56,17 @@ pub fn spawn(task: impl Future<Output = ()> + Send + 'static) {
 pub fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> impl Future<Output = io::Result<T>> + Send {
+    run_blocking(false, work)
+}
+
+/// Like [`blocking`]. With `may_stall`, this thread may run `work` itself, which saves two wake-ups.
+pub fn run_blocking<T: Send + 'static>(
+    may_stall: bool,
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> impl Future<Output = io::Result<T>> + Send {
     let (sender, result) = oneshot::channel();
-    with(|executor| executor.spawn_blocking(Box::new(|| drop(sender.send(work())))));
+    let work = Box::new(|| drop(sender.send(work())));
+    with(|executor| if may_stall { executor.block(work) } else { executor.spawn_blocking(work) });
     result.map(|it| it.map_err(|_| io::Error::other("internal error; please report this bug"))?)
 }
 
@@ -249,6 +262,10 @@ impl Executor for Tokio {
 
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>) {
         tokio::task::spawn_blocking(work);
+    }
+
+    fn block(&self, work: Box<dyn FnOnce() + Send>) {
+        work();
     }
 
     fn now(&self) -> Duration {

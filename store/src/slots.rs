@@ -3,11 +3,14 @@
 use std::fmt;
 use std::ops::Range;
 
+use crc::{CRC_16_XMODEM, Crc, Table};
 use serde::{Deserialize, Serialize};
 
 pub const SLOT_COUNT: u16 = 16384;
 
-static CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_XMODEM);
+/// It takes a block of this many bytes in one step, and what is left of a text byte by byte.
+const BLOCK: usize = 16;
+static CRC: Crc<u16, Table<BLOCK>> = Crc::<u16, Table<BLOCK>>::new(&CRC_16_XMODEM);
 
 /// The text between a key's first `{` and the next `}`, unless that is empty.
 #[inline]
@@ -18,7 +21,14 @@ pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
 
 #[inline]
 pub fn slot_of(key: &[u8]) -> u16 {
-    CRC.checksum(hash_tag(key).unwrap_or(key)) % SLOT_COUNT
+    let hashed = hash_tag(key).unwrap_or(key);
+    // Leading zeros do not change this CRC, so they can fill the first block.
+    let (head, blocks) = hashed.split_at(hashed.len() % BLOCK);
+    let (mut first, mut digest) = ([0; BLOCK], CRC.digest());
+    first[BLOCK - head.len()..].copy_from_slice(head);
+    digest.update(&first);
+    digest.update(blocks);
+    digest.finalize() % SLOT_COUNT
 }
 
 /// Its ranges are in order, and neither empty nor adjacent.
@@ -143,7 +153,8 @@ mod tests {
         for (key, hashed) in [("a{foo}b{c}", "foo"), ("a{{foo}}", "{foo"), ("}{foo}", "foo")] {
             assert_eq!(slot_of(key.as_bytes()), slot_of(hashed.as_bytes()));
         }
-        for key in ["{}{foo}", "{foo", ""] {
+        let long = "0123456789".repeat(5);
+        for key in ["{}{foo}", "{foo"].into_iter().chain((0..50).map(|len| &long[..len])) {
             assert_eq!(slot_of(key.as_bytes()), CRC.checksum(key.as_bytes()) % SLOT_COUNT);
         }
     }

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 
-use smallvec::SmallVec;
 use tuttidb_proto::RequestCodec;
 use tuttidb_store::slots::SlotSet;
 
@@ -43,9 +42,8 @@ impl Export {
     pub fn capture(&mut self, commands: &CommandTable, mut effects: &[u8]) {
         let mut codec = RequestCodec::new(u32::MAX as usize);
         while let Ok(Some((request, len))) = codec.parse(effects) {
-            let words: SmallVec<[&[u8]; 8]> = request.iter().collect();
             let Ok(command) = commands.resolve(request.iter()) else { break };
-            match commands.route(command, &words) {
+            match commands.route_request(command, request) {
                 _ if command.is(Flags::PUBSUB) => {}
                 Route::Slot(slot) if self.slots.contains(slot) => self.push(&effects[..len]),
                 Route::Slot(_) => {}

@@ -1,10 +1,12 @@
 //! Finds the command that a request names.
 
+use smallvec::SmallVec;
+use tuttidb_proto::Request;
 use tuttidb_store::error::Error;
 use tuttidb_store::hash::HashMap;
 
 use super::args::Keyword;
-use super::{Access, Args, Command, Control, FoundKeys, Route};
+use super::{Access, Args, Command, Control, FoundKeys, KeySpec, Place, Route};
 
 /// The most bytes of a client's text that an error quotes.
 const ECHO_LIMIT: usize = 128;
@@ -82,6 +84,21 @@ impl CommandTable {
         let mut finder = Finder(args, Route::Anywhere);
         command.keys.iter().for_each(|spec| _ = spec.find(self, args, &mut finder));
         finder.1
+    }
+
+    /// Like [`Self::route`], but quicker for the usual command, which has one key.
+    #[inline]
+    pub fn route_request(&self, command: &Command, request: Request<'_>) -> Route {
+        match command.keys {
+            [] => Route::Anywhere,
+            [
+                KeySpec {
+                    place: Place::Range { first: 1, last: 1, .. } | Place::Variable(1, _),
+                    ..
+                },
+            ] => request.get(1).map_or(Route::Anywhere, Route::of_key),
+            _ => self.route(command, &request.iter().collect::<SmallVec<[_; 8]>>()),
+        }
     }
 
     /// The command with this full name, in any letter case.

@@ -24,18 +24,19 @@ pub(super) fn route_step(
     let routing = match step {
         Step::Run(call) | Step::Watch { call, .. } => {
             let call = &direct.calls()[*call];
-            let (command, words) = (call.command, direct.words(call));
+            let (command, request) = (call.command, direct.request(call));
             let intent = || match command.name {
                 "ssubscribe" => Intent::Listen,
-                _ if (commands.may_write)(server, command, &words) => Intent::Write,
+                _ if (commands.may_write)(server, command, &direct.words(call)) => Intent::Write,
                 _ => Intent::Read,
             };
-            match server.route(session, commands.table.route(command, &words), intent) {
+            match server.route(session, commands.table.route_request(command, request), intent) {
                 Routing::Here if server.awaits_import() && command.name.starts_with("flush") => {
                     Routing::Wait
                 }
                 // A client that may not run the command learns nothing of the cluster by it.
                 Routing::Elsewhere(error) => {
+                    let words = direct.words(call);
                     let admitted =
                         server.admission.admit(&session.auth, command, &words, Flags::STALE);
                     let refusal = admitted.err().unwrap_or(error.into());

@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::ops::{Bound, Range, RangeBounds};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{io, mem};
 
@@ -15,7 +16,7 @@ use tokio::sync::Notify;
 
 use super::segments::{Index, Place, Slot, Writer, read_entries};
 use crate::host::Host;
-use crate::runtime::blocking;
+use crate::runtime::{blocking, run_blocking};
 use crate::types::{Entry, LogId, Types, Vote};
 
 #[derive(Clone)]
@@ -25,6 +26,7 @@ struct Shared {
     host: Arc<Host>,
     state: Mutex<State>,
     has_writes: Notify,
+    is_alone: AtomicBool,
 }
 
 struct State {
@@ -55,7 +57,17 @@ impl Log {
     pub fn new(host: Arc<Host>, index: Index) -> Self {
         let state =
             State { written: index.end, index, cache: VecDeque::new(), waiting: Vec::new() };
-        Self(Arc::new(Shared { host, state: Mutex::new(state), has_writes: Notify::new() }))
+        let (has_writes, is_alone) = Default::default();
+        Self(Arc::new(Shared { host, state: Mutex::new(state), has_writes, is_alone }))
+    }
+
+    /// A member with no others has no heartbeats to send, so the node's own thread writes its log.
+    pub fn set_alone(&self, is_alone: bool) {
+        self.0.is_alone.store(is_alone, Relaxed);
+    }
+
+    pub fn is_alone(&self) -> bool {
+        self.0.is_alone.load(Relaxed)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -71,7 +83,8 @@ impl Log {
                 (state.index.take_writes(), state.index.end, mem::take(&mut state.waiting))
             };
             let host = Arc::clone(&self.0.host);
-            writer = match blocking(move || writer.write(&host, writes).map(|()| writer)).await {
+            let write = move || writer.write(&host, writes).map(|()| writer);
+            writer = match run_blocking(self.is_alone(), write).await {
                 Ok(writer) => writer,
                 Err(error) => return error,
             };

@@ -46,6 +46,8 @@ impl Node {
         let mut is_open = !is_alone.await.unwrap_or(false);
         if is_open {
             self.tell(GroupEvent::Opened);
+        } else {
+            let _ = self.raft.trigger().elect(false).await;
         }
         loop {
             let term = self.wait_for_term(|term| term.is_some()).await;
@@ -111,6 +113,7 @@ impl Node {
                     memberships.iter().all(|it| it.nodes().map(|(id, _)| *id).eq([id]))
                 });
                 let is_alone = is_alone.await.unwrap_or(false);
+                self.log.set_alone(is_alone);
                 self.tell(GroupEvent::Lead { tenure, is_alone, receipt: Box::new(receipt) });
                 let _ = taken.await;
                 return tenure;
@@ -138,8 +141,10 @@ impl Node {
         let (entry_len, mut commits) = (self.member.host.limits.entry, VecDeque::<Commit>::new());
         let mut gathered = BytesMut::new();
         loop {
-            let is_due = gathered.len() >= entry_len
-                || !gathered.is_empty() && commits.len() < MAX_SMALL_ENTRIES;
+            // Where this thread fsyncs, a second entry would hold up the commit of the first.
+            let max_small = if self.log.is_alone() { 1 } else { MAX_SMALL_ENTRIES };
+            let is_due =
+                gathered.len() >= entry_len || !gathered.is_empty() && commits.len() < max_small;
             tokio::select! {
                 biased;
                 Some(_) = async { Some(commits.front_mut()?.await) } => drop(commits.pop_front()),

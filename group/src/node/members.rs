@@ -55,6 +55,7 @@ impl Node {
         let learners: BTreeSet<u64> = membership.learner_ids().collect();
         let earlier = &ids_at(&membership, address) & &learners;
         self.tell(GroupEvent::Growing);
+        self.log.set_alone(false);
         self.member.note_others().await.map_err(|error| error.to_string())?;
         tracing::info!("adding {id:016x} at {address} to the group, without a vote for now");
         let add = ChangeMembers::AddNodes([(id, BasicNode::new(address))].into());

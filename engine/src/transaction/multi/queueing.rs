@@ -1,6 +1,5 @@
 //! Adds commands to the open transaction, and gathers the clauses that go with its EXEC.
 
-use smallvec::SmallVec;
 use tuttidb_proto::Request;
 use tuttidb_store::error::{Error, Result};
 use tuttidb_store::value::Blob;
@@ -48,8 +47,7 @@ impl MultiState {
         command: &Command,
         request: Request<'_>,
     ) -> Route {
-        let route =
-            admission.commands.route(command, &request.iter().collect::<SmallVec<[_; 8]>>());
+        let route = admission.commands.route_request(command, request);
         self.route = self.route.and(route);
         route
     }
