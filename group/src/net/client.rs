@@ -1,6 +1,5 @@
 //! Sends openraft's requests to one other member.
 
-use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::{iter, mem};
@@ -16,6 +15,7 @@ use openraft::raft::{
 };
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 
+use super::appends::{InFlight, read_appended};
 use super::handshake::dial;
 use super::link::Link;
 use super::message::{Request, Response, unexpected};
@@ -23,7 +23,7 @@ use crate::format::{invalid, schema};
 use crate::machine::{Snapshot, SnapshotData};
 use crate::member::Member;
 use crate::runtime::{Instant, blocking, now, timeout};
-use crate::types::{LogId, Types, Vote};
+use crate::types::{Types, Vote};
 
 /// How many requests may await their responses.
 pub const MAX_PIPELINED: usize = 16;
@@ -166,8 +166,7 @@ struct Pipeline<'a, S> {
     connection: &'a mut Connection,
     /// `None` once it has ended.
     requests: Option<S>,
-    /// The entry that each request in flight follows, and its last.
-    in_flight: VecDeque<(Option<LogId>, Option<LogId>)>,
+    in_flight: InFlight,
 }
 
 impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
@@ -188,31 +187,19 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
                         if self.in_flight.is_empty() {
                             self.connection.prepare().await?;
                         }
-                        let last = request.entries.last().map(|entry| entry.log_id);
-                        self.in_flight.push_back((request.prev_log_id, last.or(request.prev_log_id)));
+                        self.in_flight.push(&request);
                         self.connection.queue(&Request::from(&request))?;
                     }
                     None => self.requests = None,
                 },
                 response = self.connection.receive(), if !self.in_flight.is_empty() => {
-                    let (previous, last) = self.in_flight.pop_front().ok_or_else(unexpected)?;
-                    return Ok(Some(read_appended(response?, previous)?.into_stream_result(previous, last)));
+                    if let Some(result) = self.in_flight.answer(response?)? {
+                        return Ok(Some(result));
+                    }
                 }
             }
         }
         Ok(None)
-    }
-}
-
-fn read_appended(
-    response: Response,
-    previous: Option<LogId>,
-) -> io::Result<AppendEntriesResponse<Types>> {
-    match response {
-        Response::Appended => Ok(AppendEntriesResponse::Success),
-        Response::Conflict if previous.is_some() => Ok(AppendEntriesResponse::Conflict),
-        Response::HigherVote(vote) => Ok(AppendEntriesResponse::HigherVote(vote.read()?)),
-        _ => Err(unexpected()),
     }
 }
 
@@ -260,7 +247,7 @@ impl RaftNetworkV2<Types> for Client {
         let pipeline = Pipeline {
             connection: self.connection(),
             requests: Some(requests),
-            in_flight: VecDeque::new(),
+            in_flight: InFlight::default(),
         };
         // The stream ends with its first failure of either kind.
         let responses = stream::unfold(Some(pipeline), |pipeline| async {
