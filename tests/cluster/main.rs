@@ -26,6 +26,7 @@ mod deaths;
 mod differential;
 mod fixtures;
 mod moves;
+mod recovery;
 mod redis_rs;
 mod routing;
 mod tool;
@@ -38,6 +39,8 @@ use tuttidb_engine::cluster::{Change, Control, Description, Map, decode, encode}
 
 /// Quick elections, but not so quick that a busy machine causes one.
 const QUICK: &[&str] = &["--group-election-timeout", "300"];
+/// For a test that pauses a target, and needs its source to wait for it.
+const PATIENT: &[&str] = &["--group-election-timeout", "1500"];
 
 /// A hash tag of slot 3300, which the first of two shards keeps.
 const STAYS: &str = "{b}";
@@ -56,9 +59,9 @@ fn rebalance(any: &Member) {
     tool(&format!("rebalance {}", any.address)).unwrap();
 }
 
-/// Like [`rebalance`], but it neither checks the shards nor waits.
-fn order_rebalance(keeper: &Member) {
-    let order = encode(&Control::Change(Change::Balance));
+/// Changes the map as the tool does, but neither checks the shards nor waits.
+fn order(keeper: &Member, change: Change) {
+    let order = encode(&Control::Change(change));
     let reply = keeper.client().call(&[&b"CLUSTER"[..], b"CONTROL", &order]);
     assert!(matches!(reply, Reply::Bulk(_)), "{reply:?}");
 }

@@ -1,10 +1,11 @@
 //! What a move of slots does to their data and their clients.
 
 use nix::sys::signal::Signal;
+use tuttidb_engine::cluster::Change;
 
 use crate::support::group::Member;
 use crate::support::{Client, wait_until};
-use crate::{MOVES, QUICK, STAYS, assert_has, inspect, order_rebalance, rebalance};
+use crate::{MOVES, QUICK, STAYS, assert_has, inspect, order, rebalance};
 use crate::{start_unbalanced, wait_for_map};
 
 #[test]
@@ -49,7 +50,7 @@ fn a_slot_that_moves_aborts_its_watchers_and_redirects_its_clients() {
 /// Runs `work` on the source after it has copied the keys of `MOVES`, and before it hands them over.
 fn during_a_move(nodes: &[Member], work: impl FnOnce(&mut Client)) {
     nodes[1].signal(Signal::SIGSTOP);
-    order_rebalance(&nodes[0]);
+    order(&nodes[0], Change::Balance);
     wait_for_map(&nodes[0], "a move is listed", |map| !map.moves.is_empty());
     work(&mut nodes[0].client());
     nodes[1].signal(Signal::SIGCONT);
@@ -69,7 +70,7 @@ fn a_target_without_room_takes_no_slot_until_it_has_some() {
     let nodes = start_unbalanced(QUICK);
     nodes[0].client().run(&format!("SET {MOVES} 1"));
     nodes[1].client().run("CONFIG SET maxmemory 1");
-    order_rebalance(&nodes[0]);
+    order(&nodes[0], Change::Balance);
     let trouble = || inspect(&nodes[0]).and_then(|it| it.trouble);
     wait_until("the move fails", || trouble().is_some_and(|it| it.contains("maxmemory")));
     assert_eq!(nodes[0].client().run(&format!("INCR {MOVES}")), ":2");
@@ -91,6 +92,27 @@ fn a_slot_with_many_keys_and_a_long_value_moves_whole() {
     assert!(nodes[1].client().text(&format!("GET {MOVES}")) == Some(long));
     let used = |client: &mut Client| client.info("used_memory").parse::<usize>().unwrap();
     wait_until("the source has deleted its copy", || used(&mut source) < 2_000_000);
+}
+
+#[test]
+#[cfg(feature = "lua")]
+fn a_script_that_writes_a_key_it_has_not_declared_does_not_put_a_handover_off() {
+    let nodes = start_unbalanced(QUICK);
+    let script = format!("EVAL \"return redis.call('INCR', '{MOVES}')\" 0");
+    let mut clients = [(); 4].map(|()| nodes[0].client());
+    order(&nodes[0], Change::Balance);
+    let (mut count, mut has_moved) = (0, false);
+    while !has_moved {
+        clients.iter_mut().for_each(|client| _ = client.send(&script));
+        for reply in clients.iter_mut().map(Client::read_text) {
+            has_moved |= reply.contains("non local key");
+            count += i64::from(reply.starts_with(':'));
+        }
+        let trouble = inspect(&nodes[0]).unwrap().trouble;
+        assert!(!trouble.is_some_and(|it| it.contains("although their writes are held")));
+    }
+    rebalance(&nodes[0]);
+    assert_eq!(nodes[1].client().int(&format!("GET {MOVES}")), count);
 }
 
 #[cfg(feature = "lua")]
@@ -138,8 +160,7 @@ mod random {
 
     #[test]
     fn values_of_every_type_arrive_with_the_random_writes_of_their_move() {
-        let (nodes, model) =
-            (start_unbalanced(&["--group-election-timeout", "1000"]), Server::start());
+        let (nodes, model) = (start_unbalanced(crate::PATIENT), Server::start());
         let mut expected = model.client();
         sample::fill_newer(&mut expected);
         for key in all_keys().chain((0..2).map(|n| format!("words:{n}"))) {

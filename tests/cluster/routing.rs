@@ -83,6 +83,7 @@ fn a_follower_serves_reads_only_after_readonly() {
     assert_eq!(client.run("MULTI\nGET foo\nEXEC"), "*1 $1 1");
     assert!(is_moved(client.run("SET foo 2")));
     assert!(is_moved(client.run("READWRITE\nGET foo")));
+    assert_eq!(client.run("SSUBSCRIBE foo\nSUNSUBSCRIBE foo"), "*3 $12 sunsubscribe $3 foo :0");
 }
 
 #[test]

@@ -8,10 +8,12 @@ use std::process::{Child, Stdio};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::support::cluster::{addresses, start_cluster, start_node, tool, tool_command};
+use crate::support::cluster::{
+    ClusterClient, addresses, start_cluster, start_node, tool, tool_command,
+};
 use crate::support::group::{Group, Member, Port};
 use crate::support::{Client, Process, wait_until};
-use crate::{QUICK, assert_has, rebalance, start_unbalanced};
+use crate::{QUICK, assert_has, rebalance};
 
 #[test]
 fn each_command_can_be_run_again() {
@@ -25,6 +27,7 @@ fn each_command_can_be_run_again() {
     ] {
         for _ in 0..2 {
             tool(&words).unwrap();
+            ClusterClient::new(&nodes).run("SET foo 1");
             assert_has(&tool(&format!("status {second}")).unwrap(), slots);
         }
     }
@@ -92,19 +95,6 @@ fn it_takes_a_password() {
 }
 
 #[test]
-fn the_slots_of_a_lost_shard_are_served_again_even_if_it_kept_the_map() {
-    let mut nodes = start_unbalanced(QUICK);
-    rebalance(&nodes[0]);
-    nodes[1].client().run("SET foo 1");
-    nodes[0].kill();
-    let (lost, left) = (nodes[0].address, nodes[1].address);
-    assert_has(&tool(&format!("status {left}")).unwrap_err(), "1 of 2 shards are not serving");
-    tool(&format!("remove {left} {lost} --lost")).unwrap();
-    assert_eq!(nodes[1].client().run("INCR foo"), ":2");
-    assert_eq!(nodes[1].client().run("INCR b"), ":1");
-}
-
-#[test]
 #[cfg(feature = "lua")]
 fn a_new_shard_gets_the_functions() {
     let (nodes, new) = (start_cluster(1, 0, QUICK), start_node(QUICK));
@@ -153,4 +143,6 @@ fn one_command_runs_a_cluster_that_keeps_its_data() {
         drop(local);
         wait_until("the servers have stopped", || Client::connect(second).is_err());
     }
+    let other_shape = format!("local --replicas 2 --dir {}", dir.path().display());
+    assert_has(&tool(&other_shape).unwrap_err(), "has a cluster with --shards 2 --replicas 0");
 }

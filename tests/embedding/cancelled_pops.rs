@@ -149,3 +149,29 @@ async fn workers_that_keep_timing_out_get_each_job_once() {
     jobs.sort_unstable();
     assert_eq!((jobs, producer.llen("jobs").await.unwrap()), ((0..JOBS).collect(), 0));
 }
+
+#[actix::test]
+async fn an_item_that_is_served_as_its_pooled_connection_closes_goes_back_at_once() {
+    let (db, _, mut other) = open_here(Settings::default()).await;
+    let (pool, task) = (db.pool(), &mut Context::from_waker(Waker::noop()));
+    for turns in 0..8 {
+        let mut pop = Box::pin(pool.call::<Reply>(words("BLPOP k 0")));
+        wait_until("it blocks", async || {
+            assert!(pop.as_mut().poll(task).is_pending());
+            other.call::<String>(("INFO", "clients")).await.unwrap().contains("blocked_clients:1")
+        })
+        .await;
+        let mut push = Box::pin(other.call::<i64>(words("RPUSH k a b")));
+        assert!(push.as_mut().poll(task).is_pending());
+        for _ in 0..turns {
+            tokio::task::yield_now().await;
+        }
+        drop(pop);
+        push.await.unwrap();
+        // A few round trips, which take far less than the time between two ticks.
+        for _ in 0..4 {
+            other.call::<()>(("PING",)).await.unwrap();
+        }
+        assert_eq!(other.call::<Vec<String>>(words("LPOP k 2")).await.unwrap(), ["a", "b"]);
+    }
+}

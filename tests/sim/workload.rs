@@ -9,6 +9,25 @@ use crate::time::{below, one_in, pick, random};
 
 const ACCOUNTS: [&str; 3] = ["a", "b", "c"];
 
+/// `#` is the transaction's number. They leave the entries 4-0 and 5-0, and that number in `mask` and `tally`.
+const PROCESSING: [&str; 15] = [
+    "XCFGSET tasks IDMP-MAXSIZE 50",
+    "XREADGROUP GROUP g first COUNT 4 STREAMS tasks >",
+    "XACKDEL tasks g ACKED IDS 1 1-0",
+    "XDELEX tasks DELREF IDS 1 2-0",
+    "XNACK tasks g FAIL IDS 1 4-0",
+    "XREADGROUP GROUP g second COUNT 1 CLAIM 0 STREAMS tasks >",
+    "XACK tasks g 3-0",
+    "XTRIM tasks MAXLEN 0 ACKED",
+    "SET seal open IFDNE 0000000000000000",
+    "SET seal # IFEQ open",
+    "BITOP ONE mask seal nothing",
+    "DELEX seal IFEQ #",
+    "ZADD draft 7 #",
+    "ZUNIONSTORE tally 2 draft draft AGGREGATE COUNT",
+    "DEL draft",
+];
+
 #[derive(Clone, Copy, Debug)]
 pub enum Work {
     /// With `is_guarded`, TX.REQUIRE keeps the balance from going below zero.
@@ -25,6 +44,8 @@ pub enum Work {
     Hold,
     /// Adds an entry to a stream twice under one idempotent ID, and sets two keys to its number.
     Announce,
+    /// Works through a new stream's entries in a group, and copies its number from key to key.
+    Process,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,7 +79,14 @@ impl Transaction {
     pub fn choose(seen: Option<i64>, has_aof: bool) -> Self {
         let (from, to, amount, is_guarded) = (below(3), below(3), random(1..9), one_in(2));
         let transfer = Work::Transfer { from, to, amount, is_guarded };
-        let other = pick(&[Work::Enqueue, Work::Lease, Work::Draw, Work::Hold, Work::Announce]);
+        let other = pick(&[
+            Work::Enqueue,
+            Work::Lease,
+            Work::Draw,
+            Work::Hold,
+            Work::Announce,
+            Work::Process,
+        ]);
         let unwatched = pick(&[transfer, other, other]);
         let flaw = pick(&[Flaw::FailingCommand, Flaw::Rollback, Flaw::Abandoned]);
         Self {
@@ -101,12 +129,18 @@ impl Transaction {
                 format!("HSETEX holds PX 1 FIELDS 3 left {number} right {number} spare {number}"),
                 "HGETEX holds PX 100 FIELDS 2 left right".into(),
                 "HGETDEL holds FIELDS 1 spare".into(),
-                format!("HSETEX holds KEEPTTL FIELDS 1 last {number}"),
+                format!("HSETEX holds PX 1 FIELDS 1 last {number}"),
+                "HPERSIST holds FIELDS 1 last".into(),
             ]),
             Work::Announce => {
                 let add = format!("XADD news IDMP producer {number} * number {number}");
                 let set = format!("MSETEX 2 first {number} second {number} EX 100000000");
                 writes.extend([add.clone(), set, add]);
+            }
+            Work::Process => {
+                writes.extend(["DEL tasks", "XGROUP CREATE tasks g 0 MKSTREAM"].map(String::from));
+                writes.extend((1..=5).map(|id| format!("XADD tasks {id}-0 number {number}")));
+                writes.extend(PROCESSING.map(|command| command.replace('#', &number.to_string())));
             }
         }
         let count = if number.is_multiple_of(2) { "INCR count" } else { "INCREX count" };
@@ -144,15 +178,17 @@ impl Transaction {
 }
 
 /// Reads all the data, and whether the server is a primary.
-pub const READS: [&str; 14] = [
+pub const READS: [&str; 16] = [
     "ROLE",
     "TIME",
     "PEXPIRETIME lease",
     "LRANGE log 0 -1",
-    "MGET a b c counter lease first second",
+    "MGET a b c counter lease first second mask seal",
     "HMGET holds recent left right spare last",
     "HPEXPIRETIME holds FIELDS 1 recent",
     "XLEN news",
+    "XRANGE tasks - +",
+    "ZRANGE tally 2 2 BYSCORE",
     "LRANGE done 0 -1",
     "LRANGE jobs 0 -1",
     "SMEMBERS pool",
@@ -180,6 +216,7 @@ pub struct Data {
     pub last_hold: Option<i64>,
     pub last_news: Option<i64>,
     pub news: i64,
+    pub last_processed: Option<i64>,
 }
 
 /// The hash fields that expire.
@@ -220,13 +257,22 @@ impl Data {
         let replies = replies.last_chunk::<{ READS.len() }>().expect("there are enough replies");
         let [role, time, lease_expiry, log, strings, fields, field_expiry, news, rest @ ..] =
             replies;
-        let [done, jobs, pool, _, count, _] = rest;
+        let [tasks, tally, done, jobs, pool, _, count, _] = rest;
         let optional = |reply: &Reply| (*reply != Reply::Null).then(|| number(reply));
         let [recent, left, right, spare, last_hold] = items(fields) else { panic!("{fields:?}") };
         assert!(left == right && *spare == Reply::Null, "half a hold shows in {fields:?}");
         let numbers = |list| items(list).iter().map(|item| number(item) as usize);
         let strings = items(strings);
         assert_eq!(strings[5], strings[6], "half an MSETEX shows");
+        let last_processed = optional(&strings[7]);
+        let task = |it| (text(&items(it)[0]), number(&items(&items(it)[1])[1]));
+        let kept = last_processed.into_iter().flat_map(|it| [("4-0", it), ("5-0", it)]);
+        assert!(
+            items(tasks).iter().map(task).eq(kept)
+                && items(tally).iter().map(number).eq(last_processed)
+                && strings[8] == Reply::Null,
+            "half the processing shows in {tasks:?}, {tally:?} and {strings:?}"
+        );
         let mut pool: Vec<String> = items(pool).iter().map(|it| text(it).into()).collect();
         pool.sort();
         let data = Self {
@@ -247,6 +293,7 @@ impl Data {
             last_hold: optional(last_hold),
             last_news: optional(&strings[5]),
             news: number(news),
+            last_processed,
         };
         let now = number(&items(time)[0]) * 1000 + number(&items(time)[1]) / 1000;
         assert!(
@@ -282,6 +329,7 @@ impl Data {
                     serial.holds.recent += 1;
                     serial.last_hold = Some(number as i64);
                 }
+                Work::Process => serial.last_processed = Some(number as i64),
                 Work::Announce => {
                     serial.news += 1;
                     serial.last_news = Some(number as i64);
@@ -294,7 +342,7 @@ impl Data {
             && self.holds.recent <= serial.holds.recent
             && self.holds.pair.is_none_or(|pair| Some(pair) == serial.last_hold)
             && (self.last_hold, self.last_news) == (serial.last_hold, serial.last_news)
-            && self.news == serial.news
+            && (self.news, self.last_processed) == (serial.news, serial.last_processed)
             && (self.pool.len(), self.count as usize) == (draws, self.log.len());
         is_whole.then_some(()).ok_or_else(|| format!("half a transaction shows in {self:?}"))
     }

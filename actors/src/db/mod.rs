@@ -149,6 +149,8 @@ impl Db {
                 Output::Replies(batch) => {
                     if let Some(client) = self.clients.get(&batch.client) {
                         client.0.do_send(Replies(batch));
+                    } else if batch.claim.is_some() {
+                        ctx.address().do_send(GiveBack);
                     }
                 }
                 Output::Close(id) => drop(self.clients.remove(&id)),

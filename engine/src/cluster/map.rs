@@ -4,7 +4,6 @@
 use serde::{Deserialize, Serialize};
 use tuttidb_store::slots::{SLOT_COUNT, SlotSet};
 
-use super::Destination;
 use crate::message::{Endpoint, GroupStatus};
 use crate::settings::split_address;
 
@@ -116,12 +115,6 @@ impl Map {
 
     pub fn move_of(&self, shard: ShardId) -> Option<&Move> {
         self.moves.iter().find(|it| it.from == shard || it.to == shard)
-    }
-
-    pub fn destination(&self, shard: ShardId) -> Destination {
-        let nodes = self.shard(shard).into_iter().flat_map(|it| &it.roster.nodes);
-        let addresses = nodes.map(|node| node.address.clone()).collect();
-        Destination { cluster: self.cluster, shard, addresses }
     }
 
     /// Counts the slots that are not yet where they are meant to be.

@@ -29,6 +29,8 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
 pub struct Destination {
     pub cluster: u64,
     pub shard: ShardId,
+    /// It is the sender's own shard, whose members the map may not know yet.
+    pub is_own: bool,
     pub addresses: Vec<String>,
 }
 
@@ -44,7 +46,7 @@ pub enum Call {
 pub enum Request {
     /// Tells the keeper how a shard stands. Any member that has a later map answers with that.
     Report { from: ShardId, roster: Roster, version: Version },
-    /// The answer to `Behind`.
+    /// A map that the receiver may lack. If its own is later, it answers with that.
     Offer(Map),
     /// Asks the keeper to list a move.
     Claim { from: ShardId, to: ShardId, slots: SlotSet },
@@ -56,6 +58,8 @@ pub enum Request {
     Accept { id: u64 },
     /// Tells the keeper how a move has ended.
     Finish { id: u64, is_done: bool },
+    /// A recovered source asks whether the target has accepted. If not, it never will.
+    Settle { id: u64 },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -71,6 +75,8 @@ pub enum Response {
     /// Another member may be the right one to ask.
     NotLeader,
     Refused(String),
+    /// The target will never accept the slots, so they stay with the source.
+    Abandoned,
 }
 
 /// The argument of CLUSTER CONTROL. The reply is the map.

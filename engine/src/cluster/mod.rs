@@ -9,7 +9,7 @@ mod message;
 mod plan;
 mod state;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tuttidb_store::db::ShardRecord;
@@ -27,10 +27,13 @@ pub struct Cluster {
     pub record: ShardRecord,
     /// `None` until the group has joined a cluster.
     pub state: Option<ShardState>,
+    /// It is empty while the shard recovers.
     pub owned: SlotSet,
     pub importing: SlotSet,
     /// The `group-address` of each member of the other shards.
     pub peers: Arc<[String]>,
+    /// The group's id, while that is not the one in the state.
+    pub recovered_as: Option<u64>,
     pub tenure: TenureState,
 }
 
@@ -43,6 +46,8 @@ pub struct TenureState {
     pub awaits_import_until: i64,
     /// On the map's keeper, the uptime at which each shard last reported.
     pub heard_at: BTreeMap<ShardId, i64>,
+    /// On the keeper, the shards that have reported and have had no later map.
+    pub has_reported: BTreeSet<ShardId>,
     /// How much it has sent to other shards, and why its last move failed.
     pub sent_bytes: u64,
     pub trouble: Option<String>,

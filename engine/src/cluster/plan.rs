@@ -6,7 +6,7 @@ use std::mem;
 use serde::{Deserialize, Serialize};
 use tuttidb_store::slots::{SLOT_COUNT, SlotSet};
 
-use super::map::{MAX_SHARDS, Map, Move, Roster, Shard, ShardId};
+use super::map::{MAX_SHARDS, Map, Move, Node, Roster, Shard, ShardId};
 
 /// What an operator can ask for. It is part of the format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -61,11 +61,23 @@ impl Map {
             return Err(format!("a cluster has at most {MAX_SHARDS} shards"));
         } else if !roster.is_valid() {
             return Err("the shard's addresses are malformed".into());
+        } else if let Some(taken) = roster.nodes.iter().find(|node| self.lists(node)) {
+            return Err(format!(
+                "the map has {}:{} as a member of another shard. If that one has lost its files, use \
+                 `remove --lost` first",
+                taken.endpoint.ip,
+                taken.endpoint.port_for(false)
+            ));
         } else {
             let (slots, goal) = Default::default();
             self.shards.push(Shard { id, slots, goal, is_leaving: false, roster });
         }
         Ok(())
+    }
+
+    fn lists(&self, node: &Node) -> bool {
+        let mut listed = self.shards.iter().flat_map(|shard| &shard.roster.nodes);
+        listed.any(|it| it.address == node.address || it.endpoint == node.endpoint)
     }
 
     fn drain(&mut self, id: ShardId) -> Result<(), String> {
@@ -81,7 +93,7 @@ impl Map {
     }
 
     fn forget(&mut self, id: ShardId) -> Result<(), String> {
-        // The other end of its move has the keys that are left.
+        // The other end of its move may have the keys.
         if let Some(&Move { id: open, from, .. }) = self.move_of(id) {
             self.finish(open, from == id);
         }
@@ -157,11 +169,11 @@ impl Map {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cluster::{Node, decode, encode};
+    use crate::cluster::{decode, encode};
     use crate::message::Endpoint;
 
     fn roster(group: u64) -> Roster {
-        let endpoint = Endpoint { ip: "h".into(), ..Endpoint::default() };
+        let endpoint = Endpoint { ip: format!("h{group}"), ..Endpoint::default() };
         let nodes = vec![Node { id: group, address: format!("h:{group}"), endpoint, is_up: true }];
         Roster { group, term: 1, nodes }
     }

@@ -3,11 +3,13 @@
 use serde::{Deserialize, Serialize};
 use tuttidb_store::slots::SlotSet;
 
-use super::{Map, Move, ShardId, decode};
+use super::{Destination, Map, Move, ShardId, decode};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ShardState {
     pub id: ShardId,
+    /// The group whose log has every step that the shard has taken. A recovered group has another id.
+    pub group: u64,
     /// The latest version that this shard has heard of.
     pub map: Map,
     /// The id of the latest move in which it has taken a step, and that step.
@@ -20,13 +22,13 @@ pub enum Stage {
     Importing,
     /// The source has handed the slots over, or the target has accepted them.
     Done,
-    /// The source will never hand them over.
+    /// The source will never hand them over, or the target will never accept them.
     Abandoned,
 }
 
 impl ShardState {
-    pub fn new(id: ShardId, map: Map) -> Self {
-        Self { id, map, last_move: (0, Stage::Abandoned) }
+    pub fn new(id: ShardId, group: u64, map: Map) -> Self {
+        Self { id, group, map, last_move: (0, Stage::Abandoned) }
     }
 
     pub fn read(record: &[u8]) -> Result<Self, String> {
@@ -37,6 +39,12 @@ impl ShardState {
     /// False once the shard has been removed. It then only redirects.
     pub fn is_listed(&self) -> bool {
         self.map.shard(self.id).is_some()
+    }
+
+    pub fn destination(&self, shard: ShardId) -> Destination {
+        let nodes = self.map.shard(shard).into_iter().flat_map(|it| &it.roster.nodes);
+        let addresses = nodes.map(|node| node.address.clone()).collect();
+        Destination { cluster: self.map.cluster, shard, is_own: shard == self.id, addresses }
     }
 
     /// The move that the map lists for this shard, with its step in that, if it has taken one.
@@ -61,6 +69,14 @@ impl ShardState {
             Some((it, Some(Stage::Done))) if it.slots.contains(slot) => Some(it.to),
             _ => self.map.shards.iter().find(|it| it.slots.contains(slot)).map(|it| it.id),
         }
+    }
+
+    /// The slots that `next` gives this shard without their keys, which were lost with another shard or
+    /// a part of this one's log. What it has of those is stale, or half a copy.
+    pub fn orphans_in(&self, next: &Self) -> SlotSet {
+        let kept = self.map.shard(self.id).map(|it| it.slots.union(&self.slots_of(self.id)));
+        let gained = next.slots_of(next.id).difference(&kept.unwrap_or_default());
+        if next.last_move == self.last_move { gained } else { SlotSet::default() }
     }
 
     pub fn importing(&self) -> SlotSet {

@@ -94,7 +94,8 @@ impl Engine {
 
     pub fn disconnect(&mut self, client: ClientId) {
         self.executor.server.end_session(&mut self.executor.store, client);
-        self.settle();
+        // It may have gone with a pop's reply.
+        self.give_back_pops();
     }
 
     #[inline]

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tuttidb_store::db::{Scope, Store};
 use tuttidb_store::slots::SlotSet;
+use tuttidb_store::value::Blob;
 
 use super::{Phase, Server};
-use crate::cluster::{Call, Cluster, Map, Roster, ShardState, TenureState, encode};
+use crate::cluster::{Call, Cluster, Import, Map, Roster, ShardState, TenureState, encode};
 use crate::message::{GroupOrder, Output};
 
 impl Server {
@@ -31,6 +32,13 @@ impl Server {
     /// Writes the state, as a part of the open transaction.
     pub fn set_shard_state(&mut self, store: &mut Store, state: &ShardState) {
         if self.shard_state() != Some(state) {
+            if let Some(Cluster { state: Some(before), importing, tenure, .. }) =
+                self.cluster.as_deref()
+            {
+                let whole =
+                    if tenure.import == Import::Ending { importing } else { &SlotSet::default() };
+                purge_slots(store, &before.orphans_in(state).difference(whole), usize::MAX);
+            }
             let record = encode(state);
             store.set_shard_record(Some(record[..].into()));
             store.propagate(&[b"CLUSTER", &b"RECORD"[..], &record]);
@@ -43,8 +51,9 @@ impl Server {
         let is_later = |own: &&ShardState| {
             map.cluster == own.map.cluster && map.version > own.map.version && map.is_valid()
         };
-        if let Some(&ShardState { id, last_move, .. }) = self.shard_state().filter(is_later) {
-            self.set_shard_state(store, &ShardState { id, map, last_move });
+        if let Some(&ShardState { id, group, last_move, .. }) = self.shard_state().filter(is_later)
+        {
+            self.set_shard_state(store, &ShardState { id, group, map, last_move });
         }
     }
 
@@ -58,7 +67,10 @@ impl Server {
             return;
         };
         let record = store.shard_record();
-        if record.as_ref().map(Arc::as_ptr) != cluster.record.as_ref().map(Arc::as_ptr) {
+        let group = self.member.as_ref().and_then(|member| member.status.group);
+        if record.as_ref().map(Arc::as_ptr) != cluster.record.as_ref().map(Arc::as_ptr)
+            || cluster.recovered_as != recovered_as(cluster.state.as_ref(), group)
+        {
             let state = match record.as_deref().map(ShardState::read).transpose() {
                 Ok(state) => state,
                 Err(cause) => {
@@ -68,9 +80,9 @@ impl Server {
             };
             let owned_before = mem::take(&mut cluster.owned);
             cluster.record = record.clone();
-            cluster.derive(state);
             store.slots.foreign =
-                cluster.state.as_ref().map(|_| cluster.owned.complement()).unwrap_or_default();
+                state.as_ref().map(|it| it.slots_of(it.id).complement()).unwrap_or_default();
+            cluster.derive(state, group);
             let lost = owned_before.difference(&cluster.owned);
             self.clients.pause.is_lifted = true;
             self.clients.leave_slots(store, &lost);
@@ -128,9 +140,33 @@ impl Server {
     }
 }
 
+/// Deletes up to `limit` keys of slots that this shard does not serve, as a part of the open
+/// transaction. Returns how many.
+pub fn purge_slots(store: &mut Store, slots: &SlotSet, limit: usize) -> usize {
+    let mut left = limit;
+    for slot in slots.iter() {
+        let keyspace = store.keyspace();
+        if left > 0 && keyspace.slot_len(slot) > 0 {
+            let keys = keyspace.slot_positions(slot).take(left);
+            let keys = keys.map(|position| Blob::new(keyspace.entry(position).key()));
+            let words: Vec<Blob> = [Blob::new(b"DEL")].into_iter().chain(keys).collect();
+            store.purge(&words[1..]);
+            store.propagate(&words);
+            left -= words.len() - 1;
+        }
+    }
+    limit - left
+}
+
+fn recovered_as(state: Option<&ShardState>, group: Option<u64>) -> Option<u64> {
+    group.filter(|group| state.is_some_and(|state| state.group != *group))
+}
+
 impl Cluster {
-    fn derive(&mut self, state: Option<ShardState>) {
-        let slots = |of: fn(&ShardState) -> SlotSet| state.as_ref().map(of).unwrap_or_default();
+    fn derive(&mut self, state: Option<ShardState>, group: Option<u64>) {
+        self.recovered_as = recovered_as(state.as_ref(), group);
+        let trusted = state.as_ref().filter(|_| self.recovered_as.is_none());
+        let slots = |of: fn(&ShardState) -> SlotSet| trusted.map(of).unwrap_or_default();
         (self.owned, self.importing) =
             (slots(|it| it.slots_of(it.id)), slots(ShardState::importing));
         let others = state.iter().flat_map(|it| it.map.shards.iter().filter(|at| at.id != it.id));

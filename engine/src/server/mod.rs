@@ -33,6 +33,7 @@ use memory::Memory;
 use scripts::Scripts;
 use shutdown::PendingShutdown;
 
+pub use cluster::purge_slots;
 pub use host::{FrozenClockHost, Host, ProcessUsage, Remote, Resume};
 #[cfg(feature = "lua")]
 pub use memory::cache_share;

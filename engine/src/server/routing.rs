@@ -12,6 +12,8 @@ const CROSS_SLOT: Error = Error::new("CROSSSLOT Keys in request don't hash to th
 const NOT_SERVED: Error = Error::new("CLUSTERDOWN Hash slot not served");
 const NO_LEADER: Error =
     Error::new("CLUSTERDOWN The shard of this slot has no leader that this member knows of");
+const RECOVERING: Error =
+    Error::new("CLUSTERDOWN This shard has been recovered, and waits for the current slot map");
 
 /// What a request does with its slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,7 +57,10 @@ impl Server {
             return Routing::Elsewhere(NOT_SERVED);
         };
         let may_follow = intent == Intent::Listen || intent == Intent::Read && session.reads_stale;
-        if cluster.owned.contains(slot) && may_follow && member.progress == Progress::Current {
+        if cluster.recovered_as.is_some() {
+            return Routing::Elsewhere(RECOVERING);
+        } else if cluster.owned.contains(slot) && may_follow && member.progress == Progress::Current
+        {
             return Routing::Here;
         } else if cluster.importing.contains(slot) && self.awaits_import() {
             return Routing::Wait;
@@ -70,6 +75,14 @@ impl Server {
             let (host, port) = (it.host(&self.settings), it.port_for(session.peer.is_tls));
             format!("MOVED {slot} {}:{port}", host.unwrap_or_default()).into()
         }))
+    }
+
+    /// Whether the writes of some slots are held. A script then waits too, because it may write to keys
+    /// that it has not declared.
+    #[inline]
+    pub fn holds_slots(&self) -> bool {
+        let export = self.cluster.as_ref().and_then(|cluster| cluster.tenure.export.as_ref());
+        export.is_some_and(|export| export.holds_writes())
     }
 
     /// Whether this leader may be handed the slots that it imports at any moment.

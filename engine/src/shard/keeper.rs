@@ -5,7 +5,8 @@ use std::cmp::Ordering;
 use tuttidb_store::slots::SlotSet;
 
 use super::LocalShard;
-use crate::cluster::{Map, Response, Roster, ShardId, Version};
+use crate::cluster::{Cluster, Destination, Map, Response, Roster, ShardId, Version};
+use crate::server::Server;
 
 /// A shard counts as down after this many times `group-election-timeout` without a report. That is
 /// for clients and operators to see, and decides nothing.
@@ -36,6 +37,7 @@ impl LocalShard<'_> {
         if version > state.map.version {
             return Response::Behind;
         }
+        cluster.tenure.has_reported.extend(state.map.shard(from).map(|shard| shard.id));
         let (heard_at, mut news) = (&mut cluster.tenure.heard_at, Vec::new());
         if let Some(shard) = state.map.shard(from) {
             heard_at.insert(from, uptime);
@@ -57,6 +59,19 @@ impl LocalShard<'_> {
             Some((Ordering::Greater, state)) => Response::Map(state.map.clone()),
             _ => Response::Done,
         }
+    }
+
+    /// On the keeper, the shards that have not reported lately. They may not know where to.
+    pub fn silent_shards(&mut self) -> Vec<Destination> {
+        let Server { cluster, clock, settings, .. } = &self.0.server;
+        let Some(Cluster { state: Some(state), tenure, .. }) = cluster.as_deref() else {
+            return Vec::new();
+        };
+        let since = clock.uptime() - 2 * settings.group_election_timeout as i64;
+        let is_silent =
+            |id: &ShardId| *id != state.id && tenure.heard_at.get(id).is_some_and(|at| *at < since);
+        let ids = state.map.shards.iter().map(|it| it.id).filter(|_| state.map.keeper == state.id);
+        ids.filter(is_silent).map(|id| state.destination(id)).collect()
     }
 
     pub(super) fn claim(&mut self, from: ShardId, to: ShardId, slots: SlotSet) -> Response {

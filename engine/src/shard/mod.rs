@@ -16,6 +16,7 @@
 //! and `Finish` until they are answered.
 
 mod keeper;
+mod recovery;
 mod source;
 mod target;
 
@@ -74,6 +75,7 @@ impl LocalShard<'_> {
         };
         let is_leader = self.0.server.leader().is_some();
         let is_keeper = is_leader && state.map.keeper == state.id;
+        let is_sure = self.0.server.cluster.as_ref().is_some_and(|it| it.recovered_as.is_none());
         let outcome = match request {
             Request::Report { from, roster, version } if is_keeper => {
                 Ok(self.take_report(from, roster, version))
@@ -81,9 +83,17 @@ impl LocalShard<'_> {
             Request::Report { version, .. } if state.map.version > version => {
                 Ok(Response::Map(state.map.clone()))
             }
-            Request::Offer(map) if is_keeper => {
+            Request::Offer(map) if state.map.version > map.version => {
+                Ok(Response::Map(state.map.clone()))
+            }
+            Request::Offer(map) if is_leader => {
                 self.adopt(map);
                 Ok(Response::Done)
+            }
+            Request::Claim { .. } | Request::Finish { .. } | Request::Begin { .. }
+                if is_leader && !is_sure =>
+            {
+                Ok(Response::Busy)
             }
             Request::Claim { from, to, slots } if is_keeper => Ok(self.claim(from, to, slots)),
             Request::Finish { id, is_done } if is_keeper => Ok(self.finish(id, is_done)),
@@ -91,7 +101,10 @@ impl LocalShard<'_> {
             Request::Data { id, effects, is_last } if is_leader => {
                 self.import(id, &effects, is_last)
             }
-            Request::Accept { id } if is_leader => self.accept(id),
+            Request::Accept { id } if is_leader && is_sure => Ok(self.accept(id)),
+            Request::Accept { id } | Request::Settle { id } if is_leader => {
+                Ok(self.settle_import(id))
+            }
             _ => Ok(Response::NotLeader),
         };
         outcome.unwrap_or_else(Response::Refused)
@@ -101,11 +114,11 @@ impl LocalShard<'_> {
     pub fn report(&mut self) -> Option<Report> {
         let server = &mut self.0.server;
         let (roster, random) = (server.own_roster()?, server.rng.usize(..));
-        let ShardState { id, map, .. } = server.shard_state()?;
+        let state @ ShardState { id, map, .. } = server.shard_state()?;
         Some(Report {
             request: Request::Report { from: *id, roster, version: map.version },
-            keeper: map.destination(map.keeper),
-            neighbour: map.destination(map.shards[random % map.shards.len()].id),
+            keeper: state.destination(map.keeper),
+            neighbour: state.destination(map.shards[random % map.shards.len()].id),
         })
     }
 
@@ -131,6 +144,11 @@ impl LocalShard<'_> {
         work(server, store);
         store.end_command(&[]);
         server.commit(store, None);
+    }
+
+    fn is_listed_move(&self, id: u64) -> bool {
+        let current = self.0.server.shard_state().and_then(ShardState::current_move);
+        current.is_some_and(|(it, _)| it.id == id)
     }
 
     fn take_step(&mut self, id: u64, stage: Stage) {

@@ -9,6 +9,7 @@ use tuttidb_store::value::Blob;
 
 use super::LocalShard;
 use crate::cluster::{CHUNK_BYTES, Destination, Export, Map, Move, Request, ShardState, Stage};
+use crate::server::purge_slots;
 use crate::transaction::Executor;
 
 /// A move takes more slots until it has this many slots, keys or bytes. They bound the memory that it
@@ -25,6 +26,10 @@ pub enum Duty {
     Idle,
     /// Ask again.
     Again,
+    /// Ask again in a while.
+    Wait,
+    /// This shard has been recovered. Ask the target whether it has accepted this move.
+    Settle { id: u64, target: Destination },
     /// Send this claim to the keeper, and carry the move out.
     Claim { keeper: Destination, claim: Request },
     /// The move is decided. Tell its target if it was handed over, and then the keeper.
@@ -85,12 +90,15 @@ impl LocalShard<'_> {
             self.0.server.clients.pause.is_lifted = true;
         }
         let Some(state) = self.0.server.shard_state().cloned() else { return Duty::Idle };
-        let keeper = state.map.destination(state.map.keeper);
+        if let Some(group) = self.cluster().recovered_as {
+            return self.recover(state, group);
+        }
+        let keeper = state.destination(state.map.keeper);
         if let Some((own, stage)) = state.current_move().filter(|(it, _)| it.from == state.id) {
             if stage.is_none() {
                 self.take_step(own.id, Stage::Abandoned);
             }
-            let target = (stage == Some(Stage::Done)).then(|| state.map.destination(own.to));
+            let target = (stage == Some(Stage::Done)).then(|| state.destination(own.to));
             return Duty::Conclude { id: own.id, target, keeper };
         }
         if self.purge(&state.unwanted()) {
@@ -101,36 +109,29 @@ impl LocalShard<'_> {
 
     /// Deletes some keys of these slots. Returns false if there were none.
     fn purge(&mut self, slots: &SlotSet) -> bool {
-        let mut left = PURGED_KEYS;
-        if self.0.store.own_len(0) == self.0.store.dbs()[0].len() {
-            return false;
+        let mut count = 0;
+        if self.0.store.own_len(0) < self.0.store.dbs()[0].len() {
+            self.write(|_, store| count = purge_slots(store, slots, PURGED_KEYS));
         }
-        self.write(|_, store| {
-            for slot in slots.iter() {
-                let keyspace = store.keyspace();
-                let keys = keyspace.slot_positions(slot).take(left);
-                let keys = keys.map(|position| Blob::new(keyspace.entry(position).key()));
-                if left > 0 && keyspace.slot_len(slot) > 0 {
-                    let words: Vec<Blob> = [Blob::new(b"DEL")].into_iter().chain(keys).collect();
-                    store.purge(&words[1..]);
-                    store.propagate(&words);
-                    left -= words.len() - 1;
-                }
-            }
-        });
-        left < PURGED_KEYS
+        count > 0
     }
 
     fn choose_claim(&mut self, ShardState { id, map, .. }: &ShardState) -> Option<Request> {
         let own = &map.shard(*id)?.slots;
-        let targets = map.shards.iter().filter(|it| it.id != *id && it.roster.leader().is_up);
-        let mut due: Vec<_> = targets.map(|it| (it.id, own.intersection(&it.goal))).collect();
-        due.retain(|(_, slots)| !slots.is_empty());
+        let targets = map.shards.iter().filter(|it| it.id != *id);
+        let due = targets.map(|it| (it, own.intersection(&it.goal))).filter(|it| !it.1.is_empty());
+        let (due, down): (Vec<_>, Vec<_>) = due.partition(|(to, _)| to.roster.leader().is_up);
+        if let ([], [(to, _), ..]) = (&due[..], &down[..]) {
+            self.cluster().tenure.trouble = Some(format!(
+                "the shard of {} is down, or cannot reach the map's keeper with its group-secret",
+                to.roster.leader().address
+            ));
+        }
         // A target that always fails must not starve the others.
         let (to, slots) = self.0.server.rng.choice(&due)?;
         Some(Request::Claim {
             from: *id,
-            to: *to,
+            to: to.id,
             slots: first_batch(&self.0.store.dbs()[0], slots),
         })
     }
@@ -144,7 +145,7 @@ impl LocalShard<'_> {
             it.id == id && it.from == state.id && stage.is_none()
         };
         let (own, _) = state.current_move().filter(is_new).ok_or("the move has been called off")?;
-        let (target, slots) = (state.map.destination(own.to), own.slots.clone());
+        let (target, slots) = (state.destination(own.to), own.slots.clone());
         let counts_usage = store.lfu.is_some() || store.evicts_by_idle_time;
         let usage_clock = counts_usage.then(|| store.usage_clock());
         let entries = Box::new(store.copy_slots(slots.clone()));

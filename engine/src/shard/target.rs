@@ -68,13 +68,25 @@ impl LocalShard<'_> {
         replay(self.0, &mut session, calls, false).map_err(|error| error.to_string())
     }
 
-    pub(super) fn accept(&mut self, id: u64) -> Outcome {
-        match self.0.server.shard_state().map(|state| state.last_move) {
-            Some((last, Stage::Importing)) if last == id => self.take_step(id, Stage::Done),
-            // A later move can have begun only after this one was finished.
-            Some((last, _)) if last >= id => {}
-            _ => return Err("the target has lost what it was sent".into()),
+    pub(super) fn accept(&mut self, id: u64) -> Response {
+        if self.0.server.shard_state().is_some_and(|it| it.last_move == (id, Stage::Importing)) {
+            self.take_step(id, Stage::Done);
         }
-        Ok(Response::Done)
+        self.settle_import(id)
+    }
+
+    /// Tells whether this shard has accepted the slots of a move. If it has not, it never will.
+    pub(super) fn settle_import(&mut self, id: u64) -> Response {
+        match self.0.server.shard_state().map(|state| state.last_move) {
+            // A later move can have begun only after this one was finished.
+            Some((last, stage)) if last > id || (last, stage) == (id, Stage::Done) => {
+                Response::Done
+            }
+            _ if self.is_listed_move(id) => {
+                self.take_step(id, Stage::Abandoned);
+                Response::Abandoned
+            }
+            _ => Response::Busy,
+        }
     }
 }

@@ -250,10 +250,8 @@ impl<'a> Context<'a> {
 
     /// Checks the number of a database.
     pub fn db_index(&self, index: i64) -> Result<usize> {
-        usize::try_from(index)
-            .ok()
-            .filter(|db| *db < self.store.dbs().len())
-            .ok_or(error::NO_SUCH_DB)
+        let count = if self.server.cluster.is_some() { 1 } else { self.store.dbs().len() };
+        usize::try_from(index).ok().filter(|db| *db < count).ok_or(error::NO_SUCH_DB)
     }
 
     /// The most bytes that a string value may have.

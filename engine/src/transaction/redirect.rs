@@ -31,6 +31,8 @@ pub(super) fn route_step(
                 _ => Intent::Read,
             };
             match server.route(session, commands.table.route_request(command, request), intent) {
+                _ if command.name == "sunsubscribe" => Routing::Here,
+                Routing::Here if command.is(Flags::SCRIPT) && server.holds_slots() => Routing::Wait,
                 Routing::Here if server.awaits_import() && command.name.starts_with("flush") => {
                     Routing::Wait
                 }
@@ -58,6 +60,9 @@ pub(super) fn route_step(
             }
             (session.misrouted, *clauses) = (None, None);
             return true;
+        }
+        Step::Exec { flags, .. } if flags.contains(Flags::SCRIPT) && server.holds_slots() => {
+            Routing::Wait
         }
         Step::Exec { calls, route, flags, .. } => server.route(session, *route, || {
             let mut calls = queued.calls()[calls.clone()].iter();

@@ -109,15 +109,11 @@ impl<'a> Caller<'a> {
 
     /// Tries the shard's members until one answers. So the request may arrive more than once.
     pub async fn call(&mut self, to: &Destination, request: Request) -> io::Result<Response> {
-        let Destination { cluster, shard, ref addresses } = *to;
-        let mut failure = io::Error::other("it has no leader");
-        if addresses.iter().any(|address| address == self.member.address()) {
-            let request = request.clone();
-            match self.ask(move |it| it.answer(cluster, shard, request)).await? {
-                Response::NotLeader => {}
-                response => return refuse(response),
-            }
+        let Destination { cluster, shard, is_own, ref addresses } = *to;
+        if is_own {
+            return refuse(self.ask(move |it| it.answer(cluster, shard, request)).await?);
         }
+        let mut failure = io::Error::other("it has no leader");
         let known = self.links.get_mut(&shard).is_some_and(is_open).then_some(None);
         let others = addresses.iter().filter(|address| *address != self.member.address());
         for address in known.into_iter().chain(others.map(Some)).collect::<Vec<_>>() {

@@ -35,6 +35,7 @@ pub async fn lead(member: &Member, tenure: Tenure) -> Infallible {
     tokio::select! {
         biased;
         never = report::run(member, tenure, &map_changed) => never,
+        never = report::offer_map(member, tenure) => never,
         never = mover::run(member, tenure, &map_changed) => never,
     }
 }

@@ -32,6 +32,13 @@ pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infal
                 continue;
             }
             Ok(Duty::Again) => continue,
+            Ok(Duty::Wait) => {
+                sleep(member.host.timeouts(0.2)).await;
+                continue;
+            }
+            Ok(Duty::Settle { id, target }) => {
+                sleep_after(member, settle(&mut caller, id, &target).await).await
+            }
             Ok(Duty::Claim { .. }) if pause > 0.0 => {
                 sleep(member.host.timeouts(std::mem::take(&mut pause))).await;
                 continue;
@@ -140,13 +147,25 @@ async fn conclude(
     target: Option<Destination>,
     keeper: &Destination,
 ) -> io::Result<()> {
-    if let Some(target) = &target
-        && !matches!(caller.call(target, Request::Accept { id }).await?, Response::Done)
-    {
-        return Err(unexpected());
-    }
-    match caller.call(keeper, Request::Finish { id, is_done: target.is_some() }).await? {
+    let is_done = match &target {
+        Some(target) => has_accepted(caller.call(target, Request::Accept { id }).await?)?,
+        None => false,
+    };
+    match caller.call(keeper, Request::Finish { id, is_done }).await? {
         Response::Map(map) => caller.ask(|shard| shard.adopt(map)).await,
-        _ => Err(unexpected()),
+        _ => Err(io::Error::other("the map's keeper is being recovered")),
+    }
+}
+
+async fn settle(caller: &mut Caller<'_>, id: u64, target: &Destination) -> io::Result<()> {
+    let is_accepted = has_accepted(caller.call(target, Request::Settle { id }).await?)?;
+    caller.ask(move |shard| shard.settle_export(id, is_accepted)).await
+}
+
+fn has_accepted(response: Response) -> io::Result<bool> {
+    match response {
+        Response::Done => Ok(true),
+        Response::Abandoned => Ok(false),
+        _ => Err(io::Error::other("the target does not know of the move yet")),
     }
 }

@@ -1,11 +1,12 @@
-//! Tells the map's keeper who leads this shard, and gets any later map in return.
+//! Tells the map's keeper who leads this shard, and gets any later map in return. The keeper seeks out
+//! the shards that do not.
 
 use std::convert::Infallible;
 use std::io;
 
 use tokio::sync::Notify;
 use tuttidb_engine::Tenure;
-use tuttidb_engine::cluster::{Request, Response};
+use tuttidb_engine::cluster::{Destination, Request, Response};
 use tuttidb_engine::shard::Report;
 
 use super::link::Caller;
@@ -43,6 +44,26 @@ pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infal
     }
 }
 
+/// On the keeper, sends the map to each silent shard, which may know only its former members.
+pub async fn offer_map(member: &Member, tenure: Tenure) -> Infallible {
+    let mut caller = Caller::new(member, tenure);
+    loop {
+        sleep(member.host.timeouts(2.0)).await;
+        for shard in caller.ask(|shard| shard.silent_shards()).await.unwrap_or_default() {
+            let _ = offer(&mut caller, &shard).await;
+        }
+    }
+}
+
+/// Returns true if the other shard had a later map.
+async fn offer(caller: &mut Caller<'_>, to: &Destination) -> io::Result<bool> {
+    let Some(map) = caller.ask(|shard| shard.map()).await? else { return Ok(false) };
+    match caller.call(to, Request::Offer(map)).await? {
+        Response::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
+        _ => Ok(false),
+    }
+}
+
 /// Returns true if it has brought a later map.
 async fn send(caller: &mut Caller<'_>, report: Report) -> io::Result<bool> {
     let Report { request, keeper, neighbour } = report;
@@ -54,10 +75,7 @@ async fn send(caller: &mut Caller<'_>, report: Report) -> io::Result<bool> {
     };
     match response {
         Response::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
-        Response::Behind => {
-            let Some(map) = caller.ask(|shard| shard.map()).await? else { return Ok(false) };
-            caller.call(&keeper, Request::Offer(map)).await.map(|_| false)
-        }
+        Response::Behind => offer(caller, &keeper).await,
         _ => Ok(false),
     }
 }

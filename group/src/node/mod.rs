@@ -71,7 +71,8 @@ async fn start(
     let open = move || found::recover_if_asked(&own, files::open(&own, new_id)?, new_group);
     let (identity, contents) = blocking(open).await?;
     let member = Member::new(Arc::clone(&host), network, identity);
-    status::publish(&member, &status, GroupStatus { id: member.id, ..GroupStatus::default() });
+    let first = GroupStatus { id: member.id, group: member.group(), ..GroupStatus::default() };
+    status::publish(&member, &status, first);
     // Nobody may make it join before this is known.
     let data = if contents.is_none() { found::import(&member).await? } else { None };
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tuttidb_engine::cluster::{Change, Control, Description, Map, Shard, ShardId};
+use tuttidb_engine::cluster::{Change, Control, Description, Map, ShardId};
 
 use crate::Result;
 use crate::node::{Attempt, Failure, retry};
@@ -23,8 +23,10 @@ impl<'a> Cluster<'a> {
         Ok(cluster)
     }
 
-    pub fn addresses(&self, shard: &Shard) -> Vec<String> {
-        shard.roster.nodes.iter().map(|node| self.options.address_of(node)).collect()
+    /// The addresses of a shard's members.
+    pub fn members(&self, id: ShardId) -> Vec<String> {
+        let nodes = self.map.shard(id).into_iter().flat_map(|shard| &shard.roster.nodes);
+        nodes.map(|node| self.options.address_of(node)).collect()
     }
 
     /// A shard is called by the address of its leader.
@@ -39,9 +41,8 @@ impl<'a> Cluster<'a> {
 
     /// Finds a shard's leader, and takes its map if that is later.
     pub async fn leader(&mut self, id: ShardId) -> Attempt<(String, Description)> {
-        let shard =
-            self.map.shard(id).ok_or(Failure::Passing("the shard has been removed".into()))?;
-        let (address, found) = self.options.leader_of(&self.addresses(shard)).await?;
+        self.map.shard(id).ok_or(Failure::Passing("the shard has been removed".into()))?;
+        let (address, found) = self.options.leader_of(&self.members(id)).await?;
         let Some(state) = found.state.as_ref().filter(|_| self.is_member_of(id, &found)) else {
             return Err(Failure::Final(format!(
                 "{address} is listed as a shard, but has not joined the cluster. If `add` was \
@@ -88,9 +89,9 @@ impl<'a> Cluster<'a> {
         Ok(())
     }
 
-    /// Fails unless every shard but `except` has a leader, because slots may be sent to any of them.
-    pub async fn check_shards(&mut self, except: Option<ShardId>) -> Result {
-        for id in self.shard_ids().into_iter().filter(|id| Some(*id) != except) {
+    /// Fails unless every shard but those in `except` has a leader, because slots may be sent to any of them.
+    pub async fn check_shards(&mut self, except: &[ShardId]) -> Result {
+        for id in self.shard_ids().into_iter().filter(|id| !except.contains(id)) {
             let patience = self.options.timeout;
             let check = async || match self.leader(id).await {
                 // The map may have an old address for it, or may no longer list it.

@@ -33,14 +33,20 @@ impl Server {
                 Err(format!("{address} has data in its directory; it must be empty"))
             }
             0 => Ok(()),
+            keys if self.cluster().is_some() => Err(format!(
+                "{address} has data, {keys} keys, in a cluster. To enlarge that, use `add` and `rebalance`"
+            )),
             keys => Err(format!("{address} has data, {keys} keys; it must be empty")),
         }
     }
 }
 
-pub async fn create(options: &Options, addresses: &[String]) -> Result {
-    let groups = plan_groups(options, addresses).await?;
-    groups.iter().flatten().try_for_each(Server::check_empty)?;
+pub async fn create(options: &Options, addresses: &[String], replicas: usize) -> Result {
+    let groups = plan_groups(options, addresses, replicas).await?;
+    // Once an earlier run has joined them all, clients may have written.
+    if !groups.iter().flatten().all(|server| server.cluster().is_some()) {
+        groups.iter().flatten().try_for_each(Server::check_empty)?;
+    }
     // An earlier run may have begun the cluster. That then has no shards but these.
     let states = || groups.iter().flatten().filter_map(|server| server.found.state.as_ref());
     let is_named = |id| states().any(|state| state.id == id);
@@ -67,7 +73,7 @@ pub async fn create(options: &Options, addresses: &[String]) -> Result {
 
 pub async fn add(options: &Options, any: &str, new: &[String]) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
-    let groups = plan_groups(options, new).await?;
+    let groups = plan_groups(options, new, options.replicas.unwrap_or(0)).await?;
     for server in groups.iter().flatten().filter(|it| it.cluster() != Some(cluster.map.cluster)) {
         server.check_empty()?;
         if server.cluster().is_some() {
@@ -84,8 +90,12 @@ pub async fn add(options: &Options, any: &str, new: &[String]) -> Result {
 
 /// The first servers lead the groups. Each of the others goes to the group with the fewest members on
 /// its host, and then to the smallest. It changes nothing, and the same addresses give the same groups.
-async fn plan_groups(options: &Options, addresses: &[String]) -> Result<Vec<Vec<Server>>> {
-    let size = options.replicas + 1;
+async fn plan_groups(
+    options: &Options,
+    addresses: &[String],
+    replicas: usize,
+) -> Result<Vec<Vec<Server>>> {
+    let size = replicas + 1;
     if !addresses.len().is_multiple_of(size) {
         return Err(format!("shards of {size} members need a multiple of {size} addresses"));
     }

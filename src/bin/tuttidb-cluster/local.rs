@@ -3,19 +3,18 @@
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::{env, io, thread};
+use std::{env, io};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::cluster::Cluster;
+use crate::layout::{GROUP_PORT_OFFSET, Layout};
 use crate::node::{Failure, retry};
 use crate::options::Options;
 use crate::{Result, join, say};
 
-/// A member's `group-address` has its client port plus this.
-const GROUP_PORT_OFFSET: u16 = 10_000;
 /// An empty file in the directory, which says that `create` has run to its end.
 const CREATED: &str = "created";
 
@@ -38,7 +37,7 @@ pub async fn run(options: &Options) -> Result {
     let listen = |kind| signal(kind).map_err(|error| error.to_string());
     let (mut interrupt, mut terminate) =
         (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-    let mut servers = Servers::default();
+    let (mut hang_up, mut servers) = (listen(SignalKind::hangup())?, Servers::default());
     let serve = async {
         start(options, &mut servers).await?;
         say!("Ctrl-C stops the servers. Their data and logs stay in {}.", options.dir.display());
@@ -48,30 +47,7 @@ pub async fn run(options: &Options) -> Result {
         failed = serve => failed,
         _ = interrupt.recv() => Ok(()),
         _ = terminate.recv() => Ok(()),
-    }
-}
-
-/// The ports of the members that the directory has, or else those of a new cluster.
-fn ports(options: &Options) -> Result<Vec<u16>> {
-    let entries = fs::read_dir(&options.dir).into_iter().flatten().flatten();
-    let mut kept: Vec<u16> =
-        entries.filter_map(|it| it.file_name().to_str()?.parse().ok()).collect();
-    kept.sort_unstable();
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    let count = options.shards.unwrap_or(cores.max(3)) * (options.replicas + 1);
-    let base = usize::from(options.base_port);
-    let asked: Vec<u16> =
-        (base + 1..=base + count).map_while(|port| port.try_into().ok()).collect();
-    if !kept.is_empty() && options.shards.is_some() && kept != asked {
-        return Err(format!("{} has another cluster; choose a new --dir", options.dir.display()));
-    }
-    let ports = if kept.is_empty() { asked } else { kept };
-    match ports.last() {
-        Some(last) if last.checked_add(GROUP_PORT_OFFSET).is_some() => Ok(ports),
-        _ => Err(format!(
-            "it needs at least one shard, and ports below {}",
-            u16::MAX - GROUP_PORT_OFFSET
-        )),
+        _ = hang_up.recv() => Ok(()),
     }
 }
 
@@ -80,7 +56,8 @@ async fn start(options: &Options, servers: &mut Servers) -> Result {
     if !program.exists() {
         return Err(format!("{} is missing; build it with `cargo build`", program.display()));
     }
-    let (ports, mut addresses) = (ports(options)?, Vec::new());
+    let layout = Layout::settle(options)?;
+    let (ports, mut addresses) = (layout.ports()?, Vec::new());
     for port in &ports {
         let dir = options.dir.join(port.to_string());
         let child = spawn(options, &program, &dir, *port);
@@ -106,7 +83,7 @@ async fn start(options: &Options, servers: &mut Servers) -> Result {
     }
     let mark = options.dir.join(CREATED);
     if !mark.exists() {
-        join::create(options, &addresses).await?;
+        join::create(options, &addresses, layout.replicas).await?;
         return fs::write(&mark, "").map_err(|error| format!("{}: {error}", mark.display()));
     }
     // A member has the map once its group has a leader.
@@ -115,7 +92,7 @@ async fn start(options: &Options, servers: &mut Servers) -> Result {
         found.state.map(|_| leader).ok_or(Failure::Passing("no member has the slot map".into()))
     };
     let leader = retry(options.timeout, has_map).await?;
-    Cluster::find(options, &leader).await?.check_shards(None).await?;
+    Cluster::find(options, &leader).await?.check_shards(&[]).await?;
     say!("The cluster is ready. Clients can connect to {leader}.");
     Ok(())
 }

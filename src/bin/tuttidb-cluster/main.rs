@@ -5,6 +5,7 @@
 
 mod cluster;
 mod join;
+mod layout;
 mod local;
 mod node;
 mod options;
@@ -32,7 +33,7 @@ pub(crate) use say;
 
 async fn rebalance(options: &Options, any: &str) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
-    cluster.check_shards(None).await?;
+    cluster.check_shards(&[]).await?;
     cluster.change(Change::Balance).await?;
     progress::wait_for_moves(&mut cluster).await?;
     say!("The slots are spread evenly over the shards.");
@@ -43,10 +44,15 @@ async fn rebalance(options: &Options, any: &str) -> Result {
 async fn run(options: &Options) -> Option<Result> {
     let (command, addresses) = options.words.split_first()?;
     Some(match (command.as_str(), addresses) {
-        ("create", [_, ..]) => join::create(options, addresses).await,
+        ("create", [_, ..]) => {
+            join::create(options, addresses, options.replicas.unwrap_or(0)).await
+        }
         ("add", [any, new @ ..]) if !new.is_empty() => join::add(options, any, new).await,
         ("rebalance", [any]) => rebalance(options, any).await,
-        ("remove", [any, node] | [any @ node]) => remove::run(options, any, node).await,
+        ("remove", [any, lost @ ..]) if options.is_lost => {
+            remove::forget(options, any, if lost.is_empty() { addresses } else { lost }).await
+        }
+        ("remove", [any, node] | [any @ node]) => remove::drain(options, any, node).await,
         ("status", [any]) => status::show(options, any).await,
         ("local", []) => local::run(options).await,
         _ => return None,

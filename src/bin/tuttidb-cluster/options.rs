@@ -24,7 +24,7 @@ An address is the host:port that clients use. ANY is any member of the cluster.
 A command that was interrupted can be run again.
 
   --replicas N        For create, add and local: each shard has N + 1 members. Use 2 or 4
-  --lost              For remove: the shard is gone for good, and so are its keys
+  --lost              For remove: the shards of one or more NODEs are gone for good, keys and all
   --shards N          For local: how many. The default is one for each core, and at least 3
   --base-port N       For local: clients use the ports from N + 1. The default is 7000
   --dir PATH          For local: where the data is kept. The default is ./cluster
@@ -39,10 +39,10 @@ A command that was interrupted can be run again.
 pub struct Options {
     /// The command and its addresses.
     pub words: Vec<String>,
-    pub replicas: usize,
+    pub replicas: Option<usize>,
     pub is_lost: bool,
     pub shards: Option<usize>,
-    pub base_port: u16,
+    pub base_port: Option<u16>,
     pub dir: PathBuf,
     pub timeout: Duration,
     pub user: Option<String>,
@@ -59,10 +59,10 @@ impl Options {
     pub fn parse(arguments: Vec<String>) -> Result<Self> {
         let mut options = Self {
             words: Vec::new(),
-            replicas: 0,
+            replicas: None,
             is_lost: false,
             shards: None,
-            base_port: 7000,
+            base_port: None,
             dir: "cluster".into(),
             timeout: Duration::from_secs(60),
             user: None,
@@ -86,10 +86,10 @@ impl Options {
     fn set(&mut self, flag: &str, value: impl FnOnce() -> Option<String>) -> Result {
         let value = || value().ok_or(format!("{flag} needs a value"));
         match flag {
-            "--replicas" => self.replicas = number::<u8>(flag, value()?)?.into(),
+            "--replicas" => self.replicas = Some(number::<u8>(flag, value()?)?.into()),
             "--lost" => self.is_lost = true,
             "--shards" => self.shards = Some(number::<u16>(flag, value()?)?.into()),
-            "--base-port" => self.base_port = number(flag, value()?)?,
+            "--base-port" => self.base_port = Some(number(flag, value()?)?),
             "--dir" => self.dir = value()?.into(),
             "--timeout" => {
                 self.timeout = Duration::from_secs(number::<u32>(flag, value()?)?.into())
@@ -124,7 +124,7 @@ impl Options {
         }
         // This reads the certificates.
         tuttidb_actors::Acceptor::default().configure(&self.link).map_err(|it| it.to_string())?;
-        if self.replicas > 6 {
+        if self.replicas > Some(6) {
             return Err("a shard has at most 7 members".into());
         }
         match addresses.iter().find(|address| split_address(address).is_none()) {

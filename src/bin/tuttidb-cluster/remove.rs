@@ -1,4 +1,4 @@
-//! `remove`: drains a shard and drops it from the map, or gives up one that is lost.
+//! `remove`: drains a shard and drops it from the map, or gives up shards that are lost.
 
 use tuttidb_engine::cluster::{Change, Control, ShardId};
 
@@ -8,62 +8,82 @@ use crate::options::Options;
 use crate::progress::wait_for_moves;
 use crate::{Result, say};
 
-pub async fn run(options: &Options, any: &str, node: &str) -> Result {
-    let mut cluster = Cluster::find(options, any).await?;
-    let found = options.inspect(node).await;
+/// Returns `None` if the node's shard has been removed already.
+async fn shard_of(cluster: &Cluster<'_>, node: &str) -> Result<Option<ShardId>> {
+    let found = cluster.options.inspect(node).await;
     let is_own = |id: &ShardId| found.as_ref().is_ok_and(|it| cluster.is_member_of(*id, it));
-    let listed =
-        cluster.map.shards.iter().find(|it| cluster.addresses(it).iter().any(|at| at == node));
-    let Some(id) = cluster.shard_ids().into_iter().find(is_own).or(listed.map(|shard| shard.id))
-    else {
-        // An address that was mistyped must not pass for one that has been removed.
-        let state = found
-            .map_err(|failure| format!("{node} is not in the map: {}", String::from(failure)))?
-            .state;
-        if state.is_none_or(|state| state.map.cluster != cluster.map.cluster) {
-            return Err(format!("{node} is not in this cluster"));
-        }
-        say!("{node} has been removed already.");
-        return Ok(());
-    };
-    let members = cluster.map.shard(id).map(|shard| cluster.addresses(shard)).unwrap_or_default();
-    cluster.check_shards(Some(id)).await?;
-    if options.is_lost {
-        return forget(&mut cluster, id, &members).await;
+    let is_listed = |id: &ShardId| cluster.members(*id).iter().any(|member| member == node);
+    let ids = cluster.shard_ids();
+    if let Some(id) = ids.iter().copied().find(is_own).or(ids.iter().copied().find(is_listed)) {
+        return Ok(Some(id));
     }
+    // An address that was mistyped must not pass for one that has been removed.
+    let found = found.map_err(|it| format!("{node} is not in the map: {}", String::from(it)))?;
+    if found.state.is_none_or(|state| state.map.cluster != cluster.map.cluster) {
+        return Err(format!("{node} is not in this cluster"));
+    }
+    say!("{node} has been removed already.");
+    Ok(None)
+}
+
+pub async fn drain(options: &Options, any: &str, node: &str) -> Result {
+    let mut cluster = Cluster::find(options, any).await?;
+    let Some(id) = shard_of(&cluster, node).await? else { return Ok(()) };
+    let members = cluster.members(id);
+    cluster.check_shards(&[id]).await?;
     say!("Removing the shard of {}", members.join(" "));
     cluster.change(Change::Drain(id)).await?;
     wait_for_moves(&mut cluster).await?;
     cluster.change(Change::Remove(id)).await?;
     cluster.wait_for_members(&members).await;
-    say!("The shard is removed. Its servers only redirect now, and can be stopped.");
+    say!("The shard is removed. Its servers only redirect now, and should be stopped.");
     Ok(())
 }
 
-async fn forget(cluster: &mut Cluster<'_>, id: ShardId, members: &[String]) -> Result {
-    let options = cluster.options;
-    for member in members {
-        if options.inspect(member).await.is_ok_and(|found| cluster.is_member_of(id, &found)) {
-            return Err(format!("the shard is not lost: {member} answers, and has its data"));
+pub async fn forget(options: &Options, any: &str, nodes: &[String]) -> Result {
+    let (mut cluster, mut lost) = (Cluster::find(options, any).await?, Vec::new());
+    for node in nodes {
+        lost.extend(shard_of(&cluster, node).await?);
+    }
+    let mut slots = 0;
+    for shard in cluster.map.shards.iter().filter(|shard| lost.contains(&shard.id)) {
+        slots += shard.slots.len();
+        for member in cluster.members(shard.id) {
+            if options.inspect(&member).await.is_ok_and(|it| cluster.is_member_of(shard.id, &it)) {
+                return Err(format!("the shard is not lost: {member} answers, and has its data"));
+            }
         }
     }
-    let slots = cluster.map.shard(id).map_or(0, |shard| shard.slots.len());
-    if id == cluster.map.keeper {
-        // `check_shards` has found the latest map that is left. The first shard to have it takes over.
-        let heir = cluster.shard_ids().into_iter().find(|other| *other != id);
-        let heir = heir.ok_or("the last shard of a cluster cannot be removed")?;
-        let take_over = async || {
-            let (leader, _) = cluster.leader(heir).await?;
-            options.control(&leader, &Control::Join(heir, cluster.map.clone())).await?;
-            options.control(&leader, &Control::Change(Change::Forget(id))).await
-        };
-        cluster.map = retry(options.timeout, take_over).await?;
-    } else {
+    if lost.contains(&cluster.map.keeper) {
+        replace_keeper(&mut cluster, &lost).await?;
+    }
+    for id in lost {
         cluster.change(Change::Forget(id)).await?;
     }
-    wait_for_moves(cluster).await?;
+    cluster.wait_for_members(&[]).await;
     say!(
-        "The other shards serve its {slots} slots, without their keys. Never start its servers with their old files."
+        "The other shards serve {slots} more slots, without their keys. Never start the lost servers \
+         with their old files."
     );
+    Ok(())
+}
+
+/// The first shard that is left takes over, with the latest map that any of them has.
+async fn replace_keeper(cluster: &mut Cluster<'_>, lost: &[ShardId]) -> Result {
+    cluster.check_shards(lost).await.map_err(|cause| {
+        format!("{cause}. The map's keeper is lost, so every other shard must answer or be named as lost")
+    })?;
+    let (options, keeper) = (cluster.options, cluster.map.keeper);
+    if !lost.contains(&keeper) {
+        return Ok(());
+    }
+    let heir = cluster.shard_ids().into_iter().find(|id| !lost.contains(id));
+    let heir = heir.ok_or("the last shard of a cluster cannot be removed")?;
+    let take_over = async || {
+        let (leader, _) = cluster.leader(heir).await?;
+        options.control(&leader, &Control::Join(heir, cluster.map.clone())).await?;
+        options.control(&leader, &Control::Change(Change::Forget(keeper))).await
+    };
+    cluster.map = retry(options.timeout, take_over).await?;
     Ok(())
 }

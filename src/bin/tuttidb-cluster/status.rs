@@ -13,7 +13,14 @@ pub async fn show(options: &Options, any: &str) -> Result {
     for shard in &map.shards {
         let notes = [(shard.id == map.keeper, ", keeps the map"), (shard.is_leaving, ", leaving")];
         let notes: String = notes.iter().filter(|(is, _)| *is).map(|(_, note)| *note).collect();
-        let leader = cluster.leader(shard.id).await.map(|(_, found)| found).map_err(String::from);
+        let leader = cluster.leader(shard.id).await.map_err(String::from).and_then(|(_, found)| {
+            let is_recovering = found.state.as_ref().map(|state| state.group) != found.group;
+            if is_recovering {
+                Err("it has been recovered, and waits for the other shards".into())
+            } else {
+                Ok(found)
+            }
+        });
         let keys = leader.as_ref().map_or("?".into(), |found| found.keys.to_string());
         say!("\nShard {:016x}: {} slots, {keys} keys{notes}", shard.id, shard.slots.len());
         if !shard.slots.is_empty() {
@@ -31,7 +38,9 @@ pub async fn show(options: &Options, any: &str) -> Result {
         }
         match leader {
             Ok(Description { trouble: None, .. }) => {}
-            Ok(Description { trouble: Some(cause), .. }) => say!("  its last move failed: {cause}"),
+            Ok(Description { trouble: Some(cause), .. }) => {
+                say!("  its slots do not move: {cause}")
+            }
             Err(cause) => {
                 say!("  NOT SERVING: {cause}");
                 unserved += 1;

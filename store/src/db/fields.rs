@@ -123,7 +123,7 @@ impl Store {
     fn find_with_expired_fields(&mut self, key: &[u8]) -> Option<usize> {
         let position = self.find_live(key, false)?;
         let soonest = self.keyspace().entry(position).value.soonest_field_expiry()?;
-        (soonest < self.now).then_some(position)
+        (soonest < self.now && !self.reads_pinned(key)).then_some(position)
     }
 
     /// Removes each field that `next` gives the position and name of, and returns how many. One

@@ -109,7 +109,7 @@ impl Store {
         if !self.is_expired(position) {
             return Some(position);
         }
-        if remove_expired {
+        if remove_expired && !self.reads_pinned(key) {
             self.expire(position);
         }
         None

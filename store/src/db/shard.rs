@@ -47,6 +47,11 @@ impl Store {
         !pinned.is_empty() && pinned.contains_key(self.dbs[db].entry(position).key())
     }
 
+    /// Whether the running command only reads, and must leave what has expired of this key in place.
+    pub(super) fn reads_pinned(&self, key: &[u8]) -> bool {
+        self.running.reads && self.slots.pinned.contains_key(key)
+    }
+
     /// Counts the keys of a database that belong to this shard.
     pub fn own_len(&self, db: usize) -> usize {
         let keyspace = &self.dbs[db];

@@ -130,9 +130,6 @@ fn copy(cx: &mut Context, args: Args) -> Result {
             _ => return Err(error::SYNTAX),
         }
     }
-    if db != 0 {
-        cx.refuse_in_cluster("Copying to another database")?;
-    }
     if db == cx.store.db && from == to {
         return Err(SAME_OBJECT);
     }

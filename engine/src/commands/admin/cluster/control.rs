@@ -63,9 +63,9 @@ pub fn control(cx: &mut Context, args: Args) -> Result {
             (Control::Join(id, map), _) if map.shard(id).is_none_or(|it| !it.slots.is_empty()) => {
                 return Err(Error::new("ERR the map does not list this shard as a new one"));
             }
-            (Control::Join(id, map), _) => ShardState::new(id, map),
+            (Control::Join(id, map), _) => ShardState::new(id, roster.group, map),
             (Control::Found, _) => {
-                ShardState::new(roster.group, Map::new(cx.server.rng.u64(..), roster))
+                ShardState::new(roster.group, roster.group, Map::new(cx.server.rng.u64(..), roster))
             }
         };
     cx.server.set_shard_state(cx.store, &state);

@@ -1,0 +1,75 @@
+//! The shape of a `local` cluster. Its directory records it, so that a later start needs no options.
+
+use std::io::ErrorKind;
+use std::{fs, thread};
+
+use crate::Result;
+use crate::options::Options;
+
+/// A member's `group-address` has its client port plus this.
+pub const GROUP_PORT_OFFSET: u16 = 10_000;
+/// The file has one line: this version, and then the three numbers.
+const FILE: &str = "layout";
+const VERSION: &str = "tuttidb-local:1";
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Layout {
+    shards: usize,
+    pub replicas: usize,
+    base_port: u16,
+}
+
+impl Layout {
+    /// Returns the directory's layout, or else records the one that the options ask for.
+    pub fn settle(options: &Options) -> Result<Self> {
+        let path = options.dir.join(FILE);
+        let at = |cause: String| format!("{}: {cause}", path.display());
+        let kept = match fs::read_to_string(&path) {
+            Ok(text) => {
+                Some(Self::parse(&text).ok_or(at("it is not a layout of this release".into()))?)
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            Err(error) => return Err(at(error.to_string())),
+        };
+        let shards = thread::available_parallelism().map_or(1, usize::from).max(3);
+        let usual = kept.unwrap_or(Self { shards, replicas: 0, base_port: 7000 });
+        let asked @ Self { shards, replicas, base_port } = Self {
+            shards: options.shards.unwrap_or(usual.shards),
+            replicas: options.replicas.unwrap_or(usual.replicas),
+            base_port: options.base_port.unwrap_or(usual.base_port),
+        };
+        asked.ports()?;
+        if kept.is_none() {
+            let line = format!("{VERSION} {shards} {replicas} {base_port}\n");
+            let written = fs::create_dir_all(&options.dir).and_then(|()| fs::write(&path, line));
+            written.map_err(|error| at(error.to_string()))?;
+        } else if kept != Some(asked) {
+            return Err(format!(
+                "{} has a cluster with --shards {} --replicas {} --base-port {}; choose a new --dir",
+                options.dir.display(),
+                usual.shards,
+                usual.replicas,
+                usual.base_port
+            ));
+        }
+        Ok(asked)
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let words: Vec<&str> = text.split_whitespace().collect();
+        let [VERSION, numbers @ ..] = &words[..] else { return None };
+        let [shards, replicas, base_port] = numbers else { return None };
+        let [shards, replicas, base_port] =
+            [shards, replicas, base_port].map(|it| it.parse::<u16>().ok());
+        Some(Self { shards: shards?.into(), replicas: replicas?.into(), base_port: base_port? })
+    }
+
+    /// The members' client ports.
+    pub fn ports(self) -> Result<Vec<u16>> {
+        let (count, limit) = (self.shards * (self.replicas + 1), u16::MAX - GROUP_PORT_OFFSET);
+        match u16::try_from(usize::from(self.base_port) + count) {
+            Ok(last) if count > 0 && last <= limit => Ok((self.base_port + 1..=last).collect()),
+            _ => Err(format!("it needs at least one shard, and no port above {limit}")),
+        }
+    }
+}
