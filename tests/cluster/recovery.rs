@@ -93,7 +93,9 @@ fn several_lost_shards_can_be_given_up_with_the_keeper_among_them() {
     assert_has(&tool(&format!("status {left}")).unwrap_err(), "3 of 4 shards are not serving");
     let too_few = format!("remove {left} {} --lost --timeout 0", lost[0]);
     assert_has(&tool(&too_few).unwrap_err(), "must answer or be named as lost");
-    tool(&format!("remove {left} {} {} {} --lost", lost[0], lost[1], lost[2])).unwrap();
+    for _ in 0..2 {
+        tool(&format!("remove {left} {} {} {} --lost", lost[0], lost[1], lost[2])).unwrap();
+    }
     assert_has(&nodes[1].client().run("CLUSTER NODES"), "connected 0-16383");
     assert_eq!(nodes[1].client().run("INCR foo\nINCR b"), ":1");
 }

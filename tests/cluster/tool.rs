@@ -109,7 +109,8 @@ struct Local(Child);
 
 impl Local {
     fn start(dir: &Path, base_port: u16) -> Self {
-        let mut command = tool_command(&format!("local --shards 2 --base-port {base_port} --dir"));
+        let mut command =
+            tool_command(&format!("local --shards 2 --base-port {base_port} -a secret --dir"));
         let mut local = Self(command.arg(dir).stdout(Stdio::piped()).spawn().unwrap());
         let mut lines = BufReader::new(local.0.stdout.take().unwrap()).lines();
         assert!(lines.any(|line| line.unwrap().starts_with("Ctrl-C")), "it has not started");
@@ -139,10 +140,12 @@ fn one_command_runs_a_cluster_that_keeps_its_data() {
     let (dir, second) = (tempfile::tempdir().unwrap(), (Ipv4Addr::LOCALHOST, base + 2).into());
     for count in [":1", ":2"] {
         let local = Local::start(dir.path(), base);
-        assert_eq!(Client::connect(second).unwrap().run("INCR foo"), count);
+        assert_eq!(Client::connect(second).unwrap().run("AUTH secret\nINCR foo"), count);
         drop(local);
         wait_until("the servers have stopped", || Client::connect(second).is_err());
     }
-    let other_shape = format!("local --replicas 2 --dir {}", dir.path().display());
-    assert_has(&tool(&other_shape).unwrap_err(), "has a cluster with --shards 2 --replicas 0");
+    let refusal =
+        |flags| tool(&format!("local {flags} --dir {}", dir.path().display())).unwrap_err();
+    assert_has(&refusal("--replicas 2 -a secret"), "has a cluster with --shards 2 --replicas 0");
+    assert_has(&refusal(""), "needs --password");
 }

@@ -107,3 +107,9 @@ fn a_shard_does_not_serve_its_keys_outside_its_cluster() {
     assert!(!node.wait().success());
     assert_has(&node.log(), "set cluster-enabled yes");
 }
+
+#[test]
+fn a_shard_that_is_asked_for_tls_does_not_start_without_it() {
+    let mut node = Member::new(&["--cluster-enabled", "yes", "--tls-cluster", "yes"]);
+    assert_has(&node.try_start().unwrap_err(), "tls-cluster needs tls-replication");
+}

@@ -158,6 +158,8 @@ settings! {
 
     /// Make this member's group a shard of a cluster. It needs `group-address`.
     cluster_enabled: bool = "no", YesNo, AtStart;
+    /// Refuse to start a shard unless `tls-replication` encrypts its links.
+    tls_cluster: bool = "no", YesNo, AtStart;
     /// The address at which cluster clients reach this member. Empty means `replica-announce-ip`, or
     /// else the host of `group-address`.
     cluster_announce_ip: String = "", Text, AtStart;

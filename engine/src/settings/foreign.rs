@@ -42,7 +42,7 @@ const INERT: &str = "
     server-cpulist server_cpulist set-proc-title slave-ignore-maxmemory
     slot-migration-max-failover-repl-bytes slowlog-entry-max-argc slowlog-entry-max-string-len
     socket-mark-id supervised syslog-enabled
-    syslog-facility syslog-ident tls-auto-reload-interval tls-cluster tls-dh-params-file
+    syslog-facility syslog-ident tls-auto-reload-interval tls-dh-params-file
     tls-prefer-server-ciphers tls-session-cache-size tls-session-cache-timeout tls-session-caching
     use-exit-on-panic vset-force-single-threaded-execution watchdog-period
 ";

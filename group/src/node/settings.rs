@@ -22,6 +22,8 @@ pub fn check_settings(settings: &Settings) -> Result<(), String> {
         "group-name must be one word".into()
     } else if settings.cluster_enabled && !Endpoint::of(settings).is_valid() {
         "an announced address or host name is malformed".into()
+    } else if settings.cluster_enabled && settings.tls_cluster && !settings.tls_replication {
+        "tls-cluster needs tls-replication yes, which encrypts the links between shards".into()
     } else if settings.replicaof.is_some() {
         "a member of a group follows its leader, so it cannot have replicaof".into()
     } else if !settings.replica_read_only {

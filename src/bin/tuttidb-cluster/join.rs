@@ -58,6 +58,10 @@ pub async fn create(options: &Options, addresses: &[String], replicas: usize) ->
         }
     }
 
+    // The slow part comes first, because clients can write as soon as the cluster is founded.
+    for group in &groups[1..] {
+        form_group(options, group).await?;
+    }
     let first = form_group(options, &groups[0]).await?;
     let found =
         async || options.control(&options.leader_of(&first).await?.0, &Control::Found).await;

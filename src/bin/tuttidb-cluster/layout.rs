@@ -8,7 +8,7 @@ use crate::options::Options;
 
 /// A member's `group-address` has its client port plus this.
 pub const GROUP_PORT_OFFSET: u16 = 10_000;
-/// The file has one line: this version, and then the three numbers.
+/// The file has one line: this version, and then the fields as numbers.
 const FILE: &str = "layout";
 const VERSION: &str = "tuttidb-local:1";
 
@@ -17,6 +17,7 @@ pub struct Layout {
     shards: usize,
     pub replicas: usize,
     base_port: u16,
+    has_password: bool,
 }
 
 impl Layout {
@@ -32,17 +33,22 @@ impl Layout {
             Err(error) => return Err(at(error.to_string())),
         };
         let shards = thread::available_parallelism().map_or(1, usize::from).max(3);
-        let usual = kept.unwrap_or(Self { shards, replicas: 0, base_port: 7000 });
-        let asked @ Self { shards, replicas, base_port } = Self {
+        let has_password = options.password.is_some();
+        let usual = kept.unwrap_or(Self { shards, replicas: 0, base_port: 7000, has_password });
+        let asked @ Self { shards, replicas, base_port, .. } = Self {
+            has_password: usual.has_password,
             shards: options.shards.unwrap_or(usual.shards),
             replicas: options.replicas.unwrap_or(usual.replicas),
             base_port: options.base_port.unwrap_or(usual.base_port),
         };
         asked.ports()?;
         if kept.is_none() {
-            let line = format!("{VERSION} {shards} {replicas} {base_port}\n");
+            let line =
+                format!("{VERSION} {shards} {replicas} {base_port} {}\n", u8::from(has_password));
             let written = fs::create_dir_all(&options.dir).and_then(|()| fs::write(&path, line));
             written.map_err(|error| at(error.to_string()))?;
+        } else if usual.has_password && !has_password {
+            return Err(format!("{} has a cluster that needs --password", options.dir.display()));
         } else if kept != Some(asked) {
             return Err(format!(
                 "{} has a cluster with --shards {} --replicas {} --base-port {}; choose a new --dir",
@@ -56,12 +62,11 @@ impl Layout {
     }
 
     fn parse(text: &str) -> Option<Self> {
-        let words: Vec<&str> = text.split_whitespace().collect();
-        let [VERSION, numbers @ ..] = &words[..] else { return None };
-        let [shards, replicas, base_port] = numbers else { return None };
-        let [shards, replicas, base_port] =
-            [shards, replicas, base_port].map(|it| it.parse::<u16>().ok());
-        Some(Self { shards: shards?.into(), replicas: replicas?.into(), base_port: base_port? })
+        let words = text.strip_prefix(VERSION)?.strip_prefix(' ')?.split_whitespace();
+        let numbers: Vec<u16> = words.map(|word| word.parse().ok()).collect::<Option<_>>()?;
+        let [shards, replicas, base_port, has_password] = numbers.try_into().ok()?;
+        let (shards, replicas) = (shards.into(), replicas.into());
+        Some(Self { shards, replicas, base_port, has_password: has_password != 0 })
     }
 
     /// The members' client ports.

@@ -17,6 +17,10 @@ async fn shard_of(cluster: &Cluster<'_>, node: &str) -> Result<Option<ShardId>> 
     if let Some(id) = ids.iter().copied().find(is_own).or(ids.iter().copied().find(is_listed)) {
         return Ok(Some(id));
     }
+    if cluster.options.is_lost && found.is_err() {
+        say!("{node} is not in the map. It has been removed already, or the address is wrong.");
+        return Ok(None);
+    }
     // An address that was mistyped must not pass for one that has been removed.
     let found = found.map_err(|it| format!("{node} is not in the map: {}", String::from(it)))?;
     if found.state.is_none_or(|state| state.map.cluster != cluster.map.cluster) {
