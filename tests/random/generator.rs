@@ -49,6 +49,8 @@ pub fn is_extension(row: &Command) -> bool {
         || matches!(row.name, "delex" | "delifeq" | "exec")
         || matches!(row.name, "digest" | "increx" | "msetex" | "clusterscan" | "trimslots")
         || matches!(row.name, "client|capa" | "client|import-source" | "script|show")
+        || matches!(row.name, "cluster|inspect" | "cluster|control" | "cluster|record")
+        || matches!(row.name, "cluster|migration" | "cluster|slot-stats")
         || row.name.starts_with("commandlog")
         || row.name.starts_with("group")
         || matches!(row.name, "xackdel" | "xdelex" | "xnack" | "xcfgset" | "xidmprecord")

@@ -4,7 +4,6 @@
 use std::net::Ipv4Addr;
 use std::process::Command;
 
-use crate::support::TUTTIDB;
 use crate::support::group::Member;
 
 pub struct Network {
@@ -51,7 +50,7 @@ impl Network {
 
     pub fn member(&self, host: usize, args: &[&str]) -> Member {
         let mut member = Member::at(address(host).into(), args);
-        member.program = ["ip", "netns", "exec", &name(host), TUTTIDB].map(String::from).into();
+        member.program.splice(..0, ["ip", "netns", "exec", &name(host)].map(String::from));
         member
     }
 
