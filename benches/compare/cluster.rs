@@ -184,7 +184,7 @@ fn processor_share(member: &Member) -> f64 {
 
 /// The costs that grow with the number of shards.
 fn measure_upkeep(plan: &Plan, shards: usize) -> String {
-    const MESSAGES: usize = 5000;
+    const MESSAGES: usize = 2000;
     let (nodes, _dirs) = start_nodes(shards);
     let creation = seconds(|| drop(tool(&format!("create {}", addresses(&nodes))).unwrap()));
     let Reply::Bulk(state) = nodes[0].client().call(&["CLUSTER", "INSPECT"]) else {
@@ -192,8 +192,13 @@ fn measure_upkeep(plan: &Plan, shards: usize) -> String {
     };
     let idle = |node| median(plan.repeat(|| processor_share(node))) * 100.0;
     let (keeper, other) = (idle(&nodes[0]), idle(&nodes[1]));
+    let mut listeners: Vec<_> = nodes.iter().map(Member::client).collect();
+    listeners.iter_mut().for_each(|listener| drop(listener.run("SUBSCRIBE channel")));
     let (mut client, before) = (nodes[1].client(), busy_seconds(nodes[1].pid()));
-    (0..MESSAGES).for_each(|_| assert_eq!(client.run("PUBLISH channel message"), ":0"));
+    for _ in 0..MESSAGES {
+        assert_eq!(client.run("PUBLISH channel message"), ":1");
+        listeners.iter_mut().for_each(|listener| drop(listener.read()));
+    }
     let publish = (busy_seconds(nodes[1].pid()) - before) * 1e6 / MESSAGES as f64;
     format!("{shards} | {} | {keeper:.2} | {other:.2} | {publish:.0} | {creation:.1}", state.len())
 }
