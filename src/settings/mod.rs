@@ -29,6 +29,7 @@ const SERVER_ONLY: &[&str] = &[
     "tls-port",
     "metrics-port",
     "daemonize",
+    "disable-thp",
     "unixsocket",
     "unixsocketperm",
     "unixsocketgroup",

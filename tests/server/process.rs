@@ -25,6 +25,20 @@ pub fn refusal(dir: &TempDir, args: &[&str]) -> String {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn huge_pages_are_off_unless_the_setting_leaves_them_as_they_were() {
+    let state = |process: u32| {
+        let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+        status.lines().find(|line| line.starts_with("THP_enabled:")).unwrap().to_owned()
+    };
+    let inherited = state(std::process::id());
+    for (args, expected) in [(&[][..], "THP_enabled:\t0"), (&["--disable-thp", "no"], &inherited)] {
+        let dir = TempDir::new().unwrap();
+        assert_eq!(state(Process::tuttidb(dir.path(), args).id()), expected);
+    }
+}
+
+#[test]
 fn a_busy_port_gives_a_one_line_error() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = taken.local_addr().unwrap().port().to_string();

@@ -197,6 +197,8 @@ settings! {
     metrics_port: u16 = "0", Int(0, 65535), AtStart;
     /// The server always stays in the foreground, so `yes` only gets a warning.
     daemonize: bool = "no", YesNo, AtStart;
+    /// Turn transparent huge pages off for the process, on Linux.
+    disable_thp: bool = "yes", YesNo, AtStart;
     /// How much to log: `debug`, `verbose`, `notice`, `warning` or `nothing`.
     loglevel: LogLevel = "notice", LOG_LEVELS, Live;
     /// The file to log to. Empty means standard output.

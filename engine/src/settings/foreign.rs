@@ -27,7 +27,7 @@ const INERT: &str = "
     cluster-slave-no-failover cluster-slave-validity-factor
     cluster-slot-migration-handoff-max-lag-bytes cluster-slot-migration-log-max-len
     cluster-slot-migration-write-pause-timeout cluster-slot-stats-enabled
-    crash-log-enabled crash-memcheck-enabled disable-thp
+    crash-log-enabled crash-memcheck-enabled
     enable-module-command events-per-io-thread extended-redis-compatibility hash-seed
     hide-user-data-from-log ignore-warnings io-threads-do-reads jemalloc-bg-thread key-load-delay
     key-memory-histograms latency-tracking latency-tracking-info-percentiles

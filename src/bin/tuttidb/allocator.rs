@@ -5,7 +5,6 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use tuttidb::unstable::SystemHost;
-use tuttidb_actors::platform;
 use tuttidb_engine::Host;
 
 #[global_allocator]
@@ -15,14 +14,6 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A full collection visits every page, so it waits until it may gain this much, or an eighth of the
 /// memory in use.
 const MIN_GAIN: usize = 4 << 20;
-
-/// Huge pages make lookups faster, but round each thread's memory up to 2 MB. That matters only under
-/// a small `maxmemory`, so there they are turned off.
-pub fn fit_to(maxmemory: usize) {
-    if (1..1 << 30).contains(&maxmemory) {
-        platform::disable_huge_pages();
-    }
-}
 
 /// Returns the host's `release_memory`.
 pub fn releaser() -> Box<dyn Fn(usize, bool) + Send> {

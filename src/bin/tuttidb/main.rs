@@ -16,6 +16,7 @@ use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
 use tuttidb::unstable::{self, SystemHost};
 use tuttidb::{Database, Settings};
+use tuttidb_actors::platform;
 use tuttidb_engine::settings::ALL;
 use tuttidb_engine::{REDIS_VERSION, VERSION};
 
@@ -66,8 +67,9 @@ fn help() -> String {
 
 fn run() -> Result {
     let settings = unstable::from_command_line(env::args_os().skip(1), env::vars_os())?;
-    #[cfg(feature = "server")]
-    allocator::fit_to(unstable::values(&settings).maxmemory);
+    if unstable::values(&settings).disable_thp {
+        platform::disable_huge_pages();
+    }
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(settings))
 }
 
