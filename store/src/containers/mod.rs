@@ -17,7 +17,7 @@ mod table;
 
 pub use blob::Blob;
 pub use expiries::Expiries;
-pub use pack::{Cursor, Pack};
+pub use pack::{Cursor, Offset, Pack};
 pub use paged::PagedVec;
 pub use prefetch::{prefetch, prefetch_bytes};
 pub use ranked::RankTree;

@@ -23,6 +23,9 @@ pub struct Cursor {
     rest: usize,
 }
 
+/// The number of bytes that the items before some place take.
+pub struct Offset(usize);
+
 impl Pack {
     pub const HEADER: usize = 4;
 
@@ -123,21 +126,34 @@ impl Pack {
     }
 
     /// A binary search, for a sorted pack whose items are 1 to 31 bytes of printable text. A length
-    /// then looks like no other byte, so the item around any byte can be found.
+    /// then looks like no other byte, so the item around any byte can be found. The error is where
+    /// the item would belong.
     #[inline]
-    pub fn contains_sorted_text(&self, order: impl Fn(&[u8]) -> Ordering) -> bool {
-        let mut items = self.iter().rest;
-        while !items.is_empty() {
-            let start = items[..=items.len() / 2].iter().rposition(|byte| *byte < b' ');
-            let (before, rest) = items.split_at(start.unwrap_or(0));
-            let (item, after) = rest[1..].split_at(rest[0].into());
-            items = match order(item) {
-                Ordering::Equal => return true,
-                Ordering::Less => after,
-                Ordering::Greater => before,
-            };
+    pub fn search_sorted_text(&self, order: impl Fn(&[u8]) -> Ordering) -> Result<Offset, Offset> {
+        let items = self.iter().rest;
+        let (mut start, mut end) = (0, items.len());
+        while start < end {
+            let first_half = &items[start..=start + (end - start) / 2];
+            let at = start + first_half.iter().rposition(|byte| is_length(*byte)).unwrap_or(0);
+            let item = &items[at + 1..][..items[at].into()];
+            match order(item) {
+                Ordering::Equal => return Ok(Offset(at)),
+                Ordering::Less => start = at + 1 + item.len(),
+                Ordering::Greater => end = at,
+            }
         }
-        false
+        Err(Offset(start))
+    }
+
+    /// Returns the place that [`Self::search_sorted_text`] has found.
+    pub fn cursor_in_text(&self, Offset(offset): Offset) -> Cursor {
+        let (before, rest) = self.iter().rest.split_at(offset);
+        // The compiler vectorizes a sum of bytes far better than a count.
+        let lengths = |run: &[u8]| run.iter().map(|byte| u8::from(is_length(*byte))).sum::<u8>();
+        Cursor {
+            index: before.chunks(128).map(|run| usize::from(lengths(run))).sum(),
+            rest: rest.len(),
+        }
     }
 
     /// Iterates over the items two at a time.
@@ -203,6 +219,11 @@ impl Pack {
     }
 }
 
+#[inline]
+fn is_length(byte_of_text: u8) -> bool {
+    byte_of_text < b' '
+}
+
 fn prefix_len(len: usize) -> usize {
     (len | 1).ilog2() as usize / 7 + 1
 }
@@ -229,11 +250,15 @@ impl<'a> Iterator for Iter<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
-        let (mut byte, mut shift) = (*self.rest.split_off_first()?, 0);
-        let mut len = usize::from(byte & 0x7f);
-        while byte >= 0x80 {
-            (byte, shift) = (*self.rest.split_off_first()?, shift + 7);
-            len |= usize::from(byte & 0x7f) << shift;
+        let mut len = usize::from(*self.rest.split_off_first()?);
+        // A walk waits for each length in turn, so a one-byte length skips even the masking.
+        if len >= 0x80 {
+            let (mut byte, mut shift) = (len, 0);
+            len &= 0x7f;
+            while byte >= 0x80 {
+                (byte, shift) = (usize::from(*self.rest.split_off_first()?), shift + 7);
+                len |= (byte & 0x7f) << shift;
+            }
         }
         self.remaining -= 1;
         self.rest.split_off(..len)

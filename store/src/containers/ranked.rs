@@ -2,9 +2,12 @@
 
 use std::cmp::Ordering;
 use std::mem;
-use std::ops::Range;
+use std::ops::{Index, Range};
 
+use smallvec::SmallVec;
 use triomphe::Arc;
+
+use super::{allocation, prefetch};
 
 const MAX_WIDTH: usize = 64;
 const MIN_WIDTH: usize = 16;
@@ -95,12 +98,34 @@ impl<T: Clone> RankTree<T> {
     pub fn remove_by(&mut self, order: impl Fn(&T) -> Ordering) -> Option<T> {
         let (removed, _) = self.root.remove(&order)?;
         self.len -= 1;
+        self.drop_lone_root();
+        Some(removed)
+    }
+
+    /// Removes the items whose ranks are in `ranks`, which must all exist.
+    pub fn remove_range(&mut self, mut ranks: Range<usize>) {
+        self.len -= ranks.len();
+        while !ranks.is_empty() {
+            ranks.end -= self.root.remove_run(ranks.start, ranks.len());
+            self.drop_lone_root();
+        }
+    }
+
+    fn drop_lone_root(&mut self) {
         if let Node::Branch(children) = &self.root
             && let [only] = &children[..]
         {
             self.root = Node::clone(&only.node);
         }
-        Some(removed)
+    }
+
+    /// Like [`Self::replace_by`] for many pairs of an old item and a new one, in one walk of the tree.
+    /// The pairs must be in order. `order` is given only old items.
+    pub fn replace_sorted(&mut self, pairs: &[(T, T)], order: impl Fn(&T, &T) -> Ordering)
+    where
+        T: PartialEq,
+    {
+        self.root.replace_sorted(pairs, &order);
     }
 
     /// Returns the rank of the first item for which `before` is false.
@@ -130,6 +155,15 @@ impl<T: Clone> RankTree<T> {
     }
 }
 
+impl<T: Clone> Index<usize> for RankTree<T> {
+    type Output = T;
+
+    fn index(&self, rank: usize) -> &T {
+        let (leaf, at) = self.root.leaf_at(rank);
+        &leaf[at]
+    }
+}
+
 /// Splits items into the fewest nodes that hold them, of equal widths.
 fn evenly_split<U>(mut items: impl ExactSizeIterator<Item = U>) -> impl Iterator<Item = Vec<U>> {
     (1..=items.len().div_ceil(MAX_WIDTH)).rev().map(move |nodes_left| {
@@ -143,6 +177,17 @@ impl<T: Clone> Child<T> {
     #[inline]
     fn index_for(children: &[Self], order: &impl Fn(&T) -> Ordering) -> usize {
         children[1..].partition_point(|child| order(&child.first).is_le())
+    }
+
+    /// Returns the index of the child that holds `rank`, and the rank within that child.
+    #[inline]
+    fn locate(children: &[Self], mut rank: usize) -> (usize, usize) {
+        let mut at = 0;
+        while rank >= children[at].len {
+            rank -= children[at].len;
+            at += 1;
+        }
+        (at, rank)
     }
 
     fn new(node: Node<T>) -> Self {
@@ -172,8 +217,10 @@ impl<T: Clone> Node<T> {
     fn insert(&mut self, item: T, order: &impl Fn(&T) -> Ordering) {
         match self {
             Node::Leaf(items) => {
+                // A leaf grows by one size class of the allocator.
                 if items.len() == items.capacity() {
-                    items.reserve_exact(8);
+                    let filled = allocation(size_of::<T>() * (items.len() + 1)) / size_of::<T>();
+                    items.reserve_exact(filled - items.len());
                 }
                 items.insert(items.partition_point(|held| order(held).is_lt()), item);
             }
@@ -213,6 +260,65 @@ impl<T: Clone> Node<T> {
         }
     }
 
+    fn replace_sorted(&mut self, mut pairs: &[(T, T)], order: &impl Fn(&T, &T) -> Ordering)
+    where
+        T: PartialEq,
+    {
+        match self {
+            Node::Leaf(items) => {
+                let mut items = items.iter_mut();
+                for (old, new) in pairs {
+                    items.find(|held| *held == old).into_iter().for_each(|it| it.clone_from(new));
+                }
+            }
+            Node::Branch(children) => {
+                // Deal the pairs out first, so that the children are prefetched together.
+                let mut shares = SmallVec::<[_; MAX_WIDTH]>::new();
+                while let [(first, _), ..] = pairs {
+                    let at = Child::index_for(children, &|held| order(held, first));
+                    let is_in_child = |(old, _): &&(T, T)| {
+                        children.get(at + 1).is_none_or(|next| order(old, &next.first).is_lt())
+                    };
+                    let (share, rest) =
+                        pairs.split_at(pairs.iter().take_while(is_in_child).count());
+                    prefetch(&*children[at].node);
+                    shares.push((at, share));
+                    pairs = rest;
+                }
+                for (index, &(at, share)) in shares.iter().enumerate() {
+                    if let Some((next, _)) = shares.get(index + 2)
+                        && let Node::Leaf(items) = &*children[*next].node
+                    {
+                        items.iter().step_by(5).for_each(prefetch);
+                    }
+                    let (child, (old, new)) = (&mut children[at], &share[0]);
+                    if child.first == *old {
+                        child.first = new.clone();
+                    }
+                    Arc::make_mut(&mut child.node).replace_sorted(share, order);
+                }
+            }
+        }
+    }
+
+    /// Removes up to `count` items from `rank` to the end of its leaf, and returns how many.
+    fn remove_run(&mut self, rank: usize, count: usize) -> usize {
+        match self {
+            Node::Leaf(items) => items.drain(rank..items.len().min(rank + count)).len(),
+            Node::Branch(children) => {
+                let (mut at, rank) = Child::locate(children, rank);
+                let removed = Arc::make_mut(&mut children[at].node).remove_run(rank, count);
+                children[at].len -= removed;
+                if children[at].node.width() < MIN_WIDTH {
+                    at = at.saturating_sub(1);
+                    Self::merge(children, at);
+                }
+                children[at].first = children[at].node.first().clone();
+                removed
+            }
+        }
+    }
+
     /// Moves the upper half into a new node.
     fn split(&mut self) -> Self {
         fn upper_half<U>(all: &mut Vec<U>) -> Vec<U> {
@@ -247,15 +353,11 @@ impl<T: Clone> Node<T> {
     }
 
     /// Returns the leaf that holds `rank`, and the item's index in that leaf.
-    fn leaf_at(&self, mut rank: usize) -> (&[T], usize) {
+    fn leaf_at(&self, rank: usize) -> (&[T], usize) {
         match self {
             Node::Leaf(items) => (items, rank),
             Node::Branch(children) => {
-                let mut at = 0;
-                while rank >= children[at].len {
-                    rank -= children[at].len;
-                    at += 1;
-                }
+                let (at, rank) = Child::locate(children, rank);
                 children[at].node.leaf_at(rank)
             }
         }
@@ -329,6 +431,32 @@ mod tests {
                 let rank = ranked.partition_point(|held| *held < item);
                 assert!(ranked.range(0..rank).rev().eq(model.range(..item).rev()));
                 assert!(ranked.range(rank..model.len()).eq(model.range(item..)));
+            }
+        }
+    }
+
+    #[test]
+    fn after_a_range_is_removed_each_item_is_found_at_its_rank() {
+        let mut rng = fastrand::Rng::with_seed(6);
+        for len in [1, 64, 65, 700, 9000] {
+            let mut model: Vec<u32> = (0..len).collect();
+            let mut ranked = RankTree::default();
+            model.iter().for_each(|item| ranked.insert(*item));
+            while !model.is_empty() {
+                let count = rng.usize(1..=model.len()).min(1 << rng.u8(..13));
+                let last_start = model.len() - count;
+                let start = [0, last_start, rng.usize(..=last_start)][rng.usize(..3)];
+                let clone = (ranked.clone(), model.clone());
+                ranked.remove_range(start..start + count);
+                model.drain(start..start + count);
+                for (ranked, model) in [(&ranked, &model), (&clone.0, &clone.1)] {
+                    assert!(ranked.range(0..ranked.len()).eq(model));
+                }
+                for (rank, item) in model.iter().enumerate() {
+                    assert_eq!(ranked.partition_point(|held| held < item), rank);
+                    ranked.replace_by(*item, |held| held.cmp(item));
+                }
+                assert!(ranked.range(0..model.len()).eq(&model));
             }
         }
     }

@@ -24,7 +24,7 @@ impl Remap {
     /// Returns true if it is cheaper to copy the rest of `len` items than to remove `count` of them
     /// one by one.
     pub fn pays_off(count: usize, len: usize) -> bool {
-        count >= 64 && count >= len / 8
+        count >= 64 && count >= len / 3
     }
 
     /// Returns an item's new position, or `None` if it is removed.

@@ -11,6 +11,8 @@ use super::prefetch::prefetch;
 
 /// Extra buckets after the last home bucket, so that probing never has to wrap around.
 const OVERFLOW_BUCKETS: usize = 16;
+/// Most searches end within this many buckets of the home.
+const NEAR: usize = 8;
 
 /// An occupied bucket is at its tag's home or after it, with no vacant bucket in between.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,7 +70,7 @@ impl Shard {
     /// Prefetches the buckets where a search for `tag` starts.
     #[inline]
     pub fn prefetch(&self, tag: u16) {
-        self.buckets[home(tag, self.homes)..].first_chunk::<4>().map(prefetch);
+        self.buckets[home(tag, self.homes)..].first_chunk::<NEAR>().map(prefetch);
     }
 
     /// Prefetches what an insert or a removal touches: the reference count, which lies just before the
@@ -122,7 +124,13 @@ impl Shard {
     #[inline]
     fn start(&self, tag: u16) -> usize {
         let home = home(tag, self.homes);
-        home + self.buckets[home..].iter().take_while(|bucket| bucket.tag < tag).count()
+        // The buckets with lower tags all come first, so counting them finds the place. That needs
+        // no branch, which would mostly be mispredicted.
+        let near = self.buckets[home..].first_chunk::<NEAR>();
+        match near.map(|near| near.iter().filter(|bucket| bucket.tag < tag).count()) {
+            Some(count @ ..NEAR) => home + count,
+            _ => home + self.buckets[home..].iter().take_while(|bucket| bucket.tag < tag).count(),
+        }
     }
 
     fn index_of(&self, bucket: Bucket) -> usize {

@@ -65,6 +65,8 @@ pub enum Hint {
 impl Hint {
     /// How many keys are prefetched together. More could leave the CPU cache before they are used.
     pub const GROUP: usize = 64;
+    /// How many removals are prefetched together. Each also moves another item.
+    pub const REMOVALS: usize = Self::GROUP / 2;
 }
 
 /// The hash key is random, because clients choose the keys. No reply depends on a hash value.
@@ -174,17 +176,46 @@ impl<T: Keyed> Table<T> {
         }
     }
 
-    /// Prefetches what it takes to look up or remove the first [`Hint::GROUP`] of `keys`.
+    /// Prefetches what it takes to look up the first [`Hint::GROUP`] of `keys`.
     pub fn prefetch_keys<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
         let hints: SmallVec<[Hint; Hint::GROUP]> =
             keys.take(Hint::GROUP).map(|key| self.prefetch_index(key)).collect();
         hints.into_iter().for_each(|hint| _ = self.prefetch_item(hint));
     }
 
+    /// Returns the distinct positions of those of `keys` that are present, from the highest down. In
+    /// that order, no removal moves an item that is yet to go.
+    pub fn find_to_remove(&self, keys: &[&[u8]]) -> SmallVec<[usize; Hint::GROUP]> {
+        let mut hints: SmallVec<[Hint; Hint::GROUP]> =
+            keys.iter().map(|key| self.prefetch_index(key)).collect();
+        hints.iter_mut().for_each(|hint| *hint = self.prefetch_item(*hint));
+        hints.iter().for_each(|hint| self.prefetch_contents(*hint));
+        let mut positions: SmallVec<[usize; Hint::GROUP]> =
+            keys.iter().zip(hints).filter_map(|(key, hint)| self.find_with(key, hint)).collect();
+        positions.sort_unstable_by(|a, b| b.cmp(a));
+        positions.dedup();
+        positions
+    }
+
+    /// Returns the old and the new position of each item that stays and is moved, if those at
+    /// `descending` are removed in that order.
+    pub fn moves_on_removal(&self, descending: &[usize]) -> impl Iterator<Item = (usize, usize)> {
+        let new_len = self.len() - descending.len();
+        // The old position of what is at each place from `new_len` on.
+        let mut tail: Vec<usize> = (new_len..self.len()).collect();
+        descending.iter().filter_map(move |&position| match position.checked_sub(new_len) {
+            Some(index) => {
+                tail.swap_remove(index);
+                None
+            }
+            None => Some((tail.pop()?, position)),
+        })
+    }
+
     /// Prefetches what it takes to remove the items at `positions`, of which there should be few.
-    pub fn prefetch_removals(&self, positions: impl Iterator<Item = usize> + Clone) {
-        let moved = self.len().saturating_sub(positions.clone().count())..self.len();
-        let items = positions.chain(moved).map(|position| &self[position]);
+    pub fn prefetch_removals(&self, positions: &[usize]) {
+        let moved = self.len() - positions.len()..self.len();
+        let items = positions.iter().copied().chain(moved).map(|position| &self[position]);
         items.clone().for_each(prefetch);
         items.clone().for_each(T::prefetch_contents);
         for item in items {

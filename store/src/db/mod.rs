@@ -35,12 +35,9 @@ pub use watch::{Cause, ClientId, DbKey, WatchEvent, Watches, Watching};
 pub use crate::value::Expiry;
 
 use crate::containers::Hint;
-use crate::value::{Blob, Limits};
+use crate::value::{Blob, Garbage, Limits};
 use effects::Effects;
 use undo::UndoLog;
-
-/// A large allocation that should be freed on another thread.
-pub type Garbage = Box<dyn Send>;
 
 /// The source code of each function library, in load order.
 pub type Libraries = std::sync::Arc<Sources>;

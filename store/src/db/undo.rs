@@ -1,8 +1,8 @@
 //! The undo log. A record's size is proportional to the change, not to the value that was changed.
 
-use super::{Entry, Garbage, Keyspace, Libraries, ShardRecord};
+use super::{Entry, Keyspace, Libraries, ShardRecord};
 use crate::containers::Keyed;
-use crate::value::{Changes, Value, ValueType};
+use crate::value::{Changes, Garbage, Value, ValueType};
 
 /// A value larger than this is freed on another thread.
 const LAZY_FREE_BYTES: usize = 64 * 1024;

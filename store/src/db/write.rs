@@ -238,7 +238,7 @@ impl Store {
         self.dbs[db].update(position, |value| {
             let Some(value) = T::of_mut(value) else { return Err(error::WRONG_TYPE) };
             let undo = self.undo.before_edit(db, position, value);
-            let mut editor = Editor::new(value, &self.limits, undo);
+            let mut editor = Editor::new(value, &self.limits, undo).with_garbage(&mut self.garbage);
             Ok((edit(&mut editor), editor.changed(), editor.is_empty_collection()))
         })
     }

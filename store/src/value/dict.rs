@@ -5,7 +5,7 @@
 use triomphe::Arc;
 
 use super::{Blob, Editor, ValueType, Variant};
-use crate::containers::{Expiries, Hint, Keyed, Pack, Table, prefetch};
+use crate::containers::{Cursor, Expiries, Hint, Keyed, Pack, Table, prefetch};
 
 /// What a [`Dict`] stores with each key, and how its entries are laid out in a pack.
 pub trait DictValue: Clone {
@@ -13,8 +13,13 @@ pub trait DictValue: Clone {
     fn packed_items(pack: &Pack) -> usize;
 
     #[inline]
+    fn packed_find(pack: &Pack, key: &[u8]) -> Option<Cursor> {
+        pack.find(Self::packed_items(pack), key).ok()
+    }
+
+    #[inline]
     fn packed_contains(pack: &Pack, key: &[u8]) -> bool {
-        pack.find(Self::packed_items(pack), key).is_ok()
+        Self::packed_find(pack, key).is_some()
     }
 
     /// What OBJECT ENCODING replies for the compact form.
@@ -122,9 +127,8 @@ where
     pub fn remove(&mut self, key: &[u8]) -> bool {
         match &mut self.value.0 {
             Form::Packed(pack) => {
-                let items = V::packed_items(pack);
-                let Ok(cursor) = pack.find(items, key) else { return false };
-                pack.splice_at(cursor, items, &[]);
+                let Some(cursor) = V::packed_find(pack, key) else { return false };
+                pack.splice_at(cursor, V::packed_items(pack), &[]);
                 self.record_compact();
                 true
             }
@@ -134,28 +138,30 @@ where
 
     /// Removes each of `keys`, and returns how many were present.
     pub fn remove_all(&mut self, keys: &[&[u8]]) -> usize {
-        let remove_group = |keys: &[&[u8]]| {
-            if let (Form::Table(large), [_, _, ..]) = (&self.value.0, keys) {
-                large.entries.prefetch_keys(keys.iter().copied());
-                large
-                    .entries
-                    .prefetch_removals(keys.iter().filter_map(|it| large.entries.find(it)));
+        let len = self.len();
+        for keys in keys.chunks(Hint::REMOVALS) {
+            match (&self.value.0, keys) {
+                (Form::Table(large), [_, _, ..]) => {
+                    self.remove_descending(&large.entries.find_to_remove(keys))
+                }
+                _ => keys.iter().for_each(|key| _ = self.remove(key)),
             }
-            keys.iter().filter(|key| self.remove(key)).count()
-        };
-        keys.chunks(Hint::GROUP / 2).map(remove_group).sum()
+        }
+        len - self.len()
     }
 
     /// Removes the entries at `positions`, which must be distinct.
     pub fn remove_positions(&mut self, mut positions: Vec<usize>) {
         // From the highest down, so that no removal moves an entry that is yet to go.
         positions.sort_unstable_by(|a, b| b.cmp(a));
-        for group in positions.chunks(Hint::GROUP / 2) {
-            if let Form::Table(large) = &self.value.0 {
-                large.entries.prefetch_removals(group.iter().copied());
-            }
-            group.iter().for_each(|position| self.remove_at(*position));
+        positions.chunks(Hint::REMOVALS).for_each(|group| self.remove_descending(group));
+    }
+
+    fn remove_descending(&mut self, positions: &[usize]) {
+        if let Form::Table(large) = &self.value.0 {
+            large.entries.prefetch_removals(positions);
         }
+        positions.iter().for_each(|position| self.remove_at(*position));
     }
 
     #[inline]

@@ -11,11 +11,15 @@ pub struct Changes {
     pub bytes: usize,
 }
 
+/// A large allocation that should be freed on another thread.
+pub type Garbage = Box<dyn Send>;
+
 /// Dereferences to the value. Its write methods record that the value changed, and how to undo it.
 pub struct Editor<'a, T> {
     pub(super) value: &'a mut T,
     pub(super) limits: &'a Limits,
     undo: Option<&'a mut Changes>,
+    garbage: Option<&'a mut Vec<Garbage>>,
     changed: bool,
     is_new: bool,
 }
@@ -23,7 +27,13 @@ pub struct Editor<'a, T> {
 impl<'a, T: ValueType> Editor<'a, T> {
     #[inline]
     pub fn new(value: &'a mut T, limits: &'a Limits, undo: Option<&'a mut Changes>) -> Self {
-        Self { value, limits, undo, changed: false, is_new: false }
+        Self { value, limits, undo, garbage: None, changed: false, is_new: false }
+    }
+
+    /// Has the large parts that an edit removes put in `garbage`, instead of dropped.
+    #[inline]
+    pub fn with_garbage(self, garbage: &'a mut Vec<Garbage>) -> Self {
+        Self { garbage: Some(garbage), ..self }
     }
 
     pub fn for_new_key(self) -> Self {
@@ -64,6 +74,12 @@ impl<'a, T: ValueType> Editor<'a, T> {
     pub(super) fn record(&mut self, change: impl FnOnce(&T) -> T::Change) {
         self.changed = true;
         self.record_undo_only(change);
+    }
+
+    pub(super) fn discard(&mut self, large: impl Send + 'static) {
+        if let Some(garbage) = &mut self.garbage {
+            garbage.push(Box::new(large));
+        }
     }
 
     /// Like [`Self::record`], but the edit does not count as a change to the key.

@@ -1,16 +1,18 @@
 //! Lists: a single pack while they are small, then a deque of packs, like Redis's quicklist.
 
-use std::collections::VecDeque;
+mod chunks;
+
 use std::ops::Range;
 
 use either::Either;
 use triomphe::Arc;
 
 use super::{Blob, Editor, PackLimit, ValueType};
-use crate::containers::{Cursor, Hint, Pack, prefetch};
+use crate::containers::{Hint, Pack, prefetch};
+use chunks::{Builder, Chunk, Chunks, has_room};
 
 /// The memory overhead of one chunk.
-const CHUNK_BYTES: usize = 40;
+const CHUNK_BYTES: usize = 48;
 
 #[derive(Clone)]
 pub struct List(Form);
@@ -19,14 +21,6 @@ pub struct List(Form);
 enum Form {
     Packed(Pack),
     Chunked(Arc<Chunks>),
-}
-
-/// No chunk is empty.
-#[derive(Clone, Default)]
-struct Chunks {
-    packs: VecDeque<Arc<Pack>>,
-    len: usize,
-    bytes: usize,
 }
 
 pub enum Change {
@@ -48,100 +42,6 @@ pub enum Change {
     Replaced(List),
 }
 
-fn has_room(pack: &Pack, item: &[u8], limit: PackLimit) -> bool {
-    limit.admits(pack.len() + 1, pack.byte_len() + item.len())
-}
-
-impl Chunks {
-    /// Returns the chunk that holds `index` and the offset in it, searching from the nearer end.
-    fn locate(&self, index: usize) -> (usize, usize) {
-        if index < self.len / 2 {
-            let (mut chunk, mut offset) = (0, index);
-            while offset >= self.packs[chunk].len() {
-                offset -= self.packs[chunk].len();
-                chunk += 1;
-            }
-            return (chunk, offset);
-        }
-        let (mut chunk, mut start) = (self.packs.len(), self.len);
-        while start > index {
-            chunk -= 1;
-            start -= self.packs[chunk].len();
-        }
-        (chunk, index - start)
-    }
-
-    fn add_chunk(&mut self, chunk: usize, pack: Pack) {
-        self.len += pack.len();
-        self.bytes += pack.heap_bytes();
-        self.packs.insert(chunk, Arc::new(pack));
-    }
-
-    fn splice(&mut self, chunk: usize, range: Range<usize>, items: &[&[u8]]) {
-        self.splice_at(chunk, self.packs[chunk].cursor(range.start), range.len(), items);
-    }
-
-    fn splice_at(&mut self, chunk: usize, cursor: Cursor, count: usize, items: &[&[u8]]) {
-        let pack = Arc::make_mut(&mut self.packs[chunk]);
-        self.len = self.len + items.len() - count;
-        self.bytes -= pack.heap_bytes();
-        pack.splice_at(cursor, count, items);
-        self.bytes += pack.heap_bytes();
-    }
-
-    fn insert(&mut self, index: usize, item: &[u8], limit: PackLimit) {
-        let (mut chunk, offset) = self.locate(index);
-        // Stop a chunk of many items just below a power of two, so that the allocator wastes
-        // little.
-        let spills =
-            |pack: &Pack| pack.byte_len() + item.len() >= pack.byte_len().next_power_of_two();
-        let fits =
-            |pack: &Arc<Pack>| has_room(pack, item, limit) && !(pack.len() >= 64 && spills(pack));
-        if offset > 0 {
-            if fits(&self.packs[chunk]) {
-                return self.splice(chunk, offset..offset, &[item]);
-            }
-            let mut tail = Pack::default();
-            tail.push(&self.packs[chunk].iter().skip(offset).collect::<Vec<_>>());
-            self.splice(chunk, offset..offset + tail.len(), &[]);
-            chunk += 1;
-            self.add_chunk(chunk, tail);
-        }
-        // The item now belongs between two chunks, and may join either.
-        if chunk > 0 && fits(&self.packs[chunk - 1]) {
-            let end = self.packs[chunk - 1].len();
-            self.splice(chunk - 1, end..end, &[item]);
-        } else {
-            if !self.packs.get(chunk).is_some_and(fits) {
-                self.add_chunk(chunk, Pack::default());
-            }
-            self.splice(chunk, 0..0, &[item]);
-        }
-    }
-
-    fn remove(&mut self, range: Range<usize>) {
-        let (mut chunk, offset) = self.locate(range.start);
-        let mut left = range.len();
-        if offset > 0 {
-            let count = left.min(self.packs[chunk].len() - offset);
-            self.splice(chunk, offset..offset + count, &[]);
-            (chunk, left) = (chunk + 1, left - count);
-        }
-        let mut end = chunk;
-        while let Some(whole) = self.packs.get(end).filter(|pack| pack.len() <= left) {
-            self.len -= whole.len();
-            self.bytes -= whole.heap_bytes();
-            (end, left) = (end + 1, left - whole.len());
-        }
-        if end > chunk {
-            self.packs.drain(chunk..end);
-        }
-        if left > 0 {
-            self.splice(chunk, 0..left, &[]);
-        }
-    }
-}
-
 impl Default for List {
     fn default() -> Self {
         Self(Form::Packed(Pack::default()))
@@ -149,28 +49,19 @@ impl Default for List {
 }
 
 impl List {
-    /// Builds a list a chunk at a time.
     pub fn from_items<'a>(items: impl Iterator<Item = &'a [u8]>, limit: PackLimit) -> Self {
-        let pack_of = |items: &[&[u8]]| {
-            let mut pack = Pack::default();
-            pack.push(items);
-            pack
-        };
-        let (mut chunks, mut run, mut bytes) = (Chunks::default(), Vec::new(), Pack::HEADER);
-        for item in items {
-            if !run.is_empty() && !limit.admits(run.len() + 1, bytes + item.len()) {
-                chunks.add_chunk(chunks.packs.len(), pack_of(&run));
-                run.clear();
-                bytes = Pack::HEADER;
-            }
-            bytes += Pack::item_bytes(item);
-            run.push(item);
+        let mut builder = Builder::new(limit);
+        items.for_each(|item| builder.push(item));
+        Self::from_chunks(builder.finish(), limit)
+    }
+
+    fn from_chunks(mut chunks: Chunks, limit: PackLimit) -> Self {
+        let fits = |only: &Chunk| only.pack.iter().all(|item| limit.admits(1, item.len()));
+        if chunks.packs.len() > 1 || !chunks.packs.iter().all(fits) {
+            return Self(Form::Chunked(Arc::new(chunks)));
         }
-        if chunks.len == 0 && run.iter().all(|item| limit.admits(1, item.len())) {
-            return Self(Form::Packed(pack_of(&run)));
-        }
-        chunks.add_chunk(chunks.packs.len(), pack_of(&run));
-        Self(Form::Chunked(Arc::new(chunks)))
+        let only = chunks.packs.pop_back();
+        Self(Form::Packed(only.map(|it| Arc::unwrap_or_clone(it.pack)).unwrap_or_default()))
     }
 
     pub fn len(&self) -> usize {
@@ -190,7 +81,7 @@ impl List {
             Form::Packed(pack) => (Either::Left([pack].into_iter()), range.start),
             Form::Chunked(chunks) => {
                 let (chunk, offset) = chunks.locate(range.start.min(chunks.len));
-                (Either::Right(chunks.packs.range(chunk..).map(|pack| &**pack)), offset)
+                (Either::Right(chunks.packs.range(chunk..).map(|it| &*it.pack)), offset)
             }
         };
         packs.flat_map(Pack::iter).skip(offset).take(range.len())
@@ -204,7 +95,7 @@ impl List {
     pub fn iter_back(&self) -> impl Iterator<Item = &[u8]> {
         let packs = match &self.0 {
             Form::Packed(pack) => Either::Left([pack].into_iter()),
-            Form::Chunked(chunks) => Either::Right(chunks.packs.iter().rev().map(|pack| &**pack)),
+            Form::Chunked(chunks) => Either::Right(chunks.packs.iter().rev().map(|it| &*it.pack)),
         };
         packs.flat_map(|pack| pack.iter().collect::<Vec<_>>().into_iter().rev())
     }
@@ -224,9 +115,12 @@ impl List {
         }
     }
 
-    fn remove(&mut self, range: Range<usize>) {
+    fn remove(&mut self, range: Range<usize>) -> Option<Vec<Chunk>> {
         match &mut self.0 {
-            Form::Packed(pack) => pack.splice(range, &[]),
+            Form::Packed(pack) => {
+                pack.splice(range, &[]);
+                None
+            }
             Form::Chunked(chunks) => Arc::make_mut(chunks).remove(range),
         }
     }
@@ -249,7 +143,7 @@ impl Editor<'_, List> {
             Form::Packed(pack) => (pack, 0, index),
             Form::Chunked(chunks) => {
                 let (chunk, offset) = chunks.locate(index);
-                (&*chunks.packs[chunk], chunk, offset)
+                (&*chunks.packs[chunk].pack, chunk, offset)
             }
         };
         let (cursor, is_alone, limit) = (pack.cursor(offset), pack.len() == 1, self.limits.list);
@@ -259,7 +153,7 @@ impl Editor<'_, List> {
         self.record(|_| Change::RemovedOne { index, item, limit });
         match &mut self.value.0 {
             Form::Packed(pack) => pack.splice_at(cursor, 1, &[]),
-            Form::Chunked(chunks) if is_alone => Arc::make_mut(chunks).remove(index..index + 1),
+            Form::Chunked(chunks) if is_alone => _ = Arc::make_mut(chunks).remove(index..index + 1),
             Form::Chunked(chunks) => Arc::make_mut(chunks).splice_at(chunk, cursor, 1, &[]),
         }
     }
@@ -278,13 +172,19 @@ impl Editor<'_, List> {
                 _ => Change::Removed { index, items: items.collect(), limit },
             }
         });
-        self.value.remove(range);
+        if let Some(chunks) = self.value.remove(range) {
+            self.discard(chunks);
+        }
     }
 
     /// Keeps the items for which `keep(index, item)` is true, in one pass over the whole list.
     pub fn retain(&mut self, mut keep: impl FnMut(usize, &[u8]) -> bool) {
-        let kept = self.iter().enumerate().filter(|(index, item)| keep(*index, item));
-        let kept = List::from_items(kept.map(|(_, item)| item), self.limits.list);
+        let (mut indexes, limit) = (0.., self.limits.list);
+        let keep = |item: &&[u8]| indexes.next().is_some_and(|index| keep(index, item));
+        let kept = match &self.value.0 {
+            Form::Packed(pack) => List::from_items(pack.iter().filter(keep), limit),
+            Form::Chunked(chunks) => List::from_chunks(chunks.filtered(keep, limit), limit),
+        };
         if kept.len() < self.len() {
             let old = std::mem::replace(self.value, kept);
             self.record(|_| Change::Replaced(old));
@@ -330,14 +230,14 @@ impl ValueType for List {
                 .front()
                 .into_iter()
                 .chain(chunks.packs.back())
-                .for_each(|it| it.prefetch());
+                .for_each(|it| it.pack.prefetch());
         }
         Hint::None
     }
 
     fn revert(&mut self, change: Change) {
         match change {
-            Change::Inserted { index } => self.remove(index..index + 1),
+            Change::Inserted { index } => _ = self.remove(index..index + 1),
             Change::RemovedOne { index, item, limit } => self.insert(index, &item, limit),
             Change::Removed { index, items, limit } => {
                 (index..).zip(items).for_each(|(index, item)| self.insert(index, &item, limit));
@@ -391,5 +291,33 @@ mod tests {
         let mut value = Value::from(list);
         undo.stack.into_iter().rev().for_each(|change| value.revert(change));
         assert!(List::of(&value).unwrap().iter().eq(before.iter()));
+    }
+
+    #[test]
+    fn only_a_large_removal_leaves_garbage_for_another_thread() {
+        let limits = Limits { list: PackLimit { items: 4, bytes: 40 }, ..Limits::default() };
+        let items: Vec<Blob> = (0..20_000).map(Blob::from_int).collect();
+        let mut list = List::from_items(items.iter().map(|item| &item[..]), limits.list);
+        let mut garbage = Vec::new();
+        Editor::new(&mut list, &limits, None).with_garbage(&mut garbage).remove(1..100);
+        assert_eq!(garbage.len(), 0);
+        Editor::new(&mut list, &limits, None).with_garbage(&mut garbage).remove(1..5001);
+        assert_eq!(garbage.len(), 1);
+        assert!(list.iter().skip(1).eq(items[5100..].iter().map(|item| &item[..])));
+    }
+
+    #[test]
+    fn a_filtered_list_shares_the_chunks_that_lose_nothing_and_may_become_compact() {
+        let limits = Limits { list: PackLimit { items: 4, bytes: 40 }, ..Limits::default() };
+        let items: Vec<Blob> = (0..100).map(Blob::from_int).collect();
+        let before = List::from_items(items.iter().map(|item| &item[..]), limits.list);
+        let (mut list, goes) = (before.clone(), |at: usize| [1, 5, 6, 99].contains(&at));
+        Editor::new(&mut list, &limits, None).retain(|at, _| !goes(at));
+        assert!(list.iter().eq((0..100).filter(|at| !goes(*at)).map(|at| &items[at][..])));
+        let is_shared = |item: &&[u8]| before.iter().any(|old| std::ptr::eq(old, *item));
+        assert_eq!(list.iter().filter(is_shared).count(), 100 - 3 * 4);
+
+        Editor::new(&mut list, &limits, None).retain(|at, _| at % 50 == 0);
+        assert!(list.is_compact() && list.iter().eq([&b"0"[..], b"53"]));
     }
 }

@@ -10,7 +10,7 @@ pub mod stream;
 mod string;
 mod zset;
 
-pub use editor::{Changes, Editor};
+pub use editor::{Changes, Editor, Garbage};
 pub use hash::{Field, Hash, MAX_FIELD_EXPIRY};
 pub use list::List;
 pub use set::Set;

@@ -4,7 +4,7 @@ mod indexed;
 
 use std::cmp::Ordering;
 use std::mem;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use either::Either;
 use smallvec::SmallVec;
@@ -13,6 +13,10 @@ use triomphe::Arc;
 use super::{Editor, Limits, ValueType};
 use crate::containers::{Cursor, Hint, Keyed, Pack, Remap, is_same, prefetch};
 use indexed::{Indexed, Scored};
+
+/// How many members are removed together. Fewer go one by one, which allocates nothing, and more go
+/// in parts, which reuse their memory.
+const BULK_REMOVAL: RangeInclusive<usize> = 8..=16_384;
 
 #[derive(Clone)]
 pub struct Zset(Form);
@@ -208,8 +212,24 @@ impl Editor<'_, Zset> {
         true
     }
 
+    /// Removes each of `members`, and returns how many were there.
+    pub fn remove_all(&mut self, members: &[&[u8]]) -> usize {
+        let len = self.len();
+        for members in members.chunks(Hint::REMOVALS) {
+            if let (Form::Indexed(set), [_, _, ..]) = (&self.value.0, members) {
+                let positions = set.by_member.find_to_remove(members);
+                set.by_member.prefetch_removals(&positions);
+                positions.into_iter().for_each(|position| self.remove_at(position));
+            } else {
+                members.iter().for_each(|member| _ = self.remove(member));
+            }
+        }
+        len - self.len()
+    }
+
     /// Removes the members in a range of ranks, which must all exist.
     pub fn remove_range(&mut self, mut ranks: Range<usize>) {
+        let keeps_undo = self.keeps_undo();
         while !ranks.is_empty() {
             match &mut self.value.0 {
                 Form::Packed(pack) => {
@@ -221,16 +241,19 @@ impl Editor<'_, Zset> {
                     let old = mem::replace(self.value, rest);
                     return self.record(|_| Change::Replaced(old));
                 }
+                Form::Indexed(set) if ranks.len() < *BULK_REMOVAL.start() => {
+                    ranks.end -= 1;
+                    let position = set.position_of(ranks.end);
+                    self.remove_at(position);
+                }
                 Form::Indexed(set) => {
-                    let group = ranks.start..ranks.end.min(ranks.start + Hint::GROUP / 2);
-                    ranks.end -= group.len();
-                    let mut positions: SmallVec<[_; Hint::GROUP]> = set.positions(group).collect();
-                    if positions.len() > 1 {
-                        set.by_member.prefetch_removals(positions.iter().copied());
-                    }
-                    // From the highest down, so that no removal moves a member that is yet to go.
-                    positions.sort_unstable();
-                    positions.into_iter().rev().for_each(|position| self.remove_at(position));
+                    let (end, mut changes) = (ranks.end, Vec::new());
+                    ranks.end -= ranks.len().min(*BULK_REMOVAL.end());
+                    Arc::make_mut(set).remove_range(ranks.end..end, |position, item| {
+                        changes.extend(keeps_undo.then(|| Change::Removed { position, item }))
+                    });
+                    self.touch();
+                    changes.into_iter().for_each(|change| self.record(|_| change));
                 }
             }
         }
@@ -325,7 +348,17 @@ mod tests {
                 zset.remove_range(ranks.clone());
                 model.drain(ranks);
             }
-            1..60 => assert_eq!(zset.remove(&member), rank.map(|at| model.remove(at)).is_some()),
+            1..4 => {
+                let mut members = vec![member];
+                let held =
+                    (0..rng.usize(..50)).filter_map(|_| model.get(rng.usize(..=model.len())));
+                members.extend(held.map(|(member, _)| member.clone()));
+                let len = model.len();
+                model.retain(|(held, _)| !members.contains(held));
+                let members: Vec<&[u8]> = members.iter().map(|member| &member[..]).collect();
+                assert_eq!(zset.remove_all(&members), len - model.len());
+            }
+            4..60 => assert_eq!(zset.remove(&member), rank.map(|at| model.remove(at)).is_some()),
             _ => {
                 let score = f64::from(rng.u8(..20));
                 assert_eq!(zset.set(&member, score), rank.map(|rank| model.remove(rank).1));
@@ -349,6 +382,26 @@ mod tests {
             let copy = Zset::from_distinct(zset.at_positions(0..zset.len()).collect(), &limits);
             assert_eq!((owned(copy.range(0..copy.len())), copy.is_compact()), (model, names < 128));
         }
+    }
+
+    #[test]
+    fn a_removal_in_several_parts_leaves_the_rest_and_can_be_undone() {
+        let (limits, mut changes) = (Limits::default(), Changes::default());
+        let (len, ranks) = (52_000usize, 9000..9000 + BULK_REMOVAL.end() + 100);
+        let mut zset = limits.build::<Zset>(|zset| {
+            (0..len).for_each(|n| _ = zset.set(&n.to_le_bytes(), (n * 7919 % 1000) as f64))
+        });
+        let (before, mut model) = (zset.clone(), owned(zset.range(0..len)));
+        Editor::new(&mut zset, &limits, Some(&mut changes)).remove_range(ranks.clone());
+        model.drain(ranks.clone());
+        assert!(owned(zset.range(0..zset.len())) == model);
+        assert_eq!(changes.stack.len(), ranks.len());
+
+        let mut undone = Value::from(zset);
+        changes.stack.drain(..).rev().for_each(|change| undone.revert(change));
+        let Value::Zset(undone) = undone else { unreachable!() };
+        assert!(undone.range(0..len).eq(before.range(0..len)));
+        assert!(undone.at_positions(0..len).eq(before.at_positions(0..len)));
     }
 
     #[test]

@@ -200,9 +200,8 @@ fn reply_score(out: &mut ReplyWriter, score: Option<f64>) {
 }
 
 fn zrem(cx: &mut Context, args: Args) -> Result {
-    let removed = cx.store.edit::<Zset, _>(args[1], Event::Zrem, |zset| {
-        Ok(args[2..].iter().filter(|member| zset.remove(member)).count())
-    })?;
+    let removed =
+        cx.store.edit::<Zset, _>(args[1], Event::Zrem, |zset| Ok(zset.remove_all(&args[2..])))?;
     cx.out.int(removed.unwrap_or(0));
     Ok(())
 }

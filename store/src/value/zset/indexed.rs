@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::mem;
 use std::ops::Range;
 
-use crate::containers::{Blob, Keyed, RankTree, Remap, Table, prefetch};
+use crate::containers::{Blob, Hint, Keyed, RankTree, Remap, Table, prefetch};
 
 #[derive(Clone)]
 pub struct Indexed {
@@ -20,7 +20,7 @@ pub struct Scored {
 }
 
 /// The tree has the score too, so that it reads a member only to break a tie.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 #[repr(C, packed(4))]
 struct Ranked {
     score: f64,
@@ -54,16 +54,20 @@ impl Scored {
     }
 }
 
+#[inline]
+fn compare(table: &Table<Scored>, a: &Ranked, b: &Ranked) -> Ordering {
+    let member = |ranked: &Ranked| &table[ranked.position as usize].member;
+    match { a.score }.partial_cmp(&{ b.score }) {
+        Some(Ordering::Equal) if a.position != b.position => member(a).cmp(member(b)),
+        by_score => by_score.unwrap_or(Ordering::Equal),
+    }
+}
+
 /// Compares an item of the tree with the member at `position`.
 #[inline]
 fn order(table: &Table<Scored>, position: usize) -> impl Fn(&Ranked) -> Ordering {
-    let Scored { score, member } = &table[position];
-    move |held| match { held.score }.partial_cmp(score) {
-        Some(Ordering::Equal) if held.position as usize != position => {
-            table[held.position as usize].member.cmp(member)
-        }
-        by_score => by_score.unwrap_or(Ordering::Equal),
-    }
+    let ranked = Ranked { score: table[position].score, position: position as u32 };
+    move |held| compare(table, held, &ranked)
 }
 
 impl Indexed {
@@ -111,7 +115,11 @@ impl Indexed {
         self.by_score.range_with(ranks, preview).map(move |held| item(held).pair())
     }
 
-    pub fn positions(&self, ranks: Range<usize>) -> impl Iterator<Item = usize> {
+    pub fn position_of(&self, rank: usize) -> usize {
+        self.by_score[rank].position as usize
+    }
+
+    fn positions(&self, ranks: Range<usize>) -> impl Iterator<Item = usize> {
         self.by_score.range(ranks).map(|held| held.position as usize)
     }
 
@@ -123,6 +131,29 @@ impl Indexed {
         self.by_score.remove_by(order(&self.by_member, position));
         self.note_move(self.by_member.len() - 1, position);
         self.by_member.swap_remove(position)
+    }
+
+    /// Does what [`Self::remove`] would for each member in a range of ranks, from the highest position
+    /// down, and gives `removed` each position and member.
+    pub fn remove_range(&mut self, ranks: Range<usize>, mut removed: impl FnMut(usize, Scored)) {
+        let mut positions: Vec<usize> = self.positions(ranks.clone()).collect();
+        positions.sort_unstable_by(|a, b| b.cmp(a));
+        self.by_score.remove_range(ranks);
+
+        let table = &self.by_member;
+        let ranked = |(from, to): (usize, usize)| {
+            let score = table[from].score;
+            (Ranked { score, position: from as u32 }, Ranked { score, position: to as u32 })
+        };
+        let mut moves: Vec<_> = table.moves_on_removal(&positions).map(ranked).collect();
+        let order = |a: &Ranked, b: &Ranked| compare(table, a, b);
+        moves.sort_unstable_by(|a, b| order(&a.0, &b.0));
+        self.by_score.replace_sorted(&moves, order);
+
+        for group in positions.chunks(Hint::REMOVALS) {
+            self.by_member.prefetch_removals(group);
+            group.iter().for_each(|at| removed(*at, self.by_member.swap_remove(*at)));
+        }
     }
 
     /// Exactly reverses [`Self::remove`].

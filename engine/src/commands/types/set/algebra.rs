@@ -26,8 +26,9 @@ fn shared_members<'a>(sets: &[Option<&'a Set>]) -> impl Iterator<Item = &'a [u8]
     let mut sets: Vec<&Set> = sets.iter().copied().collect::<Option<_>>().unwrap_or_default();
     // The smallest set supplies the candidates, and the next smallest rejects the most.
     sets.sort_by_key(|set| set.len());
+    let mut sieves: Vec<_> = sets.iter().skip(1).map(|set| set.sieve_for(sets[0])).collect();
     let candidates = sets.first().copied().into_iter().flat_map(Set::iter);
-    candidates.filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
+    candidates.filter(move |member| sieves.iter_mut().all(|contains| contains(member)))
 }
 
 fn intersection<'a>(sets: &[Option<&'a Set>]) -> Vec<&'a [u8]> {
