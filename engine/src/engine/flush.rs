@@ -20,7 +20,6 @@ impl Engine {
         }
         let Executor { store, server, .. } = &mut self.executor;
         server.with_disk(store, |disk| disk.sync_if_due());
-        server.free_garbage(store);
         if !server.is_serving() {
             self.stop_if_idle();
         }

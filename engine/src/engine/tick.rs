@@ -11,8 +11,8 @@ use crate::transaction::Executor;
 
 /// How often the periodic work is done, in milliseconds.
 const CHORE_INTERVAL: i64 = 100;
-/// The same while another thread frees large values. An allocator may have to take those back on this
-/// thread, and that must not pile up.
+/// The same while large values are yet to be freed by another thread. An allocator may have to take
+/// those back on this thread, and that must not pile up.
 const INTERVAL_WHILE_FREEING: i64 = 2;
 
 impl Engine {
@@ -53,6 +53,8 @@ impl Engine {
     }
 
     fn release_memory(&mut self, uptime: i64) {
+        // This waits for a tick, because the thread that it wakes could hold up the round's replies.
+        self.executor.server.free_garbage(&mut self.executor.store);
         if uptime >= self.last_release + self.release_interval() {
             let Executor { store, server, .. } = &self.executor;
             let is_freeing = server.memory.pending_frees(store) > 0;
