@@ -25,6 +25,9 @@ const HASH_BITS: u32 = 14;
 /// skips quickly over data that does not compress.
 const MISSES_PER_STEP: usize = 64;
 const MAX_STEP: usize = 16;
+/// Each byte that a copy saves makes up for this many misses. So chance matches, as in base64, do not
+/// slow the search down.
+const MISSES_PER_BYTE: usize = 16;
 /// A compressed string needs a marker byte and a second length, which cancel out a smaller saving.
 const MIN_SAVING: usize = 7;
 
@@ -54,7 +57,8 @@ pub fn compress(input: &[u8]) -> Option<Vec<u8>> {
             return None;
         }
         at += len;
-        (written, misses) = (at, 0);
+        written = at;
+        misses = misses.min(MAX_STEP * MISSES_PER_STEP).saturating_sub((len - 2) * MISSES_PER_BYTE);
         for offset in at - 2..at {
             if let Some(start) = prefix(input, offset) {
                 seen[hash(start)] = offset as u16;
