@@ -94,6 +94,15 @@ impl<'a> Sketch<'a> {
         Ok(())
     }
 
+    fn count(&self) -> Result<i64> {
+        if !self.is_dense() {
+            return Ok(estimate::count_from(&sparse::histogram(&self.body)?));
+        }
+        let mut registers = [0; REGISTERS];
+        dense::merge_into(&self.body, &mut registers);
+        Ok(estimate::count(&registers))
+    }
+
     fn make_dense(&mut self) -> Result {
         if !self.is_dense() {
             let mut registers = [0; REGISTERS];
@@ -211,10 +220,7 @@ fn count_one(cx: &mut Context, key: &[u8]) -> Result<i64> {
     if let Some(count) = sketch.cached_count() {
         return Ok(count);
     }
-    let mut registers = [0; REGISTERS];
-    sketch.merge_into(&mut registers)?;
-    let count = estimate::count(&registers);
-
+    let count = sketch.count()?;
     if may_cache_count(cx) {
         let bytes = count.to_le_bytes();
         cx.store.edit::<Str, _>(key, Event::Silent, |string| {

@@ -1,4 +1,7 @@
 //! The dense encoding: six bits per register, lowest bit first, so four registers fill three bytes.
+//!
+//! The loops over all registers are compiled for several sets of instructions, and the CPU's best is
+//! chosen at run time.
 
 use multiversion::multiversion;
 
@@ -13,17 +16,24 @@ fn unpack([a, b, c]: Group) -> [u8; 4] {
     [a & 0x3f, (a >> 6 | b << 2) & 0x3f, (b >> 4 | c << 4) & 0x3f, c >> 2]
 }
 
-fn pack(ranks: [u8; 4]) -> Group {
-    let bits = ranks.iter().rev().fold(0, |bits, rank| bits << 6 | u32::from(*rank));
-    let [a, b, c, _] = bits.to_le_bytes();
-    [a, b, c]
+#[inline(always)]
+fn pack([a, b, c, d]: [u8; 4]) -> Group {
+    [a | b << 6, b >> 2 | c << 4, c >> 4 | d << 2]
 }
 
+#[multiversion(targets(
+    "x86_64+avx512f+avx512bw+avx512vl+avx512vbmi",
+    "x86_64+avx2",
+    "x86_64+ssse3"
+))]
 pub fn encode(registers: &Registers) -> Vec<u8> {
-    registers.as_chunks().0.iter().map(|ranks| pack(*ranks)).collect::<Vec<_>>().into_flattened()
+    let mut body = vec![0; LEN];
+    for (group, ranks) in body.as_chunks_mut().0.iter_mut().zip(registers.as_chunks().0) {
+        *group = pack(*ranks);
+    }
+    body
 }
 
-/// It is compiled for each of these sets of instructions, and the CPU's best is chosen at run time.
 #[multiversion(targets(
     "x86_64+avx512f+avx512bw+avx512vl+avx512vbmi",
     "x86_64+avx2",

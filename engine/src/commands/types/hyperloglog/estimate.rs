@@ -13,6 +13,9 @@ const RANK_BITS: usize = 64 - INDEX_BITS as usize;
 /// The highest rank that each register has seen, which is below 64.
 pub type Registers = [u8; REGISTERS];
 
+/// How many registers have each rank.
+pub type Histogram = [u32; 64];
+
 /// The register that an element hashes to, and the element's rank.
 #[derive(Clone, Copy)]
 pub struct Observation {
@@ -49,7 +52,7 @@ fn murmur_hash_64a(bytes: &[u8]) -> u64 {
 
 /// Counts the registers of each rank. Neighbours often have the same rank, so they are counted in
 /// separate histograms: an increment would otherwise wait for the one before it.
-fn histogram(registers: &Registers) -> [u32; 64] {
+fn histogram(registers: &Registers) -> Histogram {
     let mut histograms = [[0; 64]; 8];
     for ranks in registers.as_chunks::<8>().0 {
         histograms
@@ -61,7 +64,10 @@ fn histogram(registers: &Registers) -> [u32; 64] {
 }
 
 pub fn count(registers: &Registers) -> i64 {
-    let histogram = histogram(registers);
+    count_from(&histogram(registers))
+}
+
+pub fn count_from(histogram: &Histogram) -> i64 {
     let (m, with_rank) = (REGISTERS as f64, |rank: usize| f64::from(histogram[rank]));
 
     let saturated = m * tau(1.0 - with_rank(RANK_BITS + 1) / m);

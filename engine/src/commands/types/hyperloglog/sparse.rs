@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use tuttidb_store::error::Result;
 
 use super::CORRUPT;
-use super::estimate::{Observation, REGISTERS, Registers};
+use super::estimate::{Histogram, Observation, REGISTERS, Registers};
 
 /// One run of zeros that covers every register.
 pub const EMPTY: &[u8] = &[0x7f, 0xff];
@@ -55,24 +55,40 @@ impl Run {
     }
 }
 
-pub fn merge_into(body: &[u8], registers: &mut Registers) -> Result {
+/// Visits each run with its first register. It fails unless the runs cover each register once.
+#[inline]
+fn for_each_run(body: &[u8], mut visit: impl FnMut(usize, Run)) -> Result {
     let (mut at, mut register) = (0, 0);
     while at < body.len() {
         let (run, end) = Run::read(body, at).ok_or(CORRUPT)?;
-        let covered = registers.get_mut(register..register + run.len).ok_or(CORRUPT)?;
-        if run.rank > 0 {
-            covered.iter_mut().for_each(|held| *held = run.rank.max(*held));
+        if register + run.len > REGISTERS {
+            return Err(CORRUPT);
         }
+        visit(register, run);
         (at, register) = (end, register + run.len);
     }
     if register == REGISTERS { Ok(()) } else { Err(CORRUPT) }
+}
+
+pub fn merge_into(body: &[u8], registers: &mut Registers) -> Result {
+    for_each_run(body, |first, run| {
+        if run.rank > 0 {
+            registers[first..][..run.len].iter_mut().for_each(|held| *held = run.rank.max(*held));
+        }
+    })
+}
+
+pub fn histogram(body: &[u8]) -> Result<Histogram> {
+    let mut histogram = [0; 64];
+    for_each_run(body, |_, run| histogram[usize::from(run.rank)] += run.len as u32)?;
+    Ok(histogram)
 }
 
 /// Lists the runs as PFDEBUG DECODE does: `z:len` or `Z:len` for zeros in one byte or in two, and
 /// `v:rank,len`.
 pub fn describe(body: &[u8]) -> Result<String> {
     // This bounds the number of runs.
-    merge_into(body, &mut [0; REGISTERS])?;
+    for_each_run(body, |_, _| {})?;
     let (mut at, mut runs) = (0, Vec::new());
     while let Some((Run { rank, len }, end)) = Run::read(body, at) {
         runs.push(match (rank, end - at) {

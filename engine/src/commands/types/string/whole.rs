@@ -5,7 +5,7 @@ use std::mem::discriminant;
 use tuttidb_store::db::{Event, Expiry};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::{Blob, Str, Value};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
 use super::{get, reply};
 use crate::commands::keys;
@@ -47,7 +47,15 @@ impl Condition<'_> {
 }
 
 fn digest_of(value: &Str) -> String {
-    format!("{:016x}", xxh3_64(&value.contiguous()))
+    let digest = match value.pages() {
+        [only] => xxh3_64(only),
+        pages => {
+            let mut hasher = Xxh3Default::new();
+            pages.iter().for_each(|page| hasher.update(page));
+            hasher.digest()
+        }
+    };
+    format!("{digest:016x}")
 }
 
 /// Returns `None` for a missing key. Redis does not check `digest` then, and propagates it as it is.
