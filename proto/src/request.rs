@@ -75,6 +75,8 @@ pub struct RequestCodec {
     /// How many words of a half-read request are still to come, and where the next one starts.
     missing: usize,
     offset: usize,
+    /// Where the last word ends that was found half read.
+    declared_len: usize,
     /// The unquoted words of an inline request. They differ from the input, so they cannot borrow
     /// from it.
     unquoted: Vec<u8>,
@@ -88,6 +90,7 @@ impl RequestCodec {
             words: Vec::new(),
             missing: 0,
             offset: 0,
+            declared_len: 0,
             unquoted: Vec::new(),
         }
     }
@@ -99,6 +102,11 @@ impl RequestCodec {
     /// The memory held for a half-read request, beyond the input itself.
     pub fn pending_bytes(&self) -> usize {
         if self.missing == 0 { 0 } else { size_of_val(&self.words[..]) }
+    }
+
+    /// How long a half-read request is at least, as far as it has declared that.
+    pub fn declared_len(&self) -> usize {
+        if self.missing == 0 { 0 } else { self.declared_len }
     }
 
     /// Parses the request at the start of `input` without copying it, and returns it with its
@@ -128,7 +136,7 @@ impl RequestCodec {
             if self.is_guest && count > UNAUTHENTICATED_MAX_WORDS {
                 return Err(ProtocolError::Malformed("unauthenticated multibulk length"));
             }
-            (self.missing, self.offset) = (count.max(0) as usize, end);
+            (self.missing, self.offset, self.declared_len) = (count.max(0) as usize, end, 0);
         }
         let count = self.words.len() + self.missing;
         while self.missing > 0 {
@@ -146,6 +154,7 @@ impl RequestCodec {
                 return Err(ProtocolError::Malformed("unauthenticated bulk length"));
             }
             if rest.len() - start < len + 2 {
+                self.declared_len = (self.offset + start + 2).saturating_add(len);
                 return Ok(None);
             }
             let start = self.offset + start;

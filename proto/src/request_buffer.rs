@@ -27,6 +27,16 @@ impl RequestBuffer {
         RequestId { bytes: bytes..self.bytes.len(), words: words..self.words.len() }
     }
 
+    /// Copies all of `other` to the end. Returns what turns its ids into ids of this buffer.
+    #[inline]
+    pub fn append(&mut self, other: &Self) -> impl Fn(&RequestId) -> RequestId + use<> {
+        let (bytes, words) = (self.bytes.len(), self.words.len());
+        self.bytes.extend_from_slice(&other.bytes);
+        self.words.extend_from_slice(&other.words);
+        let shift = |range: &Range<usize>, by| range.start + by..range.end + by;
+        move |id| RequestId { bytes: shift(&id.bytes, bytes), words: shift(&id.words, words) }
+    }
+
     /// Adds a request that is built from words instead of parsed.
     pub fn push_words<'a>(&mut self, words: impl IntoIterator<Item = &'a [u8]>) -> RequestId {
         let (bytes, first) = (self.bytes.len(), self.words.len());

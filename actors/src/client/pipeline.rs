@@ -18,6 +18,8 @@ use super::trace;
 const MAX_BATCH_STEPS: usize = 1024;
 /// A buffer that has grown past this gives its memory back when it empties.
 pub(super) const KEPT_BUFFER: usize = 64 * 1024;
+/// The input grows by at most this many times its length at once.
+const MAX_GROWTH: usize = 8;
 
 /// What a pipeline has to tell the DB.
 pub enum ToDb {
@@ -244,6 +246,19 @@ impl Pipeline {
     /// Whether requests that arrive from now on will never run.
     pub(super) fn takes_no_more(&self) -> bool {
         self.is_closing || self.fatal.is_some()
+    }
+
+    /// Makes sure that about `read_size` bytes can be read, and returns how many can.
+    #[inline]
+    pub(super) fn make_room_for_input(&mut self, read_size: usize) -> usize {
+        let (len, room) = (self.input.len(), self.input.capacity() - self.input.len());
+        if room < read_size / 4 {
+            // Growing copies the buffer, so it grows in long steps for a long word. A step is still
+            // bounded by what has arrived, whatever length the client declares.
+            let missing = self.codec.declared_len().saturating_sub(len);
+            self.input.reserve(missing.min(MAX_GROWTH * len) + read_size);
+        }
+        self.input.capacity() - len
     }
 
     /// Ends the connection if it holds more than `client-query-buffer-limit`.

@@ -113,11 +113,7 @@ impl Socket {
 
     #[inline]
     fn poll_read(&mut self, pipeline: &mut Pipeline, task: &mut Context<'_>) -> Poll<()> {
-        let input = &mut pipeline.input;
-        if input.capacity() - input.len() < self.read_size / 4 {
-            input.reserve(self.read_size);
-        }
-        let room = input.capacity() - input.len();
+        let room = pipeline.make_room_for_input(self.read_size);
         match ready!(poll_read_buf(Pin::new(&mut self.stream), task, &mut pipeline.input)) {
             Ok(0) => self.peer = PeerState::HalfClosed,
             Ok(_) if pipeline.takes_no_more() => pipeline.input.clear(),

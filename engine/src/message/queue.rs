@@ -9,7 +9,7 @@ use tuttidb_store::containers::Hint;
 use tuttidb_store::db::Keyspace;
 use tuttidb_store::value::Value;
 
-use crate::spec::{Command, KeySpec, Place};
+use crate::spec::{Args, Command, KeySpec, Place};
 
 /// Prefetch no further than this: later keys could leave the CPU cache before they are used.
 const PREFETCHED_CALLS: usize = 128;
@@ -46,7 +46,21 @@ impl Queue {
 
     #[inline]
     pub fn words(&self, call: &Call) -> SmallVec<[&[u8]; 8]> {
-        self.requests.get(&call.request).iter().collect()
+        self.request(call).iter().collect()
+    }
+
+    /// Like [`Self::words`], but quicker, because the words stay where they are gathered.
+    #[inline(always)]
+    pub fn with_words<R>(&self, call: &Call, run: impl FnOnce(Args) -> R) -> R {
+        let (request, mut few) = (self.request(call), [&[][..]; 8]);
+        let many: Vec<_>;
+        run(if request.len() <= few.len() {
+            few.iter_mut().zip(request.iter()).for_each(|(place, word)| *place = word);
+            &few[..request.len()]
+        } else {
+            many = request.iter().collect();
+            &many
+        })
     }
 
     #[inline]
@@ -142,9 +156,9 @@ impl Queue {
         if start == 0 {
             mem::swap(self, other);
         } else {
-            for call in &other.calls {
-                self.push(call.command, other.requests.get(&call.request));
-            }
+            let moved = self.requests.append(&other.requests);
+            let calls = other.calls.iter().map(|it| Call { request: moved(&it.request), ..*it });
+            self.calls.extend(calls);
         }
         other.clear();
         start..self.calls.len()

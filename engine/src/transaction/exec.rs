@@ -148,11 +148,11 @@ impl Context<'_> {
         let (reply_start, savepoint) = (self.out.len(), self.store.savepoint());
         self.out.array(calls.len());
         for (index, call) in calls.iter().enumerate() {
-            let words = queue.words(call);
             self.store.hint = call.hint;
-            let result = self
-                .recheck_acl(call.command, &words)
-                .and_then(|()| self.call(call.command, &words));
+            let result = queue.with_words(call, |words| {
+                self.recheck_acl(call.command, words)?;
+                self.call(call.command, words)
+            });
             let Err(error) = result else { continue };
             if self.session.closing == Closing::Overrun {
                 self.out.truncate(reply_start);

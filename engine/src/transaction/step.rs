@@ -55,7 +55,7 @@ impl Executor {
                 shown = call.command.flags;
                 cx.server.begin(cx.store, Some(cx.session));
                 cx.store.hint = call.hint;
-                cx.run_alone(call.command, &batch.direct.words(call));
+                batch.direct.with_words(call, |words| cx.run_alone(call.command, words));
             }
             Step::Exec { command, calls, flags, outcome, clauses, .. } => {
                 let success = cx.exec(&Exec {
