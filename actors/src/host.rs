@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 use std::io;
 use std::net::{TcpStream, ToSocketAddrs};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use nix::sys::resource::{UsageWho, getrusage};
@@ -11,7 +11,7 @@ use nix::sys::time::{TimeVal, TimeValLike};
 use nix::time::ClockId;
 use tuttidb_engine::disk::{FileSystem, Storage};
 use tuttidb_engine::settings::{LogLevel, Settings};
-use tuttidb_engine::{Host, Output, ProcessUsage, Remote, Resume, TimeSource};
+use tuttidb_engine::{CpuTime, Host, Output, ProcessUsage, Remote, Resume, TimeSource};
 
 use crate::net::tls::Acceptor;
 use crate::platform;
@@ -93,16 +93,19 @@ impl Host for SystemHost {
     }
 
     fn usage(&self) -> ProcessUsage {
-        let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) else { return ProcessUsage::default() };
-        let duration = |time: TimeVal| Duration::from_micros(time.num_microseconds() as u64);
+        static SYSTEM_BYTES: LazyLock<Option<usize>> = LazyLock::new(platform::machine_memory);
         let memory = platform::process_memory().unwrap_or_default();
         ProcessUsage {
             resident_bytes: memory.resident,
             mapped_bytes: memory.mapped,
-            system_bytes: platform::machine_memory().unwrap_or(0),
-            user_time: duration(usage.user_time()),
-            system_time: duration(usage.system_time()),
+            system_bytes: SYSTEM_BYTES.unwrap_or(0),
         }
+    }
+
+    fn cpu_time(&self) -> CpuTime {
+        let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) else { return CpuTime::default() };
+        let duration = |time: TimeVal| Duration::from_micros(time.num_microseconds() as u64);
+        CpuTime { user: duration(usage.user_time()), system: duration(usage.system_time()) }
     }
 }
 

@@ -60,7 +60,7 @@ pub use recovery::group::{Committed, GroupEvent};
 pub use recovery::{LinkEvent, StreamParser};
 #[cfg(feature = "lua")]
 pub use script::codecs as script_codecs;
-pub use server::{Host, ProcessUsage, Remote, Resume, StopRequest};
+pub use server::{CpuTime, Host, ProcessUsage, Remote, Resume, StopRequest};
 pub use settings::ClientKind;
 pub use telemetry::{Activity, Histogram};
 pub use transaction::MultiState;

@@ -53,6 +53,10 @@ pub trait Host {
         ProcessUsage::default()
     }
 
+    fn cpu_time(&self) -> CpuTime {
+        CpuTime::default()
+    }
+
     /// Lets the allocator give free memory back to the system. It is called on the engine's thread,
     /// ten times a second, and more often while another thread `is_freeing` large values.
     fn release_memory(&self, _used_bytes: usize, _is_freeing: bool) {}
@@ -108,6 +112,10 @@ pub struct ProcessUsage {
     pub mapped_bytes: usize,
     /// The machine's memory.
     pub system_bytes: usize,
-    pub user_time: Duration,
-    pub system_time: Duration,
+}
+
+#[derive(Default)]
+pub struct CpuTime {
+    pub user: Duration,
+    pub system: Duration,
 }

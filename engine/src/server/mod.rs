@@ -34,7 +34,7 @@ use scripts::Scripts;
 use shutdown::PendingShutdown;
 
 pub use cluster::purge_slots;
-pub use host::{FrozenClockHost, Host, ProcessUsage, Remote, Resume};
+pub use host::{CpuTime, FrozenClockHost, Host, ProcessUsage, Remote, Resume};
 #[cfg(feature = "lua")]
 pub use memory::cache_share;
 pub use routing::{Intent, Routing};

@@ -60,8 +60,14 @@ impl Setting {
 
     /// The setting with this name or alias, in any letter case.
     pub fn find(name: &str) -> Option<&'static Setting> {
-        let name = name.to_ascii_lowercase();
-        ALL.iter().find(|setting| setting.name() == name || setting.alias == Some(&name))
+        ALL.iter().find(|setting| setting.is_called(name.as_bytes()))
+    }
+
+    /// Whether this is its name or its alias, in any letter case.
+    pub(crate) fn is_called(&self, name: &[u8]) -> bool {
+        let own = self.field.bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+        name.len() == self.field.len() && own.eq(name.iter().map(u8::to_ascii_lowercase))
+            || self.alias.is_some_and(|alias| alias.as_bytes().eq_ignore_ascii_case(name))
     }
 }
 

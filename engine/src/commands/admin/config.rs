@@ -28,7 +28,12 @@ commands! { SERVER;
 fn get(cx: &mut Context, args: Args) -> Result {
     let patterns: Vec<Vec<u8>> = args[2..].iter().map(|arg| arg.to_ascii_lowercase()).collect();
     let mut found = BTreeMap::new();
-    for setting in settings::ALL.iter().filter(|setting| setting.shape != Shape::Records) {
+    let has_glob = patterns.iter().flatten().any(|byte| b"*?[\\".contains(byte));
+    let may_match = |setting: &&Setting| {
+        setting.shape != Shape::Records
+            && (has_glob || patterns.iter().any(|name| setting.is_called(name)))
+    };
+    for setting in settings::ALL.iter().filter(may_match) {
         for name in [setting.name()].into_iter().chain(setting.alias.map(String::from)) {
             if patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())) {
                 found.insert(name, (setting.get)(&cx.server.settings));

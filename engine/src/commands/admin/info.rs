@@ -274,9 +274,9 @@ fn transactions(cx: &Context, report: &mut Report) {
 }
 
 fn cpu(cx: &Context, report: &mut Report) {
-    let usage = cx.server.host.usage();
-    report.add("used_cpu_sys", format!("{:.6}", usage.system_time.as_secs_f64()));
-    report.add("used_cpu_user", format!("{:.6}", usage.user_time.as_secs_f64()));
+    let time = cx.server.host.cpu_time();
+    report.add("used_cpu_sys", format!("{:.6}", time.system.as_secs_f64()));
+    report.add("used_cpu_user", format!("{:.6}", time.user.as_secs_f64()));
 }
 
 fn commandstats(cx: &Context, report: &mut Report) {
