@@ -186,7 +186,7 @@ fn processor_share(member: &Member) -> f64 {
 fn measure_upkeep(plan: &Plan, shards: usize) -> String {
     const MESSAGES: usize = 2000;
     let (nodes, _dirs) = start_nodes(shards);
-    let creation = seconds(|| drop(tool(&format!("create {}", addresses(&nodes))).unwrap()));
+    tool(&format!("create {}", addresses(&nodes))).unwrap();
     let Reply::Bulk(state) = nodes[0].client().call(&["CLUSTER", "INSPECT"]) else {
         panic!("no state")
     };
@@ -200,7 +200,7 @@ fn measure_upkeep(plan: &Plan, shards: usize) -> String {
         listeners.iter_mut().for_each(|listener| drop(listener.read()));
     }
     let publish = (busy_seconds(nodes[1].pid()) - before) * 1e6 / MESSAGES as f64;
-    format!("{shards} | {} | {keeper:.2} | {other:.2} | {publish:.0} | {creation:.1}", state.len())
+    format!("{shards} | {} | {keeper:.2} | {other:.2} | {publish:.0}", state.len())
 }
 
 pub fn run(plan: &Plan) {
@@ -219,7 +219,7 @@ pub fn run(plan: &Plan) {
     if plan.wants("cluster: upkeep") {
         print_table(
             "Shards | A shard's state, bytes | Idle keeper, % of a core | Another idle shard, % | \
-             PUBLISH on its sender, µs | create, s",
+             PUBLISH on its sender, µs",
             &[2, 8, 32].map(|shards| measure_upkeep(plan, shards)),
         );
     }

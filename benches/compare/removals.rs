@@ -50,6 +50,7 @@ const REMOVALS: &[Removal] = &[
     ("ZREMRANGEBYRANK of 500,000", zadd, || "ZREMRANGEBYRANK k 250000 749999".into()),
     ("ZREMRANGEBYSCORE of 10,000", zadd, || "ZREMRANGEBYSCORE k 500000 509999".into()),
     ("ZPOPMIN of 100,000", zadd, || "ZPOPMIN k 100000".into()),
+    ("ZREM of 100,000", zadd, || with_each_tenth("ZREM k")),
     ("SPOP of 100,000", sadd, || "SPOP k 100000".into()),
     ("SREM of 100,000", sadd, || with_each_tenth("SREM k")),
     (
