@@ -34,7 +34,7 @@ mod topology;
 
 use support::cluster::{start_cluster, start_node, tool};
 use support::group::Member;
-use support::{Reply, wait_until};
+use support::{Reply, assert_has, wait_until};
 use tuttidb_engine::cluster::{Change, Control, Description, Map, decode, encode};
 
 /// Quick elections, but not so quick that a busy machine causes one.
@@ -74,9 +74,4 @@ fn inspect(member: &Member) -> Option<Description> {
 #[track_caller]
 fn wait_for_map(member: &Member, what: &str, test: impl Fn(&Map) -> bool) {
     wait_until(what, || inspect(member).and_then(|it| it.state).is_some_and(|it| test(&it.map)));
-}
-
-#[track_caller]
-fn assert_has(text: &str, words: &str) {
-    assert!(text.contains(words), "'{words}' is not in: {text}");
 }

@@ -37,6 +37,7 @@ mod saves;
 mod strangers;
 
 use contents::{Contents, Detail};
+use support::assert_has;
 use support::group::{Group, Member};
 
 /// Quick elections, but not so quick that a busy machine causes one.
@@ -56,9 +57,4 @@ fn agreed_contents(group: &Group) -> Contents {
         expected.assert_same(&contents(member), &format!("on {}", member.group_address));
     }
     expected
-}
-
-#[track_caller]
-fn assert_has(text: &str, words: &str) {
-    assert!(text.contains(words), "'{words}' is not in: {text}");
 }

@@ -34,6 +34,11 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+#[track_caller]
+pub fn assert_has(text: &str, words: &str) {
+    assert!(text.contains(words), "'{words}' is not in: {text}");
+}
+
 /// The seed of a random test. `TEST_SEED` replays or varies it.
 pub fn seed() -> u64 {
     let seed =
