@@ -123,6 +123,12 @@ impl RequestCodec {
         Ok(Some((Request { bytes, words: &self.words[..count] }, len)))
     }
 
+    /// Returns the request that [`Self::parse`] has just found, given the bytes that it took.
+    pub fn last<'a>(&'a self, taken: &'a [u8]) -> Request<'a> {
+        let bytes = if taken.starts_with(b"*") { taken } else { &self.unquoted };
+        Request { bytes, words: &self.words }
+    }
+
     /// Returns the request's number of words and its length in bytes.
     #[inline(always)]
     fn parse_array(&mut self, input: &[u8]) -> Result<Option<(usize, usize)>, ProtocolError> {

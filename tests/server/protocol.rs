@@ -3,6 +3,8 @@
 use std::io::Write;
 use std::net::Shutdown;
 
+use tuttidb_proto::write_request;
+
 use crate::support::{Reply, Server, errors, wait_until};
 
 #[test]
@@ -16,6 +18,39 @@ fn a_transaction_sent_byte_by_byte_gets_the_same_replies() {
     }
     assert_eq!([(); 4].map(|()| client.read_text()), ["+OK", "+QUEUED", "+QUEUED", "*2 +OK :4"]);
     assert_eq!(client.call(&["GET", "k"]), Reply::Bulk(b"\r\n\0*".into()));
+}
+
+#[test]
+fn long_and_short_requests_keep_their_words_however_they_are_mixed_and_split() {
+    let (server, mut rng) = (Server::start(), fastrand::Rng::with_seed(1));
+    let mut client = server.client();
+    for _ in 0..10 {
+        let (mut stream, mut expected) = (Vec::new(), Vec::new());
+        for _ in 0..20 {
+            let len = [5, 8160, 20_000, 150_000][rng.usize(..4)] + rng.usize(..30);
+            let word: String = std::iter::repeat_with(|| rng.alphanumeric()).take(len).collect();
+            let (request, echo) = (["ECHO", &word], Reply::Bulk(word.clone().into()));
+            match rng.u8(..4) {
+                0 if len < 60_000 => {
+                    stream.extend(format!("{:len$}\r\nECHO {word}\r\n", "").bytes())
+                }
+                1 => {
+                    for request in [&["MULTI"][..], &request, &["EXEC"]] {
+                        write_request(&mut stream, request);
+                    }
+                    expected.extend(["OK", "QUEUED"].map(|it| Reply::Status(it.into())));
+                    expected.push(Reply::Array(vec![echo]));
+                    continue;
+                }
+                _ => write_request(&mut stream, &request),
+            }
+            expected.push(echo);
+        }
+        for piece in stream.chunks(rng.usize(1000..300_000)) {
+            client.stream.write_all(piece).unwrap();
+        }
+        assert!(expected.iter().all(|reply| client.read() == *reply));
+    }
 }
 
 #[test]

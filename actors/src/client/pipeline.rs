@@ -9,7 +9,7 @@ use tuttidb_engine::{
     Abort, Admission, AuthState, Batch, BatchKind, Buffers, Claim, ClientId, DbKey, MultiState,
     Peer, Step,
 };
-use tuttidb_proto::{Protocol, ReplyWriter, RequestCodec};
+use tuttidb_proto::{Protocol, ReplyWriter, RequestBuffer, RequestCodec};
 
 use super::output::Output;
 use super::trace;
@@ -125,6 +125,7 @@ impl Pipeline {
         self.codec.set_max_bulk_len(self.admission.max_bulk_len());
         self.codec.is_guest = self.admission.needs_login(&self.auth);
         let (mut parsed, limit) = (0, self.admission.query_buffer_limit(self.codec.is_guest));
+        let mut is_shared = false;
         while batch.steps.len() < MAX_BATCH_STEPS && self.fatal.is_none() {
             let (request, len) = match self.codec.parse(&self.input[parsed..]) {
                 Ok(Some(found)) => found,
@@ -142,7 +143,21 @@ impl Pipeline {
             if batch.may_block && !MultiState::may_follow_blocking(request, &self.admission) {
                 break;
             }
-            parsed += len;
+            let taken;
+            // A transaction's queue may last long, so it does not keep the whole buffer alive.
+            let request = if len >= RequestBuffer::SHARES_FROM && !self.multi.is_open() {
+                self.input.advance(mem::take(&mut parsed));
+                (taken, is_shared) = (self.input.split_to(len).freeze(), true);
+                let request = self.codec.last(&taken);
+                // A blank line makes no step, and a batch with no steps is never cleared.
+                if !request.is_empty() {
+                    batch.direct.share(taken.clone());
+                }
+                request
+            } else {
+                parsed += len;
+                request
+            };
             if !request.is_empty() && self.multi.accept(request, &self.admission, &self.auth, batch)
             {
                 break;
@@ -150,7 +165,7 @@ impl Pipeline {
         }
         self.input.advance(parsed);
         if self.input.is_empty()
-            && (parsed > KEPT_BUFFER || self.input.try_reclaim(4 * KEPT_BUFFER))
+            && (is_shared || parsed > KEPT_BUFFER || self.input.try_reclaim(4 * KEPT_BUFFER))
         {
             self.input = BytesMut::new();
         }

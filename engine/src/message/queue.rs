@@ -3,6 +3,7 @@
 use std::mem;
 use std::ops::Range;
 
+use bytes::Bytes;
 use smallvec::SmallVec;
 use tuttidb_proto::{Request, RequestBuffer, RequestId};
 use tuttidb_store::containers::Hint;
@@ -37,6 +38,11 @@ impl Queue {
     pub fn push(&mut self, command: &'static Command, request: Request<'_>) -> usize {
         self.calls.push(Call { command, request: self.requests.push(request), hint: Hint::None });
         self.calls.len() - 1
+    }
+
+    /// See [`RequestBuffer::share`].
+    pub fn share(&mut self, request: Bytes) {
+        self.requests.share(request);
     }
 
     #[inline]
