@@ -217,6 +217,18 @@ impl Session {
         self.closing != Closing::No
     }
 
+    /// Whether a reply is simply sent: no push goes before it, nothing mutes it, and no wait or
+    /// tracking state ends with it.
+    #[inline]
+    pub fn gets_plain_replies(&self) -> bool {
+        !self.is_closing()
+            && !self.reply_mode.is_muted()
+            && self.pushes.is_none()
+            && self.blocked.is_none()
+            && self.replica.is_none()
+            && self.tracking.is_none()
+    }
+
     pub fn close_after_reply(&mut self) {
         self.closing = self.closing.max(Closing::AfterReply);
     }

@@ -107,7 +107,7 @@ impl CommandTable {
         self.by_name.get(Keyword::new(name).lower()).copied()
     }
 
-    #[inline]
+    #[inline(always)]
     fn find_top_level(&self, name: &[u8]) -> Option<&'static Command> {
         match pack(name) {
             Some(packed) => {

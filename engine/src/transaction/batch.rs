@@ -57,7 +57,11 @@ impl Executor {
         (session.buffers, session.last_active) = (batch.buffers, self.server.clock.uptime());
         session.recount(&mut self.server.clients.bytes);
         let (first, started) = (batch.done, self.server.clock.micros());
-        while !batch.is_finished() && self.step(&mut session, &mut batch) {
+        loop {
+            self.answer_queueing(&mut session, &mut batch);
+            if batch.is_finished() || !self.step(&mut session, &mut batch) {
+                break;
+            }
             if self.server.clock.micros() - started > TURN_MICROS
                 && batch.done - first >= TURN_STEPS
             {

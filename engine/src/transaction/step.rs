@@ -1,6 +1,8 @@
 //! Runs one request of a batch as one transaction: begin, run, commit, and decide what its reply must
 //! wait for.
 
+use tuttidb_proto::ReplyWriter;
+
 use super::batch::send_ahead;
 use super::exec::{Exec, Success};
 use super::give_back::PopRequest;
@@ -15,6 +17,36 @@ use crate::spec::{Args, Command, Flags};
 const REPLY_HIGH_MARK: usize = 256 * 1024;
 
 impl Executor {
+    /// Answers the MULTI and QUEUED steps that come next. They are most of a transaction's steps and
+    /// touch no data, so they skip [`Self::step`], unless there is more to do than to answer them.
+    #[inline]
+    pub(super) fn answer_queueing(&mut self, session: &mut Session, batch: &mut Batch) {
+        let server = &mut self.server;
+        let is_plain =
+            matches!(batch.steps.get(batch.done), Some(Step::Multi(_) | Step::Queued(..)))
+                && server.is_serving()
+                && !server.pauses_writes()
+                && server.cluster.is_none()
+                && server.clients.monitors.is_empty()
+                && !server.disk.saves.are_requested()
+                && self.revocable_select.is_none()
+                && session.gets_plain_replies();
+        if !is_plain {
+            return;
+        }
+        for step in &batch.steps[batch.done..] {
+            match step {
+                Step::Multi(command) => {
+                    server.telemetry.stats.commands[command.id].calls += 1;
+                    answer_multi(session, command, &mut batch.replies);
+                }
+                Step::Queued(command, _) => answer_queued(session, command, &mut batch.replies),
+                _ => break,
+            }
+            batch.done += 1;
+        }
+    }
+
     /// Runs the next step, and returns whether the batch may go on.
     #[inline]
     pub(super) fn step(&mut self, session: &mut Session, batch: &mut Batch) -> bool {
@@ -45,41 +77,44 @@ impl Executor {
 
         // `shown` has the flags of the commands whose results the reply shows.
         let (mut shown, mut is_commit) = (Flags::empty(), false);
-        let mut cx = Context::new(store, server, session, &mut batch.replies, &commands.handlers);
-        match &batch.steps[batch.done] {
-            step @ (Step::Run(call) | Step::Watch { call, .. }) => {
-                if let Step::Watch { epoch, .. } = step {
-                    cx.session.watching.epoch = *epoch;
-                }
-                let call = &batch.direct.calls()[*call];
-                shown = call.command.flags;
-                cx.server.begin(cx.store, Some(cx.session));
-                cx.store.hint = call.hint;
-                batch.direct.with_words(call, |words| cx.run_alone(call.command, words));
-            }
-            Step::Exec { command, calls, flags, outcome, clauses, .. } => {
-                let success = cx.exec(&Exec {
-                    command,
-                    queue: &batch.queued,
-                    calls: &batch.queued.calls()[calls.clone()],
-                    flags: *flags,
-                    outcome,
-                    clauses: clauses.as_deref(),
-                    check_script: commands.check_script,
-                });
-                batch.abort.clone_from(&cx.session.abort);
-                (shown, is_commit) = match batch.abort.as_deref() {
-                    None => (*flags, success == Some(Success::Committed)),
-                    Some(Abort::QueueError(_) | Abort::Refused(_) | Abort::Redirected(_)) => {
-                        (Flags::READONLY, false)
+        // A block, because `drop` would copy the context first.
+        {
+            let mut cx =
+                Context::new(store, server, session, &mut batch.replies, &commands.handlers);
+            match &batch.steps[batch.done] {
+                step @ (Step::Run(call) | Step::Watch { call, .. }) => {
+                    if let Step::Watch { epoch, .. } = step {
+                        cx.session.watching.epoch = *epoch;
                     }
-                    // A conflict, a false condition or a duplicate tells of another write.
-                    Some(_) => (Flags::READONLY | (*flags & Flags::DURABLE), false),
-                };
+                    let call = &batch.direct.calls()[*call];
+                    shown = call.command.flags;
+                    cx.server.begin(cx.store, Some(cx.session));
+                    cx.store.hint = call.hint;
+                    batch.direct.with_words(call, |words| cx.run_alone(call.command, words));
+                }
+                Step::Exec { command, calls, flags, outcome, clauses, .. } => {
+                    let success = cx.exec(&Exec {
+                        command,
+                        queue: &batch.queued,
+                        calls: &batch.queued.calls()[calls.clone()],
+                        flags: *flags,
+                        outcome,
+                        clauses: clauses.as_deref(),
+                        check_script: commands.check_script,
+                    });
+                    batch.abort.clone_from(&cx.session.abort);
+                    (shown, is_commit) = match batch.abort.as_deref() {
+                        None => (*flags, success == Some(Success::Committed)),
+                        Some(Abort::QueueError(_) | Abort::Refused(_) | Abort::Redirected(_)) => {
+                            (Flags::READONLY, false)
+                        }
+                        // A conflict, a false condition or a duplicate tells of another write.
+                        Some(_) => (Flags::READONLY | (*flags & Flags::DURABLE), false),
+                    };
+                }
+                step => cx.acknowledge(step),
             }
-            step => cx.acknowledge(step),
         }
-        drop(cx);
         if server.phase.is_unsound() {
             batch.replies.truncate(reply_start);
             return false;
@@ -126,6 +161,19 @@ impl Executor {
         let ends_round = server.disk.saves.are_requested() || revocable_select.is_some();
         batch.replies.len() < REPLY_HIGH_MARK && !ends_round
     }
+}
+
+#[inline]
+fn answer_multi(session: &mut Session, command: &Command, out: &mut ReplyWriter) {
+    (session.last_command, session.queued) = (Some(command.name), Some(0));
+    out.ok();
+}
+
+#[inline]
+fn answer_queued(session: &mut Session, command: &Command, out: &mut ReplyWriter) {
+    session.last_command = Some(command.name);
+    session.queued = session.queued.map(|count| count + 1);
+    out.raw(b"+QUEUED\r\n");
 }
 
 /// Whether the next step of `batch` must wait for the pause to end.
@@ -185,14 +233,9 @@ impl Context<'_> {
             }
             Step::Multi(command) => {
                 self.count_control(command);
-                self.session.queued = Some(0);
-                self.out.ok();
+                answer_multi(self.session, command, self.out);
             }
-            Step::Queued(command, _) => {
-                self.session.last_command = Some(command.name);
-                self.session.queued = self.session.queued.map(|count| count + 1);
-                self.out.raw(b"+QUEUED\r\n");
-            }
+            Step::Queued(command, _) => answer_queued(self.session, command, self.out),
             Step::Discard(command) => {
                 self.count_control(command);
                 self.server.discard_transaction(self.store, self.session);

@@ -82,7 +82,7 @@ impl Shard {
     }
 
     /// Returns the positions stored under `tag`.
-    #[inline]
+    #[inline(always)]
     pub fn positions(&self, tag: u16) -> impl Iterator<Item = usize> {
         let buckets = self.buckets[self.start(tag)..].iter();
         buckets.take_while(move |it| it.tag == tag && **it != VACANT).map(|it| it.position as usize)

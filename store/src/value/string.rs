@@ -38,12 +38,17 @@ impl Str {
     /// The length of a full page. With its header, it fills a size class of the allocator.
     pub const PAGE: usize = (64 << 10) - Blob::HEADER;
 
-    #[inline]
+    #[inline(always)]
     pub fn new(bytes: &[u8]) -> Self {
         match bytes.len() {
             ..=Self::PAGE => Self(Form::Flat(Blob::new(bytes))),
-            _ => Self::from_pages(bytes.chunks(Self::PAGE).map(Blob::new).collect()),
+            _ => Self::paged(bytes),
         }
+    }
+
+    #[inline(never)]
+    fn paged(bytes: &[u8]) -> Self {
+        Self::from_pages(bytes.chunks(Self::PAGE).map(Blob::new).collect())
     }
 
     #[inline]
