@@ -101,6 +101,8 @@ pub const CHARTED: &[Work] = &[
     work("SORT of 200 with LIMIT", 1500, (500, "RPUSH ids:{k} [200 {r100000}]"), "SORT ids:{k} LIMIT 0 10"),
     work("GEOSEARCH", 1000, PLACES, "GEOSEARCH places FROMLONLAT {place} BYRADIUS 1 km ASC COUNT 10 WITHDIST"),
     work("script on 1 KB of JSON", 1200, (2000, "SET order:{k} {json}"), "EVALSHA {sha} 1 order:{k} paid").script(UPDATE_JSON),
+    work("SET of 1 MB", 100, MEGABYTES, "SET blob:{k} {v1048576}").depth(2),
+    work("INFO", 1500, absent(1), "INFO").depth(1),
 ];
 
 #[rustfmt::skip]
@@ -108,9 +110,7 @@ pub const OTHERS: &[Work] = &[
     work("GET of 100 bytes", 40_000, CACHE, "GET cache:{k}"),
     work("GET with a long key", 30_000, LONG_KEYS, "GET app:production:eu-west-1:tenant:acme-corporation:views:products:detail:locale:en-GB:currency:EUR:v2:{k}"),
     work("SET of 1 KB with expiry", 20_000, (20_000, "SET cache:{k} {v1000} EX 600"), "SET cache:{k} {v1000} EX 600"),
-    work("SET of 1 MB", 100, MEGABYTES, "SET blob:{k} {v1048576}").depth(2),
     work("DUMP of 16 KB", 800, PAGES, "DUMP page:{k}"),
-    work("INFO", 1500, absent(1), "INFO").depth(1),
     work("PFADD and PFCOUNT on a sparse key", 8000, (2000, "PFADD page:{k} [200 {v12}]"), "PFADD page:{k} user:{n};PFCOUNT page:{k}"),
     work("EXISTS, TTL and EXPIRE", 15_000, CACHE, "EXISTS cache:{k};TTL cache:{k};EXPIRE cache:{k} 600"),
     work("SET and UNLINK", 20_000, CACHE, "SET temporary:{n} {v100};UNLINK temporary:{n}"),
