@@ -226,6 +226,9 @@ settings! {
     auto_aof_rewrite_min_size: usize = "64mb", Memory(0), Live;
     /// At start, truncate a torn tail of the AOF. With `no`, refuse to start instead.
     aof_load_truncated: bool = "yes", YesNo, Live;
+    /// Note the time in the AOF, so that `tuttidb-check-aof --truncate-to-timestamp` can go back to
+    /// it. A member of a group has no AOF, and refuses this.
+    aof_timestamp_enabled: bool = "no", YesNo, Live;
     /// The snapshot's file, inside `dir`.
     dbfilename: String = "dump.rdb", FileName, Protected;
     /// Pairs of seconds and changes: take a snapshot when both of a pair have been reached since the

@@ -13,7 +13,7 @@ pub enum Foreign {
 
 const INERT: &str = "
     always-show-logo aof-disable-auto-gc aof-load-corrupt-tail-max-size aof-rewrite-cpulist
-    aof-rewrite-incremental-fsync aof-timestamp-enabled aof-use-rdb-preamble aof_rewrite_cpulist
+    aof-rewrite-incremental-fsync aof-use-rdb-preamble aof_rewrite_cpulist
     array-slice-size array-sparse-kmax array-sparse-kmin availability-zone bgsave-cpulist
     bgsave_cpulist bind-source-addr bio-cpulist bio_cpulist cluster-allow-pubsubshard-when-down
     cluster-allow-reads-when-down cluster-allow-replica-migration cluster-announce-bus-port
