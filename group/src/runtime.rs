@@ -101,6 +101,14 @@ impl openraft::Instant for Instant {
     fn now() -> Self {
         now()
     }
+
+    fn checked_add(&self, time: Duration) -> Option<Self> {
+        self.0.checked_add(time).map(Self)
+    }
+
+    fn checked_sub(&self, time: Duration) -> Option<Self> {
+        self.0.checked_sub(time).map(Self)
+    }
 }
 
 impl Add<Duration> for Instant {

@@ -1,5 +1,6 @@
 //! Sends openraft's requests to one other member.
 
+use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::{iter, mem};
@@ -10,15 +11,14 @@ use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
-    TransferLeaderError, TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendResult, SnapshotResponse, TransferLeaderError,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 
-use super::appends::{InFlight, read_appended};
 use super::handshake::dial;
 use super::link::Link;
-use super::message::{Request, Response, unexpected};
+use super::message::{Request, Response, Span, unexpected};
 use crate::format::{invalid, schema};
 use crate::machine::{Snapshot, SnapshotData};
 use crate::member::Member;
@@ -49,8 +49,8 @@ struct Target {
     address: String,
 }
 
-/// openraft gives a heartbeat up sooner than a distant member can finish a handshake. So a
-/// connection outlives the calls that are cancelled, and the next call skips their responses.
+/// openraft may drop a stream of appends at any moment. The connection outlives it, and the next call
+/// skips the responses that are still owed.
 struct Connection {
     target: Target,
     state: State,
@@ -166,11 +166,12 @@ struct Pipeline<'a, S> {
     connection: &'a mut Connection,
     /// `None` once it has ended.
     requests: Option<S>,
-    in_flight: InFlight,
+    /// The oldest comes first.
+    in_flight: VecDeque<Span>,
 }
 
 impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
-    async fn next(&mut self) -> io::Result<Option<StreamAppendResult<Types>>> {
+    async fn next(&mut self) -> io::Result<Option<AppendResult<Types>>> {
         while self.requests.is_some() || !self.in_flight.is_empty() {
             let has_room = self.in_flight.len() < MAX_PIPELINED;
             let request = async {
@@ -183,19 +184,19 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
                 biased;
                 request = request => match request {
                     Some(request) => {
-                        // Only now, because openraft pauses before a request, but not before a stream.
+                        // Connect at the first request: openraft backs off between requests, but
+                        // reopens a stream at once.
                         if self.in_flight.is_empty() {
                             self.connection.prepare().await?;
                         }
-                        self.in_flight.push(&request);
+                        self.in_flight.push_back(Span::of(&request));
                         self.connection.queue(&Request::from(&request))?;
                     }
                     None => self.requests = None,
                 },
                 response = self.connection.receive(), if !self.in_flight.is_empty() => {
-                    if let Some(result) = self.in_flight.answer(response?)? {
-                        return Ok(Some(result));
-                    }
+                    let span = self.in_flight.pop_front().ok_or_else(unexpected)?;
+                    return response?.read_appended(span).map(Some);
                 }
             }
         }
@@ -222,7 +223,7 @@ impl Client {
     }
 }
 
-type Appended = Result<StreamAppendResult<Types>, RPCError<Types>>;
+type Appended = Result<AppendResult<Types>, RPCError<Types>>;
 
 impl RaftNetworkV2<Types> for Client {
     type SnapshotData = SnapshotData;
@@ -231,9 +232,9 @@ impl RaftNetworkV2<Types> for Client {
         &mut self,
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
-    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        self.call(Request::from(&request), |response| read_appended(response, request.prev_log_id))
-            .await
+    ) -> Appended {
+        let span = Span::of(&request);
+        self.call(Request::from(&request), |response| response.read_appended(span)).await
     }
 
     fn stream_append<'s, S>(
@@ -247,7 +248,7 @@ impl RaftNetworkV2<Types> for Client {
         let pipeline = Pipeline {
             connection: self.connection(),
             requests: Some(requests),
-            in_flight: InFlight::default(),
+            in_flight: VecDeque::new(),
         };
         // The stream ends with its first failure of either kind.
         let responses = stream::unfold(Some(pipeline), |pipeline| async {

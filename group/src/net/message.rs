@@ -4,7 +4,7 @@ use std::io;
 
 use bytes::Bytes;
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderError, TransferLeaderRequest,
+    AppendEntriesRequest, AppendError, AppendResult, TransferLeaderError, TransferLeaderRequest,
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use serde::{Deserialize, Serialize};
@@ -111,15 +111,25 @@ impl Append {
     }
 }
 
-impl From<AppendEntriesResponse<Types>> for Response {
-    fn from(response: AppendEntriesResponse<Types>) -> Self {
-        match response {
-            AppendEntriesResponse::Success => Self::Appended,
-            // Only a network that splits requests reports a part as done, and this one never does.
-            AppendEntriesResponse::PartialSuccess(_) | AppendEntriesResponse::Conflict => {
-                Self::Conflict
-            }
-            AppendEntriesResponse::HigherVote(vote) => Self::HigherVote(vote.into()),
+/// The entry that an append follows, and its last. A response names neither.
+#[derive(Clone, Copy)]
+pub struct Span {
+    previous: Option<types::LogId>,
+    last: Option<types::LogId>,
+}
+
+impl Span {
+    pub fn of(request: &AppendEntriesRequest<Types>) -> Self {
+        Self { previous: request.prev_log_id, last: request.last_log_id() }
+    }
+}
+
+impl From<AppendResult<Types>> for Response {
+    fn from(result: AppendResult<Types>) -> Self {
+        match result {
+            Ok(_) => Self::Appended,
+            Err(AppendError::Conflict { .. }) => Self::Conflict,
+            Err(AppendError::HigherVote(vote)) => Self::HigherVote(vote.into()),
         }
     }
 }
@@ -127,17 +137,25 @@ impl From<AppendEntriesResponse<Types>> for Response {
 impl From<VoteRequest<Types>> for Candidacy {
     fn from(request: VoteRequest<Types>) -> Self {
         let last = request.last_log_id.map(LogId::from);
-        Self { vote: request.vote.into(), last, is_transfer: request.leadership_transfer }
+        Self {
+            vote: request.vote.into(),
+            last,
+            is_transfer: request.leadership_transfer_from.is_some(),
+        }
     }
 }
 
 impl Candidacy {
-    pub fn read(self) -> io::Result<VoteRequest<Types>> {
+    /// `own` is the receiver's vote. A leader's chosen successor stands in the very next term, so the
+    /// term tells whether it was the receiver's own leader that handed over.
+    pub fn read(self, own: Option<types::Vote>) -> io::Result<VoteRequest<Types>> {
         if self.vote.is_won {
             return Err(invalid("a candidate claims to have won"));
         }
         let (vote, last_log_id) = (self.vote.read()?, LogId::read_optional(self.last)?);
-        Ok(VoteRequest { vote, last_log_id, leadership_transfer: self.is_transfer })
+        let leadership_transfer_from =
+            own.filter(|own| self.is_transfer && own.leader_id.term + 1 == vote.leader_id.term);
+        Ok(VoteRequest { vote, last_log_id, leadership_transfer_from })
     }
 }
 
@@ -179,6 +197,15 @@ impl From<TransferLeaderResponse<Types>> for Response {
 }
 
 impl Response {
+    pub fn read_appended(self, span: Span) -> io::Result<AppendResult<Types>> {
+        match (self, span.previous) {
+            (Self::Appended, _) => Ok(Ok(span.last)),
+            (Self::Conflict, Some(log_id)) => Ok(Err(AppendError::Conflict { log_id, hint: None })),
+            (Self::HigherVote(vote), _) => Ok(Err(AppendError::HigherVote(vote.read()?))),
+            _ => Err(unexpected()),
+        }
+    }
+
     pub fn read_ballot(self) -> io::Result<VoteResponse<Types>> {
         let Self::Ballot { vote, is_granted, last } = self else { return Err(unexpected()) };
         Ok(VoteResponse::new(vote.read()?, LogId::read_optional(last)?, is_granted))
@@ -190,7 +217,7 @@ impl Response {
 pub fn decode_all(record: &[u8]) -> bool {
     let request = read_record(record).and_then(|(request, _)| match request {
         Request::Append(append) => append.read().map(drop),
-        Request::Vote(candidacy) | Request::PreVote(candidacy) => candidacy.read().map(drop),
+        Request::Vote(candidacy) | Request::PreVote(candidacy) => candidacy.read(None).map(drop),
         Request::Transfer(transfer) => transfer.read().map(drop),
         Request::SnapshotEnd(vote) => read_leader(vote, None).map(drop),
         Request::Ping | Request::SnapshotPart(_) => Ok(()),

@@ -1,6 +1,5 @@
 //! The links between members. Whoever dials sends requests, and gets one response to each, in order.
 
-mod appends;
 pub mod client;
 pub mod handshake;
 pub mod link;

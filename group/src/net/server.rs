@@ -10,7 +10,7 @@ use futures_util::future::{BoxFuture, ready};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
 use openraft::async_runtime::WatchReceiver;
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
+use openraft::raft::{AppendEntriesRequest, AppendError};
 use tokio::sync::Semaphore;
 
 use super::client::MAX_PIPELINED;
@@ -118,14 +118,17 @@ async fn answer(member: &Member, raft: Raft, request: Request) -> io::Result<Res
     Ok(match request {
         Request::Append(append) => {
             let response = raft.append_entries(append.read()?).await.map_err(stopped)?;
-            if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
+            if !matches!(response, Err(AppendError::HigherVote(_))) {
                 member.note_leader();
             }
             response.into()
         }
-        Request::Vote(candidacy) => raft.vote(candidacy.read()?).await.map_err(stopped)?.into(),
+        Request::Vote(candidacy) => {
+            let own = raft.with_raft_state(|state| *state.vote_ref()).await.map_err(stopped)?;
+            raft.vote(candidacy.read(Some(own))?).await.map_err(stopped)?.into()
+        }
         Request::PreVote(candidacy) => {
-            raft.pre_vote(candidacy.read()?).await.map_err(stopped)?.into()
+            raft.pre_vote(candidacy.read(None)?).await.map_err(stopped)?.into()
         }
         Request::Transfer(transfer) => {
             raft.handle_transfer_leader(transfer.read()?).await.map_err(stopped)?.into()
@@ -202,7 +205,7 @@ async fn install(member: &Member, raft: Raft, vote: schema::Vote) -> io::Result<
     let last = meta.last_log_id;
     let commit =
         AppendEntriesRequest { vote, prev_log_id: last, entries: Vec::new(), leader_commit: last };
-    raft.append_entries(commit).await.map_err(stopped)?;
+    let _ = raft.append_entries(commit).await.map_err(stopped)?;
     let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(len, Box::new(data)) };
     let response = raft.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
     Ok(response.vote.into())

@@ -52,7 +52,7 @@ impl Node {
     /// Takes the place of any other learner at that address.
     async fn add_learner(&self, id: u64, address: &str) -> Result<(), String> {
         let membership = self.membership().await?;
-        let learners: BTreeSet<u64> = membership.learner_ids().collect();
+        let learners: BTreeSet<u64> = membership.non_write_voter_ids().collect();
         let earlier = &ids_at(&membership, address) & &learners;
         self.tell(GroupEvent::Growing);
         self.log.set_alone(false);
@@ -133,7 +133,7 @@ impl Node {
             );
         }
         tracing::info!("removing {address} from the group");
-        let learners = &ids & &membership.learner_ids().collect();
+        let learners = &ids & &membership.non_write_voter_ids().collect();
         let steps =
             vec![ChangeMembers::RemoveNodes(learners), ChangeMembers::ReplaceAllVoters(rest)];
         self.commit_change(ChangeMembers::Batch(steps)).await
