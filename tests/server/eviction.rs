@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Client, Reply, Server};
+use crate::support::{Client, Reply, Server, errors, replica_of};
 
 const LFU: [(&str, &str); 2] = [("maxmemory-policy", "allkeys-lfu"), ("lfu-log-factor", "0")];
 const LRU: [(&str, &str); 1] = [("maxmemory-policy", "volatile-lru")];
@@ -154,4 +154,52 @@ fn tracked_keys_that_do_not_exist_evict_no_key() {
     }
     assert!(listener.read_text().starts_with("*3 $7 message $20 __redis__:invalidate *"));
     assert_eq!(client.run("SET other v\nDBSIZE"), ":2");
+}
+
+const EVICTING: [&str; 7] = [
+    "allkeys-lru",
+    "allkeys-lfu",
+    "allkeys-random",
+    "volatile-lru",
+    "volatile-lfu",
+    "volatile-random",
+    "volatile-ttl",
+];
+
+fn pay(numbers: std::ops::Range<usize>) -> String {
+    numbers.map(|number| format!("MULTI\nTX.ONCE pay:{number} 60\nECHO paid\nEXEC\n")).collect()
+}
+
+#[test]
+fn no_policy_evicts_a_receipt_and_each_finds_the_few_other_keys() {
+    for policy in EVICTING {
+        let server = Server::with(&[("maxmemory-policy", policy)]);
+        let mut client = server.client();
+        client.run(&pay(0..3000));
+        let limit = client.info("used_memory").parse::<usize>().unwrap() + 200_000;
+        client.run(&format!("CONFIG SET maxmemory {limit}"));
+        for number in 0..100 {
+            assert_eq!(client.run(&format!("SET k{number} {} EX 600", "v".repeat(20_000))), "+OK");
+        }
+        assert!((3001..3015).contains(&client.int("DBSIZE")), "{policy}");
+        assert_eq!(client.run("CONFIG SET maxmemory 1\nSET k v"), errors::OOM);
+        assert_eq!(client.int("DBSIZE"), 3000, "{policy}");
+        assert_eq!(client.run(&pay(0..1)), "*2 +REPLAYED $4 paid");
+    }
+}
+
+#[test]
+fn a_receipt_is_not_evicted_after_a_restart_or_a_promotion() {
+    let squeeze = |server: &Server| {
+        let mut client = server.client();
+        client.run("REPLICAOF NO ONE\nCONFIG SET maxmemory 1 maxmemory-policy allkeys-random");
+        assert_eq!(client.run("KEYS *"), "*1 $5 pay:0");
+    };
+    for files in [&SNAPSHOTS_ONLY[..], &AOF] {
+        let primary = Server::with(files);
+        primary.client().run(&format!("SET k v\n{}", pay(0..1)));
+        let replica = replica_of(&primary, &[]);
+        squeeze(&replica);
+        squeeze(&Server::open(primary.stop(), files).unwrap());
+    }
 }

@@ -172,7 +172,7 @@ fn admit(run: &mut Run, command: &'static Command, words: Args) -> Result {
     }
     if !run.may_write && command.is(Flags::WRITE | Flags::MAY_WRITE) {
         Err(Error::new("ERR Write commands are not allowed from read-only scripts."))
-    } else if run.cx.is_atomic() && command.is(Flags::NO_UNDO) {
+    } else if run.cx.may_roll_back() && command.is(Flags::NO_UNDO) {
         Err(format!("ERR '{}' cannot be rolled back", command.name).into())
     } else if command.is(Flags::BLOCKING) && has_block_option(command, words) {
         Err(Error::quoting(

@@ -1,4 +1,4 @@
-//! Chooses the key to evict, by `maxmemory-policy`.
+//! Chooses the key to evict, by `maxmemory-policy`. It is never a receipt of TX.ONCE.
 
 use std::iter;
 
@@ -15,7 +15,12 @@ const POOL: usize = 16;
 pub struct EvictionPool(Vec<(u32, usize, Blob)>);
 
 /// A key with a higher score is evicted sooner.
-fn score(store: &Store, db: usize, slot: usize) -> u32 {
+fn score(store: &Store, order: Order, db: usize, slot: usize) -> u32 {
+    if order == Order::SoonestDue {
+        let millis_left =
+            store.dbs()[db].expiry(slot).unwrap_or(i64::MAX).saturating_sub(store.now);
+        return u32::MAX - (millis_left / 1000).clamp(0, u32::MAX.into()) as u32;
+    }
     let entry = store.dbs()[db].entry(slot);
     store.use_count(entry).map(|count| u32::MAX - count).or(store.idle_seconds(entry)).unwrap_or(0)
 }
@@ -52,35 +57,41 @@ impl EvictionPool {
             Policy::AllKeys(order) => (order, false),
             Policy::Volatile(order) => (order, true),
         };
-        let (dbs, len) =
-            (store.dbs(), if is_volatile { Keyspace::volatile_len } else { Keyspace::len });
+        let (dbs, len) = (store.dbs(), |keyspace: &Keyspace| keyspace.evictable_len(is_volatile));
         let total = Some(dbs.iter().map(len).sum::<usize>()).filter(|total| *total > 0)?;
         let mut sample = || {
             let (mut db, mut nth) = (0, rng.usize(..total));
             while nth >= len(&dbs[db]) {
                 (db, nth) = (db + 1, nth - len(&dbs[db]));
             }
-            Some((db, if is_volatile { dbs[db].expiries().nth(nth)? } else { nth }))
+            Some((db, dbs[db].nth_evictable(is_volatile, nth)?))
         };
         match order {
             Order::Random => return sample(),
             Order::SoonestDue => {
                 let soonest = |db: usize| Some((dbs[db].expiries().soonest()?, db));
                 let (_, db) = (0..dbs.len()).filter_map(soonest).min()?;
-                return Some((db, dbs[db].expiries().soonest_position()?));
+                let slot = dbs[db].expiries().soonest_position()?;
+                // If a receipt is due first, samples have to find a key that is due soon.
+                if !dbs[db].holds_receipt(slot) {
+                    return Some((db, slot));
+                }
             }
             Order::LeastRecent | Order::LeastFrequent => {}
         }
         for _ in 0..samples.min(64) {
             let (db, slot) = sample()?;
-            self.0.push((score(store, db, slot), db, Blob::new(dbs[db].entry(slot).key())));
+            self.0.push((score(store, order, db, slot), db, Blob::new(dbs[db].entry(slot).key())));
         }
         self.0.sort_unstable_by_key(|(score, ..)| *score);
         // A candidate may have been used or deleted since. Those just sampled have not.
         while let Some((then, db, key)) = self.0.pop() {
-            let slot = dbs[db].find(&key).filter(|slot| score(store, db, *slot) >= then);
-            if let Some(slot) = slot.filter(|slot| !is_volatile || dbs[db].expiry(*slot).is_some())
-            {
+            let is_candidate = |slot: &usize| {
+                score(store, order, db, *slot) >= then
+                    && !dbs[db].holds_receipt(*slot)
+                    && (!is_volatile || dbs[db].expiry(*slot).is_some())
+            };
+            if let Some(slot) = dbs[db].find(&key).filter(is_candidate) {
                 self.0.drain(..self.0.len().saturating_sub(POOL));
                 return Some((db, slot));
             }

@@ -81,6 +81,11 @@ impl<'a> Context<'a> {
         self.nesting == Nesting::Atomic
     }
 
+    /// True in an atomic transaction, and under TX.ONCE, which rolls back if data takes its key.
+    pub fn may_roll_back(&self) -> bool {
+        self.is_atomic() || self.promises.contains(Flags::ONCE)
+    }
+
     /// Runs a command inside the open transaction. If it fails, it has replied nothing.
     #[inline]
     pub fn call(&mut self, command: &'static Command, args: Args) -> Result {
@@ -141,15 +146,15 @@ impl<'a> Context<'a> {
     /// Has `undo` called if the transaction rolls back. It is for state beside the data, which the
     /// store's own undo does not cover.
     pub fn on_rollback(&mut self, undo: impl FnOnce(&mut Server) + 'static) {
-        if self.is_atomic() {
+        if self.may_roll_back() {
             self.undo.push(Box::new(undo));
         }
     }
 
-    /// Takes back all that an atomic transaction has done since `start`.
+    /// Takes back all that the transaction has done since `start`.
     pub fn roll_back(&mut self, start: Savepoint) {
         let is_undone = self.store.roll_back(start);
-        debug_assert!(is_undone, "an atomic transaction keeps undo");
+        debug_assert!(is_undone, "a transaction that may roll back keeps undo");
         self.session.db = self.store.db;
         while let Some(undo) = self.undo.pop() {
             undo(self.server);

@@ -87,6 +87,7 @@ impl Context<'_> {
         receipt.iter().try_for_each(|receipt| self.check_first_run(exec, receipt))?;
         self.run_queue(exec, is_atomic)?;
         if let Some(receipt) = receipt.filter(|_| !self.server.phase.is_unsound()) {
+            self.check_key_is_free(&receipt)?;
             self.write_receipt(receipt);
         }
         Ok(Success::Committed)

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use tuttidb_proto::Request;
-use tuttidb_store::db::{Event, Expiry};
+use tuttidb_store::db::{Event, Expiry, Savepoint};
 use tuttidb_store::error::{Error, Result};
 use tuttidb_store::value::{Blob, Str, Value};
 
@@ -13,14 +13,13 @@ use super::exec::{self, Exec, NEEDS_AOF};
 use super::receipt::{Receipt, ReceiptBytes};
 use crate::clients::Closing;
 use crate::message::{Abort, Call, Failure, Once, QueueDigest};
-use crate::settings::Policy;
 use crate::spec::{Access, Args, Command, Flags, args};
 
 const NAME: &str = "tx.once";
 const FIRST_RUN: &[u8] = b"+OK\r\n";
 const REPLAYED: &[u8] = b"+REPLAYED\r\n";
 
-const EVICTABLE: Error = Error::new("ERR TX.ONCE needs maxmemory-policy noeviction");
+const HOLDS_DATA: Error = Error::new("ERR the transaction put data at the TX.ONCE key");
 const NO_RECEIPT: Error = Error::new("WRONGTYPE the TX.ONCE key does not hold a receipt");
 const DUPLICATE: Error = Error::new("DUPLICATE this key has already committed a transaction");
 
@@ -50,6 +49,7 @@ pub(super) struct PendingReceipt<'a> {
     digest: [u8; QueueDigest::LEN],
     db: usize,
     reply_start: usize,
+    start: Savepoint,
 }
 
 fn failure(once: &Once, error: Error) -> Failure {
@@ -65,10 +65,6 @@ impl Context<'_> {
         dropped: &QueueDigest,
     ) -> Result<Option<PendingReceipt<'a>>, Arc<Abort>> {
         let refused = |error| Arc::new(Abort::Refused(failure(once, error)));
-        let settings = &self.server.settings;
-        if settings.maxmemory > 0 && settings.maxmemory_policy != Policy::Never {
-            return Err(refused(EVICTABLE));
-        }
         self.recheck_once_acl(once).map_err(refused)?;
         let requests = exec.calls.iter().map(|call| exec.queue.request(call));
         let digest = dropped.finish(requests, self.out.protocol);
@@ -81,7 +77,9 @@ impl Context<'_> {
             Some(_) => None,
             None => {
                 let (db, reply_start) = (self.store.db, self.out.len());
-                return Ok(Some(PendingReceipt { once, digest, db, reply_start }));
+                self.store.keep_undo();
+                let start = self.store.savepoint();
+                return Ok(Some(PendingReceipt { once, digest, db, reply_start, start }));
             }
         };
         self.check_may_replay(exec).map_err(refused)?;
@@ -128,6 +126,10 @@ impl Context<'_> {
         pending: &PendingReceipt,
     ) -> Result<(), Arc<Abort>> {
         let (key, mut loads_scripts) = (&*pending.once.key, false);
+        let can_undo = !exec.flags.contains(Flags::NO_UNDO);
+        // After a SELECT, the name may be that of another database's key.
+        let selects_before =
+            |index| exec.calls[..index].iter().any(|call: &Call| call.command.name == "select");
         let needs_a_look = |(_, call): &(usize, &Call)| {
             let names_key = || exec.queue.request(call).iter().any(|word| word == key);
             !call.command.is(Flags::ONCE)
@@ -136,10 +138,16 @@ impl Context<'_> {
         for (index, call) in exec.calls.iter().enumerate().filter(needs_a_look) {
             let (command, words) = (call.command, exec.queue.words(call));
             let refused = |error| Arc::new(Abort::Refused(exec::failure(index, command, error)));
-            if self.may_put_data_at(key, command, &words) {
+            if self.may_put_data_at(key, command, &words) && !(can_undo && selects_before(index)) {
                 return Err(refused(
                     format!("ERR '{}' could put data at the TX.ONCE key", command.name).into(),
                 ));
+            }
+            // A script may write the key without declaring it, and only a rollback mends that.
+            if !can_undo && command.is(Flags::SCRIPT) && command.is(Flags::MAY_WRITE) {
+                return Err(refused(Error::new(
+                    "ERR under TX.ONCE, a script cannot run beside a command that cannot be rolled back",
+                )));
             }
             if command.is(Flags::SCRIPT) && !loads_scripts {
                 (exec.check_script)(self.server, command, &words).map_err(refused)?;
@@ -149,7 +157,6 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// SET does not count. It says that the key's value may be replaced, as the receipt then does.
     fn may_put_data_at(&self, key: &[u8], command: &Command, args: Args) -> bool {
         if command.name == "swapdb" {
             return self.store.dbs().iter().any(|keyspace| keyspace.find(key).is_some());
@@ -157,17 +164,23 @@ impl Context<'_> {
         let writes = |(index, access): &(usize, Access)| {
             args[*index] == key && access.intersects(Access::INSERT | Access::UPDATE)
         };
-        command.name != "set"
-            && self
-                .server
-                .commands()
-                .find_keys(command, args)
-                .is_some_and(|keys| keys.iter().any(writes))
+        self.server.commands().find_keys(command, args).is_some_and(|keys| keys.iter().any(writes))
+    }
+
+    /// Rolls the transaction back if it has put data at its receipt's key, in a way that
+    /// [`Self::check_first_run`] could not foresee.
+    pub(super) fn check_key_is_free(&mut self, pending: &PendingReceipt) -> Result<(), Arc<Abort>> {
+        if !self.store.dbs()[pending.db].is_live(&pending.once.key, self.store.now) {
+            return Ok(());
+        }
+        self.roll_back(pending.start);
+        self.out.truncate(pending.reply_start);
+        Err(Arc::new(Abort::Rollback(failure(pending.once, HOLDS_DATA))))
     }
 
     /// Call it when the queue has run, and before the transaction commits.
     pub(super) fn write_receipt(&mut self, pending: PendingReceipt) {
-        let PendingReceipt { once, digest, db, reply_start } = pending;
+        let PendingReceipt { once, digest, db, reply_start, .. } = pending;
         let is_kept = self.session.closing != Closing::Overrun
             && self.out.len() - reply_start <= self.server.settings.tx_once_max_reply;
         let slot = self.once_slot.checked_sub(reply_start).filter(|_| is_kept);

@@ -8,10 +8,9 @@
 //! | The rest | The replies of the commands other than TX.ONCE, or nothing if they were too large |
 
 use tuttidb_proto::{Protocol, Reply};
+use tuttidb_store::db::receipts;
 
 use crate::message::QueueDigest;
-
-const VERSION: u8 = 1;
 
 pub type ReceiptBytes = smallvec::SmallVec<[u8; 128]>;
 
@@ -24,19 +23,16 @@ impl<'a> Receipt<'a> {
     /// `replies` are those before the slot of TX.ONCE, and those after it.
     #[inline]
     pub fn encode(bytes: &mut ReceiptBytes, digest: &[u8; QueueDigest::LEN], replies: [&[u8]; 2]) {
-        for part in [&[VERSION, 0, 0, 0, 0][..], digest, replies[0], replies[1]] {
+        for part in [&receipts::HEADER[..], digest, replies[0], replies[1]] {
             bytes.extend_from_slice(part);
         }
-        let checksum = crc32fast::hash(&bytes[5..]);
-        bytes[1..5].copy_from_slice(&checksum.to_le_bytes());
+        receipts::seal(bytes);
     }
 
     /// Returns `None` for any other string, and for a receipt that has been changed.
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
-        let (checksum, checked) = bytes.strip_prefix(&[VERSION])?.split_first_chunk()?;
-        let (digest, replies) = checked.split_first_chunk()?;
-        (crc32fast::hash(checked) == u32::from_le_bytes(*checksum))
-            .then_some(Self { digest, replies })
+        let (digest, replies) = receipts::unseal(bytes)?.split_first_chunk()?;
+        Some(Self { digest, replies })
     }
 
     /// Splits the replies after the first `before`. Returns `None` unless there are exactly `count`,

@@ -36,14 +36,36 @@ impl Census {
     }
 
     /// Returns where the page of the `nth` marked position starts, and which of that page's it is.
-    pub fn locate(&self, mut nth: usize) -> Option<(usize, usize)> {
-        let mut holds_it = |count: &u32| {
-            let rest = nth.checked_sub(*count as usize);
-            nth = rest.unwrap_or(nth);
-            rest.is_none()
-        };
-        let first = BLOCK * self.blocks.iter().position(&mut holds_it)?;
-        let page = first + self.pages[first..].iter().position(holds_it)?;
-        Some((page * PAGE, nth))
+    pub fn locate(&self, nth: usize) -> Option<(usize, usize)> {
+        let mut rest = nth;
+        let first = BLOCK * find(&mut rest, self.blocks.iter().copied())?;
+        let page = first + find(&mut rest, self.pages[first..].iter().copied())?;
+        Some((page * PAGE, rest))
     }
+
+    /// Like [`Self::locate`], for the positions that are not marked. They are taken from those that
+    /// `within` counts, which must include every marked one, or else from all positions.
+    pub fn locate_unmarked(&self, within: Option<&Self>, nth: usize) -> Option<(usize, usize)> {
+        let at = |counts: &[u32], index: usize| counts.get(index).copied().unwrap_or(0);
+        let blocks = (0..within.map_or(usize::MAX, |within| within.blocks.len())).map(|block| {
+            let all = within.map_or((BLOCK * PAGE) as u32, |within| within.blocks[block]);
+            all - at(&self.blocks, block)
+        });
+        let mut rest = nth;
+        let first = BLOCK * find(&mut rest, blocks)?;
+        let pages = (first..first + BLOCK).map(|page| {
+            within.map_or(PAGE as u32, |within| at(&within.pages, page)) - at(&self.pages, page)
+        });
+        let page = first + find(&mut rest, pages)?;
+        Some((page * PAGE, rest))
+    }
+}
+
+/// Returns the index of the count that covers `nth`, and subtracts the earlier counts from `nth`.
+fn find(nth: &mut usize, mut counts: impl Iterator<Item = u32>) -> Option<usize> {
+    counts.position(|count| {
+        let rest = nth.checked_sub(count as usize);
+        *nth = rest.unwrap_or(*nth);
+        rest.is_none()
+    })
 }

@@ -8,7 +8,7 @@ use std::mem;
 
 use super::census::Census;
 use super::paged::PAGE;
-use super::{PagedVec, prefetch};
+use super::{Marks, PagedVec, prefetch};
 
 /// The tree holds each time less one, because a key may expire at `i64::MAX` itself.
 const NEVER: i64 = i64::MAX;
@@ -110,6 +110,19 @@ impl Expiries {
         let (start, nth) = tree.census.locate(nth)?;
         let times = (start..).zip(tree.levels[0].rest_of_page(start));
         times.filter(|(_, at)| **at != NEVER).nth(nth).map(|(position, _)| position)
+    }
+
+    /// Like [`Self::nth`], but skips the marked positions, which must all have an expiry.
+    pub fn nth_unmarked(&self, marks: &Marks, nth: usize) -> Option<usize> {
+        if marks.len() == 0 {
+            return self.nth(nth);
+        }
+        let tree = self.0.as_ref()?;
+        let (start, nth) = marks.census.locate_unmarked(Some(&tree.census), nth)?;
+        let times = (start..).zip(tree.levels[0].rest_of_page(start));
+        let mut unmarked =
+            times.filter(|(position, at)| **at != NEVER && !marks.contains(*position));
+        unmarked.nth(nth).map(|(position, _)| position)
     }
 
     /// Returns the old expiry.

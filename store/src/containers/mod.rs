@@ -6,6 +6,7 @@
 mod blob;
 mod census;
 mod expiries;
+mod marks;
 mod pack;
 mod paged;
 mod prefetch;
@@ -17,6 +18,7 @@ mod table;
 
 pub use blob::Blob;
 pub use expiries::Expiries;
+pub use marks::Marks;
 pub use pack::{Cursor, Offset, Pack};
 pub use paged::PagedVec;
 pub use prefetch::{prefetch, prefetch_bytes};

@@ -1,6 +1,7 @@
 //! One numbered database: its entries, and when they and their fields expire.
 
 use super::Entry;
+use super::receipts::Receipts;
 use super::slot_index::SlotIndex;
 use crate::containers::{Expiries, Hint, PagedVec, Table};
 use crate::slots::SlotSet;
@@ -18,6 +19,7 @@ pub struct Keyspace {
     /// When the first field of each hash expires.
     field_expiries: Expiries,
     slot_index: Option<Box<SlotIndex>>,
+    receipts: Receipts,
 }
 
 impl Keyspace {
@@ -65,6 +67,26 @@ impl Keyspace {
 
     pub fn volatile_len(&self) -> usize {
         self.expiries.len()
+    }
+
+    /// Counts the keys that may be evicted: all but receipts, or only those with an expiry.
+    pub fn evictable_len(&self, only_volatile: bool) -> usize {
+        match only_volatile {
+            true => self.expiries.len() - self.receipts.volatile.len(),
+            false => self.len() - self.receipts.all.len(),
+        }
+    }
+
+    /// Returns the position of the `nth` of the keys that [`Self::evictable_len`] counts.
+    pub fn nth_evictable(&self, only_volatile: bool, nth: usize) -> Option<usize> {
+        match only_volatile {
+            true => self.expiries.nth_unmarked(&self.receipts.volatile, nth),
+            false => self.receipts.all.nth_unmarked(nth).filter(|position| *position < self.len()),
+        }
+    }
+
+    pub fn holds_receipt(&self, position: usize) -> bool {
+        self.receipts.all.contains(position)
     }
 
     /// Counts the hashes that have a field with an expiry.
@@ -172,6 +194,8 @@ impl Keyspace {
         self.entries.update(position, |entry| {
             let result = change(&mut entry.value);
             self.field_expiries.set(position, entry.value.soonest_field_expiry());
+            let expires = || self.expiries.get(position).is_some();
+            self.receipts.note_value(position, &entry.value, expires);
             result
         })
     }
@@ -184,6 +208,7 @@ impl Keyspace {
     pub(super) fn push(&mut self, entry: Entry) -> usize {
         self.field_expiries.set(self.entries.len(), entry.value.soonest_field_expiry());
         self.slot_index.iter_mut().for_each(|index| index.push(entry.key()));
+        self.receipts.note_value(self.entries.len(), &entry.value, || false);
         self.entries.push(entry);
         self.len() - 1
     }
@@ -193,6 +218,7 @@ impl Keyspace {
         self.slot_index.iter_mut().for_each(|index| index.swap_remove(position, entry.key()));
         self.field_expiries.swap_remove(position, len);
         self.local_expiries.swap_remove(position, len);
+        self.receipts.swap_remove(position, len);
         (entry, self.expiries.swap_remove(position, len))
     }
 
@@ -203,6 +229,7 @@ impl Keyspace {
         self.local_expiries.restore(position, len, None);
         self.expiries.restore(position, len, expiry);
         self.slot_index.iter_mut().for_each(|index| index.restore(position, entry.key()));
+        self.receipts.restore(position, len, &entry.value, expiry.is_some());
         self.entries.restore(position, entry);
     }
 
@@ -212,6 +239,7 @@ impl Keyspace {
         let old = self.expiries.set(position, expiry);
         if old != expiry {
             self.local_expiries.set(position, None);
+            self.receipts.note_expiry(position, expiry.is_some());
         }
         old
     }
@@ -276,7 +304,59 @@ mod tests {
     use std::collections::HashMap;
 
     use super::*;
+    use crate::db::receipts;
     use crate::value::{Blob, Str};
+
+    fn receipt() -> Vec<u8> {
+        let mut bytes = [&receipts::HEADER[..], &[7; 16], b":1\r\n"].concat();
+        receipts::seal(&mut bytes);
+        bytes
+    }
+
+    #[test]
+    fn every_key_but_a_receipt_is_evictable_after_any_change() {
+        let (mut rng, mut keyspace) = (fastrand::Rng::with_seed(7), Keyspace::default());
+        let values = [receipt(), receipt(), receipt()[..21].into(), b"data".into()];
+        for round in 0..6000 {
+            let key = Blob::from_int(rng.i64(0..700));
+            let value = Value::from(Str::new(&values[rng.usize(..4)]));
+            match (keyspace.find(&key), rng.u8(..5)) {
+                (None, _) => _ = keyspace.push(Entry::new(&key, value, 0)),
+                (Some(at), 0) => keyspace.update(at, |held| *held = value),
+                (Some(at), 1) => _ = keyspace.remove(at),
+                (Some(at), 2) => {
+                    let (entry, expiry) = keyspace.remove(at);
+                    keyspace.restore(at, entry, expiry);
+                }
+                (Some(at), _) => _ = keyspace.set_expiry(at, (rng.u8(..4) > 0).then_some(9)),
+            }
+            for only_volatile in [false, true].into_iter().filter(|_| round % 100 == 0) {
+                let is_evictable = |at: &usize| {
+                    let Value::String(text) = &keyspace.entry(*at).value else { unreachable!() };
+                    *text.contiguous() != *values[0]
+                        && (!only_volatile || keyspace.expiry(*at).is_some())
+                };
+                let expected: Vec<usize> = (0..keyspace.len()).filter(is_evictable).collect();
+                let found = (0..).map_while(|nth| keyspace.nth_evictable(only_volatile, nth));
+                assert_eq!(found.collect::<Vec<_>>(), expected);
+                assert_eq!(keyspace.evictable_len(only_volatile), expected.len());
+            }
+        }
+    }
+
+    #[test]
+    fn the_only_evictable_key_is_found_behind_many_receipts() {
+        let (mut keyspace, receipt) = (Keyspace::default(), Str::new(&receipt()));
+        for number in 0..70_001 {
+            let value = if number == 69_000 { Str::default() } else { receipt.clone() };
+            let position = keyspace.push(Entry::new(&Blob::from_int(number), value.into(), 0));
+            keyspace.set_expiry(position, Some(9));
+        }
+        for only_volatile in [false, true] {
+            let found = [0, 1].map(|nth| keyspace.nth_evictable(only_volatile, nth));
+            assert_eq!(found, [Some(69_000), None]);
+        }
+    }
 
     #[test]
     fn expiries_follow_their_keys_and_the_soonest_is_found() {

@@ -12,6 +12,7 @@ mod fields;
 mod keyspace;
 mod message;
 mod read;
+pub mod receipts;
 mod shard;
 mod slot_index;
 mod sweep;
