@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use tuttidb_store::rdb::Snapshot;
 
+use super::history::History;
 use super::storage::{Cancel, Storage, catch_panic, parent, sync_dir, write_snapshot};
 use super::{FileSystem, SnapshotFile};
 use crate::settings::Settings;
@@ -17,9 +18,15 @@ pub struct Backup {
 
 impl Backup {
     /// Returns what makes a backup of a snapshot, for a database with these settings.
-    pub(crate) fn for_settings(settings: &Settings) -> impl FnOnce(Snapshot) -> Self + use<> {
+    pub(crate) fn for_database(
+        settings: &Settings,
+        history: History,
+    ) -> impl FnOnce(Snapshot) -> Self + use<> {
         let own_file = settings.writes_files().then(|| SnapshotFile::of(settings).path);
-        |snapshot| Self { snapshot: snapshot.for_export(), own_file }
+        move |mut snapshot| {
+            history.add_to(&mut snapshot);
+            Self { snapshot: snapshot.for_export(), own_file }
+        }
     }
 
     pub fn write(self, sink: &mut dyn Write) -> io::Result<()> {

@@ -9,6 +9,7 @@ mod backup;
 mod download;
 pub(crate) mod frame;
 mod fs;
+pub(crate) mod history;
 mod job;
 mod loading;
 pub(crate) mod manifest;
@@ -26,6 +27,7 @@ use tuttidb_store::error::Error;
 
 use crate::clock::Clock;
 use crate::settings::Settings;
+use history::History;
 
 pub(crate) use aof::{Aof, Increment};
 pub use backup::Backup;
@@ -33,7 +35,7 @@ pub(crate) use download::{Download, Downloaded};
 pub use fs::{FileSystem, create_dir, read_small_file, replace_private_file};
 pub use job::{Completion, Job};
 pub(crate) use loading::{Loading, Progress, Recovered};
-pub(crate) use save::{MEMBER_NOTE, SaveRequest, Saves};
+pub(crate) use save::{SaveRequest, Saves};
 pub(crate) use snapshot_file::{LISTED_NOTE, Listing, SnapshotFile};
 pub use storage::{File, Lock, Source, Storage};
 
@@ -46,6 +48,7 @@ pub(crate) struct Disk {
     pub loading: Option<Loading>,
     pub aof: Aof,
     pub saves: Saves,
+    pub history: History,
     /// How many jobs are at work on the files. The engine does not stop before they end.
     running_jobs: usize,
     /// What has happened that the rest of the server has yet to act on, in order.
@@ -78,8 +81,16 @@ pub(crate) struct Persister<'a> {
 impl Disk {
     /// `now` is in milliseconds since 1970.
     pub fn new(storage: Arc<dyn Storage>, now: i64) -> Self {
-        let (aof, saves) = (Aof::default(), Saves::new(now));
-        Self { storage, lock: None, loading: None, aof, saves, running_jobs: 0, events: Vec::new() }
+        Self {
+            storage,
+            lock: None,
+            loading: None,
+            aof: Aof::default(),
+            saves: Saves::new(now),
+            history: History::default(),
+            running_jobs: 0,
+            events: Vec::new(),
+        }
     }
 
     pub fn storage(&self) -> Arc<dyn Storage> {

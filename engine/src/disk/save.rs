@@ -14,9 +14,6 @@ use super::{Disk, DiskEvent, Downloaded, LISTED_NOTE, Persister, SnapshotFile};
 /// Milliseconds before a snapshot that failed is tried again.
 const RETRY: i64 = 5000;
 
-/// The name of an aux field that marks a snapshot as a copy of a group's data.
-pub const MEMBER_NOTE: &str = "tuttidb-member";
-
 #[derive(Default)]
 pub struct Saves {
     /// Set while a save runs in the background.
@@ -115,7 +112,7 @@ impl Persister<'_> {
         self.disk.lock_dir(&self.settings.dir)?;
         let mut snapshot = Snapshot::of(self.store, self.settings.rdbcompression).for_export();
         snapshot.aux_fields.push((LISTED_NOTE, "1".into()));
-        snapshot.aux_fields.extend(self.settings.is_member().then(|| (MEMBER_NOTE, "1".into())));
+        self.disk.history.add_to(&mut snapshot);
         let target = self.disk.snapshot_file(self.settings);
         let temporary =
             target.path.with_file_name(format!("{prefix}-{}", self.settings.dbfilename));

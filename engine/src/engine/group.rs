@@ -6,6 +6,7 @@ use tuttidb_store::db::ClientId;
 
 use super::Engine;
 use crate::clients::{BlockState, Session, Wait};
+use crate::disk::history::Author;
 use crate::member::{Member, Progress};
 use crate::message::{GroupOrder, GroupStatus, Launch, LogId, Output, Peer};
 use crate::recovery::group::{Committed, GroupEvent};
@@ -169,6 +170,9 @@ impl Engine {
     /// The log is compacted by the rules that rewrite an AOF.
     fn take_status(&mut self, status: GroupStatus) {
         let (log, snapshot) = (status.log_bytes, status.snapshot_bytes);
+        if let Some(group) = status.group {
+            self.executor.server.disk.history.author = Author::Group(group);
+        }
         let has_changed = mem::replace(&mut self.member().status, status).log_bytes != log;
         let server = &mut self.executor.server;
         if has_changed && server.settings.calls_for_rewrite(snapshot, snapshot + log) {

@@ -142,7 +142,7 @@ impl Engine {
         let Executor { store, server, .. } = &mut self.executor;
         server.clock.sync();
         store.now = server.clock.now();
-        let backup = Backup::for_settings(&server.settings);
+        let backup = Backup::for_database(&server.settings, server.disk.history.clone());
         match &mut server.member {
             Some(member) => member.snapshot_takers.push(Box::new(|data, _| take(backup(data)))),
             None => take(backup(Snapshot::of(store, server.settings.rdbcompression))),

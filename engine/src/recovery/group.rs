@@ -1,7 +1,7 @@
 //! What a member of a group reads: committed entries, and at its first start the files of a
 //! standalone server.
 
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,10 +9,11 @@ use bytes::Bytes;
 use tuttidb_store::db::{ClientId, Store};
 use tuttidb_store::rdb::Snapshot;
 
+use super::notes::Notes;
 use super::{LoadedSnapshot, recover};
 use crate::disk::manifest::Layout;
 use crate::disk::storage::optional;
-use crate::disk::{MEMBER_NOTE, Storage};
+use crate::disk::{SnapshotFile, Storage};
 use crate::member::SnapshotTaker;
 use crate::message::{GroupStatus, LogId, Tenure};
 use crate::settings::Settings;
@@ -84,14 +85,10 @@ pub fn import(storage: &dyn Storage, settings: &Settings, now: i64) -> Result<Sn
     Ok(Snapshot::of(&store, settings.rdbcompression))
 }
 
-/// Whether `dir` has a snapshot that a member saved. It is only a copy of a group's data.
-pub fn has_copy_of_group(storage: &dyn Storage, settings: &Settings) -> bool {
-    /// The aux fields come first, and are short.
-    const HEAD_LEN: u64 = 512;
-    let mut head = Vec::new();
-    let file = storage.read(&Path::new(&settings.dir).join(&settings.dbfilename));
-    file.and_then(|file| file.take(HEAD_LEN).read_to_end(&mut head)).is_ok()
-        && memchr::memmem::find(&head, MEMBER_NOTE.as_bytes()).is_some()
+/// Returns `Some` if the snapshot in `dir` is only a copy of a group's data, as a member saves one or
+/// gives one out as a backup. Inside is the group's id, which the files of release 0.1 lack.
+pub fn copy_of_group(storage: &dyn Storage, settings: &Settings) -> Option<Option<u64>> {
+    Notes::read(storage, &SnapshotFile::of(settings).path).ok()?.group
 }
 
 /// Removes a standalone server's AOF, which is out of date from the moment that the group exists.

@@ -6,6 +6,7 @@ mod compare;
 pub mod group;
 mod load;
 mod loader;
+mod notes;
 mod replay;
 mod scan;
 mod state_search;

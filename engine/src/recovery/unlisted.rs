@@ -9,23 +9,20 @@ use std::io::{self, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use tuttidb_proto::parse_int;
 use tuttidb_store::rdb::{Input, Item, ReadError, Reader};
 use tuttidb_store::value::Limits;
 
 use super::compare::holds_same_data;
 use super::loader::Loader;
+use super::notes::Notes;
 use super::scan::keep_copy;
 use super::state_search::StateSearch;
-use crate::disk::{LISTED_NOTE, Listing, SnapshotFile, Storage};
+use crate::disk::{Listing, SnapshotFile, Storage};
 
 pub struct UnlistedSnapshot<'a> {
     file: &'a SnapshotFile,
     listing: Listing,
-    /// When it says that it was taken, in seconds since 1970.
-    taken_at: Option<i64>,
-    /// Its writer keeps lists, and would have listed it if it had come from this AOF.
-    has_listed_note: bool,
+    notes: Notes,
     /// Why it cannot be read.
     error: Option<ReadError>,
 }
@@ -48,7 +45,8 @@ impl<'a> UnlistedSnapshot<'a> {
         if listing == Listing::Covered {
             return Ok(None);
         }
-        let mut this = Self { file, listing, taken_at: None, has_listed_note: false, error: None };
+        let mut this =
+            Self { file, listing, notes: Notes::read(storage, &file.path)?, error: None };
         let mut search = StateSearch::new(loader.store().now);
         match this.read(storage, loader.store().limits, &mut search) {
             Ok(()) => loader.search = Some(search),
@@ -59,7 +57,7 @@ impl<'a> UnlistedSnapshot<'a> {
     }
 
     fn read(
-        &mut self,
+        &self,
         storage: &dyn Storage,
         limits: Limits,
         search: &mut StateSearch,
@@ -67,15 +65,8 @@ impl<'a> UnlistedSnapshot<'a> {
         let mut input = Input::new(storage.read(&self.file.path)?);
         let mut reader = Reader::new(&mut input, limits)?;
         while let Some(item) = reader.next(&mut input)? {
-            match item {
-                Item::Aux { name, value } if *name == *b"ctime" => {
-                    self.taken_at = parse_int(&value)
-                }
-                Item::Aux { name, .. } => self.has_listed_note |= *name == *LISTED_NOTE.as_bytes(),
-                Item::Key { db, key, value, expiry, .. } => {
-                    search.expect(db as usize, &key, &value, expiry)
-                }
-                _ => {}
+            if let Item::Key { db, key, value, expiry, .. } = item {
+                search.expect(db as usize, &key, &value, expiry);
             }
         }
         Ok(())
@@ -133,24 +124,24 @@ impl<'a> UnlistedSnapshot<'a> {
             return Ok(Decision::Ignore);
         }
 
-        let snapshot = FileTimes::of(storage, &self.file.path, self.taken_at)?;
+        let snapshot = FileTimes::of(storage, &self.file.path, self.notes.taken_at)?;
         let base = FileTimes::of(storage, &files[0], loader.base_taken_at)?;
         let mut last_write = base.modified;
         for file in files {
             last_write = last_write.max(seconds_modified(storage, file)?);
         }
         let (was_copied, is_file_newer) = (base.was_placed_later(), snapshot.modified > last_write);
-        let ages = self.taken_at.zip(loader.base_taken_at);
+        let ages = self.notes.taken_at.zip(loader.base_taken_at);
         // The AOF does not go back to before its base, so such a snapshot may have come from it too.
         let predates_base = ages.is_some_and(|(snapshot, base)| snapshot < base);
         let postdates_base = ages.is_some_and(|(snapshot, base)| snapshot > base);
         // A background save that began before the last write can end after it.
         let overlaps_last_write = is_state_of_aof
             && !snapshot.was_placed_later()
-            && self.taken_at.is_some_and(|taken| taken as f64 <= last_write);
+            && self.notes.taken_at.is_some_and(|taken| taken as f64 <= last_write);
         // The list may be out of date only because Redis or an earlier tuttidb has run here since.
         let has_replaced_listed = self.listing == Listing::Replaced
-            && (self.has_listed_note
+            && (self.notes.is_listed
                 || snapshot.modified < seconds_modified(storage, &self.file.list)?);
 
         let is_foreign = !is_state_of_aof && !predates_base && (postdates_base || is_file_newer);

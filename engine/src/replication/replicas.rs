@@ -11,6 +11,7 @@ use tuttidb_store::rdb::Snapshot;
 use super::{Ack, Replication};
 use crate::clients::{Clients, Replica, Session, SnapshotFilter};
 use crate::clock::{Clock, TimeSource};
+use crate::disk::history::History;
 use crate::message::{Batch, BatchKind, Transfer};
 use crate::settings::Settings;
 
@@ -89,6 +90,7 @@ impl Replication {
         session: &mut Session,
         request: &SyncRequest,
         store: &mut Store,
+        history: &History,
         settings: &Settings,
         clock: &Clock,
     ) -> Box<Batch> {
@@ -129,7 +131,8 @@ impl Replication {
             answer.replies.status(format!("FULLRESYNC {} {}", self.id, self.offset));
         }
         store.effects.restart();
-        let snapshot = self.snapshot(store, settings, session.handshake.filter);
+        let mut snapshot = self.snapshot(store, settings, session.handshake.filter);
+        history.add_to(&mut snapshot);
         answer.transfer = Some(transfer(snapshot, clock.source()));
         answer
     }

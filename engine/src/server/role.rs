@@ -40,8 +40,14 @@ impl Server {
     fn attach_replicas(&mut self, store: &mut Store) {
         for (client, request) in mem::take(&mut self.replication.requests) {
             let Some(session) = self.clients.sessions.get_mut(&client) else { continue };
-            let answer =
-                self.replication.attach(session, &request, store, &self.settings, &self.clock);
+            let answer = self.replication.attach(
+                session,
+                &request,
+                store,
+                &self.disk.history,
+                &self.settings,
+                &self.clock,
+            );
             session.pushes.take().into_iter().for_each(|earlier| self.outbox.hold(earlier));
             self.outbox.hold(answer);
         }

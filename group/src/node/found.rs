@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::{BasicNode, EntryPayload};
 use tokio::sync::mpsc;
-use tuttidb_engine::recovery::group::{self as standalone, has_copy_of_group};
+use tuttidb_engine::recovery::group::{self as standalone, copy_of_group};
 use tuttidb_engine::{GroupEvent, GroupOrder, Snapshot};
 
 use crate::files::identity::Identity;
@@ -29,7 +29,8 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
         return Ok(None);
     }
     let (own, name) = (Arc::clone(&host), &member.host.settings.dbfilename);
-    let has_copy = blocking(move || Ok(has_copy_of_group(&*own.storage, &own.settings))).await?;
+    let has_copy =
+        blocking(move || Ok(copy_of_group(&*own.storage, &own.settings).is_some())).await?;
     if has_copy && founders.len() == 1 {
         tracing::warn!(
             "{name} is a copy of a group's data. Unless that group calls, it founds a new one"
