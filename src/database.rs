@@ -9,7 +9,7 @@ use std::sync::Arc;
 use actix::ArbiterHandle;
 use tuttidb_actors::{Acceptor, Listener, Node, SystemHost};
 use tuttidb_engine::StopRequest;
-use tuttidb_engine::disk::create_dir;
+use tuttidb_engine::disk::{create_dir, make_data_private};
 
 use crate::clock::Clock;
 use crate::{Connection, Error, Settings};
@@ -85,6 +85,7 @@ impl Database {
     }
 
     fn prepare(settings: &mut Settings, mut host: SystemHost) -> Result<SystemHost, Error> {
+        settings.check()?;
         settings.warn_of_ignored();
         settings.check_group()?;
         // The host may change its working directory later.
@@ -96,6 +97,9 @@ impl Database {
         }
         if settings.creates_dir {
             create_dir(settings.values.dir.as_ref())?;
+        }
+        if settings.values.writes_files() && host.storage.is_none() {
+            make_data_private(&settings.values);
         }
         settings.clock.iter().for_each(|clock| clock.install(&mut host));
         host.tls.configure(&settings.values).map_err(|error| Error::Settings(error.to_string()))?;

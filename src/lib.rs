@@ -38,6 +38,7 @@
 
 #![warn(missing_docs)]
 
+mod arguments;
 mod backup;
 mod client;
 mod clock;

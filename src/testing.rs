@@ -1,6 +1,7 @@
 //! A Redis for tests: a throwaway server, and a clock that the test moves.
 
 use std::net::{SocketAddr, TcpListener};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::{env, fs};
 
@@ -52,7 +53,7 @@ impl Server {
         let mut dir = None;
         if settings.values.dir == "." && !settings.creates_dir {
             let path = env::temp_dir().join(format!("tuttidb-{:016x}", random_name()));
-            fs::create_dir(&path)?;
+            fs::DirBuilder::new().mode(0o700).create(&path)?;
             settings = settings.set("dir", dir.insert(TempDir(path)).0.display())?;
         }
         let listener = TcpListener::bind("127.0.0.1:0")?;

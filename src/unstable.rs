@@ -6,8 +6,12 @@ pub use tuttidb_engine::ClientId;
 pub use tuttidb_engine::disk::{File, Lock, Source, Storage};
 pub use tuttidb_engine::settings::Settings as Values;
 
-pub use crate::settings::{from_command_line, rewrite as rewrite_settings};
+pub use crate::settings::{from_command_line, rewrite as rewrite_settings, secret_arguments};
 use crate::{Connection, Database, Error, Settings};
+
+pub mod arguments {
+    pub use crate::arguments::{hide, read};
+}
 
 /// Starts a database without waiting for it to load.
 pub fn start(settings: Settings, host: SystemHost) -> Result<Database, Error> {

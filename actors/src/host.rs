@@ -77,7 +77,7 @@ impl Host for SystemHost {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(timeout))?;
         stream.set_write_timeout(Some(timeout))?;
-        Ok(Box::new(stream))
+        self.tls.secure_migration(host, stream)
     }
 
     fn set_log_level(&self, level: LogLevel) -> bool {

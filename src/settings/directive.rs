@@ -57,7 +57,10 @@ impl Target {
             }
             Some(_) => Ok(Self::Ignored(name)),
             None => {
+                // After `requirepass=` comes a password.
+                let given = given.split_inclusive(['=', ':']).next().unwrap_or_default();
                 let shown: String = given.escape_debug().take(64).collect();
+                let name = given.to_lowercase().replace('_', "-");
                 Err(format!("unknown setting '{shown}'; did you mean '{}'?", nearest(&name).1))
             }
         }

@@ -1,33 +1,36 @@
 //! Reads directives from `TUTTIDB_*` variables. Other programs define such variables too.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 
-use super::directive::{self, Directive, Target};
-use super::layer::RESTRICTIONS;
+use config::{Environment, Source};
 
-const PREFIX: &str = "TUTTIDB_";
+use super::directive::{self, Directive, Target};
+
+const PREFIX: &str = "TUTTIDB";
 
 /// The directives, and the names of the variables that are ignored.
 pub fn read(
     variables: impl IntoIterator<Item = (OsString, OsString)>,
 ) -> Result<(Vec<Directive>, BTreeSet<String>), String> {
+    let lossy = |text: OsString| text.to_string_lossy().into_owned();
+    let variables = variables.into_iter().map(|(name, value)| (lossy(name), lossy(value)));
+    // `config` takes the prefix in any case, but `tuttidb_dir` is likelier a script's own variable.
+    let variables = variables.filter(|(name, _)| name.starts_with(PREFIX));
+    let source = Environment::with_prefix(PREFIX).source(Some(variables.collect()));
+    let mut table = source.collect().map_err(|error| error.to_string())?;
+    table.sort_keys();
     let (mut directives, mut ignored) = (Vec::new(), BTreeSet::new());
-    for (variable, value) in BTreeMap::from_iter(variables) {
-        let variable = variable.to_string_lossy().into_owned();
-        let Some(name) = variable.strip_prefix(PREFIX) else { continue };
-        let name = name.to_lowercase().replace('_', "-");
-        let shown = value.to_string_lossy();
-        // A deployment template leaves a variable empty when its secret is missing. That must not
-        // lift a restriction such as the password.
-        let is_unfilled = shown.trim().is_empty() && RESTRICTIONS.contains(&&*name);
-        if is_unfilled || is_service_link(&name, &shown) || !resembles_setting(&name) {
-            ignored.insert(variable);
-            continue;
+    for (key, value) in table {
+        let origin = format!("{PREFIX}_{}", key.to_uppercase());
+        let (name, value) = (key.replace('_', "-"), value.to_string());
+        if is_service_link(&name, &value) || !resembles_setting(&name) {
+            ignored.insert(origin);
+        } else if value.contains(char::REPLACEMENT_CHARACTER) {
+            return Err(format!("{origin}: a value must be UTF-8"));
+        } else {
+            directives.push(Directive { name, words: vec![value], origin });
         }
-        let value =
-            value.into_string().map_err(|_| format!("{variable}: a value must be UTF-8"))?;
-        directives.push(Directive { name, words: vec![value], origin: variable });
     }
     Ok((directives, ignored))
 }

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::mem;
 
 use tuttidb_engine::describe_user;
-use tuttidb_engine::settings::{self as declared, Setting, Shape, user_name};
+use tuttidb_engine::settings::{self as declared, Secret, Setting, Shape, user_name};
 
+use super::blank::{Blank, is_blank};
 use super::directive::{Directive, Target};
 use super::{Settings, include, sources};
 
@@ -13,8 +14,13 @@ use super::{Settings, include, sources};
 const MAX_DEPTH: usize = 64;
 const MAX_FILES: usize = 10_000;
 
-/// The settings that restrict access unless they are empty.
-pub const RESTRICTIONS: &[&str] = &["requirepass", "aclfile", "tls-protocols"];
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    /// A file with all that it includes.
+    File,
+    /// The environment, the flags, a deserialized map, or one call of `set`.
+    Other,
+}
 
 struct Layer<'a> {
     settings: &'a mut Settings,
@@ -26,21 +32,32 @@ struct Layer<'a> {
     files: usize,
 }
 
-/// A source is a file with all that it includes, the environment, the flags, or one call of `set`.
-pub fn apply(settings: &mut Settings, directives: Vec<Directive>) -> Result<(), String> {
+pub fn apply(
+    settings: &mut Settings,
+    source: Source,
+    directives: Vec<Directive>,
+) -> Result<(), String> {
     let (names, dropped) = Default::default();
     let mut layer = Layer { settings, users: Vec::new(), names, dropped, files: 0 };
-    layer.add_all(directives, 0)?;
+    layer.add_all(source, directives, 0)?;
     layer.merge_users();
+    if !settings.has_own_tls_replication {
+        settings.values.tls_replication = settings.values.is_tls_only();
+    }
     Ok(())
 }
 
 impl Layer<'_> {
-    fn add_all(&mut self, directives: Vec<Directive>, depth: usize) -> Result<(), String> {
+    fn add_all(
+        &mut self,
+        source: Source,
+        directives: Vec<Directive>,
+        depth: usize,
+    ) -> Result<(), String> {
         for directive in directives {
             let locate = |cause: String| directive.locate(&cause);
             if !directive.name.eq_ignore_ascii_case("include") {
-                self.add(&directive).map_err(locate)?;
+                self.add(source, &directive).map_err(locate)?;
                 continue;
             }
             let [pattern] = &directive.words[..] else {
@@ -48,25 +65,26 @@ impl Layer<'_> {
             };
             let paths = include::find(pattern, &self.settings.values.dir).map_err(locate)?;
             if paths.is_empty() {
-                self.warn(locate(format!("no file matches '{pattern}'")));
+                let description = locate(format!("no file matches '{pattern}'"));
+                self.settings.blanks.push(Blank { name: "include".into(), description });
             }
             self.files += paths.len();
             if depth == MAX_DEPTH || self.files > MAX_FILES {
                 return Err(locate("too many includes".into()));
             }
             for path in paths {
-                self.add_all(sources::file(&path)?, depth + 1)?;
+                self.add_all(Source::File, sources::file(&path)?, depth + 1)?;
             }
         }
         Ok(())
     }
 
-    fn add(&mut self, directive: &Directive) -> Result<(), String> {
+    fn add(&mut self, source: Source, directive: &Directive) -> Result<(), String> {
         let value = directive.value();
         let setting = match Target::find(&directive.name, &value)? {
             Target::Setting(setting) => setting,
             Target::Ignored(name) => {
-                self.settings.ignored.insert(name);
+                self.settings.ignored.insert(name, value);
                 return Ok(());
             }
         };
@@ -76,6 +94,14 @@ impl Layer<'_> {
             (Shape::Word, 2..) => return Err(format!("'{name}' takes one value")),
             _ => {}
         }
+        if is_blank(&name, &value, source == Source::File) {
+            let description = directive.locate(&format!("'{name}' is empty"));
+            self.settings.blanks.push(Blank { name, description });
+            return Ok(());
+        }
+        if setting.is_plain_secret() && source == Source::Other {
+            values.passed_secrets.push(Secret(value.clone()));
+        }
         match &*name {
             "user" => self.add_users(setting, &value),
             "save" => self.add_save_rules(setting, &value),
@@ -83,14 +109,18 @@ impl Layer<'_> {
                 let all = format!("{}\n{value}", (setting.get)(values));
                 assign(setting, values, &all)
             }
-            _ => {
-                let was_set = RESTRICTIONS.contains(&&*name) && !(setting.get)(values).is_empty();
-                assign(setting, values, &value)?;
-                if was_set && (setting.get)(values).is_empty() {
-                    self.warn(directive.locate(&format!("an empty value turns '{name}' off")));
-                }
-                Ok(())
+            "requirepass" => {
+                // CONFIG REWRITE turns `requirepass` into a `user` line. A later source still wins.
+                let mut users = mem::take(&mut values.user);
+                users.retain(|line| !is_password_line(values, line));
+                values.user = users;
+                assign(setting, values, &value)
             }
+            "tls-replication" => {
+                self.settings.has_own_tls_replication = true;
+                assign(setting, values, &value)
+            }
+            _ => assign(setting, values, &value),
         }
     }
 
@@ -151,6 +181,18 @@ impl Layer<'_> {
     fn warn(&mut self, warning: String) {
         self.settings.warnings.push(warning);
     }
+}
+
+/// The value of a `user` line that says what `requirepass` does. `hash` is in hexadecimal.
+pub fn password_line(hash: &str) -> String {
+    format!("default on #{hash} ~* &* +@all")
+}
+
+fn is_password_line(values: &declared::Settings, line: &str) -> bool {
+    let hash = line.split(' ').find_map(|word| word.strip_prefix('#'));
+    hash.is_some_and(|hash| {
+        describe_user(values, line) == describe_user(values, &password_line(hash))
+    })
 }
 
 fn assign(setting: &Setting, values: &mut declared::Settings, value: &str) -> Result<(), String> {

@@ -1,5 +1,6 @@
 //! Gathers settings from files, the environment and flags. The engine declares them.
 
+mod blank;
 mod directive;
 mod environment;
 mod flags;
@@ -10,17 +11,19 @@ mod sources;
 mod text;
 mod typed;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Deserializer};
-use tuttidb_engine::settings as declared;
+use tuttidb_engine::settings::{self as declared, foreign};
 
 use crate::Error;
 use crate::clock::Clock;
+use blank::Blank;
 use directive::Directive;
+use layer::Source;
 pub use rewrite::rewrite;
 
 /// The settings that only the standalone server acts on.
@@ -54,13 +57,16 @@ const SERVER_ONLY: &[&str] = &[
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
     pub(crate) values: declared::Settings,
-    /// The settings of Redis that were given and have no meaning here.
-    ignored: BTreeSet<String>,
+    /// The settings of Redis that were given and have no meaning here, with their values.
+    ignored: BTreeMap<String, String>,
+    blanks: Vec<Blank>,
     /// Other input that has no effect, such as a user that a later source replaced.
     warnings: Vec<String>,
     /// Whether `save` has been given. The first `save` replaces the default rules, and later ones
     /// add to it.
     has_own_save_rules: bool,
+    /// Whether `tls-replication` has been given. Otherwise it follows from the ports.
+    has_own_tls_replication: bool,
     pub(crate) creates_dir: bool,
     pub(crate) clock: Option<Clock>,
 }
@@ -78,7 +84,7 @@ impl Settings {
         self.has_own_save_rules = false;
         let (name, words) = (name.into(), vec![value.to_string()]);
         let directive = Directive { name, words, origin: String::new() };
-        layer::apply(&mut self, vec![directive]).map_err(Error::Settings)?;
+        layer::apply(&mut self, Source::Other, vec![directive]).map_err(Error::Settings)?;
         Ok(self)
     }
 
@@ -113,17 +119,38 @@ impl Settings {
         more: Vec<Vec<Directive>>,
     ) -> Result<Self, Error> {
         let from_file = file.as_deref().map(sources::file).transpose().map_err(Error::Settings)?;
-        for directives in from_file.into_iter().chain(more) {
-            layer::apply(&mut self, directives).map_err(Error::Settings)?;
+        let from_file = from_file.map(|directives| (Source::File, directives));
+        let more = more.into_iter().map(|directives| (Source::Other, directives));
+        for (source, directives) in from_file.into_iter().chain(more) {
+            layer::apply(&mut self, source, directives).map_err(Error::Settings)?;
         }
         self.values.file = file.map(|file| std::path::absolute(&file).unwrap_or(file));
         Ok(self)
     }
 
+    /// Refuses settings that ask for a protection which they would not get. It needs all the sources.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        for blank in &self.blanks {
+            blank.check(&self.values).map_err(Error::Settings)?;
+        }
+        for (name, value) in &self.ignored {
+            if let Some(cause) = foreign::unmet(name, value, &self.values) {
+                return Err(Error::Settings(format!("'{name} {value}' is not supported: {cause}")));
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn warn_of_ignored(&self) {
+        for blank in &self.blanks {
+            tracing::warn!("{}; that is ignored", blank.description);
+        }
+        if self.values.is_tls_only() && self.values.is_member() && !self.values.tls_replication {
+            tracing::warn!("with tls-replication no, the links between members are in clear text");
+        }
         self.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         if !self.ignored.is_empty() {
-            let names: Vec<&str> = self.ignored.iter().map(String::as_str).collect();
+            let names: Vec<&str> = self.ignored.keys().map(String::as_str).collect();
             tracing::warn!(
                 "these settings have no meaning here and are ignored: {}",
                 names.join(", ")
@@ -172,16 +199,25 @@ pub fn from_command_line(
     arguments: impl IntoIterator<Item = OsString>,
     environment: impl IntoIterator<Item = (OsString, OsString)>,
 ) -> Result<Settings, Error> {
-    let (file, flags) = flags::parse(arguments).map_err(Error::Settings)?;
+    let flags::CommandLine { file, directives: flags, .. } =
+        flags::parse(arguments).map_err(Error::Settings)?;
     let (variables, ignored) = environment::read(environment).map_err(Error::Settings)?;
-    Settings { ignored, ..Settings::for_server() }.with_sources(file, vec![variables, flags])
+    let ignored = ignored.into_iter().map(|variable| (variable, String::new())).collect();
+    let settings = Settings { ignored, ..Settings::for_server() };
+    let settings = settings.with_sources(file, vec![variables, flags])?;
+    settings.check().map(|()| settings)
+}
+
+/// The positions of the server's arguments that hold a secret.
+pub fn secret_arguments(arguments: &[OsString]) -> Vec<usize> {
+    flags::parse(arguments.iter().cloned()).map(|line| line.secrets).unwrap_or_default()
 }
 
 impl<'de> Deserialize<'de> for Settings {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut settings = Self::default();
         let directives = deserializer.deserialize_map(typed::Entries)?;
-        layer::apply(&mut settings, directives).map_err(serde::de::Error::custom)?;
+        layer::apply(&mut settings, Source::Other, directives).map_err(serde::de::Error::custom)?;
         Ok(settings)
     }
 }

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
-use toml_edit::{Document, Item, Value};
+use config::{ConfigError, File, FileFormat, Source, Value};
+use tuttidb_engine::settings::HASHED;
 use tuttidb_proto::split_words;
 
 use super::directive::Directive;
 use super::text;
-use super::typed::{EXPECTED, Typed};
+use super::typed::{self, Base};
 
 pub fn is_toml(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
@@ -27,7 +28,13 @@ fn redis_conf(path: &Path, text: &str) -> Result<Vec<Directive>, String> {
     let directive = |(line, number): (&str, usize)| {
         let origin = format!("{}, line {number}", path.display());
         let mut words = conf_words(line).map_err(|cause| format!("{origin}: {cause}"))?;
-        Ok(Directive { name: words.remove(0), words, origin })
+        let name = words.remove(0);
+        // CONFIG REWRITE writes a hash as two words, so that Redis cannot take it for the password.
+        if name.eq_ignore_ascii_case("requirepass") && words.first().is_some_and(|it| it == HASHED)
+        {
+            words = vec![words.concat()];
+        }
+        Ok(Directive { name, words, origin })
     };
     lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')).map(directive).collect()
 }
@@ -41,44 +48,42 @@ pub fn conf_words(line: &str) -> Result<Vec<String>, String> {
 }
 
 fn toml(path: &Path, text: &str) -> Result<Vec<Directive>, String> {
-    let origin = |offset: Option<usize>| {
-        let before = text.bytes().take(offset.unwrap_or(0));
-        format!("{}, line {}", path.display(), before.filter(|byte| *byte == b'\n').count() + 1)
-    };
-    let document = Document::parse(text).map_err(|error| {
-        let message = error.message().trim().replace('\n', ", ");
-        format!("{}: {message}", origin(error.span().map(|span| span.start)))
-    })?;
-    let directive = |(name, item): (&str, &Item)| {
-        let origin = origin(document.key(name).and_then(|key| Some(key.span()?.start)));
+    let table = File::from_str(text, FileFormat::Toml).collect();
+    let table =
+        table.map_err(|error| format!("{}: {}", path.display(), without_excerpt(&error)))?;
+    let directive = |(name, value): (String, Value)| {
+        let line = find_key(text, &name);
+        let origin = match line {
+            Some((number, _)) => format!("{}, line {number}", path.display()),
+            None => path.display().to_string(),
+        };
         let locate = |cause: String| format!("{origin}: {cause}");
         // TOML allows only one key per setting, so CONFIG REWRITE could not override an included
         // file.
         if name.eq_ignore_ascii_case("include") {
             return Err(locate("'include' needs a file in redis.conf syntax".into()));
         }
-        let value = item.as_value().and_then(|value| typed(value, text));
-        let value =
-            value.ok_or_else(|| locate(format!("'{}': {EXPECTED}", name.escape_debug())))?;
-        let words = value.into_words(name).map_err(locate)?;
+        let prefix = line.and_then(|(_, written)| written.get(..2));
+        let base = if matches!(prefix, Some("0b" | "0o" | "0x")) { Base::Other } else { Base::Ten };
+        let words = typed::words(&name, value, base).map_err(locate)?;
         text::check_decoded(&words.concat()).map_err(locate)?;
-        Ok(Directive { name: name.into(), words, origin })
+        Ok(Directive { name, words, origin })
     };
-    document.iter().map(directive).collect()
+    table.into_iter().map(directive).collect()
 }
 
-/// `text` is the whole document, which shows in what base a number was written.
-fn typed(value: &Value, text: &str) -> Option<Typed> {
-    Some(match value {
-        Value::Boolean(flag) => Typed::Bool(*flag.value()),
-        Value::Integer(number) => match text.get(number.span()?)?.as_bytes() {
-            [b'0', b'b' | b'o' | b'x', ..] => Typed::Bits(*number.value()),
-            _ => Typed::Int(*number.value()),
-        },
-        Value::String(string) => Typed::Text(string.value().clone()),
-        Value::Array(items) => {
-            Typed::List(items.iter().map(|item| typed(item, text)).collect::<Option<_>>()?)
-        }
-        Value::Float(_) | Value::Datetime(_) | Value::InlineTable(_) => return None,
+/// A syntax error on one line. The parser quotes the faulty line, which may hold a password.
+fn without_excerpt(error: &ConfigError) -> String {
+    let is_excerpt =
+        |line: &str| line.trim_start_matches(|c| matches!(c, ' ' | '0'..='9')).starts_with('|');
+    let text = error.to_string();
+    text.lines().filter(|line| !line.is_empty() && !is_excerpt(line)).collect::<Vec<_>>().join(": ")
+}
+
+/// The number of the line that sets a key, and how the value is written there. `config` keeps neither.
+fn find_key<'a>(text: &'a str, name: &str) -> Option<(usize, &'a str)> {
+    text.lines().zip(1..).find_map(|(line, number)| {
+        let (key, value) = line.split_once('=')?;
+        (key.trim().trim_matches(['"', '\'']) == name).then_some((number, value.trim_start()))
     })
 }

@@ -2,52 +2,53 @@
 
 use std::fmt;
 
-use serde::Deserialize;
+use config::{Value, ValueKind};
 use serde::de::{Error, MapAccess, Visitor};
 
 use super::directive::{self, Directive};
 
-pub const EXPECTED: &str = "expected a string, an integer, a boolean or a list of those";
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a string, an integer, a boolean or a list of those")]
-pub enum Typed {
-    Bool(bool),
-    Int(i64),
-    /// An integer that is known to have been written in base 2, 8 or 16.
-    #[serde(skip)]
-    Bits(i64),
-    Text(String),
-    List(Vec<Typed>),
+/// The base in which an integer was written, as far as that is known.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Base {
+    Ten,
+    Other,
 }
 
-impl Typed {
-    /// The words that redis.conf would have for the setting `name`.
-    pub fn into_words(self, name: &str) -> Result<Vec<String>, String> {
-        let setting = directive::find(name).map(|setting| setting.name()).unwrap_or_default();
-        let word = match (self, &*setting) {
-            (Self::Bits(mode), "unixsocketperm") => format!("0{mode:o}"),
-            // A parser hands over 0o660 as 432, and 432 is also a valid mode when read as octal
-            // digits, so it is ambiguous. 660 is valid only as octal digits.
-            (Self::Int(number @ 1..=0o777), "unixsocketperm") => {
-                return Err(format!(
-                    "'{name}': the number {number} is ambiguous; write the mode as a string of \
-                     octal digits, such as \"0{number:o}\""
-                ));
-            }
-            (Self::Bool(_) | Self::Bits(_), "requirepass" | "masterauth" | "group-secret") => {
-                return Err(format!("'{name}': write the password as a string"));
-            }
-            (Self::Bool(value), _) => if value { "yes" } else { "no" }.into(),
-            (Self::Int(value) | Self::Bits(value), _) => value.to_string(),
-            (Self::Text(text), _) => text,
-            (Self::List(items), _) if items.is_empty() => String::new(),
-            (Self::List(items), _) => {
-                let words = items.into_iter().map(|item| item.into_words(name));
-                return Ok(words.collect::<Result<Vec<_>, _>>()?.concat());
-            }
-        };
-        Ok(vec![word])
+/// The words that redis.conf would have for the setting `name`.
+pub fn words(name: &str, value: Value, base: Base) -> Result<Vec<String>, String> {
+    let setting = directive::find(name);
+    let is_secret = setting.is_some_and(|setting| setting.is_secret());
+    let is_mode = setting.is_some_and(|setting| setting.name() == "unixsocketperm");
+    let not_a_string = || Err(format!("'{name}': write the password as a string"));
+    let number: i128 = match value.kind {
+        ValueKind::String(text) => return Ok(vec![text]),
+        ValueKind::Boolean(_) if is_secret => return not_a_string(),
+        ValueKind::Boolean(flag) => return Ok(vec![if flag { "yes" } else { "no" }.into()]),
+        ValueKind::Array(items) if items.is_empty() => return Ok(vec![String::new()]),
+        ValueKind::Array(items) => {
+            let all = items.into_iter().map(|item| words(name, item, base));
+            return Ok(all.collect::<Result<Vec<_>, _>>()?.concat());
+        }
+        ValueKind::I64(number) => number.into(),
+        ValueKind::U64(number) => number.into(),
+        ValueKind::I128(number) => number,
+        _ => {
+            return Err(format!(
+                "'{}': expected a string, an integer, a boolean or a list of those",
+                name.escape_debug()
+            ));
+        }
+    };
+    match base {
+        Base::Other if is_secret => not_a_string(),
+        Base::Other if is_mode => Ok(vec![format!("0{number:o}")]),
+        // A parser hands over 0o660 as 432, and 432 is also a valid mode when read as octal digits,
+        // so it is ambiguous. 660 is valid only as octal digits.
+        Base::Ten if is_mode && (1..=0o777).contains(&number) => Err(format!(
+            "'{name}': the number {number} is ambiguous; write the mode as a string of octal \
+             digits, such as \"0{number:o}\""
+        )),
+        _ => Ok(vec![number.to_string()]),
     }
 }
 
@@ -63,8 +64,8 @@ impl<'de> Visitor<'de> for Entries {
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
         let mut directives = Vec::new();
-        while let Some((name, value)) = map.next_entry::<String, Typed>()? {
-            let words = value.into_words(&name).map_err(A::Error::custom)?;
+        while let Some((name, value)) = map.next_entry::<String, Value>()? {
+            let words = words(&name, value, Base::Ten).map_err(A::Error::custom)?;
             directives.push(Directive { name, words, origin: String::new() });
         }
         Ok(directives)

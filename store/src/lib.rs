@@ -14,6 +14,7 @@ pub mod error;
 pub mod float;
 pub mod glob;
 pub mod hash;
+pub mod log_privacy;
 pub mod rdb;
 pub mod slots;
 pub mod value;

@@ -16,14 +16,14 @@ from shards import STEADY, Node, tuttidb_cluster
 
 @pytest.fixture(scope="module")
 def pem(tmp_path_factory):
-    """`server`, `renewed` and `client` are signed by `authority`, and `stranger` by `unknown`."""
+    """`stranger` is signed by `unknown`, and the others by `authority`."""
     directory = tmp_path_factory.mktemp("certificates")
 
-    def issue(name, issuer=None):
+    def issue(name, issuer=None, host=f"IP:{HOST}"):
         words = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -days 2"
         words += f" -subj /CN={name} -keyout {name}.key -out {name}.crt"
         if issuer:
-            words += f" -CA {issuer}.crt -CAkey {issuer}.key -addext subjectAltName=IP:{HOST}"
+            words += f" -CA {issuer}.crt -CAkey {issuer}.key -addext subjectAltName={host}"
             words += " -addext basicConstraints=CA:FALSE"
         run(*words.split(), cwd=directory)
 
@@ -31,6 +31,8 @@ def pem(tmp_path_factory):
     issue("server", "authority")
     issue("renewed", "authority")
     issue("client", "authority")
+    issue("localhost", "authority", "DNS:localhost")
+    issue("elsewhere", "authority", "DNS:elsewhere.example")
     issue("unknown")
     issue("stranger", "unknown")
     return directory
@@ -156,6 +158,98 @@ def test_a_replica_refuses_a_primary_that_it_cannot_verify(launch, pem, port):
     replica = launch(Tuttidb, *flags, "--replicaof", HOST, port)
     wait_until("it says why", lambda: "invalid peer certificate" in replica.log.read_text())
     assert replica.client().info()["master_link_status"] == "down"
+
+
+@pytest.mark.parametrize(
+    ("host", "name", "is_accepted"),
+    [
+        ("localhost", "localhost", True),
+        ("localhost", "elsewhere", False),
+        (HOST, "elsewhere", True),
+    ],
+)
+def test_a_replica_checks_the_name_that_it_was_given(launch, pem, host, name, is_accepted):
+    port = free_port()
+    launch(Tuttidb, *tls_flags(pem, port, name=name))
+    flags = [*tls_flags(pem, free_port()), "--tls-replication", "yes"]
+    replica = launch(Tuttidb, *flags, "--replicaof", host, port)
+    if is_accepted:
+        wait_until("the link is up", lambda: replica.client().info()["master_link_status"] == "up")
+    else:
+        wait_until("it says why", lambda: "not valid for name" in replica.log.read_text())
+        assert replica.client().info()["master_link_status"] == "down"
+
+
+def test_members_and_the_cluster_tool_check_the_name_that_they_were_given(launch, pem):
+    [leader] = start_group(launch, 1, lambda: member_flags(pem))
+    write([leader], "SET", "key", 1)
+    address, port = f"localhost:{free_port()}", free_port()
+    launch(Member, address, *member_flags(pem, "elsewhere", port))
+    with pytest.raises(redis.ResponseError, match="not valid for name"):
+        leader.client().execute_command("GROUP", "ADD", address)
+    tls = ["--tls", "--cacert", pem / "authority.crt"]
+    with pytest.raises(AssertionError, match="not valid for name"):
+        tuttidb_cluster("status", f"localhost:{port}", *tls)
+
+
+def launch_tls_only(launch, pem, *flags):
+    port = free_port()
+    launch(Tuttidb, *tls_flags(pem, port), "--port", 0, *flags)
+    return port
+
+
+def test_members_without_a_plain_port_speak_only_tls_to_each_other(launch, pem):
+    addresses, sentinel_ports = [new_address() for _ in range(2)], [free_port() for _ in range(2)]
+    members = []
+    for address, sentinel_port in zip(addresses, sentinel_ports, strict=True):
+        flags = ["--group-address", address, "--group-members", *addresses]
+        port = launch_tls_only(launch, pem, *flags, "--sentinel-port", sentinel_port)
+        members.append(connect(pem, port))
+
+    def has_set(member):
+        with contextlib.suppress(redis.RedisError):
+            return member.set("key", 1)
+
+    wait_until("the group takes a write", lambda: any(map(has_set, members)))
+    context = ssl.create_default_context(cafile=pem / "authority.crt")
+    context.load_cert_chain(pem / "client.crt", pem / "client.key")
+    for port in [*(int(address.split(":")[1]) for address in addresses), *sentinel_ports]:
+        with context.wrap_socket(
+            socket.create_connection((HOST, port)), server_hostname=HOST
+        ) as it:
+            assert it.version() == "TLSv1.3"
+
+
+def test_a_server_without_a_plain_port_replicates_and_migrates_with_tls(launch, pem):
+    source, target = (launch_tls_only(launch, pem) for _ in range(2))
+    replica = connect(pem, launch_tls_only(launch, pem, "--replicaof", HOST, target))
+    connect(pem, source).set("key", 1)
+    connect(pem, source).migrate(HOST, target, ["key"], 0, 10_000)
+    wait_until("the replica has it", lambda: replica.get("key") == b"1")
+
+
+def test_a_server_without_a_plain_port_needs_no_authority_while_it_dials_nobody(launch, pem):
+    port = launch_tls_only(launch, pem, "--tls-ca-cert-file", "", "--tls-auth-clients", "no")
+    assert connect(pem, port, None).ping()
+
+
+@pytest.mark.parametrize("setting", ["yes", "no"])
+def test_session_caching_and_the_order_of_ciphers_follow_their_settings(launch, pem, setting):
+    flags = ["--tls-session-caching", setting, "--tls-prefer-server-ciphers", setting]
+    port = launch_tls_only(launch, pem, *flags, "--tls-protocols", "TLSv1.2")
+    context = ssl.create_default_context(cafile=pem / "authority.crt")
+    context.load_cert_chain(pem / "client.crt", pem / "client.key")
+    context.set_ciphers("ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-ECDSA-AES256-GCM-SHA384")
+    session = None
+    for _ in range(2):
+        plain = socket.create_connection((HOST, port))
+        with context.wrap_socket(plain, server_hostname=HOST, session=session) as stream:
+            session, is_resumed, (cipher, *_) = (
+                stream.session,
+                stream.session_reused,
+                stream.cipher(),
+            )
+    assert (is_resumed, "AES256" in cipher) == (setting == "yes", setting == "yes")
 
 
 def client_options(pem):

@@ -118,6 +118,53 @@ fn connections_are_limited_in_number_and_in_idle_time() {
 }
 
 #[test]
+fn a_slow_subscriber_is_evicted_and_no_key_is() {
+    for limit in ["2mb", "10%"] {
+        let settings = [("maxmemory", "20mb"), ("maxmemory-policy", "allkeys-lru")];
+        let server = Server::with(&[&settings[..], &[("maxmemory-clients", limit)]].concat());
+        let [mut client, mut subscriber, mut bystander] = [(); 3].map(|()| server.client());
+        (0..8).for_each(|batch| fill(&mut client, &format!("k{batch}:"), 1000, ""));
+        subscriber.run("SUBSCRIBE news");
+        let publish = format!("PUBLISH news {}", "m".repeat(100_000));
+        wait_until("nobody listens", || client.int(&publish) == 0);
+        assert_eq!(["evicted_clients", "evicted_keys"].map(|it| client.info(it)), ["1", "0"]);
+        assert_eq!(bystander.int("DBSIZE"), 8000);
+    }
+}
+
+#[test]
+fn a_lower_maxmemory_clients_evicts_the_largest_client_that_is_not_exempt() {
+    let server = Server::start();
+    let [mut admin, mut exempt, mut large, mut small] = [(); 4].map(|()| server.client());
+    exempt.run("CLIENT NO-EVICT ON");
+    for (client, kilobytes) in [(&mut exempt, 3000), (&mut large, 900), (&mut small, 400)] {
+        client.run(&format!("MULTI\nSET k {}\nPING", "v".repeat(kilobytes * 1000)));
+    }
+    assert_eq!(admin.run("CONFIG SET maxmemory-clients 1mb"), "+OK");
+    admin.wait_for_info("evicted_clients", "1");
+    assert!(large.is_closed());
+    assert_eq!([exempt.run("EXEC"), small.run("EXEC")], ["*2 +OK +PONG"; 2]);
+}
+
+#[test]
+fn maxmemory_clients_takes_what_redis_does() {
+    let server = Server::start();
+    let mut client = server.client();
+    for (value, shown) in [("10%", "$3 10%"), ("0%", "$1 0"), ("1kb", "$4 1024"), ("1", "$1 1")] {
+        let reply = client
+            .run(&format!("CONFIG SET maxmemory-clients {value}\nCONFIG GET maxmemory-clients"));
+        assert_eq!(reply, format!("*2 $17 maxmemory-clients {shown}"));
+    }
+    for (value, cause) in
+        [("101%", "less or equal to 100"), ("-5%", "percent value"), ("x", "percent value")]
+    {
+        assert!(client.run(&format!("CONFIG SET maxmemory-clients {value}")).ends_with(cause));
+    }
+    // The limit is never below 128 KB.
+    assert_eq!(client.run(&format!("SET k {}", "v".repeat(60_000))), "+OK");
+}
+
+#[test]
 fn a_reply_over_the_limit_ends_the_connection_but_not_the_transaction() {
     let server = Server::with(&[("client-output-buffer-limit", "normal 1mb 0 0")]);
     let mut client = server.client();

@@ -11,6 +11,7 @@ mod large_values;
 mod limits;
 mod links;
 mod migrate;
+mod privacy;
 mod process;
 mod protocol;
 mod replication;

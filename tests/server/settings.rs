@@ -1,6 +1,7 @@
 //! Settings from files, variables, flags and CONFIG.
 
 mod access;
+mod blanks;
 mod foreign;
 mod renames;
 mod rewrite;
@@ -59,11 +60,10 @@ fn a_file_reads_the_same_however_an_editor_saved_it() {
         ("a.toml", "# é\nmaxmemory = \"2MB\"\ntx_atomic = true\n"),
     ] {
         let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-        let variants: [Vec<u8>; 5] = [
+        let variants: [Vec<u8>; 4] = [
             marked.clone().into(),
             marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             text.chars().map(|latin| latin as u8).collect(),
         ];
         for bytes in variants {
@@ -73,6 +73,40 @@ fn a_file_reads_the_same_however_an_editor_saved_it() {
                 ["2097152", "yes"]
             );
         }
+    }
+}
+
+#[test]
+fn a_file_in_another_encoding_is_refused_with_the_cause() {
+    for (name, text) in [("a.conf", "masterauth é\n"), ("a.toml", "masterauth = 'é'\n")] {
+        let variants: [Vec<u8>; 3] = [
+            text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            format!("\u{feff}{text}").chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+            text.chars().map(|latin| latin as u8).collect(),
+        ];
+        for bytes in variants {
+            let error = load(name, &bytes).unwrap_err();
+            assert!(
+                error.starts_with(name) && error.ends_with("save the file as UTF-8"),
+                "{error}"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_error_does_not_repeat_a_password() {
+    for (name, text) in [
+        ("a.toml", "\nrequirepass = \"hunter2"),
+        ("a.toml", "\nrequirepass = hunter2"),
+        ("a.toml", "requirepass = 'x'\nrequirepass = 'hunter2'"),
+        ("a.conf", "\nrequirepass=hunter2"),
+        ("a.conf", "\nrequirepass \"hunter2"),
+        ("a.conf", "\nuser a on \"(>hunter2 +get)\""),
+    ] {
+        let error = load(name, text.as_bytes()).unwrap_err();
+        assert!(error.starts_with(name) && error.contains("line 2"), "{error}");
+        assert!(!error.contains("hunter2") && !error.contains('\n'), "{error}");
     }
 }
 
@@ -164,6 +198,8 @@ fn config_rewrite_keeps_comments_settings_and_users_but_no_password() {
         let server = Process::tuttidb(dir.path(), &[name]);
         assert_eq!(server.client().run(&format!("AUTH hunter2\n{state}")), before);
         assert_eq!(server.client().run("AUTH ann 'one two'"), "+OK");
+        let file = dir.path().join(name);
+        assert_eq!(Settings::from_file(file).unwrap().get("masterauth").unwrap(), "a \"b");
     }
 }
 

@@ -3,6 +3,7 @@
 use std::io;
 
 use tokio::net::TcpStream;
+use tuttidb_engine::Remote;
 use tuttidb_engine::settings::Settings;
 
 use crate::client::Stream;
@@ -16,7 +17,15 @@ fn missing() -> io::Error {
 
 impl Acceptor {
     pub fn configure(&self, settings: &Settings) -> io::Result<()> {
-        if settings.tls_replication { Err(missing()) } else { Ok(()) }
+        if settings.tls_replication || settings.tls_cluster { Err(missing()) } else { Ok(()) }
+    }
+
+    pub(crate) fn secure_migration(
+        &self,
+        _: &str,
+        stream: std::net::TcpStream,
+    ) -> io::Result<Box<dyn Remote>> {
+        Ok(Box::new(stream))
     }
 
     #[cfg(feature = "group")]

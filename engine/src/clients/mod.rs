@@ -29,6 +29,8 @@ pub struct Clients {
     pub sessions: HashMap<ClientId, Box<Session>>,
     /// The memory that all connections hold.
     pub bytes: usize,
+    /// The part of that which `maxmemory-clients` leaves out, as of the last look at all connections.
+    pub unevictable_bytes: usize,
     pub blocked: BlockedClients,
     pub pause: Pause,
     pub pubsub: PubSub,

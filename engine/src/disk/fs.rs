@@ -1,8 +1,8 @@
-//! Implements [`Storage`] on the real file system.
+//! Implements [`Storage`] on the real file system. All that it creates is for its owner alone.
 
-use std::fs::{self, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
@@ -10,6 +10,13 @@ use std::time::SystemTime;
 use smallvec::SmallVec;
 
 use super::storage::{File, Lock, Source, Storage, optional, parent, sync_dir};
+use crate::settings::Settings;
+
+const FILE_MODE: u32 = 0o600;
+const DIR_MODE: u32 = 0o700;
+/// The bits of a mode for the file's group, and for everyone else.
+const GROUP: u32 = 0o070;
+const OTHERS: u32 = 0o007;
 
 pub struct FileSystem;
 
@@ -21,7 +28,7 @@ struct OpenFile {
 }
 
 fn open_to_append(path: &Path, is_new: bool) -> io::Result<Arc<dyn File>> {
-    let file = OpenOptions::new().append(true).create_new(is_new).open(path)?;
+    let file = private_file().append(true).create_new(is_new).open(path)?;
     Ok(Arc::new(OpenFile { file, sync_error: Mutex::default() }))
 }
 
@@ -56,7 +63,7 @@ impl Storage for FileSystem {
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        fs::create_dir_all(dir)
+        create_private_dirs(dir)
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
@@ -68,7 +75,7 @@ impl Storage for FileSystem {
     }
 
     fn lock(&self, path: &Path) -> io::Result<Lock> {
-        let file = OpenOptions::new().append(true).create(true).open(path)?;
+        let file = private_file().append(true).create(true).open(path)?;
         match file.try_lock() {
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => return Err(ErrorKind::WouldBlock.into()),
@@ -128,10 +135,42 @@ impl File for OpenFile {
 /// Creates a directory and its missing parents, so that they survive a crash.
 pub fn create_dir(dir: &Path) -> io::Result<()> {
     let missing: Vec<&Path> = dir.ancestors().take_while(|it| !it.exists()).collect();
-    fs::create_dir_all(dir).map_err(|error| {
+    create_private_dirs(dir).map_err(|error| {
         io::Error::new(error.kind(), format!("cannot create {}: {error}", dir.display()))
     })?;
     missing.into_iter().try_for_each(|created| sync_dir(&FileSystem, parent(created)))
+}
+
+fn create_private_dirs(dir: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(DIR_MODE).create(dir)
+}
+
+/// Options that give a new file to its owner alone.
+pub fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.mode(FILE_MODE);
+    options
+}
+
+/// Closes the existing data files to other users. A restored copy, or an earlier release, may have
+/// left them open.
+pub fn make_data_private(settings: &Settings) {
+    let dir = Path::new(&settings.dir);
+    let mut paths = vec![dir.join(&settings.dbfilename), dir.join(&settings.appendfilename)];
+    for own in [dir.join(&settings.appenddirname), settings.group_dir()] {
+        paths.extend(fs::read_dir(&own).into_iter().flatten().flatten().map(|entry| entry.path()));
+        paths.push(own);
+    }
+    for path in paths {
+        let Ok(file) = fs::symlink_metadata(&path) else { continue };
+        // A needless change would renew the ctime, by which a member tells its files from a copy.
+        if !file.is_symlink() && file.mode() & (GROUP | OTHERS) != 0 {
+            let mode = Permissions::from_mode(file.mode() & !(GROUP | OTHERS));
+            if let Err(error) = fs::set_permissions(&path, mode) {
+                tracing::warn!("other users can read {}: {error}", path.display());
+            }
+        }
+    }
 }
 
 pub fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
@@ -141,18 +180,20 @@ pub fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
     if len as u64 > MAX_BYTES { Err(io::Error::other("it is too large")) } else { Ok(bytes) }
 }
 
-/// Atomically replaces a file that may hold secrets. An existing file keeps its mode, and a new one
-/// is readable only by its owner.
-pub fn replace_private_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+/// Atomically replaces a file of settings or users. A new file is readable only by its owner. An
+/// existing one keeps its group and mode, unless it `has_secrets` and is open to everyone.
+pub fn replace_private_file(path: &Path, contents: &[u8], has_secrets: bool) -> io::Result<()> {
     let path = optional(fs::canonicalize(path))?.unwrap_or_else(|| path.into());
     let old = optional(fs::metadata(&path))?;
     // The name is hidden, so that an `include` with a pattern skips the file.
     let random = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
     let temporary = parent(&path).join(format!(".tmp{random:016x}"));
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
-    if let Some(old) = old {
+    let mut file = private_file().write(true).create_new(true).open(&temporary)?;
+    if let Some(old) = old.filter(|old| !has_secrets || old.mode() & OTHERS == 0) {
+        let has_group = fchown(&file, None, Some(old.gid())).is_ok();
+        let mode = if has_group || !has_secrets { old.mode() } else { old.mode() & !GROUP };
         // If this fails, either the file system has no modes or the file stays private.
-        let _ = file.set_permissions(old.permissions());
+        let _ = file.set_permissions(Permissions::from_mode(mode));
     }
     file.write_all(contents)
         .and_then(|()| file.sync_all())
@@ -163,18 +204,16 @@ pub fn replace_private_file(path: &Path, contents: &[u8]) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::MetadataExt;
-
     use super::*;
 
     #[test]
     fn a_new_file_is_private_and_a_failed_replacement_leaves_nothing() {
         let dir = tempfile::tempdir().unwrap();
         let (file, folder) = (dir.path().join("file"), dir.path().join("folder"));
-        replace_private_file(&file, b"secret").unwrap();
+        replace_private_file(&file, b"secret", true).unwrap();
         assert_eq!(fs::metadata(&file).unwrap().mode() & 0o777, 0o600);
         fs::create_dir(&folder).unwrap();
-        replace_private_file(&folder, b"secret").unwrap_err();
+        replace_private_file(&folder, b"secret", true).unwrap_err();
         assert_eq!(fs::read_dir(&dir).unwrap().count(), 2);
     }
 }

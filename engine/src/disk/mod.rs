@@ -32,7 +32,9 @@ use history::History;
 pub(crate) use aof::{Aof, Increment};
 pub use backup::Backup;
 pub(crate) use download::{Download, Downloaded};
-pub use fs::{FileSystem, create_dir, read_small_file, replace_private_file};
+pub use fs::{
+    FileSystem, create_dir, make_data_private, private_file, read_small_file, replace_private_file,
+};
 pub use job::{Completion, Job};
 pub(crate) use loading::{Loading, Progress, Recovered};
 pub(crate) use save::{SaveRequest, Saves};

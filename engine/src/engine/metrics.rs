@@ -163,6 +163,11 @@ impl Engine {
             store.stats.expired_fields,
         );
         page.number("evicted_keys_total", "Keys that were evicted.", store.stats.evicted);
+        page.number(
+            "evicted_clients_total",
+            "Connections that maxmemory-clients closed.",
+            stats.evicted_clients,
+        );
         page.number("connected_clients", "Open connections.", server.clients.sessions.len());
         page.number(
             "rejected_connections_total",

@@ -152,10 +152,13 @@ impl Engine {
 
     /// A client's buffers have changed their size between two batches.
     pub fn note_buffers(&mut self, client: ClientId, buffers: Buffers) {
-        let clients = &mut self.executor.server.clients;
-        if let Some(session) = clients.sessions.get_mut(&client) {
+        let Executor { store, server, .. } = &mut self.executor;
+        if let Some(session) = server.clients.sessions.get_mut(&client) {
             session.buffers = buffers;
-            session.recount(&mut clients.bytes);
+            session.recount(&mut server.clients.bytes);
+        }
+        if server.clients_exceed_limit() {
+            server.evict_clients(store);
         }
     }
 

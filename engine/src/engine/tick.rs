@@ -82,6 +82,7 @@ impl Engine {
         server.begin(store, None);
         store.sweep_iids(&mut self.iid_sweep);
         server.commit(store, None);
+        server.evict_clients(store);
         server.make_room(store, None);
         server.disk.loading.iter_mut().for_each(|loading| loading.report_if_due(uptime));
         // A snapshot and a ping must each come after every effect so far.

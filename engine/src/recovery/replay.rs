@@ -5,6 +5,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 use tuttidb_proto::{ReplyWriter, Request, RequestBuffer};
 use tuttidb_store::db::ExpiryMode;
+use tuttidb_store::log_privacy::{show_error, show_key};
 use tuttidb_store::rdb::ReadError;
 
 use crate::clients::Session;
@@ -96,10 +97,10 @@ impl ReplayQueue {
     }
 }
 
-fn cannot_apply<'a>(words: impl Iterator<Item = &'a [u8]>, cause: &str) -> ReadError {
-    let shown = words.take(2).map(|word| word[..word.len().min(256)].escape_ascii().to_string());
-    let shown = shown.collect::<Vec<_>>().join(" ");
-    ReadError::Unsupported(format!("cannot apply '{shown}': {cause}"))
+fn cannot_apply<'a>(mut words: impl Iterator<Item = &'a [u8]>, cause: &str) -> ReadError {
+    let name = words.next().map(|name| name[..name.len().min(256)].escape_ascii().to_string());
+    let shown = name.into_iter().chain(words.next().map(show_key)).collect::<Vec<_>>().join(" ");
+    ReadError::Unsupported(format!("cannot apply '{shown}': {}", show_error(cause)))
 }
 
 /// Runs the whole transactions of `queue`. A command that fails ends the work there, and if

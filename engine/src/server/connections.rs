@@ -1,11 +1,14 @@
 //! The start and the end of a connection.
 
+use std::collections::BinaryHeap;
+
 use tuttidb_store::db::{ClientId, Store};
 
 use super::Server;
-use crate::clients::Session;
+use crate::clients::{Clients, Session};
 use crate::message::{Batch, BatchKind, Output, Peer};
 use crate::replication::LinkState;
+use crate::settings::ClientKind;
 
 const PROTECTED: &str = "DENIED tuttidb is running in protected mode: no password is set, so it \
     accepts connections from this machine only. To accept others, set a password, or set \
@@ -59,6 +62,42 @@ impl Server {
     pub fn kill(&mut self, store: &mut Store, client: ClientId) {
         self.end_session(store, client);
         self.outbox.outputs.push(Output::Close(client));
+    }
+
+    /// Whether the connections may hold more than `maxmemory-clients`.
+    #[inline]
+    pub fn clients_exceed_limit(&self) -> bool {
+        let Clients { bytes, unevictable_bytes, .. } = self.clients;
+        let limit = self.settings.client_memory_limit();
+        limit.is_some_and(|limit| bytes.saturating_sub(unevictable_bytes) > limit)
+    }
+
+    /// Closes the largest connections until the rest fit `maxmemory-clients`. No batch may be running.
+    #[inline(never)]
+    pub fn evict_clients(&mut self, store: &mut Store) {
+        let Some(limit) = self.settings.client_memory_limit() else { return };
+        let is_evictable = |session: &&Session| {
+            session.peer.is_socket()
+                && !session.no_evict
+                && matches!(session.kind(), ClientKind::Normal | ClientKind::Pubsub)
+        };
+        let evictable =
+            self.clients.sessions.values().map(|session| &**session).filter(is_evictable);
+        let mut held: usize = evictable.clone().map(|session| session.counted_bytes).sum();
+        self.clients.unevictable_bytes = self.clients.bytes.saturating_sub(held);
+        if held <= limit {
+            return;
+        }
+        let mut by_size: BinaryHeap<_> =
+            evictable.map(|session| (session.counted_bytes, session.id)).collect();
+        while let Some((bytes, client)) = by_size.pop().filter(|_| held > limit) {
+            tracing::warn!(
+                "closing client {client}: it holds {bytes} bytes, past maxmemory-clients"
+            );
+            self.telemetry.stats.evicted_clients += 1;
+            self.kill(store, client);
+            held -= bytes;
+        }
     }
 
     /// Ends the session's MULTI, if it has one, and drops its watches.

@@ -16,6 +16,7 @@ mod shutdown;
 use std::sync::Arc;
 
 use tuttidb_store::db::{ExpiryMode, Store};
+use tuttidb_store::log_privacy;
 
 use crate::access::acl::{self, Acl};
 use crate::access::{Admission, Restrictions};
@@ -150,6 +151,9 @@ impl Server {
 
     /// Hands the settings to the parts that keep their own copy.
     pub fn apply_settings(&mut self, store: &mut Store) {
+        if self.settings.hide_user_data_from_log {
+            log_privacy::hide_keys();
+        }
         store.limits = self.settings.limits();
         store.watches.ignore_expiry = self.settings.watch_ignores_expiry;
         store.lfu = self.settings.frequency();
@@ -204,6 +208,9 @@ impl Server {
         let origin = if path.is_empty() { "user" } else { path };
         let users = acl::parse_acl_file(self.commands(), &text, settings.acl_pubsub_default);
         let users = users.map_err(|(line, cause)| format!("{origin}:{line}: {cause}"))?;
+        if !path.is_empty() {
+            self.acl.check_file(&users, settings).map_err(|cause| format!("{path}: {cause}"))?;
+        }
         self.acl.replace(users, settings);
         Ok(())
     }

@@ -6,8 +6,8 @@ use super::choices::{
 };
 use super::format::{FileName, Format, Int, Memory, Permissions, Text, Version, Words, YesNo};
 use super::special::{
-    EventLetters, OutputClasses, OutputLimits, Password, Primary, RenameRules, SaveRule, SaveRules,
-    Secret, SecretText, Users,
+    ClientMemory, EventLetters, MemoryOrPercent, OutputClasses, OutputLimits, Password, Primary,
+    RenameRules, SaveRule, SaveRules, Secret, SecretText, Users,
 };
 use super::{
     Allowance, Change, Events, Fsync, LogLevel, PasswordHash, Policy, Rename, Setting, settings,
@@ -86,7 +86,12 @@ settings! {
     tls_auth_clients: ClientCertificates = "yes", CLIENT_CERTIFICATES, Live;
     /// `TLSv1.2`, `TLSv1.3`, or both if it is empty.
     tls_protocols: Vec<String> = "", Words, Live;
-    /// Connect to the primary, and to the members of a group, with TLS.
+    /// Choose the cipher by the server's order of preference, not the client's.
+    tls_prefer_server_ciphers: bool = "no", YesNo, Live;
+    /// Let clients resume a TLS session.
+    tls_session_caching: bool = "yes", YesNo, Live;
+    /// Connect to the primary, and to the members of a group, with TLS. With `port 0` and a `tls-port`,
+    /// the default is `yes`.
     tls_replication: bool = "no", YesNo, Live;
     /// The certificate to show a primary, if it is not `tls-cert-file`.
     tls_client_cert_file: String = "", Text, Reread;
@@ -100,6 +105,9 @@ settings! {
     maxmemory_policy: Policy = "noeviction", POLICIES, Live;
     /// How many keys are sampled for each eviction. More than 64 count as 64.
     maxmemory_samples: usize = "5", Int(1, MAX_INT), Live;
+    /// The most memory for all connections together, in bytes or as a percentage of `maxmemory`, such
+    /// as `5%`. Past it, the largest are closed. 0 means no limit.
+    maxmemory_clients: ClientMemory = "0", MemoryOrPercent, Live;
     /// The higher this is, the more accesses it takes to raise a key's LFU counter.
     lfu_log_factor: u32 = "10", Int(0, MAX_INT), Live;
     /// The idle minutes that lower a key's LFU counter by one. 0 means never.
@@ -158,7 +166,7 @@ settings! {
 
     /// Make this member's group a shard of a cluster. It needs `group-address`.
     cluster_enabled: bool = "no", YesNo, AtStart;
-    /// Refuse to start a shard unless `tls-replication` encrypts its links.
+    /// Use TLS for MIGRATE, and refuse to start a shard unless `tls-replication` encrypts its links.
     tls_cluster: bool = "no", YesNo, AtStart;
     /// The address at which cluster clients reach this member. Empty means `replica-announce-ip`, or
     /// else the host of `group-address`.
@@ -201,6 +209,9 @@ settings! {
     disable_thp: bool = "yes", YesNo, AtStart;
     /// How much to log: `debug`, `verbose`, `notice`, `warning` or `nothing`.
     loglevel: LogLevel = "notice", LOG_LEVELS, Live;
+    /// Keep the names of keys out of the log, and out of errors about files. It holds for the whole
+    /// process.
+    hide_user_data_from_log: bool = "no", YesNo, AtStart;
     /// The file to log to. Empty means standard output.
     logfile: String = "", Text, AtStart;
     /// A file that holds the process's id while it runs.

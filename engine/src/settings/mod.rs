@@ -13,7 +13,7 @@ use tuttidb_store::value::{Limits, PackLimit};
 
 use choices::POLICIES;
 use format::Format;
-use special::SaveRule;
+use special::{ClientMemory, SaveRule};
 
 pub use choices::{
     Allowance, ClientCertificates, ClientKind, EndpointType, Fsync, LogLevel, Order, Policy,
@@ -22,8 +22,8 @@ pub use declared::{ALL, Settings};
 pub use events::Events;
 pub use format::Shape;
 pub use password::PasswordHash;
-pub(crate) use special::user_record;
-pub use special::{OutputLimit, OutputLimits, Rename, user_name};
+pub(crate) use special::{EMPTY_PASSWORD, user_record};
+pub use special::{HASHED, OutputLimit, OutputLimits, Rename, Secret, user_name};
 
 /// When a setting can be changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,6 +52,16 @@ pub struct Setting {
 impl Setting {
     pub fn name(&self) -> String {
         self.field.replace('_', "-")
+    }
+
+    /// Whether its value holds a password, or the new name of a command.
+    pub fn is_secret(&self) -> bool {
+        self.is_plain_secret() || matches!(self.field, "requirepass" | "user" | "rename_command")
+    }
+
+    /// Whether its value is a secret that is kept as it is, and not as a hash.
+    pub fn is_plain_secret(&self) -> bool {
+        matches!(self.field, "masterauth" | "group_secret")
     }
 
     pub fn summary(&self) -> String {
@@ -85,6 +95,8 @@ macro_rules! settings {
             $($(#[doc = $doc])+ pub $field: $type,)*
             /// The file that the settings came from, if any.
             pub file: Option<std::path::PathBuf>,
+            /// The secrets that variables and flags gave. CONFIG REWRITE keeps them out of the file.
+            pub passed_secrets: Vec<Secret>,
             /// True for the standalone server, and false for a database embedded in another
             /// program.
             pub is_standalone: bool,
@@ -95,6 +107,7 @@ macro_rules! settings {
                 Self {
                     $($field: $format.parse($default).expect("a valid default"),)*
                     file: None,
+                    passed_secrets: Vec::new(),
                     is_standalone: false,
                 }
             }
@@ -132,6 +145,25 @@ impl Settings {
 
     pub(crate) fn maxmemory_policy_name(&self) -> String {
         POLICIES.render(&self.maxmemory_policy)
+    }
+
+    /// The bytes that `maxmemory-clients` allows, if it sets a limit.
+    #[inline]
+    pub(crate) fn client_memory_limit(&self) -> Option<usize> {
+        // As in Redis, a lower limit counts as this, so that a client can still connect and raise it.
+        const MIN_BYTES: usize = 128 << 10;
+        match self.maxmemory_clients {
+            ClientMemory::Unlimited => None,
+            ClientMemory::Bytes(bytes) => Some(bytes.max(MIN_BYTES)),
+            ClientMemory::Percent(percent) => {
+                (self.maxmemory > 0).then(|| (self.maxmemory / 100 * percent).max(MIN_BYTES))
+            }
+        }
+    }
+
+    /// Whether TLS is the only way to reach the server over the network.
+    pub fn is_tls_only(&self) -> bool {
+        self.port == 0 && self.tls_port != 0
     }
 
     pub(crate) fn frequency(&self) -> Option<LfuConfig> {

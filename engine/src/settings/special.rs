@@ -113,6 +113,41 @@ impl Format<OutputLimits> for OutputClasses {
     }
 }
 
+/// The value of `maxmemory-clients`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientMemory {
+    Unlimited,
+    Bytes(usize),
+    /// A percentage of `maxmemory`.
+    Percent(usize),
+}
+
+pub struct MemoryOrPercent;
+
+impl Format<ClientMemory> for MemoryOrPercent {
+    fn parse(&self, text: &str) -> Result<ClientMemory, String> {
+        let limit = match text.strip_suffix('%') {
+            Some(number) => Int(0, i64::MAX).parse(number).map(ClientMemory::Percent),
+            None => Memory(0).parse(text).map(ClientMemory::Bytes),
+        };
+        match limit.map_err(|_| "argument must be a memory or percent value")? {
+            ClientMemory::Bytes(0) | ClientMemory::Percent(0) => Ok(ClientMemory::Unlimited),
+            ClientMemory::Percent(101..) => {
+                Err("percentage argument must be less or equal to 100".into())
+            }
+            limit => Ok(limit),
+        }
+    }
+
+    fn render(&self, limit: &ClientMemory) -> String {
+        match limit {
+            ClientMemory::Unlimited => "0".into(),
+            ClientMemory::Bytes(bytes) => bytes.to_string(),
+            ClientMemory::Percent(percent) => format!("{percent}%"),
+        }
+    }
+}
+
 pub struct EventLetters;
 
 impl Format<Events> for EventLetters {
@@ -140,10 +175,14 @@ impl Format<Events> for EventLetters {
 
 pub struct Password;
 
-const HASHED: &str = "sha256:";
+/// The prefix of a `requirepass` that is given as its hash.
+pub const HASHED: &str = "sha256:";
 
 impl Format<Option<PasswordHash>> for Password {
     fn parse(&self, text: &str) -> Result<Option<PasswordHash>, String> {
+        if text == HASHED {
+            return Err(format!("the hash is missing after '{HASHED}'"));
+        }
         let hash = text.strip_prefix(HASHED).and_then(|hex| PasswordHash::from_hex(hex.as_bytes()));
         Ok(hash.or_else(|| (!text.is_empty()).then(|| PasswordHash::of(text.as_bytes()))))
     }
@@ -154,7 +193,7 @@ impl Format<Option<PasswordHash>> for Password {
 }
 
 /// A password that must be sent to another server, and so cannot be hashed.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Secret(pub String);
 
 impl fmt::Debug for Secret {
@@ -175,6 +214,8 @@ impl Format<Secret> for SecretText {
     }
 }
 
+pub const EMPTY_PASSWORD: &str = "the password after '>' is missing";
+
 pub struct Users;
 
 impl Format<Vec<String>> for Users {
@@ -192,6 +233,9 @@ impl Format<Vec<String>> for Users {
             let words = split_words(line.as_bytes()).ok_or("unbalanced quotes")?;
             if words.iter().enumerate().any(|(index, word)| would_split(index == 0, word)) {
                 return Err("a user's name or pattern cannot be empty or hold a space".into());
+            }
+            if words.iter().skip(1).any(|word| word == b">") {
+                return Err(EMPTY_PASSWORD.into());
             }
             let mut words = words.into_iter();
             let name = words.next().map(|name| quote_word(&name));

@@ -104,6 +104,7 @@ pub struct Stats {
     pub errors_by_code: BTreeMap<String, u64>,
     pub connections: u64,
     pub rejected_connections: u64,
+    pub evicted_clients: u64,
     pub peak_memory: usize,
     /// When the rates were last measured, in milliseconds of uptime.
     sampled_at: i64,

@@ -56,6 +56,13 @@ impl Executor {
         let Some(mut session) = self.server.clients.sessions.remove(&batch.client) else { return };
         (session.buffers, session.last_active) = (batch.buffers, self.server.clock.uptime());
         session.recount(&mut self.server.clients.bytes);
+        // Clients go before keys do.
+        if self.server.clients_exceed_limit() {
+            self.server.clients.sessions.insert(batch.client, session);
+            self.server.evict_clients(&mut self.store);
+            let Some(same) = self.server.clients.sessions.remove(&batch.client) else { return };
+            session = same;
+        }
         let (first, started) = (batch.done, self.server.clock.micros());
         loop {
             self.answer_queueing(&mut session, &mut batch);

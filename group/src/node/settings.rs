@@ -28,6 +28,8 @@ pub fn check_settings(settings: &Settings) -> Result<(), String> {
         "a member of a group follows its leader, so it cannot have replicaof".into()
     } else if !settings.replica_read_only {
         "a follower takes no writes, so a member cannot have replica-read-only no".into()
+    } else if !settings.replica_announced {
+        "the Sentinel port lists every member, so a member cannot have replica-announced no".into()
     } else {
         return Ok(());
     };

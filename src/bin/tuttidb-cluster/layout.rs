@@ -3,6 +3,8 @@
 use std::io::ErrorKind;
 use std::{fs, thread};
 
+use tuttidb_engine::disk::{create_dir, replace_private_file};
+
 use crate::Result;
 use crate::options::Options;
 
@@ -45,7 +47,8 @@ impl Layout {
         if kept.is_none() {
             let line =
                 format!("{VERSION} {shards} {replicas} {base_port} {}\n", u8::from(has_password));
-            let written = fs::create_dir_all(&options.dir).and_then(|()| fs::write(&path, line));
+            let written = create_dir(&options.dir)
+                .and_then(|()| replace_private_file(&path, line.as_bytes(), true));
             written.map_err(|error| at(error.to_string()))?;
         } else if usual.has_password && !has_password {
             return Err(format!("{} has a cluster that needs --password", options.dir.display()));

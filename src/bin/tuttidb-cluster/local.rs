@@ -1,13 +1,13 @@
 //! `local`: a whole cluster on this machine, with a `tuttidb` process for each member.
 
-use std::fs::{self, File};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::{env, io};
+use std::{env, fs, io};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
+use tuttidb_engine::disk::{create_dir, private_file, replace_private_file};
 
 use crate::cluster::Cluster;
 use crate::layout::{GROUP_PORT_OFFSET, Layout};
@@ -17,6 +17,7 @@ use crate::{Result, join, say};
 
 /// An empty file in the directory, which says that `create` has run to its end.
 const CREATED: &str = "created";
+const GROUP_SECRET: &str = "TUTTIDB_GROUP_SECRET";
 
 /// Dropping it stops the servers, and waits until they have closed their files.
 #[derive(Default)]
@@ -84,7 +85,8 @@ async fn start(options: &Options, servers: &mut Servers) -> Result {
     let mark = options.dir.join(CREATED);
     if !mark.exists() {
         join::create(options, &addresses, layout.replicas).await?;
-        return fs::write(&mark, "").map_err(|error| format!("{}: {error}", mark.display()));
+        return replace_private_file(&mark, b"", true)
+            .map_err(|error| format!("{}: {error}", mark.display()));
     }
     // A member has the map once its group has a leader.
     let has_map = async || {
@@ -98,13 +100,17 @@ async fn start(options: &Options, servers: &mut Servers) -> Result {
 }
 
 fn spawn(options: &Options, program: &Path, dir: &Path, port: u16) -> io::Result<Child> {
-    fs::create_dir_all(dir)?;
-    let log = File::create(dir.join("log"))?;
+    create_dir(dir)?;
+    let log = private_file().write(true).create(true).truncate(true).open(dir.join("log"))?;
     let mut command = Command::new(program);
     command.current_dir(dir).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
     command.args(["--cluster-enabled", "yes", "--port", &port.to_string()]);
     command.args(["--group-address", &format!("127.0.0.1:{}", port + GROUP_PORT_OFFSET)]);
     // Unlike a flag, a variable is not shown to the machine's other users.
-    command.envs(options.password.iter().map(|password| ("TUTTIDB_REQUIREPASS", password)));
+    if let Some(password) = &options.password {
+        command.env("TUTTIDB_REQUIREPASS", password);
+        // Without a secret, those users could get at the data through the members' own ports.
+        command.env(GROUP_SECRET, env::var_os(GROUP_SECRET).unwrap_or_else(|| password.into()));
+    }
     command.spawn()
 }

@@ -15,6 +15,7 @@ mod status;
 
 use std::process::ExitCode;
 
+use tuttidb::unstable::arguments;
 use tuttidb_engine::cluster::Change;
 
 use cluster::Cluster;
@@ -62,7 +63,7 @@ async fn run(options: &Options) -> Option<Result> {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
     let arguments: Vec<String> =
-        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()).collect();
+        arguments::read().iter().map(|word| word.to_string_lossy().into()).collect();
     if arguments.iter().any(|word| word == "--help" || word == "-h") || arguments == ["help"] {
         say!("{USAGE}");
         return ExitCode::SUCCESS;
@@ -70,7 +71,8 @@ async fn main() -> ExitCode {
         say!("tuttidb-cluster {}", tuttidb_engine::VERSION);
         return ExitCode::SUCCESS;
     }
-    let misuse = match Options::parse(arguments) {
+    let misuse = match Options::parse(arguments).inspect(|it| arguments::hide(&it.secret_arguments))
+    {
         Err(cause) => cause,
         Ok(options) => match run(&options).await {
             Some(Ok(())) => return ExitCode::SUCCESS,

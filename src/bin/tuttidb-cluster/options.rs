@@ -36,6 +36,8 @@ A command that was interrupted can be run again.
   --cert FILE         The certificate to show them
   --key FILE          Its private key";
 
+const PASSWORD_FLAGS: [&str; 3] = ["-a", "--password", "--pass"];
+
 pub struct Options {
     /// The command and its addresses.
     pub words: Vec<String>,
@@ -47,6 +49,8 @@ pub struct Options {
     pub timeout: Duration,
     pub user: Option<String>,
     pub password: Option<String>,
+    /// The positions of the arguments that hold a password.
+    pub secret_arguments: Vec<usize>,
     /// A replica's settings for its link, which say whether and how to use TLS.
     pub link: Settings,
 }
@@ -67,16 +71,20 @@ impl Options {
             timeout: Duration::from_secs(60),
             user: None,
             password: env::var("REDISCLI_AUTH").ok(),
+            secret_arguments: Vec::new(),
             link: Settings::default(),
         };
-        let (mut arguments, mut flags) = (arguments.into_iter(), Vec::new());
-        while let Some(word) = arguments.next() {
+        let (mut arguments, mut flags) = (arguments.into_iter().enumerate(), Vec::new());
+        while let Some((position, word)) = arguments.next() {
             if !word.starts_with('-') {
                 options.words.push(word);
                 continue;
             }
             let (flag, inline) = word.split_once('=').map_or((&*word, None), |(a, b)| (a, Some(b)));
-            let value = || inline.map(String::from).or_else(|| arguments.next());
+            if PASSWORD_FLAGS.contains(&flag) {
+                options.secret_arguments.push(position + usize::from(inline.is_none()));
+            }
+            let value = || inline.map(String::from).or_else(|| Some(arguments.next()?.1));
             options.set(flag, value)?;
             flags.push(flag.to_string());
         }
@@ -94,12 +102,14 @@ impl Options {
             "--timeout" => {
                 self.timeout = Duration::from_secs(number::<u32>(flag, value()?)?.into())
             }
-            "-a" | "--password" | "--pass" => self.password = Some(value()?),
+            _ if PASSWORD_FLAGS.contains(&flag) => self.password = Some(value()?),
             "--user" => self.user = Some(value()?),
             "--tls" => self.link.tls_replication = true,
             "--cacert" => self.link.tls_ca_cert_file = value()?,
             "--cert" => self.link.tls_client_cert_file = value()?,
             "--key" => self.link.tls_client_key_file = value()?,
+            // `-aPASSWORD` is not repeated.
+            _ if flag.starts_with("-a") => return Err("-a needs a space after it".into()),
             _ => return Err(format!("there is no option {flag}")),
         }
         Ok(())
@@ -121,6 +131,9 @@ impl Options {
             if !applies {
                 return Err(format!("{flag} is not for {command}"));
             }
+        }
+        if command == "local" && self.password.as_ref().is_some_and(|it| it.trim().is_empty()) {
+            return Err("--password or REDISCLI_AUTH is empty, so the servers would be open".into());
         }
         // This reads the certificates.
         tuttidb_actors::Acceptor::default().configure(&self.link).map_err(|it| it.to_string())?;

@@ -66,7 +66,9 @@ fn help() -> String {
 }
 
 fn run() -> Result {
-    let settings = unstable::from_command_line(env::args_os().skip(1), env::vars_os())?;
+    let arguments = unstable::arguments::read();
+    unstable::arguments::hide(&unstable::secret_arguments(&arguments));
+    let settings = unstable::from_command_line(arguments, env::vars_os())?;
     if unstable::values(&settings).disable_thp {
         platform::disable_huge_pages();
     }

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use super::encode::{Output, tag_of};
 use super::{Input, ReadError, Result, decode, tag, version};
 use crate::db::{FrozenKeyspace, Keyspace, Libraries, ShardRecord, Store, Usage, UsageClock};
+use crate::log_privacy::show_key;
 use crate::slots::SlotSet;
 use crate::value::{Blob, Limits, Value};
 use crate::{REDIS_VERSION, VERSION};
@@ -214,7 +215,7 @@ impl Reader {
                     let value = decode::value(input, tag, self.version, &self.limits)
                         .map_err(|e| with_key_name(&key, e))?;
                     if let Some(fault) = input.corrected.take() {
-                        tracing::warn!("key '{}' {fault}; its entries are loaded", show(&key));
+                        tracing::warn!("key '{}' {fault}; its entries are loaded", show_key(&key));
                     }
                     return Ok(Some(Item::Key { db: self.db, key, value, expiry, usage }));
                 }
@@ -238,9 +239,5 @@ impl Reader {
 
 fn with_key_name(key: &[u8], error: ReadError) -> ReadError {
     let ReadError::Unsupported(cause) = error else { return error };
-    ReadError::Unsupported(format!("key '{}' {cause}", show(key)))
-}
-
-fn show(key: &[u8]) -> impl std::fmt::Display {
-    key[..key.len().min(512)].escape_ascii()
+    ReadError::Unsupported(format!("key '{}' {cause}", show_key(key)))
 }

@@ -32,7 +32,11 @@ fn a_later_source_replaces_a_user_whole_and_says_so() {
     assert_eq!(server.client().run("AUTH a old"), errors::WRONGPASS);
     assert_eq!(server.client().run("AUTH a new\nPING"), errors::noperm_command("a", "ping"));
     let log = server.log();
-    assert!(log.contains("'a' is defined twice") && log.contains("'requirepass' off"), "{log}");
+    assert!(
+        log.contains("'a' is defined twice") && log.contains("'requirepass' is empty"),
+        "{log}"
+    );
+    assert_eq!(server.client().run("PING"), errors::NOAUTH);
 }
 
 #[test]

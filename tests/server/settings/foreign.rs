@@ -6,8 +6,9 @@ use std::path::Path;
 use tempfile::TempDir;
 use tuttidb::Settings;
 
-use super::{load, write};
-use crate::support::{Process, Reply, Server, errors};
+use super::{gather, load, write};
+use crate::process::refusal;
+use crate::support::{Process, Reply, Server, assert_has, errors};
 
 pub const PEERS: [&str; 4] = ["REDIS_7", "REDIS_72", "REDIS_8", "VALKEY_9"];
 
@@ -54,6 +55,62 @@ fn the_settings_of_valkey_are_known() {
     let names = ["masterauth", "masteruser", "slowlog-log-slower-than"];
     assert_eq!(names.map(|name| settings.get(name).unwrap()), ["a", "b", "5"]);
     assert!(load("a.conf", b"tls-auth-clients-user CN").unwrap_err().ends_with("not be safe"));
+}
+
+#[test]
+fn a_protection_that_tuttidb_lacks_is_refused_unless_it_is_off() {
+    for (name, off, on) in [
+        ("aof-disable-auto-gc", "no", "yes"),
+        ("bind-source-addr", "\"\"", "127.0.0.2"),
+        ("cluster-announce-client-port", "0", "7000"),
+        ("cluster-link-sendbuf-limit", "0", "1gb"),
+        ("oom-score-adj", "no", "yes"),
+        ("replica-ignore-maxmemory", "yes", "no"),
+        ("socket-mark-id", "0", "1"),
+        ("syslog-enabled", "no", "yes"),
+        ("tls-auto-reload-interval", "0", "60"),
+        ("tls-session-cache-timeout", "300", "5"),
+    ] {
+        load("a.conf", format!("{name} {off}").as_bytes()).unwrap();
+        let error = load("a.conf", format!("{name} {on}").as_bytes()).unwrap_err();
+        assert_has(&error, &format!("'{name}' is not supported"));
+    }
+}
+
+#[test]
+fn a_protection_is_refused_in_the_mode_that_would_ignore_it() {
+    const SHARD: &str = "--group-address 127.0.0.1:1 --cluster-enabled yes";
+    let gather = |flags: String| gather(&Vec::from_iter(flags.split(' ')), &[]);
+    for (setting, mode, remedy) in [
+        ("cluster-replica-no-failover yes", SHARD, "--replica-priority 0"),
+        ("cluster-allow-reads-when-down no", SHARD, "--replica-serve-stale-data no"),
+        ("cluster-require-full-coverage yes", SHARD, "--cluster-require-full-coverage no"),
+        ("cluster-allow-pubsubshard-when-down no", SHARD, "--cluster-enabled no"),
+        ("propagation-error-behavior panic", "--replica-read-only no", "--replica-read-only yes"),
+    ] {
+        gather(format!("--{setting}")).unwrap();
+        let error = gather(format!("--{setting} {mode}")).unwrap_err();
+        assert!(error.starts_with(&format!("'{setting}' is not supported: ")), "{error}");
+        gather(format!("--{setting} {mode} {remedy}")).unwrap();
+    }
+}
+
+#[test]
+#[cfg(feature = "group")]
+fn a_member_cannot_be_hidden_from_sentinel_clients() {
+    let flags = "--port 0 --unixsocket s --group-address 127.0.0.1:1 --replica-announced no";
+    let error = refusal(&TempDir::new().unwrap(), &Vec::from_iter(flags.split(' ')));
+    assert_has(&error, "a member cannot have replica-announced no");
+}
+
+#[test]
+fn hide_user_data_from_log_hides_the_key_of_a_command_that_cannot_be_applied() {
+    for (hides, shown) in [("no", "'ARSET ann@example'"), ("yes", "'ARSET (redacted)'")] {
+        let dir = TempDir::new().unwrap();
+        write(&dir, "appendonly.aof", "*2\r\n$5\r\nARSET\r\n$11\r\nann@example\r\n");
+        let flags = ["--port", "0", "--unixsocket", "s", "--hide-user-data-from-log", hides];
+        assert_has(&refusal(&dir, &flags), shown);
+    }
 }
 
 #[test]

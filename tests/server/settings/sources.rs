@@ -19,6 +19,34 @@ fn users_of_every_source_add_up() {
 }
 
 #[test]
+fn the_keys_of_a_toml_file_apply_in_their_order() {
+    let text = b"user = 'z on'\nUSER = ['b on', 'a on']\nUser = 'm on'";
+    assert_eq!(load("a.toml", text).unwrap().get("user").unwrap(), "z on\nb on\na on\nm on");
+}
+
+#[test]
+fn a_variable_is_taken_as_it_is_written() {
+    let variables =
+        [("TUTTIDB_MASTERAUTH", "007"), ("TUTTIDB_MASTERUSER", "TRUE"), ("tuttidb_dir", "x")];
+    let settings = gather(&[], &variables).unwrap();
+    let values = ["masterauth", "masteruser", "dir"].map(|name| settings.get(name).unwrap());
+    assert_eq!(values, ["007", "TRUE", "."]);
+}
+
+#[test]
+fn a_server_with_only_a_tls_port_dials_with_tls_unless_told_otherwise() {
+    for (flags, expected) in [
+        ("--port 0 --tls-port 1", "yes"),
+        ("--tls-port 1", "no"),
+        ("--port 0 --unixsocket s", "no"),
+        ("--tls-replication no --port 0 --tls-port 1", "no"),
+    ] {
+        let settings = gather(&Vec::from_iter(flags.split(' ')), &[]).unwrap();
+        assert_eq!(settings.get("tls-replication").unwrap(), expected, "{flags}");
+    }
+}
+
+#[test]
 fn an_empty_user_leaves_the_users_of_earlier_sources() {
     let dir = TempDir::new().unwrap();
     let file = write(&dir, "a.conf", "user default off");
@@ -119,7 +147,7 @@ fn an_include_reads_what_its_pattern_matches_in_order_and_under_dir() {
     write(&dir, "data[1]/conf.d/old.conf/a", "nonsense");
     write(&dir, "data[1]/more", "maxclients 7");
     let data = dir.path().join("data[1]").display().to_string();
-    let file = write(&dir, "a.conf", &format!("dir {data}\ninclude conf.d/*.conf\ninclude no/*"));
+    let file = write(&dir, "a.conf", &format!("dir {data}\ninclude conf.d/*.conf"));
     let settings = gather(&[&file, "--include", "more"], &[]).unwrap();
     assert_eq!(["timeout", "maxclients"].map(|name| settings.get(name).unwrap()), ["199", "7"]);
     assert!(gather(&[&file, "--include", "missing"], &[]).unwrap_err().contains("missing"));

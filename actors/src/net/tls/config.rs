@@ -7,7 +7,7 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::crypto::{CryptoProvider, ring, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
     ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
     SupportedProtocolVersion,
@@ -92,19 +92,24 @@ pub fn server_config(settings: &Settings) -> io::Result<Arc<ServerConfig>> {
             verifier.build().map_err(setting_error("tls-ca-cert-file"))?
         }
     };
-    let config = ServerConfig::builder_with_provider(provider)
+    let mut config = ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&versions(settings)?)
         .map_err(setting_error("tls-protocols"))?
         .with_client_cert_verifier(verifier)
         .with_single_cert(chain, key("tls-key-file", &settings.locate(&settings.tls_key_file))?)
         .map_err(setting_error("tls-cert-file"))?;
+    config.ignore_client_order = settings.tls_prefer_server_ciphers;
+    if !settings.tls_session_caching {
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+    }
     Ok(Arc::new(config))
 }
 
 pub fn client_config(settings: &Settings) -> io::Result<Arc<ClientConfig>> {
     let provider = provider();
     let verifier =
-        AnyHostVerifier { roots: trusted_roots(settings)?, provider: Arc::clone(&provider) };
+        PeerVerifier { roots: trusted_roots(settings)?, provider: Arc::clone(&provider) };
     let builder = ClientConfig::builder_with_provider(provider)
         .with_protocol_versions(&versions(settings)?)
         .map_err(setting_error("tls-protocols"))?
@@ -129,20 +134,20 @@ pub fn client_config(settings: &Settings) -> io::Result<Arc<ClientConfig>> {
     Ok(Arc::new(config))
 }
 
-/// Accepts any certificate that a trusted CA signed, without checking its host name. Redis does the
-/// same, because after a failover Sentinel points replicas at a bare IP address.
+/// Accepts a certificate that a trusted CA signed, and that names the host which was dialed. An IP
+/// address need not be named, because Sentinel and FAILOVER give addresses whatever a host is called.
 #[derive(Debug)]
-struct AnyHostVerifier {
+struct PeerVerifier {
     roots: RootCertStore,
     provider: Arc<CryptoProvider>,
 }
 
-impl ServerCertVerifier for AnyHostVerifier {
+impl ServerCertVerifier for PeerVerifier {
     fn verify_server_cert(
         &self,
         own: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
+        host: &ServerName<'_>,
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
@@ -157,6 +162,9 @@ impl ServerCertVerifier for AnyHostVerifier {
             now,
             algorithms,
         )?;
+        if !matches!(host, ServerName::IpAddress(_)) {
+            rustls::client::verify_server_name(&own, host)?;
+        }
         Ok(ServerCertVerified::assertion())
     }
 

@@ -1,14 +1,15 @@
-//! TLS for clients, for the link to a primary, and between the members of a group.
+//! TLS for clients, for the link to a primary, for MIGRATE, and between the members of a group.
 
 mod config;
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use rustls::ServerConfig;
 use rustls::pki_types::ServerName;
+use rustls::{ClientConnection, ServerConfig, StreamOwned};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tuttidb_engine::Remote;
 use tuttidb_engine::settings::Settings;
 
 use crate::client::Stream;
@@ -33,7 +34,10 @@ impl Acceptor {
     /// Switches to these settings, or fails if a file that they need cannot be read. Open
     /// connections are not affected.
     pub fn configure(&self, settings: &Settings) -> io::Result<()> {
-        if settings.tls_replication {
+        // A TLS-only server has `tls-replication` by default, and needs no CA while it dials nobody.
+        let may_dial =
+            !settings.is_tls_only() || settings.is_member() || settings.replicaof.is_some();
+        if settings.tls_replication && may_dial {
             client_config(settings)?;
         }
         let mut current = self.current();
@@ -54,6 +58,20 @@ impl Acceptor {
         Ok(Box::new(TlsAcceptor::from(config).accept(stream).await?))
     }
 
+    /// Secures a connection of MIGRATE, if the settings ask for that.
+    pub(crate) fn secure_migration(
+        &self,
+        host: &str,
+        stream: std::net::TcpStream,
+    ) -> io::Result<Box<dyn Remote>> {
+        let settings = &self.current().settings;
+        if !(settings.tls_cluster || settings.is_tls_only() && settings.tls_replication) {
+            return Ok(Box::new(stream));
+        }
+        let session = ClientConnection::new(client_config(settings)?, server_name(host)?);
+        Ok(Box::new(StreamOwned::new(session.map_err(io::Error::other)?, stream)))
+    }
+
     /// Connects to another member of the group, with the certificates that are set now.
     #[cfg(feature = "group")]
     pub(crate) async fn connect(
@@ -71,6 +89,10 @@ pub(crate) async fn connect(
     host: &str,
     stream: TcpStream,
 ) -> io::Result<Box<dyn Stream + Send>> {
-    let name = ServerName::try_from(host.to_owned()).map_err(setting_error("replicaof"))?;
-    Ok(Box::new(TlsConnector::from(client_config(settings)?).connect(name, stream).await?))
+    let connector = TlsConnector::from(client_config(settings)?);
+    Ok(Box::new(connector.connect(server_name(host)?, stream).await?))
+}
+
+fn server_name(host: &str) -> io::Result<ServerName<'static>> {
+    ServerName::try_from(host.to_owned()).map_err(setting_error(host))
 }

@@ -194,6 +194,21 @@ impl Acl {
         users.into_iter().for_each(|(name, rules)| self.set(&name, rules));
     }
 
+    /// Refuses the users of an ACL file that has lost what protected the server: one that is empty,
+    /// or that no longer has `default` although a login is required now.
+    pub fn check_file(
+        &self,
+        users: &BTreeMap<String, Rules>,
+        settings: &Settings,
+    ) -> Result<(), &'static str> {
+        let opens = settings.requirepass.is_none() && !users.contains_key(DEFAULT_USER);
+        if opens && (users.is_empty() || self.requires_login()) {
+            return Err("it lacks the user 'default', so anyone could log in; to allow that, add \
+                        'user default on nopass ~* &* +@all'");
+        }
+        Ok(())
+    }
+
     /// Formats the users as values of the `user` setting. `default` is omitted if its rules are
     /// exactly those that `requirepass` implies.
     pub fn setting_lines(&self, settings: &Settings) -> Vec<String> {

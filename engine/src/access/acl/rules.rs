@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Denial;
 use super::selector::{SYNTAX, Selector};
-use crate::settings::PasswordHash;
+use crate::settings::{EMPTY_PASSWORD, PasswordHash};
 use crate::spec::{Args, Command, CommandTable};
 
 #[derive(Clone)]
@@ -63,7 +63,12 @@ impl Rules {
                 rule.extend(*words.next().ok_or_else(unmatched)?);
             }
             self.apply(&rule, all_channels).map_err(|cause| {
-                let shown = if rule.starts_with(b"<") { b"<(redacted)" } else { &rule[..] };
+                let shown = match rule.iter().position(|byte| b"<>".contains(byte)) {
+                    Some(sign) if sign == 0 || b"( ".contains(&rule[sign - 1]) => {
+                        &[&rule[..=sign], b"(redacted)"].concat()
+                    }
+                    _ => &rule,
+                };
                 format!(
                     "Error in ACL SETUSER modifier '{}': {cause}",
                     String::from_utf8_lossy(shown)
@@ -182,6 +187,9 @@ pub fn parse_acl_file(
             _ => return Err((number, "a line should start with 'user' and a name".into())),
         };
         let name = name.map_err(|_| (number, "a user's name must be UTF-8".into()))?;
+        if rest.contains(&&b">"[..]) {
+            return Err((number, EMPTY_PASSWORD.into()));
+        }
         let mut rules = Rules::new(commands, all_channels);
         rules.apply_all(&rest, all_channels).map_err(|cause| (number, cause))?;
         if users.insert(name.to_owned(), rules).is_some() {

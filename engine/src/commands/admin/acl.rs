@@ -218,6 +218,7 @@ fn save(cx: &mut Context, _: Args) -> Result {
     let saved = crate::disk::replace_private_file(
         cx.server.settings.locate(&cx.server.settings.aclfile).as_ref(),
         &lines.collect::<Vec<_>>().concat(),
+        true,
     );
     saved.map_err(|error| format!("ERR There was an error trying to save the ACLs: {error}"))?;
     cx.out.ok();

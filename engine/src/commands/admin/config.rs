@@ -7,7 +7,7 @@ use tuttidb_store::glob;
 
 use super::introspect::help;
 use crate::settings::foreign::Foreign;
-use crate::settings::{self, Change, Setting, Shape};
+use crate::settings::{self, Change, Setting, Settings, Shape};
 use crate::spec::Args;
 use crate::telemetry::Stats;
 use crate::transaction::{Context, commands};
@@ -25,6 +25,14 @@ commands! { SERVER;
     "config|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
 }
 
+const REDACTED: &str = "(redacted)";
+
+/// A setting's value as a client may see it.
+fn shown(setting: &Setting, settings: &Settings) -> String {
+    let value = (setting.get)(settings);
+    if setting.is_plain_secret() && !value.is_empty() { REDACTED.into() } else { value }
+}
+
 fn get(cx: &mut Context, args: Args) -> Result {
     let patterns: Vec<Vec<u8>> = args[2..].iter().map(|arg| arg.to_ascii_lowercase()).collect();
     let mut found = BTreeMap::new();
@@ -36,7 +44,7 @@ fn get(cx: &mut Context, args: Args) -> Result {
     for setting in settings::ALL.iter().filter(may_match) {
         for name in [setting.name()].into_iter().chain(setting.alias.map(String::from)) {
             if patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())) {
-                found.insert(name, (setting.get)(&cx.server.settings));
+                found.insert(name, shown(setting, &cx.server.settings));
             }
         }
     }
@@ -68,7 +76,7 @@ fn set(cx: &mut Context, args: Args) -> Result {
         // Tools write back every setting that they read, so setting the current value is allowed.
         // That excludes settings that CONFIG GET hides, such as `user`: a client could otherwise
         // guess their values.
-        let is_same = || setting.shape != Shape::Records && (setting.get)(&settings) == value;
+        let is_same = || setting.shape != Shape::Records && shown(setting, &settings) == value;
         if setting.change == Change::AtStart && !is_same() {
             return Err(failed("can't set immutable config"));
         }
@@ -81,7 +89,10 @@ fn set(cx: &mut Context, args: Args) -> Result {
             return Err(failed("duplicate parameter"));
         }
         seen.push(setting.name());
-        (setting.set)(&mut settings, value).map_err(|cause| failed(&cause))?;
+        // A secret that is written back as it was shown stays what it is.
+        if !(setting.is_plain_secret() && value == REDACTED) {
+            (setting.set)(&mut settings, value).map_err(|cause| failed(&cause))?;
+        }
     }
     if settings.is_member() {
         let own = &cx.server.settings;
@@ -90,6 +101,8 @@ fn set(cx: &mut Context, args: Args) -> Result {
             ("appendonly", settings.appendonly != own.appendonly),
             ("appendfsync", settings.appendfsync != own.appendfsync),
             ("replica-read-only", !settings.replica_read_only),
+            ("replica-announced", !settings.replica_announced),
+            ("tls-replication", settings.tls_replication != own.tls_replication),
         ];
         if let Some((name, _)) = changes.into_iter().find(|(_, is_changed)| *is_changed) {
             return Err(failure(name.as_bytes(), "it cannot change on a member of a group"));

@@ -240,6 +240,7 @@ fn stats(cx: &Context, report: &mut Report) {
     report.add("expired_keys", store.expired);
     report.add("expired_subkeys", store.expired_fields);
     report.add("evicted_keys", store.evicted);
+    report.add("evicted_clients", stats.evicted_clients);
     report.add("evicted_scripts", cx.server.scripts.evicted);
     report.add("keyspace_hits", store.hits);
     report.add("keyspace_misses", store.misses);

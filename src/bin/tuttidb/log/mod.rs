@@ -4,11 +4,13 @@
 #[cfg_attr(not(feature = "server"), path = "minimal.rs")]
 mod logger;
 
-use std::fs::{File, OpenOptions};
+use std::fs::{File, Permissions};
 use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use tracing::level_filters::LevelFilter;
 use tuttidb::unstable::Values;
+use tuttidb_engine::disk::private_file;
 use tuttidb_engine::settings::LogLevel;
 
 use crate::Result;
@@ -23,7 +25,15 @@ struct LogFile {
 }
 
 fn append_to(path: &str) -> io::Result<File> {
-    OpenOptions::new().create(true).append(true).open(path)
+    private_file().create(true).append(true).open(path)
+}
+
+/// Makes a log private that everyone can read. One that only a group can read was set up so.
+fn close_to_others(log: &File) {
+    if log.metadata().is_ok_and(|file| file.is_file() && file.mode() & 0o007 != 0) {
+        // The file may be another user's.
+        let _ = log.set_permissions(Permissions::from_mode(0o600));
+    }
 }
 
 impl Write for LogFile {
@@ -51,6 +61,7 @@ pub fn start(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
         path => {
             let file =
                 append_to(path).map_err(|error| format!("cannot open logfile {path}: {error}"))?;
+            close_to_others(&file);
             Box::new(LogFile { path: path.into(), file })
         }
     };
