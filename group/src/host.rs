@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tuttidb_engine::disk::Storage;
 use tuttidb_engine::disk::storage::Cancel;
 use tuttidb_engine::settings::Settings;
-use tuttidb_engine::{GroupEvent, Launch, TimeSource};
+use tuttidb_engine::{CLOCK_TOLERANCE, GroupEvent, Launch, TimeSource};
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
@@ -68,6 +68,18 @@ impl Host {
     /// In milliseconds since 1970.
     pub(crate) fn wall_time(&self) -> i64 {
         self.time.wall_micros() / 1000
+    }
+
+    /// The offset from this host's monotonic clock of a `time` that another member has just given, in
+    /// microseconds. It is `None` if the answer came too long after the question to tell.
+    pub(crate) fn clock_offset(&self, time: i64, asked_at: i64) -> Option<i64> {
+        let round_trip = self.time.monotonic_micros() - asked_at;
+        let is_usable = round_trip <= CLOCK_TOLERANCE && (0..1 << 62).contains(&time);
+        is_usable.then(|| time - (asked_at + round_trip / 2))
+    }
+
+    pub(crate) fn is_sole_founder(&self) -> bool {
+        self.settings.group_members == [self.settings.group_address.clone()]
     }
 
     /// Every interval and timeout of the node is a multiple of `group-election-timeout`.

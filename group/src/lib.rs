@@ -11,7 +11,7 @@
 //! | `types` | The types that openraft is set up with |
 //! | `format` | How records are written, in files and between members |
 //! | `host` | What the node needs of the world |
-//! | `files` | The member's identity, log and snapshot |
+//! | `files` | The member's identity, lineage, log and snapshot |
 //! | `machine` | openraft's state machine, which passes entries on to the engine |
 //! | `member` | What the node's tasks share |
 //! | `net` | The links between members |

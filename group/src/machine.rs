@@ -2,6 +2,7 @@
 //! asks it for snapshots.
 
 use std::io::{self, Read};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::{FutureExt, Stream, StreamExt};
@@ -43,6 +44,8 @@ struct Shared {
     current: tokio::sync::Mutex<Option<SnapshotMeta>>,
     snapshot_bytes: watch::Sender<u64>,
     room: Arc<Semaphore>,
+    /// The group may have taken a write since it was founded.
+    has_writes: AtomicBool,
 }
 
 fn for_engine(id: Option<LogId>) -> tuttidb_engine::LogId {
@@ -62,6 +65,7 @@ impl Machine {
             current: snapshot.as_ref().map(|(meta, ..)| meta.clone()).into(),
             snapshot_bytes: watch::Sender::default(),
             room: Arc::new(Semaphore::new(MAX_UNAPPLIED)),
+            has_writes: AtomicBool::default(),
         }));
         snapshot.into_iter().for_each(|(meta, len, data)| machine.restore(&meta, len, data));
         machine
@@ -69,6 +73,11 @@ impl Machine {
 
     pub fn snapshot_bytes(&self) -> u64 {
         *self.0.snapshot_bytes.borrow()
+    }
+
+    /// Whether the whole log, which ends at `last`, is applied and has changed no data.
+    pub fn is_unwritten(&self, last: Option<LogId>) -> bool {
+        !self.0.has_writes.load(Relaxed) && *self.0.applied.borrow() == last
     }
 
     fn memberships(&self) -> MutexGuard<'_, Vec<StoredMembership>> {
@@ -81,6 +90,7 @@ impl Machine {
 
     fn restore(&self, meta: &SnapshotMeta, len: u64, data: LoadedSnapshot) {
         (self.0.host.tell)(GroupEvent::Restored(for_engine(meta.last_log_id), Box::new(data)));
+        self.0.has_writes.store(meta.last_log_id > Some(log_id(0, 0)), Relaxed);
         *self.memberships() = vec![meta.last_membership.clone()];
         self.0.applied.send_replace(meta.last_log_id);
         self.0.snapshot_bytes.send_replace(len);
@@ -153,6 +163,7 @@ impl RaftStateMachine<Types> for Machine {
                     EntryPayload::Blank => Committed::Blank,
                     EntryPayload::Normal(effects) => {
                         bytes += effects.0.len();
+                        self.0.has_writes.store(true, Relaxed);
                         Committed::Effects(effects.0)
                     }
                     EntryPayload::Membership(membership) => {

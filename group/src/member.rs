@@ -2,16 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, watch};
 use tuttidb_engine::recovery::group::remove_aof;
 use tuttidb_engine::settings::split_address;
-use tuttidb_engine::{Endpoint, GroupEvent};
+use tuttidb_engine::{Endpoint, GroupEvent, Tenure};
 
 use crate::files::identity::Identity;
+use crate::files::lineage::{Claim, Lineage, Successor};
+use crate::files::log::Log;
 use crate::files::start_log;
 use crate::host::{Host, Network};
 use crate::machine::Machine;
@@ -39,6 +41,37 @@ pub struct Peer {
     pub is_up: bool,
 }
 
+/// How far a member has come in Raft.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Extent {
+    pub term: u64,
+    pub last: Option<LogId>,
+}
+
+/// What another member has said of itself since this one started.
+pub struct Reported {
+    pub extent: Extent,
+    /// The last committed entry that it is known to have fsynced.
+    pub held: Option<LogId>,
+    /// Its clock and the group's time, as offsets from this member's monotonic clock in microseconds.
+    pub clock: Option<i64>,
+    pub group_time: Option<i64>,
+    /// Its `replica-priority`.
+    pub priority: u32,
+    pub is_leading: bool,
+}
+
+/// How far a member's files can be trusted. `node::copy` has the rules.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum CopyState {
+    #[default]
+    Trusted,
+    /// They are a copy, and the member takes no part in Raft. A leader may have said how far the group is.
+    Unknown { vouched: Option<Extent> },
+    /// It takes entries, and votes only for a log that reaches this one.
+    CatchingUp(Option<LogId>),
+}
+
 pub struct Member {
     pub host: Arc<Host>,
     pub network: Arc<dyn Network>,
@@ -51,6 +84,17 @@ pub struct Member {
     pub receiving: Mutex<()>,
     /// Set once the member belongs to a group.
     pub raft: watch::Sender<Option<Raft>>,
+    pub log: OnceLock<Log>,
+    /// Set while the engine serves as the leader.
+    pub tenure: watch::Sender<Option<Tenure>>,
+    pub lineage: watch::Sender<Lineage>,
+    pub copy: watch::Sender<CopyState>,
+    /// The group's time, as an offset from the monotonic clock in microseconds.
+    pub time: watch::Sender<Option<i64>>,
+    /// Its `replica-priority`. With 0 it passes the lead on.
+    pub priority: AtomicU32,
+    /// By id.
+    pub reports: watch::Sender<BTreeMap<u64, Reported>>,
     /// By address.
     pub peers: watch::Sender<BTreeMap<String, Peer>>,
     /// The latest membership that is known to lack this member.
@@ -69,7 +113,15 @@ impl Member {
     pub fn new(host: Arc<Host>, network: Arc<dyn Network>, identity: Identity) -> Arc<Self> {
         let (saving, receiving, raft, peers, heard_at, warnings) = Default::default();
         let (id, identity) = (identity.id, watch::Sender::new(identity));
+        let (log, tenure, lineage, copy, time, reports) = Default::default();
         Arc::new(Self {
+            priority: host.settings.replica_priority.into(),
+            log,
+            tenure,
+            lineage,
+            copy,
+            time,
+            reports,
             host,
             network,
             id,
@@ -111,6 +163,52 @@ impl Member {
             endpoint: Endpoint::of(settings),
             sentinel_port: settings.sentinel_port,
             founders: settings.group_members.iter().filter(|_| may_found).cloned().collect(),
+        }
+    }
+
+    pub fn lineage(&self) -> Lineage {
+        self.lineage.borrow().clone()
+    }
+
+    /// What this member tells one of another group. It is `None` if it has no group.
+    pub fn claim(&self, lists_receiver: bool) -> Option<Claim> {
+        let identity = *self.identity.borrow();
+        Some(Claim {
+            group: identity.group?,
+            address: self.address().into(),
+            has_others: identity.has_others,
+            is_sole_founder: self.host.is_sole_founder(),
+            lists_receiver,
+            lineage: self.lineage(),
+        })
+    }
+
+    /// Ends this member's group, for which it has made the claim `own`, if the other has replaced it.
+    pub fn weigh(&self, own: &Claim, other: &Claim) {
+        if own.yields_to(other) && self.group() == Some(own.group) {
+            let successor = Successor { group: other.group, address: other.address.clone() };
+            self.lineage.send_modify(|lineage| _ = lineage.successor.get_or_insert(successor));
+        }
+    }
+
+    /// Whether the member `id`, whose log ends at `last`, has lost an entry that it had fsynced. That
+    /// happens when a disk is rolled back to a snapshot, which the member itself cannot see.
+    pub fn has_forgotten(&self, id: u64, last: Option<LogId>) -> bool {
+        let has_forgotten = self.reports.borrow().get(&id).is_some_and(|it| it.held > last);
+        if has_forgotten {
+            self.warn(format!(
+                "the member {id:016x} has lost entries that it had fsynced, so it does not count \
+                 in elections until a leader has sent them again"
+            ));
+        }
+        has_forgotten
+    }
+
+    /// The `replica-priority` of a member, unless it has not reported one.
+    pub fn priority_of(&self, id: u64) -> Option<u32> {
+        match id == self.id {
+            true => Some(self.priority.load(Relaxed)),
+            false => self.reports.borrow().get(&id).map(|reported| reported.priority),
         }
     }
 

@@ -48,13 +48,17 @@ impl Subscriptions {
     }
 }
 
-/// For each scope, the subscribers of each name.
 #[derive(Default)]
-pub struct PubSub([HashMap<Blob, BTreeSet<ClientId>>; 3]);
+pub struct PubSub {
+    /// For each scope, the subscribers of each name.
+    scopes: [HashMap<Blob, BTreeSet<ClientId>>; 3],
+    /// While it is set, nothing is delivered.
+    pub is_muted: bool,
+}
 
 impl PubSub {
     pub fn of(&self, scope: Scope) -> &HashMap<Blob, BTreeSet<ClientId>> {
-        &self.0[scope as usize]
+        &self.scopes[scope as usize]
     }
 
     pub fn subscribe(
@@ -67,7 +71,7 @@ impl PubSub {
         if own.names[scope as usize].insert(Blob::new(name)) {
             own.bytes += subscription_bytes(name);
         }
-        self.0[scope as usize].entry(Blob::new(name)).or_default().insert(client);
+        self.scopes[scope as usize].entry(Blob::new(name)).or_default().insert(client);
     }
 
     pub fn unsubscribe(
@@ -80,7 +84,7 @@ impl PubSub {
         if own.names[scope as usize].remove(name) {
             own.bytes -= subscription_bytes(name);
         }
-        let names = &mut self.0[scope as usize];
+        let names = &mut self.scopes[scope as usize];
         if names.get_mut(name).is_some_and(|clients| clients.remove(&client) && clients.is_empty())
         {
             names.remove(name);
@@ -116,6 +120,9 @@ impl PubSub {
         channel: &[u8],
         payload: &[u8],
     ) {
+        if self.is_muted {
+            return;
+        }
         for (client, pattern) in self.listeners(scope, channel) {
             let is_held = recipients.tells_of_unsynced_write;
             let Some(session) = recipients.get(client) else { continue };
@@ -141,7 +148,8 @@ impl PubSub {
         key: &[u8],
         event: Event,
     ) {
-        if wanted.is_empty() || !wanted.enables(event) || self.0.iter().all(HashMap::is_empty) {
+        if wanted.is_empty() || !wanted.enables(event) || self.scopes.iter().all(HashMap::is_empty)
+        {
             return;
         }
         let event = event.name().as_bytes();

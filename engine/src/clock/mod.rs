@@ -3,6 +3,9 @@
 
 use std::sync::Arc;
 
+/// A member goes by its own clock while that is within this many microseconds of its group's time.
+pub const CLOCK_TOLERANCE: i64 = 1_000_000;
+
 /// The two clocks of the host. Background jobs read them too.
 pub trait TimeSource: Send + Sync {
     /// Microseconds since 1970. An administrator may set this forward or back at any time.
@@ -22,6 +25,8 @@ pub struct Clock {
     micros: i64,
     /// The wall clock minus the monotonic clock, as of the last [`Self::sync`].
     wall_offset: i64,
+    /// The same for the time of this member's group, if it has other clocks than this one.
+    pub group_offset: Option<i64>,
     /// The monotonic clock when the server started.
     start: i64,
     /// A command has run since the latest reading.
@@ -31,7 +36,14 @@ pub struct Clock {
 impl Clock {
     pub fn new(source: Arc<dyn TimeSource>) -> Self {
         let (micros, start) = (source.wall_micros(), source.monotonic_micros());
-        Self { source, micros, wall_offset: micros - start, start, is_stale: false }
+        Self {
+            source,
+            micros,
+            wall_offset: micros - start,
+            group_offset: None,
+            start,
+            is_stale: false,
+        }
     }
 
     #[inline]
@@ -51,6 +63,12 @@ impl Clock {
     pub fn sync(&mut self) {
         (self.micros, self.is_stale) = (self.source.wall_micros(), false);
         self.wall_offset = self.micros - self.source.monotonic_micros();
+        if let Some(offset) = self.group_offset
+            && (offset - self.wall_offset).abs() > CLOCK_TOLERANCE
+        {
+            self.micros += offset - self.wall_offset;
+            self.wall_offset = offset;
+        }
     }
 
     /// Microseconds since 1970.

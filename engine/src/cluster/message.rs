@@ -40,6 +40,8 @@ pub enum Call {
     Request { cluster: u64, shard: ShardId, request: Request },
     /// Channels and payloads, for the subscribers of the member that gets them.
     Publish { cluster: u64, messages: Vec<(Bytes, Bytes)> },
+    /// Asks for the clock of the member's own machine.
+    Clock,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -60,6 +62,8 @@ pub enum Request {
     Finish { id: u64, is_done: bool },
     /// A recovered source asks whether the target has accepted. If not, it never will.
     Settle { id: u64 },
+    /// Asks for the time by which the shard's keys expire.
+    Time,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -77,6 +81,8 @@ pub enum Response {
     Refused(String),
     /// The target will never accept the slots, so they stay with the source.
     Abandoned,
+    /// In microseconds since 1970.
+    Time(i64),
 }
 
 /// The argument of CLUSTER CONTROL. The reply is the map.
@@ -87,6 +93,8 @@ pub enum Control {
     /// Makes the group this shard of a cluster.
     Join(ShardId, Map),
     Change(Change),
+    /// Has this shard serve the slots whose keys it has lost, without them.
+    AcceptLoss,
 }
 
 /// The reply to CLUSTER INSPECT.

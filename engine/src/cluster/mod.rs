@@ -19,7 +19,7 @@ pub use export::{CHUNK_BYTES, Export};
 pub use map::{Map, Move, Node, Roster, Shard, ShardId, Version};
 pub use message::{Call, Control, Description, Destination, Request, Response, decode, encode};
 pub use plan::Change;
-pub use state::{ShardState, Stage};
+pub use state::{Losses, ShardState, Stage};
 
 #[derive(Default)]
 pub struct Cluster {
@@ -34,6 +34,8 @@ pub struct Cluster {
     pub peers: Arc<[String]>,
     /// The group's id, while that is not the one in the state.
     pub recovered_as: Option<u64>,
+    /// Since this server's start, the shard has asked the others whether its map is current.
+    pub has_checked_map: bool,
     pub tenure: TenureState,
 }
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use tuttidb_store::slots::SlotSet;
 
-use super::{Destination, Map, Move, ShardId, decode};
+use super::{Destination, Map, Move, ShardId, decode, encode};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ShardState {
@@ -14,7 +14,23 @@ pub struct ShardState {
     pub map: Map,
     /// The id of the latest move in which it has taken a step, and that step.
     pub last_move: (u64, Stage),
+    /// Only the shard's own record has this, and no message.
+    #[serde(skip)]
+    pub losses: Losses,
 }
+
+/// Where the map and the keys disagree. A record that has any is of version 2.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Losses {
+    /// Slots that the shard has, but whose keys it has lost. They are refused until an operator
+    /// accepts that.
+    pub without_keys: SlotSet,
+    /// Slots that were taken from the shard when it was given up as lost. It keeps their keys.
+    pub given_up: SlotSet,
+}
+
+/// The first byte of a record with losses. The state and its losses follow, as one message.
+const WITH_LOSSES: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stage {
@@ -28,12 +44,45 @@ pub enum Stage {
 
 impl ShardState {
     pub fn new(id: ShardId, group: u64, map: Map) -> Self {
-        Self { id, group, map, last_move: (0, Stage::Abandoned) }
+        Self { id, group, map, last_move: (0, Stage::Abandoned), losses: Losses::default() }
     }
 
     pub fn read(record: &[u8]) -> Result<Self, String> {
-        let state: Self = decode(record)?;
+        let state = match record {
+            [WITH_LOSSES, rest @ ..] => {
+                let (state, losses) = decode(rest)?;
+                Self { losses, ..state }
+            }
+            _ => decode(record)?,
+        };
         if state.map.is_valid() { Ok(state) } else { Err("its slot map is malformed".into()) }
+    }
+
+    pub fn record(&self) -> Vec<u8> {
+        if self.losses == Losses::default() {
+            return encode(self);
+        }
+        [vec![WITH_LOSSES], encode(&(self, &self.losses))].concat()
+    }
+
+    /// This state with a later map. `has_whole_log` is false on a shard that has been recovered.
+    pub fn with_map(&self, map: Map, has_whole_log: bool) -> Self {
+        let mut next = Self { map, ..self.clone() };
+        // An operator has already accepted the loss of a shard that has left the map with its slots.
+        let forgotten = self.map.shards.iter().filter(|shard| next.map.shard(shard.id).is_none());
+        let accepted = forgotten.filter(|_| has_whole_log).flat_map(|shard| shard.slots.ranges());
+        let missing = self.orphans_in(&next).difference(&accepted.cloned().collect());
+        next.losses.without_keys =
+            self.losses.without_keys.union(&missing).intersection(&next.slots_of(next.id));
+        if self.is_listed() && !next.is_listed() {
+            next.losses.given_up = self.slots_of(self.id);
+        }
+        next
+    }
+
+    /// The slots that this shard serves.
+    pub fn served(&self) -> SlotSet {
+        self.slots_of(self.id).difference(&self.losses.without_keys)
     }
 
     /// False once the shard has been removed. It then only redirects.
@@ -54,7 +103,6 @@ impl ShardState {
     }
 
     /// The slots of a shard: the map's, corrected by a handover that only its two ends know of yet.
-    /// A shard serves exactly those that this gives for itself.
     pub fn slots_of(&self, shard: ShardId) -> SlotSet {
         let listed = self.map.shard(shard).map(|it| it.slots.clone()).unwrap_or_default();
         match self.current_move() {
@@ -91,7 +139,7 @@ impl ShardState {
         let listed = self.map.shard(self.id).map(|it| it.slots.clone()).unwrap_or_default();
         match self.current_move() {
             Some((it, Some(_))) => listed.union(&it.slots).complement(),
-            _ => listed.complement(),
+            _ => listed.union(&self.losses.given_up).complement(),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use smallvec::SmallVec;
 
@@ -72,6 +72,13 @@ impl Storage for FileSystem {
 
     fn modified(&self, path: &Path) -> io::Result<SystemTime> {
         fs::metadata(path)?.modified()
+    }
+
+    fn changed(&self, path: &Path) -> io::Result<Option<SystemTime>> {
+        let metadata = fs::metadata(path)?;
+        let since_1970 =
+            Duration::new(metadata.ctime().max(0) as u64, metadata.ctime_nsec() as u32);
+        Ok(SystemTime::UNIX_EPOCH.checked_add(since_1970))
     }
 
     fn lock(&self, path: &Path) -> io::Result<Lock> {

@@ -28,6 +28,10 @@ pub trait Storage: Send + Sync {
     fn modified(&self, _path: &Path) -> io::Result<SystemTime> {
         Ok(SystemTime::UNIX_EPOCH)
     }
+    /// Returns a file's ctime, which copying cannot keep. A storage without one returns `None`.
+    fn changed(&self, _path: &Path) -> io::Result<Option<SystemTime>> {
+        Ok(None)
+    }
     /// Locks a file. Fails with `WouldBlock` if someone else holds the lock.
     fn lock(&self, path: &Path) -> io::Result<Lock>;
 }

@@ -57,6 +57,10 @@ impl Engine {
                 let leader = member.leader.iter_mut().filter(|leader| leader.tenure == tenure);
                 leader.for_each(|leader| leader.confirm(round));
             }
+            GroupEvent::Time(offset) => {
+                server.clock.group_offset = offset;
+                server.clock.sync();
+            }
             GroupEvent::TakeSnapshot(taker) => member.snapshot_takers.push(taker),
             GroupEvent::Status(status) => self.take_status(*status),
             GroupEvent::Changed(client, outcome) => self.answer_change(client, outcome),
@@ -152,6 +156,7 @@ impl Engine {
     fn replay_tail(&mut self) {
         let server = &mut self.executor.server;
         let (Some(member), Phase::Serving) = (&mut server.member, &server.phase) else { return };
+        let is_catching_up = member.progress <= Progress::Started;
         let renames = &server.admission.renames;
         let parser = self.group_parser.get_or_insert_with(|| StreamParser::new(renames.clone()));
         let Some(delivery) = parser.read(&mut member.tail) else { return };
@@ -159,7 +164,10 @@ impl Engine {
         let mut session =
             Session::for_replay(ClientId::default(), Peer::default(), server.commands(), uptime);
         session.db = db;
+        // Until it has caught up, it replays messages and events that subscribers have had before.
+        server.clients.pubsub.is_muted = is_catching_up;
         let replayed = replay(&mut self.executor, &mut session, &delivery.transactions, false);
+        self.executor.server.clients.pubsub.is_muted = false;
         self.member().db = session.db;
         if let Some(cause) = replayed.err().map(|error| error.to_string()).or(delivery.error) {
             let cause = format!("this member cannot follow entry {index} of the log: {cause}");
@@ -172,6 +180,9 @@ impl Engine {
         let (log, snapshot) = (status.log_bytes, status.snapshot_bytes);
         if let Some(group) = status.group {
             self.executor.server.disk.history.author = Author::Group(group);
+        }
+        if !status.members.is_empty() {
+            self.member().inherited_index.get_or_insert(status.last_index);
         }
         let has_changed = mem::replace(&mut self.member().status, status).log_bytes != log;
         let server = &mut self.executor.server;

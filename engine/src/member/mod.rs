@@ -31,6 +31,10 @@ pub struct Member {
     /// The database that the committed effects have selected.
     pub db: usize,
     pub progress: Progress,
+    /// Where its log ended at its start. It may have applied all of that before.
+    pub inherited_index: Option<u64>,
+    /// It no longer belongs to its group or cluster, and the clients that waited have been told.
+    pub is_excluded: bool,
     /// They wait for a moment at which memory holds exactly the committed entries.
     pub snapshot_takers: Vec<SnapshotTaker>,
     pub handover: Option<Handover>,
@@ -44,9 +48,10 @@ pub enum Progress {
     /// Its snapshot is being loaded.
     #[default]
     Loading,
-    /// It has not caught up with a leader since its start, and may have less than it had before.
+    /// It has not caught up with a leader since its start or its removal, and may have less than it had
+    /// before.
     Started,
-    /// It has stopped leading or has been removed, and has not caught up with a leader since.
+    /// It has stopped leading, and has not caught up with a leader since.
     Behind,
     Current,
 }
@@ -95,10 +100,14 @@ impl Member {
 
     /// Notes it if this member has now caught up with a leader, or has been removed.
     pub fn update_progress(&mut self) {
-        let has_caught_up =
-            self.followed().is_some() && self.applied.term == self.status.term && self.lag() == 0;
+        let inherited = self.inherited_index.unwrap_or(0).min(self.status.last_index);
+        let has_caught_up = self.followed().is_some()
+            && self.status.knows_time
+            && self.applied.term == self.status.term
+            && self.applied.index >= inherited
+            && self.lag() == 0;
         if !self.is_leading() && !self.is_listed() {
-            self.progress = self.progress.min(Progress::Behind);
+            self.progress = self.progress.min(Progress::Started);
         } else if self.progress > Progress::Loading && has_caught_up {
             self.progress = Progress::Current;
         }
@@ -106,6 +115,9 @@ impl Member {
 
     /// The error for writes, unless this member leads.
     pub fn write_refusal(&self) -> Option<Error> {
+        if let Some(cause) = &self.status.exclusion {
+            return Some(format!("READONLY {cause}").into());
+        }
         Some(Error::new(match self.followed() {
             _ if self.is_leading() => return None,
             _ if !self.is_listed() => {
@@ -120,6 +132,9 @@ impl Member {
 
     /// The error for reads, if the data may be older than what this server has already shown.
     pub fn read_refusal(&self) -> Option<Error> {
+        if let Some(cause) = &self.status.exclusion {
+            return Some(format!("MASTERDOWN {cause}").into());
+        }
         (self.progress < Progress::Current).then_some(Error::new(
             "MASTERDOWN This member has not caught up with a leader. The group needs a majority of \
              its members.",

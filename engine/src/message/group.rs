@@ -23,6 +23,8 @@ pub enum GroupOrder {
     Change(ClientId, GroupChange),
     /// Become a group of one, if this member still waits to be added to a group.
     Found,
+    /// The member's `replica-priority` is now this.
+    Priority(u32),
     /// Send this encoded call to each of these members of the cluster, and do not try again.
     Forward { call: Bytes, to: Arc<[String]> },
 }
@@ -80,6 +82,10 @@ pub struct GroupStatus {
     pub log_bytes: u64,
     pub snapshot_bytes: u64,
     pub members: Vec<MemberStatus>,
+    /// The engine has been given the group's time, or there is none to be had.
+    pub knows_time: bool,
+    /// Why this server serves nothing, however many members are up. It is a whole sentence.
+    pub exclusion: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -95,6 +101,8 @@ pub struct MemberStatus {
     pub is_voter: bool,
     /// It answers this member.
     pub is_up: bool,
+    /// Its `replica-priority`, once it has been reached.
+    pub priority: Option<u32>,
     /// The index through which it has synced the log. Only the leader knows it.
     pub synced_index: Option<u64>,
 }

@@ -48,6 +48,9 @@ pub enum GroupEvent {
         tenure: Tenure,
         round: u64,
     },
+    /// The group's time, as an offset from the monotonic clock in microseconds. It is `None` if this
+    /// member's clock is the only one.
+    Time(Option<i64>),
     TakeSnapshot(SnapshotTaker),
     Status(Box<GroupStatus>),
     /// The answer to `GroupOrder::Change`.

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tuttidb_store::db::{Scope, Store};
+use tuttidb_store::error::Error;
 use tuttidb_store::slots::SlotSet;
 use tuttidb_store::value::Blob;
 
 use super::{Phase, Server};
-use crate::cluster::{Call, Cluster, Import, Map, Roster, ShardState, TenureState, encode};
+use crate::cluster::{Call, Cluster, Import, Losses, Map, Roster, ShardState, TenureState, encode};
 use crate::message::{GroupOrder, Output};
 
 impl Server {
@@ -39,7 +40,7 @@ impl Server {
                     if tenure.import == Import::Ending { importing } else { &SlotSet::default() };
                 purge_slots(store, &before.orphans_in(state).difference(whole), usize::MAX);
             }
-            let record = encode(state);
+            let record = state.record();
             store.set_shard_record(Some(record[..].into()));
             store.propagate(&[b"CLUSTER", &b"RECORD"[..], &record]);
             self.refresh(store);
@@ -51,10 +52,28 @@ impl Server {
         let is_later = |own: &&ShardState| {
             map.cluster == own.map.cluster && map.version > own.map.version && map.is_valid()
         };
-        if let Some(&ShardState { id, group, last_move, .. }) = self.shard_state().filter(is_later)
-        {
-            self.set_shard_state(store, &ShardState { id, group, map, last_move });
+        let Some(state) = self.shard_state().filter(is_later) else { return };
+        let has_whole_log = self.cluster.as_ref().is_some_and(|it| it.recovered_as.is_none());
+        let next = state.with_map(map, has_whole_log);
+        let Losses { without_keys, given_up } = &next.losses;
+        if *without_keys != state.losses.without_keys && !without_keys.is_empty() {
+            tracing::error!(
+                "this shard has the slots {without_keys}, but their keys were lost with the end of \
+                 its log. It refuses them until `tuttidb-cluster accept-loss`"
+            );
+        } else if *given_up != state.losses.given_up {
+            tracing::error!(
+                "this shard was removed with `--lost`, so it serves nothing. It keeps its keys, \
+                 which SAVE writes out"
+            );
         }
+        self.set_shard_state(store, &next);
+    }
+
+    /// The error for commands on data, on a shard that has been given up as lost.
+    pub(super) fn refusal_if_given_up(&self) -> Option<Error> {
+        self.shard_state().filter(|state| !state.losses.given_up.is_empty())?;
+        Some(Error::new("CLUSTERDOWN This shard was given up as lost, and has left its cluster."))
     }
 
     /// Catches up with the record in the store, which a write, an undo or a snapshot may have replaced.
@@ -80,8 +99,8 @@ impl Server {
             };
             let owned_before = mem::take(&mut cluster.owned);
             cluster.record = record.clone();
-            store.slots.foreign =
-                state.as_ref().map(|it| it.slots_of(it.id).complement()).unwrap_or_default();
+            let foreign = |it: &ShardState| it.served().union(&it.losses.given_up).complement();
+            store.slots.foreign = state.as_ref().map(foreign).unwrap_or_default();
             cluster.derive(state, group);
             let lost = owned_before.difference(&cluster.owned);
             self.clients.pause.is_lifted = true;
@@ -167,8 +186,7 @@ impl Cluster {
         self.recovered_as = recovered_as(state.as_ref(), group);
         let trusted = state.as_ref().filter(|_| self.recovered_as.is_none());
         let slots = |of: fn(&ShardState) -> SlotSet| trusted.map(of).unwrap_or_default();
-        (self.owned, self.importing) =
-            (slots(|it| it.slots_of(it.id)), slots(ShardState::importing));
+        (self.owned, self.importing) = (slots(ShardState::served), slots(ShardState::importing));
         let others = state.iter().flat_map(|it| it.map.shards.iter().filter(|at| at.id != it.id));
         self.peers =
             others.flat_map(|it| &it.roster.nodes).map(|node| node.address.clone()).collect();

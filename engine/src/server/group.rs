@@ -1,5 +1,6 @@
 //! Leading a group: proposing rounds, releasing them, and giving the lead up.
 
+use std::collections::BTreeSet;
 use std::mem;
 
 use bytes::Bytes;
@@ -138,6 +139,40 @@ impl Server {
     /// Fails on a member that refuses reads, with the error that a read would get.
     pub fn check_has_data(&self) -> Result<(), Error> {
         self.member.as_ref().and_then(|member| member.read_refusal()).map_or(Ok(()), Err)
+    }
+
+    /// Fails on a server that no longer belongs to its group or its cluster, and so gets no messages.
+    pub fn check_belongs(&self) -> Result<(), Error> {
+        let member = self.member.as_ref().filter(|member| member.is_excluded);
+        let removed = Error::new("CLUSTERDOWN This shard has been removed from its cluster.");
+        member.map_or(Ok(()), |member| match member.status.exclusion {
+            Some(_) => self.check_has_data(),
+            None => Err(removed),
+        })
+    }
+
+    /// Once this server no longer belongs, it lets go of the clients that would wait for ever: blocked
+    /// ones, subscribers, replicas, and those whose caches it would never invalidate.
+    pub(super) fn dismiss_clients_if_excluded(&mut self, store: &mut Store) {
+        let is_removed_shard = self.shard_state().is_some_and(|state| !state.is_listed());
+        let Some(member) = &mut self.member else { return };
+        // A shard's state counts only once it is current: its log may show a removal and a return.
+        let is_excluded = member.status.exclusion.is_some()
+            || is_removed_shard && member.progress == Progress::Current;
+        if mem::replace(&mut member.is_excluded, is_excluded) || !is_excluded {
+            return;
+        }
+        let listens = |session: &Session| {
+            !session.subscriptions.is_empty()
+                || session.tracking.is_some()
+                || session.replica.is_some()
+        };
+        let listeners = self.clients.sessions.values().filter(|session| listens(session));
+        let listeners = listeners.map(|session| session.id);
+        for client in listeners.collect::<BTreeSet<_>>() {
+            self.kill(store, client);
+        }
+        self.clients.interrupt_all(Wait::is_open_ended, BlockState::Demoted);
     }
 
     /// Has the lead handed over, if another member could take it. Returns true until that has ended.

@@ -25,7 +25,7 @@ use crate::clock::Clock;
 use crate::cluster::Cluster;
 use crate::disk::{Disk, read_small_file};
 use crate::member::{Member, Progress};
-use crate::message::Outbox;
+use crate::message::{GroupOrder, Outbox};
 use crate::replication::{Replication, random_id};
 use crate::settings::Settings;
 use crate::spec::{CommandTable, Renames};
@@ -160,6 +160,9 @@ impl Server {
         store.evicts_by_idle_time = self.settings.maxmemory_policy.is_lru();
         self.replication.trim_backlog(self.settings.repl_backlog_size);
         self.admission.configure(&self.settings);
+        if self.member.is_some() {
+            self.order(GroupOrder::Priority(self.settings.replica_priority));
+        }
     }
 
     /// Derives the store's modes and the restrictions on commands from the state of the server.
@@ -169,6 +172,7 @@ impl Server {
     pub fn refresh(&mut self, store: &mut Store) {
         if self.member.is_some() {
             self.refresh_cluster(store);
+            self.dismiss_clients_if_excluded(store);
         }
         let Self { settings, disk, replication, clients, clock, .. } = &*self;
         let member = self.member.as_deref();
@@ -187,7 +191,7 @@ impl Server {
             is_stale: replication.is_stale(settings)
                 || !settings.replica_serve_stale_data
                     && member.is_some_and(|it| !it.is_leading() && it.followed().is_none()),
-            no_data: member.and_then(Member::read_refusal),
+            no_data: self.refusal_if_given_up().or(member.and_then(Member::read_refusal)),
             disk_fault: disk.fault(settings),
             read_only: member
                 .and_then(Member::write_refusal)

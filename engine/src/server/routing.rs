@@ -15,6 +15,10 @@ const NO_LEADER: Error =
 const RECOVERING: Error =
     Error::new("CLUSTERDOWN This shard has been recovered, and waits for the current slot map");
 
+const KEYS_LOST: Error = Error::new(
+    "CLUSTERDOWN The keys of this slot are lost. To serve it empty, run `tuttidb-cluster accept-loss`",
+);
+
 /// What a request does with its slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Intent {
@@ -46,6 +50,9 @@ impl Server {
         if self.leader().is_none() || !cluster.owned.contains(slot) {
             return self.route_unled(session, slot, intent());
         }
+        if !cluster.has_checked_map {
+            return Routing::Wait;
+        }
         let export = cluster.tenure.export.as_ref();
         let is_held = export.is_some_and(|it| it.holds_writes() && it.slots.contains(slot));
         if is_held && intent() == Intent::Write { Routing::Wait } else { Routing::Here }
@@ -56,9 +63,14 @@ impl Server {
         let (Some(cluster), Some(member)) = (&self.cluster, &self.member) else {
             return Routing::Elsewhere(NOT_SERVED);
         };
+        if member.status.exclusion.is_some() {
+            return Routing::Elsewhere(member.read_refusal().unwrap_or(NOT_SERVED));
+        }
         let may_follow = intent == Intent::Listen || intent == Intent::Read && session.reads_stale;
         if cluster.recovered_as.is_some() {
             return Routing::Elsewhere(RECOVERING);
+        } else if cluster.state.as_ref().is_some_and(|it| it.losses.without_keys.contains(slot)) {
+            return Routing::Elsewhere(KEYS_LOST);
         } else if cluster.owned.contains(slot) && may_follow && member.progress == Progress::Current
         {
             return Routing::Here;
@@ -81,8 +93,10 @@ impl Server {
     /// that it has not declared.
     #[inline]
     pub fn holds_slots(&self) -> bool {
-        let export = self.cluster.as_ref().and_then(|cluster| cluster.tenure.export.as_ref());
-        export.is_some_and(|export| export.holds_writes())
+        self.cluster.as_ref().is_some_and(|cluster| {
+            cluster.tenure.export.as_ref().is_some_and(|export| export.holds_writes())
+                || !cluster.has_checked_map && self.leader().is_some()
+        })
     }
 
     /// Whether this leader may be handed the slots that it imports at any moment.

@@ -66,6 +66,14 @@ pub fn event<T: 'static>(
     })))
 }
 
+/// Makes the event that passes `reply` the addresses of up to `count` members of other shards.
+pub fn neighbours(count: usize, reply: impl FnOnce(Vec<String>) + Send + 'static) -> GroupEvent {
+    GroupEvent::Shard(ShardWork(Box::new(move |executor| {
+        let peers = executor.server.cluster.iter().flat_map(|cluster| cluster.peers.iter());
+        reply(peers.take(count).cloned().collect());
+    })))
+}
+
 impl LocalShard<'_> {
     /// Answers a shard of `cluster`, which takes this member for the leader of `shard`.
     pub fn answer(&mut self, cluster: u64, shard: ShardId, request: Request) -> Response {
@@ -88,8 +96,9 @@ impl LocalShard<'_> {
             }
             Request::Offer(map) if is_leader => {
                 self.adopt(map);
-                Ok(Response::Done)
+                Ok(if self.cluster().has_checked_map { Response::Done } else { Response::Busy })
             }
+            Request::Time if is_leader => Ok(Response::Time(self.time())),
             Request::Claim { .. } | Request::Finish { .. } | Request::Begin { .. }
                 if is_leader && !is_sure =>
             {
@@ -124,6 +133,27 @@ impl LocalShard<'_> {
 
     pub fn map(&self) -> Option<Map> {
         self.0.server.shard_state().map(|state| state.map.clone())
+    }
+
+    /// In microseconds since 1970.
+    pub fn time(&self) -> i64 {
+        self.0.server.clock.peek()
+    }
+
+    /// This shard's map and the other shards in it, unless they have been asked since the start.
+    pub fn shards_to_ask(&mut self) -> Option<(Map, Vec<Destination>)> {
+        let cluster = self.cluster();
+        let state = cluster.state.as_ref().filter(|_| !cluster.has_checked_map)?;
+        let mut others: Vec<_> = state.map.shards.iter().map(|shard| shard.id).collect();
+        others.retain(|id| *id != state.id);
+        others.sort_by_key(|id| *id != state.map.keeper);
+        Some((state.map.clone(), others.into_iter().map(|id| state.destination(id)).collect()))
+    }
+
+    /// Lets the clients go on that have waited for [`Self::shards_to_ask`] to be asked.
+    pub fn end_check(&mut self) {
+        self.cluster().has_checked_map = true;
+        self.0.server.clients.pause.is_lifted = true;
     }
 
     /// Takes the map, if it is later than this shard's.

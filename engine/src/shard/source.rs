@@ -116,8 +116,14 @@ impl LocalShard<'_> {
         count > 0
     }
 
-    fn choose_claim(&mut self, ShardState { id, map, .. }: &ShardState) -> Option<Request> {
-        let own = &map.shard(*id)?.slots;
+    fn choose_claim(&mut self, state: &ShardState) -> Option<Request> {
+        let ShardState { id, map, losses, .. } = state;
+        // Another shard would serve lost slots as if they were empty.
+        let own = &map.shard(*id)?.slots.difference(&losses.without_keys);
+        if !losses.without_keys.is_empty() {
+            self.cluster().tenure.trouble =
+                Some("the keys of some are lost; see `tuttidb-cluster status`".into());
+        }
         let targets = map.shards.iter().filter(|it| it.id != *id);
         let due = targets.map(|it| (it, own.intersection(&it.goal))).filter(|it| !it.1.is_empty());
         let (due, down): (Vec<_>, Vec<_>) = due.partition(|(to, _)| to.roster.leader().is_up);

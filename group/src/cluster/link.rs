@@ -19,6 +19,7 @@ use crate::format::invalid;
 use crate::member::Member;
 use crate::net::handshake::dial_shard;
 use crate::net::link::Link;
+use crate::net::message::unexpected;
 use crate::runtime::timeout;
 
 /// The longest message: the RESTORE of the largest value that a log can hold, and a chunk before it.
@@ -70,6 +71,7 @@ pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallibl
                 let _ = taken.await;
                 Response::Done
             }
+            Call::Clock => Response::Time(member.host.time.wall_micros()),
             Call::Request { cluster, shard, request } => {
                 let work = move |it: &mut LocalShard| it.answer(cluster, shard, request);
                 timeout(silence, ask(member, None, work)).await.unwrap_or(Response::NotLeader)
@@ -77,6 +79,20 @@ pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallibl
         };
         send(member, &mut link, encode(&response).into()).await?;
     }
+}
+
+/// Reads the clock of any member of the cluster, as an offset from this member's monotonic clock.
+pub async fn read_clock(member: &Member, address: &str) -> io::Result<Option<i64>> {
+    let read = async {
+        let mut link = dial_shard(member, address).await?;
+        let asked_at = member.host.time.monotonic_micros();
+        send(member, &mut link, encode(&Call::Clock).into()).await?;
+        match receive(&mut link, member.host.patience()).await? {
+            Response::Time(time) => Ok(member.host.clock_offset(time, asked_at)),
+            _ => Err(unexpected()),
+        }
+    };
+    timeout(member.host.timeouts(1.0), read).await
 }
 
 /// Finds the leaders of shards, and keeps the link to each one that has answered.

@@ -23,7 +23,7 @@ use tuttidb_engine::shard::{self, LocalShard};
 use crate::member::Member;
 use crate::runtime::sleep;
 
-pub use link::answer_all;
+pub use link::{answer_all, read_clock};
 pub use relay::Relay;
 
 /// Does a leader's work for the cluster. Drop it when the tenure ends.
@@ -34,10 +34,21 @@ pub async fn lead(member: &Member, tenure: Tenure) -> Infallible {
     let map_changed = Notify::new();
     tokio::select! {
         biased;
+        never = report::check_map(member, tenure) => never,
         never = report::run(member, tenure, &map_changed) => never,
         never = report::offer_map(member, tenure) => never,
         never = mover::run(member, tenure, &map_changed) => never,
     }
+}
+
+/// The addresses of up to `count` members of other shards. They stay the same while the map does.
+pub async fn neighbours(member: &Member, count: usize) -> Vec<String> {
+    if !member.host.settings.cluster_enabled || count == 0 {
+        return Vec::new();
+    }
+    let (sender, addresses) = oneshot::channel();
+    (member.host.tell)(shard::neighbours(count, |found| drop(sender.send(found))));
+    addresses.await.unwrap_or_default()
 }
 
 /// Has the engine run `work`, and returns its result once that is committed.

@@ -18,6 +18,8 @@ use crate::runtime::{blocking, sleep};
 const MAX_CATCH_UP_CHUNKS: usize = 256;
 /// How often the handover may be put off, because something has written in spite of the hold.
 const MAX_HANDOVER_TRIES: usize = 8;
+/// How far the times of two shards may differ, in microseconds.
+const MAX_CLOCK_ERROR: u64 = 5_000_000;
 
 pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infallible {
     let (mut caller, mut trouble) = (Caller::new(member, tenure), None::<String>);
@@ -108,6 +110,7 @@ async fn send_keys(caller: &mut Caller<'_>, id: u64, map: Map) -> io::Result<Opt
     let begin = Request::Begin { id, map: map.clone() };
     let begun = caller.ask(move |shard| shard.begin_export(id, map)).await?;
     let (target, mut keys) = begun.map_err(io::Error::other)?;
+    check_time(caller, &target).await?;
     if !matches!(caller.call(&target, begin).await?, Response::Done) {
         return Ok(None);
     }
@@ -123,6 +126,24 @@ async fn send_keys(caller: &mut Caller<'_>, id: u64, map: Map) -> io::Result<Opt
         next = read(keys);
         send_data(caller, &target, id, effects, false).await?;
     }
+}
+
+/// Expiry times move as they are, so a target whose time is ahead would drop keys and receipts early.
+async fn check_time(caller: &mut Caller<'_>, target: &Destination) -> io::Result<()> {
+    let before = caller.ask(|shard| shard.time()).await?;
+    // A shard of release 0.1 does not tell its time. Any other failure shows at the next call.
+    let Ok(Response::Time(theirs)) = caller.call(target, Request::Time).await else {
+        return Ok(());
+    };
+    let after = caller.ask(|shard| shard.time()).await?;
+    let error = theirs.abs_diff(theirs.clamp(before, after.max(before)));
+    if error > MAX_CLOCK_ERROR {
+        return Err(io::Error::other(format!(
+            "the clocks of the two shards differ by {} s; set them right",
+            error / 1_000_000
+        )));
+    }
+    Ok(())
 }
 
 /// Data is never sent twice, because the target would run it twice.

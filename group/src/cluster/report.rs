@@ -4,6 +4,8 @@
 use std::convert::Infallible;
 use std::io;
 
+use futures_util::future::pending;
+use futures_util::stream::{self, StreamExt};
 use tokio::sync::Notify;
 use tuttidb_engine::Tenure;
 use tuttidb_engine::cluster::{Destination, Request, Response};
@@ -11,7 +13,7 @@ use tuttidb_engine::shard::Report;
 
 use super::link::Caller;
 use crate::member::Member;
-use crate::runtime::sleep;
+use crate::runtime::{sleep, timeout};
 
 pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infallible {
     let (mut caller, mut known, mut failures) = (Caller::new(member, tenure), None, 0);
@@ -42,6 +44,33 @@ pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infal
         }
         sleep(member.host.timeouts(pause)).await;
     }
+}
+
+/// Asks the other shards for a later map, before this shard first serves after a start. It may have
+/// been given up as lost while it was down. If none of them answers, it serves by the map that it has.
+pub async fn check_map(member: &Member, tenure: Tenure) -> Infallible {
+    const CALLS_AT_ONCE: usize = 16;
+    let mut caller = Caller::new(member, tenure);
+    if let Ok(Some((map, others))) = caller.ask(|shard| shard.shards_to_ask()).await {
+        let is_keeper = others.iter().all(|other| other.shard != map.keeper);
+        let confirms = async |other: Destination| {
+            let mut caller = Caller::new(member, tenure);
+            let is_current = match caller.call(&other, Request::Offer(map.clone())).await {
+                Ok(Response::Map(later)) => {
+                    let _ = caller.ask(|shard| shard.adopt(later)).await;
+                    false
+                }
+                response => matches!(response, Ok(Response::Done)),
+            };
+            // Only the keeper changes the map, and every other shard hears of a new keeper.
+            is_current && (other.shard == map.keeper || is_keeper)
+        };
+        let answers = stream::iter(others).map(confirms).buffer_unordered(CALLS_AT_ONCE);
+        let confirmed = async { Ok(answers.any(async |is_current| is_current).await) };
+        let _ = timeout(member.host.patience(), confirmed).await;
+    }
+    let _ = caller.ask(|shard| shard.end_check()).await;
+    pending().await
 }
 
 /// On the keeper, sends the map to each silent shard, which may know only its former members.

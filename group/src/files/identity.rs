@@ -3,11 +3,9 @@
 use std::io;
 
 use serde::{Deserialize, Serialize};
-use tuttidb_engine::disk::storage::{optional, replace_file};
 use tuttidb_engine::recovery::group::IDENTITY_FILE;
 
-use super::{at, read_whole};
-use crate::format::{MAGIC, read_record, strip_magic, write_record};
+use super::{read_small, save_small, stamp};
 use crate::host::Host;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -27,10 +25,7 @@ impl Identity {
     }
 
     pub fn read(host: &Host) -> io::Result<Option<Self>> {
-        let path = host.path(IDENTITY_FILE);
-        let identity =
-            read_whole(host, &path).and_then(|bytes| Ok(read_record(strip_magic(&bytes)?)?.0));
-        optional(identity).map_err(at(&path))
+        read_small(host, IDENTITY_FILE)
     }
 
     /// Only a member that has no group may do this, because it has promised nothing.
@@ -39,9 +34,11 @@ impl Identity {
     }
 
     pub fn save(self, host: &Host) -> io::Result<Self> {
-        let (mut bytes, path) = (MAGIC.to_vec(), host.path(IDENTITY_FILE));
-        write_record(&mut bytes, &self);
-        replace_file(&*host.storage, &path, &bytes).map_err(at(&path))?;
+        stamp::remove(host)?;
+        save_small(host, IDENTITY_FILE, &self)?;
+        if self.group.is_some() {
+            stamp::renew(host)?;
+        }
         Ok(self)
     }
 }

@@ -34,6 +34,7 @@ struct State {
     /// The last entries. It has at least those that are not written yet.
     cache: VecDeque<Entry>,
     written: Place,
+    last_synced: Option<LogId>,
     /// Who is told when the records so far are synced.
     waiting: Vec<IOFlushed<Types>>,
 }
@@ -55,8 +56,9 @@ impl State {
 
 impl Log {
     pub fn new(host: Arc<Host>, index: Index) -> Self {
+        let (written, last_synced) = (index.end, index.last());
         let state =
-            State { written: index.end, index, cache: VecDeque::new(), waiting: Vec::new() };
+            State { written, last_synced, index, cache: VecDeque::new(), waiting: Vec::new() };
         let (has_writes, is_alone) = Default::default();
         Self(Arc::new(Shared { host, state: Mutex::new(state), has_writes, is_alone }))
     }
@@ -78,9 +80,10 @@ impl Log {
     pub async fn write_all(&self, mut writer: Writer) -> io::Error {
         loop {
             self.0.has_writes.notified().await;
-            let (writes, end, waiting) = {
+            let (writes, end, last, waiting) = {
                 let mut state = self.state();
-                (state.index.take_writes(), state.index.end, mem::take(&mut state.waiting))
+                let waiting = mem::take(&mut state.waiting);
+                (state.index.take_writes(), state.index.end, state.index.last(), waiting)
             };
             let host = Arc::clone(&self.0.host);
             let write = move || writer.write(&host, writes).map(|()| writer);
@@ -89,6 +92,7 @@ impl Log {
                 Err(error) => return error,
             };
             self.state().written = end;
+            self.state().last_synced = last;
             self.state().trim_cache(self.0.host.limits.cache);
             waiting.into_iter().for_each(|callback| callback.io_completed(Ok(())));
         }
@@ -96,6 +100,15 @@ impl Log {
 
     pub fn last(&self) -> Option<LogId> {
         self.state().index.last()
+    }
+
+    pub fn last_synced(&self) -> Option<LogId> {
+        self.state().last_synced
+    }
+
+    /// The latest term in which the member has voted, or has heard from a leader.
+    pub fn term(&self) -> u64 {
+        self.state().index.vote.map_or(0, |vote| vote.leader_id.term)
     }
 
     /// The size of the entries after this one.

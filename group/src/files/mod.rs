@@ -4,24 +4,32 @@
 //! write. So it never goes on under its old id: it takes a new one, and the group adds that.
 
 pub mod identity;
+pub mod lineage;
 pub mod log;
 mod segments;
 pub mod snapshot;
+pub mod stamp;
 
 use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 
-use tuttidb_engine::disk::storage::{optional, sync_dir};
+use openraft::EntryPayload;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tuttidb_engine::disk::storage::{optional, replace_file, sync_dir};
 use tuttidb_engine::recovery::LoadedSnapshot;
 
-use crate::format::invalid;
+use crate::format::{MAGIC, invalid, read_record, strip_magic, write_record};
 use crate::host::Host;
-use crate::types::SnapshotMeta;
+use crate::types::{Membership, SnapshotMeta};
 use identity::Identity;
+use lineage::Lineage;
 use segments::{Index, Writer};
 
 /// What the names of damaged files start with, once they have been set aside.
 const DAMAGED: &str = "damaged-";
+/// The file with a time that the group has reached.
+const TIME: &str = "time";
 
 /// What a member that belongs to a group has on disk.
 pub struct Contents {
@@ -29,6 +37,28 @@ pub struct Contents {
     pub writer: Writer,
     /// With its size. A member that has just been added has none yet.
     pub snapshot: Option<(SnapshotMeta, u64, LoadedSnapshot)>,
+    pub lineage: Lineage,
+    /// The directory has been copied or restored, and may be older than what the member has promised.
+    pub is_copy: bool,
+}
+
+impl Contents {
+    /// The latest membership, committed or not. It may read the whole log.
+    pub fn membership(&self, host: &Host) -> io::Result<Membership> {
+        let (first, mut end) = (self.index.range().start, self.index.range().end);
+        while end > first {
+            let start = self.index.start_within(host.limits.entry as u64, end).min(end - 1);
+            let slots: Vec<_> = (start..end).filter_map(|index| self.index.slot(index)).collect();
+            for entry in segments::read_entries(host, &slots)?.into_iter().rev() {
+                if let EntryPayload::Membership(membership) = entry.payload {
+                    return Ok(membership);
+                }
+            }
+            end = start;
+        }
+        let stored = self.snapshot.as_ref().map(|(meta, ..)| meta.last_membership.membership());
+        Ok(stored.cloned().unwrap_or_default())
+    }
 }
 
 /// Reads the member's files, or starts them as `new_id`. There are contents if it belongs to a group.
@@ -52,9 +82,7 @@ pub fn open(host: &Host, new_id: u64) -> io::Result<(Identity, Option<Contents>)
         (None, None) => Identity::new(new_id).save(host)?,
         (Some(error), _) if error.kind() != ErrorKind::InvalidData => return Err(error),
         (Some(damage), known) => {
-            let is_sole_founder =
-                host.settings.group_members == [host.settings.group_address.clone()];
-            if known.map_or(is_sole_founder, |identity| !identity.has_others) {
+            if known.map_or(host.is_sole_founder(), |identity| !identity.has_others) {
                 return Err(invalid(format!(
                     "{damage}. No other member is known to have the data, so nothing was changed. \
                      If there is one, empty this directory, and start without group-members"
@@ -93,11 +121,16 @@ fn read_identity(host: &Host) -> io::Result<Option<Identity>> {
 
 fn data_files(host: &Host) -> io::Result<Vec<String>> {
     let mut names = host.storage.list(&host.settings.group_dir())?;
-    names.retain(|name| name.starts_with(snapshot::NAME) || segments::is_log_file(name));
+    names.retain(|name| {
+        name.starts_with(snapshot::NAME)
+            || segments::is_log_file(name)
+            || [lineage::NAME, stamp::NAME, TIME].contains(&&**name)
+    });
     Ok(names)
 }
 
 pub fn read_contents(host: &Host) -> io::Result<Contents> {
+    let (lineage, is_copy) = (Lineage::read(host)?, stamp::check(host)?);
     snapshot::remove_unfinished(host)?;
     let (mut index, segments) = segments::replay(host)?;
     let snapshot = optional(snapshot::load(host, snapshot::NAME))?;
@@ -113,7 +146,34 @@ pub fn read_contents(host: &Host) -> io::Result<Contents> {
         index.purge(last)?;
         writer.write(host, index.take_writes())?;
     }
-    Ok(Contents { index, writer, snapshot })
+    Ok(Contents { index, writer, snapshot, lineage, is_copy })
+}
+
+/// Writes down the group's time, in microseconds since 1970. It is only a hint, so it is not fsynced.
+pub fn note_time(host: &Host, time: i64) -> io::Result<()> {
+    host.storage.create(&host.path(TIME))?.append(&[&encode_small(&time)])
+}
+
+pub fn last_time(host: &Host) -> io::Result<i64> {
+    read_small(host, TIME).map(|time| time.unwrap_or(0).max(0))
+}
+
+/// Reads a file of one record, if it exists.
+fn read_small<T: DeserializeOwned>(host: &Host, name: &str) -> io::Result<Option<T>> {
+    let path = host.path(name);
+    let record = read_whole(host, &path).and_then(|bytes| Ok(read_record(strip_magic(&bytes)?)?.0));
+    optional(record).map_err(at(&path))
+}
+
+fn save_small(host: &Host, name: &str, record: &impl Serialize) -> io::Result<()> {
+    let path = host.path(name);
+    replace_file(&*host.storage, &path, &encode_small(record)).map_err(at(&path))
+}
+
+fn encode_small(record: &impl Serialize) -> Vec<u8> {
+    let mut bytes = MAGIC.to_vec();
+    write_record(&mut bytes, record);
+    bytes
 }
 
 fn read_whole(host: &Host, path: &Path) -> io::Result<Vec<u8>> {

@@ -221,6 +221,20 @@ impl Client {
             .and_then(read)
             .map_err(|error| connection.close(error))?)
     }
+
+    async fn ask_for_vote(
+        &mut self,
+        request: Request,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let Target { member, id, .. } = self.connection().target.clone();
+        let read = |response: Response| match response.read_ballot()? {
+            ballot if member.has_forgotten(id, ballot.last_log_id) => {
+                Err(invalid("the voter has lost entries"))
+            }
+            ballot => Ok(ballot),
+        };
+        self.call(request, read).await
+    }
 }
 
 type Appended = Result<AppendResult<Types>, RPCError<Types>>;
@@ -268,7 +282,7 @@ impl RaftNetworkV2<Types> for Client {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.call(Request::Vote(request.into()), Response::read_ballot).await
+        self.ask_for_vote(Request::Vote(request.into())).await
     }
 
     async fn pre_vote(
@@ -276,7 +290,7 @@ impl RaftNetworkV2<Types> for Client {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.call(Request::PreVote(request.into()), Response::read_ballot).await
+        self.ask_for_vote(Request::PreVote(request.into())).await
     }
 
     async fn transfer_leader(

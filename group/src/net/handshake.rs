@@ -2,9 +2,10 @@
 //! `group-secret` of both nonces, its side and that profile. The dialer goes first, so a stranger
 //! who dials learns nothing.
 //!
-//! A member of another shard proves the secret in the same way, with no profile.
+//! A member of another shard proves the secret in the same way, with no profile. Members of different
+//! groups get no link: the acceptor sends its claim in place of its profile, and the dialer then its own.
 
-use std::io;
+use std::{fmt, io};
 
 use hmac::{Hmac, Mac};
 use serde::{Deserialize, Serialize};
@@ -13,6 +14,7 @@ use tuttidb_engine::settings::split_address;
 
 use super::link::Link;
 use super::message::unexpected;
+use crate::files::lineage::Claim;
 use crate::format::schema::is_printable;
 use crate::format::{MAX_BODY_LEN, invalid, write_record};
 use crate::host::Opening;
@@ -33,6 +35,36 @@ pub enum Greeting {
     },
     Refusal(String),
     ShardProof([u8; 32]),
+    Claim {
+        claim: Claim,
+        mac: [u8; 32],
+    },
+}
+
+/// The error of a handshake with a member of another group.
+#[derive(Debug)]
+pub struct OtherGroup(pub Claim);
+
+impl OtherGroup {
+    pub fn of(error: &io::Error) -> Option<&Self> {
+        error.get_ref()?.downcast_ref()
+    }
+}
+
+impl fmt::Display for OtherGroup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the two belong to different groups")
+    }
+}
+
+impl std::error::Error for OtherGroup {}
+
+/// What the other side has proved.
+enum Proved {
+    /// With the id that it expects this member to have.
+    Member(Profile, Option<u64>),
+    Shard,
+    Claim(Claim),
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -42,7 +74,7 @@ enum Side {
 }
 
 pub enum Dialer {
-    /// It has its id if it is of this member's group and means this member.
+    /// The dialer's id, if it is in our group and dialed our id.
     Member(Option<u64>),
     /// It is of some shard of a cluster. Each of its calls says which cluster.
     Shard,
@@ -82,15 +114,32 @@ impl<'a> Handshake<'a> {
         self.link.send(&Greeting::ShardProof(mac)).await
     }
 
-    /// Returns `None` for a member of another shard.
-    async fn check(&mut self, side: Side) -> io::Result<Option<(Profile, Option<u64>)>> {
+    /// Returns the claim that it has sent.
+    async fn claim(&mut self, side: Side, lists_receiver: bool) -> io::Result<Claim> {
+        let claim = self.member.claim(lists_receiver).ok_or_else(unexpected)?;
+        let mac = self.mac(side, ("claim", &claim)).finalize().into_bytes().into();
+        self.link.send(&Greeting::Claim { claim: claim.clone(), mac }).await.map(|()| claim)
+    }
+
+    /// Ends the handshake with a member of another group, once both have sent their claims.
+    fn part(&self, own: &Claim, other: Claim) -> io::Error {
+        self.member.weigh(own, &other);
+        io::Error::new(io::ErrorKind::InvalidData, OtherGroup(other))
+    }
+
+    async fn check(&mut self, side: Side) -> io::Result<Proved> {
         let wrong_secret = |_| invalid("the two have different values of group-secret");
         let (profile, expected, mac) = match self.link.receive().await? {
             Greeting::Proof { profile, expected, mac } => (profile, expected, mac),
             Greeting::ShardProof(mac) => {
                 self.mac(side, ()).verify_slice(&mac).map_err(wrong_secret)?;
                 self.link.max_body_len = MAX_BODY_LEN;
-                return Ok(None);
+                return Ok(Proved::Shard);
+            }
+            Greeting::Claim { claim, mac } => {
+                self.mac(side, ("claim", &claim)).verify_slice(&mac).map_err(wrong_secret)?;
+                let is_valid = split_address(&claim.address).is_some();
+                return is_valid.then_some(Proved::Claim(claim)).ok_or_else(unexpected);
             }
             Greeting::Refusal(cause) => {
                 let cause: String = cause.escape_default().take(200).collect();
@@ -105,12 +154,13 @@ impl<'a> Handshake<'a> {
         {
             return Err(invalid("its address is malformed"));
         }
-        if profile.group.zip(self.member.group()).is_some_and(|(theirs, own)| theirs != own) {
-            return Err(invalid("the two belong to different groups"));
-        }
         self.link.max_body_len = MAX_BODY_LEN;
-        Ok(Some((profile, expected)))
+        Ok(Proved::Member(profile, expected))
     }
+}
+
+fn is_of_other_group(member: &Member, profile: &Profile) -> bool {
+    profile.group.zip(member.group()).is_some_and(|(theirs, own)| theirs != own)
 }
 
 /// Connects to the member at `address`. With `expected`, one that has no group joins this one's.
@@ -123,7 +173,15 @@ pub async fn dial(
         let mut handshake =
             Handshake::begin(member, member.network.dial(address), Side::Dialer).await?;
         handshake.prove(Side::Dialer, expected).await?;
-        let (profile, _) = handshake.check(Side::Acceptor).await?.ok_or_else(unexpected)?;
+        let profile = match handshake.check(Side::Acceptor).await? {
+            Proved::Member(profile, _) if !is_of_other_group(member, &profile) => profile,
+            Proved::Claim(other) => {
+                let lists_receiver = expected.is_some() && other.address == address;
+                let own = handshake.claim(Side::Dialer, lists_receiver).await?;
+                return Err(handshake.part(&own, other));
+            }
+            Proved::Member(..) | Proved::Shard => return Err(unexpected()),
+        };
         if profile.address != address {
             return Err(invalid(format!("its group-address is {}", profile.address)));
         }
@@ -141,7 +199,10 @@ pub async fn dial_shard(member: &Member, address: &str) -> io::Result<Link> {
         let mut handshake =
             Handshake::begin(member, member.network.dial(address), Side::Dialer).await?;
         handshake.prove_shard(Side::Dialer).await?;
-        handshake.check(Side::Acceptor).await?.map_or(Ok(handshake.link), |_| Err(unexpected()))
+        match handshake.check(Side::Acceptor).await? {
+            Proved::Shard => Ok(handshake.link),
+            Proved::Member(..) | Proved::Claim(_) => Err(unexpected()),
+        }
     };
     timeout(member.host.patience(), steps).await
 }
@@ -151,8 +212,16 @@ pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, Dial
     let mut handshake =
         timeout(patience, Handshake::begin(member, opening, Side::Acceptor)).await?;
     let (profile, expected) = match timeout(patience, handshake.check(Side::Dialer)).await {
-        Ok(Some(checked)) => checked,
-        Ok(None) => {
+        Ok(Proved::Member(profile, _)) if is_of_other_group(member, &profile) => {
+            let own = timeout(patience, handshake.claim(Side::Acceptor, false)).await?;
+            return Err(match timeout(patience, handshake.check(Side::Dialer)).await? {
+                Proved::Claim(other) => handshake.part(&own, other),
+                Proved::Member(..) | Proved::Shard => unexpected(),
+            });
+        }
+        Ok(Proved::Member(profile, expected)) => (profile, expected),
+        Ok(Proved::Claim(_)) => return Err(unexpected()),
+        Ok(Proved::Shard) => {
             timeout(patience, handshake.prove_shard(Side::Acceptor)).await?;
             return Ok((handshake.link, Dialer::Shard));
         }

@@ -10,6 +10,7 @@ use openraft::raft::{
 use serde::{Deserialize, Serialize};
 
 use super::handshake::Greeting;
+use super::report::{LogExtent, Report};
 use crate::format::schema::{Entry, LogId, Vote};
 use crate::format::{invalid, read_record};
 use crate::types::{self, Types};
@@ -26,6 +27,10 @@ pub enum Request {
     SnapshotPart(Bytes),
     /// The file is whole. The response is `Installed`, after any number of `Working`.
     SnapshotEnd(Vote),
+    Report,
+    /// The dialer leads, and has come this far. It is for a member whose files are a copy. The
+    /// response is `Pong`.
+    Vouch(LogExtent),
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -47,6 +52,7 @@ pub enum Response {
     Installed(Vote),
     /// As `Pong`, but the membership that this entry has committed lacks the dialer.
     NotListed(LogId),
+    Report(Box<Report>),
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -220,7 +226,8 @@ pub fn decode_all(record: &[u8]) -> bool {
         Request::Vote(candidacy) | Request::PreVote(candidacy) => candidacy.read(None).map(drop),
         Request::Transfer(transfer) => transfer.read().map(drop),
         Request::SnapshotEnd(vote) => read_leader(vote, None).map(drop),
-        Request::Ping | Request::SnapshotPart(_) => Ok(()),
+        Request::Vouch(extent) => extent.read().map(drop),
+        Request::Ping | Request::Report | Request::SnapshotPart(_) => Ok(()),
     });
     let response =
         read_record::<Response>(record).map(|(response, _)| drop(response.read_ballot()));

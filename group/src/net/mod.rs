@@ -5,4 +5,5 @@ pub mod handshake;
 pub mod link;
 pub mod message;
 pub mod peers;
+pub mod report;
 pub mod server;

@@ -1,5 +1,4 @@
-//! Keeps a link to each other member, to know who is there and whether it answers. No decision of
-//! Raft's depends on it.
+//! Keeps a link to each other member, to know who is there and whether it answers.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -10,6 +9,7 @@ use tokio::sync::oneshot;
 
 use super::handshake::dial;
 use super::message::{Request, Response, unexpected};
+use super::report;
 use super::server::is_hang_up;
 use crate::member::Member;
 use crate::runtime::{sleep, spawn, timeout};
@@ -32,6 +32,7 @@ impl Watches {
                     biased;
                     _ = stopped => {}
                     never = watch(&member, &address, id) => match never {},
+                    never = report::ask_all(&member, &address, id.unwrap_or(0)), if id.is_some() => match never {},
                 }
             });
             stop

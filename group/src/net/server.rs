@@ -10,17 +10,18 @@ use futures_util::future::{BoxFuture, ready};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
 use openraft::async_runtime::WatchReceiver;
-use openraft::raft::{AppendEntriesRequest, AppendError};
+use openraft::raft::{AppendEntriesRequest, AppendError, VoteResponse};
 use tokio::sync::Semaphore;
 
 use super::client::MAX_PIPELINED;
 use super::handshake::{self, Dialer};
 use super::link::Link;
-use super::message::{Request, Response, read_leader, unexpected};
+use super::message::{Candidacy, Request, Response, read_leader, unexpected};
+use super::report::Report;
 use crate::files::snapshot;
 use crate::format::schema;
 use crate::machine::{Snapshot, SnapshotData};
-use crate::member::{Member, Raft};
+use crate::member::{CopyState, Extent, Member, Raft};
 use crate::runtime::{blocking, sleep, spawn, timeout};
 
 /// Connections beyond this many that have not proved the secret are dropped at once.
@@ -82,7 +83,18 @@ async fn answer_all(
             request = timeout(silence, link.receive()), if responses.len() <= MAX_PIPELINED => {
                 match request? {
                     Request::Ping => responses.push_back(ready(Ok(pong(member, fellow))).boxed()),
+                    // The dialer asks before it knows whether it has reached the member that it means.
+                    Request::Report if fellow.is_none() => return Err(stopped(())),
                     _ if fellow.is_none() => return Err(unexpected()),
+                    Request::Report => {
+                        let report = Box::new(Report::of(member).ok_or_else(|| stopped(()))?);
+                        responses.push_back(ready(Ok(Response::Report(report))).boxed());
+                    }
+                    Request::Vouch(extent) => {
+                        take_vouch(member, extent.read()?);
+                        responses.push_back(ready(Ok(Response::Pong)).boxed());
+                    }
+                    _ if !takes_part(member) => return Err(stopped(())),
                     Request::SnapshotPart(first) if responses.is_empty() => {
                         receive_snapshot(member, &mut link, first).await?;
                     }
@@ -104,6 +116,41 @@ fn pong(member: &Member, fellow: Option<u64>) -> Response {
         .map_or(Response::Pong, |entry| Response::NotListed(entry.into()))
 }
 
+fn take_vouch(member: &Member, extent: Extent) {
+    member.copy.send_modify(|state| {
+        if let CopyState::Unknown { vouched } = state {
+            *vouched = Some(extent);
+        }
+    });
+}
+
+/// Whether this member answers Raft's requests at all.
+fn takes_part(member: &Member) -> bool {
+    !matches!(*member.copy.borrow(), CopyState::Unknown { .. })
+        && member.lineage.borrow().successor.is_none()
+}
+
+/// Refuses a candidate whose log may lack a committed entry, although openraft could not tell.
+async fn vote(
+    member: &Member,
+    raft: Raft,
+    candidacy: Candidacy,
+    is_pre_vote: bool,
+) -> io::Result<Response> {
+    let own = raft.with_raft_state(|state| *state.vote_ref()).await.map_err(stopped)?;
+    let request = candidacy.read(Some(own).filter(|_| !is_pre_vote))?;
+    let (candidate, last) = (request.vote.leader_id.voted_for, request.last_log_id);
+    let is_short = matches!(*member.copy.borrow(), CopyState::CatchingUp(needed) if last < needed);
+    let response = if is_short || member.has_forgotten(candidate, last) {
+        Ok(VoteResponse::new(own, member.log.get().and_then(|log| log.last()), false))
+    } else if is_pre_vote {
+        raft.pre_vote(request).await
+    } else {
+        raft.vote(request).await
+    };
+    Ok(response.map_err(stopped)?.into())
+}
+
 fn stopped(_: impl Sized) -> io::Error {
     ErrorKind::ConnectionAborted.into()
 }
@@ -123,17 +170,16 @@ async fn answer(member: &Member, raft: Raft, request: Request) -> io::Result<Res
             }
             response.into()
         }
-        Request::Vote(candidacy) => {
-            let own = raft.with_raft_state(|state| *state.vote_ref()).await.map_err(stopped)?;
-            raft.vote(candidacy.read(Some(own))?).await.map_err(stopped)?.into()
-        }
-        Request::PreVote(candidacy) => {
-            raft.pre_vote(candidacy.read(None)?).await.map_err(stopped)?.into()
-        }
+        Request::Vote(candidacy) => vote(member, raft, candidacy, false).await?,
+        Request::PreVote(candidacy) => vote(member, raft, candidacy, true).await?,
         Request::Transfer(transfer) => {
             raft.handle_transfer_leader(transfer.read()?).await.map_err(stopped)?.into()
         }
-        Request::Ping | Request::SnapshotPart(_) | Request::SnapshotEnd(_) => {
+        Request::Ping
+        | Request::Report
+        | Request::Vouch(_)
+        | Request::SnapshotPart(_)
+        | Request::SnapshotEnd(_) => {
             return Err(unexpected());
         }
     })

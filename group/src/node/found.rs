@@ -9,18 +9,18 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use openraft::{BasicNode, EntryPayload};
+use openraft::BasicNode;
 use tokio::sync::mpsc;
 use tuttidb_engine::recovery::group::{self as standalone, copy_of_group};
 use tuttidb_engine::{GroupEvent, GroupOrder, Snapshot};
 
 use crate::files::identity::Identity;
-use crate::files::{Contents, snapshot};
+use crate::files::snapshot;
 use crate::host::Host;
 use crate::member::{Member, Peer};
 use crate::net::peers::Watches;
 use crate::runtime::{blocking, random, sleep};
-use crate::types::{Entry, Membership, SnapshotMeta, StoredMembership, Vote, log_id};
+use crate::types::{Membership, SnapshotMeta, StoredMembership, log_id};
 
 /// Returns the data that the member would found a group with, unless it is not to found one.
 pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
@@ -29,13 +29,13 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
         return Ok(None);
     }
     let (own, name) = (Arc::clone(&host), &member.host.settings.dbfilename);
-    let has_copy =
-        blocking(move || Ok(copy_of_group(&*own.storage, &own.settings).is_some())).await?;
-    if has_copy && founders.len() == 1 {
+    let copy = blocking(move || Ok(copy_of_group(&*own.storage, &own.settings))).await?;
+    if let (Some(group), 1) = (copy, founders.len()) {
+        member.lineage.send_modify(|lineage| lineage.copied_from = group);
         tracing::warn!(
             "{name} is a copy of a group's data. Unless that group calls, it founds a new one"
         );
-    } else if has_copy {
+    } else if copy.is_some() {
         tracing::warn!(
             "{name} is a copy of a group's data, so this member founds no empty group. To found \
              one with that data, make this server the only one in group-members"
@@ -99,7 +99,9 @@ pub async fn join_or_found(
     let (group, has_others, first) = (random(), ids.len() > 1, Some(log_id(0, 0)));
     let last_membership = StoredMembership::new(first, membership_of(ids)?);
     let meta = SnapshotMeta { last_log_id: first, last_membership };
+    let lineage = member.lineage();
     let write_snapshot = move |host: &Host| {
+        lineage.save(host)?;
         data.into_iter().try_for_each(|data| snapshot::write(host, &meta, data).map(drop))?;
         snapshot::install(host, snapshot::BUILT)
     };
@@ -135,37 +137,8 @@ async fn meet(member: &Arc<Member>, founders: &BTreeSet<String>) -> BTreeMap<u64
     }
 }
 
-fn membership_of(addresses: BTreeMap<u64, String>) -> io::Result<Membership> {
+pub(super) fn membership_of(addresses: BTreeMap<u64, String>) -> io::Result<Membership> {
     let voters = addresses.keys().copied().collect();
     let nodes = addresses.into_iter().map(|(id, addr)| (id, BasicNode { addr }));
     Membership::new(vec![voters], nodes.collect::<BTreeMap<_, _>>()).map_err(io::Error::other)
-}
-
-/// Carries out `group-recover`: ends the log with a membership of this member alone, which then
-/// commits all of it. The group gets a new id, so that no old member can come back unnoticed.
-pub fn recover_if_asked(
-    host: &Host,
-    (identity, mut contents): (Identity, Option<Contents>),
-    new_group: u64,
-) -> io::Result<(Identity, Option<Contents>)> {
-    let asked = &host.settings.group_recover;
-    let is_asked = identity.group.is_some_and(|group| format!("{group:016x}") == *asked);
-    let Some(Contents { index, writer, .. }) = contents.as_mut().filter(|_| is_asked) else {
-        if !asked.is_empty() {
-            tracing::warn!("group-recover has no effect: this member is not in the group {asked}");
-        }
-        return Ok((identity, contents));
-    };
-    let last =
-        index.last().ok_or_else(|| io::Error::other("this member has none of the group's data"))?;
-    let term = index.vote.map_or(0, |vote| vote.leader_id.term).max(last.leader_id.term) + 1;
-    let alone = membership_of([(identity.id, host.settings.group_address.clone())].into())?;
-    index.save_vote(Vote::new(term, identity.id))?;
-    index.append(&Entry {
-        log_id: log_id(term, last.index + 1),
-        payload: EntryPayload::Membership(alone),
-    })?;
-    writer.write(host, index.take_writes())?;
-    tracing::warn!("this member has left the group {asked}, and goes on alone as {new_group:016x}");
-    Ok((Identity { group: Some(new_group), ..Identity::new(identity.id) }.save(host)?, contents))
 }

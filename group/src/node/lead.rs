@@ -54,8 +54,14 @@ impl Node {
             let tenure = tokio::select! {
                 biased;
                 _ = self.wait_for_term(|now| now != term) => None,
-                tenure = self.begin_tenure() => Some(tenure),
-                never = self.give_way() => match never {},
+                tenure = async {
+                    self.pass_lead_on_if_unwanted().await;
+                    tokio::select! {
+                        biased;
+                        tenure = self.begin_tenure() => tenure,
+                        never = self.give_way() => match never {},
+                    }
+                } => Some(tenure),
             };
             // The engine may have been told to lead already.
             let Some(tenure) = tenure else {
@@ -65,16 +71,17 @@ impl Node {
             if !std::mem::replace(&mut is_open, true) {
                 self.tell(GroupEvent::Opened);
             }
-            self.tenure.send_replace(Some(tenure));
+            self.member.tenure.send_replace(Some(tenure));
             tokio::select! {
                 biased;
                 _ = self.wait_for_term(|now| now != Some(tenure.term)) => {}
                 () = self.lose_majority() => tracing::warn!("a majority of the group has stopped answering"),
                 () = self.propose_all(tenure, &mut proposals) => {}
                 () = self.confirm_all(tenure, &mut confirmations) => {}
+                never = self.watch_witnesses() => match never {},
                 never = cluster::lead(&self.member, tenure) => match never {},
             }
-            self.tenure.send_replace(None);
+            self.member.tenure.send_replace(None);
             self.tell(GroupEvent::StepDown);
         }
     }
@@ -105,6 +112,7 @@ impl Node {
             if let Ok(blank) = self.raft.write_blank().await {
                 let tenure =
                     Tenure { term: blank.log_id.leader_id.term, since: blank.log_id.index };
+                self.learn_time().await;
                 let (receipt, taken) = oneshot::channel::<()>();
                 let id = self.member.id;
                 let is_alone = self.raft.with_raft_state(move |state| {
@@ -211,7 +219,7 @@ impl Node {
         &self,
         work: impl Future<Output = Result<(), String>>,
     ) -> Result<(), String> {
-        let mut tenure = self.tenure.subscribe();
+        let mut tenure = self.member.tenure.subscribe();
         let began = tenure.borrow().ok_or("this member no longer leads")?;
         tokio::select! {
             biased;

@@ -146,7 +146,7 @@ impl Node {
     }
 
     pub(super) async fn keep_members(&self) -> Infallible {
-        let mut tenure = self.tenure.subscribe();
+        let mut tenure = self.member.tenure.subscribe();
         loop {
             let _ = tenure.wait_for(Option::is_some).await;
             let before = self.metrics().local_committed.map(|committed| committed.index);

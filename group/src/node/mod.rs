@@ -5,13 +5,19 @@
 //! | `lead` | Serves the engine as the leader, whenever this member is that |
 //! | `members` | Adds and removes members, and replaces those that have lost their files |
 //! | `transfer` | Hands the lead over |
+//! | `time` | Agrees on the time with the others |
+//! | `copy` | Keeps a member whose files are a copy from voting until that is safe |
+//! | `recover` | Ends the groups that this one has replaced, and this one if it is replaced |
 //! | `status` | Tells the engine and Sentinel clients how the group stands |
 
+mod copy;
 mod found;
 mod lead;
 mod members;
+mod recover;
 mod settings;
 mod status;
+mod time;
 mod transfer;
 
 use std::convert::Infallible;
@@ -19,21 +25,25 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::future::pending;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use tokio::sync::{Mutex, Notify, mpsc, watch};
-use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, GroupStatus, Tenure};
+use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, GroupStatus};
 
 use crate::cluster::{self, Relay};
+use crate::files::identity::Identity;
+use crate::files::lineage::Successor;
 use crate::files::log::Log;
 use crate::files::{self, Contents};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
-use crate::member::{Member, Raft};
+use crate::member::{CopyState, Member, Raft};
 use crate::net::client::Clients;
 use crate::net::server;
 use crate::runtime::{blocking, random, spawn};
 use crate::types::Types;
+use time::Timekeeper;
 
 pub use settings::check_settings;
 
@@ -43,8 +53,9 @@ struct Node {
     raft: Raft,
     log: Log,
     machine: Machine,
-    /// Set while the engine serves as the leader.
-    tenure: watch::Sender<Option<Tenure>>,
+    timekeeper: watch::Sender<Timekeeper>,
+    /// The engine may serve: it has the group's time, or there is none to be had.
+    knows_time: watch::Sender<bool>,
     /// Held while the membership changes.
     changing: Mutex<()>,
 }
@@ -54,89 +65,150 @@ struct Node {
 pub async fn run(
     host: Arc<Host>,
     network: Arc<dyn Network>,
-    orders: mpsc::UnboundedReceiver<GroupOrder>,
+    mut orders: mpsc::UnboundedReceiver<GroupOrder>,
     status: watch::Sender<GroupStatus>,
 ) {
-    let error = start(Arc::clone(&host), network, orders, status).await.unwrap_err();
+    let error = loop {
+        if let Err(error) = start(&host, Arc::clone(&network), &mut orders, &status).await {
+            break error;
+        }
+    };
     (host.tell)(GroupEvent::Failed(error.to_string()));
 }
 
+/// Returns `Ok` if the member is to start again, under a new id.
 async fn start(
-    host: Arc<Host>,
+    host: &Arc<Host>,
     network: Arc<dyn Network>,
-    mut orders: mpsc::UnboundedReceiver<GroupOrder>,
-    status: watch::Sender<GroupStatus>,
-) -> io::Result<Infallible> {
-    let (own, new_id, new_group) = (Arc::clone(&host), random(), random());
-    let open = move || found::recover_if_asked(&own, files::open(&own, new_id)?, new_group);
-    let (identity, contents) = blocking(open).await?;
-    let member = Member::new(Arc::clone(&host), network, identity);
+    orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
+    status: &watch::Sender<GroupStatus>,
+) -> io::Result<()> {
+    let (own, new_id) = (Arc::clone(host), random());
+    let (identity, mut contents) = blocking(move || files::open(&own, new_id)).await?;
+    let member = Member::new(Arc::clone(host), network, identity);
+    if let Some(opened) = contents.take() {
+        member.lineage.send_replace(opened.lineage.clone());
+        if opened.is_copy {
+            member.copy.send_replace(CopyState::Unknown { vouched: None });
+        }
+        contents = Some(recover::leave_group_if_due(&member, opened).await?);
+    } else if !host.settings.group_recover.is_empty() {
+        tracing::warn!("group-recover has no effect: this member has no group");
+    }
     let first = GroupStatus { id: member.id, group: member.group(), ..GroupStatus::default() };
-    status::publish(&member, &status, first);
+    status::publish(&member, status, first);
     // Nobody may make it join before this is known.
     let data = if contents.is_none() { found::import(&member).await? } else { None };
 
     let live = async {
-        let contents = match contents {
-            Some(contents) => contents,
+        let (contents, has_own_data) = match contents {
+            Some(contents) => (contents, true),
             None => {
                 let may_found = data.is_some() && host.settings.group_members.is_empty();
                 let has_files = member.has_copy.load(Relaxed) || member.has_data.load(Relaxed);
                 let waiting = GroupStatus { may_found, has_files, ..status.borrow().clone() };
-                status::publish(&member, &status, waiting);
-                found::join_or_found(&member, data, &mut orders).await?;
-                let host = Arc::clone(&host);
-                blocking(move || files::read_contents(&host)).await?
+                status::publish(&member, status, waiting);
+                let has_own_data = data.as_ref().is_some_and(|data| !data.is_empty());
+                found::join_or_found(&member, data, orders).await?;
+                let host = Arc::clone(host);
+                let contents = blocking(move || files::read_contents(&host)).await?;
+                member.lineage.send_replace(contents.lineage.clone());
+                (contents, has_own_data)
             }
         };
-        serve(&member, contents, orders, &status).await
+        let (successor, is_unwritten) = serve(&member, contents, orders, status).await?;
+        let is_expendable = is_unwritten && !has_own_data && !member.identity.borrow().has_others;
+        retire(&member, successor, is_expendable, orders, status).await
     };
     tokio::select! {
         biased;
-        failed = live => failed,
+        ended = live => ended,
         never = server::serve(&member, |member, link| Box::pin(cluster::answer_all(member, link))) => match never {},
     }
 }
 
+/// Runs Raft until another group has replaced this one. Returns that, and whether this one is known
+/// never to have taken a write.
 async fn serve(
     member: &Arc<Member>,
-    Contents { index, writer, snapshot }: Contents,
-    orders: mpsc::UnboundedReceiver<GroupOrder>,
+    Contents { index, writer, snapshot, is_copy, .. }: Contents,
+    orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
     status: &watch::Sender<GroupStatus>,
-) -> io::Result<Infallible> {
+) -> io::Result<(Successor, bool)> {
     let host = &member.host;
-    let (log, machine) =
-        (Log::new(Arc::clone(host), index), Machine::new(Arc::clone(host), snapshot));
+    let log = member.log.get_or_init(|| Log::new(Arc::clone(host), index));
+    let machine = Machine::new(Arc::clone(host), snapshot);
     let tasks = async {
-        let clients = Clients(Arc::clone(member));
-        let raft = Raft::new(member.id, config(host)?, clients, log.clone(), machine.clone()).await;
+        let (config, clients) = (config(host, is_copy)?, Clients(Arc::clone(member)));
+        let raft = Raft::new(member.id, config, clients, log.clone(), machine.clone()).await;
         let raft = raft.map_err(io::Error::other)?;
         member.raft.send_replace(Some(raft.clone()));
-        let (tenure, changing) = Default::default();
-        let node = Arc::new(Node {
-            member: Arc::clone(member),
-            raft,
-            log: log.clone(),
-            machine,
-            tenure,
-            changing,
-        });
-        node.run(orders, status).await
+        let (timekeeper, knows_time, changing) = Default::default();
+        let (member, log, machine) = (Arc::clone(member), log.clone(), machine.clone());
+        let node = Node { member, raft, log, machine, timekeeper, knows_time, changing };
+        Arc::new(node).run(orders, status).await
+    };
+    let until_replaced = async {
+        let successor = tokio::select! {
+            biased;
+            successor = recover::keep_lineage(member) => successor?,
+            failed = tasks => match failed? {},
+        };
+        member.tenure.send_replace(None);
+        (host.tell)(GroupEvent::StepDown);
+        if let Some(raft) = member.raft.send_replace(None) {
+            let _ = raft.shutdown().await;
+        }
+        Ok((successor, machine.is_unwritten(log.last())))
     };
     tokio::select! {
         biased;
         error = log.write_all(writer) => Err(io::Error::other(format!("cannot write the log: {error}"))),
-        failed = tasks => failed,
+        ended = until_replaced => ended,
     }
 }
 
+/// Has a member whose group has been replaced refuse its clients for good. If the group held nothing,
+/// the member rejoins the other one instead, and this returns.
+async fn retire(
+    member: &Member,
+    successor: Successor,
+    is_expendable: bool,
+    orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
+    status: &watch::Sender<GroupStatus>,
+) -> io::Result<()> {
+    let (host, lineage, new_id) = (Arc::clone(&member.host), member.lineage(), random());
+    let Successor { group, address } = &successor;
+    if is_expendable {
+        tracing::warn!("this member belongs to the group {group:016x} after all, and rejoins it");
+        let identity = Identity { is_rejoining: true, ..Identity::new(new_id) };
+        return blocking(move || identity.save(&host).map(drop)).await;
+    }
+    tracing::error!(
+        "the group {group:016x}, at {address}, has taken the place of this member's group, so it \
+         serves nothing. Its files keep any writes that the other lacks. To join the other, move \
+         its directory away, start it in an empty one, and send GROUP ADD"
+    );
+    status::publish(member, status, recover::replaced_status(member, &successor));
+    (host.tell)(GroupEvent::Opened);
+    blocking(move || lineage.save(&host)).await?;
+    while let Some(order) = orders.recv().await {
+        if let GroupOrder::Change(client, _) = order {
+            let refusal = Err("this member's group has been replaced".into());
+            (member.host.tell)(GroupEvent::Changed(client, refusal));
+        }
+    }
+    pending().await
+}
+
 /// A follower stands for election after 2.6 to 3.2 timeouts: the leader's lease, and its own wait.
-fn config(host: &Host) -> io::Result<Arc<Config>> {
+fn config(host: &Host, is_copy: bool) -> io::Result<Arc<Config>> {
     let millis = |count| host.timeouts(count).as_millis() as u64;
     let config = Config {
         heartbeat_interval: millis(0.4),
         election_timeout_min: millis(1.0),
         election_timeout_max: millis(1.6),
+        enable_elect: !is_copy,
         // A member that was cut off must not depose a healthy leader when it returns.
         enable_pre_vote: Some(true),
         // A leader that cannot hear its followers must fall silent, or they would never elect another.
@@ -157,9 +229,10 @@ fn config(host: &Host) -> io::Result<Arc<Config>> {
 impl Node {
     async fn run(
         self: &Arc<Self>,
-        mut orders: mpsc::UnboundedReceiver<GroupOrder>,
+        orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
         status: &watch::Sender<GroupStatus>,
     ) -> io::Result<Infallible> {
+        self.read_last_time().await;
         let (proposer, proposals) = mpsc::unbounded_channel();
         let (confirmations, compactions) = (watch::Sender::default(), Notify::new());
         let route = async {
@@ -178,6 +251,7 @@ impl Node {
                         });
                     }
                     GroupOrder::Forward { call, to } => relay.forward(&self.member, &call, &to),
+                    GroupOrder::Priority(priority) => self.member.priority.store(priority, Relaxed),
                     GroupOrder::Start(_) | GroupOrder::Found => {}
                 }
             }
@@ -188,6 +262,9 @@ impl Node {
             never = self.lead_whenever_elected(proposals, confirmations.subscribe()) => match never {},
             never = self.compact_when_asked(&compactions) => match never {},
             never = self.keep_members() => match never {},
+            never = self.keep_time() => match never {},
+            never = recover::call_replaced(&self.member) => match never {},
+            failed = self.catch_up_if_copy() => return failed,
             cause = self.report_status(status) => cause,
         };
         Err(io::Error::other(format!("the Raft node has stopped: {cause}")))

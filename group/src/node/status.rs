@@ -7,10 +7,14 @@ use tuttidb_engine::{GroupEvent, GroupStatus, MemberStatus};
 
 use super::Node;
 use super::members::synced_index;
-use crate::member::Member;
+use crate::member::{CopyState, Member, Reported};
 use crate::net::peers::Watches;
 use crate::runtime::sleep;
 use crate::types::Types;
+
+const REMOVED: &str = "This server has been removed from its group.";
+const COPY: &str =
+    "This member's files are a copy, so it waits for a leader or for every other member.";
 
 pub fn publish(member: &Member, latest: &watch::Sender<GroupStatus>, status: GroupStatus) {
     if *latest.borrow() != status {
@@ -23,8 +27,9 @@ impl Node {
     /// Runs until openraft has stopped, and returns why.
     pub(super) async fn report_status(&self, latest: &watch::Sender<GroupStatus>) -> String {
         let (mut watched, mut watches) = (self.raft.metrics(), Watches::default());
-        let (mut peers, mut tenure) = (self.member.peers.subscribe(), self.tenure.subscribe());
-        let mut roles = self.raft.server_metrics();
+        let (mut peers, mut tenure) =
+            (self.member.peers.subscribe(), self.member.tenure.subscribe());
+        let (mut roles, mut knows_time) = (self.raft.server_metrics(), self.knows_time.subscribe());
         loop {
             let metrics = watched.borrow_and_update().clone();
             if let Err(fatal) = &metrics.running_state {
@@ -32,7 +37,7 @@ impl Node {
             }
             let nodes = metrics.membership_config.nodes().filter(|(id, _)| **id != self.member.id);
             watches.keep_only(&self.member, nodes.map(|(id, node)| (node.addr.clone(), Some(*id))));
-            let status = self.status(&metrics);
+            let status = self.status(&metrics, &latest.borrow());
             self.warn_of_own_place(&latest.borrow(), &status);
             publish(&self.member, latest, status);
             // Under load the indexes change all the time, but a new leader is news at once.
@@ -44,6 +49,7 @@ impl Node {
                 biased;
                 _ = tenure.changed() => {}
                 _ = peers.changed() => {}
+                _ = knows_time.changed() => {}
                 Ok(()) = roles.changed() => {}
                 changed = indexes => if changed.is_err() && watched.borrow_watched().running_state.is_ok() {
                     return "it has panicked".into();
@@ -65,7 +71,7 @@ impl Node {
         }
     }
 
-    fn status(&self, metrics: &RaftMetrics<Types>) -> GroupStatus {
+    fn status(&self, metrics: &RaftMetrics<Types>, before: &GroupStatus) -> GroupStatus {
         let (member, membership) = (&self.member, &metrics.membership_config);
         let describe = |(id, BasicNode { addr }): (&u64, &BasicNode)| {
             let known = member.peers.borrow().get(addr).map(|peer| peer.profile.clone());
@@ -78,6 +84,7 @@ impl Node {
                 client_address: profile.map(|profile| profile.client_address),
                 is_voter: membership.voter_ids().any(|voter| voter == *id),
                 is_up: self.is_up(*id, addr),
+                priority: member.priority_of(*id),
                 synced_index: synced_index(metrics, *id),
             }
         };
@@ -86,9 +93,21 @@ impl Node {
             members.clear();
         }
         members.sort_by(|a, b| a.address.cmp(&b.address));
+        let was_listed = before.exclusion.as_deref() == Some(REMOVED)
+            || before.member(member.id).is_some()
+            || members.is_empty() && membership.log_id().is_some();
+        let exclusion = if was_listed && members.iter().all(|listed| listed.id != member.id) {
+            Some(REMOVED)
+        } else {
+            matches!(*member.copy.borrow(), CopyState::Unknown { .. }).then_some(COPY)
+        };
         let is_serving = |leader: &u64| match *leader == member.id {
-            true => self.tenure.borrow().is_some(),
-            false => member.hears_from_leader(),
+            true => self.member.tenure.borrow().is_some(),
+            false => {
+                let passes_lead_on = |it: &Reported| it.priority == 0 && !it.is_leading;
+                member.hears_from_leader()
+                    && !member.reports.borrow().get(leader).is_some_and(passes_lead_on)
+            }
         };
         GroupStatus {
             group: member.group(),
@@ -106,6 +125,8 @@ impl Node {
             log_bytes: self.log.bytes_after(metrics.snapshot),
             snapshot_bytes: self.machine.snapshot_bytes(),
             members,
+            knows_time: *self.knows_time.borrow(),
+            exclusion: exclusion.map(String::from),
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::runtime::{now, random, sleep};
 impl Node {
     /// Returns once another member leads.
     pub(super) async fn transfer(&self, address: Option<&str>) -> Result<(), String> {
-        let tenure = self.tenure.borrow().ok_or("this member no longer leads")?;
+        let tenure = self.member.tenure.borrow().ok_or("this member no longer leads")?;
         if address == Some(self.member.address()) {
             return Ok(());
         }
@@ -21,7 +21,7 @@ impl Node {
         let new_leader = || {
             let metrics = self.metrics();
             let has_ended =
-                metrics.current_term > tenure.term && *self.tenure.borrow() != Some(tenure);
+                metrics.current_term > tenure.term && *self.member.tenure.borrow() != Some(tenure);
             metrics
                 .current_leader
                 .filter(|_| has_ended)
@@ -50,6 +50,27 @@ impl Node {
         }
     }
 
+    /// A member with `replica-priority 0` does not serve as the leader, unless it is the only voter.
+    /// It still stands for election, because it may be the only one up that has every committed entry.
+    pub(super) async fn pass_lead_on_if_unwanted(&self) {
+        let (member, elected_at) = (&self.member, now());
+        while member.priority_of(member.id) == Some(0)
+            && !self.metrics().membership_config.voter_ids().eq([member.id])
+        {
+            match self.choose_successor(None) {
+                Ok((successor, _)) => {
+                    let _ = self.raft.trigger().transfer_leader(successor).await;
+                    sleep(member.host.timeouts(1.0)).await;
+                }
+                Err(cause) if now() - elected_at > member.host.patience() => member.warn(format!(
+                    "the group has no leader: this member has replica-priority 0, and {cause}"
+                )),
+                Err(_) => {}
+            }
+            sleep(member.host.timeouts(0.02)).await;
+        }
+    }
+
     /// Any of those that are ready, so that two busy members cannot pass the lead back and forth.
     fn choose_successor(&self, address: Option<&str>) -> Result<(u64, String), String> {
         let metrics = self.metrics();
@@ -62,6 +83,14 @@ impl Node {
             return Err(address.map_or("the group has no other voter".into(), |it| {
                 format!("{it} is not a voter of the group")
             }));
+        }
+        let mut wanted =
+            wanted.filter(|(id, _)| self.member.priority_of(*id) != Some(0)).peekable();
+        if wanted.peek().is_none() {
+            return Err(format!(
+                "{} has replica-priority 0",
+                address.unwrap_or("every other voter")
+            ));
         }
         let is_ready = |id: u64, at: &str| {
             self.is_up(id, at) && synced_index(&metrics, id) == metrics.last_log_index

@@ -95,7 +95,7 @@ impl View<'_> {
             ("master-link-status", if self.leader().is_some() { "ok" } else { "err" }.into()),
             ("master-host", host),
             ("master-port", port.to_string()),
-            ("slave-priority", "100".into()),
+            ("slave-priority", replica.priority.unwrap_or(100).to_string()),
             ("slave-repl-offset", replica.synced_index.unwrap_or(0).to_string()),
         ]);
         fields

@@ -19,7 +19,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for Limits {
         let dir = TempDir::new().unwrap();
         let host = host_in(&dir, *self);
         open(&host, 1).and_then(|_| start_log(&host)).unwrap();
-        let Contents { index, writer, snapshot } = read_contents(&host).unwrap();
+        let Contents { index, writer, snapshot, .. } = read_contents(&host).unwrap();
         let log = Log::new(Arc::clone(&host), index);
         let written = log.clone();
         spawn(async move { drop(written.write_all(writer).await) });

@@ -7,6 +7,7 @@ mod cluster;
 mod join;
 mod layout;
 mod local;
+mod loss;
 mod node;
 mod options;
 mod progress;
@@ -54,6 +55,7 @@ async fn run(options: &Options) -> Option<Result> {
             remove::forget(options, any, if lost.is_empty() { addresses } else { lost }).await
         }
         ("remove", [any, node] | [any @ node]) => remove::drain(options, any, node).await,
+        ("accept-loss", [any]) => loss::accept(options, any).await,
         ("status", [any]) => status::show(options, any).await,
         ("local", []) => local::run(options).await,
         _ => return None,

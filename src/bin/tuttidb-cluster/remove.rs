@@ -1,6 +1,7 @@
 //! `remove`: drains a shard and drops it from the map, or gives up shards that are lost.
 
 use tuttidb_engine::cluster::{Change, Control, ShardId};
+use tuttidb_engine::settings::split_address;
 
 use crate::cluster::Cluster;
 use crate::node::retry;
@@ -30,9 +31,36 @@ async fn shard_of(cluster: &Cluster<'_>, node: &str) -> Result<Option<ShardId>> 
     Ok(None)
 }
 
+/// People name a follower when they mean to drop that one machine, so only the leader stands for its
+/// shard. A removal that has begun may be run again with any member.
+async fn check_leads(cluster: &mut Cluster<'_>, id: ShardId, any: &str, node: &str) -> Result {
+    let options = cluster.options;
+    if cluster.map.shard(id).is_none_or(|shard| shard.is_leaving) {
+        return Ok(());
+    }
+    let (address, leader) = retry(options.timeout, async || cluster.leader(id).await).await?;
+    let listed = cluster.map.shard(id).into_iter().flat_map(|shard| &shard.roster.nodes);
+    let mut named = listed.filter(|listed| options.address_of(listed) == node);
+    let group_address = match options.inspect(node).await {
+        Ok(found) => Some(found.address),
+        Err(_) => named.next().map(|listed| listed.address.clone()),
+    };
+    let Some(follower) = group_address.filter(|found| *found != leader.address) else {
+        return Ok(());
+    };
+    let (host, port) = split_address(&address).ok_or("the leader's address is malformed")?;
+    Err(format!(
+        "{node} does not lead its shard, and `remove` would drop the whole shard. Nothing was \
+         changed.\n\
+         To drop only that server:  redis-cli -h {host} -p {port} GROUP REMOVE {follower}\n\
+         To drop the whole shard:   tuttidb-cluster remove {any} {address}"
+    ))
+}
+
 pub async fn drain(options: &Options, any: &str, node: &str) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
     let Some(id) = shard_of(&cluster, node).await? else { return Ok(()) };
+    check_leads(&mut cluster, id, any, node).await?;
     let members = cluster.members(id);
     cluster.check_shards(&[id]).await?;
     say!("Removing the shard of {}", members.join(" "));
@@ -65,10 +93,7 @@ pub async fn forget(options: &Options, any: &str, nodes: &[String]) -> Result {
         cluster.change(Change::Forget(id)).await?;
     }
     cluster.wait_for_members(&[]).await;
-    say!(
-        "The other shards serve {slots} more slots, without their keys. Never start the lost servers \
-         with their old files."
-    );
+    say!("The other shards serve {slots} more slots, without their keys.");
     Ok(())
 }
 

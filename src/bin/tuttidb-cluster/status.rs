@@ -4,7 +4,7 @@ use tuttidb_engine::cluster::Description;
 
 use crate::cluster::Cluster;
 use crate::options::Options;
-use crate::{Result, say};
+use crate::{Result, loss, say};
 
 pub async fn show(options: &Options, any: &str) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
@@ -13,7 +13,12 @@ pub async fn show(options: &Options, any: &str) -> Result {
     for shard in &map.shards {
         let notes = [(shard.id == map.keeper, ", keeps the map"), (shard.is_leaving, ", leaving")];
         let notes: String = notes.iter().filter(|(is, _)| *is).map(|(_, note)| *note).collect();
-        let leader = cluster.leader(shard.id).await.map_err(String::from).and_then(|(_, found)| {
+        let leader = cluster.leader(shard.id).await.map_err(String::from);
+        let lost = match &leader {
+            Ok((address, _)) => loss::count(options, address).await?,
+            Err(_) => 0,
+        };
+        let leader = leader.and_then(|(_, found)| {
             let is_recovering = found.state.as_ref().map(|state| state.group) != found.group;
             if is_recovering {
                 Err("it has been recovered, and waits for the other shards".into())
@@ -37,6 +42,11 @@ pub async fn show(options: &Options, any: &str) -> Result {
             say!("  {role:<9} {}{state}", options.address_of(node));
         }
         match leader {
+            Ok(_) if lost > 0 => {
+                say!("  NOT SERVING {lost} slots, whose keys were lost with the end of its log.");
+                say!("  To serve them empty, run: tuttidb-cluster accept-loss {any}");
+                unserved += 1;
+            }
             Ok(Description { trouble: None, .. }) => {}
             Ok(Description { trouble: Some(cause), .. }) => {
                 say!("  its slots do not move: {cause}")

@@ -74,6 +74,7 @@ fn publish(cx: &mut Context, args: Args) -> Result {
 
 fn subscribe(cx: &mut Context, args: Args) -> Result {
     cx.require_socket(args)?;
+    cx.server.check_belongs()?;
     let scope = scope_of(args[0]);
     for (index, name) in args[1..].iter().enumerate() {
         cx.server.clients.pubsub.subscribe(

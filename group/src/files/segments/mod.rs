@@ -18,7 +18,7 @@ pub use index::{Index, Place, Slot, Writes};
 pub use replay::{read_entries, replay};
 pub use writer::{Writer, create_first};
 
-const SYNCED: &str = "log-synced";
+pub const SYNCED: &str = "log-synced";
 
 #[derive(Serialize, Deserialize)]
 enum Record {

@@ -1,6 +1,7 @@
 //! The subcommands of CLUSTER that are not for clients: those of `tuttidb-cluster`, and of the log.
 
 use tuttidb_store::error::{Error, Result};
+use tuttidb_store::slots::SlotSet;
 
 use super::enabled;
 use crate::cluster::{Control, Description, Map, ShardState, decode, encode};
@@ -34,40 +35,47 @@ pub fn control(cx: &mut Context, args: Args) -> Result {
     let roster = cx.server.own_roster().filter(|_| cx.server.leader().is_some());
     let roster = roster.ok_or(Error::new("READONLY Only the leader of a shard can do this"))?;
     let own = cx.server.shard_state().cloned();
-    let state =
-        match (control, own) {
-            (Control::Change(change), Some(state)) if !state.map.allows(&change, state.id) => {
-                return Err(Error::new("READONLY This shard does not keep the map"));
-            }
-            (Control::Change(change), Some(mut state)) => {
-                state.map.apply(change, state.id).map_err(|cause| format!("ERR {cause}"))?;
-                state
-            }
-            (Control::Change(_), None) => return Err(Error::new("ERR this node is in no cluster")),
-            (Control::Join(_, map), _) if !map.is_valid() => {
-                return Err(Error::new("ERR the slot map is malformed"));
-            }
-            (Control::Join(id, map), Some(own))
-                if (id, map.cluster) == (own.id, own.map.cluster) =>
-            {
-                if map.version > own.map.version { ShardState { map, ..own } } else { own }
-            }
-            (Control::Found, Some(own)) if own.is_listed() => own,
-            (Control::Join(..), Some(own)) if own.is_listed() => {
-                return Err(Error::new("ERR this node is in another cluster"));
-            }
-            _ if cx.store.dbs().iter().any(|keyspace| keyspace.len() > 0) => {
-                return Err(Error::new("ERR this node has data"));
-            }
-            // It would serve slots whose keys it has never had.
-            (Control::Join(id, map), _) if map.shard(id).is_none_or(|it| !it.slots.is_empty()) => {
-                return Err(Error::new("ERR the map does not list this shard as a new one"));
-            }
-            (Control::Join(id, map), _) => ShardState::new(id, roster.group, map),
-            (Control::Found, _) => {
-                ShardState::new(roster.group, roster.group, Map::new(cx.server.rng.u64(..), roster))
-            }
-        };
+    let state = match (control, own) {
+        (Control::Change(change), Some(state)) if !state.map.allows(&change, state.id) => {
+            return Err(Error::new("READONLY This shard does not keep the map"));
+        }
+        (Control::Change(change), Some(mut state)) => {
+            state.map.apply(change, state.id).map_err(|cause| format!("ERR {cause}"))?;
+            state
+        }
+        (Control::AcceptLoss, Some(mut state)) => {
+            state.losses.without_keys = SlotSet::default();
+            state
+        }
+        (Control::Change(_) | Control::AcceptLoss, None) => {
+            return Err(Error::new("ERR this node is in no cluster"));
+        }
+        (Control::Join(_, map), _) if !map.is_valid() => {
+            return Err(Error::new("ERR the slot map is malformed"));
+        }
+        (Control::Join(..) | Control::Found, Some(own)) if !own.losses.given_up.is_empty() => {
+            return Err(Error::new("ERR this node was given up as lost; empty its directory"));
+        }
+        (Control::Join(id, map), Some(own)) if (id, map.cluster) == (own.id, own.map.cluster) => {
+            cx.server.adopt_map(cx.store, map);
+            cx.server.shard_state().cloned().unwrap_or(own)
+        }
+        (Control::Found, Some(own)) if own.is_listed() => own,
+        (Control::Join(..), Some(own)) if own.is_listed() => {
+            return Err(Error::new("ERR this node is in another cluster"));
+        }
+        _ if cx.store.dbs().iter().any(|keyspace| keyspace.len() > 0) => {
+            return Err(Error::new("ERR this node has data"));
+        }
+        // It would serve slots whose keys it has never had.
+        (Control::Join(id, map), _) if map.shard(id).is_none_or(|it| !it.slots.is_empty()) => {
+            return Err(Error::new("ERR the map does not list this shard as a new one"));
+        }
+        (Control::Join(id, map), _) => ShardState::new(id, roster.group, map),
+        (Control::Found, _) => {
+            ShardState::new(roster.group, roster.group, Map::new(cx.server.rng.u64(..), roster))
+        }
+    };
     cx.server.set_shard_state(cx.store, &state);
     cx.out.bulk(encode(&state.map));
     Ok(())

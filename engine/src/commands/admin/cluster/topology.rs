@@ -203,6 +203,8 @@ pub fn info(cx: &mut Context, _: Args) -> Result {
     report.add("cluster_my_epoch", view.epoch);
     let misplaced = cx.server.shard_state().map_or(0, |state| state.map.misplaced());
     report.add("cluster_slots_to_move", misplaced);
+    let lost = cx.server.shard_state().map_or(0, |state| state.losses.without_keys.len());
+    report.add("cluster_my_slots_lost", lost);
     cx.out.verbatim(report.0);
     Ok(())
 }

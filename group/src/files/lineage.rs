@@ -1,0 +1,139 @@
+//! The file `lineage`: which groups this member's group has taken the place of, and whether another
+//! has taken its own.
+//!
+//! Members of two groups show each other their [`Claim`] when they meet. If both groups stand for the
+//! same data, one of them ends, so that there is never a second leader.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::{read_small, save_small};
+use crate::host::Host;
+
+pub(super) const NAME: &str = "lineage";
+
+/// It is part of the format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Lineage {
+    /// The groups that `group-recover` has replaced, each with the addresses of its members.
+    pub replaced: BTreeMap<u64, BTreeSet<String>>,
+    /// The group was founded from a copy of this other group's data.
+    pub copied_from: Option<u64>,
+    /// Set once the group has been replaced itself.
+    pub successor: Option<Successor>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Successor {
+    pub group: u64,
+    /// The `group-address` of one of its members.
+    pub address: String,
+}
+
+/// What a member tells a member of another group. It is part of the format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Claim {
+    pub group: u64,
+    pub address: String,
+    pub has_others: bool,
+    /// Its `group-members` name only itself, so it founds a group whenever it has none.
+    pub is_sole_founder: bool,
+    /// Its group has a member at the address of the receiver.
+    pub lists_receiver: bool,
+    pub lineage: Lineage,
+}
+
+impl Lineage {
+    pub fn read(host: &Host) -> io::Result<Self> {
+        read_small(host, NAME).map(Option::unwrap_or_default)
+    }
+
+    pub fn save(&self, host: &Host) -> io::Result<()> {
+        save_small(host, NAME, self)
+    }
+
+    /// Adds what another member of the group knows. Returns whether any of it is new.
+    pub fn merge(&mut self, other: &Self) -> bool {
+        let before = self.clone();
+        for (group, addresses) in &other.replaced {
+            self.replaced.entry(*group).or_default().extend(addresses.iter().cloned());
+        }
+        self.copied_from = self.copied_from.or(other.copied_from);
+        self.successor = self.successor.take().or_else(|| other.successor.clone());
+        *self != before
+    }
+}
+
+impl Claim {
+    /// Whether this group must end, because the other stands for its data. It never holds both ways.
+    pub fn yields_to(&self, other: &Self) -> bool {
+        let (own, theirs) = (&self.lineage, &other.lineage);
+        if theirs.replaced.contains_key(&self.group) {
+            true
+        } else if own.replaced.contains_key(&other.group) || theirs.successor.is_some() {
+            false
+        } else if own.replaced.keys().any(|group| theirs.replaced.contains_key(group)) {
+            // Two survivors of one group were each recovered.
+            own.successor.is_none()
+                && (self.has_others, self.group) < (other.has_others, other.group)
+        } else if self.lists_receiver {
+            // Someone has restored a backup at a member's address, and has made a whole group of it.
+            other.has_others && theirs.copied_from == Some(self.group)
+        } else {
+            // This member has founded a group only because it had lost its place in the other.
+            other.lists_receiver
+                && !self.has_others
+                && (self.is_sole_founder || own.copied_from == Some(other.group))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn claim(group: u64, has_others: bool, replaced: &[u64]) -> Claim {
+        let replaced = replaced.iter().map(|group| (*group, BTreeSet::new())).collect();
+        Claim {
+            group,
+            address: String::new(),
+            has_others,
+            is_sole_founder: false,
+            lists_receiver: false,
+            lineage: Lineage { replaced, ..Lineage::default() },
+        }
+    }
+
+    fn loser(a: &Claim, b: &Claim) -> Option<u64> {
+        assert!(!(a.yields_to(b) && b.yields_to(a)));
+        [(a, b), (b, a)].into_iter().find(|(own, other)| own.yields_to(other)).map(|it| it.0.group)
+    }
+
+    #[test]
+    fn a_group_ends_for_one_that_was_recovered_from_it_and_not_for_a_stranger() {
+        let old = Claim { lists_receiver: true, ..claim(9, true, &[]) };
+        assert_eq!(loser(&old, &Claim { is_sole_founder: true, ..claim(2, false, &[9]) }), Some(9));
+        assert_eq!(loser(&claim(5, true, &[9]), &claim(2, false, &[9, 5])), Some(5));
+        assert_eq!(loser(&old, &claim(2, false, &[])), None);
+        assert_eq!(loser(&old, &claim(2, true, &[7])), None);
+    }
+
+    #[test]
+    fn of_two_recoveries_the_one_that_has_grown_goes_on() {
+        assert_eq!(loser(&claim(1, true, &[9]), &claim(2, false, &[9])), Some(2));
+        assert_eq!(loser(&claim(1, false, &[9]), &claim(2, false, &[9])), Some(1));
+    }
+
+    #[test]
+    fn a_restored_backup_replaces_its_group_only_once_it_has_grown_at_a_members_address() {
+        let (mut old, mut restored) = (claim(9, true, &[]), claim(2, true, &[]));
+        restored.lineage.copied_from = Some(9);
+        assert_eq!(loser(&old, &restored), None);
+        old.lists_receiver = true;
+        assert_eq!(loser(&old, &restored), Some(9));
+        restored.has_others = false;
+        assert_eq!(loser(&old, &restored), Some(2));
+    }
+}

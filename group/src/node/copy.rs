@@ -1,0 +1,70 @@
+//! A member whose directory is a copy may have forgotten votes and entries that it had confirmed.
+//!
+//! So it takes no part in Raft until it knows how far the group has come: from a leader that has a
+//! majority without it, or else from every other voter. It then votes in none of the terms so far, and
+//! for no log that ends before that point. Once its own log gets there, it is a member like any other.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+
+use futures_util::future::pending;
+use openraft::raft::VoteRequest;
+
+use super::Node;
+use crate::files::stamp;
+use crate::member::{CopyState, Extent};
+use crate::runtime::{blocking, sleep};
+use crate::types::Vote;
+
+impl Node {
+    /// Returns only if it fails.
+    pub(super) async fn catch_up_if_copy(&self) -> io::Result<Infallible> {
+        let (member, host) = (&self.member, Arc::clone(&self.member.host));
+        if *member.copy.borrow() == CopyState::Trusted {
+            return pending().await;
+        }
+        tracing::warn!(
+            "this member's files have been copied or restored, so they may lack answered writes. It \
+             has no vote until a leader or every other member has answered. If most are lost for \
+             good, use group-recover"
+        );
+        let extent = self.wait_until(|| self.group_extent()).await;
+        // Member 0 does not exist, so this uses up the member's vote in the latest term.
+        while self.log.term() < extent.term {
+            let nobody = VoteRequest::new(Vote::new(extent.term, 0), self.log.last());
+            self.raft.vote(nobody).await.map_err(io::Error::other)?;
+            sleep(host.timeouts(0.05)).await;
+        }
+        member.copy.send_replace(CopyState::CatchingUp(extent.last));
+        self.wait_until(|| (self.log.last_synced() >= extent.last).then_some(())).await;
+        blocking(move || stamp::renew(&host)).await?;
+        member.copy.send_replace(CopyState::Trusted);
+        self.raft.runtime_config().elect(true);
+        tracing::info!("this member has all that it may have confirmed, and votes again");
+        pending().await
+    }
+
+    fn group_extent(&self) -> Option<Extent> {
+        if let CopyState::Unknown { vouched: Some(extent) } = *self.member.copy.borrow() {
+            return Some(extent);
+        }
+        let (membership, reports) =
+            (self.metrics().membership_config, self.member.reports.borrow());
+        let others = membership.voter_ids().filter(|id| *id != self.member.id);
+        let extents: Option<Vec<Extent>> =
+            others.map(|id| Some(reports.get(&id)?.extent)).collect();
+        let furthest =
+            |a: Extent, b: Extent| Extent { term: a.term.max(b.term), last: a.last.max(b.last) };
+        extents?.into_iter().reduce(furthest)
+    }
+
+    async fn wait_until<T>(&self, attempt: impl Fn() -> Option<T>) -> T {
+        loop {
+            match attempt() {
+                Some(found) => return found,
+                None => sleep(self.member.host.timeouts(0.05)).await,
+            }
+        }
+    }
+}

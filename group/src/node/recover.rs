@@ -1,0 +1,167 @@
+//! How a member goes on alone from its log, as a new group, and how the old group ends.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use openraft::EntryPayload;
+use tuttidb_engine::GroupStatus;
+
+use super::found::membership_of;
+use crate::files::Contents;
+use crate::files::identity::Identity;
+use crate::files::lineage::{Lineage, Successor};
+use crate::member::{CopyState, Member};
+use crate::net::handshake::{OtherGroup, dial};
+use crate::runtime::{blocking, random, sleep};
+use crate::types::{Entry, Vote, log_id};
+
+/// Makes the member a new group of one if `group-recover` asks for that, or if its directory is a
+/// copy and it has no other voter to ask what it has missed.
+pub async fn leave_group_if_due(member: &Member, contents: Contents) -> io::Result<Contents> {
+    let (Some(group), host) = (member.group(), Arc::clone(&member.host)) else {
+        return Ok(contents);
+    };
+    let (asked, mut lineage) = (&member.host.settings.group_recover, member.lineage());
+    // The lineage is saved first, so it names the group itself if a recovery was cut short.
+    let is_asked = format!("{group:016x}") == *asked || lineage.replaced.contains_key(&group);
+    if !is_asked && !asked.is_empty() {
+        tracing::warn!("group-recover has no effect: this member is not in the group {asked}");
+    }
+    if !is_asked && (!contents.is_copy || lineage.successor.is_some()) {
+        return Ok(contents);
+    }
+    let (membership, contents) =
+        blocking(move || Ok((contents.membership(&host)?, contents))).await?;
+    if is_asked {
+        let others = membership.nodes().filter(|(id, _)| **id != member.id);
+        let others = others.map(|(_, node)| node.addr.clone());
+        lineage.replaced.entry(group).or_default().extend(others);
+        if let Some(Successor { group, address }) = lineage.successor.take() {
+            lineage.replaced.entry(group).or_default().insert(address);
+        }
+        check_stopped(member, group, &lineage).await?;
+    } else if membership.voter_ids().eq([member.id]) {
+        lineage.copied_from = Some(group);
+    } else {
+        return Ok(contents);
+    }
+    let (contents, new) = go_on_alone(member, contents, lineage).await?;
+    let cause = if is_asked { "has left" } else { "has a copy of the files of" };
+    tracing::warn!("this member {cause} the group {group:016x}, and goes on alone as {new:016x}");
+    Ok(contents)
+}
+
+/// Fails if a member of a group that is to be replaced answers, or one that has replaced it already.
+async fn check_stopped(member: &Member, own: u64, lineage: &Lineage) -> io::Result<()> {
+    let answers = async |address: &String| {
+        let is_in_the_way = match dial(member, address, None).await {
+            Ok((_, profile)) => profile.group == Some(own),
+            Err(error) => OtherGroup::of(&error).is_some_and(|OtherGroup(claim)| {
+                let replaced = &claim.lineage.replaced;
+                claim.lineage.successor.is_none()
+                    && (lineage.replaced.contains_key(&claim.group) || replaced.contains_key(&own))
+            }),
+        };
+        is_in_the_way.then(|| address.clone())
+    };
+    let running = join_all(addresses_of(member, lineage).iter().map(answers)).await;
+    match running.into_iter().flatten().collect::<Vec<_>>().join(" and ") {
+        running if running.is_empty() => Ok(()),
+        running => Err(io::Error::other(format!(
+            "group-recover is refused, because the group still runs at {running}. If it has a \
+             majority, start without group-recover. If not, stop every member first"
+        ))),
+    }
+}
+
+fn addresses_of(member: &Member, lineage: &Lineage) -> BTreeSet<String> {
+    let all = lineage.replaced.values().flatten();
+    all.filter(|address| *address != member.address()).cloned().collect()
+}
+
+/// Ends the log with a membership of this member alone, which then commits all of it. The group gets
+/// a new id, which is returned, so that no old member can come back unnoticed.
+async fn go_on_alone(
+    member: &Member,
+    mut contents: Contents,
+    lineage: Lineage,
+) -> io::Result<(Contents, u64)> {
+    let (host, id, group) = (Arc::clone(&member.host), member.id, random());
+    let (identity, saved) = (Identity { group: Some(group), ..Identity::new(id) }, lineage.clone());
+    let write = move || {
+        let Contents { index, writer, .. } = &mut contents;
+        let no_data = || io::Error::other("this member has none of the group's data");
+        let last = index.last().ok_or_else(no_data)?;
+        let term = index.vote.map_or(0, |vote| vote.leader_id.term).max(last.leader_id.term) + 1;
+        let alone = membership_of([(id, host.settings.group_address.clone())].into())?;
+        saved.save(&host)?;
+        index.save_vote(Vote::new(term, id))?;
+        index.append(&Entry {
+            log_id: log_id(term, last.index + 1),
+            payload: EntryPayload::Membership(alone),
+        })?;
+        writer.write(&host, index.take_writes())?;
+        identity.save(&host)?;
+        Ok(Contents { is_copy: false, ..contents })
+    };
+    let contents = blocking(write).await?;
+    member.identity.send_replace(identity);
+    member.lineage.send_replace(lineage);
+    member.copy.send_replace(CopyState::Trusted);
+    Ok((contents, group))
+}
+
+/// Calls the addresses of the groups that this one has replaced, so that a member which comes back
+/// there ends before it can be elected. An address is given up once any member has answered at it.
+pub async fn call_replaced(member: &Member) -> Infallible {
+    let (mut lineage, mut answered) = (member.lineage.subscribe(), BTreeSet::new());
+    loop {
+        let silent = &addresses_of(member, &lineage.borrow_and_update()) - &answered;
+        if silent.is_empty() {
+            let _ = lineage.changed().await;
+            continue;
+        }
+        let calls = silent.into_iter().map(async |address| {
+            let has_group = match dial(member, &address, None).await {
+                Ok((_, profile)) => profile.group.is_some(),
+                Err(error) => OtherGroup::of(&error).is_some(),
+            };
+            has_group.then_some(address)
+        });
+        answered.extend(join_all(calls).await.into_iter().flatten());
+        sleep(member.host.timeouts(1.0)).await;
+    }
+}
+
+/// Saves each change of the lineage, and returns once the group has been replaced.
+pub async fn keep_lineage(member: &Member) -> io::Result<Successor> {
+    let mut latest = member.lineage.subscribe();
+    loop {
+        let (lineage, host) = (latest.borrow_and_update().clone(), Arc::clone(&member.host));
+        if let Some(successor) = lineage.successor {
+            return Ok(successor);
+        } else if lineage != Lineage::default() {
+            blocking(move || lineage.save(&host)).await?;
+        }
+        let _ = latest.changed().await;
+    }
+}
+
+/// The status of a member whose group has been replaced. It takes no further part in any group.
+pub fn replaced_status(member: &Member, successor: &Successor) -> GroupStatus {
+    let Successor { group, address } = successor;
+    let last = member.log.get().and_then(|log| log.last());
+    GroupStatus {
+        group: member.group(),
+        id: member.id,
+        last_index: last.map_or(0, |last| last.index),
+        last_term: last.map_or(0, |last| last.leader_id.term),
+        exclusion: Some(format!(
+            "This member's group has been replaced by the group {group:016x}, at {address}."
+        )),
+        ..GroupStatus::default()
+    }
+}
