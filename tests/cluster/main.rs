@@ -25,6 +25,7 @@ mod sample;
 mod deaths;
 mod differential;
 mod fixtures;
+mod losses;
 mod moves;
 mod recovery;
 mod redis_rs;

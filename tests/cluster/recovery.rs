@@ -12,7 +12,7 @@ use crate::{
 
 /// Keeps a copy of a member's files as they are now. To recover from that is as if the member had
 /// been a follower that fell behind here.
-fn fall_behind(member: &mut Member) -> Member {
+pub fn fall_behind(member: &mut Member) -> Member {
     member.kill();
     let survivor = Member::new(&[QUICK, &["--cluster-enabled", "yes"]].concat());
     survivor.restore_files(&member.dir().join("group"));
@@ -20,12 +20,12 @@ fn fall_behind(member: &mut Member) -> Member {
     survivor
 }
 
-fn recover(survivor: &mut Member, group: &str) {
+pub fn recover(survivor: &mut Member, group: &str) {
     survivor.set("group-recover", &[group]);
     survivor.start();
 }
 
-fn group_of(member: &Member) -> String {
+pub fn group_of(member: &Member) -> String {
     member.status().text("group-id")
 }
 

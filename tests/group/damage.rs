@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::copies::assert_no_election;
 use crate::support::group::{Group, Member};
 use crate::{QUICK, agreed_contents, assert_has};
 
@@ -96,13 +97,7 @@ fn a_member_that_has_forgotten_a_write_does_not_help_to_elect_one_that_lacks_it(
         forget(&mut group[forgetful]);
         [behind, forgetful].into_iter().for_each(|place| group[place].start());
 
-        // Nothing marks an election that does not happen. A whole other group is founded and elects
-        // twice in the meantime.
-        let mut control = Group::start(3, QUICK);
-        let first = control.leader();
-        control[first].kill();
-        control.settle();
-        assert_eq!(group.try_leader(), None);
+        assert_no_election(&group);
 
         group.start_all();
         agreed_contents(&group);

@@ -24,14 +24,18 @@ mod sample;
 
 mod catch_up;
 mod commands;
+mod copies;
 mod damage;
 mod faults;
 mod fixtures;
 mod founding;
 mod handover;
+mod histories;
 mod load;
 mod majority;
 mod membership;
+mod messages;
+mod priority;
 mod reports;
 mod saves;
 mod strangers;

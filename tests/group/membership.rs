@@ -18,7 +18,7 @@ pub fn add(group: &mut Group, mut member: Member) {
 }
 
 #[track_caller]
-fn remove(group: &mut Group, place: usize) -> Member {
+pub fn remove(group: &mut Group, place: usize) -> Member {
     assert_eq!(group.client().run(&format!("GROUP REMOVE {}", group[place].group_address)), "+OK");
     group.members.remove(place)
 }

@@ -1,6 +1,7 @@
 //! Members of a group, in this process. A loaded machine may cause an election at any moment, so no
 //! test counts on a leader's staying.
 
+mod clocks;
 mod failover;
 mod opening;
 mod ports;

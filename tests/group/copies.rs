@@ -1,0 +1,160 @@
+//! A member's directory may be restored from a copy, or moved, without the loss of an answered write.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::histories::assert_serves_nothing;
+use crate::membership::add;
+use crate::support::group::{Group, Member};
+use crate::support::wait_until;
+use crate::{QUICK, agreed_contents};
+
+fn files_of(member: &Member) -> PathBuf {
+    member.dir().join("group")
+}
+
+/// Copies what is in `from` into `to`, with these flags of `cp`.
+fn copy(flags: &str, from: &Path, to: &Path) {
+    assert!(Command::new("cp").arg(flags).args([&from.join("."), to]).status().unwrap().success());
+}
+
+fn back_up(member: &mut Member) -> TempDir {
+    let backup = TempDir::new().unwrap();
+    member.kill();
+    copy("-Rp", &files_of(member), backup.path());
+    backup
+}
+
+fn replace(backup: &Path, files: &Path) {
+    fs::remove_dir_all(files).unwrap();
+    copy("-Rp", backup, files);
+}
+
+/// Nothing marks an election that does not happen. A whole other group is founded and elects twice
+/// in the meantime.
+#[track_caller]
+pub fn assert_no_election(group: &Group) {
+    let mut control = Group::start(3, QUICK);
+    let first = control.leader();
+    control[first].kill();
+    control.settle();
+    assert_eq!(group.try_leader(), None);
+}
+
+#[test]
+fn a_restored_follower_does_not_help_to_elect_a_member_that_lacks_a_write() {
+    let overwrite: fn(&Path, &Path) = |backup, files| copy("-R", backup, files);
+    // As rsync does, which passes over the files that look the same.
+    let overwrite_changed: fn(&Path, &Path) = |backup, files| {
+        for name in ["identity", "stamp"] {
+            fs::remove_file(backup.join(name)).unwrap();
+        }
+        copy("-Rp", backup, files);
+    };
+    for restore in [replace, overwrite, overwrite_changed] {
+        let mut group = Group::start(3, QUICK);
+        let leader = group.settle();
+        let [behind, restored] = group.others(leader)[..] else { unreachable!() };
+        let backup = back_up(&mut group[restored]);
+        group.start_all();
+        group[behind].kill();
+        assert_eq!(group.client().run("SET paid 1"), "+OK");
+        [leader, restored].into_iter().for_each(|place| group[place].kill());
+        restore(backup.path(), &files_of(&group[restored]));
+
+        // A second start does not make it forget that it is a copy.
+        group[restored].start();
+        group[restored].kill();
+        [behind, restored].into_iter().for_each(|place| group[place].start());
+        assert_no_election(&group);
+        assert_serves_nothing(&group[restored], "files are a copy");
+
+        group.start_all();
+        group[restored].wait_for_log("votes again");
+        let leader = group.settle();
+        group[leader].kill();
+        assert_eq!(group.client().int("GET paid"), 1);
+    }
+}
+
+#[test]
+fn a_follower_whose_disk_is_rolled_back_is_found_out_by_a_member_that_knew_it() {
+    let mut group = Group::start(3, QUICK);
+    let leader = group.settle();
+    let [witness, restored] = group.others(leader)[..] else { unreachable!() };
+    let backup = back_up(&mut group[restored]);
+    group.start_all();
+    group.client().run("SET a 1");
+    group.settle();
+    // The witness has the other's report of that write once it has a later one.
+    assert_eq!(group[restored].client().run("CONFIG SET replica-priority 0"), "+OK");
+    assert_eq!(
+        group.client().run(&format!("GROUP TRANSFER {}", group[witness].group_address)),
+        "+OK"
+    );
+    let transfer = format!("GROUP TRANSFER {}", group[restored].group_address);
+    wait_until("it has the later report", || {
+        group.client().run(&transfer).contains("replica-priority 0")
+    });
+
+    [leader, restored].into_iter().for_each(|place| group[place].kill());
+    group[witness].wait_for("it has lost the lead", |status| status.text("role") != "leader");
+    // A snapshot of a disk keeps every ctime, so the member cannot tell. Nor can one without a stamp.
+    fs::remove_file(backup.path().join("stamp")).unwrap();
+    replace(backup.path(), &files_of(&group[restored]));
+    group[restored].start();
+    group[witness].wait_for_log("has lost entries that it had fsynced");
+    group.start_all();
+    agreed_contents(&group);
+}
+
+#[test]
+fn every_member_can_be_moved_to_a_new_disk_at_once() {
+    for size in [1, 3] {
+        let mut group = Group::start(size, QUICK);
+        group.client().run("SET a 1");
+        let data = agreed_contents(&group);
+        for member in &mut group.members {
+            replace(back_up(member).path(), &files_of(member));
+        }
+        group.start_all();
+        data.assert_same(&agreed_contents(&group), "on the new disks");
+    }
+}
+
+#[test]
+fn a_copy_rejoins_although_the_other_members_have_changed_since() {
+    let mut group = Group::start(3, QUICK);
+    group.settle();
+    let backup = back_up(&mut group[0]);
+    group.start_all();
+    group.settle();
+    group[1].wipe();
+    group.start_all();
+    group.client().run("SET a 1");
+    let data = agreed_contents(&group);
+    group[0].kill();
+    replace(backup.path(), &files_of(&group[0]));
+    group.start_all();
+    data.assert_same(&agreed_contents(&group), "after the restore");
+}
+
+#[test]
+fn a_copy_from_when_the_member_was_alone_does_not_lead_beside_its_group() {
+    let mut group = Group::start(1, QUICK);
+    let backup = back_up(&mut group[0]);
+    group[0].set("group-members", &[""]);
+    group.start_all();
+    (0..2).for_each(|_| add(&mut group, Member::new(QUICK)));
+    group.client().run("SET a 1");
+    group.settle();
+    let mut first = group.members.remove(0);
+    first.kill();
+    replace(backup.path(), &files_of(&first));
+    first.start();
+    assert_serves_nothing(&first, "has been replaced");
+    assert_eq!(group.client().int("INCR a"), 2);
+}

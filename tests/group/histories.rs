@@ -1,0 +1,180 @@
+//! There are never two leaders for the same data, and a server that no longer belongs serves nothing.
+
+use crate::membership::{add, remove};
+use crate::support::group::{Group, Member};
+use crate::support::{Client, wait_until};
+use crate::{QUICK, agreed_contents, assert_has};
+
+/// A group that has grown from its first member, which still has itself alone in `group-members`.
+pub fn grown_group() -> Group {
+    let mut group = Group::start(1, QUICK);
+    (0..2).for_each(|_| add(&mut group, Member::new(QUICK)));
+    group.client().run("SET a 1");
+    group.settle();
+    group
+}
+
+#[track_caller]
+pub fn assert_serves_nothing(member: &Member, cause: &str) {
+    let refuses = |command| {
+        let reply = member.client().try_run(command).unwrap_or_default();
+        reply.starts_with('-') && reply.contains(cause)
+    };
+    wait_until("it refuses reads", || refuses("GET a"));
+    for command in ["SET a 9", "BLPOP list 0", "XREAD BLOCK 0 STREAMS s $", "SUBSCRIBE news"] {
+        assert!(refuses(command), "{command}");
+    }
+    assert_ne!(member.status().text("role"), "leader");
+}
+
+/// Kills every member, and returns the id of their group.
+fn kill_all(group: &mut Group) -> String {
+    let id = group[group.settle()].status().text("group-id");
+    group.members.iter_mut().for_each(Member::kill);
+    id
+}
+
+#[test]
+fn a_first_member_that_has_lost_its_disk_rejoins_although_it_has_founded_a_group() {
+    let mut group = grown_group();
+    let (data, id) = (agreed_contents(&group), kill_all(&mut group));
+    group[0].wipe();
+    group[0].start();
+    assert_ne!(group[0].status().text("group-id"), id);
+    group.start_all();
+    group[0].wait_for("it has rejoined", |status| status.text("group-id") == id);
+    data.assert_same(&agreed_contents(&group), "after it has rejoined");
+}
+
+#[test]
+fn a_first_member_that_has_taken_writes_alone_stops_and_keeps_them() {
+    let mut group = grown_group();
+    kill_all(&mut group);
+    let mut first = group.members.remove(0);
+    first.wipe();
+    first.start();
+    assert_eq!(first.client().run("SET alone 1"), "+OK");
+    group.start_all();
+    assert_eq!(group.client().int("INCR a"), 2);
+    assert_serves_nothing(&first, "has been replaced");
+
+    // It stays so without the others, and is not recovered while they run.
+    first.kill();
+    first.start();
+    assert_serves_nothing(&first, "has been replaced");
+    let own = first.status().text("group-id");
+    first.kill();
+    first.set("group-recover", &[own]);
+    assert_has(&first.try_start().unwrap_err(), "group-recover is refused");
+    group.members.clear();
+    first.start();
+    assert_eq!(first.client().int("GET alone"), 1);
+}
+
+#[test]
+fn group_recover_is_refused_while_another_member_is_up() {
+    let mut group = Group::start(3, QUICK);
+    group.client().run("SET a 1");
+    let (data, id) = (agreed_contents(&group), group[0].status().text("group-id"));
+    for stopped in [0, 1] {
+        group[stopped].kill();
+        group[0].set("group-recover", &[&id]);
+        assert_has(&group[0].try_start().unwrap_err(), "group-recover is refused");
+    }
+    group[0].set("group-recover", &[""]);
+    group.start_all();
+    data.assert_same(&agreed_contents(&group), "after the refusal");
+    assert_eq!(group[0].status().text("group-id"), id);
+}
+
+#[test]
+fn members_that_come_back_after_a_recovery_serve_nothing() {
+    for is_at_new_address in [false, true] {
+        let mut group = Group::start(3, QUICK);
+        group.client().run("SET a 1");
+        let id = kill_all(&mut group);
+        let mut survivor = group.members.remove(0);
+        if is_at_new_address {
+            let moved = Member::new(QUICK);
+            moved.restore_files(&survivor.dir().join("group"));
+            survivor = moved;
+        }
+        survivor.set("group-recover", &[&id]);
+        survivor.start();
+        assert_eq!(survivor.client().int("INCR a"), 2);
+        group.start_all();
+        group.started().for_each(|old| assert_serves_nothing(old, "has been replaced"));
+        assert_eq!(survivor.client().int("INCR a"), 3);
+
+        survivor.kill();
+        group.members.iter_mut().for_each(|old| assert!(old.stop().success()));
+        group.start_all();
+        group.started().for_each(|old| assert_serves_nothing(old, "has been replaced"));
+    }
+}
+
+#[test]
+fn members_that_came_back_unseen_give_up_their_lead_and_their_clients() {
+    let mut group = Group::start(3, QUICK);
+    let id = kill_all(&mut group);
+    let mut survivor = group.members.remove(0);
+    survivor.set("group-recover", &[&id]);
+    survivor.start();
+    survivor.kill();
+    group.start_all();
+    let clients = group.started().flat_map(waiting_clients).collect();
+    survivor.start();
+    assert_let_go(clients);
+    group.started().for_each(|old| assert_serves_nothing(old, "has been replaced"));
+    assert_eq!(survivor.client().run("SET a 1"), "+OK");
+}
+
+#[test]
+fn of_two_survivors_that_were_each_recovered_only_one_goes_on() {
+    let mut group = Group::start(3, QUICK);
+    let id = kill_all(&mut group);
+    group.members.truncate(2);
+    group.members.iter_mut().for_each(|survivor| survivor.set("group-recover", &[&id]));
+    group[0].start();
+    assert_has(&group[1].try_start().unwrap_err(), "group-recover is refused");
+
+    let mut new = Member::new(QUICK);
+    new.start();
+    assert_eq!(group[0].client().run(&format!("GROUP ADD {}", new.group_address)), "+OK");
+    group[0].kill();
+    group[1].start();
+    group[0].start();
+    assert_serves_nothing(&group[1], "has been replaced");
+    assert_eq!(group.client().run("SET a 1"), "+OK");
+}
+
+#[test]
+fn a_member_that_is_removed_keeps_no_client_waiting() {
+    let mut group = Group::start(3, QUICK);
+    let follower = group.others(group.settle())[0];
+    let clients = waiting_clients(&group[follower]);
+    let mut removed = remove(&mut group, follower);
+    assert_let_go(clients);
+    assert_serves_nothing(&removed, "has been removed");
+    removed.kill();
+    removed.start();
+    assert_serves_nothing(&removed, "has been removed");
+}
+
+/// A subscriber, a client with a cache and one that is blocked.
+fn waiting_clients(member: &Member) -> Vec<Client> {
+    wait_until("it serves reads", || member.client().run("EXISTS a").starts_with(':'));
+    let [mut subscriber, mut caching, mut blocked] = [(); 3].map(|()| member.client());
+    assert_has(&subscriber.run("SUBSCRIBE news"), "subscribe");
+    assert_eq!(caching.run("HELLO 3\nCLIENT TRACKING ON"), "+OK");
+    blocked.send("XREAD BLOCK 0 STREAMS s $");
+    member.client().wait_for_info("blocked_clients", "1");
+    vec![subscriber, caching, blocked]
+}
+
+fn assert_let_go(clients: Vec<Client>) {
+    for mut client in clients {
+        wait_until("the client is told", || client.has_input());
+        assert!(client.try_read().is_none_or(|(_, bytes)| bytes.starts_with(b"-UNBLOCKED")));
+    }
+}
