@@ -143,3 +143,28 @@ impl ShardState {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Shard 7, alone in its map, without the keys of the first two slots. Never change it.
+    #[rustfmt::skip]
+    const VERSION_2: &[u8] = &[
+        2, 1, 7, 7, // the versions, the shard and its group
+        9, 1, 0, 7, 1, // the map's cluster, version, keeper and number of shards
+        7, 1, 0, 128, 128, 1, 1, 0, 128, 128, 1, 0, // the shard, its slots and its goal
+        7, 1, 1, 5, 3, b'a', b':', b'1', 1, b'a', 0, 1, 0, 1, // its roster
+        0, 0, 2, // no moves
+        1, 0, 2, 0, // the losses
+    ];
+
+    #[test]
+    fn a_record_is_of_version_2_only_while_it_has_losses() {
+        let mut state = ShardState::read(VERSION_2).unwrap();
+        assert_eq!(state.losses.without_keys, SlotSet::all().first(2));
+        assert_eq!(state.record(), VERSION_2);
+        state.losses = Losses::default();
+        assert_eq!(state.record(), VERSION_2[1..VERSION_2.len() - 4]);
+    }
+}

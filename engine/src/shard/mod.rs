@@ -69,8 +69,11 @@ pub fn event<T: 'static>(
 /// Makes the event that passes `reply` the addresses of up to `count` members of other shards.
 pub fn neighbours(count: usize, reply: impl FnOnce(Vec<String>) + Send + 'static) -> GroupEvent {
     GroupEvent::Shard(ShardWork(Box::new(move |executor| {
-        let peers = executor.server.cluster.iter().flat_map(|cluster| cluster.peers.iter());
-        reply(peers.take(count).cloned().collect());
+        let peers = executor.server.cluster.as_ref().map_or(&[][..], |cluster| &cluster.peers);
+        // Each shard starts at a place of its own, so that they do not all ask the same members.
+        let own = executor.server.shard_state().map_or(0, |state| state.id as usize);
+        let (before, after) = peers.split_at(own % peers.len().max(1));
+        reply(after.iter().chain(before).take(count).cloned().collect());
     })))
 }
 

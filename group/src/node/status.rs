@@ -93,9 +93,10 @@ impl Node {
             members.clear();
         }
         members.sort_by(|a, b| a.address.cmp(&b.address));
+        // A member that is being added is not listed at first either, but a leader calls it.
         let was_listed = before.exclusion.as_deref() == Some(REMOVED)
             || before.member(member.id).is_some()
-            || members.is_empty() && membership.log_id().is_some();
+            || membership.log_id().is_some() && !member.hears_from_leader();
         let exclusion = if was_listed && members.iter().all(|listed| listed.id != member.id) {
             Some(REMOVED)
         } else {

@@ -114,7 +114,7 @@ impl Node {
     /// Runs while this member leads.
     pub(super) async fn watch_witnesses(&self) -> Infallible {
         loop {
-            sleep(self.member.host.timeouts(2.0)).await;
+            sleep(self.member.host.timeouts(4.0)).await;
             self.read_witnesses().await;
         }
     }
