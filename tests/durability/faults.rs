@@ -57,6 +57,66 @@ fn a_file_whose_fsync_failed_is_never_trusted_again() {
 }
 
 #[test]
+fn after_a_failed_fsync_and_a_kill_nothing_is_appended_behind_what_may_be_gone() {
+    let disk = Disk::default();
+    let server = disk.serve(&[]);
+    commit(&mut server.client(), 1, "TX.DURABLE\n");
+    disk.on_each(|operation, _| operation != Operation::Sync);
+    assert!(server.client().run(&transaction(2, "TX.DURABLE\n")).starts_with("-IOERR"));
+
+    let killed = Disk::from(disk.state());
+    let server = killed.serve(&[]);
+    commit(&mut server.client(), 3, "TX.DURABLE\n");
+    assert_eq!(count_whole(&mut killed.crashed().serve(&[]).client()), 3);
+}
+
+#[cfg(feature = "group")]
+#[test]
+fn after_a_failed_fsync_a_member_appends_nothing_behind_what_may_be_gone() {
+    let (disk, port) = (Disk::default(), crate::support::group::Port::reserve());
+    let address = format!("127.0.0.1:{}", port.number);
+    let settings = [
+        ("group-address", &*address),
+        ("group-members", &address),
+        ("group-election-timeout", "50"),
+    ];
+    let lead = |disk: &Disk| {
+        let server = disk.serve(&settings);
+        server.client().wait_for_info("role", "master");
+        server
+    };
+    let fail = |server: Server| drop(crate::support::block_on(server.database.shutdown()));
+    let server = lead(&disk);
+    commit(&mut server.client(), 1, "");
+    disk.on_each(|operation, _| operation != Operation::Sync);
+    assert_eq!(server.client().try_run(&transaction(2, "")), None);
+    fail(server);
+
+    let killed = Disk::from(disk.state());
+    let server = lead(&killed);
+    commit(&mut server.client(), 3, "");
+    let crashed = killed.crashed();
+    fail(server);
+    assert_eq!(count_whole(&mut lead(&crashed).client()), 3);
+}
+
+#[test]
+fn a_start_that_cannot_secure_its_aof_serves_reads_and_takes_writes_once_it_can() {
+    let disk = Disk::default();
+    let server = disk.serve(&[]);
+    commit(&mut server.client(), 1, "");
+    server.stop();
+    disk.on_each(|operation, _| operation != Operation::Write);
+    let server = disk.serve(&[]);
+    let mut client = server.client();
+    assert_eq!((count_whole(&mut client), &*client.run("SET k 1")), (1, REFUSED));
+    disk.stop_failing();
+    server.advance_until("writes resume", || client.info("aof_last_write_status") == "ok");
+    commit(&mut client, 2, "TX.DURABLE\n");
+    assert_eq!(count_whole(&mut disk.crashed().serve(&[]).client()), 2);
+}
+
+#[test]
 fn a_failed_bgrewriteaof_does_not_put_off_the_rewrite_that_ends_a_fault() {
     let disk = Disk::default();
     let server = disk.serve(&[]);

@@ -8,6 +8,7 @@ mod durable_replies;
 mod faults;
 mod fixtures;
 mod kills;
+mod last_copy;
 mod snapshots;
 #[path = "../support/mod.rs"]
 mod support;

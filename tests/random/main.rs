@@ -17,6 +17,7 @@ mod differential;
 mod exchange;
 mod generator;
 mod long_strings;
+mod newer_commands;
 mod pair;
 mod replication;
 mod restart;

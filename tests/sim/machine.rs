@@ -34,8 +34,6 @@ pub struct DiskFaults {
     pub crash_after: Option<(usize, Stop)>,
     /// That crash has happened, and the disk was in this state.
     crash: Option<(State, Stop)>,
-    /// Since the last power loss.
-    has_sync_failed: bool,
     /// When an operation last failed.
     pub failed_at: Option<Time>,
     /// When one last failed that leaves the contents of a file, or its name, unknown.
@@ -57,7 +55,6 @@ impl DiskFaults {
         if fails {
             let event = if operation == Operation::Sync { "failed fsync" } else { "failed I/O" };
             note(event, format_args!("{operation:?} {path}"));
-            self.has_sync_failed |= operation == Operation::Sync;
             self.failed_at = Some(now());
             self.in_doubt_at = if needs_room { self.in_doubt_at } else { self.failed_at };
         }
@@ -209,21 +206,17 @@ impl Machine {
         self.disk_faults().crash.as_ref().map(|(_, stop)| *stop)
     }
 
-    /// Ends the server, and returns how. After a failed fsync the system may have dropped what was
-    /// not synced, so a kill then counts as a power loss.
-    pub fn stop(&self, stop: Stop) -> Stop {
+    /// Ends the server. After a kill, what a failed fsync has dropped can still be read.
+    pub fn stop(&self, stop: Stop) {
         let mut faults = self.disk_faults();
         let old = self.disk.take();
         old.stop_failing();
         let mut state = faults.crash.take().map_or_else(|| old.state(), |(state, _)| state);
-        let stop =
-            if stop == Stop::Kill && faults.has_sync_failed { Stop::PowerLoss } else { stop };
         if stop == Stop::PowerLoss {
             self.interface.go_silent();
         }
         if stop != Stop::Kill {
             state = state.after_power_loss(|len| pick(&[0, len, below(len + 1)]));
-            faults.has_sync_failed = false;
         }
         self.disk.replace(Disk::from(state));
         self.process.take();
@@ -231,7 +224,6 @@ impl Machine {
         if stop == Stop::Kill {
             self.delay_syncs(self.starts_at.get());
         }
-        stop
     }
 }
 

@@ -57,6 +57,22 @@ async fn until_shown(world: &World, machine: usize, lines: &[&str]) {
     until(world, machine, &format!("INFO shows {lines:?}"), shows).await;
 }
 
+/// Has a replica take its primary's data, if it refuses to because that has lost writes.
+async fn accept_loss(world: &World, replica: &mut Connection) -> Option<()> {
+    let Reply::Bulk(info) = replica.call(&["INFO replication"]).await? else { return None };
+    if String::from_utf8_lossy(&info).contains("keeps its data") {
+        let may_lose =
+            |loss: &Loss| matches!(loss.kind, LossKind::UnsyncedSince(_) | LossKind::Promotion);
+        let has_cause = world.history.borrow().losses.iter().any(may_lose)
+            || world.machines.iter().any(|machine| machine.disk_faults().failed_at.is_some());
+        assert!(has_cause, "a replica refuses a primary that has lost nothing");
+        let order = format!("REPLICAOF {} {PORT}", world.machines[world.primary.get()].name);
+        note("loss accepted", &order);
+        replica.call(&[&order]).await?;
+    }
+    Some(())
+}
+
 pub fn replicas(world: &World) -> impl Iterator<Item = usize> {
     (0..world.machines.len()).filter(|machine| *machine != world.primary.get())
 }
@@ -93,7 +109,11 @@ pub async fn replace_primary(world: &World, stop: Stop) {
 pub async fn fail_over(world: &World) {
     let old = world.primary.get();
     for replica in replicas(world) {
-        until_shown(world, replica, &["master_link_status:up"]).await;
+        let is_up = async |it: &mut Connection| {
+            accept_loss(world, it).await?;
+            it.shows(&["master_link_status:up"]).await?.then_some(())
+        };
+        until(world, replica, "its link is up", is_up).await;
     }
     until(world, old, "FAILOVER", async |it| it.call(&["FAILOVER TIMEOUT 1000"]).await).await;
     until_shown(world, old, &["master_failover_state:no-failover"]).await;
@@ -117,6 +137,7 @@ pub async fn check_recovery(world: &World, replicas: impl Iterator<Item = usize>
     until_primary(world, "a transaction commits", commits).await;
     for replica in replicas {
         let has_converged = async |it: &mut Connection| {
+            accept_loss(world, it).await?;
             let mut ours = read(world, it).await?;
             let theirs = read(world, &mut Connection::open(world, world.primary.get())?).await?;
             // A replica hides a key or a field that has expired by its own clock.

@@ -188,7 +188,8 @@ impl World {
         if machine.process.borrow().is_none() {
             return;
         }
-        let (stop, settings) = (machine.stop(stop), self.settings());
+        machine.stop(stop);
+        let settings = self.settings();
         let event = match stop {
             Stop::Clean => "clean stop",
             Stop::Kill => "kill",

@@ -26,6 +26,8 @@ pub enum Operation {
 struct Inode {
     data: Vec<u8>,
     synced: Vec<u8>,
+    /// An fsync has failed, so what follows `synced` can be read but never reaches the disk. That
+    /// outlasts the process, and ends only when those bytes are cut off.
     has_failed: bool,
 }
 
@@ -229,7 +231,10 @@ impl File for Handle {
 
     fn truncate(&self, len: u64) -> io::Result<()> {
         self.disk.ask(Operation::Truncate, &self.path)?;
-        self.with(|inode| inode.data.truncate(len as usize));
+        self.with(|inode| {
+            inode.data.truncate(len as usize);
+            inode.has_failed &= !inode.synced.starts_with(&inode.data);
+        });
         Ok(())
     }
 

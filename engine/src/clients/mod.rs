@@ -20,7 +20,7 @@ pub use blocking::{BlockState, BlockedClients, Wait};
 pub use describe::describe;
 pub use pause::{ClientPause, Pause};
 pub use pubsub::PubSub;
-pub use session::{Closing, Replica, ReplyMode, Session, SnapshotFilter};
+pub use session::{Closing, Handshake, Replica, ReplyMode, Session, SnapshotFilter};
 pub use tracking::{Tracking, TrackingMode, TrackingTable};
 
 #[derive(Default)]

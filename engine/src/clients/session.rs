@@ -82,6 +82,10 @@ pub struct Handshake {
     /// It wants a snapshot and no stream, as `redis-cli --rdb` does.
     pub is_snapshot_only: bool,
     pub filter: SnapshotFilter,
+    /// It has sent `capa tuttidb`, so it stops at a command that it cannot apply.
+    pub is_tuttidb: bool,
+    /// The first number of its `version`. Redis sends none.
+    pub major_version: Option<u32>,
 }
 
 pub struct Session {

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use tuttidb_store::error::Error;
 
-use super::frame::{HEADER_LEN, Header};
+use super::frame::{Header, TIME_COMMENT};
+use super::history::History;
 use super::job::Done;
 use super::manifest::Layout;
 use super::rewrite::Rewrite;
@@ -66,6 +67,9 @@ pub struct Aof {
     earlier_size: u64,
     /// The size after the last rewrite, or at the start.
     pub base_size: u64,
+    /// The history, and the time in seconds since 1970, that the comments so far have given.
+    pub(super) noted_history: History,
+    pub(super) noted_time: i64,
 }
 
 impl Aof {
@@ -103,12 +107,12 @@ impl Aof {
         self.current.iter_mut().chain(self.rewrite.committing())
     }
 
-    fn append(&mut self, effects: &[u8]) -> Result<(), Fault> {
+    fn append(&mut self, parts: &[&[u8]]) -> Result<(), Fault> {
         if let Some(Fault::Broken(cause)) = &self.fault {
             return Err(Fault::Broken(cause.clone()));
         }
-        let (parts, len) = ([&Header::of(effects).line()[..], effects], HEADER_LEN + effects.len());
-        let written = self.live_files().try_for_each(|live| live.file.append(&parts));
+        let len = parts.iter().map(|part| part.len()).sum();
+        let written = self.live_files().try_for_each(|live| live.file.append(parts));
         if let Err(error) = written {
             // These transactions will be answered with an error, so no crash may bring them back.
             let cut =
@@ -120,26 +124,55 @@ impl Aof {
             });
         }
         self.live_files().for_each(|live| live.len += len as u64);
-        self.rewrite.copy_write(&parts);
+        self.rewrite.copy_write(parts);
         Ok(())
     }
 }
 
 impl Disk {
     /// Writes the effects of one round. If that fails, the caller must revoke their transactions, and
-    /// answer them with the error.
+    /// answer them with the error. `time` is for `aof-timestamp-enabled`, in seconds since 1970.
     #[inline]
-    pub fn append(&mut self, effects: &[u8]) -> Result<(), Error> {
-        if !self.aof.is_on || effects.is_empty() {
+    pub fn append(&mut self, effects: &[u8], time: Option<i64>) -> Result<(), Error> {
+        if !self.aof.is_on {
+            return Ok(());
+        } else if effects.is_empty() {
+            self.write_history();
             return Ok(());
         }
-        let Err(fault) = self.aof.append(effects) else { return Ok(()) };
+        let time = time.filter(|time| *time > self.aof.noted_time);
+        let stamp = time.map(|time| format!("{TIME_COMMENT}{time}\r\n")).unwrap_or_default();
+        // The history comes last, so that it never claims a write that was torn.
+        let history = self.history.comment_after(&self.aof.noted_history);
+        let parts = [stamp.as_bytes(), &Header::of(effects).line(), effects, history.as_bytes()];
+        let Err(fault) = self.aof.append(&parts) else {
+            self.aof.noted_time = time.unwrap_or(self.aof.noted_time);
+            if !history.is_empty() {
+                self.aof.noted_history.clone_from(&self.history);
+            }
+            return Ok(());
+        };
         let answer = match &fault {
             Fault::Broken(cause) if self.aof.has_files() => unknown_outcome(cause),
             _ => fault.refusal(),
         };
         self.fail_aof(fault);
         Err(answer)
+    }
+
+    /// Writes the history, if it has changed without a write to the data.
+    #[inline]
+    pub fn write_history(&mut self) {
+        let history = match self.aof.is_on && self.aof.fault.is_none() {
+            true => self.history.comment_after(&self.aof.noted_history),
+            false => return,
+        };
+        if !history.is_empty() {
+            match self.aof.append(&[history.as_bytes()]) {
+                Ok(()) => self.aof.noted_history.clone_from(&self.history),
+                Err(fault) => self.fail_aof(fault),
+            }
+        }
     }
 
     pub(super) fn fail_aof(&mut self, fault: Fault) {

@@ -7,6 +7,8 @@
 use tuttidb_store::rdb::ReadError;
 
 pub const TAG: &[u8] = b"#tuttidb:";
+/// Starts Redis's comment that gives the time of the writes after it, in seconds since 1970.
+pub const TIME_COMMENT: &str = "#TS:";
 pub const HEADER_LEN: usize = 43;
 const TEMPLATE: &[u8; HEADER_LEN] = b"#tuttidb:1 LLLLLLLLLLLL CCCCCCCC HHHHHHHH\r\n";
 const LEN: std::ops::Range<usize> = 11..23;

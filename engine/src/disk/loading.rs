@@ -7,6 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tuttidb_store::db::Dataset;
 
+use super::aof::Fault;
+use super::history::History;
 use super::job::Done;
 use super::storage::{Cancel, Storage};
 use super::{Disk, DiskEvent, Increment, Persister};
@@ -25,8 +27,10 @@ pub struct Progress {
 /// What the files held.
 pub struct Recovered {
     pub dataset: Dataset,
-    /// The AOF file to go on appending to, if there is one, and the size of the files before it.
-    pub aof: Option<(Increment, u64)>,
+    pub history: History,
+    /// The AOF file to go on appending to, if there is one, and the size of the files before it. After
+    /// an error the data is whole, but no write can be logged.
+    pub aof: Option<io::Result<(Increment, u64)>>,
 }
 
 pub struct Loading {
@@ -93,8 +97,11 @@ impl Persister<'_> {
         self.store.replace(recovered.dataset);
         saves.saved_changes = self.store.changes();
         aof.is_on = self.settings.appendonly;
+        aof.noted_history = recovered.history.clone();
+        self.disk.history = recovered.history;
         match recovered.aof {
-            Some((increment, earlier_size)) => {
+            Some(Err(error)) => self.disk.fail_aof(Fault::Broken(error.to_string())),
+            Some(Ok((increment, earlier_size))) => {
                 aof.resume(increment, earlier_size);
                 aof.coverage.begin();
             }

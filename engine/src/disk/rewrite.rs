@@ -186,8 +186,10 @@ impl Persister<'_> {
         let gets_writes = aof.is_on && !cancel.is_set();
         running.next = gets_writes.then(|| Increment { file: Arc::clone(&plan.increment), len: 0 });
         self.store.effects.restart();
+        aof.noted_time = 0;
         let mut snapshot = Snapshot::of(self.store, self.settings.rdbcompression);
         snapshot.aux_fields.push(("aof-base", "1".into()));
+        self.disk.history.add_to(&mut snapshot);
         let path = plan.layout.base(plan.sequence);
         self.disk.spawn(
             move |storage| write_snapshot(storage, &path, &cancel, snapshot),

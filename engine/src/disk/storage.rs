@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Seek, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
@@ -76,12 +76,28 @@ pub fn catch_panic<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         .unwrap_or_else(|_| Err(io::Error::other("internal error; please report this bug")))
 }
 
+/// The name under which the file `path` is written, until it is whole. No operator would choose it, so
+/// a file of that name is left from a crash, and may be replaced.
+pub fn temporary_of(path: &Path, kind: &str) -> PathBuf {
+    let name = path.file_name().unwrap_or_default().display();
+    path.with_file_name(format!("tuttidb-{kind}-{name}"))
+}
+
 /// Atomically replaces a small file.
 pub fn replace_file(storage: &dyn Storage, path: &Path, contents: &[u8]) -> io::Result<()> {
-    let name = path.file_name().unwrap_or_default().display();
-    let temporary = path.with_file_name(format!("temp-{name}"));
-    write_file(storage, &temporary, &Cancel::default(), |file| file.write_all(contents))?;
-    storage.rename(&temporary, path)?;
+    replace_file_with(storage, path, |file| file.write_all(contents))
+}
+
+/// Atomically replaces a file with what `fill` writes.
+pub fn replace_file_with(
+    storage: &dyn Storage,
+    path: &Path,
+    fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    let temporary = temporary_of(path, "temp");
+    write_file(storage, &temporary, &Cancel::default(), fill)
+        .and_then(|_| storage.rename(&temporary, path))
+        .inspect_err(|_| _ = storage.remove(&temporary))?;
     sync_dir(storage, parent(path))
 }
 

@@ -74,9 +74,7 @@ impl Engine {
             return self.load_member();
         }
         let (settings, now) = (server.settings.clone(), server.clock.now());
-        if let Some((host, port)) = &settings.replicaof {
-            server.follow(store, host, *port);
-        }
+        server.follow_by_setting(store);
         let recover = move |storage: &dyn Storage, progress| {
             recover(storage, &settings, now, progress).map_err(io::Error::other)
         };

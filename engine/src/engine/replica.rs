@@ -5,8 +5,8 @@ use tuttidb_store::db::ClientId;
 use super::Engine;
 use crate::clients::Session;
 use crate::message::Peer;
-use crate::recovery::{Delivery, LinkEvent, LoadedSnapshot, replay};
-use crate::replication::{Ack, LinkState, Primary};
+use crate::recovery::{Delivery, LinkEvent, LoadedSnapshot, check_for_loss, replay};
+use crate::replication::{Ack, LinkState, Primary, probe};
 use crate::transaction::Executor;
 
 impl Engine {
@@ -21,11 +21,32 @@ impl Engine {
         let Some(primary) = &mut server.replication.primary else { return };
         primary.heard_at = uptime;
         match event {
-            LinkEvent::Syncing => {
-                primary.link = LinkState::Syncing;
-                server.end_failover();
+            LinkEvent::Syncing(id) => match &primary.refusal {
+                // It has not restarted since, so its snapshot is not worth the download.
+                Some(refusal) if refusal.id == id => {
+                    let (next, error) = primary.refuse(id, refusal.cause, uptime);
+                    server.drop_link(store, next, Some(error));
+                }
+                _ => {
+                    primary.link = LinkState::Syncing;
+                    server.end_failover();
+                }
+            },
+            LinkEvent::Loaded { id, offset, snapshot } => {
+                store.now = server.clock.now();
+                let checked = match primary.is_chosen {
+                    true => Ok(()),
+                    false => check_for_loss(store, &server.disk.history, &snapshot),
+                };
+                match checked {
+                    Ok(()) => self.replace_data(id, offset, *snapshot),
+                    Err(cause) => {
+                        let (next, error) = primary.refuse(id, cause, uptime);
+                        server.drop_link(store, next, Some(error));
+                        store.garbage.push(Box::new(snapshot.dataset));
+                    }
+                }
             }
-            LinkEvent::Loaded { id, offset, snapshot } => self.replace_data(id, offset, *snapshot),
             LinkEvent::Resumed(id) => {
                 if let Some(id) = id.filter(|id| *id != server.replication.id) {
                     server.replication.continue_as(id);
@@ -54,6 +75,7 @@ impl Engine {
         self.executor.end_round();
         let Executor { store, server, .. } = &mut self.executor;
         store.replace(snapshot.dataset);
+        server.disk.history.continue_with(&snapshot.history);
         server.commit(store, None);
         server.with_disk(store, |disk| disk.persist_full_sync(snapshot.copy));
         server.replication.start_at(id, offset, snapshot.stream_db);
@@ -86,6 +108,19 @@ impl Engine {
         server.clients.sessions.insert(client, session);
         if let Err(error) = applied {
             return server.diverge(store, LinkState::Stopped, error.to_string());
+        }
+        let start = server.replication.offset;
+        if delivery.written > 0 {
+            let id = server.replication.id.as_bytes();
+            server.disk.history.reach(id, start + delivery.written as u64);
+        }
+        for (feature, _) in store.effects.features().to_vec() {
+            let end = start + delivery.bytes.len() as u64;
+            for replica in server.replication.probes.relay(feature, end) {
+                let cause = probe::describe(feature);
+                tracing::warn!("closing client {replica}: the replica may not know {cause}");
+                server.kill(store, replica);
+            }
         }
         server.replication.feed(&delivery.bytes, &server.settings, &mut server.clients);
         if delivery.wanted_ack != Ack::None {

@@ -47,6 +47,8 @@ impl Visitor for Report {
         Ok(())
     }
 
+    fn comment(&mut self, _: u64, _: &[u8]) {}
+
     fn progress(&mut self, _: u64) -> io::Result<()> {
         Ok(())
     }

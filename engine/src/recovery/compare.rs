@@ -55,7 +55,7 @@ fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
     items
 }
 
-fn are_equal(a: &Value, b: &Value, now: i64) -> bool {
+pub fn are_equal(a: &Value, b: &Value, now: i64) -> bool {
     match (a, b) {
         (Value::String(a), Value::String(b)) => a.pages() == b.pages(),
         (Value::List(a), Value::List(b)) => a.iter().eq(b.iter()),

@@ -1,6 +1,6 @@
 //! Loads the data at the start: finds the files, reads them in order, and deals with a torn tail.
 
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, BufReader, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,7 +10,7 @@ use super::loader::Loader;
 use super::scan::{self, Cut};
 use super::unlisted::UnlistedSnapshot;
 use crate::disk::manifest::{Layout, Manifest};
-use crate::disk::storage::{optional, sync_dir};
+use crate::disk::storage::{optional, parent, replace_file_with, sync_dir};
 use crate::disk::{Increment, Progress, Recovered, SnapshotFile, Storage};
 use crate::settings::Settings;
 
@@ -99,10 +99,10 @@ pub fn recover(
                 Some(error) => {
                     Err(format!("cannot load {}, offset {}: {error}", path.display(), scan.offset))
                 }
-                None => Ok(Recovered { dataset: loader.finish(), aof: None }),
+                None => Ok(loader.into_recovered(None)),
             };
         }
-        Origin::Nothing => return Ok(Recovered { dataset: loader.finish(), aof: None }),
+        Origin::Nothing => return Ok(loader.into_recovered(None)),
     };
 
     let snapshot = SnapshotFile::of(settings);
@@ -130,14 +130,30 @@ pub fn recover(
         );
         snapshot.list_as_covered(storage);
         if !manifest.increments.is_empty() {
-            // A process that was killed may have left the file or its name unsynced.
-            let file = storage.open(last).map_err(at(last))?;
-            file.sync().and_then(|()| sync_dir(storage, &layout.dir)).map_err(at(last))?;
-            let len = total_len(storage, std::slice::from_ref(last))?;
-            aof = Some((Increment { file, len }, total_len(storage, earlier)?));
+            let earlier_size = total_len(storage, earlier)?;
+            aof = Some(reopen(storage, last).map(|increment| (increment, earlier_size)));
         }
     }
-    Ok(Recovered { dataset: loader.finish(), aof })
+    Ok(loader.into_recovered(aof))
+}
+
+/// Opens the last increment for appending, once all that it holds is on disk.
+///
+/// If an fsync of it failed before this start, the system may have kept the unwritten bytes in its cache
+/// and marked them clean. They can be read, but no later fsync writes them, and nothing tells of it. So
+/// the file is replaced by a copy.
+fn reopen(storage: &dyn Storage, path: &Path) -> io::Result<Increment> {
+    let mut source = storage.read(path)?;
+    let len = source.seek(SeekFrom::End(0))?;
+    if len > 0 {
+        source.rewind()?;
+        let mut source = BufReader::with_capacity(1 << 20, source);
+        replace_file_with(storage, path, |copy| io::copy(&mut source, copy).map(drop))?;
+    }
+    // A process that was killed may have left a name, or the file's length, unsynced.
+    let file = storage.open(path)?;
+    file.sync().and_then(|()| sync_dir(storage, parent(path)))?;
+    Ok(Increment { file, len })
 }
 
 /// Returns how to cut the last file, if it has a torn tail that may be dropped.

@@ -15,7 +15,8 @@ use super::scan::{self, Scan, Visitor};
 use super::state_search::StateSearch;
 use crate::clients::Session;
 use crate::commands::COMMAND_SET;
-use crate::disk::{Downloaded, Progress, Storage};
+use crate::disk::history::{HISTORY_NOTE, History};
+use crate::disk::{Downloaded, Increment, Progress, Recovered, Storage};
 use crate::message::Peer;
 use crate::server::FrozenClockHost;
 use crate::settings::Settings;
@@ -28,6 +29,9 @@ pub struct Loader {
     /// The function libraries that have been read, until they are put into the store.
     libraries: Vec<Blob>,
     stream_db: usize,
+    pub history: History,
+    /// The `repl-id` of the snapshot that is being read.
+    stream_id: Option<Blob>,
     progress: Arc<Progress>,
     /// The bytes of the files before the one that is being read.
     earlier_bytes: u64,
@@ -55,6 +59,8 @@ impl Loader {
             ),
             libraries: Vec::new(),
             stream_db: 0,
+            history: History::default(),
+            stream_id: None,
             progress,
             earlier_bytes: 0,
             skips_expired_before: i64::MIN,
@@ -86,6 +92,10 @@ impl Loader {
         store
     }
 
+    pub fn into_recovered(self, aof: Option<io::Result<(Increment, u64)>>) -> Recovered {
+        Recovered { history: self.history.clone(), dataset: self.finish(), aof }
+    }
+
     pub fn finish(mut self) -> Dataset {
         self.store();
         self.executor.store.into_dataset()
@@ -114,6 +124,16 @@ impl Visitor for Loader {
             Item::Aux { name, value } if *name == *SHARD_FIELD.as_bytes() => {
                 store.set_shard_record(Some(value[..].into()));
             }
+            // Redis says only where in its stream a snapshot was taken. Our own note comes after that.
+            Item::Aux { name, value } if *name == *b"repl-id" => self.stream_id = Some(value),
+            Item::Aux { name, value } if *name == *b"repl-offset" => {
+                if let Some((id, offset)) = self.stream_id.take().zip(parse_int(&value)) {
+                    self.history.reach(&id, offset.max(0) as u64);
+                }
+            }
+            Item::Aux { name, value } if *name == *HISTORY_NOTE.as_bytes() => {
+                self.history = History::parse(&String::from_utf8_lossy(&value)).unwrap_or_default();
+            }
             Item::Aux { .. } => {}
             Item::Size { db, keys } => store.reserve_keys(db, keys),
             Item::Library(source) => self.libraries.push(source),
@@ -136,6 +156,10 @@ impl Visitor for Loader {
             }
         }
         Ok(())
+    }
+
+    fn comment(&mut self, _offset: u64, line: &[u8]) {
+        self.history.read_comment(line);
     }
 
     fn renames(&self) -> Renames {
@@ -164,6 +188,7 @@ fn lacks_database(db: usize) -> ReadError {
 /// A primary's snapshot, in memory.
 pub struct LoadedSnapshot {
     pub(crate) dataset: Dataset,
+    pub(crate) history: History,
     /// The database that the stream which follows it has selected.
     pub(crate) stream_db: usize,
     /// How many bytes it had.
@@ -180,6 +205,6 @@ pub fn load_snapshot(
     let (limits, mut loader) = (settings.limits(), Loader::new(settings, now, Arc::default()));
     let mut input = Input::new(source);
     scan::read_snapshot(&mut input, limits, &mut loader)?;
-    let (stream_db, len) = (loader.stream_db, input.offset());
-    Ok(LoadedSnapshot { dataset: loader.finish(), stream_db, len, copy: None })
+    let (stream_db, len, history) = (loader.stream_db, input.offset(), loader.history.clone());
+    Ok(LoadedSnapshot { dataset: loader.finish(), history, stream_db, len, copy: None })
 }

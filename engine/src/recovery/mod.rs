@@ -6,6 +6,7 @@ mod compare;
 pub mod group;
 mod load;
 mod loader;
+mod loss;
 mod notes;
 mod replay;
 mod scan;
@@ -15,5 +16,6 @@ mod unlisted;
 
 pub(crate) use load::recover;
 pub use loader::{LoadedSnapshot, load_snapshot};
+pub(crate) use loss::check_for_loss;
 pub(crate) use replay::replay;
 pub use stream::{Delivery, LinkEvent, StreamParser, load_primary_snapshot};

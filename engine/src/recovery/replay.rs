@@ -37,7 +37,8 @@ impl ReplayQueue {
         self.is_open
     }
 
-    pub fn push(&mut self, request: Request<'_>) -> Result<(), ReadError> {
+    /// Returns the request's command.
+    pub fn push(&mut self, request: Request<'_>) -> Result<&'static Command, ReadError> {
         // The original name comes first, because it is what tuttidb records.
         if let Ok(command) = self.renames.commands().resolve(request.iter()) {
             return self.push_call(command, request);
@@ -62,7 +63,7 @@ impl ReplayQueue {
         &mut self,
         command: &'static Command,
         request: Request<'_>,
-    ) -> Result<(), ReadError> {
+    ) -> Result<&'static Command, ReadError> {
         match (command.control, self.is_open) {
             (Some(Control::Multi), false) => self.is_open = true,
             (Some(Control::Exec), true) if request.len() == 1 => self.is_open = false,
@@ -78,7 +79,7 @@ impl ReplayQueue {
         if !self.is_open {
             self.ends.push(self.queue.calls().len());
         }
-        Ok(())
+        Ok(command)
     }
 
     /// The commands that it has, each with its words.

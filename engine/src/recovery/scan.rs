@@ -26,6 +26,8 @@ pub trait Visitor {
     }
     /// Consumes every complete transaction in `queue`.
     fn transactions(&mut self, queue: &mut ReplayQueue) -> Result<(), ReadError>;
+    /// Takes a comment that starts at `offset`, between two transactions.
+    fn comment(&mut self, offset: u64, line: &[u8]);
     /// Called often, with the offset that has been reached.
     fn progress(&mut self, offset: u64) -> io::Result<()>;
 }
@@ -143,7 +145,7 @@ impl CommandReader<'_> {
         while self.input.offset() < self.end {
             match window(&mut self.input, self.end, HEADER_LEN)? {
                 start @ [b'#', ..] if Header::starts(start) => self.read_frame(&mut codec)?,
-                [b'#', ..] => self.skip_comment()?,
+                [b'#', ..] => self.read_comment()?,
                 _ => self.read_unchecked(&mut codec)?,
             }
             if !self.queue.is_open() {
@@ -185,11 +187,17 @@ impl CommandReader<'_> {
         if is_torn || whole < records.len() { Err(MALFORMED) } else { Ok(()) }
     }
 
-    fn skip_comment(&mut self) -> Result<(), ReadError> {
+    fn read_comment(&mut self) -> Result<(), ReadError> {
         const MAX_LEN: usize = 1024;
         let bytes = window(&mut self.input, self.end, MAX_LEN)?;
         match bytes.iter().take(MAX_LEN).position(|byte| *byte == b'\n') {
-            Some(end) => self.input.take(end + 1).map(drop),
+            Some(end) => {
+                let (offset, line) = (self.input.offset(), self.input.take(end + 1)?);
+                if !self.queue.is_open() {
+                    self.visitor.comment(offset, line);
+                }
+                Ok(())
+            }
             None if bytes.len() < MAX_LEN => Err(ReadError::Truncated),
             None => Err(MALFORMED),
         }

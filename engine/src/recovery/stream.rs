@@ -11,12 +11,12 @@ use super::replay::ReplayQueue;
 use super::{LoadedSnapshot, load_snapshot};
 use crate::message::Attempt;
 use crate::replication::Ack;
-use crate::spec::Renames;
+use crate::spec::{Flags, Renames};
 
 /// News from the connection to the primary, for `Engine::link_event`.
 pub enum LinkEvent {
-    /// The primary has begun a full sync.
-    Syncing,
+    /// The primary has begun a full sync, for the stream with this id.
+    Syncing(String),
     /// Its snapshot is loaded. The stream with this id goes on from this offset.
     Loaded {
         id: String,
@@ -49,11 +49,16 @@ pub fn load_primary_snapshot(
         None => load(&mut source).map(|(snapshot, _)| (snapshot, None)),
     };
     match loaded {
-        Ok((snapshot, copy)) => LinkEvent::Loaded {
-            id,
-            offset,
-            snapshot: Box::new(LoadedSnapshot { copy, ..snapshot }),
-        },
+        Ok((mut snapshot, copy)) => {
+            if snapshot.history.is_empty() {
+                snapshot.history.reach(id.as_bytes(), offset);
+            }
+            LinkEvent::Loaded {
+                id,
+                offset,
+                snapshot: Box::new(LoadedSnapshot { copy, ..snapshot }),
+            }
+        }
         Err(ReadError::Unsupported(cause)) => LinkEvent::Refused(cause),
         Err(error) => LinkEvent::Lost(format!("cannot read the primary's snapshot: {error}")),
     }
@@ -64,6 +69,8 @@ pub struct Delivery {
     /// As they came, for the backlog and for this replica's own replicas.
     pub(crate) bytes: Vec<u8>,
     pub(crate) transactions: ReplayQueue,
+    /// Where the last transaction that writes ends in `bytes`, or 0.
+    pub(crate) written: usize,
     /// What the primary has asked for with REPLCONF GETACK.
     pub(crate) wanted_ack: Ack,
     /// Why the command after these cannot be applied.
@@ -77,13 +84,24 @@ pub struct StreamParser {
     /// How many bytes of the input have been parsed, and how many of those are whole transactions.
     parsed: usize,
     whole: usize,
+    /// Where the last whole transaction that writes ends, and whether the open one writes.
+    written: usize,
+    is_writing: bool,
 }
 
 impl StreamParser {
     pub fn new(renames: Renames) -> Self {
         let (codec, transactions) =
             (RequestCodec::new(u32::MAX as usize), ReplayQueue::new(renames));
-        Self { codec, transactions, wanted_ack: Ack::None, parsed: 0, whole: 0 }
+        Self {
+            codec,
+            transactions,
+            wanted_ack: Ack::None,
+            parsed: 0,
+            whole: 0,
+            written: 0,
+            is_writing: false,
+        }
     }
 
     /// Takes the whole transactions from the start of `input`. After `None`, call it again with more.
@@ -94,11 +112,12 @@ impl StreamParser {
         }
         // An open transaction is parsed again from its start. That happens to each at most once.
         let fresh = Self::new(self.transactions.renames().clone());
-        let Self { transactions, wanted_ack, whole, .. } = mem::replace(self, fresh);
+        let Self { transactions, wanted_ack, whole, written, .. } = mem::replace(self, fresh);
         let rest = input.split_off(whole);
         Some(Box::new(Delivery {
             bytes: mem::replace(input, rest),
             transactions,
+            written,
             wanted_ack,
             error,
         }))
@@ -115,11 +134,15 @@ impl StreamParser {
                 let ack = if is(request.get(2), "fsync") { Ack::Synced } else { Ack::Applied };
                 self.wanted_ack = self.wanted_ack.max(ack);
             } else if !request.is_empty() {
-                self.transactions.push(request).map_err(|error| error.to_string())?;
+                let command = self.transactions.push(request).map_err(|error| error.to_string())?;
+                self.is_writing |= command.is(Flags::WRITE);
             }
             self.parsed += len;
             if !self.transactions.is_open() {
                 self.whole = self.parsed;
+                if mem::take(&mut self.is_writing) {
+                    self.written = self.whole;
+                }
             }
         }
         Ok(())

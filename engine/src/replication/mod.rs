@@ -6,15 +6,17 @@
 //! This folder has the state of both sides. Changes of role are in `server::role`.
 
 mod primary;
+pub mod probe;
 mod replicas;
 
 use std::collections::{BTreeSet, VecDeque};
 
-use tuttidb_store::db::{ClientId, Store};
+use tuttidb_store::db::{ClientId, Feature, Store};
 use tuttidb_store::error::Error;
 
 use crate::clients::Clients;
 use crate::settings::Settings;
+use probe::Probes;
 
 pub use primary::{LinkState, Primary};
 pub use replicas::SyncRequest;
@@ -78,6 +80,7 @@ pub struct Replication {
     /// In milliseconds of uptime.
     pinged_at: i64,
     pub syncs: SyncCounts,
+    pub probes: Probes,
 
     // As a replica.
     pub primary: Option<Primary>,
@@ -138,7 +141,31 @@ impl Replication {
     /// The offset that the stream will have once this round has ended.
     #[inline]
     pub fn offset_after(&self, store: &Store) -> u64 {
-        self.offset + self.pending(store).len() as u64
+        let probes = self.features(store).map(|(feature, _)| self.probes.len_of(feature, &self.id));
+        self.offset + (self.pending(store).len() + probes.sum::<usize>()) as u64
+    }
+
+    /// The features that [`Self::pending`] uses, each with the index of its first transaction there.
+    #[inline]
+    fn features<'a>(&self, store: &'a Store) -> impl Iterator<Item = (Feature, usize)> + use<'a> {
+        let (end, is_feeding) = (store.effects.position(), self.is_feeding());
+        let start = end - self.pending(store).len() as u64;
+        let used = store.effects.features().iter().filter(move |(_, at)| is_feeding && *at < end);
+        used.map(move |(feature, at)| (*feature, at.saturating_sub(start) as usize))
+    }
+
+    /// Adds this round's effects to the stream, with the probes that they need.
+    #[inline]
+    pub fn feed_effects(&mut self, store: &Store, settings: &Settings, clients: &mut Clients) {
+        let (effects, mut fed) = (self.pending(store), 0);
+        for (feature, at) in self.features(store) {
+            self.feed(&effects[fed..at], settings, clients);
+            fed = at;
+            let oldest = self.offset - self.backlog_len() as u64;
+            let probe = self.probes.ask(feature, &self.id, self.offset, oldest);
+            self.feed(&probe, settings, clients);
+        }
+        self.feed(&effects[fed..], settings, clients);
     }
 
     /// Adds bytes to the stream: to the backlog, and to every replica's pushes.
@@ -149,11 +176,18 @@ impl Replication {
         backlog.drain(..(backlog.len() + kept.len()).saturating_sub(capacity));
         backlog.extend(kept);
         self.offset += bytes.len() as u64;
+        self.send(bytes, clients);
+    }
+
+    /// Sends each replica what was held back from it and then `bytes`, up to any unanswered probe.
+    pub fn send(&mut self, bytes: &[u8], clients: &mut Clients) {
         let mut recipients = clients.recipients(None);
         for replica in &self.replicas {
-            if let Some(session) = recipients.get(*replica) {
-                session.push(|out| out.raw(bytes));
-            }
+            self.probes.pass(*replica, bytes, |bytes| {
+                if let Some(session) = recipients.get(*replica).filter(|_| !bytes.is_empty()) {
+                    session.push(|out| out.raw(bytes));
+                }
+            });
         }
     }
 
@@ -166,6 +200,7 @@ impl Replication {
     pub fn restart_as(&mut self, id: String) {
         (self.id, self.former) = (id, None);
         self.trim_backlog(0);
+        self.probes.forget_stream();
     }
 
     /// Takes up a primary's stream at the offset of its snapshot.

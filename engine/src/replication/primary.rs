@@ -21,6 +21,10 @@ pub struct Primary {
     pub lost_at: Option<i64>,
     /// Why the link is down.
     pub error: Option<String>,
+    /// REPLICAOF or FAILOVER has named it, so its next snapshot replaces the data, whatever that loses.
+    pub is_chosen: bool,
+    /// Set while this replica keeps its data rather than take the primary's.
+    pub refusal: Option<Refusal>,
     /// When the next acknowledgement is due.
     ack_at: i64,
     /// The time from that one to the next. It starts short, because Redis sends nothing after a
@@ -30,6 +34,13 @@ pub struct Primary {
     synced_offset: Option<u64>,
     /// A position of the AOF that is not fsynced yet, with the offset that the stream had there.
     awaited_sync: Option<(u64, u64)>,
+}
+
+pub struct Refusal {
+    /// The replication id under which the primary offered its data. It changes when that restarts.
+    pub id: String,
+    pub cause: &'static str,
+    pub count: i64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +57,7 @@ pub enum LinkState {
 }
 
 impl Primary {
-    pub fn new(host: &str, port: u16) -> Self {
+    pub fn new(host: &str, port: u16, is_chosen: bool) -> Self {
         Self {
             host: host.into(),
             port,
@@ -54,6 +65,8 @@ impl Primary {
             heard_at: 0,
             lost_at: None,
             error: None,
+            is_chosen,
+            refusal: None,
             ack_at: 0,
             ack_gap: INTERVAL,
             synced_offset: None,
@@ -67,6 +80,7 @@ impl Primary {
 
     pub fn set_up(&mut self, session: ClientId) {
         (self.link, self.error) = (LinkState::Up(session), None);
+        (self.is_chosen, self.refusal) = (false, None);
         (self.ack_at, self.ack_gap) = (0, 10);
         (self.synced_offset, self.awaited_sync) = (None, None);
     }
@@ -74,6 +88,20 @@ impl Primary {
     /// The state after the connection is lost. Only a link that was up is tried again at once.
     pub fn retry(&self, uptime: i64) -> LinkState {
         LinkState::Waiting(if self.is_up() { uptime } else { uptime + INTERVAL })
+    }
+
+    /// Refuses the data of the stream `id`, and returns the link's next state and its error. The primary
+    /// may get its files back, so the replica goes on asking, less often each time.
+    pub fn refuse(&mut self, id: String, cause: &'static str, uptime: i64) -> (LinkState, String) {
+        const MAX_INTERVALS: i64 = 30;
+        let count = self.refusal.as_ref().map_or(0, |earlier| earlier.count) + 1;
+        self.refusal = Some(Refusal { id, cause, count });
+        let error = format!(
+            "{cause}, so this replica keeps its data. To serve that, send it REPLICAOF NO ONE; to \
+             drop it for the primary's, send it REPLICAOF {} {}",
+            self.host, self.port
+        );
+        (LinkState::Waiting(uptime + INTERVAL * count.min(MAX_INTERVALS)), error)
     }
 
     pub fn acknowledge_soon(&mut self) {

@@ -5,7 +5,7 @@ use std::mem;
 use std::sync::Arc;
 
 use tuttidb_proto::write_request;
-use tuttidb_store::db::{ClientId, Store};
+use tuttidb_store::db::{ClientId, Feature, Store};
 use tuttidb_store::rdb::Snapshot;
 
 use super::{Ack, Replication};
@@ -33,10 +33,13 @@ impl Replication {
 
     /// How many replicas are within `min-replicas-max-lag`.
     pub fn good_replicas(&self, settings: &Settings, clients: &Clients, uptime: i64) -> usize {
-        let is_good = |replica: &Replica| {
-            replica.is_online && (uptime - replica.heard_at) / 1000 <= settings.min_replicas_max_lag
+        let is_good = |(session, replica): &(&Session, &Replica)| {
+            // Redis may have been sent a snapshot that it cannot read.
+            let has_data = replica.applied.is_some() || !self.probes.watches(session.id);
+            let lag = (uptime - replica.heard_at) / 1000;
+            replica.is_online && has_data && lag <= settings.min_replicas_max_lag
         };
-        self.replicas(clients).filter(|(_, replica)| is_good(replica)).count()
+        self.replicas(clients).filter(is_good).count()
     }
 
     /// The replicas that have given no sign of life for `repl-timeout`.
@@ -90,7 +93,7 @@ impl Replication {
         session: &mut Session,
         request: &SyncRequest,
         store: &mut Store,
-        history: &History,
+        history: &mut History,
         settings: &Settings,
         clock: &Clock,
     ) -> Box<Batch> {
@@ -98,6 +101,11 @@ impl Replication {
             SyncRequest::Psync(id, offset) => (self.missed_bytes(id, *offset), id != b"?"),
             SyncRequest::Sync => (None, false),
         };
+        let needs_probes = matches!(request, SyncRequest::Psync(..))
+            && !session.handshake.is_tuttidb
+            && !session.handshake.is_snapshot_only;
+        let missed = missed
+            .filter(|missed| !needs_probes || self.probes.cover(self.offset - missed.len() as u64));
         if session.handshake.is_snapshot_only {
             self.snapshot_readers.insert(session.id);
         } else {
@@ -106,6 +114,9 @@ impl Replication {
         if !self.has_backlog() {
             self.backlog = Some(Default::default());
             self.feeds_from = (!self.is_replica()).then(|| store.effects.position());
+        }
+        if !self.is_replica() {
+            history.start_stream(self.id.as_bytes(), self.offset);
         }
         self.pinged_at = clock.uptime();
         session.replica = Some(Replica {
@@ -121,7 +132,11 @@ impl Replication {
             tracing::info!("the replica at {} resumes", session.peer.address);
             self.syncs.partial += 1;
             answer.replies.status(format!("CONTINUE {}", self.id));
-            answer.replies.raw(&missed);
+            if needs_probes {
+                let offset = self.offset - missed.len() as u64;
+                self.probes.attach(session.id, &session.handshake, offset, Vec::new());
+            }
+            self.probes.pass(session.id, &missed, |bytes| answer.replies.raw(bytes));
             return answer;
         }
         tracing::info!("the replica at {} gets a snapshot", session.peer.address);
@@ -133,6 +148,13 @@ impl Replication {
         store.effects.restart();
         let mut snapshot = self.snapshot(store, settings, session.handshake.filter);
         history.add_to(&mut snapshot);
+        if needs_probes {
+            // A replica cannot probe, so it goes by the snapshot that its own replica has to read.
+            let version = if self.is_replica() { snapshot.version() } else { 0 };
+            let knows = Feature::ALL.into_iter().filter(|feature| feature.rdb_version() <= version);
+            self.probes.attach(session.id, &session.handshake, self.offset, knows.collect());
+            self.probes.ask_again();
+        }
         answer.transfer = Some(transfer(snapshot, clock.source()));
         answer
     }

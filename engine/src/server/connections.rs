@@ -50,6 +50,7 @@ impl Server {
         self.clients.stop_pushes(&mut session);
         self.clients.bytes -= session.counted_bytes;
         self.replication.snapshot_readers.remove(&client);
+        self.replication.probes.detach(client);
         if self.replication.replicas.remove(&client) {
             tracing::info!("the replica at {} has gone", session.peer.address);
         }

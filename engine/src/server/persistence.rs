@@ -1,6 +1,7 @@
 //! Connects the disk to the clients that wait for it.
 
 use tuttidb_store::db::Store;
+use tuttidb_store::error::Error;
 
 use super::{Phase, Server};
 use crate::disk::{DiskEvent, Persister, SaveRequest};
@@ -16,6 +17,22 @@ impl Server {
             self.handle_disk_events(store);
         }
         result
+    }
+
+    /// Writes the round's effects to the AOF, with the offset at which they leave the stream.
+    #[inline]
+    pub fn append_round(&mut self, store: &Store) -> Result<(), Error> {
+        let Self { disk, replication, settings, clock, .. } = self;
+        let streams = replication.is_feeding() && !replication.pending(store).is_empty();
+        if streams {
+            disk.history.reach(replication.id.as_bytes(), replication.offset_after(store));
+        }
+        let time = settings.aof_timestamp_enabled.then(|| clock.now() / 1000);
+        let appended = disk.append(store.effects.pending(), time);
+        if streams && appended.is_err() {
+            disk.history.reach(replication.id.as_bytes(), replication.offset);
+        }
+        appended
     }
 
     pub fn handle_disk_events(&mut self, store: &mut Store) {

@@ -6,8 +6,10 @@ use tuttidb_store::db::Store;
 
 use super::Server;
 use crate::clients::{BlockState, Replica, Session, Wait};
+use crate::disk::history::Author;
 use crate::message::{LinkOrder, Output};
-use crate::replication::{LinkState, Primary, random_id};
+use crate::replication::{LinkState, Primary, probe, random_id};
+use crate::settings::ClientKind;
 
 impl Server {
     pub fn replicas(&self) -> impl Iterator<Item = (&Session, &Replica)> {
@@ -22,8 +24,7 @@ impl Server {
     #[inline]
     pub fn feed_replicas(&mut self, store: &Store) {
         if self.replication.is_feeding() {
-            let effects = self.replication.pending(store);
-            self.replication.feed(effects, &self.settings, &mut self.clients);
+            self.replication.feed_effects(store, &self.settings, &mut self.clients);
         }
     }
 
@@ -33,25 +34,47 @@ impl Server {
         if !self.replication.requests.is_empty() {
             self.attach_replicas(store);
         }
+        if self.replication.probes.has_answers {
+            self.act_on_answers(store);
+        }
         self.replication.send_getack(&self.settings, &mut self.clients);
+    }
+
+    /// Cuts off the replicas that have failed a probe, and lets the others go on.
+    #[cold]
+    fn act_on_answers(&mut self, store: &mut Store) {
+        self.replication.probes.has_answers = false;
+        for client in self.replication.replicas.clone() {
+            if let Some(feature) = self.replication.probes.lacked_by(client) {
+                let cause = probe::describe(feature);
+                tracing::error!("closing client {client}: the replica cannot apply {cause}");
+                self.kill(store, client);
+            }
+        }
+        self.replication.send(&[], &mut self.clients);
+        self.refresh(store);
     }
 
     #[cold]
     fn attach_replicas(&mut self, store: &mut Store) {
+        if !self.is_follower() && self.member.is_none() {
+            self.disk.history.author = Author::Standalone;
+        }
         for (client, request) in mem::take(&mut self.replication.requests) {
             let Some(session) = self.clients.sessions.get_mut(&client) else { continue };
             let answer = self.replication.attach(
                 session,
                 &request,
                 store,
-                &self.disk.history,
+                &mut self.disk.history,
                 &self.settings,
                 &self.clock,
             );
             session.pushes.take().into_iter().for_each(|earlier| self.outbox.hold(earlier));
             self.outbox.hold(answer);
         }
-        self.refresh(store);
+        self.disk.write_history();
+        self.handle_disk_events(store);
     }
 
     /// Pings the replicas, and drops those that have fallen silent. No effects may be pending.
@@ -65,6 +88,14 @@ impl Server {
             tracing::warn!("closing client {client}: the replica has been silent for repl-timeout");
             self.kill(store, client);
         }
+        let limit = self.settings.client_output_buffer_limit.of(ClientKind::Replica).hard;
+        let most_held = limit.max(self.settings.repl_backlog_size);
+        for client in self.replication.replicas.clone() {
+            if limit > 0 && self.replication.probes.held_len(client) > most_held {
+                tracing::warn!("closing client {client}: the replica has fallen too far behind");
+                self.kill(store, client);
+            }
+        }
     }
 
     /// Call it when the replication id has changed. To connect again is how replicas learn the new one.
@@ -74,13 +105,25 @@ impl Server {
         }
     }
 
-    /// Becomes a replica of the server at `host` and `port`.
+    /// Becomes a replica of the server at `host` and `port`, and takes whatever data that has.
     pub fn follow(&mut self, store: &mut Store, host: &str, port: u16) {
+        self.set_primary(store, Primary::new(host, port, true));
+    }
+
+    /// Becomes a replica at the start, if `replicaof` is set. The primary may have lost its data since.
+    pub fn follow_by_setting(&mut self, store: &mut Store) {
+        if let Some((host, port)) = self.settings.replicaof.clone() {
+            self.set_primary(store, Primary::new(&host, port, false));
+        }
+    }
+
+    fn set_primary(&mut self, store: &mut Store, primary: Primary) {
+        let Primary { host, port, .. } = &primary;
         tracing::info!("following the primary at {host}:{port}");
         self.drop_link(store, LinkState::Stopped, None);
         self.clients.interrupt_all(Wait::is_open_ended, BlockState::Demoted);
-        self.settings.replicaof = Some((host.into(), port));
-        self.replication.primary = Some(Primary::new(host, port));
+        self.settings.replicaof = Some((host.clone(), *port));
+        self.replication.primary = Some(primary);
     }
 
     /// Becomes a primary. Its replicas can resume, and so can its old primary if that is not ahead.
@@ -94,6 +137,9 @@ impl Server {
         self.replication.continue_as(random_id(&mut self.rng));
         self.disconnect_replicas(store);
         self.replication.start_feeding(store);
+        self.replication.probes.ask_again();
+        self.disk.history.supersede_latest();
+        self.disk.history.author = Author::Standalone;
     }
 
     /// Ends the connection to the primary, or the attempt at one.

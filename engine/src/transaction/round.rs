@@ -25,7 +25,7 @@ impl Executor {
             self.revocable_select = None;
             return true;
         }
-        let appended = self.server.disk.append(self.store.effects.pending());
+        let appended = self.server.append_round(&self.store);
         if let Err(error) = &appended {
             self.revoke(error);
         }
@@ -44,6 +44,10 @@ impl Executor {
             (store.effects.position(), server.disk.syncs_always(&server.settings));
         let aof = &mut server.disk.aof;
         let is_unsynced = aof.is_on && !aof.is_durable_through(written);
+        // Or a power loss could leave a replica ahead of this server, which it would then not follow.
+        if always && is_unsynced && !server.replication.replicas.is_empty() {
+            server.outbox.hold_stream();
+        }
         if server
             .outbox
             .release_written(written, |hold| is_unsynced && (always || hold == Hold::Durable))

@@ -5,6 +5,33 @@ use tuttidb_proto::write_request;
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 
+/// Commands that effects may use although Redis 7.0 lacks them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    /// HPEXPIREAT.
+    FieldExpiry,
+    /// XTRIM with ACKED.
+    AckedTrim,
+    /// XADD with IDMP, XIDMPRECORD and XCFGSET.
+    Idempotency,
+    /// XNACK.
+    Release,
+}
+
+impl Feature {
+    pub const ALL: [Self; 4] =
+        [Self::FieldExpiry, Self::AckedTrim, Self::Idempotency, Self::Release];
+
+    /// The first RDB version of which every reader has this feature.
+    pub fn rdb_version(self) -> u16 {
+        match self {
+            Self::FieldExpiry => 12,
+            Self::AckedTrim | Self::Idempotency => 13,
+            Self::Release => 14,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Effects {
     pub enabled: bool,
@@ -16,10 +43,13 @@ pub struct Effects {
     /// Where the open transaction starts in `bytes`, and how many commands it has propagated.
     transaction_start: usize,
     transaction_len: usize,
+    /// The features that `bytes` uses, each with the position of the first transaction that does.
+    features: Vec<(Feature, u64)>,
 }
 
 #[derive(Clone, Copy)]
 pub struct EffectMark {
+    features: usize,
     len: usize,
     db: Option<usize>,
     transaction_len: usize,
@@ -38,6 +68,20 @@ impl Effects {
         self.confirmed + self.transaction_start as u64
     }
 
+    /// Notes that the open transaction uses `feature`.
+    #[inline]
+    pub fn require(&mut self, feature: Feature) {
+        if self.features.iter().all(|(known, _)| *known != feature) {
+            self.features.push((feature, self.position()));
+        }
+    }
+
+    /// Returns the features that the unconfirmed effects use, each with the position of its first use.
+    #[inline]
+    pub fn features(&self) -> &[(Feature, u64)] {
+        &self.features
+    }
+
     #[inline]
     pub(super) fn confirm(&mut self) {
         self.confirmed = self.position();
@@ -47,6 +91,7 @@ impl Effects {
     #[inline]
     pub(super) fn clear(&mut self) {
         self.bytes.clear();
+        self.features.clear();
         self.bytes.shrink_to(1 << 20);
         (self.transaction_start, self.transaction_len) = (0, 0);
     }
@@ -82,11 +127,17 @@ impl Effects {
 
     #[inline]
     pub(super) fn mark(&self) -> EffectMark {
-        EffectMark { len: self.bytes.len(), db: self.db, transaction_len: self.transaction_len }
+        EffectMark {
+            features: self.features.len(),
+            len: self.bytes.len(),
+            db: self.db,
+            transaction_len: self.transaction_len,
+        }
     }
 
     pub(super) fn roll_back(&mut self, mark: EffectMark) {
         self.bytes.truncate(mark.len);
+        self.features.truncate(mark.features);
         (self.db, self.transaction_len) = (mark.db, mark.transaction_len);
     }
 }

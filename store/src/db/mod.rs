@@ -38,6 +38,7 @@ pub use crate::value::Expiry;
 use crate::containers::Hint;
 use crate::value::{Blob, Garbage, Limits};
 use effects::Effects;
+pub use effects::Feature;
 use undo::UndoLog;
 
 /// The source code of each function library, in load order.
@@ -60,6 +61,20 @@ pub struct Dataset {
     dbs: Vec<Keyspace>,
     libraries: Libraries,
     shard_record: ShardRecord,
+}
+
+impl Dataset {
+    pub fn dbs(&self) -> &[Keyspace] {
+        &self.dbs
+    }
+
+    pub fn libraries(&self) -> &Libraries {
+        &self.libraries
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.libraries.texts.is_empty() && self.dbs.iter().all(|keyspace| keyspace.len() == 0)
+    }
 }
 
 /// How a command treats a key that has expired.

@@ -76,11 +76,16 @@ impl Snapshot {
         }
     }
 
+    /// The lowest RDB version that holds the data. It looks at every value.
+    pub fn version(&self) -> u16 {
+        let needed = self.dbs.iter().flat_map(FrozenKeyspace::values).map(version::needed_by);
+        needed.fold(version::OLDEST_WRITTEN, u16::max)
+    }
+
     pub fn write(self, sink: &mut dyn Write) -> io::Result<()> {
         let mut output = Output::new(sink, self.compresses);
         output.raw(MAGIC);
-        let needed = self.dbs.iter().flat_map(FrozenKeyspace::values).map(version::needed_by);
-        output.raw(format!("{:04}", needed.fold(version::OLDEST_WRITTEN, u16::max)).as_bytes());
+        output.raw(format!("{:04}", self.version()).as_bytes());
         for (name, value) in &self.aux_fields {
             output.raw(&[tag::AUX]);
             output.string(name.as_bytes());

@@ -152,7 +152,7 @@ impl LinkProtocol {
                 let offset = offset.parse::<i64>().ok().and_then(|offset| offset.try_into().ok());
                 let offset = offset.ok_or("the primary's offset is not valid")?;
                 self.state = State::SnapshotHeader { id: id.into(), offset };
-                LinkEvent::Syncing
+                LinkEvent::Syncing(id.into())
             }
             _ => return Err(format!("the primary answered PSYNC with {answer}")),
         }))
@@ -180,7 +180,7 @@ fn handshake(attempt: &Attempt) -> VecDeque<Vec<String>> {
     if !settings.replica_announce_ip.is_empty() {
         add(&["REPLCONF", "ip-address", &settings.replica_announce_ip]);
     }
-    add(&["REPLCONF", "capa", "eof", "capa", "psync2"]);
+    add(&["REPLCONF", "capa", "eof", "capa", "psync2", "capa", "tuttidb"]);
     // Valkey sends its own RDB version, which field expiry needs, only to a replica that says this.
     add(&["REPLCONF", "version", "9.0.0"]);
     let failover = if attempt.is_failover { "FAILOVER" } else { "" };

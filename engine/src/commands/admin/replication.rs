@@ -53,7 +53,8 @@ fn replicaof(cx: &mut Context, args: Args) -> Result {
         Some(to)
             if to.host.eq_ignore_ascii_case(host)
                 && to.port == port
-                && to.link != LinkState::Stopped =>
+                && to.link != LinkState::Stopped
+                && to.refusal.is_none() =>
         {
             cx.out.status("OK Already connected to specified master");
         }
@@ -153,6 +154,11 @@ fn sync(cx: &mut Context, args: Args) -> Result {
         [id, offset, ..] => SyncRequest::Psync(id.into(), args::int(offset)?),
         _ => SyncRequest::Sync,
     };
+    if let SyncRequest::Psync(id, next @ 1..) = &request
+        && !cx.session.handshake.is_tuttidb
+    {
+        cx.server.replication.probes.check_resume(id, *next as u64 - 1)?;
+    }
     cx.server.replication.requests.push((cx.session.id, request));
     Ok(())
 }
@@ -183,8 +189,12 @@ fn replconf(cx: &mut Context, args: Args) -> Result {
                     address(value).ok_or(Error::new("ERR REPLCONF ip-address is not valid"))?;
                 cx.session.handshake.ip = Some(host.into());
             }
-            // Every replica gets the lowest RDB version that holds the data.
-            b"capa" | b"version" => {}
+            b"capa" => cx.session.handshake.is_tuttidb |= value == b"tuttidb",
+            b"version" => {
+                let major = value.split(|byte| *byte == b'.').next().unwrap_or_default();
+                cx.session.handshake.major_version =
+                    args::int(major).ok().and_then(|major| major.try_into().ok());
+            }
             b"rdb-only" => cx.session.handshake.is_snapshot_only = args::int_in(value, 0..=1)? == 1,
             b"rdb-filter-only" => {
                 if !value.is_empty() && !value.eq_ignore_ascii_case(b"functions") {
@@ -219,6 +229,10 @@ fn acknowledge(cx: &mut Context, applied: &[u8], rest: Args) -> Result {
             && Keyword::new(word).lower() == b"fack"
         {
             replica.synced = offset(synced);
+        }
+        if let Some(offset) = offset(applied) {
+            let replication = &mut cx.server.replication;
+            replication.probes.acknowledge(cx.session.id, &replication.id, offset);
         }
         cx.server.clients.blocked.signal_acks();
     }

@@ -1,10 +1,12 @@
 //! DUMP and RESTORE: one value in the format of a snapshot.
 
-use tuttidb_store::db::{Event, Usage};
+use tuttidb_store::db::{Event, Feature, Usage};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::rdb::payload;
+use tuttidb_store::value::{Blob, Hash, Value, Variant};
 
 use crate::commands::keys::delete;
+use crate::commands::types::hash::expire::propagate_whole;
 use crate::spec::Args;
 use crate::spec::args::{self, Options};
 use crate::transaction::{Context, commands};
@@ -59,9 +61,24 @@ fn restore(cx: &mut Context, args: Args) -> Result {
         delete(cx, key);
         return Ok(());
     }
-    let rewritten = (!is_portable).then(|| payload::of_value(&value, true));
+    let expiring = Hash::of(&value).filter(|hash| hash.soonest_expiry().is_some()).cloned();
+    let rewritten = (!is_portable && expiring.is_none()).then(|| payload::of_value(&value, true));
+    if let Value::Stream(stream) = &value {
+        let is_needed = |feature: &Feature| feature.rdb_version() == stream.rdb_version();
+        if let Some(feature) = [Feature::Idempotency, Feature::Release].into_iter().find(is_needed)
+        {
+            cx.store.effects.require(feature);
+        }
+    }
     cx.store.put(key, value, expiry.into(), Event::Restore);
     cx.store.set_usage(key, idle.map(Usage::IdleSeconds).or(frequency.map(Usage::Count)));
+    if let Some(hash) = expiring {
+        propagate_whole(cx.store, key, &hash);
+        if let Some(at) = expiry {
+            cx.store.propagate(&[b"PEXPIREAT", key, &Blob::from_int(at)]);
+        }
+        return Ok(());
+    }
     let (at, propagated) =
         (expiry.unwrap_or(0).to_string(), rewritten.as_deref().unwrap_or(args[3]));
     let mut words = [&[b"RESTORE", key, at.as_bytes(), propagated], &args[4..]].concat();

@@ -232,16 +232,24 @@ fn hdel(cx: &mut Context, args: Args) -> Result {
 }
 
 fn hincrby(cx: &mut Context, args: Args) -> Result {
-    let (field, increment) = (args[2], args::int(args[3])?);
-    cx.store.expire_fields(args[1], [field]);
-    cx.store.edit_or_create::<Hash, _>(args[1], Event::Hincrby, |hash| {
-        let old = hash.get(field).map_or(Some(0), parse_int);
+    let (key, field, increment) = (args[1], args[2], args::int(args[3])?);
+    cx.store.expire_fields(key, [field]);
+    let (sum, expiry) = cx.store.edit_or_create::<Hash, _>(key, Event::Hincrby, |hash| {
+        let old = hash.field(field).map(|(_, old)| old);
+        let expiry = old.and_then(|old| old.expiry);
+        let old = old.map_or(Some(0), |old| parse_int(old.value));
         let old = old.ok_or(Error::new("ERR hash value is not an integer"))?;
         let sum = Blob::from_int(old.checked_add(increment).ok_or(error::OVERFLOW)?);
         hash.set(field, &sum, Expiry::Keep);
-        cx.out.int_text(&sum);
-        Ok(())
-    })
+        Ok((sum, expiry))
+    })?;
+    // If Redis replayed the increment after the expiry, it would count from zero.
+    if let Some(at) = expiry {
+        cx.store.propagate(&[b"HSET", key, field, &sum]);
+        expire::propagate_expiry(cx.store, key, at, &[field]);
+    }
+    cx.out.int_text(&sum);
+    Ok(())
 }
 
 fn hincrbyfloat(cx: &mut Context, args: Args) -> Result {
@@ -260,7 +268,7 @@ fn hincrbyfloat(cx: &mut Context, args: Args) -> Result {
         Ok((sum, expiry))
     })?;
     cx.store.propagate(&[b"HSET", key, field, sum.as_bytes()]);
-    expiry.inspect(|at| expire::propagate_expiry(cx.store, key, *at, None, &[field]));
+    expiry.inspect(|at| expire::propagate_expiry(cx.store, key, *at, &[field]));
     cx.out.bulk(sum);
     Ok(())
 }

@@ -60,7 +60,7 @@ fn replay_segment(index: &mut Index, segment: u64, bytes: &[u8]) -> io::Result<(
 }
 
 /// A place through which the log is known to have been fsynced.
-fn read_synced(host: &Host) -> io::Result<Place> {
+pub(super) fn read_synced(host: &Host) -> io::Result<Place> {
     let bytes = optional(read_whole(host, &host.path(SYNCED)))?.unwrap_or_default();
     let (mut rest, mut synced) = (&bytes[..], Place::default());
     while let Ok((place, len)) = read_record(rest) {

@@ -1,11 +1,12 @@
 //! Appends to the log's files and fsyncs them. All of it blocks.
 
-use std::io;
+use std::io::{self, Read};
 use std::sync::Arc;
 
 use tuttidb_engine::disk::File;
-use tuttidb_engine::disk::storage::{optional, sync_dir};
+use tuttidb_engine::disk::storage::{optional, replace_file_with, sync_dir};
 
+use super::replay::read_synced;
 use super::{Index, Place, SYNCED, Writes, name_of};
 use crate::files::at;
 use crate::format::write_record;
@@ -43,7 +44,14 @@ impl Writer {
             storage.remove(&host.path(&name_of(*torn)))?;
         }
         sync_dir(storage, &host.settings.group_dir())?;
-        let segment = storage.open(&host.path(&name_of(end.segment)))?;
+        let path = host.path(&name_of(end.segment));
+        // The fsync of these records may have failed. The system may then have kept them in its cache
+        // and marked them clean, so that no later fsync would write them. A copy is written anew.
+        if read_synced(host)? < end {
+            let mut records = storage.read(&path)?.take(end.offset);
+            replace_file_with(storage, &path, |copy| io::copy(&mut records, copy).map(drop))?;
+        }
+        let segment = storage.open(&path)?;
         segment.truncate(end.offset)?;
         segment.sync()?;
         let synced = storage.create(&host.path(SYNCED))?;

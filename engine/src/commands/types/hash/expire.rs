@@ -1,9 +1,11 @@
 //! Setting and reading the expiry of hash fields.
 //!
-//! Every change propagates as HPEXPIREAT, HPERSIST or HDEL of the fields that it reached.
+//! Every change propagates as HSET, HPEXPIREAT or HDEL of the fields that it reached. Redis may
+//! replay them after a field's earlier expiry has passed, and then takes the field for missing. So a
+//! change that keeps a field alive for longer propagates its value too.
 
 use smallvec::SmallVec;
-use tuttidb_store::db::{Event, Store};
+use tuttidb_store::db::{Event, Feature, Store};
 use tuttidb_store::error::{Error, Result};
 use tuttidb_store::value::{Blob, Hash, MAX_FIELD_EXPIRY};
 
@@ -56,15 +58,6 @@ pub enum Condition {
 }
 
 impl Condition {
-    fn word(self) -> &'static [u8] {
-        match self {
-            Self::Nx => b"NX",
-            Self::Xx => b"XX",
-            Self::Gt => b"GT",
-            Self::Lt => b"LT",
-        }
-    }
-
     fn allows(self, old: Option<i64>, new: i64) -> bool {
         match self {
             Self::Nx => old.is_none(),
@@ -88,6 +81,7 @@ pub fn expire_at(
 ) -> Result {
     store.expire_fields(key, names.iter().copied());
     let (deletes, mut changed) = (store.has_passed(at), Words::new());
+    let (propagates, mut extended) = (store.effects.enabled, Vec::new());
     let event = if deletes { Event::Hdel } else { Event::Hexpire };
     store.edit_or_create::<Hash, _>(key, event, |hash| {
         for name in names {
@@ -98,6 +92,9 @@ pub fn expire_at(
                 }
                 Some((position, field)) => {
                     each(Some(field.value), if deletes { DELETED } else { CHANGED });
+                    if propagates && field.expiry.is_some_and(|old| old < at) {
+                        extended.extend([name, field.value].map(Blob::new));
+                    }
                     if deletes {
                         hash.remove_at(position)
                     } else {
@@ -112,7 +109,10 @@ pub fn expire_at(
     match changed[..] {
         [] => {}
         _ if deletes => propagate(store, &[b"HDEL", key], &changed),
-        _ => propagate_expiry(store, key, at, conditions.first().copied(), &changed),
+        _ => {
+            propagate_values(store, key, &extended);
+            propagate_expiry(store, key, at, &changed);
+        }
     }
     Ok(())
 }
@@ -125,7 +125,7 @@ pub fn persist(
     mut each: impl FnMut(Option<&[u8]>, i64),
 ) -> Result {
     store.expire_fields(key, names.iter().copied());
-    let mut changed = Words::new();
+    let (propagates, mut changed) = (store.effects.enabled, Vec::new());
     store.edit_or_create::<Hash, _>(key, Event::Hpersist, |hash| {
         for name in names {
             match hash.field(name) {
@@ -133,37 +133,48 @@ pub fn persist(
                 Some((_, field)) if field.expiry.is_none() => each(Some(field.value), NO_EXPIRY),
                 Some((position, field)) => {
                     each(Some(field.value), CHANGED);
+                    if propagates {
+                        changed.extend([name, field.value].map(Blob::new));
+                    }
                     hash.set_expiry(position, None);
-                    changed.push(name);
                 }
             }
         }
         Ok(())
     })?;
-    if !changed.is_empty() {
-        let count = Blob::from_int(changed.len() as i64);
-        propagate(store, &[b"HPERSIST", key, b"FIELDS", &count], &changed);
-    }
+    propagate_values(store, key, &changed);
     Ok(())
 }
 
-#[inline]
-pub fn propagate_expiry(
-    store: &mut Store,
-    key: &[u8],
-    at: i64,
-    condition: Option<Condition>,
-    names: Args,
-) {
-    if !store.effects.enabled {
-        return;
+/// Propagates an HSET of these names and values, if there are any. It leaves them with no expiry.
+fn propagate_values(store: &mut Store, key: &[u8], pairs: &[Blob]) {
+    if !pairs.is_empty() {
+        propagate(store, &[b"HSET", key], &pairs.iter().map(|word| &**word).collect::<Words>());
     }
-    let (at, count) =
-        (Blob::from_int(at.min(MAX_FIELD_EXPIRY)), Blob::from_int(names.len() as i64));
-    let mut start = Words::from_slice(&[b"HPEXPIREAT", key, &at]);
-    start.extend(condition.map(Condition::word));
-    start.extend([&b"FIELDS"[..], &count]);
-    propagate(store, &start, names);
+}
+
+#[inline]
+pub fn propagate_expiry(store: &mut Store, key: &[u8], at: i64, names: Args) {
+    store.effects.require(Feature::FieldExpiry);
+    if store.effects.enabled {
+        let (at, count) =
+            (Blob::from_int(at.min(MAX_FIELD_EXPIRY)), Blob::from_int(names.len() as i64));
+        propagate(store, &[b"HPEXPIREAT", key, &at, b"FIELDS", &count], names);
+    }
+}
+
+/// Propagates the commands that make `key` this hash. Valkey cannot read a payload of RESTORE that has
+/// field expiry.
+pub fn propagate_whole(store: &mut Store, key: &[u8], hash: &Hash) {
+    const FIELDS_PER_HSET: usize = 256;
+    store.propagate(&[b"DEL", key]);
+    for fields in hash.iter().collect::<Vec<_>>().chunks(FIELDS_PER_HSET) {
+        let pairs: Words = fields.iter().flat_map(|field| [field.name, field.value]).collect();
+        propagate(store, &[b"HSET", key], &pairs);
+    }
+    for (at, name) in hash.iter().filter_map(|field| Some((field.expiry?, field.name))) {
+        propagate_expiry(store, key, at, &[name]);
+    }
 }
 
 /// Propagates the command that is `start` and then `rest`.

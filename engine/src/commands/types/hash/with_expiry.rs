@@ -159,10 +159,10 @@ fn hsetex(cx: &mut Context, args: Args) -> Result {
         return Ok(());
     }
     propagate(cx.store, &[b"HSET", key], request.fields);
-    kept.into_iter().for_each(|(name, at)| propagate_expiry(cx.store, key, at, None, &[name]));
+    kept.into_iter().for_each(|(name, at)| propagate_expiry(cx.store, key, at, &[name]));
     if let Expiry::At(at) = expiry {
         cx.store.notify(key, Event::Hexpire, false);
-        propagate_expiry(cx.store, key, at, None, &names().collect::<Words>());
+        propagate_expiry(cx.store, key, at, &names().collect::<Words>());
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! XADD and XSETID, which change the end of a stream.
 
 use smallvec::SmallVec;
-use tuttidb_store::db::{Event, Store};
+use tuttidb_store::db::{Event, Feature, Store};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::stream::{self, Counters, Field, Id};
 use tuttidb_store::value::{Editor, Stream};
@@ -90,6 +90,7 @@ pub fn xadd(cx: &mut Context, args: Args) -> Result {
     {
         // The effect carries the count, and makes a WAIT after this reply cover the original. It
         // names the original's ID, so a replica that has forgotten the iid adds nothing.
+        cx.store.effects.require(Feature::Idempotency);
         add.propagate(cx.store, key, &[b"NOMKSTREAM", b"IDMP", tag.producer, &tag.iid], &id.text());
         cx.out.bulk(id.text());
         return Ok(());

@@ -1,6 +1,6 @@
 //! The IDMP and IDMPAUTO options of XADD, with XCFGSET and XIDMPRECORD.
 
-use tuttidb_store::db::Store;
+use tuttidb_store::db::{Feature, Store};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::stream::{Field, Id, IidCounts, Retention};
 use tuttidb_store::value::{Blob, Editor, Stream};
@@ -121,6 +121,7 @@ impl Tag<'_> {
         if let Some(retention) = first_retention.flatten() {
             propagate_retention(cx.store, key, retention);
         }
+        cx.store.effects.require(Feature::Idempotency);
         cx.store.propagate(&[b"XIDMPRECORD", key, self.producer, &self.iid, &id.text()]);
         Ok(())
     }
@@ -134,6 +135,7 @@ pub fn default_retention(cx: &Context) -> Retention {
 
 fn propagate_retention(store: &mut Store, key: &[u8], retention: Retention) {
     let [seconds, max] = [retention.seconds, retention.max_iids].map(|n| Blob::from_int(n.into()));
+    store.effects.require(Feature::Idempotency);
     store.propagate(&[b"XCFGSET", key, b"IDMP-DURATION", &seconds, b"IDMP-MAXSIZE", &max]);
 }
 

@@ -1,6 +1,6 @@
 //! XNACK, which takes pending entries from their consumers, for any consumer to claim.
 
-use tuttidb_store::db::Event;
+use tuttidb_store::db::{Event, Feature};
 use tuttidb_store::error::{Error, Result};
 use tuttidb_store::value::stream::{Id, Pending};
 use tuttidb_store::value::{Editor, Stream};
@@ -81,6 +81,7 @@ pub fn xnack(cx: &mut Context, args: Args) -> Result {
     if let Some(1..) = released {
         // Wake the clients that wait in XREADGROUP CLAIM.
         cx.store.notify(key, Event::Silent, true);
+        cx.store.effects.require(Feature::Release);
         cx.store.propagate(args);
     }
     cx.out.int(released.unwrap_or(0));

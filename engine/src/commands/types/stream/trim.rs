@@ -3,7 +3,7 @@
 //! A trim is propagated by its result rather than by its options, because a replica's
 //! node boundaries may differ.
 
-use tuttidb_store::db::{Event, Store};
+use tuttidb_store::db::{Event, Feature, Store};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::stream::{Id, Threshold, Trim};
 use tuttidb_store::value::{Blob, Editor, Stream};
@@ -118,6 +118,9 @@ impl Trimming {
         let Some(last) = ids.last() else { return Ok(0) };
         // Redis 7.0 can leave a gap only with XDEL, which would raise `max-deleted-entry-id`. With
         // ACKED, what MAXLEN removes depends on the nodes, unless it is 0.
+        if *last > first {
+            store.effects.require(Feature::AckedTrim);
+        }
         match (*last > first, last.next().map(Id::text)) {
             (false, _) => {
                 store.propagate(&[b"XTRIM", key, b"MAXLEN", &Blob::from_int(left as i64)])
