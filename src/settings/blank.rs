@@ -8,7 +8,7 @@ const PROTECTING: &[&str] = &["requirepass", "aclfile", "group-secret"];
 /// The same, but a file may mean an empty value: CONFIG REWRITE writes one.
 const PROTECTING_OUTSIDE_FILES: &[&str] = &["user", "rename-command", "tls-protocols"];
 
-/// An empty value of such a setting, or an `include` that matches no file. It changes nothing.
+/// An empty value of such a setting, or an `include` of no file or an empty one. It changes nothing.
 #[derive(Clone, Debug)]
 pub struct Blank {
     pub name: String,

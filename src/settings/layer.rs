@@ -73,6 +73,10 @@ impl Layer<'_> {
                 return Err(locate("too many includes".into()));
             }
             for path in paths {
+                if path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0) {
+                    let description = locate(format!("{} is empty", path.display()));
+                    self.settings.blanks.push(Blank { name: "include".into(), description });
+                }
                 self.add_all(Source::File, sources::file(&path)?, depth + 1)?;
             }
         }

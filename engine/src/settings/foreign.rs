@@ -36,7 +36,7 @@ const INERT: &str = "
     rdb-key-save-delay rdb-save-incremental-fsync rdb-version-check rdbchecksum rdma-bind
     rdma-completion-vector rdma-port rdma-rx-size repl-backlog-ttl repl-disable-tcp-nodelay
     repl-diskless-sync-max-replicas repl-mptcp replica-full-sync-buffer-limit
-    replica-ignore-disk-write-errors server-cpulist server_cpulist set-proc-title
+    server-cpulist server_cpulist set-proc-title
     slot-migration-max-failover-repl-bytes slowlog-entry-max-argc slowlog-entry-max-string-len
     supervised syslog-facility syslog-ident tls-dh-params-file tls-session-cache-size
     use-exit-on-panic vset-force-single-threaded-execution watchdog-period
@@ -64,6 +64,7 @@ const UNSAFE: &[(&str, Option<&str>)] = &[
     ("import-mode", Some("no")),
     ("loadmodule", None),
     ("oom-score-adj", Some("no")),
+    ("replica-ignore-disk-write-errors", Some("no")),
     ("replica-ignore-maxmemory", Some("yes")),
     ("shutdown-on-sigint", Some("default")),
     ("shutdown-on-sigterm", Some("default")),

@@ -50,12 +50,14 @@ fn what_surrounds_a_missing_password_does_not_become_the_password() {
 }
 
 #[test]
-fn an_include_may_match_nothing_only_if_a_login_is_required() {
+fn an_include_may_give_nothing_only_if_a_login_is_required() {
     let dir = TempDir::new().unwrap();
     let file = write(&dir, "a.conf", &format!("include {}/secrets/*", dir.path().display()));
     assert_has(&gather(&[&file], &[]).unwrap_err(), "secrets/*', so anyone could log in");
     gather(&[&file, "--requirepass", "x"], &[]).unwrap();
     gather(&[&file, "--user", "default", "off"], &[]).unwrap();
+    write(&dir, "secrets/password", "");
+    assert_has(&gather(&[&file], &[]).unwrap_err(), "password is empty, so anyone could log in");
 }
 
 #[test]

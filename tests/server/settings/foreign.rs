@@ -65,6 +65,7 @@ fn a_protection_that_tuttidb_lacks_is_refused_unless_it_is_off() {
         ("cluster-announce-client-port", "0", "7000"),
         ("cluster-link-sendbuf-limit", "0", "1gb"),
         ("oom-score-adj", "no", "yes"),
+        ("replica-ignore-disk-write-errors", "no", "yes"),
         ("replica-ignore-maxmemory", "yes", "no"),
         ("socket-mark-id", "0", "1"),
         ("syslog-enabled", "no", "yes"),
