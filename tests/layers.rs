@@ -89,7 +89,18 @@ fn a_folder_of_the_raft_node_imports_only_those_listed_before_it() {
 
 #[test]
 fn a_folder_of_the_store_imports_only_those_listed_before_it() {
-    let layers = ["error", "hash", "glob", "float", "slots", "containers", "value", "db", "rdb"];
+    let layers = [
+        "error",
+        "hash",
+        "glob",
+        "float",
+        "slots",
+        "log_privacy",
+        "containers",
+        "value",
+        "db",
+        "rdb",
+    ];
     assert_one_way("store", &layers);
 }
 

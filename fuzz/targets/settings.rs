@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use tempfile::TempDir;
 use tuttidb::unstable::{from_command_line, rewrite_settings, values};
-use tuttidb_engine::settings::ALL;
+use tuttidb_engine::settings::{ALL, user_name};
 
 static DIR: LazyLock<TempDir> = LazyLock::new(|| TempDir::new().unwrap());
 
@@ -26,8 +26,17 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         fs::write(&path, "").unwrap();
         rewrite_settings(values(&before)).unwrap();
         let after = read().unwrap();
-        // CONFIG REWRITE does not write renames.
-        for name in ALL.iter().map(|it| it.name()).filter(|name| name != "rename-command") {
+        // CONFIG REWRITE does not write renames, and may turn `requirepass` into a `user` line.
+        let is_moved =
+            values(&before).requirepass.is_some() && values(&after).requirepass.is_none();
+        if is_moved {
+            assert!(values(&after).user.iter().any(|line| user_name(line) == "default"));
+        }
+        let is_kept = |name: &String| match name.as_str() {
+            "requirepass" | "user" => !is_moved,
+            name => name != "rename-command",
+        };
+        for name in ALL.iter().map(|it| it.name()).filter(is_kept) {
             assert_eq!(after.get(&name), before.get(&name), "{name}");
         }
     }

@@ -12,8 +12,10 @@ use crate::{QUICK, agreed_contents, assert_has};
 fn a_member_with_the_wrong_secret_is_refused_until_it_has_the_right_one() {
     let mut group = Group::start(1, &[QUICK, &["--group-secret", "open-sesame"]].concat());
     let mut member = Member::new(QUICK);
-    for secret in ["open-barley", ""] {
-        member.set("group-secret", &[secret]);
+    for secret in [None, Some("open-barley")] {
+        if let Some(secret) = secret {
+            member.set("group-secret", &[secret]);
+        }
         member.start();
         let error = group.client().run(&format!("GROUP ADD {}", member.group_address));
         assert_has(&error, "different values of group-secret");
