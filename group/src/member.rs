@@ -76,6 +76,8 @@ pub struct Member {
     pub host: Arc<Host>,
     pub network: Arc<dyn Network>,
     pub id: u64,
+    /// When it had read its files.
+    pub started_at: Instant,
     pub identity: watch::Sender<Identity>,
     /// Held while the identity file changes. It stays true if a change fails, because what the files
     /// hold is then unknown.
@@ -122,6 +124,7 @@ impl Member {
             copy,
             time,
             reports,
+            started_at: now(),
             host,
             network,
             id,

@@ -4,7 +4,7 @@ use crate::recovery::{fall_behind, group_of, recover};
 use crate::support::cluster::{ClusterClient, start_cluster, tool};
 use crate::support::group::Member;
 use crate::support::{Process, Reply, wait_until};
-use crate::{MOVES, QUICK, STAYS, assert_has, inspect, rebalance, start_unbalanced};
+use crate::{MOVES, PATIENT, QUICK, STAYS, assert_has, inspect, rebalance, start_unbalanced};
 
 #[test]
 fn slots_that_a_recovered_shard_never_got_are_refused_until_their_loss_is_accepted() {
@@ -80,6 +80,19 @@ fn a_shard_that_was_given_up_takes_no_write_when_it_returns_and_keeps_its_keys()
         std::fs::copy(nodes[lost].dir().join("dump.rdb"), backup.path().join("dump.rdb")).unwrap();
         assert_eq!(Process::tuttidb(backup.path(), &[]).client().int(&format!("GET {key}")), 1);
     }
+}
+
+#[test]
+fn a_shard_that_was_given_up_takes_no_write_if_it_starts_just_before_the_others() {
+    let mut nodes = start_cluster(2, 0, PATIENT);
+    nodes[1].kill();
+    tool(&format!("remove {} {} --lost", nodes[0].address, nodes[1].address)).unwrap();
+    nodes[0].kill();
+    nodes[1].start();
+    let mut client = nodes[1].client();
+    client.send(&format!("INCR {MOVES}"));
+    nodes[0].start();
+    assert_has(&client.read_text(), "-MOVED");
 }
 
 #[test]
