@@ -163,21 +163,31 @@ pub fn private_file() -> OpenOptions {
 /// left them open.
 pub fn make_data_private(settings: &Settings) {
     let dir = Path::new(&settings.dir);
-    let mut paths = vec![dir.join(&settings.dbfilename), dir.join(&settings.appendfilename)];
-    for own in [dir.join(&settings.appenddirname), settings.group_dir()] {
-        paths.extend(fs::read_dir(&own).into_iter().flatten().flatten().map(|entry| entry.path()));
-        paths.push(own);
+    for name in [&settings.dbfilename, &settings.appendfilename] {
+        make_private(&dir.join(name));
     }
-    for path in paths {
-        let Ok(file) = fs::symlink_metadata(&path) else { continue };
-        // A needless change would renew the ctime, by which a member tells its files from a copy.
-        if !file.is_symlink() && file.mode() & (GROUP | OTHERS) != 0 {
-            let mode = Permissions::from_mode(file.mode() & !(GROUP | OTHERS));
-            if let Err(error) = fs::set_permissions(&path, mode) {
-                tracing::warn!("other users can read {}: {error}", path.display());
-            }
+    // A needless change would renew a ctime, by which a member tells its files from a copy. So where
+    // the file system ignores modes, the files are left alone.
+    for own in [dir.join(&settings.appenddirname), settings.group_dir()] {
+        if make_private(&own) {
+            let files = fs::read_dir(&own).into_iter().flatten().flatten();
+            files.for_each(|file| _ = make_private(&file.path()));
         }
     }
+}
+
+/// Returns false if the path is still open to other users.
+fn make_private(path: &Path) -> bool {
+    let open_mode = || {
+        let file = fs::symlink_metadata(path).ok().filter(|file| !file.is_symlink())?;
+        Some(file.mode()).filter(|mode| mode & (GROUP | OTHERS) != 0)
+    };
+    let Some(mode) = open_mode() else { return true };
+    if let Err(error) = fs::set_permissions(path, Permissions::from_mode(mode & !(GROUP | OTHERS)))
+    {
+        tracing::warn!("other users can read {}: {error}", path.display());
+    }
+    open_mode().is_none()
 }
 
 pub fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
