@@ -10,8 +10,9 @@ use tuttidb_engine::disk::Backup;
 use crate::{Database, Error, ServerError};
 
 impl Database {
-    /// Writes every transaction that has committed so far to an RDB file, while commands go on. A
-    /// file at `path` is replaced only once the new one is whole and fsynced.
+    /// Writes every transaction that has committed so far to an RDB file, while commands go on. An
+    /// earlier backup at `path` is replaced only once the new one is whole and fsynced. Any other
+    /// file there is left alone, and is an error.
     ///
     /// To restore it, put it into an empty directory as `dump.rdb`, and open that.
     ///

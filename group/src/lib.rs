@@ -35,6 +35,7 @@ pub mod sentinel;
 mod tests;
 mod types;
 
+pub use files::check;
 pub use host::{Host, Limits, Network, Opening, Stream};
 pub use net::message::decode_all;
 pub use node::{check_settings, run};

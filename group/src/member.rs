@@ -7,14 +7,14 @@ use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, watch};
-use tuttidb_engine::recovery::group::remove_aof;
+use tuttidb_engine::recovery::group::take_over_files;
 use tuttidb_engine::settings::split_address;
 use tuttidb_engine::{Endpoint, GroupEvent, Tenure};
 
 use crate::files::identity::Identity;
 use crate::files::lineage::{Claim, Lineage, Successor};
 use crate::files::log::Log;
-use crate::files::start_log;
+use crate::files::{snapshot, start_log};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
 use crate::runtime::{Instant, blocking, now};
@@ -237,7 +237,8 @@ impl Member {
             prepare(&host)?;
             start_log(&host)?;
             identity.save(&host)?;
-            remove_aof(&*host.storage, &host.settings)
+            let has_founded = host.storage.read(&host.path(snapshot::NAME)).is_ok();
+            take_over_files(&*host.storage, &host.settings, has_founded)
         };
         let fail = |error: &io::Error| {
             (self.host.tell)(GroupEvent::Failed(format!("cannot join the group: {error}")))

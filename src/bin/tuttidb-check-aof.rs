@@ -1,6 +1,6 @@
-//! Checks an AOF or an RDB file, and repairs an AOF by truncating it where it is torn or damaged.
+//! Checks an AOF, an RDB file or a member's files, and truncates an AOF: where it is torn or damaged,
+//! or at a point in time.
 
-use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -8,36 +8,30 @@ use std::process::ExitCode;
 use tuttidb_engine::disk::FileSystem;
 use tuttidb_engine::recovery::check::{self, Report};
 
-const USAGE: &str = "Usage: tuttidb-check-aof [--fix [--yes]] <manifest, log file or RDB file>
+const USAGE: &str = "Usage: tuttidb-check-aof [--fix [--yes] | --truncate-to-timestamp SECONDS] PATH
 
-Exits with 0 if the files are sound or have been repaired.
-  --fix   cut the log back to its last whole transaction, keeping a backup
-  --yes   do not ask first";
+PATH is an AOF's manifest or one of its files, an RDB file, or a member's `group` directory or one of
+its files. Exits with 0 if the files are sound or have been repaired. Only an AOF is ever changed.
+  --fix                     cut the AOF back to its last whole transaction, keeping a backup
+  --yes                     do not ask first
+  --truncate-to-timestamp   drop the writes after this Unix time, keeping a backup; they must have
+                            been logged with aof-timestamp-enabled";
 
 /// Unlike `println!`, this does not panic when the reader has gone.
 macro_rules! say {
     ($($text:tt)*) => {{ let _ = writeln!(io::stdout(), $($text)*); }};
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Task {
+    Check,
+    Fix,
+    /// In seconds since 1970.
+    TruncateTo(i64),
+}
+
 fn main() -> ExitCode {
-    let (flags, paths): (Vec<OsString>, Vec<OsString>) =
-        std::env::args_os().skip(1).partition(|word| word.as_encoded_bytes().starts_with(b"-"));
-    let has = |name: &str| flags.iter().any(|flag| flag == name);
-    let result = match &paths[..] {
-        _ if has("--help") || has("-h") => {
-            say!("{USAGE}");
-            Ok(true)
-        }
-        _ if has("--version") || has("-v") => {
-            say!("tuttidb-check-aof {}", tuttidb_engine::VERSION);
-            Ok(true)
-        }
-        [path] if flags.iter().all(|flag| flag == "--fix" || flag == "--yes") => {
-            run(&PathBuf::from(path), has("--fix"), has("--yes"))
-        }
-        _ => Err(USAGE.into()),
-    };
-    match result {
+    match parse_and_run() {
         Ok(true) => return ExitCode::SUCCESS,
         Ok(false) => {}
         Err(error) => _ = writeln!(io::stderr(), "{error}"),
@@ -45,27 +39,93 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
+fn parse_and_run() -> Result<bool, String> {
+    let (mut task, mut is_confirmed, mut path) = (Task::Check, false, None);
+    let mut words = std::env::args_os().skip(1);
+    while let Some(word) = words.next() {
+        match word.as_encoded_bytes() {
+            b"--help" | b"-h" => {
+                say!("{USAGE}");
+                return Ok(true);
+            }
+            b"--version" | b"-v" => {
+                say!("tuttidb-check-aof {}", tuttidb_engine::VERSION);
+                return Ok(true);
+            }
+            b"--yes" => is_confirmed = true,
+            b"--fix" if task == Task::Check => task = Task::Fix,
+            b"--truncate-to-timestamp" if task == Task::Check => {
+                let time = words.next().and_then(|time| time.to_str()?.parse().ok());
+                task = Task::TruncateTo(time.ok_or(USAGE)?);
+            }
+            [first, ..] if *first != b'-' && path.is_none() => path = Some(PathBuf::from(word)),
+            _ => return Err(USAGE.into()),
+        }
+    }
+    let path = path.ok_or(USAGE)?;
+    #[cfg(feature = "group")]
+    if let Some(outcome) = check_member(&path, task) {
+        return outcome;
+    }
+    run(&path, task, is_confirmed)
+}
+
+/// Returns `None` unless `path` is a member's `dir`, its `group` directory or a file of that.
+#[cfg(feature = "group")]
+fn check_member(path: &Path, task: Task) -> Option<Result<bool, String>> {
+    use tuttidb_group::check::{check, is_members};
+
+    let places = [path.to_path_buf(), path.join("group")];
+    let path = places.iter().find(|path| is_members(&FileSystem, path))?;
+    if let Task::TruncateTo(_) = task {
+        return Some(Err(format!("{} is a member's, and is never truncated", path.display())));
+    }
+    let lines = check(&FileSystem, path);
+    for line in &lines {
+        say!("{}", line.as_ref().map_or_else(io::Error::to_string, String::clone));
+    }
+    let is_valid = lines.iter().all(Result::is_ok);
+    if !is_valid {
+        say!(
+            "A member's files are never cut, because it would forget what it has promised. Start it: \
+             its group sends it the data. A group of one is restored from a backup."
+        );
+    }
+    Some(Ok(is_valid))
+}
+
 fn at(path: &Path) -> impl Fn(io::Error) -> String {
     move |error| format!("{}: {error}", path.display())
 }
 
 /// Returns true if the files are valid, or have been repaired.
-fn run(path: &Path, fixes: bool, is_confirmed: bool) -> Result<bool, String> {
-    let _locks = if fixes { check::lock(&FileSystem, path).map_err(at(path))? } else { Vec::new() };
+fn run(path: &Path, task: Task, is_confirmed: bool) -> Result<bool, String> {
+    let _locks = match task {
+        Task::Check => Vec::new(),
+        _ => check::lock(&FileSystem, path).map_err(at(path))?,
+    };
+    let until = if let Task::TruncateTo(time) = task { Some(time) } else { None };
     let mut reports = Vec::new();
     for file in check::files(&FileSystem, path).map_err(at(path))? {
-        let report = check::check(&FileSystem, &file).map_err(at(&file))?;
+        let report = check::check(&FileSystem, &file, until).map_err(at(&file))?;
         describe(&report);
         reports.push(report);
     }
+    match until {
+        Some(time) => truncate_to(time, &reports),
+        None => repair(&reports, task == Task::Fix, is_confirmed),
+    }
+}
+
+fn repair(reports: &[Report], fixes: bool, is_confirmed: bool) -> Result<bool, String> {
     let sound = reports.iter().take_while(|report| report.problem.is_none()).count();
     let [damaged @ Report { problem: Some(problem), .. }, later @ ..] = &reports[sound..] else {
         return Ok(true);
     };
-    if !problem.can_be_cut() {
+    let Some(cut) = problem.cut else {
         say!("No cut can mend this.");
         return Ok(false);
-    }
+    };
     let (name, dropped) = (damaged.path.display(), damaged.len - problem.offset);
     say!(
         "A fix would shrink {name} to {} bytes, and drop the {dropped} after them.",
@@ -85,15 +145,37 @@ fn run(path: &Path, fixes: bool, is_confirmed: bool) -> Result<bool, String> {
         say!("Nothing was changed.");
         return Ok(false);
     }
-    for backup in check::fix(&FileSystem, damaged, later).map_err(at(&damaged.path))? {
+    truncate(damaged, cut, later)
+}
+
+fn truncate_to(time: i64, reports: &[Report]) -> Result<bool, String> {
+    if let Some(taken) = reports.iter().filter_map(|report| report.taken_at).find(|at| *at > time) {
+        return Err(format!("The log was rewritten at {taken}, so it cannot go back to {time}."));
+    }
+    for (index, report) in reports.iter().enumerate() {
+        match (report.first_late, &report.problem) {
+            (Some(cut), _) => return truncate(report, cut, &reports[index + 1..]),
+            (None, Some(_)) => return Err("The log cannot be read as far as that time.".into()),
+            (None, None) => {}
+        }
+    }
+    if !reports.iter().any(|report| report.has_times) {
+        return Err("The log has no times. They are written with aof-timestamp-enabled yes.".into());
+    }
+    say!("The log has no write after {time}. Nothing was changed.");
+    Ok(true)
+}
+
+fn truncate(file: &Report, cut: check::Cut, later: &[Report]) -> Result<bool, String> {
+    for backup in check::truncate(&FileSystem, file, cut, later).map_err(at(&file.path))? {
         say!("Kept a backup in {}", backup.display());
     }
-    say!("Successfully truncated {name}");
+    say!("Successfully truncated {}", file.path.display());
     Ok(true)
 }
 
 fn describe(report: &Report) {
-    let Report { path, len, keys, transactions, problem } = report;
+    let Report { path, len, keys, transactions, problem, .. } = report;
     let (name, contents) = (path.display(), format!("{keys} keys and {transactions} units"));
     match problem {
         None => say!("{name} is valid: {len} bytes with {contents}"),

@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use crate::support::Server;
+use crate::support::{Process, Server, assert_has};
 use crate::{AOF, aof_files, count_whole, transaction};
 
 /// Runs the program, and returns whether it succeeded and all that it printed.
-fn check(flags: &[&str], path: &Path, input: &str) -> (bool, String) {
+pub fn check(flags: &[&str], path: &Path, input: &str) -> (bool, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tuttidb-check-aof"));
     command
         .args(flags)
@@ -78,4 +78,88 @@ fn a_fix_is_refused_for_a_snapshot_and_while_a_server_runs() {
 
     let _server = Server::open(dir, AOF).unwrap();
     assert!(check(&["--fix", "--yes"], &manifest, "").1.contains("another tuttidb is using"));
+}
+
+#[test]
+fn a_file_that_is_not_known_to_be_an_aof_is_never_cut() {
+    let dir = TempDir::new().unwrap();
+    let files: [(&str, &[u8]); 6] = [
+        ("notes.txt", b"* buy milk\n"),
+        ("notes.aof", b"buy milk\n"),
+        ("tuttidb.conf", b"# Settings\nport 6379\n"),
+        ("zeros", &[0; 100]),
+        ("dump.bak", b"REDIS0003\xffand more"),
+        ("log-00000001", b"tuttidb-group:1\nand damage"),
+    ];
+    for (name, bytes) in files {
+        let path = dir.path().join(name);
+        fs::write(&path, bytes).unwrap();
+        for flags in [&[][..], &["--fix", "--yes"], &["--truncate-to-timestamp", "1"]] {
+            let (is_valid, output) = check(flags, &path, "");
+            assert!(!is_valid && !output.contains("--fix"), "{name}: {output}");
+            assert_eq!(fs::read(&path).unwrap(), bytes);
+        }
+    }
+    assert_eq!(dir.path().read_dir().unwrap().count(), files.len());
+}
+
+#[test]
+fn an_increment_that_is_damaged_at_its_first_byte_is_known_by_its_manifest() {
+    let dir = three_transactions();
+    let increment = &aof_files(dir.path(), "incr.aof")[0];
+    fs::write(increment, "damage").unwrap();
+    assert!(check(&["--fix", "--yes"], increment, "").0);
+    assert_eq!(fs::read(increment).unwrap(), b"");
+}
+
+/// An AOF with a transaction in each of the three seconds after the time that is returned.
+fn timed_transactions() -> (Arc<TempDir>, i64) {
+    let server = Server::with(AOF);
+    let mut client = server.client();
+    let start = client.int("LASTSAVE");
+    assert_eq!(client.run("CONFIG SET aof-timestamp-enabled yes"), "+OK");
+    for number in 1..=3 {
+        server.advance(1000);
+        client.run(&format!("{}\nSET other 1", transaction(number, "")));
+        client.run("SET other 2");
+    }
+    (server.stop(), start)
+}
+
+#[test]
+fn an_aof_with_timestamps_is_cut_back_to_a_point_in_time() {
+    let (dir, start) = timed_transactions();
+    let text = fs::read_to_string(&aof_files(dir.path(), "incr.aof")[0]).unwrap();
+    let times: Vec<_> = text.lines().filter(|line| line.starts_with("#TS:")).collect();
+    assert_eq!(times, [1, 2, 3].map(|second| format!("#TS:{}", start + second)));
+
+    let manifest = &aof_files(dir.path(), "manifest")[0];
+    let truncate = |time: i64| check(&["--truncate-to-timestamp", &time.to_string()], manifest, "");
+    assert_has(&truncate(start - 1).1, "cannot go back");
+    for (second, count) in [(9, 3), (2, 2), (0, 0)] {
+        assert!(truncate(start + second).0);
+        assert_eq!(count_whole(&mut Server::open(dir.clone(), AOF).unwrap().client()), count);
+    }
+    assert_eq!(aof_files(dir.path(), ".bak").len(), 2);
+
+    let untimed = three_transactions();
+    let flags = ["--truncate-to-timestamp", "9999999999"];
+    assert_has(&check(&flags, &aof_files(untimed.path(), "manifest")[0], "").1, "has no times");
+}
+
+#[test]
+#[ignore = "needs Redis; see .ci/interop"]
+fn redis_cuts_our_aof_back_to_a_point_in_time() {
+    let (dir, start) = timed_transactions();
+    let mut command = Command::new("redis-check-aof");
+    command.args(["--truncate-to-timestamp", &(start + 2).to_string()]);
+    let output = command.arg(&aof_files(dir.path(), "manifest")[0]).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    let server = Server::open(dir, &[AOF[0], ("aof-load-truncated", "no")]).unwrap();
+    assert_eq!(count_whole(&mut server.client()), 2);
+    let dir = server.stop();
+    assert_eq!(
+        count_whole(&mut Process::redis(8, dir.path(), &["--appendonly", "yes"]).client()),
+        2
+    );
 }

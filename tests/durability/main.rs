@@ -7,8 +7,11 @@ mod damage;
 mod durable_replies;
 mod faults;
 mod fixtures;
+mod foreign_files;
 mod kills;
 mod last_copy;
+#[cfg(feature = "group")]
+mod member_files;
 mod snapshots;
 #[path = "../support/mod.rs"]
 mod support;

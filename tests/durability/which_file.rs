@@ -237,3 +237,42 @@ fn a_list_that_went_stale_while_another_server_ran_here_does_not_stop_the_start(
     place_snapshot(&dir, 200, 200, "two");
     assert_eq!(run(&dir, AOF, "GET k"), "$3 six");
 }
+
+#[test]
+fn without_appendonly_a_start_uses_an_aof_that_is_newer_than_the_snapshot() {
+    for writes in
+        ["SET k old\nSAVE\nSET k new", "SET k new", "SAVE\nSET k new\nCONFIG SET appendonly no"]
+    {
+        let dir = Arc::new(TempDir::new().unwrap());
+        run(&dir, AOF, writes);
+        assert_eq!(run(&dir, NO_AOF, "GET k"), "$3 new", "{writes}");
+        run(&dir, NO_AOF, "APPEND k er\nSAVE");
+        assert_eq!(run(&dir, NO_AOF, "GET k"), "$5 newer", "{writes}");
+    }
+}
+
+#[test]
+fn without_appendonly_the_files_of_redis_are_judged_too() {
+    let dir = aof_with_history();
+    place_snapshot(&dir, 200, 200, "two");
+    assert_eq!(run(&dir, NO_AOF, "GET k"), "$3 six");
+    place_snapshot(&dir, 50, 50, "new");
+    assert_eq!(run(&dir, NO_AOF, "GET k"), "$3 new");
+    aof_files(dir.path(), "").iter().for_each(|file| set_age(file, 10));
+    assert_eq!(run(&dir, NO_AOF, "GET k"), "$3 new", "in a copied directory");
+
+    let dir = aof_with_history();
+    place_snapshot(&dir, 200, 0, "two");
+    let error = Server::open(dir, NO_AOF).err().expect("a refusal").to_string();
+    assert!(error.contains("may have writes that the snapshot"), "{error}");
+}
+
+#[test]
+fn a_stale_aof_is_not_read_so_damage_to_it_stops_no_start() {
+    let dir = Arc::new(TempDir::new().unwrap());
+    run(&dir, AOF, "SET k 1\nCONFIG SET appendonly no\nSET k 2\nSAVE");
+    let increment = &aof_files(dir.path(), "incr.aof")[0];
+    fs::write(increment, "damage").unwrap();
+    aof_files(dir.path(), "").iter().for_each(|file| set_age(file, 100));
+    assert_eq!(run(&dir, NO_AOF, "GET k"), "$1 2");
+}

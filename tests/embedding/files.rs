@@ -79,6 +79,21 @@ async fn a_backup_under_transfers_has_only_whole_ones() {
 }
 
 #[tokio::test]
+async fn a_backup_replaces_no_file_but_an_earlier_backup() {
+    let (dir, (db, _conn)) = (tempfile::tempdir().unwrap(), open().await);
+    let other = Database::open(Settings::default().persistent(dir.path()).unwrap()).await.unwrap();
+    other.pool().call::<()>(("SAVE",)).await.unwrap();
+    std::fs::write(dir.path().join("notes"), "mine").unwrap();
+    for name in ["notes", "dump.rdb", "appendonlydir/appendonly.aof.1.base.rdb"] {
+        let (path, read) = (dir.path().join(name), |path| std::fs::read(path).unwrap());
+        let before = read(&path);
+        let error = db.backup(&path).await.unwrap_err().to_string();
+        assert!(error.contains("is not an earlier backup"), "{error}");
+        assert_eq!(read(&path), before);
+    }
+}
+
+#[tokio::test]
 async fn a_backup_that_fails_says_so_and_harms_nothing() {
     let dir = tempfile::tempdir().unwrap();
     let db = Database::open(Settings::default().persistent(dir.path()).unwrap()).await.unwrap();

@@ -51,6 +51,8 @@ pub struct Aof {
     /// The file that the manifest names last. There is none until the first rewrite has ended.
     pub(super) current: Option<Increment>,
     pub(super) coverage: Coverage,
+    /// While it is off, the fingerprint of the files that this server has left or has found stale.
+    pub(super) idle_files: Option<String>,
     pub rewrite: Rewrite,
     pub fault: Option<Fault>,
     /// The position through which it is fsynced.
@@ -276,8 +278,15 @@ impl Persister<'_> {
             self.disk.events.push(DiskEvent::StateChanged);
         } else {
             let _ = self.close_aof().inspect_err(|cause| tracing::warn!("{cause}"));
-            Layout::of(self.settings).warn_of_unused_aof();
+            self.note_idle_aof();
+            let dir = Layout::of(self.settings).dir;
+            tracing::info!("appendonly is no, so the log in {} goes stale", dir.display());
         }
+    }
+
+    /// Remembers the files of an AOF that is off, which a later rewrite may replace.
+    pub(super) fn note_idle_aof(&mut self) {
+        self.disk.aof.idle_files = Layout::of(self.settings).fingerprint(&*self.disk.storage).ok();
     }
 
     /// Fsyncs the AOF on this thread and closes it. No effects may be pending.

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use tuttidb_store::rdb::Snapshot;
 
 use super::history::History;
-use super::storage::{Cancel, Storage, catch_panic, parent, sync_dir, write_snapshot};
-use super::{FileSystem, SnapshotFile};
+use super::storage::{Cancel, Storage, catch_panic, optional, parent, sync_dir, write_snapshot};
+use super::{BACKUP_NOTE, FileSystem, Notes, SnapshotFile};
 use crate::settings::Settings;
 
 pub struct Backup {
@@ -25,6 +25,7 @@ impl Backup {
         let own_file = settings.writes_files().then(|| SnapshotFile::of(settings).path);
         move |mut snapshot| {
             history.add_to(&mut snapshot);
+            snapshot.aux_fields.push((BACKUP_NOTE, "1".into()));
             Self { snapshot: snapshot.for_export(), own_file }
         }
     }
@@ -41,6 +42,12 @@ impl Backup {
         {
             return Err(io::Error::other("that is the database's own snapshot; use SAVE for it"));
         }
+        if !is_replaceable(path)? {
+            return Err(io::Error::new(
+                io::ErrorKind::AlreadyExists,
+                format!("{} exists, and is not an earlier backup", path.display()),
+            ));
+        }
         let temporary = path.with_file_name(format!("temp-backup-{:016x}", fastrand::u64(..)));
         let saved = catch_panic(|| {
             write_snapshot(&FileSystem, &temporary, &Cancel::default(), self.snapshot)?;
@@ -49,4 +56,13 @@ impl Backup {
         });
         saved.inspect_err(|_| _ = FileSystem.remove(&temporary))
     }
+}
+
+/// Whether `path` is missing, is empty, or holds a backup and not the files that a server runs on.
+fn is_replaceable(path: &Path) -> io::Result<bool> {
+    if optional(path.metadata())?.is_none_or(|file| file.is_file() && file.len() == 0) {
+        return Ok(true);
+    }
+    let notes = Notes::read(&FileSystem, path)?;
+    Ok(notes.is_by_tuttidb && !notes.is_listed && !notes.is_aof_base)
 }

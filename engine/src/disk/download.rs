@@ -9,7 +9,7 @@ use super::Disk;
 use super::storage::{Cancel, Sink, Storage};
 use crate::settings::Settings;
 
-const PREFIX: &str = "temp-sync-";
+const PREFIX: &str = "tuttidb-temp-sync-";
 
 pub struct Download {
     storage: Arc<dyn Storage>,

@@ -152,3 +152,31 @@ impl fmt::Display for History {
         self.marks.iter().try_for_each(|mark| write!(out, " {:08x}@{}", mark.stream, mark.offset))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_comments_of_version_1_are_written_and_read() {
+        let lines = ["#history:standalone 352441c2@7 0cc4e161@0\r\n", "#offset:90\r\n"];
+        let mut history = History { author: Author::Standalone, marks: Vec::new() };
+        history.reach(b"abc", 7);
+        history.reach(b"def", 0);
+        let mut read = History::default();
+        for line in lines {
+            assert_eq!(history.comment_after(&read), line);
+            read.read_comment(line.as_bytes());
+            assert_eq!(read, history);
+            history.reach(b"def", 90);
+        }
+    }
+
+    #[test]
+    fn the_longest_history_fits_into_a_comment() {
+        let mut history = History { author: Author::Group(1), marks: Vec::new() };
+        (0..=u8::MAX).for_each(|id| history.reach(&[id], u64::MAX));
+        assert!(history.comment_after(&History::default()).len() < 1024);
+        assert_eq!(History::parse(&history.to_string()), Some(history));
+    }
+}

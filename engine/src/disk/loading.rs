@@ -28,6 +28,11 @@ pub struct Progress {
 pub struct Recovered {
     pub dataset: Dataset,
     pub history: History,
+    /// The fingerprints of the snapshot, and of an AOF that stays off, if they may be replaced.
+    pub own_snapshot: String,
+    pub own_aof: Option<String>,
+    /// The data came from an AOF that stays off, so no snapshot has it yet.
+    pub is_unsaved: bool,
     /// The AOF file to go on appending to, if there is one, and the size of the files before it. After
     /// an error the data is whole, but no write can be logged.
     pub aof: Option<io::Result<(Increment, u64)>>,
@@ -88,6 +93,7 @@ impl Persister<'_> {
     }
 
     pub(super) fn install_recovered(&mut self, recovered: io::Result<Recovered>) {
+        let snapshot = self.disk.snapshot_file(self.settings);
         let Disk { loading: Some(loading), aof, saves, events, .. } = self.disk else { return };
         let recovered = match recovered {
             _ if loading.progress.cancel.is_set() => return,
@@ -95,7 +101,11 @@ impl Persister<'_> {
             Err(error) => return events.push(DiskEvent::LoadFailed(error.to_string())),
         };
         self.store.replace(recovered.dataset);
-        saves.saved_changes = self.store.changes();
+        snapshot.claim(recovered.own_snapshot);
+        if !recovered.is_unsaved {
+            saves.saved_changes = self.store.changes();
+        }
+        aof.idle_files = recovered.own_aof;
         aof.is_on = self.settings.appendonly;
         aof.noted_history = recovered.history.clone();
         self.disk.history = recovered.history;

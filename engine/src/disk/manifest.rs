@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use tuttidb_proto::{quote_word, split_words};
 
-use super::storage::Storage;
+use super::file_list::{NO_FILE, fingerprint};
+use super::storage::{Storage, optional};
 use crate::settings::Settings;
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -108,12 +109,39 @@ impl Layout {
         self.dir.join(format!("{}.snapshots", self.stem))
     }
 
-    pub fn warn_of_unused_aof(&self) {
-        tracing::warn!(
-            "appendonly is no, so the log in {} is neither loaded nor kept current; remove it \
-             before a start with appendonly yes",
-            self.dir.display()
-        );
+    /// The path of an AOF in one file, as Redis 6 and earlier keep it.
+    pub fn single_file(&self) -> PathBuf {
+        self.dir.with_file_name(&self.stem)
+    }
+
+    /// Every file that exists and may hold a part of the AOF.
+    pub fn files(&self, storage: &dyn Storage) -> io::Result<Vec<PathBuf>> {
+        let mut names = optional(storage.list(&self.dir))?.unwrap_or_default();
+        let manifest = Manifest::read(storage, &self.manifest()).unwrap_or_default();
+        names.retain(|name| {
+            self.sequence_of(name).is_some() || manifest.files().any(|file| file == name)
+        });
+        names.sort_unstable();
+        let others = [self.manifest(), self.single_file()];
+        let others = others.into_iter().filter(|path| storage.read(path).is_ok());
+        Ok(names.iter().map(|name| self.dir.join(name)).chain(others).collect())
+    }
+
+    /// What to move away to be rid of these files.
+    pub fn place<'a>(&'a self, files: &'a [PathBuf]) -> &'a Path {
+        files.first().filter(|first| !first.starts_with(&self.dir)).unwrap_or(&self.dir)
+    }
+
+    /// A fingerprint of all its files.
+    pub fn fingerprint(&self, storage: &dyn Storage) -> io::Result<String> {
+        let files = self.files(storage)?;
+        let all =
+            files.iter().map(|path| fingerprint(storage, path)).collect::<io::Result<String>>()?;
+        Ok(if files.is_empty() {
+            NO_FILE.into()
+        } else {
+            format!("{:08x}", crc32fast::hash(all.as_bytes()))
+        })
     }
 
     pub fn base(&self, sequence: u64) -> PathBuf {

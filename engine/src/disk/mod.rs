@@ -7,12 +7,14 @@
 mod aof;
 mod backup;
 mod download;
+pub(crate) mod file_list;
 pub(crate) mod frame;
 mod fs;
 pub(crate) mod history;
 mod job;
 mod loading;
 pub(crate) mod manifest;
+mod notes;
 mod rewrite;
 mod save;
 mod snapshot_file;
@@ -27,7 +29,9 @@ use tuttidb_store::error::Error;
 
 use crate::clock::Clock;
 use crate::settings::Settings;
+use file_list::NO_FILE;
 use history::History;
+use manifest::Layout;
 
 pub(crate) use aof::{Aof, Increment};
 pub use backup::Backup;
@@ -37,8 +41,9 @@ pub use fs::{
 };
 pub use job::{Completion, Job};
 pub(crate) use loading::{Loading, Progress, Recovered};
+pub(crate) use notes::{BACKUP_NOTE, LISTED_NOTE, Notes};
 pub(crate) use save::{SaveRequest, Saves};
-pub(crate) use snapshot_file::{LISTED_NOTE, Listing, SnapshotFile};
+pub(crate) use snapshot_file::{Listing, SnapshotFile};
 pub use storage::{File, Lock, Source, Storage};
 
 pub(crate) const LOCK_FILE: &str = "tuttidb.lock";
@@ -119,6 +124,29 @@ impl Disk {
         Ok(path.map_err(|error| error.to_string())?.display().to_string())
     }
 
+    /// Fails if a save under these new settings would replace a file that is not this server's.
+    pub fn check_new_snapshot(&self, settings: &Settings) -> Result<(), String> {
+        let file = self.snapshot_file(settings);
+        match file.is_foreign(&*self.storage) {
+            Ok(false) => Ok(()),
+            Ok(true) => Err(not_own(&file.path)),
+            Err(error) => Err(format!("{}: {error}", file.path.display())),
+        }
+    }
+
+    /// Fails if a rewrite of an AOF that is off would replace files that are not this server's.
+    pub fn check_idle_aof(&self, settings: &Settings) -> Result<(), String> {
+        if self.aof.is_on || self.aof.rewrite.is_running() {
+            return Ok(());
+        }
+        let layout = Layout::of(settings);
+        match layout.fingerprint(&*self.storage) {
+            Ok(found) if found == NO_FILE || Some(&found) == self.aof.idle_files.as_ref() => Ok(()),
+            Ok(_) => Err(not_own(layout.place(&layout.files(&*self.storage).unwrap_or_default()))),
+            Err(error) => Err(format!("{}: {error}", layout.dir.display())),
+        }
+    }
+
     /// The MISCONF error, if writes are refused because of the disk.
     pub fn fault(&self, settings: &Settings) -> Option<Error> {
         let stops_writes = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
@@ -130,6 +158,11 @@ impl Disk {
         });
         self.aof.fault.as_ref().map(aof::Fault::refusal).or(snapshot)
     }
+}
+
+fn not_own(path: &Path) -> String {
+    let path = path.display();
+    format!("{path} exists, and this server has neither loaded nor written it; move it away first")
 }
 
 pub(crate) fn lock(storage: &dyn Storage, dir: &Path) -> io::Result<Lock> {

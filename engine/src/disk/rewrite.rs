@@ -4,7 +4,7 @@
 //! the manifest then switches from one whole AOF to the other, so a crash at any point finds one,
 //! and a rewrite that fails leaves nothing behind.
 
-use std::io;
+use std::io::{self, Seek, SeekFrom};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -171,11 +171,30 @@ impl Persister<'_> {
         rewrite.is_requested = false;
         rewrite.running =
             Some(Running { started, cancel, next: None, is_committing: false, error: None });
-        if let Err(error) = self.disk.lock_dir(&self.settings.dir) {
+        let layout = Layout::of(self.settings);
+        let checked =
+            self.disk.lock_dir(&self.settings.dir).and_then(|()| self.check_in_place(&layout));
+        if let Err(error) = checked {
             return self.end_rewrite(Err(error));
         }
-        let layout = Layout::of(self.settings);
         self.disk.spawn(|storage| Plan::prepare(storage, layout), Done::RewritePrepared);
+    }
+
+    /// Fails if another AOF has been put in the place of the open one, because a rewrite would remove it.
+    fn check_in_place(&self, layout: &Layout) -> io::Result<()> {
+        let (storage, Some(current)) = (&*self.disk.storage, &self.disk.aof.current) else {
+            return Ok(());
+        };
+        let last = Manifest::read(storage, &layout.manifest())
+            .ok()
+            .and_then(|mut manifest| manifest.increments.pop());
+        let file = last.and_then(|name| storage.read(&layout.dir.join(name)).ok());
+        match file.map(|mut file| file.seek(SeekFrom::End(0))).transpose()? {
+            Some(len) if len != current.len => Err(io::Error::other(
+                "its files have been replaced while the server ran; move them away",
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// Step 2: writes a snapshot as the new base. Later writes go to both increments.
@@ -264,6 +283,9 @@ impl Persister<'_> {
     }
 
     pub(super) fn end_rewrite(&mut self, result: io::Result<()>) {
+        if !self.disk.aof.is_on {
+            self.note_idle_aof();
+        }
         let (uptime, disk) = (self.clock.uptime(), &mut *self.disk);
         let (is_needed, rewrite) = (!disk.aof.has_files(), &mut disk.aof.rewrite);
         let Some(running) = rewrite.running.take() else { return };

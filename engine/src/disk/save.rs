@@ -3,12 +3,12 @@
 use std::io;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
 
 use tuttidb_store::rdb::Snapshot;
 
 use super::job::Done;
-use super::storage::{Cancel, Storage, catch_panic, write_snapshot};
+use super::snapshot_file::OwnSnapshots;
+use super::storage::{Cancel, Storage, catch_panic, temporary_of, write_snapshot};
 use super::{Disk, DiskEvent, Downloaded, LISTED_NOTE, Persister, SnapshotFile};
 
 /// Milliseconds before a snapshot that failed is tried again.
@@ -18,8 +18,9 @@ const RETRY: i64 = 5000;
 pub struct Saves {
     /// Set while a save runs in the background.
     running: Option<Cancel>,
-    /// Held while the file is replaced, so that a cancelled save cannot overwrite a newer one.
-    pub(super) file_lock: Arc<Mutex<()>>,
+    pub(super) own: OwnSnapshots,
+    /// A member's list says that its log has writes which its snapshot lacks.
+    is_behind_log: bool,
     pub request: Option<SaveRequest>,
     /// A background save is to start when the round, or the running save, has ended.
     pub is_scheduled: bool,
@@ -114,8 +115,7 @@ impl Persister<'_> {
         snapshot.aux_fields.push((LISTED_NOTE, "1".into()));
         self.disk.history.add_to(&mut snapshot);
         let target = self.disk.snapshot_file(self.settings);
-        let temporary =
-            target.path.with_file_name(format!("{prefix}-{}", self.settings.dbfilename));
+        let temporary = temporary_of(&target.path, prefix);
         Ok(Save { snapshot, temporary, target, cancel: Cancel::default() })
     }
 
@@ -139,6 +139,27 @@ impl Persister<'_> {
         (saves.saved_changes, saves.error, saves.has_failed) = (changes, None, false);
         saves.count += 1;
         self.disk.events.push(DiskEvent::StateChanged);
+        if self.settings.is_member() && changes == self.store.changes() {
+            self.note_complete(true);
+        }
+    }
+
+    /// Notes the first write of a member after a save. Call it before that write is answered.
+    #[inline]
+    pub fn note_if_behind_log(&mut self) {
+        let saves = &self.disk.saves;
+        if !saves.is_behind_log && saves.saved_changes != self.store.changes() {
+            self.note_complete(false);
+        }
+    }
+
+    #[cold]
+    fn note_complete(&mut self, is_complete: bool) {
+        self.disk.saves.is_behind_log = !is_complete;
+        let file = self.disk.snapshot_file(self.settings);
+        if let Err(error) = file.note_complete(&*self.disk.storage, is_complete) {
+            tracing::warn!("cannot write {}: {error}", file.list.path.display());
+        }
     }
 
     /// Starts a background save if BGSAVE has asked for one. No effects may be pending.

@@ -1,28 +1,29 @@
-//! Replaces the snapshot file, and keeps the list of the snapshots that the AOF covers.
+//! Replaces the snapshot file, but never destroys one that this server has neither loaded nor written.
 //!
-//! The AOF covers a snapshot if it has every write that the snapshot has. A start that finds a listed
-//! snapshot beside the AOF can ignore it. Any other is examined by `recovery::unlisted`.
-//!
-//! After its header, the list has a line for each value of `dbfilename`: `#`, the name, and the
-//! fingerprints that the file may have. A tool that takes it for an AOF file finds only comments.
+//! A server with a log keeps a list of the snapshots that the log *covers*: those whose every write it
+//! has. A start that finds a listed snapshot beside the log can ignore it. Any other is examined by
+//! `recovery::unlisted`, or on a member by `recovery::member_files`.
 
-use std::io::{self, Read, Seek, SeekFrom};
+use std::collections::BTreeMap;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::UNIX_EPOCH;
 
-use tuttidb_proto::{quote_word, split_words};
-
-use super::Disk;
+use super::file_list::{FileList, NO_FILE, fingerprint};
 use super::manifest::Layout;
-use super::storage::{Cancel, Storage, optional, parent, replace_file, sync_dir};
+use super::storage::{Cancel, Storage, keep_copy, parent, sync_dir};
+use super::{Disk, LOCK_FILE};
 use crate::settings::Settings;
 
-/// The note in a snapshot that says that its writer keeps the list.
-pub const LISTED_NOTE: &str = "tuttidb-listed";
-const HEADER: &str = "# tuttidb-snapshots 1";
-const NO_FILE: &str = "none";
+/// A member's list. It is outside the group's directory, so that it stays when that is moved away.
+pub const MEMBER_LIST: &str = "tuttidb.files";
+/// In a member's list: the fingerprint of the snapshot that has all of the log, if there is one.
+const COMPLETE: &str = "/complete";
+/// In a member's list: a snapshot's fingerprint, its mtime and that of the lock file.
+const TIMES: &str = "/times";
 
 /// Set while the AOF's files have every write. It is replaced when they stop having that, so a save
 /// that holds an earlier one still knows whether the AOF covers its data.
@@ -35,20 +36,24 @@ impl Coverage {
     }
 }
 
+/// For each path that this process has loaded or saved, the fingerprints that its own file may have. It
+/// is locked while a snapshot or the list is replaced, so that a cancelled save cannot overwrite a newer one.
+pub type OwnSnapshots = Arc<Mutex<BTreeMap<PathBuf, Vec<String>>>>;
+
 /// The snapshot file, and what it takes to keep its line of the list true.
 pub struct SnapshotFile {
     pub path: PathBuf,
     name: String,
-    pub list: PathBuf,
+    pub list: FileList,
+    is_members: bool,
     coverage: Coverage,
-    /// Held while the file or the list is replaced.
-    file_lock: Arc<Mutex<()>>,
+    own: OwnSnapshots,
 }
 
 /// What the list says of the file that is there.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Listing {
-    /// There is no file, or the AOF covers it.
+    /// There is no file, or the log covers it.
     Covered,
     /// The list expects another file, so this one has been put here since the list was written.
     Replaced,
@@ -57,21 +62,62 @@ pub enum Listing {
 }
 
 impl Disk {
-    pub(super) fn snapshot_file(&self, settings: &Settings) -> SnapshotFile {
-        let (coverage, file_lock) = (self.aof.coverage.clone(), Arc::clone(&self.saves.file_lock));
-        SnapshotFile { coverage, file_lock, ..SnapshotFile::of(settings) }
+    pub fn snapshot_file(&self, settings: &Settings) -> SnapshotFile {
+        let (coverage, own) = (self.aof.coverage.clone(), Arc::clone(&self.saves.own));
+        SnapshotFile { coverage, own, ..SnapshotFile::of(settings) }
     }
 }
 
 impl SnapshotFile {
     pub fn of(settings: &Settings) -> Self {
+        Self::listed_for(settings, settings.is_member())
+    }
+
+    /// The file with a member's list, or else with the AOF's.
+    pub fn listed_for(settings: &Settings, is_members: bool) -> Self {
+        let dir = Path::new(&settings.dir);
+        let list = match is_members {
+            true => dir.join(MEMBER_LIST),
+            false => Layout::of(settings).snapshot_list(),
+        };
         Self {
-            path: Path::new(&settings.dir).join(&settings.dbfilename),
+            path: dir.join(&settings.dbfilename),
             name: settings.dbfilename.clone(),
-            list: Layout::of(settings).snapshot_list(),
+            list: FileList { path: list },
+            is_members,
             coverage: Coverage::default(),
-            file_lock: Arc::default(),
+            own: Arc::default(),
         }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<PathBuf, Vec<String>>> {
+        self.own.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// `dir` may be given in several ways while the server runs.
+    fn key(&self) -> PathBuf {
+        std::path::absolute(&self.path).unwrap_or_else(|_| self.path.clone())
+    }
+
+    /// Lets saves replace the file with this fingerprint, which has been loaded or is missing.
+    pub fn claim(&self, fingerprint: String) {
+        self.lock().insert(self.key(), vec![fingerprint]);
+    }
+
+    /// Whether a file is there that this server has neither loaded nor written.
+    pub fn is_foreign(&self, storage: &dyn Storage) -> io::Result<bool> {
+        let own = self.lock();
+        Ok(!self.is_own(storage, own.get(&self.key()), &fingerprint(storage, &self.path)?))
+    }
+
+    fn is_own(&self, storage: &dyn Storage, claimed: Option<&Vec<String>>, present: &str) -> bool {
+        present == NO_FILE
+            || self.is_covered() && self.is_listed(storage, present)
+            || !self.is_members && claimed.is_some_and(|own| own.iter().any(|own| own == present))
+    }
+
+    fn is_covered(&self) -> bool {
+        self.is_members || self.coverage.0.load(SeqCst)
     }
 
     /// Renames `temporary` to this file. The list has both files until the rename is safe, so a
@@ -82,95 +128,118 @@ impl SnapshotFile {
         temporary: &Path,
         cancel: &Cancel,
     ) -> io::Result<()> {
-        let _guard = self.file_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut own = self.lock();
         cancel.check()?;
-        let replace = || {
-            storage.rename(temporary, &self.path)?;
-            sync_dir(storage, parent(&self.path))
-        };
-        if !self.coverage.0.load(SeqCst) {
-            return replace();
-        }
         let (old, new) = (fingerprint(storage, &self.path)?, fingerprint(storage, temporary)?);
-        self.list_present(storage, &[&old, &new])?;
-        replace()?;
-        self.write_line(storage, &[&new])
+        let claimed = own.get(&self.key());
+        if !self.is_own(storage, claimed, &old) {
+            // To refuse every save of a running server would stop its writes.
+            if claimed.is_none() && !self.is_members {
+                return Err(io::Error::other(
+                    "that file exists, and this server has neither loaded nor written it",
+                ));
+            }
+            self.keep_copy(storage)?;
+        }
+        own.insert(self.key(), vec![old.clone(), new.clone()]);
+        let is_covered = self.is_covered();
+        if is_covered {
+            self.list_present(storage, &format!("{old} {new}"))?;
+        }
+        storage.rename(temporary, &self.path)?;
+        sync_dir(storage, parent(&self.path))?;
+        own.insert(self.key(), vec![new.clone()]);
+        if is_covered { self.write_line(storage, &new) } else { Ok(()) }
     }
 
-    /// A new AOF has been written from memory, so it covers the file that is there and all to come.
+    /// Copies a file that is not this server's, before it is replaced.
+    pub fn keep_copy(&self, storage: &dyn Storage) -> io::Result<()> {
+        let copy = keep_copy(storage, &self.path, 0, "bak")?;
+        let (path, copy) = (self.path.display(), copy.display());
+        tracing::warn!("{path} was put here from elsewhere, and is not used; it is kept in {copy}");
+        Ok(())
+    }
+
+    /// A new AOF has been written from memory, so it covers this server's file and all to come.
     pub fn supersede(&self, storage: &dyn Storage) {
-        let _guard = self.file_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        let own = self.lock();
+        let is_own = |present: String| self.is_own(storage, own.get(&self.key()), &present);
+        if fingerprint(storage, &self.path).is_ok_and(is_own) {
+            self.list_or_warn(storage);
+        }
         self.coverage.begin();
-        self.list_as_covered(storage);
     }
 
     pub fn listing(&self, storage: &dyn Storage) -> io::Result<Listing> {
         let present = fingerprint(storage, &self.path)?;
-        Ok(match self.read_lines(storage).into_iter().find(|line| line[0] == self.name) {
-            _ if present == NO_FILE => Listing::Covered,
-            Some(line) if line[1..].contains(&present) => Listing::Covered,
+        Ok(match self.list.get(storage, &self.name) {
+            _ if present == NO_FILE || self.is_listed(storage, &present) => Listing::Covered,
             Some(_) => Listing::Replaced,
             None => Listing::Unknown,
         })
     }
 
+    fn is_listed(&self, storage: &dyn Storage, present: &str) -> bool {
+        self.list.has(storage, &self.name, present) && !self.was_put_back(storage, present)
+    }
+
+    /// Whether a backup of a member's latest snapshot has been copied over it. The file then has a new
+    /// mtime. So it has if the whole directory was copied, but then the lock file has one too.
+    fn was_put_back(&self, storage: &dyn Storage, present: &str) -> bool {
+        let [file_time, lock_time] = self.times(storage);
+        self.list.get(storage, TIMES).is_some_and(|listed| {
+            matches!(&listed[..], [print, file, lock] if present != NO_FILE && print == present && *file != file_time && *lock == lock_time)
+        })
+    }
+
+    fn times(&self, storage: &dyn Storage) -> [String; 2] {
+        [&self.path, &self.path.with_file_name(LOCK_FILE)].map(|path| {
+            let time = storage.modified(path).unwrap_or(UNIX_EPOCH);
+            time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos().to_string()
+        })
+    }
+
+    /// Lists the file that is there as the only one that the log covers.
+    pub fn list_as_covered(&self, storage: &dyn Storage) -> io::Result<()> {
+        let present = fingerprint(storage, &self.path)?;
+        let is_alone =
+            self.list.get(storage, &self.name).is_some_and(|listed| listed == [&*present]);
+        if is_alone && !self.is_members { Ok(()) } else { self.list_present(storage, &present) }
+    }
+
     /// Without the line, a later start can at worst ask the operator, so a failure stops nothing.
-    pub fn list_as_covered(&self, storage: &dyn Storage) {
-        let write = |present: String| {
-            let line = [self.name.clone(), present];
-            let is_listed = self.read_lines(storage).iter().any(|listed| *listed == line);
-            if is_listed { Ok(()) } else { self.list_present(storage, &[&line[1]]) }
-        };
-        if let Err(error) = fingerprint(storage, &self.path).and_then(write) {
-            tracing::warn!("cannot write {}: {error}", self.list.display());
+    pub fn list_or_warn(&self, storage: &dyn Storage) {
+        if let Err(error) = self.list_as_covered(storage) {
+            tracing::warn!("cannot write {}: {error}", self.list.path.display());
         }
     }
 
     /// Lists the file that is there in place of the earlier ones. A save that failed or was killed may
     /// have left its rename unsynced, and a crash would then bring an earlier one back.
-    fn list_present(&self, storage: &dyn Storage, fingerprints: &[&str]) -> io::Result<()> {
+    fn list_present(&self, storage: &dyn Storage, fingerprints: &str) -> io::Result<()> {
         sync_dir(storage, parent(&self.path))?;
         self.write_line(storage, fingerprints)
     }
 
-    /// The words of each line. A list that is missing, damaged or of another version has none.
-    fn read_lines(&self, storage: &dyn Storage) -> Vec<Vec<String>> {
-        const MAX_BYTES: u64 = 1 << 20;
-        let mut text = String::new();
-        let _ = storage.read(&self.list).and_then(|f| f.take(MAX_BYTES).read_to_string(&mut text));
-        let Some((HEADER, lines)) = text.split_once('\n') else { return Vec::new() };
-        let words = |line: &str| -> Option<Vec<String>> {
-            split_words(line.strip_prefix('#')?.as_bytes())?
-                .into_iter()
-                .map(|w| String::from_utf8(w).ok())
-                .collect()
-        };
-        lines.lines().filter_map(words).filter(|words| words.len() > 1).collect()
+    fn write_line(&self, storage: &dyn Storage, fingerprints: &str) -> io::Result<()> {
+        if !self.is_members {
+            return self.list.set(storage, &[(&self.name, fingerprints)]);
+        }
+        // While a save lists two files, the line has too many words to count.
+        let times = format!("{fingerprints} {}", self.times(storage).join(" "));
+        self.list.set(storage, &[(&self.name, fingerprints), (TIMES, &times)])
     }
 
-    fn write_line(&self, storage: &dyn Storage, fingerprints: &[&str]) -> io::Result<()> {
-        /// Only this many other names are remembered, for those who name each snapshot anew.
-        const MAX_NAMES: usize = 64;
-        let mut text = format!("{HEADER}\n");
-        let mut add = |name: &str, fingerprints: String| {
-            text += &format!("# {} {fingerprints}\n", quote_word(name.as_bytes()));
-        };
-        add(&self.name, fingerprints.join(" "));
-        let others = self.read_lines(storage).into_iter().filter(|line| line[0] != self.name);
-        others.take(MAX_NAMES).for_each(|line| add(&line[0], line[1..].join(" ")));
-        replace_file(storage, &self.list, text.as_bytes())
+    /// Notes whether a member's snapshot has every write of its log.
+    pub fn note_complete(&self, storage: &dyn Storage, is_complete: bool) -> io::Result<()> {
+        let _own = self.lock();
+        let complete = if is_complete { fingerprint(storage, &self.path)? } else { "-".into() };
+        self.list.set(storage, &[(COMPLETE, &complete)])
     }
-}
 
-/// A file's length, and a checksum of its two ends. A snapshot starts with the time at which it was
-/// taken, and ends with the checksum of all its data.
-fn fingerprint(storage: &dyn Storage, path: &Path) -> io::Result<String> {
-    const END: u64 = 4096;
-    let Some(mut file) = optional(storage.read(path))? else { return Ok(NO_FILE.into()) };
-    let (len, mut ends) = (file.seek(SeekFrom::End(0))?, Vec::new());
-    for start in [0, len.saturating_sub(END)] {
-        file.seek(SeekFrom::Start(start))?;
-        file.by_ref().take(END).read_to_end(&mut ends)?;
+    /// Whether the file, or its absence, is as a member left it, and that member's log had later writes.
+    pub fn is_behind_log(&self, storage: &dyn Storage) -> io::Result<bool> {
+        let present = fingerprint(storage, &self.path)?;
+        Ok(self.is_listed(storage, &present) && !self.list.has(storage, COMPLETE, &present))
     }
-    Ok(format!("{len}:{:08x}", crc32fast::hash(&ends)))
 }

@@ -1,6 +1,6 @@
 //! The engine's interface to the disk. It is a trait so that tests can supply a disk that fails.
 
-use std::io::{self, ErrorKind, Read, Seek, Write};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -99,6 +99,23 @@ pub fn replace_file_with(
         .and_then(|_| storage.rename(&temporary, path))
         .inspect_err(|_| _ = storage.remove(&temporary))?;
     sync_dir(storage, parent(path))
+}
+
+/// Copies a file from `offset` on to a new file in the same directory, and returns the copy's path.
+pub fn keep_copy(
+    storage: &dyn Storage,
+    path: &Path,
+    offset: u64,
+    suffix: &str,
+) -> io::Result<PathBuf> {
+    let mut source = storage.read(path)?;
+    source.seek(SeekFrom::Start(offset))?;
+    let (dir, name) = (parent(path), path.file_name().unwrap_or_default().display());
+    let taken = storage.list(dir)?;
+    let mut names = (1..).map(|number| format!("{name}.{number}.{suffix}"));
+    let copy = dir.join(names.find(|name| !taken.contains(name)).unwrap_or_default());
+    write_file(storage, &copy, &Cancel::default(), |sink| io::copy(&mut source, sink).map(drop))?;
+    sync_dir(storage, dir).map(|()| copy)
 }
 
 pub fn parent(path: &Path) -> &Path {

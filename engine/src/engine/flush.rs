@@ -41,10 +41,11 @@ impl Engine {
 
     #[inline]
     fn start_background_work(&mut self) {
-        if self.executor.server.member.is_some() {
+        let Executor { store, server, .. } = &mut self.executor;
+        if server.member.is_some() {
+            server.with_disk(store, |disk| disk.note_if_behind_log());
             return self.advance_member();
         }
-        let Executor { store, server, .. } = &mut self.executor;
         server.with_disk(store, |disk| {
             disk.apply_appendonly();
             disk.rewrite_if_due();

@@ -1,18 +1,22 @@
-//! Checks an AOF or a snapshot without loading it, and repairs an AOF by truncating it.
+//! Checks an AOF or a snapshot without loading it, and truncates an AOF.
 
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use tuttidb_store::rdb::{Item, ReadError};
+use tuttidb_proto::parse_int;
+use tuttidb_store::rdb::{Input, Item, ReadError};
 
 use super::replay::ReplayQueue;
-use super::scan::{self, Cut, Visitor};
+pub use super::scan::Cut;
+use super::scan::{self, Visitor};
 use crate::disk;
+use crate::disk::frame::{HEADER_LEN, Header, TIME_COMMENT};
 use crate::disk::manifest::Manifest;
 use crate::disk::storage::{self, Lock, Storage};
 use crate::settings::Settings;
 
-/// The result of checking one file.
+/// The result of checking one file. Times are in seconds since 1970.
+#[derive(Default)]
 pub struct Report {
     pub path: PathBuf,
     pub len: u64,
@@ -20,6 +24,13 @@ pub struct Report {
     pub keys: u64,
     pub transactions: u64,
     pub problem: Option<Problem>,
+    /// When its snapshot was taken, if it has one.
+    pub taken_at: Option<i64>,
+    /// It has comments of `aof-timestamp-enabled`.
+    pub has_times: bool,
+    /// Where the writes after the time `until` begin.
+    pub first_late: Option<Cut>,
+    until: Option<i64>,
 }
 
 pub struct Problem {
@@ -27,18 +38,16 @@ pub struct Problem {
     pub cause: String,
     /// The file only ends early, so truncating it loses nothing that was fsynced.
     pub is_torn: bool,
-    cut: Option<Cut>,
-}
-
-impl Problem {
-    pub fn can_be_cut(&self) -> bool {
-        self.cut.is_some()
-    }
+    pub cut: Option<Cut>,
 }
 
 impl Visitor for Report {
     fn item(&mut self, item: Item) -> Result<(), ReadError> {
-        self.keys += u64::from(matches!(item, Item::Key { .. }));
+        match item {
+            Item::Key { .. } => self.keys += 1,
+            Item::Aux { name, value } if *name == *b"ctime" => self.taken_at = parse_int(&value),
+            _ => {}
+        }
         Ok(())
     }
 
@@ -47,7 +56,13 @@ impl Visitor for Report {
         Ok(())
     }
 
-    fn comment(&mut self, _: u64, _: &[u8]) {}
+    fn comment(&mut self, offset: u64, line: &[u8]) {
+        let time = line.trim_ascii_end().strip_prefix(TIME_COMMENT.as_bytes()).and_then(parse_int);
+        self.has_times |= time.is_some();
+        if time.zip(self.until).is_some_and(|(time, until)| time > until) {
+            self.first_late.get_or_insert(Cut::between_writes(offset));
+        }
+    }
 
     fn progress(&mut self, _: u64) -> io::Result<()> {
         Ok(())
@@ -65,14 +80,42 @@ pub fn files(storage: &dyn Storage, path: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(manifest.files().map(|name| path.with_file_name(name)).collect())
 }
 
-pub fn check(storage: &dyn Storage, path: &Path) -> io::Result<Report> {
-    let mut report = Report { path: path.into(), len: 0, keys: 0, transactions: 0, problem: None };
+/// Fails for a file that is not known to be an AOF or a snapshot, so that nobody is told to cut it.
+pub fn check(storage: &dyn Storage, path: &Path, until: Option<i64>) -> io::Result<Report> {
+    let mut report = Report { path: path.into(), until, ..Report::default() };
     let (limits, is_snapshot) = (Settings::default().limits(), scan::is_named_as_snapshot(path));
     let scan = scan::scan(storage.read(path)?, is_snapshot, limits, &mut report)?;
     let (offset, cut, is_torn) = (scan.offset, scan.cut, scan.torn_tail().is_some());
+    if cut.is_some() && report.transactions == 0 && !is_aof(storage, path)? {
+        return Err(io::Error::other("it is neither an AOF nor an RDB file, so it is left alone"));
+    }
     let problem =
         scan.error.map(|error| Problem { offset, cause: error.to_string(), is_torn, cut });
     Ok(Report { len: scan.len, problem, ..report })
+}
+
+/// Whether a file of which no transaction can be read is an AOF all the same: it starts as one does, or
+/// a manifest beside it lists it.
+fn is_aof(storage: &dyn Storage, path: &Path) -> io::Result<bool> {
+    let mut start = Vec::new();
+    storage.read(path)?.take(HEADER_LEN as u64).read_to_end(&mut start)?;
+    let has_name = path.extension().is_some_and(|end| end == "aof");
+    let starts_so = [&b"*"[..], b"#TS:", b"REDIS"].iter().any(|first| start.starts_with(first));
+    let lists_it = |name: &String| {
+        name.ends_with(".manifest")
+            && Manifest::read(storage, &path.with_file_name(name))
+                .is_ok_and(|manifest| manifest.files().any(|file| path.ends_with(file)))
+    };
+    Ok(Header::starts(&start)
+        || has_name && starts_so
+        || storage.list(storage::parent(path))?.iter().any(lists_it))
+}
+
+/// Reads a whole snapshot, and counts its keys.
+pub fn count_keys(source: impl Read + Send) -> Result<u64, ReadError> {
+    let mut report = Report::default();
+    scan::read_snapshot(&mut Input::new(source), Settings::default().limits(), &mut report)?;
+    Ok(report.keys)
 }
 
 /// Keeps servers from using the file at `path`. Locks its directory and that directory's parent,
@@ -84,20 +127,23 @@ pub fn lock(storage: &dyn Storage, path: &Path) -> io::Result<Vec<Lock>> {
     used.map(|dir| disk::lock(storage, dir)).collect()
 }
 
-/// Truncates `damaged` at its problem, and empties the `later` files, because their transactions
-/// would follow a gap. Returns the paths of the backups that it made first.
-pub fn fix(storage: &dyn Storage, damaged: &Report, later: &[Report]) -> io::Result<Vec<PathBuf>> {
-    let cut = damaged.problem.as_ref().and_then(|problem| problem.cut);
-    let cut = cut.ok_or_else(|| io::Error::other("no cut can mend this file"))?;
+/// Truncates a file at `cut`, and empties the `later` files, because their transactions would follow a
+/// gap. Returns the paths of the backups that it made first.
+pub fn truncate(
+    storage: &dyn Storage,
+    first: &Report,
+    cut: Cut,
+    later: &[Report],
+) -> io::Result<Vec<PathBuf>> {
     let later = || later.iter().filter(|report| report.len > 0);
-    let backups = [damaged]
+    let backups = [first]
         .into_iter()
         .chain(later())
-        .map(|file| scan::keep_copy(storage, &file.path, 0, "bak"));
+        .map(|file| storage::keep_copy(storage, &file.path, 0, "bak"));
     let backups = backups.collect::<io::Result<_>>()?;
     for report in later().rev() {
         let file = storage.open(&report.path)?;
         file.truncate(0).and_then(|()| file.sync())?;
     }
-    cut.apply(storage, &damaged.path).map(|()| backups)
+    cut.apply(storage, &first.path).map(|()| backups)
 }

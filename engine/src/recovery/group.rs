@@ -1,23 +1,21 @@
 //! What a member of a group reads: committed entries, and at its first start the files of a
 //! standalone server.
 
-use std::io;
-use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tuttidb_store::db::{ClientId, Store};
 use tuttidb_store::rdb::Snapshot;
 
-use super::notes::Notes;
+use super::member_files::note_import;
 use super::{LoadedSnapshot, recover};
-use crate::disk::manifest::Layout;
-use crate::disk::storage::optional;
-use crate::disk::{SnapshotFile, Storage};
+use crate::disk::{Notes, SnapshotFile, Storage};
 use crate::member::SnapshotTaker;
 use crate::message::{GroupStatus, LogId, Tenure};
 use crate::settings::Settings;
 use crate::transaction::Executor;
+
+pub use super::member_files::{check_files, check_not_behind, take_over_files};
 
 /// The file in the group's directory that says who a member is. Where it exists, the data is a group's.
 pub const IDENTITY_FILE: &str = "identity";
@@ -85,29 +83,14 @@ pub fn import(storage: &dyn Storage, settings: &Settings, now: i64) -> Result<Sn
     let mut store = Store::new(settings.databases, settings.limits());
     store.replace(recover(storage, settings, now, Arc::default())?.dataset);
     store.now = now;
-    Ok(Snapshot::of(&store, settings.rdbcompression))
+    let data = Snapshot::of(&store, settings.rdbcompression);
+    note_import(storage, settings, data.is_empty())
+        .map_err(|error| format!("cannot use the directory {}: {error}", settings.dir))?;
+    Ok(data)
 }
 
 /// Returns `Some` if the snapshot in `dir` is only a copy of a group's data, as a member saves one or
 /// gives one out as a backup. Inside is the group's id, which the files of release 0.1 lack.
 pub fn copy_of_group(storage: &dyn Storage, settings: &Settings) -> Option<Option<u64>> {
     Notes::read(storage, &SnapshotFile::of(settings).path).ok()?.group
-}
-
-/// Removes a standalone server's AOF, which is out of date from the moment that the group exists.
-pub fn remove_aof(storage: &dyn Storage, settings: &Settings) -> io::Result<()> {
-    // Without `appendonly`, the group has not taken its data.
-    if !settings.appendonly {
-        return Ok(());
-    }
-    let layout = Layout::of(settings);
-    let names = optional(storage.list(&layout.dir))?.unwrap_or_default();
-    let parts = names.iter().filter(|name| layout.sequence_of(name).is_some());
-    let single_file = Path::new(&settings.dir).join(&settings.appendfilename);
-    let others = [layout.snapshot_list(), layout.manifest(), single_file];
-    parts
-        .map(|name| layout.dir.join(name))
-        .chain(others)
-        .filter(|path| storage.read(path).is_ok())
-        .try_for_each(|path| storage.remove(&path))
 }

@@ -7,20 +7,23 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::group::IDENTITY_FILE;
 use super::loader::Loader;
+use super::member_files::{check_not_behind, forget_member, how_to_leave};
 use super::scan::{self, Cut};
-use super::unlisted::UnlistedSnapshot;
+use super::unlisted::{UnlistedSnapshot, Winner, postdates};
+use crate::disk::file_list::{NO_FILE, fingerprint};
 use crate::disk::manifest::{Layout, Manifest};
-use crate::disk::storage::{optional, parent, replace_file_with, sync_dir};
-use crate::disk::{Increment, Progress, Recovered, SnapshotFile, Storage};
+use crate::disk::storage::{keep_copy, optional, parent, replace_file_with, sync_dir};
+use crate::disk::{Increment, Listing, Progress, Recovered, SnapshotFile, Storage};
 use crate::settings::Settings;
 
-/// The files to load.
-enum Origin {
-    Aof(Manifest),
-    /// The AOF of Redis 6 and earlier.
-    SingleFile(PathBuf),
-    Snapshot(PathBuf),
-    Nothing,
+/// An AOF that is to be read.
+struct AofFiles {
+    paths: Vec<PathBuf>,
+    /// The file that `tuttidb-check-aof` is given, and what to move away to start without the AOF.
+    checked: PathBuf,
+    place: PathBuf,
+    /// Its last file is an increment of a manifest, so writes can go on there.
+    can_resume: bool,
 }
 
 /// Words the error of a file that cannot be loaded.
@@ -32,47 +35,62 @@ fn has_identity(names: Vec<String>) -> bool {
     names.iter().any(|name| name == IDENTITY_FILE)
 }
 
-fn find_origin(storage: &dyn Storage, settings: &Settings) -> Result<Origin, String> {
-    let (dir, layout) = (Path::new(&settings.dir), Layout::of(settings));
-    let exists =
-        |path: &Path| optional(storage.read(path)).map(|file| file.is_some()).map_err(at(path));
-    let (manifest, single_file) = (layout.manifest(), dir.join(&settings.appendfilename));
-    storage
-        .list(dir)
-        .map_err(|error| format!("cannot use the directory {}: {error}", dir.display()))?;
-    if !settings.is_member() && storage.list(&settings.group_dir()).is_ok_and(has_identity) {
+/// Fails if the data is a group's, and this server is not a member.
+fn check_dir(storage: &dyn Storage, settings: &Settings) -> Result<(), String> {
+    let unusable = |error| format!("cannot use the directory {}: {error}", settings.dir);
+    storage.list(settings.dir.as_ref()).map_err(unusable)?;
+    if settings.is_member() {
+        return Ok(());
+    }
+    if storage.list(&settings.group_dir()).is_ok_and(has_identity) {
         return Err(format!(
-            "{} holds the files of a group's member; set group-address, or to go on alone from {} \
-             move it away",
+            "{} holds the files of a group's member; set group-address. {}",
             settings.group_dir().display(),
-            settings.dbfilename
+            how_to_leave(settings)
         ));
     }
-    if settings.appendonly {
-        if exists(&manifest)? {
-            return Manifest::read(storage, &manifest).map(Origin::Aof).map_err(at(&manifest));
-        }
-        // A first rewrite that did not finish leaves its own manifest beside its files. Files
-        // without either manifest hold data that must not be ignored.
-        let names = optional(storage.list(&layout.dir)).map_err(at(&layout.dir))?;
-        if names.iter().flatten().any(|name| layout.sequence_of(name).is_some())
-            && !exists(&layout.next_manifest(true))?
-        {
-            return Err(format!(
-                "{} is missing, but the log's files are there; restore it, or move them away",
-                manifest.display()
-            ));
-        }
-        if exists(&single_file)? {
-            return Ok(Origin::SingleFile(single_file));
-        }
-    } else if exists(&manifest).unwrap_or(false) {
-        layout.warn_of_unused_aof();
-    }
-    let snapshot = dir.join(&settings.dbfilename);
-    Ok(if exists(&snapshot)? { Origin::Snapshot(snapshot) } else { Origin::Nothing })
+    check_not_behind(storage, settings).map_err(|error| error.to_string())
 }
 
+fn find_aof(storage: &dyn Storage, layout: &Layout) -> Result<Option<AofFiles>, String> {
+    let exists =
+        |path: &Path| optional(storage.read(path)).map(|file| file.is_some()).map_err(at(path));
+    let (checked, single_file) = (layout.manifest(), layout.single_file());
+    if exists(&checked)? {
+        let manifest = Manifest::read(storage, &checked).map_err(at(&checked))?;
+        let paths = manifest.files().map(|name| layout.dir.join(name)).collect();
+        let (place, can_resume) = (layout.dir.clone(), !manifest.increments.is_empty());
+        return Ok(Some(AofFiles { paths, checked, place, can_resume }));
+    }
+    // A first rewrite that did not finish leaves its own manifest beside its files. Files
+    // without either manifest hold data that must not be ignored.
+    let names = optional(storage.list(&layout.dir)).map_err(at(&layout.dir))?;
+    if names.iter().flatten().any(|name| layout.sequence_of(name).is_some())
+        && !exists(&layout.next_manifest(true))?
+    {
+        return Err(format!(
+            "{} is missing, but the log's files are there; restore it, or move them away",
+            checked.display()
+        ));
+    }
+    Ok(exists(&single_file)?.then(|| AofFiles {
+        paths: vec![single_file.clone()],
+        checked: single_file.clone(),
+        place: single_file,
+        can_resume: false,
+    }))
+}
+
+/// Whether the AOF was turned off, and the snapshot was saved after that.
+fn is_stale(storage: &dyn Storage, layout: &Layout, snapshot: &SnapshotFile) -> io::Result<bool> {
+    let files = layout.files(storage)?;
+    Ok(!files.is_empty()
+        && snapshot.listing(storage)? != Listing::Covered
+        && postdates(storage, &snapshot.path, &files)?)
+}
+
+/// Loads the AOF if there is one, or else the snapshot. With `appendonly no`, it loads the newer.
+///
 /// The error is one line for the operator. `now` is in milliseconds since 1970.
 pub fn recover(
     storage: &dyn Storage,
@@ -80,61 +98,101 @@ pub fn recover(
     now: i64,
     progress: Arc<Progress>,
 ) -> Result<Recovered, String> {
-    let (origin, layout) = (find_origin(storage, settings)?, Layout::of(settings));
-    let paths = match &origin {
-        Origin::Aof(manifest) => manifest.files().map(|name| layout.dir.join(name)).collect(),
-        Origin::SingleFile(path) | Origin::Snapshot(path) => vec![path.clone()],
-        Origin::Nothing => Vec::new(),
+    check_dir(storage, settings)?;
+    let (layout, snapshot) = (Layout::of(settings), SnapshotFile::listed_for(settings, false));
+    let own_snapshot = fingerprint(storage, &snapshot.path).map_err(at(&snapshot.path))?;
+    let mut own_aof = layout.fingerprint(storage).ok();
+    let files = match !settings.appendonly
+        && is_stale(storage, &layout, &snapshot).map_err(at(&layout.dir))?
+    {
+        true => None,
+        false => find_aof(storage, &layout)?,
     };
-    progress.total.store(total_len(storage, &paths)?, Relaxed);
-    let mut loader = Loader::new(settings.clone(), now, progress);
-    // The file that `tuttidb-check-aof` is given, and what to move away to start without the AOF.
-    let (checked, aof_place) = match &origin {
-        Origin::Aof(_) => (layout.manifest(), &layout.dir),
-        Origin::SingleFile(path) => (path.clone(), path),
-        Origin::Snapshot(path) => {
-            loader.skips_expired_before = now;
-            let scan = loader.read(storage, path, true).map_err(at(path))?;
-            return match scan.error {
-                Some(error) => {
-                    Err(format!("cannot load {}, offset {}: {error}", path.display(), scan.offset))
-                }
-                None => Ok(loader.into_recovered(None)),
-            };
-        }
-        Origin::Nothing => return Ok(loader.into_recovered(None)),
+    let new_loader = |paths: &[PathBuf]| {
+        progress.total.store(total_len(storage, paths)?, Relaxed);
+        Ok::<_, String>(Loader::new(settings.clone(), now, Arc::clone(&progress)))
     };
 
-    let snapshot = SnapshotFile::of(settings);
-    let unlisted =
-        UnlistedSnapshot::find(storage, &snapshot, &mut loader).map_err(at(&snapshot.path))?;
-    let torn_tail = read_aof(storage, &paths, &checked, settings, &mut loader)?;
+    let (mut from_aof, mut aof) = (None, None);
+    if let Some(files) = &files {
+        let mut loader = new_loader(&files.paths)?;
+        match load_aof(storage, settings, files, &snapshot, &mut loader)? {
+            Winner::Aof => from_aof = Some(loader),
+            // It holds other data than the snapshot, and nothing shows that it was given up.
+            Winner::Snapshot => own_aof = None,
+        }
+        if let Some((last, earlier)) = files.paths.split_last()
+            && files.can_resume
+            && settings.appendonly
+        {
+            snapshot.list_or_warn(storage);
+            let earlier_size = total_len(storage, earlier)?;
+            aof = Some(reopen(storage, last).map(|increment| (increment, earlier_size)));
+        }
+    }
+    let is_unsaved = from_aof.is_some() && !settings.appendonly;
+    let loader = match from_aof {
+        Some(loader) => loader,
+        None if own_snapshot == NO_FILE => new_loader(&[])?,
+        None => {
+            let mut loader = new_loader(std::slice::from_ref(&snapshot.path))?;
+            loader.skips_expired_before = now;
+            read_snapshot(storage, &snapshot.path, &mut loader)?;
+            loader
+        }
+    };
+    if !settings.is_member() {
+        forget_member(storage, settings).map_err(at(settings.dir.as_ref()))?;
+    }
+    let history = loader.history.clone();
+    Ok(Recovered { dataset: loader.finish(), history, own_snapshot, own_aof, is_unsaved, aof })
+}
+
+fn read_snapshot(storage: &dyn Storage, path: &Path, loader: &mut Loader) -> Result<(), String> {
+    let scan = loader.read(storage, path, true).map_err(at(path))?;
+    scan.error.map_or(Ok(()), |error| {
+        Err(format!("cannot load {}, offset {}: {error}", path.display(), scan.offset))
+    })
+}
+
+/// Reads the AOF, weighs it against the snapshot, and cuts a torn tail if it is to be appended to.
+fn load_aof(
+    storage: &dyn Storage,
+    settings: &Settings,
+    AofFiles { paths, checked, place, .. }: &AofFiles,
+    snapshot: &SnapshotFile,
+    loader: &mut Loader,
+) -> Result<Winner, String> {
+    let unlisted = UnlistedSnapshot::find(storage, snapshot, loader).map_err(at(&snapshot.path))?;
+    let torn_tail = read_aof(storage, paths, checked, settings, loader).map_err(|error| {
+        match settings.appendonly {
+            true => error,
+            false => format!("{error}; or to start without the log, move {} away", place.display()),
+        }
+    })?;
     // This comes before any file is changed, so that a refused start is refused again.
-    if let Some(unlisted) = unlisted {
-        unlisted.check(storage, aof_place, &paths, &mut loader)?;
+    if let Some(unlisted) = unlisted
+        && unlisted.check(storage, place, paths, loader, settings.appendonly)? == Winner::Snapshot
+    {
+        return Ok(Winner::Snapshot);
+    }
+    let (place, name) = (place.display(), &settings.dbfilename);
+    if !settings.appendonly {
+        tracing::warn!(
+            "appendonly is no, but the data comes from {place}, because {name} is not newer"
+        );
+        return Ok(Winner::Aof);
     }
     if let Some((cut, path)) = torn_tail.zip(paths.last()) {
-        let kept = scan::keep_copy(storage, path, cut.at, "torn").map_err(at(path))?;
+        let kept = keep_copy(storage, path, cut.at, "torn").map_err(at(path))?;
         cut.apply(storage, path).map_err(at(path))?;
         let (path, offset, kept) = (path.display(), cut.at, kept.display());
         tracing::warn!(
             "{path} had a torn tail, which is cut at offset {offset} and kept in {kept}"
         );
     }
-    let mut aof = None;
-    if let (Origin::Aof(manifest), Some((last, earlier))) = (&origin, paths.split_last()) {
-        tracing::info!(
-            "the data comes from {}; {} is not used",
-            layout.dir.display(),
-            settings.dbfilename
-        );
-        snapshot.list_as_covered(storage);
-        if !manifest.increments.is_empty() {
-            let earlier_size = total_len(storage, earlier)?;
-            aof = Some(reopen(storage, last).map(|increment| (increment, earlier_size)));
-        }
-    }
-    Ok(loader.into_recovered(aof))
+    tracing::info!("the data comes from {place}; {name} is not used");
+    Ok(Winner::Aof)
 }
 
 /// Opens the last increment for appending, once all that it holds is on disk.

@@ -16,7 +16,7 @@ use super::state_search::StateSearch;
 use crate::clients::Session;
 use crate::commands::COMMAND_SET;
 use crate::disk::history::{HISTORY_NOTE, History};
-use crate::disk::{Downloaded, Increment, Progress, Recovered, Storage};
+use crate::disk::{Downloaded, Progress, Storage};
 use crate::message::Peer;
 use crate::server::FrozenClockHost;
 use crate::settings::Settings;
@@ -90,10 +90,6 @@ impl Loader {
         server.commit(store, None);
         store.garbage.clear();
         store
-    }
-
-    pub fn into_recovered(self, aof: Option<io::Result<(Increment, u64)>>) -> Recovered {
-        Recovered { history: self.history.clone(), dataset: self.finish(), aof }
     }
 
     pub fn finish(mut self) -> Dataset {

@@ -7,7 +7,7 @@ pub mod group;
 mod load;
 mod loader;
 mod loss;
-mod notes;
+mod member_files;
 mod replay;
 mod scan;
 mod state_search;

@@ -10,7 +10,7 @@ use tuttidb_store::value::Limits;
 use super::replay::ReplayQueue;
 use crate::commands::COMMAND_SET;
 use crate::disk::frame::{self, HEADER_LEN, Header};
-use crate::disk::storage::{self, Cancel, Source, Storage, sync_dir, write_file};
+use crate::disk::storage::{Source, Storage};
 use crate::spec::Renames;
 
 const MALFORMED: ReadError = ReadError::Damaged("a record is malformed");
@@ -253,27 +253,14 @@ fn contains_frame(bytes: &[u8]) -> bool {
     memchr::memmem::find_iter(bytes, frame::TAG).any(|at| Header::parse(&bytes[at..]).is_ok())
 }
 
-/// Copies a file from `offset` on to a new file in the same directory, and returns the copy's path.
-pub fn keep_copy(
-    storage: &dyn Storage,
-    path: &Path,
-    offset: u64,
-    suffix: &str,
-) -> io::Result<std::path::PathBuf> {
-    let mut source = storage.read(path)?;
-    source.seek(SeekFrom::Start(offset))?;
-    let (dir, name) = (storage::parent(path), path.file_name().unwrap_or_default().display());
-    let taken = storage.list(dir)?;
-    let mut names = (1..).map(|number| format!("{name}.{number}.{suffix}"));
-    let copy = dir.join(names.find(|name| !taken.contains(name)).unwrap_or_default());
-    write_file(storage, &copy, &Cancel::default(), |sink| io::copy(&mut source, sink).map(drop))?;
-    sync_dir(storage, dir).map(|()| copy)
-}
-
 impl Cut {
+    pub(super) fn between_writes(at: u64) -> Self {
+        Self { at, frame: None }
+    }
+
     /// Truncates the file. If the cut is inside a frame, the frame's complete transactions are
     /// written again under a new header.
-    pub fn apply(self, storage: &dyn Storage, path: &Path) -> io::Result<()> {
+    pub(super) fn apply(self, storage: &dyn Storage, path: &Path) -> io::Result<()> {
         let file = storage.open(path)?;
         let Some(start) = self.frame else {
             return file.truncate(self.at).and_then(|()| file.sync());

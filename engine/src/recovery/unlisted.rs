@@ -14,10 +14,9 @@ use tuttidb_store::value::Limits;
 
 use super::compare::holds_same_data;
 use super::loader::Loader;
-use super::notes::Notes;
-use super::scan::keep_copy;
 use super::state_search::StateSearch;
-use crate::disk::{Listing, SnapshotFile, Storage};
+use crate::disk::storage::keep_copy;
+use crate::disk::{Listing, Notes, SnapshotFile, Storage};
 
 pub struct UnlistedSnapshot<'a> {
     file: &'a SnapshotFile,
@@ -31,7 +30,17 @@ enum Decision {
     Ignore,
     /// It is probably an earlier state, but a copy is kept in case it is not.
     KeepCopy,
-    Refuse,
+    /// It holds data that the AOF never had.
+    Foreign,
+    /// It is an earlier state that someone has put back.
+    Restored,
+}
+
+/// Which of the two a start is to use.
+#[derive(PartialEq, Eq)]
+pub enum Winner {
+    Aof,
+    Snapshot,
 }
 
 impl<'a> UnlistedSnapshot<'a> {
@@ -79,11 +88,17 @@ impl<'a> UnlistedSnapshot<'a> {
         place: &Path,
         files: &[PathBuf],
         loader: &mut Loader,
-    ) -> Result<(), String> {
+        appendonly: bool,
+    ) -> Result<Winner, String> {
         let (snapshot, aof) = (self.file.path.display(), place.display());
         let unreadable = |error| format!("cannot read {snapshot}: {error}");
         match self.decide(storage, files, loader).map_err(unreadable)? {
-            Decision::Ignore => Ok(()),
+            Decision::Ignore => Ok(Winner::Aof),
+            Decision::Foreign if !appendonly => Ok(Winner::Snapshot),
+            _ if !appendonly => Err(format!(
+                "the log {aof} may have writes that the snapshot {snapshot} lacks; to start from the \
+                 snapshot, move {aof} away, or to start from the log, move {snapshot} away"
+            )),
             Decision::KeepCopy => {
                 let suffix = if self.is_damaged() { "damaged" } else { "bak" };
                 let copy = keep_copy(storage, &self.file.path, 0, suffix).map_err(unreadable)?;
@@ -91,9 +106,9 @@ impl<'a> UnlistedSnapshot<'a> {
                 tracing::warn!(
                     "{snapshot} differs from {aof}, which is used; a copy is kept in {copy}"
                 );
-                Ok(())
+                Ok(Winner::Aof)
             }
-            Decision::Refuse => Err(format!(
+            Decision::Foreign | Decision::Restored => Err(format!(
                 "the snapshot {snapshot} is newer than the log {aof} and did not come from it; to \
                  start from the snapshot, move {aof} away, or to start from the log, move {snapshot} \
                  away"
@@ -126,10 +141,7 @@ impl<'a> UnlistedSnapshot<'a> {
 
         let snapshot = FileTimes::of(storage, &self.file.path, self.notes.taken_at)?;
         let base = FileTimes::of(storage, &files[0], loader.base_taken_at)?;
-        let mut last_write = base.modified;
-        for file in files {
-            last_write = last_write.max(seconds_modified(storage, file)?);
-        }
+        let last_write = last_modified(storage, files)?;
         let (was_copied, is_file_newer) = (base.was_placed_later(), snapshot.modified > last_write);
         let ages = self.notes.taken_at.zip(loader.base_taken_at);
         // The AOF does not go back to before its base, so such a snapshot may have come from it too.
@@ -142,14 +154,18 @@ impl<'a> UnlistedSnapshot<'a> {
         // The list may be out of date only because Redis or an earlier tuttidb has run here since.
         let has_replaced_listed = self.listing == Listing::Replaced
             && (self.notes.is_listed
-                || snapshot.modified < seconds_modified(storage, &self.file.list)?);
+                || self.notes.is_backup
+                || snapshot.modified < seconds_modified(storage, &self.file.list.path)?);
 
         let is_foreign = !is_state_of_aof && !predates_base && (postdates_base || is_file_newer);
         let is_restored =
             has_replaced_listed || (is_file_newer && !was_copied && !overlaps_last_write);
-        Ok(if is_foreign || is_restored {
-            Decision::Refuse
-        } else if is_state_of_aof && !is_file_newer && !was_copied {
+        let is_in_place = !is_file_newer && !was_copied && !snapshot.was_placed_later();
+        Ok(if is_foreign {
+            Decision::Foreign
+        } else if is_restored {
+            Decision::Restored
+        } else if is_state_of_aof && is_in_place {
             Decision::Ignore
         } else {
             Decision::KeepCopy
@@ -157,21 +173,34 @@ impl<'a> UnlistedSnapshot<'a> {
     }
 }
 
+/// Whether the snapshot was taken after the last write to `files`, which are an AOF.
+pub fn postdates(storage: &dyn Storage, snapshot: &Path, files: &[PathBuf]) -> io::Result<bool> {
+    let times = FileTimes::of(storage, snapshot, Notes::read(storage, snapshot)?.taken_at)?;
+    let last_write = last_modified(storage, files)?;
+    // A snapshot's own time is rounded down to a second.
+    let was_taken_later = times.taken.is_none_or(|taken| taken as f64 + 1.0 > last_write);
+    Ok(times.modified >= last_write && was_taken_later)
+}
+
+fn last_modified(storage: &dyn Storage, files: &[PathBuf]) -> io::Result<f64> {
+    files.iter().try_fold(0.0, |last: f64, file| Ok(last.max(seconds_modified(storage, file)?)))
+}
+
 /// The times of a file that holds a snapshot, in seconds since 1970.
-struct FileTimes {
+pub struct FileTimes {
     taken: Option<i64>,
     modified: f64,
     len: u64,
 }
 
 impl FileTimes {
-    fn of(storage: &dyn Storage, path: &Path, taken: Option<i64>) -> io::Result<Self> {
+    pub fn of(storage: &dyn Storage, path: &Path, taken: Option<i64>) -> io::Result<Self> {
         let len = storage.read(path)?.seek(SeekFrom::End(0))?;
         Ok(Self { taken, modified: seconds_modified(storage, path)?, len })
     }
 
     /// Whether the file is so much younger than its snapshot that it must be a copy.
-    fn was_placed_later(&self) -> bool {
+    pub fn was_placed_later(&self) -> bool {
         const SLOWEST_BYTES_PER_SECOND: f64 = 5e6;
         // A snapshot's own time is rounded down to a second.
         let longest_save = 1.5 + self.len as f64 / SLOWEST_BYTES_PER_SECOND;

@@ -11,6 +11,7 @@ use tuttidb_store::rdb::Snapshot;
 use super::{Ack, Replication};
 use crate::clients::{Clients, Replica, Session, SnapshotFilter};
 use crate::clock::{Clock, TimeSource};
+use crate::disk::BACKUP_NOTE;
 use crate::disk::history::History;
 use crate::message::{Batch, BatchKind, Transfer};
 use crate::settings::Settings;
@@ -148,6 +149,9 @@ impl Replication {
         store.effects.restart();
         let mut snapshot = self.snapshot(store, settings, session.handshake.filter);
         history.add_to(&mut snapshot);
+        if session.handshake.is_snapshot_only {
+            snapshot.aux_fields.push((BACKUP_NOTE, "1".into()));
+        }
         if needs_probes {
             // A replica cannot probe, so it goes by the snapshot that its own replica has to read.
             let version = if self.is_replica() { snapshot.version() } else { 0 };

@@ -79,8 +79,10 @@ impl Server {
         if lagging > 0 {
             tracing::warn!("stopping although {lagging} of the replicas lack the last writes");
         }
+        let has_log = self.disk.aof.has_files() || self.member.is_some();
+        let by_rule = || !(self.settings.save.is_empty() || has_log && self.has_foreign_snapshot());
         // While the files are loading, memory has less than they do.
-        let saves = saves.unwrap_or(!self.settings.save.is_empty()) && self.disk.loading.is_none();
+        let saves = saves.unwrap_or_else(by_rule) && self.disk.loading.is_none();
         // A member's log has all its data. Its memory may have less, or more than is committed.
         let has_data =
             |member: &Member| member.progress > Progress::Started && member.is_at_entry();
@@ -91,7 +93,6 @@ impl Server {
             );
         }
         let saves = saves && may_save;
-        let has_log = self.disk.aof.has_files() || self.member.is_some();
         let saved = if saves { self.with_disk(store, |disk| disk.save()) } else { Ok(()) };
         self.phase = Phase::Stopping(match (saved, request) {
             (Ok(()), _) | (Err(_), StopRequest::Forced) => Ok(()),
@@ -106,6 +107,17 @@ impl Server {
                 return;
             }
         });
+    }
+
+    /// Whether someone has replaced the snapshot, as if to restore it. The next start then asks.
+    fn has_foreign_snapshot(&self) -> bool {
+        let file = self.disk.snapshot_file(&self.settings);
+        let is_foreign = file.is_foreign(&*self.disk.storage()).unwrap_or(false);
+        if is_foreign {
+            let path = file.path.display();
+            tracing::warn!("no snapshot is saved, because {path} was put here from elsewhere");
+        }
+        is_foreign
     }
 
     /// Calls the stop off, and returns whether there was one. Its clients get an error.

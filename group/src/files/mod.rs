@@ -3,6 +3,7 @@
 //! A member that has forgotten a vote or an entry could help to elect a leader that lacks a committed
 //! write. So it never goes on under its old id: it takes a new one, and the group adds that.
 
+pub mod check;
 pub mod identity;
 pub mod lineage;
 pub mod log;
@@ -18,6 +19,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tuttidb_engine::disk::storage::{optional, replace_file, sync_dir};
 use tuttidb_engine::recovery::LoadedSnapshot;
+use tuttidb_engine::recovery::group::check_files;
 
 use crate::format::{MAGIC, invalid, read_record, strip_magic, write_record};
 use crate::host::Host;
@@ -69,7 +71,11 @@ pub fn open(host: &Host, new_id: u64) -> io::Result<(Identity, Option<Contents>)
     // A process that was killed may have left a name unsynced.
     sync_dir(storage, &dir).map_err(at(&dir))?;
 
-    let (known, damage) = match read_identity(host) {
+    let identity = read_identity(host);
+    if matches!(identity, Ok(Some(Identity { group: Some(_), .. }))) {
+        check_files(storage, &host.settings)?;
+    }
+    let (known, damage) = match identity {
         Ok(Some(identity)) if identity.group.is_some() => match read_contents(host) {
             Ok(contents) => return Ok((identity, Some(contents))),
             Err(error) => (Some(identity), Some(error)),
@@ -122,7 +128,7 @@ fn read_identity(host: &Host) -> io::Result<Option<Identity>> {
 fn data_files(host: &Host) -> io::Result<Vec<String>> {
     let mut names = host.storage.list(&host.settings.group_dir())?;
     names.retain(|name| {
-        name.starts_with(snapshot::NAME)
+        [snapshot::NAME, snapshot::BUILT, snapshot::RECEIVED].contains(&&**name)
             || segments::is_log_file(name)
             || [lineage::NAME, stamp::NAME, TIME].contains(&&**name)
     });

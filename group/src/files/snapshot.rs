@@ -68,7 +68,7 @@ pub fn load(host: &Host, name: &str) -> io::Result<(SnapshotMeta, u64, LoadedSna
     load().map_err(at(&path))
 }
 
-fn read_meta(file: &mut impl Read) -> io::Result<SnapshotMeta> {
+pub(super) fn read_meta(file: &mut impl Read) -> io::Result<SnapshotMeta> {
     let mut head = Vec::new();
     file.take((MAGIC.len() + HEAD_LEN) as u64).read_to_end(&mut head)?;
     let mut record = format::strip_magic(&head)?.to_vec();

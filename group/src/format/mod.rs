@@ -52,15 +52,21 @@ pub fn record_len(bytes: &[u8], max_body_len: usize) -> io::Result<Option<usize>
     }
 }
 
-/// Reads the record that `bytes` starts with, and returns it with its length.
-pub fn read_record<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<(T, usize)> {
+/// Returns the body of the record that `bytes` starts with, and the record's length.
+pub fn check_record(bytes: &[u8]) -> io::Result<(&[u8], usize)> {
     let record = record_len(bytes, MAX_BODY_LEN)?.and_then(|len| bytes.get(..len));
     let (head, body) = record.ok_or_else(|| invalid("a record is cut short"))?.split_at(HEAD_LEN);
     if head[4..] != crc32fast::hash(body).to_le_bytes() {
         return Err(invalid("a record has the wrong checksum"));
     }
+    Ok((body, HEAD_LEN + body.len()))
+}
+
+/// Reads the record that `bytes` starts with, and returns it with its length.
+pub fn read_record<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<(T, usize)> {
+    let (body, len) = check_record(bytes)?;
     match postcard::take_from_bytes(body) {
-        Ok((value, [])) => Ok((value, HEAD_LEN + body.len())),
+        Ok((value, [])) => Ok((value, len)),
         _ => Err(invalid("a record is malformed")),
     }
 }

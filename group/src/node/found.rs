@@ -96,6 +96,14 @@ pub async fn join_or_found(
             BTreeMap::from([(member.id, member.address().to_string())])
         }
     };
+    if founders.len() == 1 {
+        let host = Arc::clone(&member.host);
+        let check = move || {
+            standalone::check_not_behind(&*host.storage, &host.settings)
+                .inspect_err(|_| _ = Identity::remove(&host))
+        };
+        blocking(check).await?;
+    }
     let (group, has_others, first) = (random(), ids.len() > 1, Some(log_id(0, 0)));
     let last_membership = StoredMembership::new(first, membership_of(ids)?);
     let meta = SnapshotMeta { last_log_id: first, last_membership };

@@ -26,6 +26,8 @@ pub fn check_settings(settings: &Settings) -> Result<(), String> {
         "tls-cluster needs tls-replication yes, which encrypts the links between shards".into()
     } else if settings.replicaof.is_some() {
         "a member of a group follows its leader, so it cannot have replicaof".into()
+    } else if settings.aof_timestamp_enabled {
+        "a member has no AOF, so it cannot have aof-timestamp-enabled yes".into()
     } else if !settings.replica_read_only {
         "a follower takes no writes, so a member cannot have replica-read-only no".into()
     } else if !settings.replica_announced {

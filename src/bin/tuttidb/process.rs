@@ -33,6 +33,14 @@ pub fn write_pid_file(path: &str) -> Option<RemoveOnDrop> {
     if path.is_empty() {
         return None;
     }
+    let is_pid = |text: Vec<u8>| text.trim_ascii().iter().all(u8::is_ascii_digit);
+    let is_other = |file: fs::Metadata| {
+        file.len() >= 16 || !file.is_file() || !fs::read(path).is_ok_and(is_pid)
+    };
+    if fs::metadata(path).is_ok_and(is_other) {
+        tracing::warn!("no pidfile is written, because {path} exists and holds something else");
+        return None;
+    }
     let written = fs::write(path, format!("{}\n", std::process::id()));
     written.inspect_err(|error| tracing::warn!("cannot write pidfile {path}: {error}")).ok()?;
     Some(RemoveOnDrop(path.into()))

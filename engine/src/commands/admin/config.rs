@@ -100,6 +100,7 @@ fn set(cx: &mut Context, args: Args) -> Result {
             ("dir", settings.dir != own.dir),
             ("appendonly", settings.appendonly != own.appendonly),
             ("appendfsync", settings.appendfsync != own.appendfsync),
+            ("aof-timestamp-enabled", settings.aof_timestamp_enabled),
             ("replica-read-only", !settings.replica_read_only),
             ("replica-announced", !settings.replica_announced),
             ("tls-replication", settings.tls_replication != own.tls_replication),
@@ -112,6 +113,11 @@ fn set(cx: &mut Context, args: Args) -> Result {
         settings.dir =
             cx.server.disk.check_new_dir(&settings.dir).map_err(|cause| failure(b"dir", &cause))?;
     }
+    let own = &cx.server.settings;
+    if (&settings.dir, &settings.dbfilename) != (&own.dir, &own.dbfilename) {
+        let name: &[u8] = if settings.dir == own.dir { b"dbfilename" } else { b"dir" };
+        cx.server.disk.check_new_snapshot(&settings).map_err(|cause| failure(name, &cause))?;
+    }
     if settings.maxclients > cx.server.settings.maxclients {
         let room = cx.server.host.fit_clients(settings.maxclients);
         if room < settings.maxclients {
@@ -123,6 +129,7 @@ fn set(cx: &mut Context, args: Args) -> Result {
         }
     }
     if settings.appendonly && !cx.server.settings.appendonly {
+        cx.server.disk.check_idle_aof(&settings).map_err(|cause| failure(b"appendonly", &cause))?;
         let claimed = cx.server.disk.lock_dir(&settings.dir);
         claimed.map_err(|error| failure(b"appendonly", &error.to_string()))?;
     }

@@ -78,6 +78,8 @@ fn bgrewriteaof(cx: &mut Context, _: Args) -> Result {
         cx.out.status("Background append only file rewriting scheduled");
         return Ok(());
     }
+    let checked = cx.server.disk.check_idle_aof(&cx.server.settings);
+    checked.map_err(|cause| format!("ERR {cause}"))?;
     let is_nested = cx.is_nested();
     let rewrite = &mut cx.server.disk.aof.rewrite;
     if rewrite.is_running() || (rewrite.is_requested && !is_nested) {

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::format::schema::{Entry, LogId, Vote};
 
 pub use index::{Index, Place, Slot, Writes};
-pub use replay::{read_entries, replay};
+pub use replay::{check_segment, read_entries, read_synced, replay, replay_dir};
 pub use writer::{Writer, create_first};
 
 pub const SYNCED: &str = "log-synced";

@@ -1,11 +1,13 @@
 //! Reads the log: all of it at the start, and old entries for a member that lags.
 
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::path::Path;
 
-use tuttidb_engine::disk::storage::optional;
+use tuttidb_engine::disk::Storage;
+use tuttidb_engine::disk::storage::{optional, parent};
 
 use super::{Index, Place, Record, SYNCED, Slot, name_of, segment_of};
-use crate::files::{at, read_whole};
+use crate::files::at;
 use crate::format::{MAGIC, invalid, read_record, strip_magic};
 use crate::host::Host;
 use crate::types::Entry;
@@ -13,15 +15,23 @@ use crate::types::Entry;
 /// Returns what the log holds, and its segments on disk. Only those that run up to the index's end
 /// without a gap count. The rest were being removed, or were being started.
 pub fn replay(host: &Host) -> io::Result<(Index, Vec<u64>)> {
-    let names = host.storage.list(&host.settings.group_dir())?;
+    replay_dir(&*host.storage, &host.settings.group_dir(), host.limits.segment)
+}
+
+pub fn replay_dir(
+    storage: &dyn Storage,
+    dir: &Path,
+    segment_len: u64,
+) -> io::Result<(Index, Vec<u64>)> {
+    let names = storage.list(dir)?;
     let mut segments: Vec<u64> = names.iter().filter_map(|name| segment_of(name)).collect();
     segments.sort_unstable();
     let run = segments.chunk_by(|a, b| a + 1 == *b).next_back().unwrap_or_default();
 
-    let (mut index, synced) = (Index::new(host.limits.segment), read_synced(host)?);
+    let (mut index, synced) = (Index::new(segment_len), read_synced(storage, dir)?);
     for segment in run {
-        let path = host.path(&name_of(*segment));
-        let bytes = read_whole(host, &path).map_err(at(&path))?;
+        let path = dir.join(name_of(*segment));
+        let bytes = read_whole(storage, &path).map_err(at(&path))?;
         let before = index.end;
         if let Err(error) = replay_segment(&mut index, *segment, &bytes) {
             let is_torn = error.kind() == ErrorKind::InvalidData
@@ -45,6 +55,37 @@ pub fn replay(host: &Host) -> io::Result<(Index, Vec<u64>)> {
     Ok((index, segments))
 }
 
+/// Reads the segment `name` by itself, and says what it holds.
+pub fn check_segment(storage: &dyn Storage, path: &Path, name: &str) -> io::Result<String> {
+    // A member that runs may write meanwhile, so this is read before the segment.
+    let (segment, synced) = (segment_of(name).unwrap_or(0), read_synced(storage, parent(path))?);
+    let (mut index, bytes) = (Index::new(u64::MAX), read_whole(storage, path)?);
+    let replayed = replay_segment(&mut index, segment, &bytes);
+    let (contents, offset) = (format!("{} entries", index.range().count()), index.end.offset);
+    let is_last =
+        || storage.read(&path.with_file_name(name_of(segment.saturating_add(1)))).is_err();
+    match replayed {
+        Ok(()) if synced.segment == segment && index.end < synced => {
+            Err(invalid("the end of the log is missing"))
+        }
+        Ok(()) => Ok(contents),
+        Err(error)
+            if error.kind() == ErrorKind::InvalidData
+                && synced.segment > 0
+                && index.end >= synced
+                && is_last() =>
+        {
+            Ok(format!("{contents}, and from offset {offset} a torn write, which the member drops"))
+        }
+        Err(error) => Err(io::Error::new(error.kind(), format!("offset {offset}: {error}"))),
+    }
+}
+
+fn read_whole(storage: &dyn Storage, path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    storage.read(path)?.read_to_end(&mut bytes).map(|_| bytes)
+}
+
 fn replay_segment(index: &mut Index, segment: u64, bytes: &[u8]) -> io::Result<()> {
     index.end = Place { segment, offset: 0 };
     let mut rest = strip_magic(bytes)?;
@@ -60,8 +101,8 @@ fn replay_segment(index: &mut Index, segment: u64, bytes: &[u8]) -> io::Result<(
 }
 
 /// A place through which the log is known to have been fsynced.
-pub(super) fn read_synced(host: &Host) -> io::Result<Place> {
-    let bytes = optional(read_whole(host, &host.path(SYNCED)))?.unwrap_or_default();
+pub fn read_synced(storage: &dyn Storage, dir: &Path) -> io::Result<Place> {
+    let bytes = optional(read_whole(storage, &dir.join(SYNCED)))?.unwrap_or_default();
     let (mut rest, mut synced) = (&bytes[..], Place::default());
     while let Ok((place, len)) = read_record(rest) {
         (synced, rest) = (place, &rest[len..]);

@@ -47,7 +47,7 @@ impl Writer {
         let path = host.path(&name_of(end.segment));
         // The fsync of these records may have failed. The system may then have kept them in its cache
         // and marked them clean, so that no later fsync would write them. A copy is written anew.
-        if read_synced(host)? < end {
+        if read_synced(storage, &host.settings.group_dir())? < end {
             let mut records = storage.read(&path)?.take(end.offset);
             replace_file_with(storage, &path, |copy| io::copy(&mut records, copy).map(drop))?;
         }
