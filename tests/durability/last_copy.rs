@@ -175,6 +175,26 @@ fn a_server_that_is_first_started_as_a_replica_takes_any_data_but_none() {
     wait_for_value(&replica_at(&port, &disk, &[]), "1");
 }
 
+#[cfg(feature = "group")]
+#[test]
+fn a_replica_follows_a_member_through_a_restart_but_not_into_a_new_group() {
+    let mut group = crate::support::group::Group::start(1, &["--group-election-timeout", "100"]);
+    group.client().run("SET balance 1");
+    let primary = format!("127.0.0.1 {}", group[0].address.port());
+    let replica = Server::with(&[("replicaof", &primary)]);
+    wait_for_value(&replica, "1");
+    group[0].kill();
+    group.start_all();
+    group[group.settle()].client().run("INCR balance");
+    wait_for_value(&replica, "2");
+
+    group[0].wipe();
+    group.start_all();
+    group[group.settle()].client().run("SET balance 0");
+    wait_for_refusal(&replica);
+    assert_eq!(replica.client().int("GET balance"), 2);
+}
+
 #[test]
 #[ignore = "needs Redis; see .ci/interop"]
 fn a_replica_of_redis_keeps_its_data_only_if_redis_has_lost_its_files() {

@@ -13,7 +13,7 @@ use super::unlisted::FileTimes;
 use crate::disk::file_list::{NO_FILE, fingerprint};
 use crate::disk::manifest::Layout;
 use crate::disk::storage::optional;
-use crate::disk::{Listing, Notes, SnapshotFile, Storage};
+use crate::disk::{LOCK_FILE, Listing, Notes, SnapshotFile, Storage};
 use crate::settings::Settings;
 
 /// In the list: the fingerprint of the AOF that the member knows of.
@@ -117,7 +117,10 @@ const COPY_TIME: Duration = Duration::from_millis(250);
 /// Whether a file was there when the member joined its group.
 fn predates_group(storage: &dyn Storage, settings: &Settings, path: &Path) -> io::Result<bool> {
     let joined = storage.modified(&settings.group_dir().join(IDENTITY_FILE))?;
-    Ok(storage.modified(path)? <= joined + COPY_TIME)
+    let locked = optional(storage.modified(&Path::new(&settings.dir).join(LOCK_FILE)))?;
+    // The lock file is made at the first start, a while before a group is founded.
+    let may_be_copy = locked.is_none_or(|locked| locked + COPY_TIME > joined);
+    Ok(storage.modified(path)? <= joined + if may_be_copy { COPY_TIME } else { Duration::ZERO })
 }
 
 /// Judges a snapshot by its times, because there is no list, as release 0.1 kept none.

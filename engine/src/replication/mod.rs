@@ -141,8 +141,13 @@ impl Replication {
     /// The offset that the stream will have once this round has ended.
     #[inline]
     pub fn offset_after(&self, store: &Store) -> u64 {
-        let probes = self.features(store).map(|(feature, _)| self.probes.len_of(feature, &self.id));
-        self.offset + (self.pending(store).len() + probes.sum::<usize>()) as u64
+        let probes = if store.effects.features().is_empty() { 0 } else { self.probes_len(store) };
+        self.offset + (self.pending(store).len() + probes) as u64
+    }
+
+    /// How many bytes of probes this round will add to the stream.
+    fn probes_len(&self, store: &Store) -> usize {
+        self.features(store).map(|(feature, _)| self.probes.len_of(feature, &self.id)).sum()
     }
 
     /// The features that [`Self::pending`] uses, each with the index of its first transaction there.
