@@ -62,6 +62,8 @@ pub struct Aof {
     /// `appendfsync always` is in force and some writes are unsynced, so replies about data wait.
     pub holds_replies: bool,
     is_syncing: bool,
+    /// A comment has been written that no position counts, so only this calls for an fsync.
+    has_unsynced_comment: bool,
     /// When the last fsync began, in milliseconds of uptime.
     last_sync_at: i64,
     pub sync_durations: Histogram,
@@ -164,15 +166,30 @@ impl Disk {
 
     /// Writes the history, if it has changed without a write to the data.
     #[inline]
-    pub fn write_history(&mut self) {
+    fn write_history(&mut self) {
         let history = match self.aof.is_on && self.aof.fault.is_none() {
             true => self.history.comment_after(&self.aof.noted_history),
             false => return,
         };
         if !history.is_empty() {
             match self.aof.append(&[history.as_bytes()]) {
-                Ok(()) => self.aof.noted_history.clone_from(&self.history),
+                Ok(()) => {
+                    self.aof.noted_history.clone_from(&self.history);
+                    self.aof.has_unsynced_comment = true;
+                }
                 Err(fault) => self.fail_aof(fault),
+            }
+        }
+    }
+
+    /// Writes the history before a replica is told of it. Under `appendfsync always` this also fsyncs
+    /// it, so that no power loss makes this server a stranger to that replica.
+    pub fn publish_history(&mut self, settings: &Settings) {
+        self.write_history();
+        if self.aof.has_unsynced_comment && self.syncs_always(settings) {
+            let synced = self.aof.live_files().try_for_each(|live| live.file.sync());
+            if let Err(error) = synced {
+                self.fail_aof(Fault::Broken(error.to_string()));
             }
         }
     }
@@ -243,7 +260,7 @@ impl Persister<'_> {
     #[inline]
     pub fn sync_if_due(&mut self) {
         let (disk, written) = (&mut *self.disk, self.store.effects.position());
-        if !disk.aof.has_files() || disk.aof.synced == written {
+        if !disk.aof.has_files() || disk.aof.synced == written && !disk.aof.has_unsynced_comment {
             return disk.aof.holds_replies = false;
         }
         let (always, uptime) = (disk.syncs_always(self.settings), self.clock.uptime());
@@ -252,11 +269,12 @@ impl Persister<'_> {
             || (self.settings.appendfsync == Fsync::EverySecond
                 && uptime - disk.aof.last_sync_at >= 1000
                 && disk.syncs_by_policy(self.settings));
-        disk.aof.holds_replies = always;
+        disk.aof.holds_replies = always && disk.aof.synced != written;
         if !is_due || disk.aof.is_syncing {
             return;
         }
         (disk.aof.is_syncing, disk.aof.last_sync_at) = (true, uptime);
+        disk.aof.has_unsynced_comment = false;
         let files: Vec<_> = disk.aof.live_files().map(|live| Arc::clone(&live.file)).collect();
         let time = self.clock.source();
         let sync = move |_: &dyn Storage| {

@@ -201,6 +201,9 @@ fn load_aof(
 /// and marked them clean. They can be read, but no later fsync writes them, and nothing tells of it. So
 /// the file is replaced by a copy.
 fn reopen(storage: &dyn Storage, path: &Path) -> io::Result<Increment> {
+    // A process that was killed may have left the file or its name unsynced. Its data is served even if
+    // there is no room for the copy.
+    storage.open(path)?.sync().and_then(|()| sync_dir(storage, parent(path)))?;
     let mut source = storage.read(path)?;
     let len = source.seek(SeekFrom::End(0))?;
     if len > 0 {
@@ -208,10 +211,7 @@ fn reopen(storage: &dyn Storage, path: &Path) -> io::Result<Increment> {
         let mut source = BufReader::with_capacity(1 << 20, source);
         replace_file_with(storage, path, |copy| io::copy(&mut source, copy).map(drop))?;
     }
-    // A process that was killed may have left a name, or the file's length, unsynced.
-    let file = storage.open(path)?;
-    file.sync().and_then(|()| sync_dir(storage, parent(path)))?;
-    Ok(Increment { file, len })
+    Ok(Increment { file: storage.open(path)?, len })
 }
 
 /// Returns how to cut the last file, if it has a torn tail that may be dropped.

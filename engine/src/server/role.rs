@@ -73,7 +73,7 @@ impl Server {
             session.pushes.take().into_iter().for_each(|earlier| self.outbox.hold(earlier));
             self.outbox.hold(answer);
         }
-        self.disk.write_history();
+        self.disk.publish_history(&self.settings);
         self.handle_disk_events(store);
     }
 
