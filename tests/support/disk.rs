@@ -244,10 +244,10 @@ impl File for Handle {
         let data = self.with(|inode| inode.data.clone());
         let result = self.disk.ask(Operation::Sync, &self.path);
         self.with(|inode| {
-            inode.has_failed |= result.is_err();
+            inode.has_failed |= result.is_err() && !inode.synced.starts_with(&inode.data);
             let is_overtaken =
                 inode.synced.len() > data.len() && inode.data.starts_with(&inode.synced);
-            if !inode.has_failed && !is_overtaken {
+            if result.is_ok() && !inode.has_failed && !is_overtaken {
                 inode.synced = data;
             }
         });
