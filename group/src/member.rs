@@ -5,8 +5,9 @@ use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use openraft::async_runtime::WatchReceiver;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, Notify, watch};
 use tuttidb_engine::recovery::group::take_over_files;
 use tuttidb_engine::settings::split_address;
 use tuttidb_engine::{Endpoint, GroupEvent, Tenure};
@@ -14,10 +15,11 @@ use tuttidb_engine::{Endpoint, GroupEvent, Tenure};
 use crate::files::identity::Identity;
 use crate::files::lineage::{Claim, Lineage, Successor};
 use crate::files::log::Log;
+use crate::files::notes::Notes;
 use crate::files::{snapshot, start_log};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
-use crate::runtime::{Instant, blocking, now};
+use crate::runtime::{Instant, blocking, now, timeout};
 use crate::types::{LogId, Types};
 
 pub type Raft = openraft::Raft<Types, Machine>;
@@ -51,11 +53,11 @@ pub struct Extent {
 /// What another member has said of itself since this one started.
 pub struct Reported {
     pub extent: Extent,
-    /// The last committed entry that it is known to have fsynced.
-    pub held: Option<LogId>,
     /// Its clock and the group's time, as offsets from this member's monotonic clock in microseconds.
     pub clock: Option<i64>,
     pub group_time: Option<i64>,
+    /// How far its clock was ahead when it last knew the group's time.
+    pub skew: i64,
     /// Its `replica-priority`.
     pub priority: u32,
     pub is_leading: bool,
@@ -79,7 +81,7 @@ pub struct Member {
     /// When it had read its files.
     pub started_at: Instant,
     pub identity: watch::Sender<Identity>,
-    /// Held while the identity file changes. It stays true if a change fails, because what the files
+    /// Held while a small file changes. It stays true if joining a group fails, because what the files
     /// hold is then unknown.
     saving: Mutex<bool>,
     /// Held while a snapshot is received.
@@ -95,6 +97,15 @@ pub struct Member {
     pub time: watch::Sender<Option<i64>>,
     /// Its `replica-priority`. With 0 it passes the lead on.
     pub priority: AtomicU32,
+    pub notes: watch::Sender<Notes>,
+    /// This shard is known not to have been given up as lost before this member's start.
+    pub is_listed: AtomicBool,
+    /// The engine wants the shard's map to be checked again.
+    pub map_check: Notify,
+    /// The members that need not be asked for a report any more before a vote.
+    pub asked: watch::Sender<BTreeSet<u64>>,
+    /// The members of release 0.1, which give no report.
+    pub unreporting: watch::Sender<BTreeSet<u64>>,
     /// By id.
     pub reports: watch::Sender<BTreeMap<u64, Reported>>,
     /// By address.
@@ -115,6 +126,7 @@ impl Member {
     pub fn new(host: Arc<Host>, network: Arc<dyn Network>, identity: Identity) -> Arc<Self> {
         let (saving, receiving, raft, peers, heard_at, warnings) = Default::default();
         let (id, identity) = (identity.id, watch::Sender::new(identity));
+        let (notes, is_listed, map_check, asked, unreporting) = Default::default();
         let (log, tenure, lineage, copy, time, reports) = Default::default();
         Arc::new(Self {
             priority: host.settings.replica_priority.into(),
@@ -125,6 +137,11 @@ impl Member {
             time,
             reports,
             started_at: now(),
+            notes,
+            is_listed,
+            map_check,
+            asked,
+            unreporting,
             host,
             network,
             id,
@@ -180,7 +197,7 @@ impl Member {
             group: identity.group?,
             address: self.address().into(),
             has_others: identity.has_others,
-            is_sole_founder: self.host.is_sole_founder(),
+            has_majority: self.reaches_majority(),
             lists_receiver,
             lineage: self.lineage(),
         })
@@ -194,17 +211,37 @@ impl Member {
         }
     }
 
-    /// Whether the member `id`, whose log ends at `last`, has lost an entry that it had fsynced. That
-    /// happens when a disk is rolled back to a snapshot, which the member itself cannot see.
-    pub fn has_forgotten(&self, id: u64, last: Option<LogId>) -> bool {
-        let has_forgotten = self.reports.borrow().get(&id).is_some_and(|it| it.held > last);
-        if has_forgotten {
-            self.warn(format!(
-                "the member {id:016x} has lost entries that it had fsynced, so it does not count \
-                 in elections until a leader has sent them again"
-            ));
-        }
-        has_forgotten
+    fn reaches_majority(&self) -> bool {
+        let Some(raft) = self.raft.borrow().clone() else { return false };
+        let membership = raft.metrics().borrow_watched().membership_config.clone();
+        let is_up =
+            |id: &u64| membership.get_node(id).is_some_and(|node| self.is_up(*id, &node.addr));
+        2 * membership.voter_ids().filter(is_up).count() > membership.voter_ids().count()
+    }
+
+    pub fn is_up(&self, id: u64, address: &str) -> bool {
+        id == self.id || self.id_at(address) == Some(id)
+    }
+
+    /// Waits until this member has asked the member `id` what it remembers of it, as it must before a
+    /// vote passes between them. It gives up on one that it cannot reach.
+    pub async fn wait_until_asked(&self, id: u64) {
+        let mut asked = self.asked.subscribe();
+        let has_asked = async { Ok(asked.wait_for(|asked| asked.contains(&id)).await.is_ok()) };
+        let _ = timeout(self.host.timeouts(2.0), has_asked).await;
+        self.asked.send_if_modified(|asked| asked.insert(id));
+    }
+
+    /// Whether this member takes any part in Raft.
+    pub fn takes_part(&self) -> bool {
+        !matches!(*self.copy.borrow(), CopyState::Unknown { .. })
+            && self.lineage.borrow().successor.is_none()
+    }
+
+    pub async fn save_notes(&self) -> io::Result<()> {
+        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
+        let notes = self.notes.borrow().clone();
+        blocking(move || notes.save(&host)).await
     }
 
     /// The `replica-priority` of a member, unless it has not reported one.

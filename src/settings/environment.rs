@@ -24,7 +24,13 @@ pub fn read(
     for (key, value) in table {
         let origin = format!("{PREFIX}_{}", key.to_uppercase());
         let (name, value) = (key.replace('_', "-"), value.to_string());
-        if is_service_link(&name, &value) || !resembles_setting(&name) {
+        let of_file = name.strip_suffix("-file").filter(|_| !resembles_setting(&name));
+        if let Some(setting) = of_file.filter(|setting| resembles_setting(setting)) {
+            return Err(format!(
+                "{origin}: no setting is read from a file of its own; give '{setting}' in a \
+                 variable, or in a file that the settings file includes"
+            ));
+        } else if is_service_link(&name, &value) || !resembles_setting(&name) {
             ignored.insert(origin);
         } else if value.contains(char::REPLACEMENT_CHARACTER) {
             return Err(format!("{origin}: a value must be UTF-8"));

@@ -83,7 +83,7 @@ fn without_excerpt(error: &ConfigError) -> String {
 /// The number of the line that sets a key, and how the value is written there. `config` keeps neither.
 fn find_key<'a>(text: &'a str, name: &str) -> Option<(usize, &'a str)> {
     text.lines().zip(1..).find_map(|(line, number)| {
-        let (key, value) = line.split_once('=')?;
-        (key.trim().trim_matches(['"', '\'']) == name).then_some((number, value.trim_start()))
+        let (key, value) = line.split_once(['=', '.', ']'])?;
+        (key.trim().trim_matches(['"', '\'', '[']) == name).then_some((number, value.trim_start()))
     })
 }

@@ -1,10 +1,12 @@
 //! No act of an operator has a cluster lose keys in silence, or serve a slot in two places.
 
+use nix::sys::signal::Signal;
+
 use crate::recovery::{fall_behind, group_of, recover};
 use crate::support::cluster::{ClusterClient, start_cluster, tool};
 use crate::support::group::Member;
 use crate::support::{Process, Reply, wait_until};
-use crate::{MOVES, PATIENT, QUICK, STAYS, assert_has, inspect, rebalance, start_unbalanced};
+use crate::{MOVES, QUICK, STAYS, assert_has, inspect, rebalance, start_unbalanced};
 
 #[test]
 fn slots_that_a_recovered_shard_never_got_are_refused_until_their_loss_is_accepted() {
@@ -83,15 +85,34 @@ fn a_shard_that_was_given_up_takes_no_write_when_it_returns_and_keeps_its_keys()
 }
 
 #[test]
-fn a_shard_that_was_given_up_takes_no_write_if_it_starts_just_before_the_others() {
-    let mut nodes = start_cluster(2, 0, PATIENT);
+fn a_shard_that_was_given_up_takes_no_write_while_the_others_are_down() {
+    let mut nodes = start_cluster(2, 0, QUICK);
     nodes[1].kill();
     tool(&format!("remove {} {} --lost", nodes[0].address, nodes[1].address)).unwrap();
     nodes[0].kill();
-    nodes[1].start();
-    let mut client = nodes[1].client();
-    client.send(&format!("INCR {MOVES}"));
+    let write = format!("INCR {MOVES}");
+    for _ in 0..2 {
+        nodes[1].kill();
+        nodes[1].start();
+        assert_has(&nodes[1].client().run(&write), "-CLUSTERDOWN This shard has been down");
+    }
     nodes[0].start();
+    wait_until("it redirects", || {
+        let reply = nodes[1].client().run(&write);
+        assert!(reply.starts_with('-'), "it has taken a write");
+        reply.starts_with("-MOVED")
+    });
+}
+
+#[test]
+fn a_shard_that_was_given_up_while_it_was_frozen_takes_no_write() {
+    let nodes = start_cluster(2, 0, QUICK);
+    let mut client = nodes[1].client();
+    assert_eq!(client.int(&format!("INCR {MOVES}")), 1);
+    nodes[1].signal(Signal::SIGSTOP);
+    tool(&format!("remove {} {} --lost", nodes[0].address, nodes[1].address)).unwrap();
+    client.send(&format!("INCR {MOVES}"));
+    nodes[1].signal(Signal::SIGCONT);
     assert_has(&client.read_text(), "-MOVED");
 }
 

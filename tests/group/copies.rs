@@ -1,6 +1,7 @@
 //! A member's directory may be restored from a copy, or moved, without the loss of an answered write.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -54,13 +55,21 @@ fn a_restored_follower_does_not_help_to_elect_a_member_that_lacks_a_write() {
         }
         copy("-Rp", backup, files);
     };
-    for restore in [replace, overwrite, overwrite_changed] {
+    let replace_by_unstamped: fn(&Path, &Path) = |backup, files| {
+        fs::remove_file(backup.join("stamp")).unwrap();
+        replace(backup, files);
+    };
+    for restore in [replace, overwrite, overwrite_changed, replace_by_unstamped] {
         let mut group = Group::start(3, QUICK);
         let leader = group.settle();
         let [behind, restored] = group.others(leader)[..] else { unreachable!() };
-        let backup = back_up(&mut group[restored]);
-        group.start_all();
+        // The member that lags sees nothing of the other after the backup.
         group[behind].kill();
+        let backup = back_up(&mut group[restored]);
+        group[restored].start();
+        wait_until("it takes a write", || {
+            group.client().try_run("SET paid 0").is_some_and(|reply| reply == "+OK")
+        });
         assert_eq!(group.client().run("SET paid 1"), "+OK");
         [leader, restored].into_iter().for_each(|place| group[place].kill());
         restore(backup.path(), &files_of(&group[restored]));
@@ -81,34 +90,49 @@ fn a_restored_follower_does_not_help_to_elect_a_member_that_lacks_a_write() {
 }
 
 #[test]
-fn a_follower_whose_disk_is_rolled_back_is_found_out_by_a_member_that_knew_it() {
+fn a_follower_that_goes_back_to_an_earlier_directory_is_found_out_by_a_member_that_knew_it() {
     let mut group = Group::start(3, QUICK);
     let leader = group.settle();
-    let [witness, restored] = group.others(leader)[..] else { unreachable!() };
-    let backup = back_up(&mut group[restored]);
+    let [behind, restored] = group.others(leader)[..] else { unreachable!() };
+    // The files keep all their times, as they do in a snapshot of a disk.
+    let (files, earlier) = (files_of(&group[restored]), group[restored].dir().join("earlier"));
+    group[restored].kill();
+    fs::rename(&files, &earlier).unwrap();
+    copy("-Rp", &earlier, &files);
+    group[restored].set("replica-priority", &["7"]);
     group.start_all();
-    group.client().run("SET a 1");
-    group.settle();
-    // The witness has the other's report of that write once it has a later one.
-    assert_eq!(group[restored].client().run("CONFIG SET replica-priority 0"), "+OK");
-    assert_eq!(
-        group.client().run(&format!("GROUP TRANSFER {}", group[witness].group_address)),
-        "+OK"
-    );
-    let transfer = format!("GROUP TRANSFER {}", group[restored].group_address);
-    wait_until("it has the later report", || {
-        group.client().run(&transfer).contains("replica-priority 0")
+    group[restored].wait_for_log("votes again");
+    group[behind].wait_for("it has seen the other's new run", |status| {
+        status.member(&group[restored].group_address).unwrap().text("priority") == "7"
     });
 
+    group[behind].kill();
+    assert_eq!(group.client().run("SET paid 1"), "+OK");
     [leader, restored].into_iter().for_each(|place| group[place].kill());
-    group[witness].wait_for("it has lost the lead", |status| status.text("role") != "leader");
-    // A snapshot of a disk keeps every ctime, so the member cannot tell. Nor can one without a stamp.
-    fs::remove_file(backup.path().join("stamp")).unwrap();
-    replace(backup.path(), &files_of(&group[restored]));
-    group[restored].start();
-    group[witness].wait_for_log("has lost entries that it had fsynced");
+    fs::remove_dir_all(&files).unwrap();
+    fs::rename(&earlier, &files).unwrap();
+    [behind, restored].into_iter().for_each(|place| group[place].start());
+    assert_no_election(&group);
     group.start_all();
     agreed_contents(&group);
+    assert_eq!(group.client().int("GET paid"), 1);
+}
+
+#[test]
+fn a_change_of_owner_or_mode_or_a_hard_link_does_not_cost_a_member_its_vote() {
+    let mut group = Group::start(3, QUICK);
+    group.client().run("SET a 1");
+    group.settle();
+    group.members.iter_mut().for_each(Member::kill);
+    let (files, links) = (files_of(&group[1]), group[1].dir().join("links"));
+    fs::create_dir(&links).unwrap();
+    for file in files.read_dir().unwrap().map(Result::unwrap) {
+        fs::set_permissions(file.path(), fs::Permissions::from_mode(0o644)).unwrap();
+        fs::hard_link(file.path(), links.join(file.file_name())).unwrap();
+    }
+    let has_birth_times = files.metadata().unwrap().created().is_ok();
+    (0..if has_birth_times { 2 } else { 3 }).for_each(|place| group[place].start());
+    assert_eq!(group.client().int("INCR a"), 2);
 }
 
 #[test]

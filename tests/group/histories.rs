@@ -178,3 +178,33 @@ fn assert_let_go(clients: Vec<Client>) {
         assert!(client.try_read().is_none_or(|(_, bytes)| bytes.starts_with(b"-UNBLOCKED")));
     }
 }
+
+#[test]
+fn a_straggler_does_not_end_a_group_that_was_restored_at_a_members_address() {
+    let mut group = Group::start(3, QUICK);
+    group.client().run("SET a 1");
+    group.settle();
+    assert!(group[0].stop().success());
+    kill_all(&mut group);
+    let first = group.members.remove(0);
+    std::fs::remove_dir_all(first.dir().join("group")).unwrap();
+    let restored = Group::found(vec![first]);
+    group[0].start();
+    restored[0].wait_for_log("different groups");
+    assert_eq!(restored.client().int("INCR a"), 2);
+    group[1].start();
+    assert_serves_nothing(&restored[0], "has been replaced");
+}
+
+#[test]
+fn old_members_end_if_the_first_one_has_made_a_whole_new_group() {
+    let mut old = grown_group();
+    kill_all(&mut old);
+    let mut new = Group { members: vec![old.members.remove(0)] };
+    new[0].wipe();
+    new.start_all();
+    add(&mut new, Member::new(QUICK));
+    old.start_all();
+    old.started().for_each(|member| assert_serves_nothing(member, "has been replaced"));
+    assert_eq!(new.client().int("INCR a"), 1);
+}

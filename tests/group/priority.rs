@@ -53,3 +53,18 @@ fn the_only_member_leads_whatever_its_priority() {
     let group = Group::start(1, &["--replica-priority", "0"]);
     assert_eq!(group.client().run("SET a 1"), "+OK");
 }
+
+#[test]
+fn the_last_member_that_may_lead_is_not_removed() {
+    let group = start();
+    let leader = group.settle();
+    assert_eq!(group[3 - leader].client().run("CONFIG SET replica-priority 0"), "+OK");
+    let transfer = format!("GROUP TRANSFER {}", group[3 - leader].group_address);
+    wait_until("the leader knows", || {
+        let members = group[leader].status().members();
+        members.iter().filter(|member| member.text("priority") == "0").count() == 2
+    });
+    assert_has(&group.client().run(&transfer), "has replica-priority 0");
+    let remove = format!("GROUP REMOVE {}", group[leader].group_address);
+    assert_has(&group.client().run(&remove), "the group would have no leader");
+}

@@ -11,6 +11,7 @@ mod state;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tuttidb_store::db::ShardRecord;
 use tuttidb_store::slots::SlotSet;
@@ -34,9 +35,37 @@ pub struct Cluster {
     pub peers: Arc<[String]>,
     /// The group's id, while that is not the one in the state.
     pub recovered_as: Option<u64>,
-    /// Since this server's start, the shard has asked the others whether its map is current.
-    pub has_checked_map: bool,
+    pub map_check: MapCheck,
+    /// The uptime at which the server last did its periodic work.
+    pub awake_at: i64,
     pub tenure: TenureState,
+}
+
+/// A shard is given up as lost only once none of its members has answered for this long.
+pub const MIN_TIME_LOST: Duration = Duration::from_secs(6);
+
+/// Whether the shard knows that it has not been given up while this server was down or frozen.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum MapCheck {
+    /// Its clients wait.
+    #[default]
+    Asking,
+    /// Too few of the other shards answer, so its clients are refused.
+    Unanswered,
+    Done,
+}
+
+impl Cluster {
+    /// Whether the server has stood still for so long that the shard may have been given up.
+    #[inline]
+    pub fn has_slept(&self, uptime: i64) -> bool {
+        uptime - self.awake_at > MIN_TIME_LOST.as_millis() as i64 / 2
+    }
+
+    #[inline]
+    pub fn has_checked_map(&self, uptime: i64) -> bool {
+        self.map_check == MapCheck::Done && !self.has_slept(uptime)
+    }
 }
 
 /// What only the leader has, and loses with the lead.

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use smallvec::SmallVec;
 
-use super::storage::{File, Lock, Source, Storage, optional, parent, sync_dir};
+use super::storage::{File, FileTimes, Lock, Source, Storage, optional, parent, sync_dir};
 use crate::settings::Settings;
 
 const FILE_MODE: u32 = 0o600;
@@ -74,11 +74,12 @@ impl Storage for FileSystem {
         fs::metadata(path)?.modified()
     }
 
-    fn changed(&self, path: &Path) -> io::Result<Option<SystemTime>> {
-        let metadata = fs::metadata(path)?;
-        let since_1970 =
-            Duration::new(metadata.ctime().max(0) as u64, metadata.ctime_nsec() as u32);
-        Ok(SystemTime::UNIX_EPOCH.checked_add(since_1970))
+    fn times(&self, path: &Path) -> io::Result<Option<FileTimes>> {
+        let file = fs::metadata(path)?;
+        let changed = SystemTime::UNIX_EPOCH
+            + Duration::new(file.ctime().clamp(0, 1 << 40) as u64, file.ctime_nsec() as u32);
+        let created = file.created().unwrap_or(changed);
+        Ok(Some(FileTimes { created, changed, modified: file.modified()? }))
     }
 
     fn lock(&self, path: &Path) -> io::Result<Lock> {
@@ -166,7 +167,7 @@ pub fn make_data_private(settings: &Settings) {
     for name in [&settings.dbfilename, &settings.appendfilename] {
         make_private(&dir.join(name));
     }
-    // A needless change would renew a ctime, by which a member tells its files from a copy. So where
+    // A needless change would renew a ctime, by which a member may tell its files from a copy. So where
     // the file system ignores modes, the files are left alone.
     for own in [dir.join(&settings.appenddirname), settings.group_dir()] {
         if make_private(&own) {

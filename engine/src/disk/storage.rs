@@ -28,12 +28,21 @@ pub trait Storage: Send + Sync {
     fn modified(&self, _path: &Path) -> io::Result<SystemTime> {
         Ok(SystemTime::UNIX_EPOCH)
     }
-    /// Returns a file's ctime, which copying cannot keep. A storage without one returns `None`.
-    fn changed(&self, _path: &Path) -> io::Result<Option<SystemTime>> {
+    /// A storage without timestamps returns `None`.
+    fn times(&self, _path: &Path) -> io::Result<Option<FileTimes>> {
         Ok(None)
     }
     /// Locks a file. Fails with `WouldBlock` if someone else holds the lock.
     fn lock(&self, path: &Path) -> io::Result<Lock>;
+}
+
+/// Copying can keep only the last of these.
+pub struct FileTimes {
+    /// On a file system that does not record it, this is `changed`.
+    pub created: SystemTime,
+    /// The ctime, which a change of owner or mode renews too.
+    pub changed: SystemTime,
+    pub modified: SystemTime,
 }
 
 /// A file lock, which is released on drop.

@@ -78,6 +78,7 @@ impl Engine {
     fn do_chores(&mut self, uptime: i64) -> bool {
         self.close_idle_clients(uptime);
         let Executor { store, server, .. } = &mut self.executor;
+        server.note_awake(uptime);
         let has_expired_all = server.expire_due_keys(store);
         server.begin(store, None);
         store.sweep_iids(&mut self.iid_sweep);

@@ -23,6 +23,8 @@ pub enum GroupOrder {
     Change(ClientId, GroupChange),
     /// Become a group of one, if this member still waits to be added to a group.
     Found,
+    /// Ask the other shards whether this one's map is current.
+    CheckMap,
     /// The member's `replica-priority` is now this.
     Priority(u32),
     /// Send this encoded call to each of these members of the cluster, and do not try again.

@@ -11,7 +11,9 @@ use tuttidb_store::slots::SlotSet;
 use tuttidb_store::value::Blob;
 
 use super::{Phase, Server};
-use crate::cluster::{Call, Cluster, Import, Losses, Map, Roster, ShardState, TenureState, encode};
+use crate::cluster::{
+    Call, Cluster, Import, Losses, Map, MapCheck, Roster, ShardState, TenureState, encode,
+};
 use crate::message::{GroupOrder, Output};
 
 impl Server {
@@ -109,6 +111,17 @@ impl Server {
         let export = self.cluster.as_ref().and_then(|it| it.tenure.export.as_ref());
         let held = export.filter(|it| it.is_ending).map(|it| it.slots.clone());
         store.slots.pinned = store.slots.foreign.union(&held.unwrap_or_default());
+    }
+
+    /// Has the map checked again if the server has stood still. Call it as part of the periodic work.
+    pub fn note_awake(&mut self, uptime: i64) {
+        let Some(cluster) = &mut self.cluster else { return };
+        let has_slept = cluster.has_slept(uptime);
+        cluster.awake_at = uptime;
+        if has_slept && cluster.map_check == MapCheck::Done {
+            cluster.map_check = MapCheck::Asking;
+            self.order(GroupOrder::CheckMap);
+        }
     }
 
     /// Call it when this member gains or loses the lead.

@@ -22,7 +22,7 @@ use crate::access::acl::{self, Acl};
 use crate::access::{Admission, Restrictions};
 use crate::clients::{Clients, Session};
 use crate::clock::Clock;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, MapCheck};
 use crate::disk::{Disk, read_small_file};
 use crate::member::{Member, Progress};
 use crate::message::{GroupOrder, Outbox};
@@ -181,7 +181,9 @@ impl Server {
         let may_write = disk.aof.fault.is_none() && !self.pauses_writes();
         store.expires_local_keys = may_write && replication.is_replica();
         if store.expiry_mode != ExpiryMode::Ignore {
-            let removes = may_write && !self.is_follower();
+            // A shard that has not heard from the others may have a wrong clock.
+            let is_checked = self.cluster.as_ref().is_none_or(|it| it.map_check == MapCheck::Done);
+            let removes = may_write && !self.is_follower() && is_checked;
             store.expiry_mode = if removes { ExpiryMode::Remove } else { ExpiryMode::Hide };
         }
         let restrictions = Restrictions {

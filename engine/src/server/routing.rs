@@ -4,7 +4,7 @@ use tuttidb_store::error::{Error, Result};
 
 use super::Server;
 use crate::clients::Session;
-use crate::cluster::Import;
+use crate::cluster::{Import, MapCheck};
 use crate::member::Progress;
 use crate::spec::Route;
 
@@ -15,6 +15,9 @@ const NO_LEADER: Error =
 const RECOVERING: Error =
     Error::new("CLUSTERDOWN This shard has been recovered, and waits for the current slot map");
 
+const UNCHECKED: Error = Error::new(
+    "CLUSTERDOWN This shard has been down, and waits to hear from the others that it is still in the cluster",
+);
 const KEYS_LOST: Error = Error::new(
     "CLUSTERDOWN The keys of this slot are lost. To serve it empty, run `tuttidb-cluster accept-loss`",
 );
@@ -50,8 +53,9 @@ impl Server {
         if self.leader().is_none() || !cluster.owned.contains(slot) {
             return self.route_unled(session, slot, intent());
         }
-        if !cluster.has_checked_map {
-            return Routing::Wait;
+        if !cluster.has_checked_map(self.clock.uptime()) {
+            let is_asking = cluster.map_check != MapCheck::Unanswered;
+            return if is_asking { Routing::Wait } else { Routing::Elsewhere(UNCHECKED) };
         }
         let export = cluster.tenure.export.as_ref();
         let is_held = export.is_some_and(|it| it.holds_writes() && it.slots.contains(slot));
@@ -95,7 +99,9 @@ impl Server {
     pub fn holds_slots(&self) -> bool {
         self.cluster.as_ref().is_some_and(|cluster| {
             cluster.tenure.export.as_ref().is_some_and(|export| export.holds_writes())
-                || !cluster.has_checked_map && self.leader().is_some()
+                || !cluster.has_checked_map(self.clock.uptime())
+                    && cluster.map_check != MapCheck::Unanswered
+                    && self.leader().is_some()
         })
     }
 

@@ -22,7 +22,9 @@ mod target;
 
 use tuttidb_store::db::Store;
 
-use crate::cluster::{Cluster, Destination, Map, Request, Response, ShardId, ShardState, Stage};
+use crate::cluster::{
+    Cluster, Destination, Map, MapCheck, Request, Response, ShardId, ShardState, Stage,
+};
 use crate::message::Tenure;
 use crate::recovery::group::{GroupEvent, ShardWork};
 use crate::server::Server;
@@ -99,7 +101,12 @@ impl LocalShard<'_> {
             }
             Request::Offer(map) if is_leader => {
                 self.adopt(map);
-                Ok(if self.cluster().has_checked_map { Response::Done } else { Response::Busy })
+                let uptime = self.0.server.clock.uptime();
+                Ok(if self.cluster().has_checked_map(uptime) {
+                    Response::Done
+                } else {
+                    Response::Busy
+                })
             }
             Request::Time if is_leader => Ok(Response::Time(self.time())),
             Request::Claim { .. } | Request::Finish { .. } | Request::Begin { .. }
@@ -143,19 +150,18 @@ impl LocalShard<'_> {
         self.0.server.clock.peek()
     }
 
-    /// This shard's map and the other shards in it, unless they have been asked since the start.
+    /// This shard's map and the other shards in it, unless the map has been checked.
     pub fn shards_to_ask(&mut self) -> Option<(Map, Vec<Destination>)> {
         let cluster = self.cluster();
-        let state = cluster.state.as_ref().filter(|_| !cluster.has_checked_map)?;
+        let state = cluster.state.as_ref().filter(|_| cluster.map_check != MapCheck::Done)?;
         let mut others: Vec<_> = state.map.shards.iter().map(|shard| shard.id).collect();
         others.retain(|id| *id != state.id);
         others.sort_by_key(|id| *id != state.map.keeper);
         Some((state.map.clone(), others.into_iter().map(|id| state.destination(id)).collect()))
     }
 
-    /// Lets the clients go on that have waited for [`Self::shards_to_ask`] to be asked.
-    pub fn end_check(&mut self) {
-        self.cluster().has_checked_map = true;
+    pub fn set_map_check(&mut self, check: MapCheck) {
+        self.cluster().map_check = check;
         self.0.server.clients.pause.is_lifted = true;
     }
 

@@ -5,10 +5,12 @@
 //! |---|---|
 //! | `link` | Sends calls to other shards, and answers theirs |
 //! | `report` | Tells the map's keeper of this shard, and gets the latest map |
+//! | `listing` | Makes sure that this shard has not been given up as lost, before it serves |
 //! | `mover` | Moves this shard's slots to where the map wants them |
 //! | `relay` | Forwards PUBLISH |
 
 mod link;
+mod listing;
 mod mover;
 mod relay;
 mod report;
@@ -24,6 +26,7 @@ use crate::member::Member;
 use crate::runtime::sleep;
 
 pub use link::{answer_all, read_clock};
+pub use listing::{keep_listing, recall_listing};
 pub use relay::Relay;
 
 /// Does a leader's work for the cluster. Drop it when the tenure ends.
@@ -34,7 +37,7 @@ pub async fn lead(member: &Member, tenure: Tenure) -> Infallible {
     let map_changed = Notify::new();
     tokio::select! {
         biased;
-        never = report::check_map(member, tenure) => never,
+        never = listing::check_map(member, tenure) => never,
         never = report::run(member, tenure, &map_changed) => never,
         never = report::offer_map(member, tenure) => never,
         never = mover::run(member, tenure, &map_changed) => never,

@@ -19,10 +19,18 @@ pub(super) const NAME: &str = "lineage";
 pub struct Lineage {
     /// The groups that `group-recover` has replaced, each with the addresses of its members.
     pub replaced: BTreeMap<u64, BTreeSet<String>>,
-    /// The group was founded from a copy of this other group's data.
-    pub copied_from: Option<u64>,
+    /// Set on the member that has begun the group by itself, which it may have done only because it
+    /// had lost its place in another.
+    pub founding: Option<Founding>,
     /// Set once the group has been replaced itself.
     pub successor: Option<Successor>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Founding {
+    /// The member's `group-address` at the time.
+    pub address: String,
+    pub had_data: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -38,8 +46,8 @@ pub struct Claim {
     pub group: u64,
     pub address: String,
     pub has_others: bool,
-    /// Its `group-members` name only itself, so it founds a group whenever it has none.
-    pub is_sole_founder: bool,
+    /// It reaches a majority of its group's voters.
+    pub has_majority: bool,
     /// Its group has a member at the address of the receiver.
     pub lists_receiver: bool,
     pub lineage: Lineage,
@@ -60,7 +68,6 @@ impl Lineage {
         for (group, addresses) in &other.replaced {
             self.replaced.entry(*group).or_default().extend(addresses.iter().cloned());
         }
-        self.copied_from = self.copied_from.or(other.copied_from);
         self.successor = self.successor.take().or_else(|| other.successor.clone());
         *self != before
     }
@@ -79,14 +86,19 @@ impl Claim {
             own.successor.is_none()
                 && (self.has_others, self.group) < (other.has_others, other.group)
         } else if self.lists_receiver {
-            // Someone has restored a backup at a member's address, and has made a whole group of it.
-            other.has_others && theirs.copied_from == Some(self.group)
+            // Someone has begun anew at a member's address, and has made a whole group of it.
+            other.has_others && other.founding_here().is_some()
         } else {
-            // This member has founded a group only because it had lost its place in the other.
+            // A straggler must not end a group that has the data, and may have taken its place for good.
+            let is_outweighed = |founding: &Founding| other.has_majority || !founding.had_data;
             other.lists_receiver
                 && !self.has_others
-                && (self.is_sole_founder || own.copied_from == Some(other.group))
+                && self.founding_here().is_some_and(is_outweighed)
         }
+    }
+
+    fn founding_here(&self) -> Option<&Founding> {
+        self.lineage.founding.as_ref().filter(|founding| founding.address == self.address)
     }
 }
 
@@ -100,7 +112,7 @@ mod tests {
             group,
             address: String::new(),
             has_others,
-            is_sole_founder: false,
+            has_majority: true,
             lists_receiver: false,
             lineage: Lineage { replaced, ..Lineage::default() },
         }
@@ -114,7 +126,7 @@ mod tests {
     #[test]
     fn a_group_ends_for_one_that_was_recovered_from_it_and_not_for_a_stranger() {
         let old = Claim { lists_receiver: true, ..claim(9, true, &[]) };
-        assert_eq!(loser(&old, &Claim { is_sole_founder: true, ..claim(2, false, &[9]) }), Some(9));
+        assert_eq!(loser(&old, &claim(2, false, &[9])), Some(9));
         assert_eq!(loser(&claim(5, true, &[9]), &claim(2, false, &[9, 5])), Some(5));
         assert_eq!(loser(&old, &claim(2, false, &[])), None);
         assert_eq!(loser(&old, &claim(2, true, &[7])), None);
@@ -127,13 +139,18 @@ mod tests {
     }
 
     #[test]
-    fn a_restored_backup_replaces_its_group_only_once_it_has_grown_at_a_members_address() {
-        let (mut old, mut restored) = (claim(9, true, &[]), claim(2, true, &[]));
-        restored.lineage.copied_from = Some(9);
-        assert_eq!(loser(&old, &restored), None);
+    fn a_group_that_was_begun_at_a_members_address_goes_on_only_once_it_has_grown() {
+        let (mut old, mut new) = (claim(9, true, &[]), claim(2, true, &[]));
+        new.lineage.founding = Some(Founding { address: String::new(), had_data: true });
+        assert_eq!(loser(&old, &new), None);
         old.lists_receiver = true;
-        assert_eq!(loser(&old, &restored), Some(9));
-        restored.has_others = false;
-        assert_eq!(loser(&old, &restored), Some(2));
+        assert_eq!(loser(&old, &new), Some(9));
+        assert_eq!(loser(&old, &Claim { address: "moved:1".into(), ..new.clone() }), None);
+        new.has_others = false;
+        assert_eq!(loser(&old, &new), Some(2));
+        old.has_majority = false;
+        assert_eq!(loser(&old, &new), None);
+        new.lineage.founding = Some(Founding { address: String::new(), had_data: false });
+        assert_eq!(loser(&old, &new), Some(2));
     }
 }

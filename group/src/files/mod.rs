@@ -7,6 +7,7 @@ pub mod check;
 pub mod identity;
 pub mod lineage;
 pub mod log;
+pub mod notes;
 mod segments;
 pub mod snapshot;
 pub mod stamp;
@@ -26,12 +27,12 @@ use crate::host::Host;
 use crate::types::{Membership, SnapshotMeta};
 use identity::Identity;
 use lineage::Lineage;
+use notes::Notes;
 use segments::{Index, Writer};
+use stamp::Provenance;
 
 /// What the names of damaged files start with, once they have been set aside.
 const DAMAGED: &str = "damaged-";
-/// The file with a time that the group has reached.
-const TIME: &str = "time";
 
 /// What a member that belongs to a group has on disk.
 pub struct Contents {
@@ -40,8 +41,9 @@ pub struct Contents {
     /// With its size. A member that has just been added has none yet.
     pub snapshot: Option<(SnapshotMeta, u64, LoadedSnapshot)>,
     pub lineage: Lineage,
-    /// The directory has been copied or restored, and may be older than what the member has promised.
-    pub is_copy: bool,
+    pub notes: Notes,
+    /// A copy may be older than what the member has promised.
+    pub provenance: Provenance,
 }
 
 impl Contents {
@@ -130,13 +132,14 @@ fn data_files(host: &Host) -> io::Result<Vec<String>> {
     names.retain(|name| {
         [snapshot::NAME, snapshot::BUILT, snapshot::RECEIVED].contains(&&**name)
             || segments::is_log_file(name)
-            || [lineage::NAME, stamp::NAME, TIME].contains(&&**name)
+            || [lineage::NAME, stamp::NAME, notes::NAME, notes::LISTED].contains(&&**name)
     });
     Ok(names)
 }
 
 pub fn read_contents(host: &Host) -> io::Result<Contents> {
-    let (lineage, is_copy) = (Lineage::read(host)?, stamp::check(host)?);
+    let (lineage, notes) = (Lineage::read(host)?, Notes::read(host)?);
+    let provenance = stamp::check(host)?;
     snapshot::remove_unfinished(host)?;
     let (mut index, segments) = segments::replay(host)?;
     let snapshot = optional(snapshot::load(host, snapshot::NAME))?;
@@ -152,16 +155,7 @@ pub fn read_contents(host: &Host) -> io::Result<Contents> {
         index.purge(last)?;
         writer.write(host, index.take_writes())?;
     }
-    Ok(Contents { index, writer, snapshot, lineage, is_copy })
-}
-
-/// Writes down the group's time, in microseconds since 1970. It is only a hint, so it is not fsynced.
-pub fn note_time(host: &Host, time: i64) -> io::Result<()> {
-    host.storage.create(&host.path(TIME))?.append(&[&encode_small(&time)])
-}
-
-pub fn last_time(host: &Host) -> io::Result<i64> {
-    read_small(host, TIME).map(|time| time.unwrap_or(0).max(0))
+    Ok(Contents { index, writer, snapshot, lineage, notes, provenance })
 }
 
 /// Reads a file of one record, if it exists.

@@ -1,50 +1,83 @@
 //! The file `stamp`, which tells the directory that a member wrote from a copy of it.
 //!
-//! No program can set a file's ctime, so a copy shows in one of two ways. Either `identity` has
-//! another ctime than the one in the stamp, or the copying has kept the mtime of `log-synced`, which
-//! then differs from its ctime. The second catches a tool that skips the files that look unchanged.
+//! No program can set the time at which a file was created, so a copy shows in one of two ways. Either
+//! `identity` has other times than those in the stamp, or a file that changes often was created after
+//! it was last modified. The second catches a tool that passes over the files that look the same.
 
 use std::io::{self, ErrorKind};
 use std::time::SystemTime;
 
+use serde::{Deserialize, Serialize};
 use tuttidb_engine::disk::storage::{optional, sync_dir};
 use tuttidb_engine::recovery::group::IDENTITY_FILE;
 
 use super::segments::SYNCED;
-use super::{read_small, save_small};
+use super::{notes, read_small, save_small};
 use crate::host::Host;
 
 pub(super) const NAME: &str = "stamp";
 
-/// The ctime of `identity`. `None` marks a directory that was found to be a copy.
-type Stamp = Option<SystemTime>;
+/// It is part of the format.
+#[derive(PartialEq, Serialize, Deserialize)]
+enum Stamp {
+    /// The times of `identity`.
+    Original {
+        created: SystemTime,
+        modified: SystemTime,
+    },
+    Copy,
+}
 
-/// Returns whether the directory is a copy, and keeps that answer until [`renew`]. Call it before
-/// the log is opened. A directory without a stamp gets one.
-pub fn check(host: &Host) -> io::Result<bool> {
-    let Some(identity) = host.storage.changed(&host.path(IDENTITY_FILE))? else { return Ok(false) };
-    let stamp = match read_small::<Stamp>(host, NAME) {
-        Ok(None) => return renew(host).map(|()| false),
-        Err(error) if error.kind() == ErrorKind::InvalidData => None,
-        read => read?.flatten(),
-    };
-    let synced = host.path(SYNCED);
-    let is_log_copied = match optional(host.storage.changed(&synced))?.flatten() {
-        Some(changed) => changed != host.storage.modified(&synced)?,
-        None => false,
-    };
-    let is_copy = stamp != Some(identity) || is_log_copied;
-    if is_copy {
-        save_small(host, NAME, &Stamp::None)?;
+/// What the times of a directory's files say of it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Provenance {
+    Original,
+    Copy,
+    /// It is a copy, and from release 0.1, which had no stamp.
+    UnstampedCopy,
+}
+
+impl Stamp {
+    /// Returns `None` on a storage that has no times.
+    fn of_identity(host: &Host) -> io::Result<Option<Self>> {
+        let times = host.storage.times(&host.path(IDENTITY_FILE))?;
+        Ok(times.map(|times| Self::Original { created: times.created, modified: times.modified }))
     }
-    Ok(is_copy)
+}
+
+/// A directory that is found to be a copy stays one until [`renew`]. Call it before the log is opened.
+pub fn check(host: &Host) -> io::Result<Provenance> {
+    let stamp = match read_small(host, NAME) {
+        Err(error) if error.kind() == ErrorKind::InvalidData => Some(Stamp::Copy),
+        read => read?,
+    };
+    let is_copied = |name| {
+        let times = optional(host.storage.times(&host.path(name)))?.flatten();
+        // A file that was written after the clock had been set back has the ctime of that write.
+        io::Result::Ok(
+            times.is_some_and(|it| it.created > it.modified && it.changed != it.modified),
+        )
+    };
+    let has_copied_file = is_copied(SYNCED)? || is_copied(notes::NAME)?;
+    match stamp {
+        None if has_copied_file => mark_copy(host).map(|()| Provenance::UnstampedCopy),
+        None => renew(host).map(|()| Provenance::Original),
+        stamp if has_copied_file || stamp != Stamp::of_identity(host)? => {
+            mark_copy(host).map(|()| Provenance::Copy)
+        }
+        Some(_) => Ok(Provenance::Original),
+    }
+}
+
+pub fn mark_copy(host: &Host) -> io::Result<()> {
+    save_small(host, NAME, &Stamp::Copy)
 }
 
 /// Records that the directory holds all that the member has promised.
 pub fn renew(host: &Host) -> io::Result<()> {
-    match host.storage.changed(&host.path(IDENTITY_FILE))? {
-        Some(changed) => save_small(host, NAME, &Some(changed)),
-        None => Ok(()),
+    match Stamp::of_identity(host)? {
+        Some(stamp) => save_small(host, NAME, &stamp),
+        None => remove(host),
     }
 }
 

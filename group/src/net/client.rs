@@ -21,7 +21,7 @@ use super::link::Link;
 use super::message::{Request, Response, Span, unexpected};
 use crate::format::{invalid, schema};
 use crate::machine::{Snapshot, SnapshotData};
-use crate::member::Member;
+use crate::member::{CopyState, Member};
 use crate::runtime::{Instant, blocking, now, timeout};
 use crate::types::{Types, Vote};
 
@@ -227,13 +227,12 @@ impl Client {
         request: Request,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let Target { member, id, .. } = self.connection().target.clone();
-        let read = |response: Response| match response.read_ballot()? {
-            ballot if member.has_forgotten(id, ballot.last_log_id) => {
-                Err(invalid("the voter has lost entries"))
-            }
-            ballot => Ok(ballot),
-        };
-        self.call(request, read).await
+        let ballot = self.call(request, Response::read_ballot).await?;
+        member.wait_until_asked(id).await;
+        if *member.copy.borrow() != CopyState::Trusted {
+            return Err(Unreachable::new(&invalid("this member's files are a copy")).into());
+        }
+        Ok(ballot)
     }
 }
 

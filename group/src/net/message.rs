@@ -152,6 +152,10 @@ impl From<VoteRequest<Types>> for Candidacy {
 }
 
 impl Candidacy {
+    pub fn candidate(&self) -> u64 {
+        self.vote.candidate
+    }
+
     /// `own` is the receiver's vote. A leader's chosen successor stands in the very next term, so the
     /// term tells whether it was the receiver's own leader that handed over.
     pub fn read(self, own: Option<types::Vote>) -> io::Result<VoteRequest<Types>> {

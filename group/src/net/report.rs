@@ -1,7 +1,8 @@
 //! What members tell each other of themselves, about once in each election timeout.
 
 use std::convert::Infallible;
-use std::io;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::ReadPolicy;
@@ -12,9 +13,11 @@ use super::handshake::dial;
 use super::link::Link;
 use super::message::{Request, Response, unexpected};
 use crate::files::lineage::Lineage;
+use crate::files::notes::{Notes, Sighting};
+use crate::files::stamp;
 use crate::format::schema::LogId;
 use crate::member::{CopyState, Extent, Member, Reported};
-use crate::runtime::{sleep, timeout};
+use crate::runtime::{blocking, sleep, timeout};
 
 /// It is part of the format.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -22,12 +25,14 @@ pub struct Report {
     /// The member's own clock, and the group's time if it knows that, in microseconds since 1970.
     clock: i64,
     group_time: Option<i64>,
+    notes: Notes,
     extent: LogExtent,
     /// A committed entry that it has fsynced, and so can never lose.
     held: Option<LogId>,
     is_copy: bool,
     priority: u32,
     is_leading: bool,
+    is_listed: bool,
     lineage: Lineage,
 }
 
@@ -52,60 +57,108 @@ impl LogExtent {
 }
 
 impl Report {
-    /// Returns `None` until the member has read its log.
-    pub fn of(member: &Member) -> Option<Self> {
+    pub fn of(member: &Member) -> Self {
         let (time, raft) = (&member.host.time, member.raft.borrow().clone());
         let committed = raft.and_then(|raft| raft.metrics().borrow_watched().local_committed);
-        Some(Self {
+        let synced = member.log.get().and_then(|log| log.last_synced());
+        Self {
+            notes: member.notes.borrow().clone(),
+            is_listed: member.is_listed.load(Relaxed),
             clock: time.wall_micros(),
             group_time: member.time.borrow().map(|offset| time.monotonic_micros() + offset),
             extent: LogExtent::of(member),
-            held: committed.min(member.log.get()?.last_synced()).map(LogId::from),
+            held: committed.min(synced).map(LogId::from),
             is_copy: *member.copy.borrow() != CopyState::Trusted,
             priority: member.priority.load(Relaxed),
             is_leading: member.tenure.borrow().is_some(),
             lineage: member.lineage(),
-        })
+        }
     }
 }
 
 /// Keeps asking the member `id` for its report. It has a link of its own, because a member of release
 /// 0.1 hangs up on the question.
 pub async fn ask_all(member: &Member, address: &str, id: u64) -> Infallible {
+    // One hang-up could be a crash.
+    let mut hang_ups = 0;
     loop {
-        let _ = ask_until_failure(member, address, id).await;
-        sleep(member.host.timeouts(0.4)).await;
+        match dial(member, address, Some(id)).await {
+            Ok((mut link, profile)) if profile.id == id => {
+                let mut outcome = ask(member, &mut link, id).await;
+                let has_hung_up = outcome.as_ref().is_err_and(|error| {
+                    matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset)
+                });
+                hang_ups = if has_hung_up { hang_ups + 1 } else { 0 };
+                while outcome.is_ok() {
+                    sleep(member.host.timeouts(1.0)).await;
+                    outcome = ask(member, &mut link, id).await;
+                }
+            }
+            _ => hang_ups = 0,
+        }
+        if hang_ups > 1 {
+            member.unreporting.send_if_modified(|members| members.insert(id));
+            member.asked.send_if_modified(|members| members.insert(id));
+        }
+        sleep(member.host.timeouts(if hang_ups == 1 { 0.1 } else { 0.4 })).await;
     }
 }
 
-async fn ask_until_failure(member: &Member, address: &str, id: u64) -> io::Result<Infallible> {
-    let (mut link, _) = dial(member, address, Some(id)).await?;
-    loop {
-        let asked_at = member.host.time.monotonic_micros();
-        let Response::Report(report) = call(member, &mut link, Request::Report).await? else {
-            return Err(unexpected());
-        };
-        let offset = |time| member.host.clock_offset(time, asked_at);
-        let (extent, held) = (report.extent.read()?, LogId::read_optional(report.held)?);
-        member.reports.send_modify(|reports| {
-            let earlier = reports.get(&id);
-            let reported = Reported {
-                extent,
-                // A member that knows itself to be a copy sees to its own vote.
-                held: held.max(earlier.and_then(|it| it.held)).filter(|_| !report.is_copy),
-                clock: offset(report.clock).or(earlier.and_then(|it| it.clock)),
-                group_time: report.group_time.and_then(offset),
-                priority: report.priority,
-                is_leading: report.is_leading,
-            };
-            reports.insert(id, reported);
-        });
-        member.lineage.send_if_modified(|lineage| lineage.merge(&report.lineage));
-        if report.is_copy {
-            vouch(member, &mut link).await?;
-        }
-        sleep(member.host.timeouts(1.0)).await;
+async fn ask(member: &Member, link: &mut Link, id: u64) -> io::Result<()> {
+    let asked_at = member.host.time.monotonic_micros();
+    let Response::Report(report) = call(member, link, Request::Report).await? else {
+        return Err(unexpected());
+    };
+    let offset = |time| member.host.clock_offset(time, asked_at);
+    let earlier = member.reports.borrow().get(&id).map(|earlier| earlier.clock);
+    let reported = Reported {
+        extent: report.extent.read()?,
+        clock: offset(report.clock).or(earlier.flatten()),
+        group_time: report.group_time.and_then(offset),
+        skew: report.notes.skew.clamp(-(1 << 61), 1 << 61),
+        priority: report.priority,
+        is_leading: report.is_leading,
+    };
+    if let (None, Some(seen)) = (earlier, report.notes.seen.get(&member.id)) {
+        check_own_files(member, seen).await?;
     }
+    note_sighting(member, id, &report).await?;
+    member.reports.send_modify(|reports| _ = reports.insert(id, reported));
+    member.asked.send_if_modified(|members| members.insert(id));
+    member.unreporting.send_if_modified(|members| members.remove(&id));
+    member.lineage.send_if_modified(|lineage| lineage.merge(&report.lineage));
+    member.is_listed.fetch_or(report.is_listed, Relaxed);
+    if report.is_copy { vouch(member, link).await } else { Ok(()) }
+}
+
+/// Finds out that this member's files are a copy, if they lack what another member has seen of it. That
+/// catches a disk that was rolled back to a snapshot, and an older directory of its own.
+async fn check_own_files(member: &Member, seen: &Sighting) -> io::Result<()> {
+    let knows_run = member.notes.borrow().runs.contains(&seen.run);
+    let has_entry = LogId::read_optional(seen.held)? <= member.log.get().and_then(|log| log.last());
+    // For a leader it is too late: the group goes by its log.
+    if !(knows_run && has_entry) && member.tenure.borrow().is_none() {
+        member.copy.send_replace(CopyState::Unknown { vouched: None });
+        let host = Arc::clone(&member.host);
+        blocking(move || stamp::mark_copy(&host)).await?;
+    }
+    if !knows_run {
+        member.notes.send_modify(|notes| notes.adopt_run(seen.run));
+        member.save_notes().await?;
+    }
+    Ok(())
+}
+
+/// A sighting never goes back until the other member has read it, and so knows that it is a copy.
+async fn note_sighting(member: &Member, id: u64, report: &Report) -> io::Result<()> {
+    let (runs, before) = (&report.notes.runs, member.notes.borrow().seen.get(&id).copied());
+    let is_sequel = before.is_none_or(|before| runs.contains(&before.run));
+    let Some(&run) = runs.last().filter(|_| is_sequel) else { return Ok(()) };
+    let known = before.filter(|_| !report.is_copy).and_then(|before| before.held);
+    let held = LogId::read_optional(known)?.max(LogId::read_optional(report.held)?);
+    let sighting = Sighting { run, held: held.map(LogId::from) };
+    member.notes.send_modify(|notes| _ = notes.seen.insert(id, sighting));
+    if before.is_none_or(|before| before.run != run) { member.save_notes().await } else { Ok(()) }
 }
 
 /// If this member leads, it tells a copy how far the group has come. The copy confirms nothing until

@@ -87,14 +87,18 @@ async fn answer_all(
                     Request::Report if fellow.is_none() => return Err(stopped(())),
                     _ if fellow.is_none() => return Err(unexpected()),
                     Request::Report => {
-                        let report = Box::new(Report::of(member).ok_or_else(|| stopped(()))?);
+                        // To hang up would be to pass for a member that gives no reports.
+                        if member.log.get().is_none() {
+                            raft(member).await?;
+                        }
+                        let report = Box::new(Report::of(member));
                         responses.push_back(ready(Ok(Response::Report(report))).boxed());
                     }
                     Request::Vouch(extent) => {
                         take_vouch(member, extent.read()?);
                         responses.push_back(ready(Ok(Response::Pong)).boxed());
                     }
-                    _ if !takes_part(member) => return Err(stopped(())),
+                    _ if !member.takes_part() => return Err(stopped(())),
                     Request::SnapshotPart(first) if responses.is_empty() => {
                         receive_snapshot(member, &mut link, first).await?;
                     }
@@ -124,12 +128,6 @@ fn take_vouch(member: &Member, extent: Extent) {
     });
 }
 
-/// Whether this member answers Raft's requests at all.
-fn takes_part(member: &Member) -> bool {
-    !matches!(*member.copy.borrow(), CopyState::Unknown { .. })
-        && member.lineage.borrow().successor.is_none()
-}
-
 /// Refuses a candidate whose log may lack a committed entry, although openraft could not tell.
 async fn vote(
     member: &Member,
@@ -137,11 +135,15 @@ async fn vote(
     candidacy: Candidacy,
     is_pre_vote: bool,
 ) -> io::Result<Response> {
+    let membership = raft.metrics().borrow_watched().membership_config.clone();
+    if membership.get_node(&candidacy.candidate()).is_some() {
+        member.wait_until_asked(candidacy.candidate()).await;
+    }
     let own = raft.with_raft_state(|state| *state.vote_ref()).await.map_err(stopped)?;
     let request = candidacy.read(Some(own).filter(|_| !is_pre_vote))?;
-    let (candidate, last) = (request.vote.leader_id.voted_for, request.last_log_id);
+    let last = request.last_log_id;
     let is_short = matches!(*member.copy.borrow(), CopyState::CatchingUp(needed) if last < needed);
-    let response = if is_short || member.has_forgotten(candidate, last) {
+    let response = if is_short || !member.takes_part() {
         Ok(VoteResponse::new(own, member.log.get().and_then(|log| log.last()), false))
     } else if is_pre_vote {
         raft.pre_vote(request).await

@@ -8,7 +8,6 @@ use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
-use futures_util::future::pending;
 use openraft::raft::VoteRequest;
 
 use super::Node;
@@ -20,10 +19,17 @@ use crate::types::Vote;
 impl Node {
     /// Returns only if it fails.
     pub(super) async fn catch_up_if_copy(&self) -> io::Result<Infallible> {
-        let (member, host) = (&self.member, Arc::clone(&self.member.host));
-        if *member.copy.borrow() == CopyState::Trusted {
-            return pending().await;
+        let mut state = self.member.copy.subscribe();
+        loop {
+            let _ = state.wait_for(|state| *state != CopyState::Trusted).await;
+            self.raft.runtime_config().elect(false);
+            self.catch_up().await?;
+            self.raft.runtime_config().elect(true);
         }
+    }
+
+    async fn catch_up(&self) -> io::Result<()> {
+        let (member, host) = (&self.member, Arc::clone(&self.member.host));
         tracing::warn!(
             "this member's files have been copied or restored, so they may lack answered writes. It \
              has no vote until a leader or every other member has answered. If most are lost for \
@@ -40,9 +46,8 @@ impl Node {
         self.wait_until(|| (self.log.last_synced() >= extent.last).then_some(())).await;
         blocking(move || stamp::renew(&host)).await?;
         member.copy.send_replace(CopyState::Trusted);
-        self.raft.runtime_config().elect(true);
         tracing::info!("this member has all that it may have confirmed, and votes again");
-        pending().await
+        Ok(())
     }
 
     fn group_extent(&self) -> Option<Extent> {
@@ -51,6 +56,10 @@ impl Node {
         }
         let (membership, reports) =
             (self.metrics().membership_config, self.member.reports.borrow());
+        // In the middle of an upgrade from release 0.1 there is nobody to ask.
+        if membership.voter_ids().any(|id| self.member.unreporting.borrow().contains(&id)) {
+            return Some(Extent { term: 0, last: None });
+        }
         let others = membership.voter_ids().filter(|id| *id != self.member.id);
         let extents: Option<Vec<Extent>> =
             others.map(|id| Some(reports.get(&id)?.extent)).collect();

@@ -15,6 +15,7 @@ use tuttidb_engine::recovery::group::{self as standalone, copy_of_group};
 use tuttidb_engine::{GroupEvent, GroupOrder, Snapshot};
 
 use crate::files::identity::Identity;
+use crate::files::lineage::{Founding, Lineage};
 use crate::files::snapshot;
 use crate::host::Host;
 use crate::member::{Member, Peer};
@@ -30,8 +31,7 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
     }
     let (own, name) = (Arc::clone(&host), &member.host.settings.dbfilename);
     let copy = blocking(move || Ok(copy_of_group(&*own.storage, &own.settings))).await?;
-    if let (Some(group), 1) = (copy, founders.len()) {
-        member.lineage.send_modify(|lineage| lineage.copied_from = group);
+    if copy.is_some() && founders.len() == 1 {
         tracing::warn!(
             "{name} is a copy of a group's data. Unless that group calls, it founds a new one"
         );
@@ -107,7 +107,10 @@ pub async fn join_or_found(
     let (group, has_others, first) = (random(), ids.len() > 1, Some(log_id(0, 0)));
     let last_membership = StoredMembership::new(first, membership_of(ids)?);
     let meta = SnapshotMeta { last_log_id: first, last_membership };
-    let lineage = member.lineage();
+    let had_data = data.as_ref().is_some_and(|data| !data.is_empty());
+    let founding = Founding { address: member.address().into(), had_data };
+    let lineage =
+        Lineage { founding: Some(founding).filter(|_| founders.len() == 1), ..Lineage::default() };
     let write_snapshot = move |host: &Host| {
         lineage.save(host)?;
         data.into_iter().try_for_each(|data| snapshot::write(host, &meta, data).map(drop))?;

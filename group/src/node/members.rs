@@ -36,10 +36,6 @@ impl Node {
         is_voter.then_some(membership).ok_or("this member has been removed from the group".into())
     }
 
-    pub(super) fn is_up(&self, id: u64, address: &str) -> bool {
-        id == self.member.id || self.member.id_at(address) == Some(id)
-    }
-
     /// Voters that are dropped leave the group altogether.
     async fn commit_change(&self, change: ChangeMembers<u64, BasicNode>) -> Result<(), String> {
         self.raft
@@ -103,7 +99,7 @@ impl Node {
                 return Ok(());
             } else if self.membership().await?.get_node(&profile.id).is_none() {
                 return Err(format!("{address} was removed before it had caught up"));
-            } else if self.is_up(profile.id, address) {
+            } else if self.member.is_up(profile.id, address) {
                 answered_at = now();
             } else if now() - answered_at > 4 * host.patience() {
                 return Err(format!(
@@ -126,10 +122,15 @@ impl Node {
         }
         let up = membership
             .nodes()
-            .filter(|(id, node)| rest.contains(id) && self.is_up(**id, &node.addr));
+            .filter(|(id, node)| rest.contains(id) && self.member.is_up(**id, &node.addr));
         if up.count() <= rest.len() / 2 {
             return Err(
                 "too few of the other members are up: the group would have no majority".into()
+            );
+        }
+        if rest.len() > 1 && rest.iter().all(|id| self.member.priority_of(*id) == Some(0)) {
+            return Err(
+                "every other voter has replica-priority 0: the group would have no leader".into()
             );
         }
         tracing::info!("removing {address} from the group");

@@ -35,13 +35,14 @@ use crate::cluster::{self, Relay};
 use crate::files::identity::Identity;
 use crate::files::lineage::Successor;
 use crate::files::log::Log;
+use crate::files::stamp::Provenance;
 use crate::files::{self, Contents};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
 use crate::member::{CopyState, Member, Raft};
 use crate::net::client::Clients;
 use crate::net::server;
-use crate::runtime::{blocking, random, spawn};
+use crate::runtime::{blocking, random, sleep, spawn};
 use crate::types::Types;
 use time::Timekeeper;
 
@@ -88,9 +89,6 @@ async fn start(
     let member = Member::new(Arc::clone(host), network, identity);
     if let Some(opened) = contents.take() {
         member.lineage.send_replace(opened.lineage.clone());
-        if opened.is_copy {
-            member.copy.send_replace(CopyState::Unknown { vouched: None });
-        }
         contents = Some(recover::leave_group_if_due(&member, opened).await?);
     } else if !host.settings.group_recover.is_empty() {
         tracing::warn!("group-recover has no effect: this member has no group");
@@ -101,23 +99,23 @@ async fn start(
     let data = if contents.is_none() { found::import(&member).await? } else { None };
 
     let live = async {
-        let (contents, has_own_data) = match contents {
-            Some(contents) => (contents, true),
+        let contents = match contents {
+            Some(contents) => contents,
             None => {
                 let may_found = data.is_some() && host.settings.group_members.is_empty();
                 let has_files = member.has_copy.load(Relaxed) || member.has_data.load(Relaxed);
                 let waiting = GroupStatus { may_found, has_files, ..status.borrow().clone() };
                 status::publish(&member, status, waiting);
-                let has_own_data = data.as_ref().is_some_and(|data| !data.is_empty());
                 found::join_or_found(&member, data, orders).await?;
                 let host = Arc::clone(host);
                 let contents = blocking(move || files::read_contents(&host)).await?;
                 member.lineage.send_replace(contents.lineage.clone());
-                (contents, has_own_data)
+                contents
             }
         };
         let (successor, is_unwritten) = serve(&member, contents, orders, status).await?;
-        let is_expendable = is_unwritten && !has_own_data && !member.identity.borrow().has_others;
+        let began_empty = member.lineage().founding.is_some_and(|founding| !founding.had_data);
+        let is_expendable = is_unwritten && began_empty && !member.identity.borrow().has_others;
         retire(&member, successor, is_expendable, orders, status).await
     };
     tokio::select! {
@@ -131,11 +129,19 @@ async fn start(
 /// never to have taken a write.
 async fn serve(
     member: &Arc<Member>,
-    Contents { index, writer, snapshot, is_copy, .. }: Contents,
+    Contents { index, writer, snapshot, mut notes, provenance, .. }: Contents,
     orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
     status: &watch::Sender<GroupStatus>,
 ) -> io::Result<(Successor, bool)> {
     let host = &member.host;
+    let is_copy = provenance != Provenance::Original;
+    if is_copy {
+        member.copy.send_replace(CopyState::Unknown { vouched: None });
+    }
+    notes.add_run(random());
+    member.notes.send_replace(notes);
+    member.save_notes().await?;
+    cluster::recall_listing(member, snapshot.is_some()).await?;
     let log = member.log.get_or_init(|| Log::new(Arc::clone(host), index));
     let machine = Machine::new(Arc::clone(host), snapshot);
     let tasks = async {
@@ -143,7 +149,8 @@ async fn serve(
         let raft = Raft::new(member.id, config, clients, log.clone(), machine.clone()).await;
         let raft = raft.map_err(io::Error::other)?;
         member.raft.send_replace(Some(raft.clone()));
-        let (timekeeper, knows_time, changing) = Default::default();
+        let (knows_time, changing) = Default::default();
+        let timekeeper = watch::Sender::new(Timekeeper::new(member));
         let (member, log, machine) = (Arc::clone(member), log.clone(), machine.clone());
         let node = Node { member, raft, log, machine, timekeeper, knows_time, changing };
         Arc::new(node).run(orders, status).await
@@ -232,7 +239,6 @@ impl Node {
         orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
         status: &watch::Sender<GroupStatus>,
     ) -> io::Result<Infallible> {
-        self.read_last_time().await;
         let (proposer, proposals) = mpsc::unbounded_channel();
         let (confirmations, compactions) = (watch::Sender::default(), Notify::new());
         let route = async {
@@ -252,6 +258,7 @@ impl Node {
                     }
                     GroupOrder::Forward { call, to } => relay.forward(&self.member, &call, &to),
                     GroupOrder::Priority(priority) => self.member.priority.store(priority, Relaxed),
+                    GroupOrder::CheckMap => self.member.map_check.notify_one(),
                     GroupOrder::Start(_) | GroupOrder::Found => {}
                 }
             }
@@ -263,6 +270,8 @@ impl Node {
             never = self.compact_when_asked(&compactions) => match never {},
             never = self.keep_members() => match never {},
             never = self.keep_time() => match never {},
+            never = self.keep_notes() => match never {},
+            never = cluster::keep_listing(&self.member) => match never {},
             never = recover::call_replaced(&self.member) => match never {},
             failed = self.catch_up_if_copy() => return failed,
             cause = self.report_status(status) => cause,
@@ -299,6 +308,21 @@ impl Node {
                     }
                 }
                 () = asked.notified() => drop(self.raft.trigger().snapshot().await),
+            }
+        }
+    }
+
+    /// Saves the notes every few seconds if they have changed, and forgets members that have left.
+    async fn keep_notes(&self) -> Infallible {
+        let mut saved = self.member.notes.borrow().clone();
+        loop {
+            sleep(self.member.host.timeouts(10.0)).await;
+            let membership = self.metrics().membership_config;
+            let is_member = |id: &u64| membership.get_node(id).is_some();
+            self.member.notes.send_modify(|notes| notes.seen.retain(|id, _| is_member(id)));
+            let notes = self.member.notes.borrow().clone();
+            if notes != saved && self.member.save_notes().await.is_ok() {
+                saved = notes;
             }
         }
     }

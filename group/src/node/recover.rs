@@ -12,8 +12,9 @@ use tuttidb_engine::GroupStatus;
 use super::found::membership_of;
 use crate::files::Contents;
 use crate::files::identity::Identity;
-use crate::files::lineage::{Lineage, Successor};
-use crate::member::{CopyState, Member};
+use crate::files::lineage::{Founding, Lineage, Successor};
+use crate::files::stamp::{self, Provenance};
+use crate::member::Member;
 use crate::net::handshake::{OtherGroup, dial};
 use crate::runtime::{blocking, random, sleep};
 use crate::types::{Entry, Vote, log_id};
@@ -30,7 +31,7 @@ pub async fn leave_group_if_due(member: &Member, contents: Contents) -> io::Resu
     if !is_asked && !asked.is_empty() {
         tracing::warn!("group-recover has no effect: this member is not in the group {asked}");
     }
-    if !is_asked && (!contents.is_copy || lineage.successor.is_some()) {
+    if !is_asked && (contents.provenance == Provenance::Original || lineage.successor.is_some()) {
         return Ok(contents);
     }
     let (membership, contents) =
@@ -42,11 +43,17 @@ pub async fn leave_group_if_due(member: &Member, contents: Contents) -> io::Resu
         if let Some(Successor { group, address }) = lineage.successor.take() {
             lineage.replaced.entry(group).or_default().insert(address);
         }
+        lineage.founding = None;
         check_stopped(member, group, &lineage).await?;
-    } else if membership.voter_ids().eq([member.id]) {
-        lineage.copied_from = Some(group);
-    } else {
+    } else if !membership.voter_ids().eq([member.id]) {
         return Ok(contents);
+    } else if contents.provenance == Provenance::UnstampedCopy {
+        // A lone member that is moved as it is upgraded stays what it was.
+        let host = Arc::clone(&member.host);
+        blocking(move || stamp::renew(&host)).await?;
+        return Ok(Contents { provenance: Provenance::Original, ..contents });
+    } else {
+        lineage.founding = Some(Founding { address: member.address().into(), had_data: true });
     }
     let (contents, new) = go_on_alone(member, contents, lineage).await?;
     let cause = if is_asked { "has left" } else { "has a copy of the files of" };
@@ -105,12 +112,11 @@ async fn go_on_alone(
         })?;
         writer.write(&host, index.take_writes())?;
         identity.save(&host)?;
-        Ok(Contents { is_copy: false, ..contents })
+        Ok(Contents { provenance: Provenance::Original, ..contents })
     };
     let contents = blocking(write).await?;
     member.identity.send_replace(identity);
     member.lineage.send_replace(lineage);
-    member.copy.send_replace(CopyState::Trusted);
     Ok((contents, group))
 }
 

@@ -30,6 +30,7 @@ impl Node {
         let (mut peers, mut tenure) =
             (self.member.peers.subscribe(), self.member.tenure.subscribe());
         let (mut roles, mut knows_time) = (self.raft.server_metrics(), self.knows_time.subscribe());
+        let mut reports = self.member.reports.subscribe();
         loop {
             let metrics = watched.borrow_and_update().clone();
             if let Err(fatal) = &metrics.running_state {
@@ -49,6 +50,7 @@ impl Node {
                 biased;
                 _ = tenure.changed() => {}
                 _ = peers.changed() => {}
+                _ = reports.changed() => {}
                 _ = knows_time.changed() => {}
                 Ok(()) = roles.changed() => {}
                 changed = indexes => if changed.is_err() && watched.borrow_watched().running_state.is_ok() {
@@ -83,7 +85,7 @@ impl Node {
                 endpoint: profile.as_ref().map(|profile| profile.endpoint.clone()),
                 client_address: profile.map(|profile| profile.client_address),
                 is_voter: membership.voter_ids().any(|voter| voter == *id),
-                is_up: self.is_up(*id, addr),
+                is_up: self.member.is_up(*id, addr),
                 priority: member.priority_of(*id),
                 synced_index: synced_index(metrics, *id),
             }

@@ -6,44 +6,44 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::sync::Arc;
 
 use futures_util::future::join_all;
 use tuttidb_engine::{CLOCK_TOLERANCE as TOLERANCE, GroupEvent};
 
 use super::Node;
 use crate::cluster;
-use crate::files::{last_time, note_time};
-use crate::runtime::{blocking, now, sleep, timeout};
+use crate::member::Member;
+use crate::runtime::{now, sleep};
 
 /// How many clocks it takes to outvote one.
 const ENOUGH_CLOCKS: usize = 3;
 /// How often the time is written down, in microseconds.
-const NOTE_INTERVAL: i64 = 60_000_000;
+const NOTE_INTERVAL: u64 = 60_000_000;
 
 /// Offsets from the monotonic clock, in microseconds.
 struct Clocks {
     own: i64,
     /// The other clocks that count, with `None` for one that has not been read.
     others: Vec<Option<i64>>,
-    /// The time that this member, or else another, has gone by so far.
-    previous: Option<i64>,
+    /// The times that members have gone by so far, the likeliest first.
+    previous: Vec<i64>,
     /// The time is known to have passed this.
     earliest: i64,
 }
 
 impl Clocks {
+    /// Returns `None` until a majority of the clocks have been read.
     fn median(&self) -> Option<i64> {
         let mut known: Vec<i64> = self.others.iter().flatten().copied().chain([self.own]).collect();
         known.sort_unstable();
         let majority = self.others.len().div_ceil(2) + 1;
-        let Some(spare) = known.len().checked_sub(majority) else { return self.previous };
+        let spare = known.len().checked_sub(majority)?;
         // The median is between these two, whatever the unread clocks show.
         let (low, high) = (known[spare], known[majority - 1]);
         let is_possible = |time: &i64| (low - TOLERANCE..=high + TOLERANCE).contains(time);
         Some(if high - low <= TOLERANCE {
             self.own.clamp(low, high)
-        } else if let Some(previous) = self.previous.filter(is_possible) {
+        } else if let Some(previous) = self.previous.iter().copied().find(is_possible) {
             previous
         } else if low + TOLERANCE >= self.earliest {
             // A key that expires late does less harm than one that expires early.
@@ -55,35 +55,49 @@ impl Clocks {
 }
 
 /// What a member knows of the time, beside the reports of its group.
-#[derive(Default)]
 pub(super) struct Timekeeper {
     /// The clocks of the other shards' members that count, by address.
     witnesses: BTreeMap<String, Option<i64>>,
-    /// Whether the other shards have been asked, if there are any.
-    has_asked: bool,
-    /// The offset that the last time on disk would have if no time had passed since.
+    /// The offset that the time in the notes would have if no time had passed since.
     earliest: i64,
+    /// This member's clock when its error was last known, and the time that went with it.
+    correction: (i64, i64),
+}
+
+impl Timekeeper {
+    pub(super) fn new(member: &Member) -> Self {
+        let (notes, own) = (member.notes.borrow(), own_clock(member));
+        let earliest = notes.time.saturating_sub(member.host.time.monotonic_micros());
+        // The clock may have been set right since. Of the two readings, the earlier does less harm.
+        let readings = [own, own.saturating_sub(notes.skew)].into_iter();
+        let time = readings.filter(|time| time.saturating_add(TOLERANCE) >= earliest).min();
+        Self { witnesses: BTreeMap::new(), earliest, correction: (own, time.unwrap_or(own)) }
+    }
+
+    /// A clock keeps its error until it is set.
+    fn correct(&self, own: i64) -> i64 {
+        let (clock, time) = self.correction;
+        if (own - clock).abs() <= TOLERANCE { own - (clock - time) } else { own }
+    }
+}
+
+fn own_clock(member: &Member) -> i64 {
+    member.host.time.wall_micros() - member.host.time.monotonic_micros()
 }
 
 impl Node {
     pub(super) async fn keep_time(&self) -> Infallible {
         let (host, mut reports) = (&self.member.host, self.member.reports.subscribe());
-        let (mut noted_at, mut led_since) = (None, None);
+        let mut led_since = None;
         loop {
-            self.update_time();
+            if self.update_time().await {
+                self.knows_time.send_if_modified(|knows| !std::mem::replace(knows, true));
+            }
             // Members of release 0.1 report no clock, and must not be waited for without end.
             if self.member.hears_from_leader()
                 && now() - *led_since.get_or_insert(now()) > host.timeouts(2.0)
             {
                 self.knows_time.send_if_modified(|knows| !std::mem::replace(knows, true));
-            }
-            let (monotonic, offset) = (host.time.monotonic_micros(), *self.member.time.borrow());
-            if let Some(offset) = offset
-                && noted_at.is_none_or(|at| monotonic - at > NOTE_INTERVAL)
-            {
-                noted_at = Some(monotonic);
-                let host = Arc::clone(host);
-                let _ = blocking(move || note_time(&host, monotonic + offset)).await;
             }
             tokio::select! {
                 biased;
@@ -93,29 +107,25 @@ impl Node {
         }
     }
 
-    pub(super) async fn read_last_time(&self) {
-        let host = Arc::clone(&self.member.host);
-        let monotonic = host.time.monotonic_micros();
-        let last = blocking(move || last_time(&host)).await.unwrap_or(0);
-        self.timekeeper.send_modify(|keeper| keeper.earliest = last - monotonic);
-    }
-
-    /// Gives a new leader a moment to read a majority of the clocks. It has just heard from them.
+    /// Gives a new leader a moment to read a majority of the clocks.
     pub(super) async fn learn_time(&self) {
+        let deadline = now() + self.member.host.timeouts(2.0);
+        let has_others = || self.metrics().membership_config.voter_ids().count() > 1;
         self.read_witnesses().await;
-        let mut time = self.member.time.subscribe();
-        if self.metrics().membership_config.voter_ids().count() > 1 {
-            let known = async { Ok(time.wait_for(Option::is_some).await.is_ok()) };
-            let _ = timeout(self.member.host.timeouts(2.0), known).await;
+        while !self.update_time().await && has_others() && now() < deadline {
+            sleep(self.member.host.timeouts(0.05)).await;
         }
         self.knows_time.send_replace(true);
+        self.update_time().await;
     }
 
     /// Runs while this member leads.
     pub(super) async fn watch_witnesses(&self) -> Infallible {
         loop {
-            sleep(self.member.host.timeouts(4.0)).await;
+            let has_time = self.member.time.borrow().is_some();
+            sleep(self.member.host.timeouts(if has_time { 4.0 } else { 0.2 })).await;
             self.read_witnesses().await;
+            self.update_time().await;
         }
     }
 
@@ -130,44 +140,68 @@ impl Node {
         };
         let witnesses = join_all(cluster::neighbours(member, wanted).await.into_iter().map(read));
         let witnesses = witnesses.await.into_iter().collect();
-        self.timekeeper.send_modify(|keeper| {
-            keeper.witnesses = witnesses;
-            keeper.has_asked = true;
-        });
-        self.update_time();
+        self.timekeeper.send_modify(|keeper| keeper.witnesses = witnesses);
     }
 
-    fn update_time(&self) {
-        let (member, membership) = (&self.member, self.metrics().membership_config);
-        let (keeper, reports) = (self.timekeeper.borrow(), member.reports.borrow());
-        let voters = || membership.voter_ids().filter(|id| *id != member.id);
-        // Until then, the member cannot tell whether its own clock is the only one.
-        let is_alone = membership.voter_ids().eq([member.id]);
-        if voters().next().is_none() && !(is_alone && keeper.has_asked) {
-            return;
+    /// Gives the engine the time. Returns whether a majority of the clocks stand behind it.
+    async fn update_time(&self) -> bool {
+        let (member, clocks) = (&self.member, self.clocks());
+        let corrected = self.timekeeper.borrow().correct(clocks.own);
+        let (is_alone, median) = (clocks.others.is_empty(), clocks.median());
+        let agreed = median.or(*member.time.borrow()).filter(|_| !is_alone);
+        let time = agreed.unwrap_or(corrected);
+        let skew = Some(clocks.own - time).filter(|skew| skew.abs() > TOLERANCE).unwrap_or(0);
+        // With no other clock to go by, a step of its own takes effect at once, as on one server.
+        self.tell(GroupEvent::Time(Some(time).filter(|_| !is_alone || skew != 0)));
+        // Until it leads, a lone member cannot tell whether there are other shards with clocks.
+        if agreed.is_none() && !(is_alone && *self.knows_time.borrow()) {
+            return false;
         }
-        let clocks = Clocks {
-            own: member.host.time.wall_micros() - member.host.time.monotonic_micros(),
-            others: voters()
-                .map(|id| reports.get(&id)?.clock)
-                .chain(keeper.witnesses.values().copied())
-                .collect(),
-            previous: member.time.borrow().or(voters().find_map(|id| reports.get(&id)?.group_time)),
-            earliest: keeper.earliest,
-        };
-        let Some(offset) = clocks.median() else { return };
-        let error = (clocks.own - offset) / 1_000_000;
-        if error.abs() > TOLERANCE / 1_000_000 {
-            let side = if error > 0 { "ahead of" } else { "behind" };
+        if skew != 0 {
+            let side = if skew > 0 { "ahead of" } else { "behind" };
             member.warn(format!(
                 "this machine's clock is {side} the group's time, which is used in its place"
             ));
         }
-        member.time.send_replace(Some(offset));
-        // With no other clock to go by, a step of its own takes effect at once, as on one server.
-        let told = Some(offset).filter(|_| !clocks.others.is_empty());
-        self.tell(GroupEvent::Time(told));
-        self.knows_time.send_if_modified(|knows| !std::mem::replace(knows, true));
+        member.time.send_replace(Some(time));
+        self.timekeeper.send_modify(|keeper| keeper.correction = (clocks.own, clocks.own - skew));
+        self.note_time(member.host.time.monotonic_micros() + time, skew).await;
+        true
+    }
+
+    async fn note_time(&self, time: i64, skew: i64) {
+        let is_noted = self.member.notes.send_if_modified(|notes| {
+            let is_due = time.abs_diff(notes.time) > NOTE_INTERVAL
+                || skew.abs_diff(notes.skew) > TOLERANCE as u64;
+            if is_due {
+                (notes.time, notes.skew) = (time, skew);
+            }
+            is_due
+        });
+        if is_noted {
+            let _ = self.member.save_notes().await;
+        }
+    }
+
+    fn clocks(&self) -> Clocks {
+        let (member, membership) = (&self.member, self.metrics().membership_config);
+        let (keeper, reports) = (self.timekeeper.borrow(), member.reports.borrow());
+        let others = membership.voter_ids().filter(|id| *id != member.id);
+        let others: Vec<_> = others.map(|id| reports.get(&id)).collect();
+        let (own, reported) = (own_clock(member), || others.iter().flatten());
+        let skewed = reported().filter(|other| other.skew != 0);
+        let previous = (*member.time.borrow())
+            .into_iter()
+            .chain(reported().filter_map(|other| other.group_time))
+            .chain(Some(own.saturating_sub(member.notes.borrow().skew)).filter(|time| *time != own))
+            .chain(skewed.filter_map(|other| Some(other.clock? - other.skew)));
+        let clocks = others.iter().map(|other| other.and_then(|other| other.clock));
+        Clocks {
+            own,
+            others: clocks.chain(keeper.witnesses.values().copied()).collect(),
+            previous: previous.collect(),
+            earliest: keeper.earliest,
+        }
     }
 }
 
@@ -178,7 +212,13 @@ mod tests {
     const HOUR: i64 = 3_600_000_000;
 
     fn median(own: i64, others: &[Option<i64>], previous: Option<i64>) -> Option<i64> {
-        Clocks { own, others: others.into(), previous, earliest: -HOUR }.median()
+        Clocks {
+            own,
+            others: others.into(),
+            previous: previous.into_iter().collect(),
+            earliest: -HOUR,
+        }
+        .median()
     }
 
     #[test]
@@ -200,8 +240,6 @@ mod tests {
     #[test]
     fn the_time_follows_when_most_clocks_are_set() {
         assert_eq!(median(HOUR, &[Some(HOUR), Some(0)], Some(0)), Some(HOUR));
-        assert_eq!(median(HOUR, &[None, None], Some(0)), Some(0));
-        assert_eq!(median(HOUR, &[None, None], None), None);
-        assert_eq!(median(HOUR, &[], Some(0)), Some(HOUR));
+        assert_eq!(median(HOUR, &[None, None], Some(0)), None);
     }
 }

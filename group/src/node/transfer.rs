@@ -93,7 +93,7 @@ impl Node {
             ));
         }
         let is_ready = |id: u64, at: &str| {
-            self.is_up(id, at) && synced_index(&metrics, id) == metrics.last_log_index
+            self.member.is_up(id, at) && synced_index(&metrics, id) == metrics.last_log_index
         };
         wanted.filter(|(id, at)| is_ready(*id, at)).min_by_key(|_| random()).ok_or_else(|| {
             match address {

@@ -1,10 +1,13 @@
 //! `remove`: drains a shard and drops it from the map, or gives up shards that are lost.
 
-use tuttidb_engine::cluster::{Change, Control, ShardId};
+use std::time::{Duration, Instant};
+
+use tokio::time::sleep;
+use tuttidb_engine::cluster::{Change, Control, MIN_TIME_LOST, ShardId};
 use tuttidb_engine::settings::split_address;
 
 use crate::cluster::Cluster;
-use crate::node::retry;
+use crate::node::{POLL_INTERVAL, retry};
 use crate::options::Options;
 use crate::progress::wait_for_moves;
 use crate::{Result, say};
@@ -77,14 +80,18 @@ pub async fn forget(options: &Options, any: &str, nodes: &[String]) -> Result {
     for node in nodes {
         lost.extend(shard_of(&cluster, node).await?);
     }
-    let mut slots = 0;
-    for shard in cluster.map.shards.iter().filter(|shard| lost.contains(&shard.id)) {
-        slots += shard.slots.len();
-        for member in cluster.members(shard.id) {
-            if options.inspect(&member).await.is_ok_and(|it| cluster.is_member_of(shard.id, &it)) {
-                return Err(format!("the shard is not lost: {member} answers, and has its data"));
-            }
+    let given_up = cluster.map.shards.iter().filter(|shard| lost.contains(&shard.id));
+    let slots: usize = given_up.map(|shard| shard.slots.len()).sum();
+    // A shard that is down for less than this may serve again without asking the others.
+    let watched_until =
+        Instant::now() + if lost.is_empty() { Duration::ZERO } else { MIN_TIME_LOST };
+    loop {
+        let is_last = Instant::now() >= watched_until;
+        check_down(&cluster, &lost).await?;
+        if is_last {
+            break;
         }
+        sleep(POLL_INTERVAL).await;
     }
     if lost.contains(&cluster.map.keeper) {
         replace_keeper(&mut cluster, &lost).await?;
@@ -94,6 +101,17 @@ pub async fn forget(options: &Options, any: &str, nodes: &[String]) -> Result {
     }
     cluster.wait_for_members(&[]).await;
     say!("The other shards serve {slots} more slots, without their keys.");
+    Ok(())
+}
+
+async fn check_down(cluster: &Cluster<'_>, lost: &[ShardId]) -> Result {
+    let members =
+        lost.iter().flat_map(|id| cluster.members(*id).into_iter().map(move |at| (*id, at)));
+    for (id, member) in members {
+        if cluster.options.inspect(&member).await.is_ok_and(|it| cluster.is_member_of(id, &it)) {
+            return Err(format!("the shard is not lost: {member} answers, and has its data"));
+        }
+    }
     Ok(())
 }
 

@@ -83,3 +83,42 @@ async fn the_time_follows_most_clocks_and_not_the_leaders() {
     right.advance(2 * HOUR);
     wait_until("it expires", async || !call::<bool>(&members, ("EXISTS", "session")).await).await;
 }
+
+#[tokio::test]
+async fn a_member_that_is_left_alone_keeps_correcting_its_clock() {
+    let (odd, right) = (Clock::new(), Clock::new());
+    odd.set(right.now() + 2 * HOUR);
+    let mut members = open_with(&odd, &right).await;
+    hand_lead_to(&members, 0).await;
+    assert_eq!(pay(&members, "first").await, 100);
+    for place in [1, 2] {
+        let address = format!("127.0.0.1:{}", members[place].ports[1]);
+        hand_lead_to(&members, 0).await;
+        call::<()>(&members, ("GROUP", "REMOVE", address)).await;
+        members[place].stop().await;
+    }
+    assert_eq!(pay(&members, "first").await, 100);
+    for time in [odd.now(), right.now()] {
+        members[0].stop().await;
+        odd.set(time);
+        members[0].open().await;
+        assert_eq!(call::<i64>(&members, ("TTL", "first")).await, 3600);
+    }
+}
+
+#[tokio::test]
+async fn a_clock_that_was_behind_is_not_believed_after_a_long_stop() {
+    let (odd, right) = (Clock::new(), Clock::new());
+    odd.set(right.now() - 2 * HOUR);
+    let mut members = open_with(&odd, &right).await;
+    hand_lead_to(&members, 0).await;
+    for member in &mut members {
+        member.stop().await;
+    }
+    [&odd, &right].into_iter().for_each(|clock| clock.advance(3 * HOUR));
+    for member in &mut members[..2] {
+        member.open().await;
+    }
+    let (seconds, _): (u64, u64) = call(&members, ["TIME"]).await;
+    assert_eq!(seconds, right.now().duration_since(UNIX_EPOCH).unwrap().as_secs());
+}

@@ -77,3 +77,17 @@ fn an_acl_file_that_has_lost_its_protection_is_refused() {
         assert_eq!(server.client().run("PING"), errors::NOAUTH);
     }
 }
+
+#[test]
+fn a_variable_that_names_a_file_with_the_secret_is_refused() {
+    let error = gather(&[], &[("TUTTIDB_REQUIREPASS_FILE", "/run/secrets/a")]).unwrap_err();
+    assert_has(&error, "TUTTIDB_REQUIREPASS_FILE: no setting is read from a file of its own");
+    gather(&[], &[("TUTTIDB_TLS_CERT_FILE", "a.crt"), ("TUTTIDB_SCRATCH_FILE", "a")]).unwrap();
+}
+
+#[test]
+fn a_secret_in_a_table_of_a_toml_file_is_refused_with_its_line() {
+    for text in ["port = 1\n[server]\nrequirepass = 'a'", "port = 1\nserver.requirepass = 'a'"] {
+        assert_has(&load("a.toml", text.as_bytes()).unwrap_err(), "line 2: 'server'");
+    }
+}

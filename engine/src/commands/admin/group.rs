@@ -116,7 +116,7 @@ fn status(cx: &mut Context, _: Args) -> Result {
 fn describe(out: &mut ReplyWriter, status: &GroupStatus, member: &MemberStatus) {
     let client_address =
         member.client_address.as_ref().map(|(host, port)| format!("{host}:{port}"));
-    out.map(6);
+    out.map(7);
     out.field("address").bulk(&member.address);
     out.field("id").bulk(hex(member.id));
     out.field("role").bulk(role_of(status, member));
@@ -125,6 +125,10 @@ fn describe(out: &mut ReplyWriter, status: &GroupStatus, member: &MemberStatus) 
     match status.lag_of(member) {
         Some(lag) => out.field("lag").int(lag),
         None => out.field("lag").null(),
+    }
+    match member.priority {
+        Some(priority) => out.field("priority").int(priority),
+        None => out.field("priority").null(),
     }
 }
 

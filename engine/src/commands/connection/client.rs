@@ -54,7 +54,7 @@ commands! { CONNECTION;
     "client|no-touch" 3 control::no_touch [NOSCRIPT LOADING STALE NO_UNDO] [] "<ON | OFF>"
         "Keeps the connection's commands from counting as uses of keys.";
     "client|no-evict" 3 control::no_evict [ADMIN NOSCRIPT LOADING STALE NO_UNDO] [] "<ON | OFF>"
-        "Marks the connection as safe from eviction, which every connection is.";
+        "Keeps the connection from being closed for `maxmemory-clients`.";
     "client|tracking" -3 tracking::tracking [NOSCRIPT LOADING STALE NO_UNDO] []
         "<ON | OFF> [REDIRECT id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]"
         "Asks to be told when keys that the connection has read change.";

@@ -1,0 +1,79 @@
+//! What a member remembers over a restart beside its log. Raft needs none of it, so a file that is
+//! damaged counts as empty.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+
+use serde::{Deserialize, Serialize};
+
+use super::{encode_small, read_small, save_small};
+use crate::format::schema::LogId;
+use crate::host::Host;
+
+pub(super) const NAME: &str = "notes";
+/// The file with the last time at which a shard was known to belong to its cluster.
+pub(super) const LISTED: &str = "listed";
+/// How many of its runs a member remembers.
+const MAX_RUNS: usize = 32;
+
+/// It is part of the format. Times are in microseconds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Notes {
+    /// A time that the group has reached.
+    pub time: i64,
+    /// How far this machine's clock was ahead of that, if it was wrong.
+    pub skew: i64,
+    /// A random number for each of the member's latest starts, the last one last.
+    pub runs: Vec<u64>,
+    /// What it has seen of the other members, by id.
+    pub seen: BTreeMap<u64, Sighting>,
+}
+
+/// A member whose files lack either of these has been rolled back. It is part of the format.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sighting {
+    pub run: u64,
+    /// A committed entry that it had fsynced.
+    pub held: Option<LogId>,
+}
+
+impl Notes {
+    pub fn read(host: &Host) -> io::Result<Self> {
+        match read_small(host, NAME) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => Ok(Self::default()),
+            read => read.map(Option::unwrap_or_default),
+        }
+    }
+
+    pub fn save(&self, host: &Host) -> io::Result<()> {
+        save_small(host, NAME, self)
+    }
+
+    pub fn add_run(&mut self, run: u64) {
+        self.runs.drain(..(self.runs.len() + 1).saturating_sub(MAX_RUNS));
+        self.runs.push(run);
+    }
+
+    /// Takes on a run that these files had not known of, as one before the present run.
+    pub fn adopt_run(&mut self, run: u64) {
+        let present = self.runs.pop();
+        [run].into_iter().chain(present).for_each(|run| self.add_run(run));
+    }
+}
+
+/// Records that the shard belongs to its cluster now. It is not fsynced: to lose it errs on the safe side.
+pub fn note_listed(host: &Host) -> io::Result<()> {
+    let path = host.path(LISTED);
+    let temporary = path.with_file_name(format!("temp-{LISTED}"));
+    host.storage.create(&temporary)?.append(&[&encode_small(&host.wall_time())])?;
+    host.storage.rename(&temporary, &path)
+}
+
+/// The milliseconds since [`note_listed`]. It is `None` if that was never called.
+pub fn time_unlisted(host: &Host) -> Option<u64> {
+    let since = |then: i64| host.wall_time().checked_sub(then)?.try_into().ok();
+    match read_small(host, LISTED) {
+        Ok(then) => then.map(|then| since(then).unwrap_or(u64::MAX)),
+        Err(_) => Some(u64::MAX),
+    }
+}
