@@ -27,6 +27,8 @@ pub struct Clock {
     wall_offset: i64,
     /// The same for the time of this member's group, if it has other clocks than this one.
     pub group_offset: Option<i64>,
+    /// By how many microseconds that time may be behind.
+    pub doubt: i64,
     /// The monotonic clock when the server started.
     start: i64,
     /// A command has run since the latest reading.
@@ -41,6 +43,7 @@ impl Clock {
             micros,
             wall_offset: micros - start,
             group_offset: None,
+            doubt: 0,
             start,
             is_stale: false,
         }
@@ -81,6 +84,12 @@ impl Clock {
     #[inline]
     pub fn now(&self) -> i64 {
         self.micros / 1000
+    }
+
+    /// The latest that it may really be, in milliseconds since 1970.
+    #[inline]
+    pub fn latest(&self) -> i64 {
+        (self.micros + self.doubt) / 1000
     }
 
     /// Milliseconds since the server started.

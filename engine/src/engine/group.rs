@@ -57,8 +57,9 @@ impl Engine {
                 let leader = member.leader.iter_mut().filter(|leader| leader.tenure == tenure);
                 leader.for_each(|leader| leader.confirm(round));
             }
-            GroupEvent::Time(offset) => {
+            GroupEvent::Time { offset, doubt } => {
                 server.clock.group_offset = offset;
+                server.clock.doubt = doubt;
                 server.clock.sync();
             }
             GroupEvent::TakeSnapshot(taker) => member.snapshot_takers.push(taker),

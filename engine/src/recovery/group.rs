@@ -46,9 +46,13 @@ pub enum GroupEvent {
         tenure: Tenure,
         round: u64,
     },
-    /// The group's time, as an offset from the monotonic clock in microseconds. It is `None` if this
-    /// member's clock is the only one.
-    Time(Option<i64>),
+    /// The group's time, in microseconds.
+    Time {
+        /// From the monotonic clock. It is `None` if this member's clock is the only one.
+        offset: Option<i64>,
+        /// How much later it may really be, while the clocks disagree.
+        doubt: i64,
+    },
     TakeSnapshot(SnapshotTaker),
     Status(Box<GroupStatus>),
     /// The answer to `GroupOrder::Change`.

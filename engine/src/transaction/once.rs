@@ -188,7 +188,7 @@ impl Context<'_> {
             slot.and_then(|slot| split_around_slot(self.out.bytes_from(reply_start), slot));
         let mut receipt = ReceiptBytes::new();
         Receipt::encode(&mut receipt, &digest, replies.unwrap_or_default());
-        let expiry = self.server.clock.now().saturating_add(once.seconds * 1000);
+        let expiry = self.server.clock.latest().saturating_add(once.seconds * 1000);
         self.store.begin_command(NAME, false);
         self.store.in_db(db, |store| {
             store.put(&once.key, Str::new(&receipt), Expiry::At(expiry), Event::Set);

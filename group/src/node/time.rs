@@ -17,6 +17,8 @@ use crate::runtime::{now, sleep};
 
 /// How many clocks it takes to outvote one.
 const ENOUGH_CLOCKS: usize = 3;
+/// A day, in microseconds. It bounds the memory that receipts take under a clock that is years off.
+const MAX_DOUBT: i64 = 86_400_000_000;
 /// How often the time is written down, in microseconds.
 const NOTE_INTERVAL: u64 = 60_000_000;
 
@@ -32,14 +34,24 @@ struct Clocks {
 }
 
 impl Clocks {
-    /// Returns `None` until a majority of the clocks have been read.
-    fn median(&self) -> Option<i64> {
+    /// The median is between these two, whatever the unread clocks show. It is `None` until a majority
+    /// of the clocks have been read.
+    fn bounds(&self) -> Option<(i64, i64)> {
         let mut known: Vec<i64> = self.others.iter().flatten().copied().chain([self.own]).collect();
         known.sort_unstable();
         let majority = self.others.len().div_ceil(2) + 1;
         let spare = known.len().checked_sub(majority)?;
-        // The median is between these two, whatever the unread clocks show.
-        let (low, high) = (known[spare], known[majority - 1]);
+        Some((known[spare], known[majority - 1]))
+    }
+
+    /// How far `time` may jump ahead once the other clocks are read.
+    fn doubt(&self, time: i64) -> i64 {
+        let disputed = self.bounds().filter(|(low, high)| high - low > TOLERANCE);
+        disputed.map_or(0, |(_, high)| (high - time).clamp(0, MAX_DOUBT))
+    }
+
+    fn median(&self) -> Option<i64> {
+        let (low, high) = self.bounds()?;
         let is_possible = |time: &i64| (low - TOLERANCE..=high + TOLERANCE).contains(time);
         Some(if high - low <= TOLERANCE {
             self.own.clamp(low, high)
@@ -152,7 +164,8 @@ impl Node {
         let time = agreed.unwrap_or(corrected);
         let skew = Some(clocks.own - time).filter(|skew| skew.abs() > TOLERANCE).unwrap_or(0);
         // With no other clock to go by, a step of its own takes effect at once, as on one server.
-        self.tell(GroupEvent::Time(Some(time).filter(|_| !is_alone || skew != 0)));
+        let offset = Some(time).filter(|_| !is_alone || skew != 0);
+        self.tell(GroupEvent::Time { offset, doubt: clocks.doubt(time) });
         // Until it leads, a lone member cannot tell whether there are other shards with clocks.
         if agreed.is_none() && !(is_alone && *self.knows_time.borrow()) {
             return false;

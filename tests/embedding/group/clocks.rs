@@ -122,3 +122,23 @@ async fn a_clock_that_was_behind_is_not_believed_after_a_long_stop() {
     let (seconds, _): (u64, u64) = call(&members, ["TIME"]).await;
     assert_eq!(seconds, right.now().duration_since(UNIX_EPOCH).unwrap().as_secs());
 }
+
+#[tokio::test]
+async fn a_receipt_outlasts_the_jump_when_a_third_clock_overrules_a_guess() {
+    let (odd, right) = (Clock::new(), Clock::new());
+    let mut members = open_with(&odd, &right).await;
+    hand_lead_to(&members, 0).await;
+    for member in &mut members {
+        member.stop().await;
+    }
+    right.advance(3 * HOUR);
+    odd.advance(HOUR);
+    for member in &mut members[..2] {
+        member.open().await;
+    }
+    assert_eq!(pay(&members, "first").await, 100);
+    members[2].open().await;
+    wait_until("the time jumps", async || call::<i64>(&members, ("TTL", "first")).await <= 3600)
+        .await;
+    assert_eq!(pay(&members, "first").await, 100);
+}
