@@ -68,3 +68,12 @@ fn the_last_member_that_may_lead_is_not_removed() {
     let remove = format!("GROUP REMOVE {}", group[leader].group_address);
     assert_has(&group.client().run(&remove), "the group would have no leader");
 }
+
+#[test]
+fn a_priority_that_is_set_before_the_founding_is_kept() {
+    let mut member = Member::new(QUICK);
+    member.start();
+    assert_eq!(member.client().run("CONFIG SET replica-priority 5\nGROUP FOUND"), "+OK");
+    let status = member.wait_for("it leads", |status| !status.text("leader").is_empty());
+    assert_eq!(status.members()[0].text("priority"), "5");
+}

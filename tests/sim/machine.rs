@@ -104,6 +104,7 @@ pub struct Machine {
     pub has_saved_as_replica: Cell<bool>,
     /// Its id in a group, and whether it has had reason to change it.
     pub member_id: Cell<Option<u64>>,
+    pub has_group: Cell<bool>,
     pub has_lost_files: Cell<bool>,
     /// The start and end of the latest run of faults that delay an fsync.
     trouble: Cell<Option<(Time, Time)>>,
@@ -122,6 +123,7 @@ impl Machine {
             starts_at: wake_in(0).into(),
             started_at: Cell::default(),
             has_saved_as_replica: Cell::default(),
+            has_group: Cell::default(),
             member_id: Cell::default(),
             has_lost_files: Cell::default(),
             trouble: Cell::default(),
@@ -150,6 +152,10 @@ impl Machine {
     /// ago, less a tick and the longest that a job waits.
     pub fn synced_by_policy_until(&self) -> Time {
         self.recent_trouble().map_or(now(), |(start, _)| start) - 1500 * MILLISECOND
+    }
+
+    pub fn set_clock_right(&self) {
+        self.clock.0.store(0, Relaxed);
     }
 
     pub fn step_clock(&self, by: Time) {

@@ -163,9 +163,12 @@ impl World {
 
     fn take_status(&self, index: usize, status: &GroupStatus) {
         let machine = &self.machines[index];
+        let had_group = machine.has_group.replace(status.group.is_some());
         if machine.member_id.replace(Some(status.id)).is_some_and(|id| id != status.id) {
+            // One that has promised nothing drops its identity if its start fails.
+            let has_failed_to_start = !had_group && machine.disk_faults().failed_at.is_some();
             assert!(
-                machine.has_lost_files.get(),
+                machine.has_lost_files.get() || has_failed_to_start,
                 "{} takes its sound files for damaged",
                 machine.name
             );

@@ -92,7 +92,7 @@ pub async fn join_or_found(
         biased;
         _ = identity.wait_for(|identity| identity.group.is_some()) => return Ok(()),
         ids = meet(member, &founders), if data.is_some() && !founders.is_empty() => ids,
-        Some(GroupOrder::Found) = orders.recv(), if data.is_some() && founders.is_empty() => {
+        Some(()) = wait_for_order(member, orders), if data.is_some() && founders.is_empty() => {
             BTreeMap::from([(member.id, member.address().to_string())])
         }
     };
@@ -120,6 +120,20 @@ pub async fn join_or_found(
         tracing::info!("founded the group {group:016x}");
     }
     Ok(())
+}
+
+/// Waits for GROUP FOUND.
+async fn wait_for_order(
+    member: &Member,
+    orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
+) -> Option<()> {
+    loop {
+        match orders.recv().await? {
+            GroupOrder::Found => return Some(()),
+            GroupOrder::Priority(priority) => member.priority.store(priority, Relaxed),
+            _ => {}
+        }
+    }
 }
 
 /// Waits until every founder is free to found this group, and returns their addresses by id.

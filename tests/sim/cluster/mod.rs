@@ -32,6 +32,8 @@ pub fn simulate() {
         operator.create().await;
         cluster.inject_faults().await;
         cluster.world.is_storm.set(false);
+        // No slot moves between shards whose times differ.
+        cluster.world.machines.iter().for_each(|machine| machine.set_clock_right());
         operator.check_recovery().await;
     };
     cluster.world.run(Box::pin(script), tasks);
