@@ -151,6 +151,20 @@ fn a_group_is_upgraded_one_member_at_a_time() {
 
 #[test]
 #[ignore = "needs a build of the last release; see .ci/upgrade"]
+fn a_member_is_upgraded_again_after_going_back() {
+    let mut group = Group::found(vec![old_member(&[])]);
+    for (program, count) in
+        [tuttidb_binary(), released("tuttidb"), tuttidb_binary()].into_iter().zip(1..)
+    {
+        assert!(group[0].stop().success());
+        group[0].program = vec![program];
+        group.start_all();
+        assert_eq!(group.client().int("INCR a"), count);
+    }
+}
+
+#[test]
+#[ignore = "needs a build of the last release; see .ci/upgrade"]
 fn a_cluster_is_upgraded_one_member_at_a_time() {
     let old_tool = |words: String| {
         let mut tool = Command::new(released("tuttidb-cluster"));

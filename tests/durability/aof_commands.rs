@@ -92,3 +92,9 @@ fn the_odd_commands_that_redis_8_records_replay() {
     let replies = server.client().run("MULTI\nEXPIRETIME a\nGET b\nPFDEBUG ENCODING p\nEXEC");
     assert_eq!(replies, "*3 :4000000000 $1 2 +dense");
 }
+
+#[test]
+fn a_sort_that_reads_hash_fields_is_recorded_as_its_result() {
+    let aof = recorded("RPUSH ids 1\nHSET w1 f one\nSORT ids GET w*->f STORE out");
+    assert_eq!(aof[2..], ["MULTI", "DEL out", "RPUSH out one", "EXEC"]);
+}

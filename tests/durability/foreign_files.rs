@@ -109,7 +109,9 @@ fn an_aof_of_other_data_is_not_rewritten() {
             assert_has(&client.run("CONFIG SET appendonly yes"), NOT_OWN);
             assert_has(&client.run("BGREWRITEAOF"), NOT_OWN);
         }
-        assert_eq!(Server::open(server.stop(), AOF).unwrap().client().run("GET k"), "$6 theirs");
+        assert_eq!(client.run("SET k ours").starts_with("-MISCONF"), is_on);
+        assert_eq!(block_on(server.database.shutdown()).is_err(), is_on);
+        assert_eq!(Server::open(server.dir, AOF).unwrap().client().run("GET k"), "$6 theirs");
     }
 }
 

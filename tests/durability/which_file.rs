@@ -276,3 +276,71 @@ fn a_stale_aof_is_not_read_so_damage_to_it_stops_no_start() {
     aof_files(dir.path(), "").iter().for_each(|file| set_age(file, 100));
     assert_eq!(run(&dir, NO_AOF, "GET k"), "$1 2");
 }
+
+fn increment(dir: &TempDir) -> std::path::PathBuf {
+    dir.path().join("appendonlydir/appendonly.aof.1.incr.aof")
+}
+
+#[test]
+fn a_snapshot_is_kept_if_the_aof_has_lost_writes_that_it_has() {
+    for keeps_whole_write in [false, true] {
+        let dir = Arc::new(TempDir::new().unwrap());
+        run(&dir, AOF, "SET k old");
+        let len = fs::metadata(increment(&dir)).unwrap().len() + u64::from(!keeps_whole_write) * 9;
+        run(&dir, AOF, "SET k new\nSAVE");
+        let snapshot = fs::read(dir.path().join("dump.rdb")).unwrap();
+        File::options().write(true).open(increment(&dir)).unwrap().set_len(len).unwrap();
+
+        assert_eq!(run(&dir, NO_AOF, "GET k"), "$3 new");
+        assert_eq!(run(&dir, AOF, "GET k"), "$3 old");
+        run(&dir, AOF, "SAVE");
+        assert_eq!(fs::read(dir.path().join("dump.rdb.1.bak")).unwrap(), snapshot);
+        assert!(!dir.path().join("dump.rdb.2.bak").exists());
+    }
+}
+
+#[test]
+fn an_aof_that_is_emptied_or_removed_under_the_server_is_written_again() {
+    let empty: fn(&TempDir) = |dir| fs::write(increment(dir), "").unwrap();
+    let remove: fn(&TempDir) = |dir| fs::remove_dir_all(dir.path().join("appendonlydir")).unwrap();
+    for harm in [empty, remove] {
+        let server = Server::with(AOF);
+        let mut client = server.client();
+        client.run("SET k old");
+        harm(&server.dir);
+        server.advance_until("it is rewritten", || client.info("aof_rewrites") != "0");
+        assert_eq!(client.run("APPEND k er"), ":5");
+        assert_eq!(run(&server.stop(), AOF, "GET k"), "$5 older");
+    }
+}
+
+#[test]
+fn a_snapshot_is_saved_although_the_aof_has_been_moved_away() {
+    let server = Server::with(AOF);
+    server.client().run("SET k old");
+    fs::rename(server.dir.path().join("appendonlydir"), server.dir.path().join("moved")).unwrap();
+    assert_eq!(server.client().run("SET k new\nSAVE"), "+OK");
+    assert_eq!(run(&server.stop(), AOF, "GET k"), "$3 new");
+}
+
+#[test]
+fn without_appendonly_a_start_uses_an_aof_that_was_written_after_the_snapshot() {
+    let server = Server::with(NO_AOF);
+    let mut client = server.client();
+    client.run("SET k old\nSAVE\nSET k new\nBGREWRITEAOF");
+    client.wait_for_info("aof_rewrites", "1");
+    let dir = server.stop();
+    set_age(&dir.path().join("dump.rdb"), 10);
+    assert_eq!(run(&dir, NO_AOF, "GET k"), "$3 new");
+}
+
+#[test]
+fn an_aof_of_another_name_is_not_passed_over_for_its_older_snapshot() {
+    let dir = Arc::new(TempDir::new().unwrap());
+    run(&dir, AOF, "SET k old\nSAVE\nSET k new");
+    set_age(&dir.path().join("dump.rdb"), 10);
+    let renamed = [AOF, &[("appendfilename", "other.aof")]].concat();
+    let error = Server::open(dir.clone(), &renamed).err().expect("a refusal").to_string();
+    assert!(error.contains("set appendfilename appendonly.aof"), "{error}");
+    assert_eq!(run(&dir, AOF, "GET k"), "$3 new");
+}

@@ -13,7 +13,7 @@ use super::job::Done;
 use super::manifest::Layout;
 use super::rewrite::Rewrite;
 use super::snapshot_file::Coverage;
-use super::storage::File;
+use super::storage::{File, Tampering};
 use super::{Disk, DiskEvent, Persister, Storage};
 use crate::settings::{Fsync, Settings};
 use crate::telemetry::Histogram;
@@ -25,7 +25,12 @@ const MAX_PROBE: usize = 64 * 1024;
 pub struct Increment {
     pub file: Arc<dyn File>,
     pub len: u64,
+    /// The number in its name.
+    pub sequence: u64,
 }
+
+/// A place in the AOF: an increment's sequence number, and an offset in it.
+pub type Reach = (u64, u64);
 
 pub enum Fault {
     /// A write of this many bytes failed, and the files are as they were before it.
@@ -53,6 +58,8 @@ pub struct Aof {
     pub(super) coverage: Coverage,
     /// While it is off, the fingerprint of the files that this server has left or has found stale.
     pub(super) idle_files: Option<String>,
+    /// What has happened to the open file, until a rewrite has dealt with what is there now.
+    pub(super) tampering: Option<Tampering>,
     pub rewrite: Rewrite,
     pub fault: Option<Fault>,
     /// The position through which it is fsynced.
@@ -79,6 +86,10 @@ pub struct Aof {
 impl Aof {
     pub fn size(&self) -> u64 {
         self.earlier_size + self.current.as_ref().map_or(0, |current| current.len)
+    }
+
+    pub(super) fn reach(&self) -> Option<Reach> {
+        self.current.as_ref().map(|current| (current.sequence, current.len))
     }
 
     /// Whether the files hold every write, so that an fsync is all that it takes to be durable.
@@ -235,6 +246,15 @@ impl Disk {
     pub(super) fn mark_synced(&mut self, position: u64) {
         self.aof.synced = self.aof.synced.max(position);
         self.events.push(DiskEvent::Synced(self.aof.synced));
+    }
+
+    /// Refuses writes until a rewrite, if the open file has been removed, cut or overwritten.
+    pub fn check_aof_in_place(&mut self) {
+        let Some(current) = &self.aof.current else { return };
+        if let Some(tampering) = current.file.tampering(current.len) {
+            self.aof.tampering = Some(tampering);
+            self.fail_aof(Fault::Broken("another program has changed or removed it".into()));
+        }
     }
 
     /// Lets writes in again once the disk takes as many bytes as it refused.

@@ -9,7 +9,9 @@ use std::time::{Duration, SystemTime};
 
 use smallvec::SmallVec;
 
-use super::storage::{File, FileTimes, Lock, Source, Storage, optional, parent, sync_dir};
+use super::storage::{
+    File, FileTimes, Lock, Source, Storage, Tampering, optional, parent, sync_dir,
+};
 use crate::settings::Settings;
 
 const FILE_MODE: u32 = 0o600;
@@ -25,11 +27,14 @@ struct OpenFile {
     /// The OS reports a failed fsync only once, to one caller. So fsyncs run under this lock, and
     /// the first error is kept for all later callers.
     sync_error: Mutex<Option<String>>,
+    /// Some file systems do not count a file's names.
+    counts_links: bool,
 }
 
 fn open_to_append(path: &Path, is_new: bool) -> io::Result<Arc<dyn File>> {
     let file = private_file().append(true).create_new(is_new).open(path)?;
-    Ok(Arc::new(OpenFile { file, sync_error: Mutex::default() }))
+    let counts_links = file.metadata()?.nlink() > 0;
+    Ok(Arc::new(OpenFile { file, sync_error: Mutex::default(), counts_links }))
 }
 
 impl Storage for FileSystem {
@@ -125,6 +130,14 @@ impl File for OpenFile {
             }
         }
         Ok(())
+    }
+
+    fn tampering(&self, len: u64) -> Option<Tampering> {
+        let file = self.file.metadata().ok()?;
+        if self.counts_links && file.nlink() == 0 {
+            return Some(Tampering::Removed);
+        }
+        (file.len() != len).then_some(Tampering::Resized)
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {

@@ -14,7 +14,8 @@ use super::aof::{Fault, Increment};
 use super::job::Done;
 use super::manifest::{Layout, Manifest};
 use super::storage::{
-    self, Cancel, File, Storage, catch_panic, optional, sync_dir, write_file, write_snapshot,
+    self, Cancel, File, Storage, Tampering, catch_panic, keep_copy, optional, sync_dir, write_file,
+    write_snapshot,
 };
 use super::{DiskEvent, Persister};
 
@@ -101,12 +102,18 @@ pub(super) struct Plan {
     increment: Arc<dyn File>,
     /// The names of the files that it replaces.
     obsolete: Vec<String>,
+    /// While the AOF is off: the fingerprint of the snapshot that is older than the new base.
+    superseded: Option<String>,
 }
 
 impl Plan {
     /// The new manifest is written first. A start that finds files but no manifest can then tell a
     /// first rewrite that did not finish from an AOF that has lost its manifest.
-    fn prepare(storage: &dyn Storage, layout: Layout) -> io::Result<Self> {
+    fn prepare(storage: &dyn Storage, layout: Layout, keeps_copies: bool) -> io::Result<Self> {
+        for path in if keeps_copies { layout.files(storage)? } else { Vec::new() } {
+            let copy = keep_copy(storage, &path, 0, "bak")?;
+            tracing::warn!("{} is kept in {}", path.display(), copy.display());
+        }
         storage.create_dir(&layout.dir)?;
         sync_dir(storage, storage::parent(&layout.dir))?;
         let mut obsolete = storage.list(&layout.dir)?;
@@ -120,7 +127,7 @@ impl Plan {
         write_file(storage, &manifest, &Cancel::default(), |to| to.write_all(text.as_bytes()))?;
         sync_dir(storage, &layout.dir)?;
         let increment = storage.create(&layout.increment(sequence))?;
-        Ok(Self { layout, sequence, manifest, increment, obsolete })
+        Ok(Self { layout, sequence, manifest, increment, obsolete, superseded: None })
     }
 
     /// After the outer error, a restart would read the old files. After the inner one, it might read
@@ -166,6 +173,7 @@ impl Persister<'_> {
 
     /// Step 1: creates the new manifest and increment.
     pub(super) fn start_rewrite(&mut self) {
+        self.disk.check_aof_in_place();
         let (started, cancel) = (self.clock.uptime(), Cancel::default());
         let rewrite = &mut self.disk.aof.rewrite;
         rewrite.is_requested = false;
@@ -177,20 +185,24 @@ impl Persister<'_> {
         if let Err(error) = checked {
             return self.end_rewrite(Err(error));
         }
-        self.disk.spawn(|storage| Plan::prepare(storage, layout), Done::RewritePrepared);
+        let keeps_copies = self.disk.aof.tampering.is_some();
+        let prepare = move |storage: &dyn Storage| Plan::prepare(storage, layout, keeps_copies);
+        self.disk.spawn(prepare, Done::RewritePrepared);
     }
 
     /// Fails if another AOF has been put in the place of the open one, because a rewrite would remove it.
     fn check_in_place(&self, layout: &Layout) -> io::Result<()> {
-        let (storage, Some(current)) = (&*self.disk.storage, &self.disk.aof.current) else {
+        let (storage, aof) = (&*self.disk.storage, &self.disk.aof);
+        if aof.current.is_none() && aof.tampering != Some(Tampering::Removed) {
             return Ok(());
-        };
+        }
+        let own_len = aof.current.as_ref().map(|current| current.len);
         let last = Manifest::read(storage, &layout.manifest())
             .ok()
             .and_then(|mut manifest| manifest.increments.pop());
         let file = last.and_then(|name| storage.read(&layout.dir.join(name)).ok());
         match file.map(|mut file| file.seek(SeekFrom::End(0))).transpose()? {
-            Some(len) if len != current.len => Err(io::Error::other(
+            Some(len) if Some(len) != own_len => Err(io::Error::other(
                 "its files have been replaced while the server ran; move them away",
             )),
             _ => Ok(()),
@@ -198,14 +210,26 @@ impl Persister<'_> {
     }
 
     /// Step 2: writes a snapshot as the new base. Later writes go to both increments.
-    pub(super) fn write_base(&mut self, plan: Plan) {
+    pub(super) fn write_base(&mut self, mut plan: Plan) {
+        if !self.disk.aof.is_on {
+            plan.superseded =
+                self.disk.snapshot_file(self.settings).own_fingerprint(&*self.disk.storage);
+        }
         let aof = &mut self.disk.aof;
+        // The copies are made, and a second try must not make more.
+        aof.tampering = None;
         let Some(running) = &mut aof.rewrite.running else { return };
         let cancel = running.cancel.clone();
         let gets_writes = aof.is_on && !cancel.is_set();
-        running.next = gets_writes.then(|| Increment { file: Arc::clone(&plan.increment), len: 0 });
+        running.next = gets_writes.then(|| Increment {
+            file: Arc::clone(&plan.increment),
+            len: 0,
+            sequence: plan.sequence,
+        });
         self.store.effects.restart();
         aof.noted_time = 0;
+        // The base records this time, and at a start no transaction may have set it yet.
+        self.store.now = self.clock.now();
         let mut snapshot = Snapshot::of(self.store, self.settings.rdbcompression);
         snapshot.aux_fields.push(("aof-base", "1".into()));
         self.disk.history.add_to(&mut snapshot);
@@ -225,12 +249,15 @@ impl Persister<'_> {
         };
         running.is_committing = true;
         let is_first = running.next.is_some() && !self.disk.aof.has_files();
-        let snapshot = is_first.then(|| self.disk.snapshot_file(self.settings));
+        let snapshot = self.disk.snapshot_file(self.settings);
         let (through, files) = (self.store.effects.position(), plan.clone());
         let commit = move |storage: &dyn Storage| {
             let committed = files.commit(storage)?;
-            if let Some(snapshot) = snapshot.filter(|_| committed.is_ok()) {
-                snapshot.supersede(storage);
+            match &files.superseded {
+                _ if committed.is_err() => {}
+                _ if is_first => snapshot.supersede(storage),
+                Some(fingerprint) => snapshot.list_if_still(storage, fingerprint),
+                None => {}
             }
             Ok(committed)
         };

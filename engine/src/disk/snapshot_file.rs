@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
 
+use super::aof::Reach;
 use super::file_list::{FileList, NO_FILE, fingerprint};
 use super::manifest::Layout;
 use super::storage::{Cancel, Storage, keep_copy, parent, sync_dir};
@@ -24,6 +25,9 @@ pub const MEMBER_LIST: &str = "tuttidb.files";
 const COMPLETE: &str = "/complete";
 /// In a member's list: a snapshot's fingerprint, its mtime and that of the lock file.
 const TIMES: &str = "/times";
+
+/// In the AOF's list: a snapshot's fingerprint, and the place in the AOF at which it was taken.
+const REACH: &str = "/reach";
 
 /// Set while the AOF's files have every write. It is replaced when they stop having that, so a save
 /// that holds an earlier one still knows whether the AOF covers its data.
@@ -47,6 +51,8 @@ pub struct SnapshotFile {
     pub list: FileList,
     is_members: bool,
     coverage: Coverage,
+    /// Where the AOF ended when this was made.
+    reach: Option<Reach>,
     own: OwnSnapshots,
 }
 
@@ -64,7 +70,7 @@ pub enum Listing {
 impl Disk {
     pub fn snapshot_file(&self, settings: &Settings) -> SnapshotFile {
         let (coverage, own) = (self.aof.coverage.clone(), Arc::clone(&self.saves.own));
-        SnapshotFile { coverage, own, ..SnapshotFile::of(settings) }
+        SnapshotFile { coverage, reach: self.aof.reach(), own, ..SnapshotFile::of(settings) }
     }
 }
 
@@ -86,6 +92,7 @@ impl SnapshotFile {
             list: FileList { path: list },
             is_members,
             coverage: Coverage::default(),
+            reach: None,
             own: Arc::default(),
         }
     }
@@ -142,8 +149,12 @@ impl SnapshotFile {
             self.keep_copy(storage)?;
         }
         own.insert(self.key(), vec![old.clone(), new.clone()]);
-        let is_covered = self.is_covered();
+        // The AOF's directory may have been moved away, and the snapshot is then all the more needed.
+        let is_covered = self.is_covered() && storage.list(parent(&self.list.path)).is_ok();
         if is_covered {
+            if let Some((sequence, len)) = self.reach {
+                self.list.set(storage, &[(REACH, &format!("{new} {sequence} {len}"))])?;
+            }
             self.list_present(storage, &format!("{old} {new}"))?;
         }
         storage.rename(temporary, &self.path)?;
@@ -170,6 +181,34 @@ impl SnapshotFile {
         self.coverage.begin();
     }
 
+    /// The fingerprint of the file that is there, if that is this server's.
+    pub fn own_fingerprint(&self, storage: &dyn Storage) -> Option<String> {
+        let (own, present) = (self.lock(), fingerprint(storage, &self.path).ok()?);
+        self.is_own(storage, own.get(&self.key()), &present).then_some(present)
+    }
+
+    /// An AOF that stays off has been written from memory. It covers the file, unless that is newer.
+    pub fn list_if_still(&self, storage: &dyn Storage, earlier: &str) {
+        let _own = self.lock();
+        if fingerprint(storage, &self.path).is_ok_and(|present| present == earlier) {
+            self.list_or_warn(storage);
+        }
+    }
+
+    /// Whether the file was taken at a later place in the AOF than `end`, so that the AOF has lost writes
+    /// which the file has.
+    pub fn is_ahead_of(&self, storage: &dyn Storage, end: Reach) -> io::Result<bool> {
+        let listed = self.list.get(storage, REACH).unwrap_or_default();
+        let [print, sequence, len] = &listed[..] else { return Ok(false) };
+        let reach = sequence.parse().ok().zip(len.parse().ok());
+        Ok(reach > Some(end) && *print == fingerprint(storage, &self.path)?)
+    }
+
+    /// Call it once the file has been copied.
+    pub fn forget_reach(&self, storage: &dyn Storage) -> io::Result<()> {
+        self.list.set(storage, &[(REACH, NO_FILE)])
+    }
+
     pub fn listing(&self, storage: &dyn Storage) -> io::Result<Listing> {
         let present = fingerprint(storage, &self.path)?;
         Ok(match self.list.get(storage, &self.name) {
@@ -177,6 +216,11 @@ impl SnapshotFile {
             Some(_) => Listing::Replaced,
             None => Listing::Unknown,
         })
+    }
+
+    /// Whether the list knows of a snapshot with this name.
+    pub fn has_line(&self, storage: &dyn Storage) -> bool {
+        self.list.get(storage, &self.name).is_some()
     }
 
     fn is_listed(&self, storage: &dyn Storage, present: &str) -> bool {

@@ -58,6 +58,16 @@ pub trait File: Send + Sync {
     /// Fsyncs the file. After one failure every later call fails too, because the OS may have
     /// dropped the data.
     fn sync(&self) -> io::Result<()>;
+    /// What another program has done to the file, which should have this length.
+    fn tampering(&self, _len: u64) -> Option<Tampering> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Tampering {
+    Removed,
+    Resized,
 }
 
 /// Turns "not found" into `None`.

@@ -91,6 +91,7 @@ impl Engine {
         let Executor { store, server, .. } = &mut self.executor;
         if server.member.as_ref().is_none_or(|member| member.progress == Progress::Current) {
             server.with_disk(store, |persister| {
+                persister.disk.check_aof_in_place();
                 persister.disk.probe_for_room();
                 persister.bgsave_if_due();
             });

@@ -24,6 +24,8 @@ struct AofFiles {
     place: PathBuf,
     /// Its last file is an increment of a manifest, so writes can go on there.
     can_resume: bool,
+    /// The number in the name of that file.
+    sequence: u64,
 }
 
 /// Words the error of a file that cannot be loaded.
@@ -60,7 +62,9 @@ fn find_aof(storage: &dyn Storage, layout: &Layout) -> Result<Option<AofFiles>, 
         let manifest = Manifest::read(storage, &checked).map_err(at(&checked))?;
         let paths = manifest.files().map(|name| layout.dir.join(name)).collect();
         let (place, can_resume) = (layout.dir.clone(), !manifest.increments.is_empty());
-        return Ok(Some(AofFiles { paths, checked, place, can_resume }));
+        let sequence =
+            manifest.files().last().and_then(|name| layout.sequence_of(name)).unwrap_or(0);
+        return Ok(Some(AofFiles { paths, checked, place, can_resume, sequence }));
     }
     // A first rewrite that did not finish leaves its own manifest beside its files. Files
     // without either manifest hold data that must not be ignored.
@@ -78,6 +82,7 @@ fn find_aof(storage: &dyn Storage, layout: &Layout) -> Result<Option<AofFiles>, 
         checked: single_file.clone(),
         place: single_file,
         can_resume: false,
+        sequence: 0,
     }))
 }
 
@@ -87,6 +92,32 @@ fn is_stale(storage: &dyn Storage, layout: &Layout, snapshot: &SnapshotFile) -> 
     Ok(!files.is_empty()
         && snapshot.listing(storage)? != Listing::Covered
         && postdates(storage, &snapshot.path, &files)?)
+}
+
+/// Fails if the snapshot belongs to an AOF of another `appendfilename`, which has later writes.
+fn check_not_renamed(
+    storage: &dyn Storage,
+    settings: &Settings,
+    layout: &Layout,
+    snapshot: &SnapshotFile,
+) -> Result<(), String> {
+    let names = storage.list(&layout.dir).unwrap_or_default();
+    let stems = names.iter().filter_map(|name| name.strip_suffix(".manifest"));
+    for stem in stems.filter(|stem| *stem != settings.appendfilename) {
+        let other = Settings { appendfilename: stem.into(), ..settings.clone() };
+        let (files, listed) =
+            (Layout::of(&other).files(storage), SnapshotFile::listed_for(&other, false));
+        let is_newer = |files: Vec<_>| !postdates(storage, &snapshot.path, &files).unwrap_or(false);
+        if listed.has_line(storage) && files.is_ok_and(is_newer) {
+            return Err(format!(
+                "{} has the log {stem}, which is newer than {}; set appendfilename {stem}, or move it \
+                 away",
+                layout.dir.display(),
+                settings.dbfilename
+            ));
+        }
+    }
+    Ok(())
 }
 
 /// Loads the AOF if there is one, or else the snapshot. With `appendonly no`, it loads the newer.
@@ -108,6 +139,9 @@ pub fn recover(
         true => None,
         false => find_aof(storage, &layout)?,
     };
+    if files.is_none() {
+        check_not_renamed(storage, settings, &layout, &snapshot)?;
+    }
     let new_loader = |paths: &[PathBuf]| {
         progress.total.store(total_len(storage, paths)?, Relaxed);
         Ok::<_, String>(Loader::new(settings.clone(), now, Arc::clone(&progress)))
@@ -127,7 +161,9 @@ pub fn recover(
         {
             snapshot.list_or_warn(storage);
             let earlier_size = total_len(storage, earlier)?;
-            aof = Some(reopen(storage, last).map(|increment| (increment, earlier_size)));
+            aof = Some(
+                reopen(storage, last, files.sequence).map(|increment| (increment, earlier_size)),
+            );
         }
     }
     let is_unsaved = from_aof.is_some() && !settings.appendonly;
@@ -159,15 +195,15 @@ fn read_snapshot(storage: &dyn Storage, path: &Path, loader: &mut Loader) -> Res
 fn load_aof(
     storage: &dyn Storage,
     settings: &Settings,
-    AofFiles { paths, checked, place, .. }: &AofFiles,
+    AofFiles { paths, checked, place, sequence, .. }: &AofFiles,
     snapshot: &SnapshotFile,
     loader: &mut Loader,
 ) -> Result<Winner, String> {
     let unlisted = UnlistedSnapshot::find(storage, snapshot, loader).map_err(at(&snapshot.path))?;
     let torn_tail = read_aof(storage, paths, checked, settings, loader).map_err(|error| {
         match settings.appendonly {
-            true => error,
-            false => format!("{error}; or to start without the log, move {} away", place.display()),
+            true if storage.read(&snapshot.path).is_err() => error,
+            _ => format!("{error}; or to start without the log, move {} away", place.display()),
         }
     })?;
     // This comes before any file is changed, so that a refused start is refused again.
@@ -177,6 +213,21 @@ fn load_aof(
         return Ok(Winner::Snapshot);
     }
     let (place, name) = (place.display(), &settings.dbfilename);
+    let last_len = total_len(storage, &paths[paths.len().saturating_sub(1)..])?;
+    let end = (*sequence, torn_tail.map_or(last_len, |cut| cut.at));
+    if snapshot.is_ahead_of(storage, end).map_err(at(&snapshot.path))? {
+        if !settings.appendonly {
+            return Ok(Winner::Snapshot);
+        }
+        // The AOF may have been cut on purpose, to go back in time.
+        let copy = keep_copy(storage, &snapshot.path, 0, "bak").map_err(at(&snapshot.path))?;
+        snapshot.forget_reach(storage).map_err(at(&snapshot.list.path))?;
+        tracing::warn!(
+            "{name} has writes that {place} no longer has, and is kept in {}. To start from it, stop \
+             the server, move {place} away, and rename that file to {name}",
+            copy.display()
+        );
+    }
     if !settings.appendonly {
         tracing::warn!(
             "appendonly is no, but the data comes from {place}, because {name} is not newer"
@@ -200,7 +251,7 @@ fn load_aof(
 /// If an fsync of it failed before this start, the system may have kept the unwritten bytes in its cache
 /// and marked them clean. They can be read, but no later fsync writes them, and nothing tells of it. So
 /// the file is replaced by a copy.
-fn reopen(storage: &dyn Storage, path: &Path) -> io::Result<Increment> {
+fn reopen(storage: &dyn Storage, path: &Path, sequence: u64) -> io::Result<Increment> {
     // A process that was killed may have left the file or its name unsynced. Its data is served even if
     // there is no room for the copy.
     storage.open(path)?.sync().and_then(|()| sync_dir(storage, parent(path)))?;
@@ -211,7 +262,7 @@ fn reopen(storage: &dyn Storage, path: &Path) -> io::Result<Increment> {
         let mut source = BufReader::with_capacity(1 << 20, source);
         replace_file_with(storage, path, |copy| io::copy(&mut source, copy).map(drop))?;
     }
-    Ok(Increment { file: storage.open(path)?, len })
+    Ok(Increment { file: storage.open(path)?, len, sequence })
 }
 
 /// Returns how to cut the last file, if it has a torn tail that may be dropped.

@@ -101,7 +101,9 @@ pub fn check_files(storage: &dyn Storage, settings: &Settings) -> io::Result<()>
         }
     }
     if snapshot.listing(storage)? != Listing::Covered {
-        if has_list || !seems_own(storage, settings, &snapshot.path)? {
+        // Release 0.1 keeps no list, and may have run here since.
+        let is_of_release_0_1 = Notes::read(storage, &snapshot.path)?.group == Some(None);
+        if has_list && !is_of_release_0_1 || !seems_own(storage, settings, &snapshot.path)? {
             return refuse(&snapshot.path);
         }
     } else if has_list {

@@ -275,7 +275,10 @@ fn run(cx: &mut Context, args: Args, may_store: bool) -> Result {
     });
     // Redis leaves the items that tie in an order of its own, so it must get the result.
     let may_tie = sort.is_alpha && matches!(sort.by, Some(Pattern::Key { .. }));
-    let result = (may_tie && len > 0).then(|| list.clone());
+    // And when it replays the command, it hides the fields that have expired since.
+    let reads_field = |pattern: &Pattern| matches!(pattern, Pattern::Key { field: Some(_), .. });
+    let may_differ = may_tie || sort.by.iter().chain(&sort.gets).any(reads_field);
+    let result = (may_differ && len > 0).then(|| list.clone());
     cx.store.put(destination, list, Expiry::Never, Event::Sortstore);
     if let Some(list) = result.filter(|_| cx.store.effects.enabled) {
         propagate_list(cx.store, destination, &list);
