@@ -7,14 +7,20 @@ use std::fmt;
 
 use tuttidb_store::rdb::Snapshot;
 
+use crate::message::LogId;
+
 /// The name of the aux field.
 pub const HISTORY_NOTE: &str = "tuttidb-history";
 /// The name of an aux field that marks a snapshot as a copy of a group's data. It holds the group's id.
 pub const MEMBER_NOTE: &str = "tuttidb-member";
 
-/// The comment with the whole history, and the one that only moves the latest offset.
+/// A member sends its replicas a PING with this and a [`Mark`], to tell them their place in its log.
+pub const POSITION_PING: &str = "tuttidb-position:";
+
+/// The comment with the whole history, and those that give only the latest offset or the position.
 const HISTORY_COMMENT: &str = "#history:";
 const OFFSET_COMMENT: &str = "#offset:";
+const POSITION_COMMENT: &str = "#position:";
 /// So many fit into the longest comment that Redis reads.
 const MAX_MARKS: usize = 24;
 
@@ -24,16 +30,52 @@ pub enum Author {
     /// One that keeps no history, such as Redis.
     #[default]
     Unknown,
+    /// The same, with a checksum of its `run_id`, which lasts until it restarts.
+    Process(u32),
     Standalone,
     Group(u64),
 }
 
-/// The data has the writes of a stream through this offset.
+impl Author {
+    pub fn keeps_history(self) -> bool {
+        matches!(self, Self::Standalone | Self::Group(_))
+    }
+}
+
+/// The data has the writes of a stream, or of a group's log, through this offset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Mark {
-    /// A checksum of the replication id.
+pub struct Mark {
+    /// A checksum of the replication id, or of the group's id.
     stream: u32,
     offset: u64,
+    /// Any later writes of the stream have been given up on purpose.
+    is_final: bool,
+}
+
+impl Mark {
+    /// The offset orders entries by term and then by index. As in a Raft election, a log whose end
+    /// is not before a committed entry has that entry. Returns `None` if the two do not fit.
+    pub fn in_log(group: u64, at: LogId) -> Option<Self> {
+        const INDEX_BITS: u32 = 42;
+        let offset = at.term.checked_mul(1 << INDEX_BITS)? | at.index;
+        let stream = crc32fast::hash(&group.to_le_bytes());
+        (at.index < 1 << INDEX_BITS).then_some(Self { stream, offset, is_final: false })
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let (stream, offset) = text.split_once('@')?;
+        let (stream, is_final) = (u32::from_str_radix(stream, 16).ok()?, offset.ends_with('!'));
+        Some(Self { stream, offset: offset.trim_end_matches('!').parse().ok()?, is_final })
+    }
+}
+
+/// What one history has of the writes of another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Overlap {
+    All,
+    /// It lacks some, which a promotion or an operator has given up.
+    Superseded,
+    Lacking,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -41,6 +83,8 @@ pub struct History {
     pub author: Author,
     /// The oldest comes first.
     marks: Vec<Mark>,
+    /// On a replica of a group: its place in the group's log, unless it has had a write since it was told.
+    pub position: Option<Mark>,
 }
 
 impl History {
@@ -50,13 +94,18 @@ impl History {
 
     /// Notes that the data has the stream with this replication id through `offset`.
     pub fn reach(&mut self, id: &[u8], offset: u64) {
-        self.push(Mark { stream: crc32fast::hash(id), offset });
+        self.push(Mark { stream: crc32fast::hash(id), offset, is_final: false });
+        self.position = None;
     }
 
     fn push(&mut self, mark: Mark) {
         self.marks.retain(|earlier| earlier.stream != mark.stream);
         self.marks.push(mark);
         self.marks.drain(..self.marks.len().saturating_sub(MAX_MARKS));
+    }
+
+    fn find(&self, stream: u32) -> Option<Mark> {
+        self.marks.iter().copied().find(|mark| mark.stream == stream)
     }
 
     /// Notes that this server's own writes go into the stream `id`, which has reached `offset`.
@@ -66,49 +115,88 @@ impl History {
         }
     }
 
+    /// Notes the `run_id` of the primary, if the history cannot tell whether that has restarted.
+    pub fn note_process(&mut self, run_id: &str) {
+        if !self.author.keeps_history() {
+            self.author = Author::Process(crc32fast::hash(run_id.as_bytes()));
+        }
+    }
+
     /// Notes a promotion, which gives up the writes of the old primary that this server lacks.
     pub fn supersede_latest(&mut self) {
+        self.position = None;
         if let Some(mark) = self.marks.last_mut() {
-            mark.offset = u64::MAX;
+            mark.is_final = true;
         }
     }
 
-    /// Notes that the data was given up for data with the history `next`.
+    pub fn marks(&self) -> impl Iterator<Item = Mark> {
+        self.marks.iter().copied()
+    }
+
+    /// Notes that a member's data goes on from data with these marks.
+    pub fn inherit(&mut self, marks: impl IntoIterator<Item = Mark>) {
+        for mark in marks {
+            if self.find(mark.stream).is_none_or(|own| own.offset < mark.offset) {
+                self.push(mark);
+            }
+        }
+    }
+
+    /// Notes that the data was given up for data with the history `next`. The writes which that lacks
+    /// count as superseded, so that this server's own replicas give them up too.
     pub fn continue_with(&mut self, next: &Self) {
-        self.author = next.author;
-        for mark in &next.marks {
-            self.push(*mark);
+        let earlier = self.clone();
+        for mark in &mut self.marks {
+            *mark = Mark { stream: mark.stream, offset: 0, is_final: true };
         }
+        for mark in next.marks() {
+            let was_ahead = earlier.find(mark.stream).is_some_and(|own| own.offset > mark.offset);
+            self.push(Mark { is_final: mark.is_final || was_ahead, ..mark });
+        }
+        (self.author, self.position) = (next.author, next.position);
     }
 
-    /// Whether this data has every write that `other` has, or has replaced them on purpose.
-    pub fn includes(&self, other: &Self) -> bool {
-        let has = |latest: &Mark| {
-            self.marks.iter().any(|own| own.stream == latest.stream && own.offset >= latest.offset)
-        };
+    /// What this data has of the writes that `other` has.
+    pub fn overlap(&self, other: &Self) -> Overlap {
+        let has = |mark: Mark| self.find(mark.stream).is_some_and(|own| own.offset >= mark.offset);
+        let latest = other.marks.last().copied();
         // A group serves only what it has committed, and never loses that.
-        matches!(self.author, Author::Group(_)) && self.author == other.author
-            || other.marks.last().is_some_and(has)
+        let is_same_group = matches!(self.author, Author::Group(_)) && self.author == other.author;
+        if is_same_group || latest.is_some_and(has) || other.position.is_some_and(has) {
+            Overlap::All
+        } else if latest.and_then(|mark| self.find(mark.stream)).is_some_and(|own| own.is_final) {
+            Overlap::Superseded
+        } else {
+            Overlap::Lacking
+        }
     }
 
     pub fn add_to(&self, snapshot: &mut Snapshot) {
         if let Author::Group(id) = self.author {
             snapshot.aux_fields.push((MEMBER_NOTE, format!("{id:016x}")));
         }
+        self.add_marks_to(snapshot);
+    }
+
+    /// For a group's own snapshot, which is no copy of the group's data.
+    pub fn add_marks_to(&self, snapshot: &mut Snapshot) {
         if !self.is_empty() {
             snapshot.aux_fields.push((HISTORY_NOTE, self.to_string()));
         }
     }
 
-    /// The AOF comment that turns `earlier` into this history. It is empty if they are the same.
+    /// The AOF comments that turn `earlier` into this history. There are none if they are the same.
     #[inline]
     pub(super) fn comment_after(&self, earlier: &Self) -> String {
         match (self.marks.split_last(), earlier.marks.split_last()) {
             _ if self == earlier => String::new(),
             (Some((latest, rest)), Some((old, old_rest)))
-                if (self.author, rest, latest.stream) == (earlier.author, old_rest, old.stream) =>
+                if (self.author, rest, latest.stream) == (earlier.author, old_rest, old.stream)
+                    && !latest.is_final =>
             {
-                format!("{OFFSET_COMMENT}{}\r\n", latest.offset)
+                let position = self.position.map(|mark| format!("{POSITION_COMMENT}{mark}\r\n"));
+                format!("{OFFSET_COMMENT}{}\r\n{}", latest.offset, position.unwrap_or_default())
             }
             _ => format!("{HISTORY_COMMENT}{self}\r\n"),
         }
@@ -119,26 +207,35 @@ impl History {
         let line = str::from_utf8(line).unwrap_or_default().trim_end();
         if let Some(history) = line.strip_prefix(HISTORY_COMMENT).and_then(Self::parse) {
             *self = history;
+        } else if let Some(position) = line.strip_prefix(POSITION_COMMENT) {
+            self.position = Mark::parse(position);
         } else if let Some(Ok(offset)) = line.strip_prefix(OFFSET_COMMENT).map(str::parse)
             && let Some(mark) = self.marks.last_mut()
         {
-            mark.offset = offset;
+            *mark = Mark { offset, is_final: false, ..*mark };
+            self.position = None;
         }
     }
 
     pub fn parse(text: &str) -> Option<Self> {
+        let (text, position) = text.split_once(" =").unwrap_or((text, ""));
         let mut words = text.split(' ');
         let author = match words.next()? {
             "unknown" => Author::Unknown,
             "standalone" => Author::Standalone,
-            group => Author::Group(u64::from_str_radix(group, 16).ok()?),
+            word => match word.strip_prefix("process-") {
+                Some(process) => Author::Process(u32::from_str_radix(process, 16).ok()?),
+                None => Author::Group(u64::from_str_radix(word, 16).ok()?),
+            },
         };
-        let mark = |word: &str| {
-            let (stream, offset) = word.split_once('@')?;
-            let stream = u32::from_str_radix(stream, 16).ok()?;
-            Some(Mark { stream, offset: offset.parse().ok()? })
-        };
-        Some(Self { author, marks: words.take(MAX_MARKS).map(mark).collect::<Option<_>>()? })
+        let marks = words.take(MAX_MARKS).map(Mark::parse).collect::<Option<_>>()?;
+        Some(Self { author, marks, position: Mark::parse(position) })
+    }
+}
+
+impl fmt::Display for Mark {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{:08x}@{}{}", self.stream, self.offset, if self.is_final { "!" } else { "" })
     }
 }
 
@@ -146,10 +243,12 @@ impl fmt::Display for History {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self.author {
             Author::Unknown => write!(out, "unknown")?,
+            Author::Process(process) => write!(out, "process-{process:08x}")?,
             Author::Standalone => write!(out, "standalone")?,
             Author::Group(id) => write!(out, "{id:016x}")?,
         }
-        self.marks.iter().try_for_each(|mark| write!(out, " {:08x}@{}", mark.stream, mark.offset))
+        self.marks.iter().try_for_each(|mark| write!(out, " {mark}"))?;
+        self.position.map_or(Ok(()), |position| write!(out, " ={position}"))
     }
 }
 
@@ -160,7 +259,7 @@ mod tests {
     #[test]
     fn the_comments_of_version_1_are_written_and_read() {
         let lines = ["#history:standalone 352441c2@7 0cc4e161@0\r\n", "#offset:90\r\n"];
-        let mut history = History { author: Author::Standalone, marks: Vec::new() };
+        let mut history = History { author: Author::Standalone, ..History::default() };
         history.reach(b"abc", 7);
         history.reach(b"def", 0);
         let mut read = History::default();
@@ -173,9 +272,30 @@ mod tests {
     }
 
     #[test]
+    fn a_process_a_final_mark_and_a_position_are_written_and_read() {
+        let steps = [
+            ("process-0000002a 352441c2@7", "#history:process-0000002a 352441c2@7\r\n"),
+            ("process-0000002a 352441c2@7!", "#history:process-0000002a 352441c2@7!\r\n"),
+            ("process-0000002a 352441c2@8 =00000001@2", "#offset:8\r\n#position:00000001@2\r\n"),
+            ("process-0000002a 352441c2@9", "#offset:9\r\n"),
+        ];
+        let mut read = History::default();
+        for (text, comments) in steps {
+            let history = History::parse(text).unwrap();
+            assert_eq!(history.comment_after(&read), comments);
+            comments.lines().for_each(|line| read.read_comment(line.as_bytes()));
+            assert_eq!(read.to_string(), text);
+        }
+    }
+
+    #[test]
     fn the_longest_history_fits_into_a_comment() {
-        let mut history = History { author: Author::Group(1), marks: Vec::new() };
-        (0..=u8::MAX).for_each(|id| history.reach(&[id], u64::MAX));
+        let mut history = History { author: Author::Group(1), ..History::default() };
+        for id in 0..=u8::MAX {
+            history.reach(&[id], u64::MAX);
+            history.supersede_latest();
+        }
+        history.position = history.marks.first().copied();
         assert!(history.comment_after(&History::default()).len() < 1024);
         assert_eq!(History::parse(&history.to_string()), Some(history));
     }

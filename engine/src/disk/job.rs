@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use super::old_data::OldDataCopy;
 use super::rewrite::Plan;
 use super::storage::{Cancel, Storage, catch_panic};
 use super::{Disk, DiskEvent, Persister, Recovered};
@@ -25,6 +26,7 @@ pub(super) enum Done {
         cancel: Cancel,
         result: io::Result<()>,
     },
+    OldDataCopied(io::Result<()>),
     // The steps of a rewrite, in order.
     RewritePrepared(io::Result<Plan>),
     BaseWritten {
@@ -63,6 +65,7 @@ impl Persister<'_> {
             Done::Recovered(recovered) => self.install_recovered(recovered),
             Done::Synced { through, took } => self.disk.end_sync(through, took),
             Done::Saved { changes, cancel, result } => self.end_bgsave(changes, &cancel, result),
+            Done::OldDataCopied(result) => self.disk.old_data = OldDataCopy::Ended(result),
             Done::RewritePrepared(Ok(plan)) => self.write_base(plan),
             Done::RewritePrepared(Err(error)) => self.end_rewrite(Err(error)),
             Done::BaseWritten { plan, size } => self.commit_rewrite(plan, size),
@@ -78,6 +81,7 @@ impl Persister<'_> {
     /// An AOF that has no files yet gets one chance at a rewrite, if memory `is_sound`.
     pub fn wind_down(&mut self, is_sound: bool) -> Option<Result<(), String>> {
         self.disk.saves.cancel();
+        self.disk.old_data.cancel();
         let is_loading = self.disk.loading.as_ref().inspect(|loading| loading.cancel()).is_some();
         let aof = &mut self.disk.aof;
         aof.rewrite.is_requested = false;

@@ -15,6 +15,7 @@ mod job;
 mod loading;
 pub(crate) mod manifest;
 mod notes;
+mod old_data;
 mod rewrite;
 mod save;
 mod snapshot_file;
@@ -32,6 +33,7 @@ use crate::settings::Settings;
 use file_list::NO_FILE;
 use history::History;
 use manifest::Layout;
+use old_data::OldDataCopy;
 
 pub(crate) use aof::{Aof, Increment};
 pub use backup::Backup;
@@ -56,6 +58,7 @@ pub(crate) struct Disk {
     pub aof: Aof,
     pub saves: Saves,
     pub history: History,
+    pub old_data: OldDataCopy,
     /// How many jobs are at work on the files. The engine does not stop before they end.
     running_jobs: usize,
     /// What has happened that the rest of the server has yet to act on, in order.
@@ -95,6 +98,7 @@ impl Disk {
             aof: Aof::default(),
             saves: Saves::new(now),
             history: History::default(),
+            old_data: OldDataCopy::Idle,
             running_jobs: 0,
             events: Vec::new(),
         }

@@ -6,7 +6,7 @@ use tuttidb_store::db::ClientId;
 
 use super::Engine;
 use crate::clients::{BlockState, Session, Wait};
-use crate::disk::history::Author;
+use crate::disk::history::{Author, Mark};
 use crate::member::{Member, Progress};
 use crate::message::{GroupOrder, GroupStatus, Launch, LogId, Output, Peer};
 use crate::recovery::group::{Committed, GroupEvent};
@@ -90,6 +90,9 @@ impl Engine {
             self.settle();
             self.executor.end_round();
         }
+        if self.executor.server.send_log_position() {
+            self.executor.end_round();
+        }
     }
 
     fn member(&mut self) -> &mut Member {
@@ -114,6 +117,7 @@ impl Engine {
         let is_first = member.progress == Progress::Loading;
         let Executor { store, server, .. } = &mut self.executor;
         store.replace(snapshot.dataset);
+        server.disk.history.inherit(snapshot.history.marks());
         server.commit(store, None);
         if is_first {
             server.disk.saves.saved_changes = store.changes();
@@ -181,6 +185,10 @@ impl Engine {
         let (log, snapshot) = (status.log_bytes, status.snapshot_bytes);
         if let Some(group) = status.group {
             self.executor.server.disk.history.author = Author::Group(group);
+        }
+        if status.ancestors != self.member().status.ancestors {
+            let ends = status.ancestors.iter().filter_map(|(group, at)| Mark::in_log(*group, *at));
+            self.executor.server.disk.history.inherit(ends);
         }
         if !status.members.is_empty() {
             self.member().inherited_index.get_or_insert(status.last_index);

@@ -172,6 +172,7 @@ impl Engine {
         server.with_disk(store, |disk| disk.complete(completion));
         // The job may have loaded the data.
         server.commit(store, None);
+        self.end_held_sync();
         self.settle();
     }
 

@@ -5,9 +5,11 @@ use tuttidb_store::db::ClientId;
 use super::Engine;
 use crate::clients::Session;
 use crate::message::Peer;
-use crate::recovery::{Delivery, LinkEvent, LoadedSnapshot, check_for_loss, replay};
-use crate::replication::{Ack, LinkState, Primary, probe};
+use crate::recovery::{Delivery, LinkEvent, Verdict, check_for_loss, replay};
+use crate::replication::{Ack, FullSync, LinkState, Primary, probe};
 use crate::transaction::Executor;
+
+const NO_COPY: &str = "the old data cannot be copied before the full sync";
 
 impl Engine {
     /// Takes news from the attempt with this number.
@@ -21,9 +23,10 @@ impl Engine {
         let Some(primary) = &mut server.replication.primary else { return };
         primary.heard_at = uptime;
         match event {
+            LinkEvent::Identified(run_id) => primary.run_id = Some(run_id),
             LinkEvent::Syncing(id) => match &primary.refusal {
                 // It has not restarted since, so its snapshot is not worth the download.
-                Some(refusal) if refusal.id == id => {
+                Some(refusal) if refusal.id == id && refusal.cause != NO_COPY => {
                     let (next, error) = primary.refuse(id, refusal.cause, uptime);
                     server.drop_link(store, next, Some(error));
                 }
@@ -33,21 +36,12 @@ impl Engine {
                 }
             },
             LinkEvent::Loaded { id, offset, snapshot } => {
-                store.now = server.clock.now();
-                let checked = match primary.is_chosen {
-                    true => Ok(()),
-                    false => check_for_loss(store, &server.disk.history, &snapshot),
-                };
-                match checked {
-                    Ok(()) => self.replace_data(id, offset, *snapshot),
-                    Err(cause) => {
-                        let (next, error) = primary.refuse(id, cause, uptime);
-                        server.drop_link(store, next, Some(error));
-                        store.garbage.push(Box::new(snapshot.dataset));
-                    }
-                }
+                self.judge(FullSync { id, offset, snapshot });
             }
             LinkEvent::Resumed(id) => {
+                if let Some(run_id) = &primary.run_id {
+                    server.disk.history.note_process(run_id);
+                }
                 if let Some(id) = id.filter(|id| *id != server.replication.id) {
                     server.replication.continue_as(id);
                     server.disconnect_replicas(store);
@@ -70,8 +64,60 @@ impl Engine {
         self.settle();
     }
 
+    /// Takes the primary's snapshot, holds it until the old data is copied, or refuses it.
+    fn judge(&mut self, mut sync: FullSync) {
+        self.executor.end_round();
+        let Executor { store, server, .. } = &mut self.executor;
+        let Some(primary) = &mut server.replication.primary else { return };
+        if let Some(run_id) = &primary.run_id {
+            sync.snapshot.history.note_process(run_id);
+        }
+        store.now = server.clock.now();
+        match check_for_loss(store, &server.disk.history, &sync.snapshot) {
+            Verdict::Loss(cause) if !primary.is_chosen => {
+                let (next, error) = primary.refuse(sync.id, cause, server.clock.uptime());
+                server.drop_link(store, next, Some(error));
+                store.garbage.push(Box::new(sync.snapshot.dataset));
+            }
+            Verdict::Loss(cause) | Verdict::Doubtful(cause) if server.settings.reads_files() => {
+                // Nothing need be buffered meanwhile: the stream resumes from the primary's backlog.
+                server.drop_link(store, LinkState::Syncing, None);
+                if let Some(primary) = &mut server.replication.primary {
+                    primary.held = Some(sync);
+                }
+                server.with_disk(store, |disk| disk.copy_old_data(cause));
+            }
+            _ => {
+                self.replace_data(sync);
+                self.open_link("has sent its data");
+            }
+        }
+    }
+
+    /// Goes on with the full sync that is held, if the copy of the old data has ended.
+    pub(super) fn end_held_sync(&mut self) {
+        let Executor { store, server, .. } = &mut self.executor;
+        let Some(copied) = server.disk.old_data.take_result() else { return };
+        let is_serving = server.is_serving();
+        let Some(primary) = &mut server.replication.primary else { return };
+        let Some(sync) = primary.held.take_if(|_| is_serving) else { return };
+        if let Err(error) = copied {
+            // A server without persistence may well have no disk that it can write to.
+            if server.settings.writes_files() {
+                let next = primary.back_off(sync.id, NO_COPY, server.clock.uptime());
+                let error = format!("{NO_COPY}, so this replica keeps its data: {error}");
+                server.drop_link(store, next, Some(error));
+                return store.garbage.push(Box::new(sync.snapshot.dataset));
+            }
+            tracing::warn!("{NO_COPY}, and is dropped: {error}");
+        }
+        (primary.link, primary.is_chosen, primary.refusal) = (LinkState::Waiting(0), false, None);
+        self.replace_data(sync);
+    }
+
     /// Ends a full sync.
-    fn replace_data(&mut self, id: String, offset: u64, snapshot: LoadedSnapshot) {
+    fn replace_data(&mut self, sync: FullSync) {
+        let (id, offset, snapshot) = (sync.id, sync.offset, *sync.snapshot);
         self.executor.end_round();
         let Executor { store, server, .. } = &mut self.executor;
         store.replace(snapshot.dataset);
@@ -80,7 +126,6 @@ impl Engine {
         server.with_disk(store, |disk| disk.persist_full_sync(snapshot.copy));
         server.replication.start_at(id, offset, snapshot.stream_db);
         server.disconnect_replicas(store);
-        self.open_link("has sent its data");
     }
 
     /// Opens the session that runs the primary's stream.
@@ -113,6 +158,9 @@ impl Engine {
         if delivery.written > 0 {
             let id = server.replication.id.as_bytes();
             server.disk.history.reach(id, start + delivery.written as u64);
+        }
+        if delivery.position.is_some() {
+            server.disk.history.position = delivery.position;
         }
         for (feature, _) in store.effects.features().to_vec() {
             let end = start + delivery.bytes.len() as u64;

@@ -67,6 +67,8 @@ pub struct LogId {
 pub struct GroupStatus {
     /// `None` until the group is founded or has added this member.
     pub group: Option<u64>,
+    /// The groups whose log this member has continued under a new id, each with its last entry.
+    pub ancestors: Vec<(u64, LogId)>,
     /// It has no group, and neither data nor founders, so GROUP FOUND would give it one.
     pub may_found: bool,
     /// It has no group, and its directory holds data.

@@ -45,7 +45,7 @@ pub fn holds_same_data(
     Ok(keys == live.sum::<usize>() && sorted(&libraries) == sorted(&store.libraries().texts))
 }
 
-fn has_only_expired_fields(value: &Value, now: i64) -> bool {
+pub fn has_only_expired_fields(value: &Value, now: i64) -> bool {
     matches!(value, Value::Hash(hash) if hash.iter().all(|field| field.is_expired(now)))
 }
 

@@ -85,9 +85,11 @@ pub enum Committed {
 /// Loads what a standalone server has left in `dir`, as the first snapshot of a group.
 pub fn import(storage: &dyn Storage, settings: &Settings, now: i64) -> Result<Snapshot, String> {
     let mut store = Store::new(settings.databases, settings.limits());
-    store.replace(recover(storage, settings, now, Arc::default())?.dataset);
+    let recovered = recover(storage, settings, now, Arc::default())?;
+    store.replace(recovered.dataset);
     store.now = now;
-    let data = Snapshot::of(&store, settings.rdbcompression);
+    let mut data = Snapshot::of(&store, settings.rdbcompression);
+    recovered.history.add_marks_to(&mut data);
     note_import(storage, settings, data.is_empty())
         .map_err(|error| format!("cannot use the directory {}: {error}", settings.dir))?;
     Ok(data)

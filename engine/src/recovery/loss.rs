@@ -7,34 +7,41 @@
 use tuttidb_store::db::{Dataset, Keyspace, Store};
 
 use super::LoadedSnapshot;
-use super::compare::are_equal;
-use crate::disk::history::{Author, History};
+use super::compare::{are_equal, has_only_expired_fields};
+use crate::disk::history::{Author, History, Overlap};
 
 /// At most about this many keys are looked up to estimate how many are missing.
 const SAMPLE_LEN: usize = 10_000;
 
-/// Fails with the reason if `offered` seems to have lost data that `store` holds.
-pub fn check_for_loss(
-    store: &Store,
-    history: &History,
-    offered: &LoadedSnapshot,
-) -> Result<(), &'static str> {
-    let data = &offered.dataset;
-    if offered.history.includes(history) {
-        return Ok(());
+/// What taking a snapshot would do to a replica's data, with the reason in words.
+#[derive(Clone, Copy)]
+pub enum Verdict {
+    Safe,
+    /// It drops or changes data, probably as it should. The replica takes it, but keeps a copy.
+    Doubtful(&'static str),
+    /// The replica refuses it. If the primary was chosen, it takes it, but keeps a copy.
+    Loss(&'static str),
+}
+
+/// Judges whether `offered` has lost data that `store` holds.
+pub fn check_for_loss(store: &Store, history: &History, offered: &LoadedSnapshot) -> Verdict {
+    let (data, overlap) = (&offered.dataset, offered.history.overlap(history));
+    let (own, other) = (history.author, offered.history.author);
+    if overlap == Overlap::All || has_everything(data, store) {
+        Verdict::Safe
+    } else if overlap == Overlap::Superseded {
+        Verdict::Doubtful("the primary has given up writes that this replica has")
+    } else if !history.is_empty() && own.keeps_history() && other.keeps_history() {
+        Verdict::Loss("the primary has lost writes that this replica has")
+    } else if matches!(own, Author::Process(_)) && own == other {
+        Verdict::Doubtful("the primary has begun a new stream without a restart")
+    } else if data.is_empty() {
+        Verdict::Loss("the primary is empty")
+    } else if lacks_most_keys(data, store) {
+        Verdict::Loss("the primary lacks most of this replica's keys")
+    } else {
+        Verdict::Doubtful("no history shows that the primary has this replica's writes")
     }
-    let (is_lost, cause) = match (history.author, offered.history.author) {
-        // This server is to become a replica for the first time, so other data is expected.
-        _ if history.is_empty() => {
-            (data.is_empty() && !has_everything(data, store), "the primary is empty")
-        }
-        (Author::Standalone, Author::Standalone) | (Author::Group(_), Author::Group(_)) => {
-            (!has_everything(data, store), "the primary has lost writes that this replica has")
-        }
-        _ if data.is_empty() => (!has_everything(data, store), "the primary is empty"),
-        _ => (lacks_most_keys(data, store), "the primary lacks most of this replica's keys"),
-    };
-    if is_lost { Err(cause) } else { Ok(()) }
 }
 
 /// Each key that has not expired, as its database's number, that database and its position.
@@ -46,12 +53,15 @@ fn live_keys(store: &Store, step: usize) -> impl Iterator<Item = (usize, &Keyspa
     })
 }
 
-/// Whether `data` has every key of `store` with the same value, and every function library.
+/// Whether `data` has every key of `store` with the same value and expiry, and every function library.
 fn has_everything(data: &Dataset, store: &Store) -> bool {
     let has_key = |(db, keyspace, at): (usize, &Keyspace, usize)| {
         let (own, other) = (keyspace.entry(at), &data.dbs()[db]);
-        let found = other.find(own.key());
-        found.is_some_and(|at| are_equal(&own.value, &other.entry(at).value, store.now))
+        let is_same = |found| {
+            other.expiry(found) == keyspace.expiry(at)
+                && are_equal(&own.value, &other.entry(found).value, store.now)
+        };
+        other.find(own.key()).is_some_and(is_same) || has_only_expired_fields(&own.value, store.now)
     };
     live_keys(store, 1).all(has_key)
         && store.libraries().texts.iter().all(|text| data.libraries().texts.contains(text))

@@ -16,6 +16,6 @@ mod unlisted;
 
 pub(crate) use load::recover;
 pub use loader::{LoadedSnapshot, load_snapshot};
-pub(crate) use loss::check_for_loss;
+pub(crate) use loss::{Verdict, check_for_loss};
 pub(crate) use replay::replay;
 pub use stream::{Delivery, LinkEvent, StreamParser, load_primary_snapshot};

@@ -9,12 +9,15 @@ use tuttidb_store::rdb::ReadError;
 
 use super::replay::ReplayQueue;
 use super::{LoadedSnapshot, load_snapshot};
+use crate::disk::history::{Mark, POSITION_PING};
 use crate::message::Attempt;
 use crate::replication::Ack;
 use crate::spec::{Flags, Renames};
 
 /// News from the connection to the primary, for `Engine::link_event`.
 pub enum LinkEvent {
+    /// The primary has this `run_id`.
+    Identified(String),
     /// The primary has begun a full sync, for the stream with this id.
     Syncing(String),
     /// Its snapshot is loaded. The stream with this id goes on from this offset.
@@ -71,6 +74,8 @@ pub struct Delivery {
     pub(crate) transactions: ReplayQueue,
     /// Where the last transaction that writes ends in `bytes`, or 0.
     pub(crate) written: usize,
+    /// The place in a group's log that the primary has given after the last write.
+    pub(crate) position: Option<Mark>,
     /// What the primary has asked for with REPLCONF GETACK.
     pub(crate) wanted_ack: Ack,
     /// Why the command after these cannot be applied.
@@ -87,6 +92,7 @@ pub struct StreamParser {
     /// Where the last whole transaction that writes ends, and whether the open one writes.
     written: usize,
     is_writing: bool,
+    position: Option<Mark>,
 }
 
 impl StreamParser {
@@ -101,6 +107,7 @@ impl StreamParser {
             whole: 0,
             written: 0,
             is_writing: false,
+            position: None,
         }
     }
 
@@ -112,12 +119,14 @@ impl StreamParser {
         }
         // An open transaction is parsed again from its start. That happens to each at most once.
         let fresh = Self::new(self.transactions.renames().clone());
-        let Self { transactions, wanted_ack, whole, written, .. } = mem::replace(self, fresh);
+        let Self { transactions, wanted_ack, whole, written, position, .. } =
+            mem::replace(self, fresh);
         let rest = input.split_off(whole);
         Some(Box::new(Delivery {
             bytes: mem::replace(input, rest),
             transactions,
             written,
+            position,
             wanted_ack,
             error,
         }))
@@ -133,6 +142,11 @@ impl StreamParser {
             if is(request.get(0), "replconf") && is(request.get(1), "getack") {
                 let ack = if is(request.get(2), "fsync") { Ack::Synced } else { Ack::Applied };
                 self.wanted_ack = self.wanted_ack.max(ack);
+            } else if is(request.get(0), "ping")
+                && let Some(Ok(message)) = request.get(1).map(str::from_utf8)
+                && let Some(position) = message.strip_prefix(POSITION_PING)
+            {
+                self.position = Mark::parse(position);
             } else if !request.is_empty() {
                 let command = self.transactions.push(request).map_err(|error| error.to_string())?;
                 self.is_writing |= command.is(Flags::WRITE);
@@ -142,6 +156,7 @@ impl StreamParser {
                 self.whole = self.parsed;
                 if mem::take(&mut self.is_writing) {
                     self.written = self.whole;
+                    self.position = None;
                 }
             }
         }

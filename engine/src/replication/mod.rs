@@ -18,7 +18,7 @@ use crate::clients::Clients;
 use crate::settings::Settings;
 use probe::Probes;
 
-pub use primary::{LinkState, Primary};
+pub use primary::{FullSync, LinkState, Primary};
 pub use replicas::SyncRequest;
 
 /// What a primary asks its replicas to acknowledge.
@@ -79,6 +79,8 @@ pub struct Replication {
     wanted_ack: Ack,
     /// In milliseconds of uptime.
     pinged_at: i64,
+    /// On a member: its replicas have had a snapshot or a write since it told them their place in its log.
+    owes_position: bool,
     pub syncs: SyncCounts,
     pub probes: Probes,
 
@@ -163,6 +165,7 @@ impl Replication {
     #[inline]
     pub fn feed_effects(&mut self, store: &Store, settings: &Settings, clients: &mut Clients) {
         let (effects, mut fed) = (self.pending(store), 0);
+        self.owes_position |= !effects.is_empty();
         for (feature, at) in self.features(store) {
             self.feed(&effects[fed..at], settings, clients);
             fed = at;

@@ -6,6 +6,7 @@ use super::{Failover, Replication};
 use crate::clock::Clock;
 use crate::disk::{Aof, Disk};
 use crate::message::{Attempt, LinkOrder};
+use crate::recovery::LoadedSnapshot;
 use crate::settings::Settings;
 
 /// Milliseconds between attempts to connect, and between acknowledgements.
@@ -21,10 +22,14 @@ pub struct Primary {
     pub lost_at: Option<i64>,
     /// Why the link is down.
     pub error: Option<String>,
-    /// REPLICAOF or FAILOVER has named it, so its next snapshot replaces the data, whatever that loses.
+    /// REPLICAOF or FAILOVER has named it, so its next snapshot is not refused, whatever that loses.
     pub is_chosen: bool,
     /// Set while this replica keeps its data rather than take the primary's.
     pub refusal: Option<Refusal>,
+    /// Its `run_id`, if it has told this attempt.
+    pub run_id: Option<String>,
+    /// The full sync that waits until the old data has been copied.
+    pub held: Option<FullSync>,
     /// When the next acknowledgement is due.
     ack_at: i64,
     /// The time from that one to the next. It starts short, because Redis sends nothing after a
@@ -34,6 +39,13 @@ pub struct Primary {
     synced_offset: Option<u64>,
     /// A position of the AOF that is not fsynced yet, with the offset that the stream had there.
     awaited_sync: Option<(u64, u64)>,
+}
+
+/// A primary's snapshot, after which the stream `id` goes on from `offset`.
+pub struct FullSync {
+    pub id: String,
+    pub offset: u64,
+    pub snapshot: Box<LoadedSnapshot>,
 }
 
 pub struct Refusal {
@@ -48,7 +60,7 @@ pub enum LinkState {
     /// The next attempt is due at this uptime.
     Waiting(i64),
     Connecting,
-    /// The primary's snapshot is arriving.
+    /// The primary's snapshot is arriving, or is held.
     Syncing,
     /// The stream runs as the session with this id.
     Up(ClientId),
@@ -67,6 +79,8 @@ impl Primary {
             error: None,
             is_chosen,
             refusal: None,
+            run_id: None,
+            held: None,
             ack_at: 0,
             ack_gap: INTERVAL,
             synced_offset: None,
@@ -90,18 +104,23 @@ impl Primary {
         LinkState::Waiting(if self.is_up() { uptime } else { uptime + INTERVAL })
     }
 
-    /// Refuses the data of the stream `id`, and returns the link's next state and its error. The primary
-    /// may get its files back, so the replica goes on asking, less often each time.
+    /// Refuses the data of the stream `id`, and returns the link's next state and its error.
     pub fn refuse(&mut self, id: String, cause: &'static str, uptime: i64) -> (LinkState, String) {
-        const MAX_INTERVALS: i64 = 30;
-        let count = self.refusal.as_ref().map_or(0, |earlier| earlier.count) + 1;
-        self.refusal = Some(Refusal { id, cause, count });
         let error = format!(
-            "{cause}, so this replica keeps its data. To serve that, send it REPLICAOF NO ONE; to \
+            "{cause}, so this replica keeps its data. To serve that, first have every Sentinel \
+             forget the primary (SENTINEL REMOVE), and then send this replica REPLICAOF NO ONE; to \
              drop it for the primary's, send it REPLICAOF {} {}",
             self.host, self.port
         );
-        (LinkState::Waiting(uptime + INTERVAL * count.min(MAX_INTERVALS)), error)
+        (self.back_off(id, cause, uptime), error)
+    }
+
+    /// The cause of a refusal may pass, so the replica goes on asking, less often each time.
+    pub fn back_off(&mut self, id: String, cause: &'static str, uptime: i64) -> LinkState {
+        const MAX_INTERVALS: i64 = 30;
+        let count = self.refusal.as_ref().map_or(0, |earlier| earlier.count) + 1;
+        self.refusal = Some(Refusal { id, cause, count });
+        LinkState::Waiting(uptime + INTERVAL * count.min(MAX_INTERVALS))
     }
 
     pub fn acknowledge_soon(&mut self) {
@@ -143,10 +162,10 @@ impl Replication {
         self.feeds_from = None;
         // A failover is how a primary leaves a bad disk behind, so it does not wait for that.
         let can_persist = disk.aof.fault.is_none() || self.failover.is_some();
+        let is_disk_busy = disk.loading.is_some() || !disk.old_data.is_idle();
         match primary.link {
-            LinkState::Waiting(at)
-                if at <= clock.uptime() && disk.loading.is_none() && can_persist =>
-            {
+            LinkState::Waiting(at) if at <= clock.uptime() && !is_disk_busy && can_persist => {
+                primary.run_id = None;
                 (primary.link, self.attempt) = (LinkState::Connecting, self.attempt + 1);
                 Some(LinkOrder::Connect(Some(Box::new(Attempt {
                     number: self.attempt,

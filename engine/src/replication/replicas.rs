@@ -12,7 +12,7 @@ use super::{Ack, Replication};
 use crate::clients::{Clients, Replica, Session, SnapshotFilter};
 use crate::clock::{Clock, TimeSource};
 use crate::disk::BACKUP_NOTE;
-use crate::disk::history::History;
+use crate::disk::history::{History, Mark, POSITION_PING};
 use crate::message::{Batch, BatchKind, Transfer};
 use crate::settings::Settings;
 
@@ -82,6 +82,20 @@ impl Replication {
         }
     }
 
+    /// Whether a member is to tell its replicas their place in its log. Only tuttidb has a use for it.
+    #[inline]
+    pub fn is_position_due(&self, clients: &Clients) -> bool {
+        self.owes_position
+            && self.replicas(clients).any(|(session, _)| session.handshake.is_tuttidb)
+    }
+
+    /// The log through `position` must have every write of the stream. Any other server that gets the
+    /// PING ignores it.
+    pub fn send_position(&mut self, position: Mark, settings: &Settings, clients: &mut Clients) {
+        self.owes_position = false;
+        self.feed_command(&["ping", &format!("{POSITION_PING}{position}")], settings, clients);
+    }
+
     fn feed_command(&mut self, words: &[&str], settings: &Settings, clients: &mut Clients) {
         let mut bytes = Vec::new();
         write_request(&mut bytes, words);
@@ -142,6 +156,7 @@ impl Replication {
         }
         tracing::info!("the replica at {} gets a snapshot", session.peer.address);
         self.syncs.full += 1;
+        self.owes_position = true;
         self.syncs.refused_partial += u64::from(wants_to_resume);
         if matches!(request, SyncRequest::Psync(..)) {
             answer.replies.status(format!("FULLRESYNC {} {}", self.id, self.offset));

@@ -103,6 +103,7 @@ impl Server {
             let mut snapshot = Snapshot::of(store, self.settings.rdbcompression);
             snapshot.aux_fields.push(("repl-stream-db", member.db.to_string()));
             snapshot.shard_record = store.shard_record().clone();
+            self.disk.history.add_marks_to(&mut snapshot);
             take(snapshot, member.applied);
         }
         if let Some(handover) = member.handover.as_mut().filter(|it| !it.is_ordered) {

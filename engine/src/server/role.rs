@@ -6,7 +6,7 @@ use tuttidb_store::db::Store;
 
 use super::Server;
 use crate::clients::{BlockState, Replica, Session, Wait};
-use crate::disk::history::Author;
+use crate::disk::history::{Author, Mark};
 use crate::message::{LinkOrder, Output};
 use crate::replication::{LinkState, Primary, probe, random_id};
 use crate::settings::ClientKind;
@@ -38,6 +38,21 @@ impl Server {
             self.act_on_answers(store);
         }
         self.replication.send_getack(&self.settings, &mut self.clients);
+    }
+
+    /// Tells a member's replicas their place in its log, if that is due and every write is committed.
+    /// Returns whether it has. No effects may be pending.
+    #[inline]
+    pub fn send_log_position(&mut self) -> bool {
+        let Self { member, replication, disk, settings, clients, .. } = self;
+        let member = member.as_ref().filter(|member| {
+            replication.is_position_due(clients) && member.is_at_entry() && member.lag() == 0
+        });
+        let position = member.and_then(|member| Mark::in_log(member.status.group?, member.applied));
+        let Some(position) = position else { return false };
+        disk.history.reach(replication.id.as_bytes(), replication.offset);
+        replication.send_position(position, settings, clients);
+        true
     }
 
     /// Cuts off the replicas that have failed a probe, and lets the others go on.
@@ -150,6 +165,10 @@ impl Server {
             tracing::warn!("the link to {}:{} {state}: {cause}", primary.host, primary.port);
         }
         primary.error = error;
+        if let Some(held) = primary.held.take() {
+            self.disk.old_data.cancel();
+            store.garbage.push(Box::new(held.snapshot.dataset));
+        }
         if let LinkState::Up(client) = mem::replace(&mut primary.link, next) {
             primary.lost_at = Some(self.clock.uptime());
             self.end_session(store, client);

@@ -31,7 +31,7 @@ fn name_of(path: &Path) -> String {
 }
 
 fn is_essential(name: &str) -> bool {
-    [IDENTITY_FILE, snapshot::NAME, super::lineage::NAME].contains(&name)
+    [IDENTITY_FILE, snapshot::NAME, super::lineage::NAME, super::ancestors::NAME].contains(&name)
         || segments::is_log_file(name)
 }
 

@@ -3,6 +3,7 @@
 //! A member that has forgotten a vote or an entry could help to elect a leader that lacks a committed
 //! write. So it never goes on under its old id: it takes a new one, and the group adds that.
 
+pub mod ancestors;
 pub mod check;
 pub mod identity;
 pub mod lineage;
@@ -132,7 +133,8 @@ fn data_files(host: &Host) -> io::Result<Vec<String>> {
     names.retain(|name| {
         [snapshot::NAME, snapshot::BUILT, snapshot::RECEIVED].contains(&&**name)
             || segments::is_log_file(name)
-            || [lineage::NAME, stamp::NAME, notes::NAME, notes::LISTED].contains(&&**name)
+            || [ancestors::NAME, lineage::NAME, stamp::NAME, notes::NAME, notes::LISTED]
+                .contains(&&**name)
     });
     Ok(names)
 }

@@ -93,7 +93,13 @@ async fn start(
     } else if !host.settings.group_recover.is_empty() {
         tracing::warn!("group-recover has no effect: this member has no group");
     }
-    let first = GroupStatus { id: member.id, group: member.group(), ..GroupStatus::default() };
+    let own = Arc::clone(host);
+    let ancestors = match contents {
+        Some(_) => blocking(move || files::ancestors::read(&own)).await?,
+        None => Vec::new(),
+    };
+    let first =
+        GroupStatus { id: member.id, group: member.group(), ancestors, ..GroupStatus::default() };
     status::publish(&member, status, first);
     // Nobody may make it join before this is known.
     let data = if contents.is_none() { found::import(&member).await? } else { None };

@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use openraft::EntryPayload;
-use tuttidb_engine::GroupStatus;
+use tuttidb_engine::{GroupStatus, LogId};
 
 use super::found::membership_of;
-use crate::files::Contents;
 use crate::files::identity::Identity;
 use crate::files::lineage::{Founding, Lineage, Successor};
 use crate::files::stamp::{self, Provenance};
+use crate::files::{Contents, ancestors};
 use crate::member::Member;
 use crate::net::handshake::{OtherGroup, dial};
 use crate::runtime::{blocking, random, sleep};
@@ -55,7 +55,7 @@ pub async fn leave_group_if_due(member: &Member, contents: Contents) -> io::Resu
     } else {
         lineage.founding = Some(Founding { address: member.address().into(), had_data: true });
     }
-    let (contents, new) = go_on_alone(member, contents, lineage).await?;
+    let (contents, new) = go_on_alone(member, group, contents, lineage).await?;
     let cause = if is_asked { "has left" } else { "has a copy of the files of" };
     tracing::warn!("this member {cause} the group {group:016x}, and goes on alone as {new:016x}");
     Ok(contents)
@@ -93,6 +93,7 @@ fn addresses_of(member: &Member, lineage: &Lineage) -> BTreeSet<String> {
 /// a new id, which is returned, so that no old member can come back unnoticed.
 async fn go_on_alone(
     member: &Member,
+    old_group: u64,
     mut contents: Contents,
     lineage: Lineage,
 ) -> io::Result<(Contents, u64)> {
@@ -105,6 +106,7 @@ async fn go_on_alone(
         let term = index.vote.map_or(0, |vote| vote.leader_id.term).max(last.leader_id.term) + 1;
         let alone = membership_of([(id, host.settings.group_address.clone())].into())?;
         saved.save(&host)?;
+        ancestors::add(&host, old_group, LogId { term: last.leader_id.term, index: last.index })?;
         index.save_vote(Vote::new(term, id))?;
         index.append(&Entry {
             log_id: log_id(term, last.index + 1),

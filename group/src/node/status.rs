@@ -114,6 +114,7 @@ impl Node {
         };
         GroupStatus {
             group: member.group(),
+            ancestors: before.ancestors.clone(),
             may_found: false,
             has_files: false,
             id: member.id,

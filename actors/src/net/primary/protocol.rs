@@ -8,6 +8,7 @@ use tuttidb_engine::{Admission, Attempt, LinkEvent, StreamParser};
 use tuttidb_proto::write_request;
 
 const MAX_LINE: usize = 4096;
+const MAX_INFO: usize = 1 << 20;
 
 /// What the owner of the socket is to do next.
 pub enum LinkStep {
@@ -26,6 +27,8 @@ pub enum LinkStep {
 enum State {
     /// The first of these requests has been sent, and awaits its answer. The last is PSYNC.
     Handshake(VecDeque<Vec<String>>),
+    /// The answer to INFO has this many bytes to come, and these requests follow it.
+    Info(usize, VecDeque<Vec<String>>),
     SnapshotHeader {
         id: String,
         offset: u64,
@@ -76,6 +79,13 @@ impl LinkProtocol {
                     let Some(line) = self.take_line()? else { return Ok(None) };
                     self.on_line(&line)?
                 }
+                State::Info(len, _) if self.input.len() < *len => return Ok(None),
+                State::Info(len, requests) => {
+                    let info: Vec<u8> = self.input.drain(..*len).collect();
+                    let requests = mem::take(requests);
+                    self.ask_next(requests);
+                    identify(&String::from_utf8_lossy(&info)).map(LinkStep::Event)
+                }
                 State::SnapshotByLength(0) => self.end_snapshot(),
                 State::SnapshotByMark { mark, latest } if mark == latest => self.end_snapshot(),
                 _ if self.input.is_empty() => return Ok(None),
@@ -117,16 +127,26 @@ impl LinkProtocol {
         Ok(Some(String::from_utf8_lossy(line.trim_ascii()).into()))
     }
 
+    fn ask_next(&mut self, requests: VecDeque<Vec<String>>) {
+        if let Some(next) = requests.front() {
+            write_request(&mut self.output, next);
+        }
+        self.state = State::Handshake(requests);
+    }
+
     fn on_line(&mut self, line: &str) -> Result<Option<LinkStep>, String> {
         match mem::replace(&mut self.state, State::Stream) {
             State::Handshake(mut requests) => {
                 let answered = requests.pop_front().unwrap_or_default();
-                let Some(next) = requests.front() else {
+                if requests.is_empty() {
                     return self.on_psync_answer(line).map(Some);
-                };
+                }
                 check_answer(&answered[0], line)?;
-                write_request(&mut self.output, next);
-                self.state = State::Handshake(requests);
+                match line.strip_prefix('$').map(str::parse) {
+                    Some(Ok(len @ ..=MAX_INFO)) => self.state = State::Info(len, requests),
+                    Some(Ok(_)) => return Err("the primary sent an answer that is too long".into()),
+                    _ => self.ask_next(requests),
+                }
                 Ok(None)
             }
             State::SnapshotHeader { id, offset } => {
@@ -171,6 +191,8 @@ fn handshake(attempt: &Attempt) -> VecDeque<Vec<String>> {
     if !settings.masterauth.0.is_empty() {
         add(&["AUTH", &settings.masteruser, &settings.masterauth.0]);
     }
+    // Redis changes its replication id when its backlog expires, but its `run_id` only at a restart.
+    add(&["INFO", "server", "replication"]);
     let port = match settings.replica_announce_port {
         0 if settings.tls_replication && settings.tls_port != 0 => settings.tls_port,
         0 => settings.port,
@@ -191,7 +213,14 @@ fn handshake(attempt: &Attempt) -> VecDeque<Vec<String>> {
     requests
 }
 
-/// An error to REPLCONF does no harm: an older primary may lack the option.
+/// A primary that is itself a replica can lose its data without a restart, so its `run_id` proves nothing.
+fn identify(info: &str) -> Option<LinkEvent> {
+    let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
+    let run_id = field("run_id:").filter(|_| field("role:") == Some("master"))?;
+    Some(LinkEvent::Identified(run_id.into()))
+}
+
+/// An error to REPLCONF or INFO does no harm: the primary may lack the option, or forbid the command.
 fn check_answer(request: &str, answer: &str) -> Result<(), String> {
     let code = answer.strip_prefix('-').map(|error| error.split(' ').next().unwrap_or_default());
     match (request, code) {
