@@ -71,6 +71,8 @@ fn a_move_or_a_last_pop_counts_as_one_change() {
 fn info_tells_when_a_large_value_has_been_freed() {
     let server = Server::start();
     let mut client = server.client();
+    // The start leaves something to be freed too.
+    client.wait_for_info("lazyfree_pending_objects", "0");
     let members: String = (0..5000).map(|n| format!(" m{n}")).collect();
     let info = client.run(&format!("SADD s{members}\nMULTI\nUNLINK s\nINFO memory\nEXEC"));
     assert!(info.contains(" lazyfree_pending_objects:1 "), "{info}");
