@@ -2,6 +2,9 @@
 
 use std::net::TcpListener;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use tempfile::TempDir;
 use tuttidb_engine::disk::Storage;
@@ -247,6 +250,30 @@ fn a_replica_that_cannot_write_the_copy_keeps_its_data_until_it_can() {
     disk.stop_failing();
     wait_for_value(&replica, "");
     assert_eq!(balance_in_copy(&disk, 1), 100);
+}
+
+#[test]
+fn a_promotion_while_the_copy_is_written_calls_the_full_sync_off() {
+    let (port, disk) = (Port::reserve(), Disk::default());
+    let _primary = primary_at(&port, &Disk::default(), &[]);
+    let replica = disk.serve(&[]);
+    replica.client().run("SET balance 100");
+    let [is_writing, is_promoted] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
+    let (writing, promoted) = (Arc::clone(&is_writing), Arc::clone(&is_promoted));
+    disk.on_each(move |_, name| {
+        if name.contains("before-sync") {
+            writing.store(true, SeqCst);
+            wait_until("it is promoted", || promoted.load(SeqCst));
+        }
+        true
+    });
+    choose(&replica, &port);
+    wait_until("the copy has begun", || is_writing.load(SeqCst));
+    assert_eq!(replica.client().run("REPLICAOF NO ONE\nINCR balance"), ":101");
+    is_promoted.store(true, SeqCst);
+    choose(&replica, &port);
+    wait_for_value(&replica, "");
+    assert_eq!((copies(&disk), balance_in_copy(&disk, 1)), (vec![1], 101));
 }
 
 #[test]

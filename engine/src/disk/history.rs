@@ -7,8 +7,6 @@ use std::fmt;
 
 use tuttidb_store::rdb::Snapshot;
 
-use crate::message::LogId;
-
 /// The name of the aux field.
 pub const HISTORY_NOTE: &str = "tuttidb-history";
 /// The name of an aux field that marks a snapshot as a copy of a group's data. It holds the group's id.
@@ -55,11 +53,11 @@ pub struct Mark {
 impl Mark {
     /// The offset orders entries by term and then by index. As in a Raft election, a log whose end
     /// is not before a committed entry has that entry. Returns `None` if the two do not fit.
-    pub fn in_log(group: u64, at: LogId) -> Option<Self> {
+    pub fn in_log(group: u64, term: u64, index: u64) -> Option<Self> {
         const INDEX_BITS: u32 = 42;
-        let offset = at.term.checked_mul(1 << INDEX_BITS)? | at.index;
+        let offset = term.checked_mul(1 << INDEX_BITS)? | index;
         let stream = crc32fast::hash(&group.to_le_bytes());
-        (at.index < 1 << INDEX_BITS).then_some(Self { stream, offset, is_final: false })
+        (index < 1 << INDEX_BITS).then_some(Self { stream, offset, is_final: false })
     }
 
     pub fn parse(text: &str) -> Option<Self> {

@@ -187,7 +187,10 @@ impl Engine {
             self.executor.server.disk.history.author = Author::Group(group);
         }
         if status.ancestors != self.member().status.ancestors {
-            let ends = status.ancestors.iter().filter_map(|(group, at)| Mark::in_log(*group, *at));
+            let ends = status
+                .ancestors
+                .iter()
+                .filter_map(|(group, at)| Mark::in_log(*group, at.term, at.index));
             self.executor.server.disk.history.inherit(ends);
         }
         if !status.members.is_empty() {

@@ -41,6 +41,8 @@ pub struct Engine {
     iid_sweep: IidSweep,
     /// How far a follower has parsed the effects that it cannot run yet.
     group_parser: Option<StreamParser>,
+    /// The full sync that waits until the old data has been copied, with the number of its attempt.
+    held_sync: Option<(u64, replica::FullSync)>,
 }
 
 impl Engine {
@@ -53,6 +55,7 @@ impl Engine {
             idle_clients: Vec::new(),
             iid_sweep: IidSweep::default(),
             group_parser: None,
+            held_sync: None,
         }
     }
 

@@ -5,11 +5,18 @@ use tuttidb_store::db::ClientId;
 use super::Engine;
 use crate::clients::Session;
 use crate::message::Peer;
-use crate::recovery::{Delivery, LinkEvent, Verdict, check_for_loss, replay};
-use crate::replication::{Ack, FullSync, LinkState, Primary, probe};
+use crate::recovery::{Delivery, LinkEvent, LoadedSnapshot, Verdict, check_for_loss, replay};
+use crate::replication::{Ack, LinkState, Primary, probe};
 use crate::transaction::Executor;
 
 const NO_COPY: &str = "the old data cannot be copied before the full sync";
+
+/// A primary's snapshot, after which the stream `id` goes on from `offset`.
+pub(super) struct FullSync {
+    id: String,
+    offset: u64,
+    snapshot: Box<LoadedSnapshot>,
+}
 
 impl Engine {
     /// Takes news from the attempt with this number.
@@ -82,9 +89,7 @@ impl Engine {
             Verdict::Loss(cause) | Verdict::Doubtful(cause) if server.settings.reads_files() => {
                 // Nothing need be buffered meanwhile: the stream resumes from the primary's backlog.
                 server.drop_link(store, LinkState::Syncing, None);
-                if let Some(primary) = &mut server.replication.primary {
-                    primary.held = Some(sync);
-                }
+                self.held_sync = Some((server.replication.attempt, sync));
                 server.with_disk(store, |disk| disk.copy_old_data(cause));
             }
             _ => {
@@ -98,9 +103,11 @@ impl Engine {
     pub(super) fn end_held_sync(&mut self) {
         let Executor { store, server, .. } = &mut self.executor;
         let Some(copied) = server.disk.old_data.take_result() else { return };
-        let is_serving = server.is_serving();
-        let Some(primary) = &mut server.replication.primary else { return };
-        let Some(sync) = primary.held.take_if(|_| is_serving) else { return };
+        let Some((attempt, sync)) = self.held_sync.take() else { return };
+        let is_wanted = attempt == server.replication.attempt && server.is_serving();
+        let Some(primary) = server.replication.primary.as_mut().filter(|_| is_wanted) else {
+            return store.garbage.push(Box::new(sync.snapshot.dataset));
+        };
         if let Err(error) = copied {
             // A server without persistence may well have no disk that it can write to.
             if server.settings.writes_files() {

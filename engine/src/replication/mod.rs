@@ -18,7 +18,7 @@ use crate::clients::Clients;
 use crate::settings::Settings;
 use probe::Probes;
 
-pub use primary::{FullSync, LinkState, Primary};
+pub use primary::{LinkState, Primary};
 pub use replicas::SyncRequest;
 
 /// What a primary asks its replicas to acknowledge.

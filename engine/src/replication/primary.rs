@@ -6,7 +6,6 @@ use super::{Failover, Replication};
 use crate::clock::Clock;
 use crate::disk::{Aof, Disk};
 use crate::message::{Attempt, LinkOrder};
-use crate::recovery::LoadedSnapshot;
 use crate::settings::Settings;
 
 /// Milliseconds between attempts to connect, and between acknowledgements.
@@ -28,8 +27,6 @@ pub struct Primary {
     pub refusal: Option<Refusal>,
     /// Its `run_id`, if it has told this attempt.
     pub run_id: Option<String>,
-    /// The full sync that waits until the old data has been copied.
-    pub held: Option<FullSync>,
     /// When the next acknowledgement is due.
     ack_at: i64,
     /// The time from that one to the next. It starts short, because Redis sends nothing after a
@@ -39,13 +36,6 @@ pub struct Primary {
     synced_offset: Option<u64>,
     /// A position of the AOF that is not fsynced yet, with the offset that the stream had there.
     awaited_sync: Option<(u64, u64)>,
-}
-
-/// A primary's snapshot, after which the stream `id` goes on from `offset`.
-pub struct FullSync {
-    pub id: String,
-    pub offset: u64,
-    pub snapshot: Box<LoadedSnapshot>,
 }
 
 pub struct Refusal {
@@ -80,7 +70,6 @@ impl Primary {
             is_chosen,
             refusal: None,
             run_id: None,
-            held: None,
             ack_at: 0,
             ack_gap: INTERVAL,
             synced_offset: None,

@@ -48,7 +48,9 @@ impl Server {
         let member = member.as_ref().filter(|member| {
             replication.is_position_due(clients) && member.is_at_entry() && member.lag() == 0
         });
-        let position = member.and_then(|member| Mark::in_log(member.status.group?, member.applied));
+        let position = member.and_then(|member| {
+            Mark::in_log(member.status.group?, member.applied.term, member.applied.index)
+        });
         let Some(position) = position else { return false };
         disk.history.reach(replication.id.as_bytes(), replication.offset);
         replication.send_position(position, settings, clients);
@@ -165,10 +167,7 @@ impl Server {
             tracing::warn!("the link to {}:{} {state}: {cause}", primary.host, primary.port);
         }
         primary.error = error;
-        if let Some(held) = primary.held.take() {
-            self.disk.old_data.cancel();
-            store.garbage.push(Box::new(held.snapshot.dataset));
-        }
+        self.disk.old_data.cancel();
         if let LinkState::Up(client) = mem::replace(&mut primary.link, next) {
             primary.lost_at = Some(self.clock.uptime());
             self.end_session(store, client);
