@@ -196,9 +196,8 @@ fn an_old_primary_and_a_replicas_own_replica_follow_a_failover_that_lost_writes(
 #[test]
 fn a_replica_whose_files_have_no_history_is_judged_by_its_keys() {
     let (port, disk) = (Port::reserve(), Disk::default());
-    let server = disk.serve(&[]);
-    server.client().run("SET balance 100");
-    server.stop();
+    let of_redis = b"REDIS0003\0\x07balance\x03100\xff";
+    disk.create(format!("{ROOT}/dump.rdb").as_ref()).unwrap().append(&[of_redis]).unwrap();
     let primary = primary_at(&port, &Disk::default(), &[]);
     let replica = replica_at(&port, &disk, &[]);
     assert_has(&wait_for_refusal(&replica), "the primary is empty");
@@ -209,6 +208,21 @@ fn a_replica_whose_files_have_no_history_is_judged_by_its_keys() {
     replica.stop();
     primary.client().run("SET balance 1");
     wait_for_value(&replica_at(&port, &disk, &[]), "1");
+    assert_eq!(balance_in_copy(&disk, 1), 100);
+}
+
+#[test]
+fn a_standalone_server_that_is_restarted_as_a_replica_follows_and_keeps_a_copy() {
+    let (port, disk) = (Port::reserve(), Disk::default());
+    let server = disk.serve(&[]);
+    server.client().run("SET balance 100");
+    server.stop();
+    let primary = primary_at(&port, &Disk::default(), &[]);
+    let replica = replica_at(&port, &disk, &[]);
+    assert_has(&wait_for_refusal(&replica), "the primary is empty");
+    replica.stop();
+    primary.client().run("SET other 1");
+    wait_for_value(&replica_at(&port, &disk, &[]), "");
     assert_eq!(balance_in_copy(&disk, 1), 100);
 }
 

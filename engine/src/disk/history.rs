@@ -90,6 +90,11 @@ impl History {
         self.marks.is_empty()
     }
 
+    /// Whether the data is a standalone server's own, and has never been replicated.
+    pub fn is_unreplicated(&self) -> bool {
+        self.is_empty() && self.author == Author::Standalone
+    }
+
     /// Notes that the data has the stream with this replication id through `offset`.
     pub fn reach(&mut self, id: &[u8], offset: u64) {
         self.push(Mark { stream: crc32fast::hash(id), offset, is_final: false });
@@ -179,7 +184,7 @@ impl History {
 
     /// For a group's own snapshot, which is no copy of the group's data.
     pub fn add_marks_to(&self, snapshot: &mut Snapshot) {
-        if !self.is_empty() {
+        if !self.is_empty() || self.is_unreplicated() {
             snapshot.aux_fields.push((HISTORY_NOTE, self.to_string()));
         }
     }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tuttidb_store::db::Dataset;
 
 use super::aof::Fault;
-use super::history::History;
+use super::history::{Author, History};
 use super::job::Done;
 use super::storage::{Cancel, Storage};
 use super::{Disk, DiskEvent, Increment, Persister};
@@ -95,7 +95,7 @@ impl Persister<'_> {
     pub(super) fn install_recovered(&mut self, recovered: io::Result<Recovered>) {
         let snapshot = self.disk.snapshot_file(self.settings);
         let Disk { loading: Some(loading), aof, saves, events, .. } = self.disk else { return };
-        let recovered = match recovered {
+        let mut recovered = match recovered {
             _ if loading.progress.cancel.is_set() => return,
             Ok(recovered) => recovered,
             Err(error) => return events.push(DiskEvent::LoadFailed(error.to_string())),
@@ -107,6 +107,9 @@ impl Persister<'_> {
         }
         aof.idle_files = recovered.own_aof;
         aof.is_on = self.settings.appendonly;
+        if recovered.history.is_empty() && self.settings.replicaof.is_none() {
+            recovered.history.author = Author::Standalone;
+        }
         aof.noted_history = recovered.history.clone();
         self.disk.history = recovered.history;
         match recovered.aof {

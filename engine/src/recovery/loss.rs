@@ -37,6 +37,8 @@ pub fn check_for_loss(store: &Store, history: &History, offered: &LoadedSnapshot
         Verdict::Doubtful("the primary has begun a new stream without a restart")
     } else if data.is_empty() {
         Verdict::Loss("the primary is empty")
+    } else if history.is_unreplicated() {
+        Verdict::Doubtful("this server's data has never come from a primary")
     } else if lacks_most_keys(data, store) {
         Verdict::Loss("the primary lacks most of this replica's keys")
     } else {
