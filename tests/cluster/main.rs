@@ -30,6 +30,7 @@ mod losses;
 mod moves;
 mod recovery;
 mod redis_rs;
+mod replicas;
 mod routing;
 mod tool;
 mod topology;

@@ -8,7 +8,9 @@
 mod primary;
 pub mod probe;
 mod replicas;
+mod shard_records;
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, VecDeque};
 
 use tuttidb_store::db::{ClientId, Feature, Store};
@@ -164,7 +166,10 @@ impl Replication {
     /// Adds this round's effects to the stream, with the probes that they need.
     #[inline]
     pub fn feed_effects(&mut self, store: &Store, settings: &Settings, clients: &mut Clients) {
-        let (effects, mut fed) = (self.pending(store), 0);
+        let (mut effects, mut fed) = (Cow::Borrowed(self.pending(store)), 0);
+        if settings.cluster_enabled {
+            effects = shard_records::mask(self.pending(store));
+        }
         self.owes_position |= !effects.is_empty();
         for (feature, at) in self.features(store) {
             self.feed(&effects[fed..at], settings, clients);

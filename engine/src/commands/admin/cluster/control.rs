@@ -81,7 +81,7 @@ pub fn control(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-/// A plain replica of a member has no use for the state, and passes over it.
+/// A plain replica gets this only from a shard of release 0.1, and passes over it.
 pub fn record(cx: &mut Context, args: Args) -> Result {
     if !cx.session.is_replaying {
         enabled(cx.server)?;
