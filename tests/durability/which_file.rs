@@ -344,3 +344,25 @@ fn an_aof_of_another_name_is_not_passed_over_for_its_older_snapshot() {
     assert!(error.contains("set appendfilename appendonly.aof"), "{error}");
     assert_eq!(run(&dir, AOF, "GET k"), "$3 new");
 }
+
+#[test]
+fn an_aof_in_another_directory_is_not_passed_over_for_its_older_snapshot() {
+    let under = |name| [AOF, &[("appenddirname", name)]].concat();
+    for (before, after) in [("appendonlydir", "aof"), ("my aof", "appendonlydir")] {
+        let dir = Arc::new(TempDir::new().unwrap());
+        run(&dir, &under(before), "SET k old\nSAVE\nSET k new");
+        set_age(&dir.path().join("dump.rdb"), 10);
+        let error = Server::open(dir.clone(), &under(after)).err().expect("a refusal").to_string();
+        assert!(error.contains(&format!("set appenddirname {before},")), "{error}");
+        assert_eq!(run(&dir, &under(before), "GET k"), "$3 new");
+    }
+}
+
+#[test]
+fn an_aof_that_was_moved_away_within_the_directory_gives_way_to_an_older_snapshot() {
+    let dir = Arc::new(TempDir::new().unwrap());
+    run(&dir, AOF, "SET k old\nSAVE\nSET k new");
+    set_age(&dir.path().join("dump.rdb"), 10);
+    fs::rename(dir.path().join("appendonlydir"), dir.path().join("appendonlydir.old")).unwrap();
+    assert_eq!(run(&dir, AOF, "GET k"), "$3 old");
+}

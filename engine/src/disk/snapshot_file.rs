@@ -12,6 +12,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
 
+use tuttidb_proto::quote_word;
+
 use super::aof::Reach;
 use super::file_list::{FileList, NO_FILE, fingerprint};
 use super::manifest::Layout;
@@ -28,6 +30,8 @@ const TIMES: &str = "/times";
 
 /// In the AOF's list: a snapshot's fingerprint, and the place in the AOF at which it was taken.
 const REACH: &str = "/reach";
+/// In the AOF's list: the `appenddirname` under which it was written.
+const DIRECTORY: &str = "/directory";
 
 /// Set while the AOF's files have every write. It is replaced when they stop having that, so a save
 /// that holds an earlier one still knows whether the AOF covers its data.
@@ -48,6 +52,7 @@ pub type OwnSnapshots = Arc<Mutex<BTreeMap<PathBuf, Vec<String>>>>;
 pub struct SnapshotFile {
     pub path: PathBuf,
     name: String,
+    appenddirname: String,
     pub list: FileList,
     is_members: bool,
     coverage: Coverage,
@@ -89,6 +94,7 @@ impl SnapshotFile {
         Self {
             path: dir.join(&settings.dbfilename),
             name: settings.dbfilename.clone(),
+            appenddirname: settings.appenddirname.clone(),
             list: FileList { path: list },
             is_members,
             coverage: Coverage::default(),
@@ -223,6 +229,13 @@ impl SnapshotFile {
         self.list.get(storage, &self.name).is_some()
     }
 
+    /// Whether the AOF's directory had another name when its list was written. A list that does not say
+    /// is taken to come from the default directory.
+    pub fn was_aof_moved(&self, storage: &dyn Storage) -> bool {
+        let listed = self.list.get(storage, DIRECTORY).map(|words| words.concat());
+        listed.unwrap_or_else(|| Settings::default().appenddirname) != self.appenddirname
+    }
+
     fn is_listed(&self, storage: &dyn Storage, present: &str) -> bool {
         self.list.has(storage, &self.name, present) && !self.was_put_back(storage, present)
     }
@@ -248,7 +261,8 @@ impl SnapshotFile {
         let present = fingerprint(storage, &self.path)?;
         let is_alone =
             self.list.get(storage, &self.name).is_some_and(|listed| listed == [&*present]);
-        if is_alone && !self.is_members { Ok(()) } else { self.list_present(storage, &present) }
+        let is_current = is_alone && !self.is_members && !self.was_aof_moved(storage);
+        if is_current { Ok(()) } else { self.list_present(storage, &present) }
     }
 
     /// Without the line, a later start can at worst ask the operator, so a failure stops nothing.
@@ -267,7 +281,8 @@ impl SnapshotFile {
 
     fn write_line(&self, storage: &dyn Storage, fingerprints: &str) -> io::Result<()> {
         if !self.is_members {
-            return self.list.set(storage, &[(&self.name, fingerprints)]);
+            let directory = quote_word(self.appenddirname.as_bytes());
+            return self.list.set(storage, &[(&self.name, fingerprints), (DIRECTORY, &directory)]);
         }
         // While a save lists two files, the line has too many words to count.
         let times = format!("{fingerprints} {}", self.times(storage).join(" "));

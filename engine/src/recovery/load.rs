@@ -94,27 +94,43 @@ fn is_stale(storage: &dyn Storage, layout: &Layout, snapshot: &SnapshotFile) -> 
         && postdates(storage, &snapshot.path, &files)?)
 }
 
-/// Fails if the snapshot belongs to an AOF of another `appendfilename`, which has later writes.
+/// Fails if the snapshot belongs to an AOF that has later writes, under another `appenddirname` or
+/// `appendfilename`. An AOF whose directory has been renamed was moved away on purpose.
 fn check_not_renamed(
     storage: &dyn Storage,
     settings: &Settings,
-    layout: &Layout,
     snapshot: &SnapshotFile,
 ) -> Result<(), String> {
-    let names = storage.list(&layout.dir).unwrap_or_default();
-    let stems = names.iter().filter_map(|name| name.strip_suffix(".manifest"));
-    for stem in stems.filter(|stem| *stem != settings.appendfilename) {
-        let other = Settings { appendfilename: stem.into(), ..settings.clone() };
-        let (files, listed) =
-            (Layout::of(&other).files(storage), SnapshotFile::listed_for(&other, false));
-        let is_newer = |files: Vec<_>| !postdates(storage, &snapshot.path, &files).unwrap_or(false);
-        if listed.has_line(storage) && files.is_ok_and(is_newer) {
-            return Err(format!(
-                "{} has the log {stem}, which is newer than {}; set appendfilename {stem}, or move it \
-                 away",
-                layout.dir.display(),
-                settings.dbfilename
-            ));
+    let dir = Path::new(&settings.dir);
+    for dirname in storage.list(dir).unwrap_or_default() {
+        let names = storage.list(&dir.join(&dirname)).unwrap_or_default();
+        for stem in names.iter().filter_map(|name| name.strip_suffix(".manifest")) {
+            let (appenddirname, appendfilename) = (dirname.clone(), stem.into());
+            let other = Settings { appenddirname, appendfilename, ..settings.clone() };
+            let (layout, listed) = (Layout::of(&other), SnapshotFile::listed_for(&other, false));
+            let mut changes = Vec::new();
+            if dirname != settings.appenddirname {
+                if listed.was_aof_moved(storage) {
+                    continue;
+                }
+                changes.push(format!("appenddirname {dirname}"));
+            }
+            if stem != settings.appendfilename {
+                changes.push(format!("appendfilename {stem}"));
+            }
+            let is_newer =
+                |files: Vec<_>| !postdates(storage, &snapshot.path, &files).unwrap_or(false);
+            if !changes.is_empty()
+                && listed.has_line(storage)
+                && layout.files(storage).is_ok_and(is_newer)
+            {
+                return Err(format!(
+                    "{} has the log {stem}, which is newer than {}; set {}, or move it away",
+                    layout.dir.display(),
+                    settings.dbfilename,
+                    changes.join(" and ")
+                ));
+            }
         }
     }
     Ok(())
@@ -140,7 +156,7 @@ pub fn recover(
         false => find_aof(storage, &layout)?,
     };
     if files.is_none() {
-        check_not_renamed(storage, settings, &layout, &snapshot)?;
+        check_not_renamed(storage, settings, &snapshot)?;
     }
     let new_loader = |paths: &[PathBuf]| {
         progress.total.store(total_len(storage, paths)?, Relaxed);
