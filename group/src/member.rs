@@ -20,7 +20,7 @@ use crate::files::{snapshot, start_log};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
 use crate::runtime::{Instant, blocking, now, timeout};
-use crate::types::{LogId, Types};
+use crate::types::{LogId, StoredMembership, Types};
 
 pub type Raft = openraft::Raft<Types, Machine>;
 
@@ -61,6 +61,8 @@ pub struct Reported {
     /// Its `replica-priority`.
     pub priority: u32,
     pub is_leading: bool,
+    /// The latest membership that it knows of.
+    pub membership: Option<LogId>,
 }
 
 /// How far a member's files can be trusted. `node::copy` has the rules.
@@ -110,8 +112,6 @@ pub struct Member {
     pub reports: watch::Sender<BTreeMap<u64, Reported>>,
     /// By address.
     pub peers: watch::Sender<BTreeMap<String, Peer>>,
-    /// The latest membership that is known to lack this member.
-    pub unlisted_at: watch::Sender<Option<LogId>>,
     /// It has a copy of a group's data, so that group exists, and it must not found another.
     pub has_copy: AtomicBool,
     /// It has a standalone server's data, which joining a group would replace.
@@ -150,7 +150,6 @@ impl Member {
             receiving,
             raft,
             peers,
-            unlisted_at: watch::Sender::default(),
             has_copy: AtomicBool::default(),
             has_data: AtomicBool::default(),
             heard_at,
@@ -211,12 +210,49 @@ impl Member {
         }
     }
 
+    /// A voter that knows of a later membership does not count, because the group has left this one
+    /// behind. So servers that have been removed never make a majority.
     fn reaches_majority(&self) -> bool {
-        let Some(raft) = self.raft.borrow().clone() else { return false };
-        let membership = raft.metrics().borrow_watched().membership_config.clone();
+        let Some(membership) = self.membership() else { return false };
+        let agrees = |id: &u64| match self.reports.borrow().get(id) {
+            Some(reported) => reported.membership <= *membership.log_id(),
+            None => *id == self.id || self.unreporting.borrow().contains(id),
+        };
         let is_up =
             |id: &u64| membership.get_node(id).is_some_and(|node| self.is_up(*id, &node.addr));
-        2 * membership.voter_ids().filter(is_up).count() > membership.voter_ids().count()
+        let reached = membership.voter_ids().filter(is_up).filter(agrees).count();
+        2 * reached > membership.voter_ids().count()
+    }
+
+    fn membership(&self) -> Option<Arc<StoredMembership>> {
+        let raft = self.raft.borrow().clone()?;
+        Some(raft.metrics().borrow_watched().membership_config.clone())
+    }
+
+    /// The latest membership in this member's log, or a later one that lacks this member.
+    pub fn latest_membership(&self) -> Option<LogId> {
+        self.membership().and_then(|membership| *membership.log_id()).max(self.unlisted_at())
+    }
+
+    fn unlisted_at(&self) -> Option<LogId> {
+        let (group, entry) = self.notes.borrow().unlisted_at?;
+        entry.read().ok().filter(|_| self.group() == Some(group))
+    }
+
+    /// Records that the group has committed this membership, which lacks this member.
+    pub async fn note_unlisted(&self, entry: LogId) -> io::Result<()> {
+        if Some(entry) <= self.unlisted_at() {
+            return Ok(());
+        }
+        let unlisted_at = self.group().map(|group| (group, entry.into()));
+        self.notes.send_modify(|notes| notes.unlisted_at = unlisted_at);
+        self.save_notes().await
+    }
+
+    /// Whether the group has dropped this member, and has not added it again.
+    pub fn is_unlisted(&self) -> bool {
+        let own = self.membership().and_then(|membership| *membership.log_id());
+        self.unlisted_at().is_some_and(|entry| Some(entry) >= own)
     }
 
     pub fn is_up(&self, id: u64, address: &str) -> bool {

@@ -13,7 +13,7 @@ use crate::support::group::{Group, Member};
 use crate::support::wait_until;
 use crate::{QUICK, agreed_contents};
 
-fn files_of(member: &Member) -> PathBuf {
+pub fn files_of(member: &Member) -> PathBuf {
     member.dir().join("group")
 }
 
@@ -22,14 +22,14 @@ fn copy(flags: &str, from: &Path, to: &Path) {
     assert!(Command::new("cp").arg(flags).args([&from.join("."), to]).status().unwrap().success());
 }
 
-fn back_up(member: &mut Member) -> TempDir {
+pub fn back_up(member: &mut Member) -> TempDir {
     let backup = TempDir::new().unwrap();
     member.kill();
     copy("-Rp", &files_of(member), backup.path());
     backup
 }
 
-fn replace(backup: &Path, files: &Path) {
+pub fn replace(backup: &Path, files: &Path) {
     fs::remove_dir_all(files).unwrap();
     copy("-Rp", backup, files);
 }

@@ -1,5 +1,8 @@
 //! There are never two leaders for the same data, and a server that no longer belongs serves nothing.
 
+use std::fs;
+
+use crate::copies::{back_up, files_of, replace};
 use crate::membership::{add, remove};
 use crate::support::group::{Group, Member};
 use crate::support::{Client, wait_until};
@@ -187,7 +190,7 @@ fn a_straggler_does_not_end_a_group_that_was_restored_at_a_members_address() {
     assert!(group[0].stop().success());
     kill_all(&mut group);
     let first = group.members.remove(0);
-    std::fs::remove_dir_all(first.dir().join("group")).unwrap();
+    fs::remove_dir_all(first.dir().join("group")).unwrap();
     let restored = Group::found(vec![first]);
     group[0].start();
     restored[0].wait_for_log("different groups");
@@ -207,4 +210,52 @@ fn old_members_end_if_the_first_one_has_made_a_whole_new_group() {
     old.start_all();
     old.started().for_each(|member| assert_serves_nothing(member, "has been replaced"));
     assert_eq!(new.client().int("INCR a"), 1);
+}
+
+/// A group of three that has shrunk to its leader, which is stopped. The removed servers still run.
+fn shrunk_group() -> (Member, [Member; 2]) {
+    let mut group = Group::start(3, QUICK);
+    group.client().run("SET a 1");
+    group.settle();
+    let removed = [(); 2].map(|()| {
+        let follower = group.others(group.leader())[0];
+        let removed = remove(&mut group, follower);
+        assert_serves_nothing(&removed, "has been removed");
+        removed
+    });
+    let mut survivor = group.members.remove(0);
+    assert!(survivor.stop().success());
+    (survivor, removed)
+}
+
+/// Nothing marks a call that has no effect. A whole other group is founded in the meantime.
+#[track_caller]
+fn assert_goes_on(survivor: &Member) {
+    Group::start(3, QUICK).settle();
+    assert_eq!(survivor.client().run("INCR a"), ":2");
+}
+
+#[test]
+fn removed_servers_do_not_end_their_group_when_its_directory_is_moved() {
+    for have_forgotten in [false, true] {
+        let (mut survivor, mut removed) = shrunk_group();
+        let backup = back_up(&mut survivor);
+        replace(backup.path(), &files_of(&survivor));
+        for server in removed.iter_mut().filter(|_| have_forgotten) {
+            server.kill();
+            fs::remove_file(files_of(server).join("notes")).unwrap();
+            server.start();
+        }
+        survivor.start();
+        assert_goes_on(&survivor);
+    }
+}
+
+#[test]
+fn removed_servers_do_not_claim_a_member_that_is_restored_from_a_backup() {
+    let (survivor, mut removed) = shrunk_group();
+    removed.iter_mut().for_each(Member::kill);
+    removed.iter_mut().for_each(Member::start);
+    fs::remove_dir_all(files_of(&survivor)).unwrap();
+    assert_goes_on(&Group::found(vec![survivor])[0]);
 }

@@ -27,6 +27,8 @@ pub struct Notes {
     pub runs: Vec<u64>,
     /// What it has seen of the other members, by id.
     pub seen: BTreeMap<u64, Sighting>,
+    /// A group, and its latest committed membership that is known to lack this member.
+    pub unlisted_at: Option<(u64, LogId)>,
 }
 
 /// A member whose files lack either of these has been rolled back. It is part of the format.

@@ -164,11 +164,15 @@ fn is_of_other_group(member: &Member, profile: &Profile) -> bool {
 }
 
 /// Connects to the member at `address`. With `expected`, one that has no group joins this one's.
+/// A member that has been removed must not cause that, so it makes no such call.
 pub async fn dial(
     member: &Member,
     address: &str,
     expected: Option<u64>,
 ) -> io::Result<(Link, Profile)> {
+    if expected.is_some() && member.is_unlisted() {
+        return Err(io::ErrorKind::ConnectionAborted.into());
+    }
     let steps = async {
         let mut handshake =
             Handshake::begin(member, member.network.dial(address), Side::Dialer).await?;

@@ -73,10 +73,7 @@ async fn ping(member: &Member, address: &str, id: Option<u64>) -> io::Result<Inf
         };
         match timeout(member.host.timeouts(2.0), exchange).await? {
             Response::Pong => {}
-            Response::NotListed(entry) => {
-                let entry = Some(entry.read()?);
-                member.unlisted_at.send_modify(|latest| *latest = entry.max(*latest));
-            }
+            Response::NotListed(entry) => member.note_unlisted(entry.read()?).await?,
             _ => return Err(unexpected()),
         }
         // Another watch of this address may have failed meanwhile.

@@ -33,6 +33,8 @@ pub struct Report {
     priority: u32,
     is_leading: bool,
     is_listed: bool,
+    /// The latest membership that it knows of.
+    membership: Option<LogId>,
     lineage: Lineage,
 }
 
@@ -71,6 +73,7 @@ impl Report {
             is_copy: *member.copy.borrow() != CopyState::Trusted,
             priority: member.priority.load(Relaxed),
             is_leading: member.tenure.borrow().is_some(),
+            membership: member.latest_membership().map(LogId::from),
             lineage: member.lineage(),
         }
     }
@@ -118,6 +121,7 @@ async fn ask(member: &Member, link: &mut Link, id: u64) -> io::Result<()> {
         skew: report.notes.skew.clamp(-(1 << 61), 1 << 61),
         priority: report.priority,
         is_leading: report.is_leading,
+        membership: LogId::read_optional(report.membership)?,
     };
     if let (None, Some(seen)) = (earlier, report.notes.seen.get(&member.id)) {
         check_own_files(member, seen).await?;
