@@ -149,3 +149,17 @@ fn a_follower_that_is_removed_says_so_and_serves_no_more_reads() {
     assert_eq!(group.client().run("SET a 1"), "+OK");
     agreed_contents(&group);
 }
+
+#[test]
+fn a_founder_moves_to_an_address_that_its_group_members_lacks() {
+    let (mut group, spare) = (Group::start(3, QUICK), Member::new(&[]));
+    group.client().run("SET a 1");
+    let follower = group.others(group.settle())[0];
+    let mut moved = group.members.remove(follower);
+    moved.kill();
+    let old = std::mem::replace(&mut moved.group_address, spare.group_address.clone());
+    moved.start();
+    assert_eq!(group.client().run(&format!("GROUP REMOVE {old}")), "+OK");
+    add(&mut group, moved);
+    wait_until("it serves", || group[2].client().run("GET a") == "$1 1");
+}

@@ -29,6 +29,13 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
     if member.identity.borrow().is_rejoining {
         return Ok(None);
     }
+    if !founders.is_empty() && !founders.contains(member.address()) {
+        let _ = blocking(move || Identity::remove(&host)).await;
+        return Err(io::Error::other(format!(
+            "group-members must include this member's own group-address, {}",
+            member.address()
+        )));
+    }
     let (own, name) = (Arc::clone(&host), &member.host.settings.dbfilename);
     let copy = blocking(move || Ok(copy_of_group(&*own.storage, &own.settings))).await?;
     if copy.is_some() && founders.len() == 1 {

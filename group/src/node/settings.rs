@@ -12,9 +12,7 @@ pub fn check_settings(settings: &Settings) -> Result<(), String> {
     let (own, founders) = (&settings.group_address, &settings.group_members);
     [own].into_iter().chain(founders).try_for_each(|address| check_address(settings, address))?;
     let name = &settings.group_name;
-    let problem = if !founders.is_empty() && !founders.contains(own) {
-        format!("group-members must include this member's own group-address, {own}")
-    } else if founders.iter().collect::<BTreeSet<_>>().len() < founders.len() {
+    let problem = if founders.iter().collect::<BTreeSet<_>>().len() < founders.len() {
         "group-members names a member twice".into()
     } else if founders.len() > MAX_MEMBERS {
         format!("a group has at most {MAX_MEMBERS} members")
