@@ -105,6 +105,21 @@ fn a_shard_that_was_given_up_takes_no_write_while_the_others_are_down() {
 }
 
 #[test]
+fn a_keeper_that_was_given_up_does_not_vouch_for_a_shard_that_went_with_it() {
+    let mut nodes = start_cluster(4, 0, QUICK);
+    let lost = [0, 2];
+    lost.into_iter().for_each(|place| nodes[place].kill());
+    let [keeper, left, other] = [0, 1, 2].map(|place| nodes[place].address);
+    tool(&format!("remove {left} {keeper} {other} --lost")).unwrap();
+    nodes.iter_mut().for_each(Member::kill);
+    lost.into_iter().for_each(|place| nodes[place].start());
+    for (place, tag) in lost.into_iter().zip([STAYS, MOVES]) {
+        let reply = nodes[place].client().run(&format!("INCR {tag}"));
+        assert_has(&reply, "-CLUSTERDOWN This shard has been down");
+    }
+}
+
+#[test]
 fn a_shard_that_was_given_up_while_it_was_frozen_takes_no_write() {
     let nodes = start_cluster(2, 0, QUICK);
     let mut client = nodes[1].client();

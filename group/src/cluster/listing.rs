@@ -76,8 +76,9 @@ pub async fn check_map(member: &Member, tenure: Tenure) -> Infallible {
     }
 }
 
-/// Offers `map` to the other shards, and adopts any later one. The shard counts as listed once the
-/// keeper has answered, or a shard that has checked its own map, or half of the others.
+/// Offers `map` to the other shards, and adopts any later one. The shard counts as listed once a
+/// shard that has checked its own map has answered, or half of the others. A keeper that has not
+/// checked its map counts as any shard does, because it may have been given up too.
 async fn ask_all(member: &Member, tenure: Tenure, map: &Map, others: Vec<Destination>) {
     let offer = async |other: Destination| {
         let mut caller = Caller::new(member, tenure);
@@ -95,7 +96,7 @@ async fn ask_all(member: &Member, tenure: Tenure, map: &Map, others: Vec<Destina
     while let Some(answer) = answers.next().await {
         let Some((shard, has_checked)) = answer else { continue };
         answered += 1;
-        let is_enough = has_checked || shard == map.keeper || 2 * answered >= count;
+        let is_enough = has_checked || 2 * answered >= count;
         member.is_listed.fetch_or(is_enough, Relaxed);
         // Only the keeper changes the map, and every other shard hears of a new keeper.
         if has_checked && (shard == map.keeper || is_keeper) {
