@@ -162,3 +162,15 @@ fn sentinel_can_promote_a_replica_whose_transactions_are_all_atomic() {
     let mixed = client.run("MULTI\nSET k 1\nCLIENT KILL TYPE pubsub\nEXEC");
     assert!(mixed.ends_with("'client|kill' cannot be rolled back"), "{mixed}");
 }
+
+#[test]
+fn a_failover_to_a_replica_whose_clock_is_ahead_is_called_off() {
+    let primary = Server::start();
+    let (replica, mut client) = (replica_of(&primary, &[]), primary.client());
+    wait_until("it is online", || client.info("slave0").contains("state=online"));
+    replica.step_wall_clock(7_200_000);
+    assert_eq!(client.run("SET k 1 EX 3600\nFAILOVER"), "+OK");
+    primary.advance_until("it has ended", || client.info("master_failover_state") == "no-failover");
+    assert_eq!([client.info("role"), replica.client().info("role")], ["master", "slave"]);
+    assert_eq!(client.run("INCR k"), ":2");
+}

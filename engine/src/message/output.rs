@@ -1,8 +1,11 @@
 //! What the engine asks its host to do.
 
+use std::sync::Arc;
+
 use tuttidb_store::db::ClientId;
 
 use super::{Batch, GroupOrder};
+use crate::clock::TimeSource;
 use crate::disk::{Download, Job};
 use crate::settings::Settings;
 
@@ -43,4 +46,5 @@ pub struct Attempt {
     pub(crate) download: Option<Download>,
     /// In milliseconds since 1970.
     pub(crate) now: i64,
+    pub time: Arc<dyn TimeSource>,
 }

@@ -165,6 +165,7 @@ impl Replication {
                     settings: settings.clone(),
                     download: disk.plan_download(settings, self.attempt),
                     now: clock.now(),
+                    time: clock.source(),
                 }))))
             }
             LinkState::Up(_) => {

@@ -3,12 +3,15 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::sync::Arc;
 
-use tuttidb_engine::{Admission, Attempt, LinkEvent, StreamParser};
+use tuttidb_engine::{Admission, Attempt, LinkEvent, StreamParser, TimeSource};
 use tuttidb_proto::write_request;
 
 const MAX_LINE: usize = 4096;
 const MAX_INFO: usize = 1 << 20;
+/// By how many seconds the clocks of a primary and its replica may differ.
+const MAX_SKEW: i64 = 5;
 
 /// What the owner of the socket is to do next.
 pub enum LinkStep {
@@ -50,6 +53,8 @@ pub struct LinkProtocol {
     pub output: Vec<u8>,
     state: State,
     can_resume: bool,
+    is_failover: bool,
+    time: Arc<dyn TimeSource>,
     stream: StreamParser,
 }
 
@@ -57,9 +62,15 @@ impl LinkProtocol {
     pub fn new(attempt: &Attempt, admission: &Admission) -> Self {
         let (requests, mut output) = (handshake(attempt), Vec::new());
         write_request(&mut output, &requests[0]);
-        let (state, stream) =
-            (State::Handshake(requests), StreamParser::new(admission.renames.clone()));
-        Self { input: Vec::new(), output, state, can_resume: attempt.resume.is_some(), stream }
+        Self {
+            input: Vec::new(),
+            output,
+            state: State::Handshake(requests),
+            can_resume: attempt.resume.is_some(),
+            is_failover: attempt.is_failover,
+            time: Arc::clone(&attempt.time),
+            stream: StreamParser::new(admission.renames.clone()),
+        }
     }
 
     /// Tells the primary how far the stream is applied, and how far it is fsynced.
@@ -82,9 +93,10 @@ impl LinkProtocol {
                 State::Info(len, _) if self.input.len() < *len => return Ok(None),
                 State::Info(len, requests) => {
                     let info: Vec<u8> = self.input.drain(..*len).collect();
-                    let requests = mem::take(requests);
+                    let (info, requests) = (String::from_utf8_lossy(&info), mem::take(requests));
+                    self.compare_clocks(&info)?;
                     self.ask_next(requests);
-                    identify(&String::from_utf8_lossy(&info)).map(LinkStep::Event)
+                    identify(&info).map(LinkStep::Event)
                 }
                 State::SnapshotByLength(0) => self.end_snapshot(),
                 State::SnapshotByMark { mark, latest } if mark == latest => self.end_snapshot(),
@@ -109,6 +121,23 @@ impl LinkProtocol {
                 return Ok(step);
             }
         }
+    }
+
+    /// A primary whose clock is ahead of its predecessor's expires keys and receipts early.
+    fn compare_clocks(&self, info: &str) -> Result<(), String> {
+        let theirs = field(info, "server_time_usec:").and_then(|time| time.parse::<i64>().ok());
+        let ahead =
+            theirs.map_or(0, |time| time.saturating_sub(self.time.wall_micros())) / 1_000_000;
+        if self.is_failover && ahead > MAX_SKEW {
+            return Err(format!("its clock is {ahead} seconds ahead, so keys would expire early"));
+        } else if ahead.abs() > MAX_SKEW {
+            tracing::warn!(
+                "the clocks of this replica and its primary differ by {} seconds. Set them, or a \
+                 failover will change when keys and receipts expire",
+                ahead.abs()
+            );
+        }
+        Ok(())
     }
 
     fn end_snapshot(&mut self) -> Option<LinkStep> {
@@ -215,9 +244,12 @@ fn handshake(attempt: &Attempt) -> VecDeque<Vec<String>> {
 
 /// A primary that is itself a replica can lose its data without a restart, so its `run_id` proves nothing.
 fn identify(info: &str) -> Option<LinkEvent> {
-    let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
-    let run_id = field("run_id:").filter(|_| field("role:") == Some("master"))?;
+    let run_id = field(info, "run_id:").filter(|_| field(info, "role:") == Some("master"))?;
     Some(LinkEvent::Identified(run_id.into()))
+}
+
+fn field<'a>(info: &'a str, name: &str) -> Option<&'a str> {
+    info.lines().find_map(|line| line.strip_prefix(name))
 }
 
 /// An error to REPLCONF or INFO does no harm: the primary may lack the option, or forbid the command.
