@@ -142,6 +142,11 @@ fn set(cx: &mut Context, args: Args) -> Result {
     }
     if seen.iter().any(|name| name == "requirepass") {
         let mut rules = cx.server.acl.default.rules().clone();
+        if settings.requirepass.is_none() && cx.server.settings.requirepass.is_some() {
+            tracing::warn!(
+                "CONFIG SET has emptied requirepass, so the user 'default' needs no password"
+            );
+        }
         rules.require(settings.requirepass);
         cx.server.acl.default.set_rules(rules);
     }
