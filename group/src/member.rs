@@ -234,7 +234,8 @@ impl Member {
         self.membership().and_then(|membership| *membership.log_id()).max(self.unlisted_at())
     }
 
-    fn unlisted_at(&self) -> Option<LogId> {
+    /// The latest committed membership of this group that is known to lack this member.
+    pub fn unlisted_at(&self) -> Option<LogId> {
         let (group, entry) = self.notes.borrow().unlisted_at?;
         entry.read().ok().filter(|_| self.group() == Some(group))
     }

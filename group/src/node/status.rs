@@ -91,7 +91,7 @@ impl Node {
             }
         };
         let mut members: Vec<MemberStatus> = membership.nodes().map(describe).collect();
-        if member.latest_membership() > *membership.log_id() {
+        if member.unlisted_at() > *membership.log_id() {
             members.clear();
         }
         members.sort_by(|a, b| a.address.cmp(&b.address));
