@@ -101,39 +101,42 @@ fn check_not_renamed(
     settings: &Settings,
     snapshot: &SnapshotFile,
 ) -> Result<(), String> {
-    let dir = Path::new(&settings.dir);
-    for dirname in storage.list(dir).unwrap_or_default() {
-        let names = storage.list(&dir.join(&dirname)).unwrap_or_default();
-        for stem in names.iter().filter_map(|name| name.strip_suffix(".manifest")) {
-            let (appenddirname, appendfilename) = (dirname.clone(), stem.into());
-            let other = Settings { appenddirname, appendfilename, ..settings.clone() };
-            let (layout, listed) = (Layout::of(&other), SnapshotFile::listed_for(&other, false));
-            let mut changes = Vec::new();
-            if dirname != settings.appenddirname {
-                if listed.was_aof_moved(storage) {
-                    continue;
-                }
-                changes.push(format!("appenddirname {dirname}"));
+    for (appenddirname, appendfilename) in aof_names(storage, Path::new(&settings.dir)) {
+        let is_elsewhere = appenddirname != settings.appenddirname;
+        let changes = match (is_elsewhere, appendfilename != settings.appendfilename) {
+            (false, false) => continue,
+            (false, true) => format!("appendfilename {appendfilename}"),
+            (true, false) => format!("appenddirname {appenddirname}"),
+            (true, true) => {
+                format!("appenddirname {appenddirname} and appendfilename {appendfilename}")
             }
-            if stem != settings.appendfilename {
-                changes.push(format!("appendfilename {stem}"));
-            }
-            let is_newer =
-                |files: Vec<_>| !postdates(storage, &snapshot.path, &files).unwrap_or(false);
-            if !changes.is_empty()
-                && listed.has_line(storage)
-                && layout.files(storage).is_ok_and(is_newer)
-            {
-                return Err(format!(
-                    "{} has the log {stem}, which is newer than {}; set {}, or move it away",
-                    layout.dir.display(),
-                    settings.dbfilename,
-                    changes.join(" and ")
-                ));
-            }
+        };
+        let other = Settings { appenddirname, appendfilename, ..settings.clone() };
+        let (layout, listed) = (Layout::of(&other), SnapshotFile::listed_for(&other, false));
+        let was_moved_away = is_elsewhere && listed.was_aof_moved(storage);
+        let is_newer = |files: Vec<_>| !postdates(storage, &snapshot.path, &files).unwrap_or(false);
+        if !was_moved_away && listed.has_line(storage) && layout.files(storage).is_ok_and(is_newer)
+        {
+            return Err(format!(
+                "{} has the log {}, which is newer than {}; set {changes}, or move it away",
+                layout.dir.display(),
+                other.appendfilename,
+                settings.dbfilename
+            ));
         }
     }
     Ok(())
+}
+
+/// The `appenddirname` and `appendfilename` of each AOF in `dir` that has a manifest.
+fn aof_names(storage: &dyn Storage, dir: &Path) -> Vec<(String, String)> {
+    let mut found = Vec::new();
+    for dirname in storage.list(dir).unwrap_or_default() {
+        let names = storage.list(&dir.join(&dirname)).unwrap_or_default();
+        let stems = names.iter().filter_map(|name| name.strip_suffix(".manifest"));
+        found.extend(stems.map(|stem| (dirname.clone(), stem.into())));
+    }
+    found
 }
 
 /// Loads the AOF if there is one, or else the snapshot. With `appendonly no`, it loads the newer.
