@@ -141,9 +141,7 @@ fn of_two_survivors_that_were_each_recovered_only_one_goes_on() {
     group[0].start();
     assert_has(&group[1].try_start().unwrap_err(), "group-recover is refused");
 
-    let mut new = Member::new(QUICK);
-    new.start();
-    assert_eq!(group[0].client().run(&format!("GROUP ADD {}", new.group_address)), "+OK");
+    add(&mut group, Member::new(QUICK));
     group[0].kill();
     group[1].start();
     group[0].start();
