@@ -155,6 +155,18 @@ fn a_second_process_is_kept_out_of_the_directory() {
 }
 
 #[test]
+fn deleting_the_lock_file_does_not_let_a_second_process_in() {
+    let dir = TempDir::new().unwrap();
+    let first = Process::tuttidb(dir.path(), &[]);
+    std::fs::remove_file(dir.path().join("tuttidb.lock")).unwrap();
+    let output = Process::start(TUTTIDB, dir.path(), &[]).err().unwrap();
+    assert!(output.starts_with("tuttidb: another tuttidb is using the directory"), "{output}");
+    assert_eq!(first.client().run("SET k 1\nSAVE"), "+OK");
+    drop(first);
+    assert_eq!(Process::tuttidb(dir.path(), &[]).client().int("GET k"), 1);
+}
+
+#[test]
 fn commands_on_data_get_loading_until_the_aof_is_ready() {
     let (disk, is_ready) = (Disk::default(), Arc::new(AtomicBool::new(false)));
     let flag = is_ready.clone();

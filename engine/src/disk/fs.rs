@@ -98,7 +98,13 @@ impl Storage for FileSystem {
                 path.display()
             ),
         }
-        Ok(Box::new(Locked(file)))
+        // People delete a lock file that they think is stale, so its directory is locked too.
+        // NFS cannot lock a directory, and has only the file.
+        let (file, dir) = (Locked(file), fs::File::open(parent(path))?);
+        if let Err(TryLockError::WouldBlock) = dir.try_lock() {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        Ok(Box::new([Locked(dir), file]))
     }
 }
 

@@ -32,7 +32,7 @@ pub trait Storage: Send + Sync {
     fn times(&self, _path: &Path) -> io::Result<Option<FileTimes>> {
         Ok(None)
     }
-    /// Locks a file. Fails with `WouldBlock` if someone else holds the lock.
+    /// Locks a directory through a file in it. Fails with `WouldBlock` if someone else holds the lock.
     fn lock(&self, path: &Path) -> io::Result<Lock>;
 }
 
