@@ -47,7 +47,7 @@ mod telemetry;
 mod transaction;
 
 pub use access::{Admission, AuthState};
-pub use clock::{CLOCK_TOLERANCE, TimeSource};
+pub use clock::{CLOCK_TOLERANCE, MAX_CLOCK_SKEW, TimeSource};
 pub use commands::{check_command_names, describe_user, table as command_table};
 pub use disk::{Completion, Job};
 pub use engine::{Engine, Metrics};

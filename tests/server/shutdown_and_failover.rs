@@ -2,7 +2,9 @@
 
 use std::net::TcpListener;
 
-use crate::support::{Client, MockReplica, Server, block_on, errors, replica_of, wait_until};
+use crate::support::{
+    Client, MockReplica, Process, Server, block_on, errors, replica_of, wait_until,
+};
 
 const NOT_STOPPED: &str = "-ERR Errors trying to SHUTDOWN. Check logs.";
 
@@ -161,6 +163,15 @@ fn sentinel_can_promote_a_replica_whose_transactions_are_all_atomic() {
     assert_eq!(client.info("role"), "master");
     let mixed = client.run("MULTI\nSET k 1\nCLIENT KILL TYPE pubsub\nEXEC");
     assert!(mixed.ends_with("'client|kill' cannot be rolled back"), "{mixed}");
+}
+
+#[test]
+fn a_replica_logs_that_its_clock_differs_from_its_primarys() {
+    let (primary, dir) = (Server::start(), tempfile::tempdir().unwrap());
+    primary.step_wall_clock(-7_200_000);
+    let port = primary.address.port().to_string();
+    let replica = Process::tuttidb(dir.path(), &["--replicaof", "127.0.0.1", &port]);
+    wait_until("the log says so", || replica.log().contains("and its primary differ by"));
 }
 
 #[test]

@@ -5,6 +5,9 @@ use std::sync::Arc;
 
 /// A member goes by its own clock while that is within this many microseconds of its group's time.
 pub const CLOCK_TOLERANCE: i64 = 1_000_000;
+/// Keys pass to another server, in a slot move or a FAILOVER, only if the two clocks are within this
+/// many microseconds.
+pub const MAX_CLOCK_SKEW: i64 = 5_000_000;
 
 /// The two clocks of the host. Background jobs read them too.
 pub trait TimeSource: Send + Sync {

@@ -5,9 +5,9 @@ use std::convert::Infallible;
 use std::io;
 
 use tokio::sync::Notify;
-use tuttidb_engine::Tenure;
 use tuttidb_engine::cluster::{Destination, Map, Request, Response};
 use tuttidb_engine::shard::{Duty, KeyCopy};
+use tuttidb_engine::{MAX_CLOCK_SKEW, Tenure};
 
 use super::link::Caller;
 use crate::member::Member;
@@ -18,8 +18,6 @@ use crate::runtime::{blocking, sleep};
 const MAX_CATCH_UP_CHUNKS: usize = 256;
 /// How often the handover may be put off, because something has written in spite of the hold.
 const MAX_HANDOVER_TRIES: usize = 8;
-/// How far the times of two shards may differ, in microseconds.
-const MAX_CLOCK_ERROR: u64 = 5_000_000;
 
 pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infallible {
     let (mut caller, mut trouble) = (Caller::new(member, tenure), None::<String>);
@@ -137,7 +135,7 @@ async fn check_time(caller: &mut Caller<'_>, target: &Destination) -> io::Result
     };
     let after = caller.ask(|shard| shard.time()).await?;
     let error = theirs.abs_diff(theirs.clamp(before, after.max(before)));
-    if error > MAX_CLOCK_ERROR {
+    if error > MAX_CLOCK_SKEW.unsigned_abs() {
         return Err(io::Error::other(format!(
             "the clocks of the two shards differ by {} s; set them right",
             error / 1_000_000

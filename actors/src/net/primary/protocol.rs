@@ -5,13 +5,11 @@ use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
 
-use tuttidb_engine::{Admission, Attempt, LinkEvent, StreamParser, TimeSource};
+use tuttidb_engine::{Admission, Attempt, LinkEvent, MAX_CLOCK_SKEW, StreamParser, TimeSource};
 use tuttidb_proto::write_request;
 
 const MAX_LINE: usize = 4096;
 const MAX_INFO: usize = 1 << 20;
-/// By how many seconds the clocks of a primary and its replica may differ.
-const MAX_SKEW: i64 = 5;
 
 /// What the owner of the socket is to do next.
 pub enum LinkStep {
@@ -126,15 +124,16 @@ impl LinkProtocol {
     /// A primary whose clock is ahead of its predecessor's expires keys and receipts early.
     fn compare_clocks(&self, info: &str) -> Result<(), String> {
         let theirs = field(info, "server_time_usec:").and_then(|time| time.parse::<i64>().ok());
-        let ahead =
-            theirs.map_or(0, |time| time.saturating_sub(self.time.wall_micros())) / 1_000_000;
-        if self.is_failover && ahead > MAX_SKEW {
-            return Err(format!("its clock is {ahead} seconds ahead, so keys would expire early"));
-        } else if ahead.abs() > MAX_SKEW {
+        let ahead = theirs.map_or(0, |time| time.saturating_sub(self.time.wall_micros()));
+        let seconds = ahead.unsigned_abs() / 1_000_000;
+        if self.is_failover && ahead > MAX_CLOCK_SKEW {
+            return Err(format!(
+                "its clock is {seconds} seconds ahead, so keys would expire early"
+            ));
+        } else if ahead.saturating_abs() > MAX_CLOCK_SKEW {
             tracing::warn!(
-                "the clocks of this replica and its primary differ by {} seconds. Set them, or a \
-                 failover will change when keys and receipts expire",
-                ahead.abs()
+                "the clocks of this replica and its primary differ by {seconds} seconds. Set them, \
+                 or a failover will change when keys and receipts expire"
             );
         }
         Ok(())
