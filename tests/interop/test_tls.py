@@ -220,6 +220,31 @@ def test_members_without_a_plain_port_speak_only_tls_to_each_other(launch, pem):
             assert it.version() == "TLSv1.3"
 
 
+def test_shards_without_a_plain_port_move_slots_over_tls(launch, pem):
+    addresses = [new_address() for _ in range(2)]
+    ports = [
+        launch_tls_only(launch, pem, "--cluster-enabled", "yes", "--group-address", address)
+        for address in addresses
+    ]
+    first, second = (f"{HOST}:{port}" for port in ports)
+    tls = ["--tls", "--cacert", pem / "authority.crt"]
+    tls += ["--cert", pem / "client.crt", "--key", pem / "client.key"]
+    tuttidb_cluster("create", first, *tls)
+    for number in range(20):
+        connect(pem, ports[0]).set(f"key:{number}", 1)
+    tuttidb_cluster("add", first, second, *tls)
+    tuttidb_cluster("rebalance", first, *tls)
+    sizes = [connect(pem, port).dbsize() for port in ports]
+    assert sum(sizes) == 20
+    assert all(sizes)
+    context = ssl.create_default_context(cafile=pem / "authority.crt")
+    context.load_cert_chain(pem / "client.crt", pem / "client.key")
+    for address in addresses:
+        plain = socket.create_connection((HOST, int(address.split(":")[1])))
+        with context.wrap_socket(plain, server_hostname=HOST) as stream:
+            assert stream.version() == "TLSv1.3"
+
+
 def test_a_server_without_a_plain_port_replicates_and_migrates_with_tls(launch, pem):
     source, target = (launch_tls_only(launch, pem) for _ in range(2))
     replica = connect(pem, launch_tls_only(launch, pem, "--replicaof", HOST, target))

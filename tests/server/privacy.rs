@@ -7,7 +7,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::support::{Process, Server, TUTTIDB, assert_has, block_on, errors};
+use crate::support::{Process, Server, TUTTIDB, assert_has, block_on, errors, wait_until};
 
 fn tree(dir: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(dir).into_iter().flatten().map(|entry| entry.unwrap().path());
@@ -129,6 +129,14 @@ fn a_local_cluster_does_not_start_with_an_empty_password() {
         assert_has(&String::from_utf8_lossy(&error), "is empty, so the servers would be open");
     }
     assert!(tree(dir.path()).is_empty());
+}
+
+#[test]
+fn removing_the_password_is_logged() {
+    let dir = TempDir::new().unwrap();
+    let server = Process::tuttidb(dir.path(), &["--requirepass", "hunter2"]);
+    assert_eq!(server.client().run("AUTH hunter2\nCONFIG SET requirepass \"\""), "+OK");
+    wait_until("the log says so", || server.log().contains("has emptied requirepass"));
 }
 
 #[test]
