@@ -16,7 +16,7 @@ use crate::files::identity::Identity;
 use crate::files::lineage::{Claim, Lineage, Successor};
 use crate::files::log::Log;
 use crate::files::notes::Notes;
-use crate::files::{snapshot, start_log};
+use crate::files::{snapshot, stamp, start_log};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
 use crate::runtime::{Instant, blocking, now, timeout};
@@ -273,6 +273,28 @@ impl Member {
     pub fn takes_part(&self) -> bool {
         !matches!(*self.copy.borrow(), CopyState::Unknown { .. })
             && self.lineage.borrow().successor.is_none()
+    }
+
+    /// Records that this member's files are a copy. If it was catching up already, it begins again.
+    pub async fn distrust_files(&self) -> io::Result<()> {
+        self.copy.send_replace(CopyState::Unknown { vouched: None });
+        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
+        blocking(move || stamp::mark_copy(&host)).await
+    }
+
+    /// Records that a copy has caught up. Returns false if it has been distrusted again meanwhile.
+    pub async fn trust_files(&self) -> io::Result<bool> {
+        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
+        let is_catching_up = || matches!(*self.copy.borrow(), CopyState::CatchingUp(_));
+        if is_catching_up() {
+            blocking(move || stamp::renew(&host)).await?;
+        }
+        // `distrust_files` may have run during that write. It then marks the stamp again.
+        let is_trusted = is_catching_up();
+        if is_trusted {
+            self.copy.send_replace(CopyState::Trusted);
+        }
+        Ok(is_trusted)
     }
 
     pub async fn save_notes(&self) -> io::Result<()> {

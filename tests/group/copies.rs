@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::histories::assert_serves_nothing;
@@ -164,6 +165,32 @@ fn a_copy_rejoins_although_the_other_members_have_changed_since() {
     replace(backup.path(), &files_of(&group[0]));
     group.start_all();
     data.assert_same(&agreed_contents(&group), "after the restore");
+}
+
+#[test]
+fn a_copy_that_is_found_out_again_while_it_catches_up_still_rejoins() {
+    let mut group = Group::start(5, QUICK);
+    let others = group.others(group.settle());
+    let (restored, late) = (others[0], others[1]);
+    let backup = back_up(&mut group[restored]);
+    group.start_all();
+    // It takes the copy a while to get this much.
+    let write = format!("SET large {}", "x".repeat(1 << 20));
+    (0..24).for_each(|_| assert_eq!(group.client().run(&write), "+OK"));
+    group.settle();
+    assert_eq!(group[restored].client().run("CONFIG SET replica-priority 7"), "+OK");
+    group[late].wait_for("it has seen how far the other's log goes", |status| {
+        status.member(&group[restored].group_address).unwrap().text("priority") == "7"
+    });
+    group[restored].kill();
+    replace(backup.path(), &files_of(&group[restored]));
+
+    group[late].signal(Signal::SIGSTOP);
+    group[restored].start();
+    group[restored].wait_for("the leader has vouched", |status| !status.text("leader").is_empty());
+    group[late].signal(Signal::SIGCONT);
+    group[restored].wait_for_log("votes again");
+    agreed_contents(&group);
 }
 
 #[test]

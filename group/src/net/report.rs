@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::ReadPolicy;
@@ -14,10 +13,9 @@ use super::link::Link;
 use super::message::{Request, Response, unexpected};
 use crate::files::lineage::Lineage;
 use crate::files::notes::{Notes, Sighting};
-use crate::files::stamp;
 use crate::format::schema::LogId;
 use crate::member::{CopyState, Extent, Member, Reported};
-use crate::runtime::{blocking, sleep, timeout};
+use crate::runtime::{sleep, timeout};
 
 /// It is part of the format.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -142,9 +140,7 @@ async fn check_own_files(member: &Member, seen: &Sighting) -> io::Result<()> {
     let has_entry = LogId::read_optional(seen.held)? <= member.log.get().and_then(|log| log.last());
     // For a leader it is too late: the group goes by its log.
     if !(knows_run && has_entry) && member.tenure.borrow().is_none() {
-        member.copy.send_replace(CopyState::Unknown { vouched: None });
-        let host = Arc::clone(&member.host);
-        blocking(move || stamp::mark_copy(&host)).await?;
+        member.distrust_files().await?;
     }
     if !knows_run {
         member.notes.send_modify(|notes| notes.adopt_run(seen.run));

@@ -6,14 +6,12 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::sync::Arc;
 
 use openraft::raft::VoteRequest;
 
 use super::Node;
-use crate::files::stamp;
 use crate::member::{CopyState, Extent};
-use crate::runtime::{blocking, sleep};
+use crate::runtime::sleep;
 use crate::types::Vote;
 
 impl Node {
@@ -23,31 +21,33 @@ impl Node {
         loop {
             let _ = state.wait_for(|state| *state != CopyState::Trusted).await;
             self.raft.runtime_config().elect(false);
-            self.catch_up().await?;
+            tracing::warn!(
+                "this member's files have been copied or restored, so they may lack answered writes. \
+                 It has no vote until a leader or every other member has answered. If most are lost \
+                 for good, use group-recover"
+            );
+            while !self.catch_up().await? {}
+            tracing::info!("this member has all that it may have confirmed, and votes again");
             self.raft.runtime_config().elect(true);
         }
     }
 
-    async fn catch_up(&self) -> io::Result<()> {
-        let (member, host) = (&self.member, Arc::clone(&self.member.host));
-        tracing::warn!(
-            "this member's files have been copied or restored, so they may lack answered writes. It \
-             has no vote until a leader or every other member has answered. If most are lost for \
-             good, use group-recover"
-        );
+    /// Returns false if another member has shown meanwhile that the files lack something. No entries
+    /// are taken after that, until the group's extent is known again.
+    async fn catch_up(&self) -> io::Result<bool> {
+        let member = &self.member;
         let extent = self.wait_until(|| self.group_extent()).await;
         // Member 0 does not exist, so this uses up the member's vote in the latest term.
         while self.log.term() < extent.term {
             let nobody = VoteRequest::new(Vote::new(extent.term, 0), self.log.last());
             self.raft.vote(nobody).await.map_err(io::Error::other)?;
-            sleep(host.timeouts(0.05)).await;
+            sleep(member.host.timeouts(0.05)).await;
         }
         member.copy.send_replace(CopyState::CatchingUp(extent.last));
-        self.wait_until(|| (self.log.last_synced() >= extent.last).then_some(())).await;
-        blocking(move || stamp::renew(&host)).await?;
-        member.copy.send_replace(CopyState::Trusted);
-        tracing::info!("this member has all that it may have confirmed, and votes again");
-        Ok(())
+        let is_distrusted = || matches!(*member.copy.borrow(), CopyState::Unknown { .. });
+        let is_over = || self.log.last_synced() >= extent.last || is_distrusted();
+        self.wait_until(|| is_over().then_some(())).await;
+        member.trust_files().await
     }
 
     fn group_extent(&self) -> Option<Extent> {
