@@ -213,7 +213,9 @@ impl Member {
     /// A voter that knows of a later membership does not count, because the group has left this one
     /// behind. So servers that have been removed never make a majority.
     fn reaches_majority(&self) -> bool {
-        let Some(membership) = self.membership() else { return false };
+        let Some(membership) = self.membership().filter(|_| !self.is_unlisted()) else {
+            return false;
+        };
         let agrees = |id: &u64| match self.reports.borrow().get(id) {
             Some(reported) => reported.membership <= *membership.log_id(),
             None => *id == self.id || self.unreporting.borrow().contains(id),

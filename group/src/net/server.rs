@@ -87,8 +87,9 @@ async fn answer_all(
                     Request::Report if fellow.is_none() => return Err(stopped(())),
                     _ if fellow.is_none() => return Err(unexpected()),
                     Request::Report => {
-                        // To hang up would be to pass for a member that gives no reports.
-                        if member.log.get().is_none() {
+                        // A report needs the node's membership, so it waits for the node. To hang up
+                        // would be to pass for a member that gives no reports.
+                        if member.lineage.borrow().successor.is_none() {
                             raft(member).await?;
                         }
                         let report = Box::new(Report::of(member));

@@ -154,6 +154,8 @@ async fn serve(
         let (config, clients) = (config(host, is_copy)?, Clients(Arc::clone(member)));
         let raft = Raft::new(member.id, config, clients, log.clone(), machine.clone()).await;
         let raft = raft.map_err(io::Error::other)?;
+        // The metrics show an empty membership until openraft has begun to take requests.
+        raft.with_raft_state(|_| ()).await.map_err(io::Error::other)?;
         member.raft.send_replace(Some(raft.clone()));
         let (knows_time, changing) = Default::default();
         let timekeeper = watch::Sender::new(Timekeeper::new(member));
