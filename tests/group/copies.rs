@@ -169,15 +169,15 @@ fn a_copy_rejoins_although_the_other_members_have_changed_since() {
 
 #[test]
 fn a_copy_that_is_found_out_again_while_it_catches_up_still_rejoins() {
-    let mut group = Group::start(5, QUICK);
-    let others = group.others(group.settle());
-    let (restored, late) = (others[0], others[1]);
+    let mut group = Group::start(5, &[]);
+    let restored = group.others(group.settle())[0];
     let backup = back_up(&mut group[restored]);
     group.start_all();
     // It takes the copy a while to get this much.
     let write = format!("SET large {}", "x".repeat(1 << 20));
-    (0..24).for_each(|_| assert_eq!(group.client().run(&write), "+OK"));
-    group.settle();
+    let is_written = || group.client().try_run(&write).is_some_and(|reply| reply == "+OK");
+    (0..24).for_each(|_| wait_until("it takes a write", is_written));
+    let late = group.others(group.settle()).into_iter().find(|place| *place != restored).unwrap();
     assert_eq!(group[restored].client().run("CONFIG SET replica-priority 7"), "+OK");
     group[late].wait_for("it has seen how far the other's log goes", |status| {
         status.member(&group[restored].group_address).unwrap().text("priority") == "7"

@@ -51,9 +51,8 @@ impl Client {
             if let Some((reply, len)) = Reply::parse(&self.unread).expect("well-formed RESP") {
                 return Some((reply, self.unread.drain(..len).collect()));
             }
-            let mut chunk = vec![0; self.unread.len().max(4096)];
-            match self.stream.read(&mut chunk) {
-                Ok(len @ 1..) => self.unread.extend(&chunk[..len]),
+            match read_more(&mut self.stream, &mut self.unread) {
+                Ok(1..) => {}
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => panic!("no reply came"),
                 _ => return None,
             }
@@ -131,5 +130,17 @@ impl Client {
 
     pub fn is_closed(&mut self) -> bool {
         self.try_read().is_none()
+    }
+}
+
+/// Appends what arrives next, and returns its length. A read that has a timeout is interrupted now and
+/// then, when a child process of another test ends.
+pub fn read_more(stream: &mut impl Read, unread: &mut Vec<u8>) -> io::Result<usize> {
+    let mut chunk = vec![0; unread.len().max(4096)];
+    loop {
+        match stream.read(&mut chunk) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            read => return read.inspect(|len| unread.extend(&chunk[..*len])),
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::ops::{Index, IndexMut};
 use std::path::{Path, PathBuf};
@@ -14,6 +14,7 @@ use nix::unistd::Pid;
 use tempfile::TempDir;
 use tuttidb_proto::{split_words, write_request};
 
+use super::client::read_more;
 use super::{Client, Reply, tuttidb_binary, wait_until};
 
 /// A TCP port that stays ours while its server is down. It is below the range that the system hands
@@ -65,9 +66,7 @@ impl Probe {
                 replies.push(reply);
                 unread.drain(..len);
             } else {
-                let mut chunk = vec![0; unread.len().max(4096)];
-                let len = self.0.read(&mut chunk).ok().filter(|len| *len > 0)?;
-                unread.extend(&chunk[..len]);
+                read_more(&mut self.0, &mut unread).ok().filter(|len| *len > 0)?;
             }
         }
         Some(replies)
