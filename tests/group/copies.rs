@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::histories::assert_serves_nothing;
-use crate::membership::add;
+use crate::membership::{add, remove};
 use crate::support::group::{Group, Member};
 use crate::support::wait_until;
 use crate::{QUICK, agreed_contents};
@@ -33,6 +33,14 @@ pub fn back_up(member: &mut Member) -> TempDir {
 pub fn replace(backup: &Path, files: &Path) {
     fs::remove_dir_all(files).unwrap();
     copy("-Rp", backup, files);
+}
+
+/// Repeats a SET until it is answered, because the lead may change meanwhile.
+#[track_caller]
+pub fn write(group: &Group, set: &str) {
+    wait_until("it takes a write", || {
+        group.client().try_run(set).is_some_and(|reply| reply == "+OK")
+    });
 }
 
 /// Nothing marks an election that does not happen. A whole other group is founded and elects twice
@@ -68,10 +76,7 @@ fn a_restored_follower_does_not_help_to_elect_a_member_that_lacks_a_write() {
         group[behind].kill();
         let backup = back_up(&mut group[restored]);
         group[restored].start();
-        wait_until("it takes a write", || {
-            group.client().try_run("SET paid 0").is_some_and(|reply| reply == "+OK")
-        });
-        assert_eq!(group.client().run("SET paid 1"), "+OK");
+        write(&group, "SET paid 1");
         [leader, restored].into_iter().for_each(|place| group[place].kill());
         restore(backup.path(), &files_of(&group[restored]));
 
@@ -108,7 +113,7 @@ fn a_follower_that_goes_back_to_an_earlier_directory_is_found_out_by_a_member_th
     });
 
     group[behind].kill();
-    assert_eq!(group.client().run("SET paid 1"), "+OK");
+    write(&group, "SET paid 1");
     [leader, restored].into_iter().for_each(|place| group[place].kill());
     fs::remove_dir_all(&files).unwrap();
     fs::rename(&earlier, &files).unwrap();
@@ -174,9 +179,8 @@ fn a_copy_that_is_found_out_again_while_it_catches_up_still_rejoins() {
     let backup = back_up(&mut group[restored]);
     group.start_all();
     // It takes the copy a while to get this much.
-    let write = format!("SET large {}", "x".repeat(1 << 20));
-    let is_written = || group.client().try_run(&write).is_some_and(|reply| reply == "+OK");
-    (0..24).for_each(|_| wait_until("it takes a write", is_written));
+    let set = format!("SET large {}", "x".repeat(1 << 20));
+    (0..24).for_each(|_| write(&group, &set));
     let late = group.others(group.settle()).into_iter().find(|place| *place != restored).unwrap();
     assert_eq!(group[restored].client().run("CONFIG SET replica-priority 7"), "+OK");
     group[late].wait_for("it has seen how far the other's log goes", |status| {
@@ -208,4 +212,44 @@ fn a_copy_from_when_the_member_was_alone_does_not_lead_beside_its_group() {
     first.start();
     assert_serves_nothing(&first, "has been replaced");
     assert_eq!(group.client().int("INCR a"), 2);
+}
+
+#[test]
+fn a_copy_from_before_a_membership_change_waits_for_the_voters_that_it_does_not_know() {
+    for is_third_removed in [false, true] {
+        let mut group = Group::start(3, QUICK);
+        let backup = back_up(&mut group[0]);
+        group.start_all();
+        group.settle();
+        add(&mut group, Member::new(QUICK));
+        let _still_running = is_third_removed.then(|| remove(&mut group, 2));
+        if !is_third_removed {
+            add(&mut group, Member::new(QUICK));
+        }
+        group.settle();
+        let old_voters = 1..if is_third_removed { 2 } else { 3 };
+        old_voters.clone().for_each(|place| group[place].kill());
+        write(&group, "SET paid 1");
+
+        group.members.iter_mut().for_each(Member::kill);
+        replace(backup.path(), &files_of(&group[0]));
+        (0..old_voters.end).for_each(|place| group[place].start());
+        assert_no_election(&group);
+        group.start_all();
+        assert_eq!(group[group.settle()].client().int("GET paid"), 1);
+    }
+}
+
+#[test]
+fn a_copy_from_before_a_membership_change_rejoins_a_group_that_needs_its_vote() {
+    let mut group = Group::start(3, QUICK);
+    let backup = back_up(&mut group[0]);
+    group.start_all();
+    group.settle();
+    drop(remove(&mut group, 2));
+    write(&group, "SET paid 1");
+    group.members.iter_mut().for_each(Member::kill);
+    replace(backup.path(), &files_of(&group[0]));
+    group.start_all();
+    assert_eq!(group[group.settle()].client().int("GET paid"), 1);
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::copies::{back_up, files_of, replace};
+use crate::copies::{assert_no_election, back_up, files_of, replace, write};
 use crate::membership::{add, remove};
 use crate::support::group::{Group, Member};
 use crate::support::{Client, wait_until};
@@ -208,6 +208,64 @@ fn old_members_end_if_the_first_one_has_made_a_whole_new_group() {
     old.start_all();
     old.started().for_each(|member| assert_serves_nothing(member, "has been replaced"));
     assert_eq!(new.client().int("INCR a"), 1);
+}
+
+#[test]
+fn old_members_elect_no_leader_beside_the_first_ones_new_group_when_they_come_back_one_by_one() {
+    let mut old = grown_group();
+    kill_all(&mut old);
+    let mut new = Group { members: vec![old.members.remove(0)] };
+    new[0].wipe();
+    new.start_all();
+    add(&mut new, Member::new(QUICK));
+    old[0].start();
+    assert_no_election(&old);
+    old[1].start();
+    for member in old.started() {
+        assert_serves_nothing(member, "has been replaced");
+        assert!(!member.log().contains("leads the group"));
+    }
+}
+
+/// A group whose first member is down, and has files that still list a removed server. That server has
+/// founded a group of its own, which is returned too.
+fn group_with_a_reused_address(is_copy: bool) -> (Group, Group) {
+    let mut group = Group::start(4, QUICK);
+    let backup = back_up(&mut group[0]);
+    if is_copy {
+        replace(backup.path(), &files_of(&group[0]));
+    }
+    group.settle();
+    let mut reused = remove(&mut group, 3);
+    reused.wipe();
+    let other = Group::found(vec![reused]);
+    write(&other, "SET a 1");
+    (group, other)
+}
+
+#[test]
+fn a_member_that_has_missed_a_removal_does_not_end_the_group_of_one_at_that_address() {
+    for is_copy in [false, true] {
+        let (mut group, other) = group_with_a_reused_address(is_copy);
+        group.start_all();
+        group.settle();
+        assert_goes_on(&other[0]);
+    }
+}
+
+#[test]
+fn a_member_that_has_missed_a_removal_does_not_end_its_own_group() {
+    for is_copy in [false, true] {
+        let (mut group, mut other) = group_with_a_reused_address(is_copy);
+        add(&mut other, Member::new(QUICK));
+        kill_all(&mut group);
+        group[0].start();
+        assert_no_election(&group);
+        group.start_all();
+        group.settle();
+        write(&group, "SET a 7");
+        write(&other, "SET a 8");
+    }
 }
 
 /// A group of three that has shrunk to its leader, which is stopped. The removed servers still run.

@@ -48,7 +48,7 @@ pub struct Claim {
     pub has_others: bool,
     /// It reaches a majority of its group's voters.
     pub has_majority: bool,
-    /// Its group has a member at the address of the receiver.
+    /// Its group has a member at the address of the receiver, as far as it can tell.
     pub lists_receiver: bool,
     pub lineage: Lineage,
 }
@@ -86,8 +86,9 @@ impl Claim {
             own.successor.is_none()
                 && (self.has_others, self.group) < (other.has_others, other.group)
         } else if self.lists_receiver {
-            // Someone has begun anew at a member's address, and has made a whole group of it.
-            other.has_others && other.founding_here().is_some()
+            // Someone has begun anew at a member's address, and has made a whole group of it. Without a
+            // majority, this member may only have missed the removal of that address.
+            self.has_majority && other.has_others && other.founding_here().is_some()
         } else {
             // A straggler must not end a group that has the data, and may have taken its place for good.
             let is_outweighed = |founding: &Founding| other.has_majority || !founding.had_data;
@@ -146,6 +147,7 @@ mod tests {
         old.lists_receiver = true;
         assert_eq!(loser(&old, &new), Some(9));
         assert_eq!(loser(&old, &Claim { address: "moved:1".into(), ..new.clone() }), None);
+        assert_eq!(loser(&Claim { has_majority: false, ..old.clone() }, &new), None);
         new.has_others = false;
         assert_eq!(loser(&old, &new), Some(2));
         old.has_majority = false;

@@ -231,6 +231,8 @@ impl Client {
         member.wait_until_asked(id).await;
         if *member.copy.borrow() != CopyState::Trusted {
             return Err(Unreachable::new(&invalid("this member's files are a copy")).into());
+        } else if member.has_rival() {
+            return Err(Unreachable::new(&invalid("another group may have replaced this")).into());
         }
         Ok(ballot)
     }

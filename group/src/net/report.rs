@@ -15,7 +15,7 @@ use crate::files::lineage::Lineage;
 use crate::files::notes::{Notes, Sighting};
 use crate::format::schema::LogId;
 use crate::member::{CopyState, Extent, Member, Reported};
-use crate::runtime::{sleep, timeout};
+use crate::runtime::{Instant, now, sleep, timeout};
 
 /// It is part of the format.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -43,13 +43,13 @@ pub struct LogExtent {
     last: Option<LogId>,
 }
 
-impl LogExtent {
-    fn of(member: &Member) -> Self {
-        let log = member.log.get();
-        let last = log.and_then(|log| log.last()).map(LogId::from);
-        Self { term: log.map_or(0, |log| log.term()), last }
+impl From<Extent> for LogExtent {
+    fn from(extent: Extent) -> Self {
+        Self { term: extent.term, last: extent.last.map(LogId::from) }
     }
+}
 
+impl LogExtent {
     pub fn read(&self) -> io::Result<Extent> {
         let term = LogId { term: self.term, index: 0 }.read()?.leader_id.term;
         Ok(Extent { term, last: LogId::read_optional(self.last)? })
@@ -66,7 +66,7 @@ impl Report {
             is_listed: member.is_listed.load(Relaxed),
             clock: time.wall_micros(),
             group_time: member.time.borrow().map(|offset| time.monotonic_micros() + offset),
-            extent: LogExtent::of(member),
+            extent: member.extent().into(),
             held: committed.min(synced).map(LogId::from),
             is_copy: *member.copy.borrow() != CopyState::Trusted,
             priority: member.priority.load(Relaxed),
@@ -83,19 +83,24 @@ pub async fn ask_all(member: &Member, address: &str, id: u64) -> Infallible {
     // One hang-up could be a crash.
     let mut hang_ups = 0;
     loop {
+        let dialed_at = now();
         match dial(member, address, Some(id)).await {
             Ok((mut link, profile)) if profile.id == id => {
-                let mut outcome = ask(member, &mut link, id).await;
+                let opened_at = now();
+                let mut outcome = ask(member, &mut link, id, opened_at).await;
                 let has_hung_up = outcome.as_ref().is_err_and(|error| {
                     matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset)
                 });
                 hang_ups = if has_hung_up { hang_ups + 1 } else { 0 };
                 while outcome.is_ok() {
                     sleep(member.host.timeouts(1.0)).await;
-                    outcome = ask(member, &mut link, id).await;
+                    outcome = ask(member, &mut link, id, opened_at).await;
                 }
             }
-            _ => hang_ups = 0,
+            _ => {
+                hang_ups = 0;
+                member.unreached.send_modify(|calls| _ = calls.insert(id, dialed_at));
+            }
         }
         if hang_ups > 1 {
             member.unreporting.send_if_modified(|members| members.insert(id));
@@ -105,14 +110,15 @@ pub async fn ask_all(member: &Member, address: &str, id: u64) -> Infallible {
     }
 }
 
-async fn ask(member: &Member, link: &mut Link, id: u64) -> io::Result<()> {
-    let asked_at = member.host.time.monotonic_micros();
+async fn ask(member: &Member, link: &mut Link, id: u64, opened_at: Instant) -> io::Result<()> {
+    let (asked_at, asked_micros) = (now(), member.host.time.monotonic_micros());
     let Response::Report(report) = call(member, link, Request::Report).await? else {
         return Err(unexpected());
     };
-    let offset = |time| member.host.clock_offset(time, asked_at);
+    let offset = |time| member.host.clock_offset(time, asked_micros);
     let earlier = member.reports.borrow().get(&id).map(|earlier| earlier.clock);
     let reported = Reported {
+        asked_at,
         extent: report.extent.read()?,
         clock: offset(report.clock).or(earlier.flatten()),
         group_time: report.group_time.and_then(offset),
@@ -130,7 +136,7 @@ async fn ask(member: &Member, link: &mut Link, id: u64) -> io::Result<()> {
     member.unreporting.send_if_modified(|members| members.remove(&id));
     member.lineage.send_if_modified(|lineage| lineage.merge(&report.lineage));
     member.is_listed.fetch_or(report.is_listed, Relaxed);
-    if report.is_copy { vouch(member, link).await } else { Ok(()) }
+    if report.is_copy { vouch(member, link, opened_at).await } else { Ok(()) }
 }
 
 /// Finds out that this member's files are a copy, if they lack what another member has seen of it. That
@@ -161,13 +167,15 @@ async fn note_sighting(member: &Member, id: u64, report: &Report) -> io::Result<
     if before.is_none_or(|before| before.run != run) { member.save_notes().await } else { Ok(()) }
 }
 
-/// If this member leads, it tells a copy how far the group has come. The copy confirms nothing until
-/// then, so the lead is proved by a majority without it.
-async fn vouch(member: &Member, link: &mut Link) -> io::Result<()> {
+/// Tells a copy how far the group has come, if this member leads or has heard from every voter since
+/// the link was opened. The copy confirms nothing until then, so a majority without it proves the lead.
+async fn vouch(member: &Member, link: &mut Link, opened_at: Instant) -> io::Result<()> {
     let Some(raft) = member.raft.borrow().clone() else { return Ok(()) };
     let confirm = async { Ok(raft.get_read_linearizer(ReadPolicy::ReadIndex).await.is_ok()) };
-    if timeout(member.host.timeouts(1.0), confirm).await.unwrap_or(false) {
-        call(member, link, Request::Vouch(LogExtent::of(member))).await?;
+    let leads = timeout(member.host.timeouts(1.0), confirm).await.unwrap_or(false);
+    let extent = if leads { Some(member.extent()) } else { member.extent_of_voters(opened_at) };
+    if let Some(extent) = extent {
+        call(member, link, Request::Vouch(extent.into())).await?;
     }
     Ok(())
 }

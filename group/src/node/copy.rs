@@ -1,8 +1,9 @@
 //! A member whose directory is a copy may have forgotten votes and entries that it had confirmed.
 //!
 //! So it takes no part in Raft until it knows how far the group has come: from a leader that has a
-//! majority without it, or else from every other voter. It then votes in none of the terms so far, and
-//! for no log that ends before that point. Once its own log gets there, it is a member like any other.
+//! majority without it, or else from every other voter of the latest membership. If the copy lacks that
+//! membership, a member that has it asks them. The copy then votes in none of the terms so far, and for
+//! no log that ends before that point. Once its own log gets there, it is a member like any other.
 
 use std::convert::Infallible;
 use std::io;
@@ -54,18 +55,12 @@ impl Node {
         if let CopyState::Unknown { vouched: Some(extent) } = *self.member.copy.borrow() {
             return Some(extent);
         }
-        let (membership, reports) =
-            (self.metrics().membership_config, self.member.reports.borrow());
+        let (member, membership) = (&self.member, self.metrics().membership_config);
         // In the middle of an upgrade from release 0.1 there is nobody to ask.
-        if membership.voter_ids().any(|id| self.member.unreporting.borrow().contains(&id)) {
+        if membership.voter_ids().any(|id| member.unreporting.borrow().contains(&id)) {
             return Some(Extent { term: 0, last: None });
         }
-        let others = membership.voter_ids().filter(|id| *id != self.member.id);
-        let extents: Option<Vec<Extent>> =
-            others.map(|id| Some(reports.get(&id)?.extent)).collect();
-        let furthest =
-            |a: Extent, b: Extent| Extent { term: a.term.max(b.term), last: a.last.max(b.last) };
-        extents?.into_iter().reduce(furthest)
+        member.extent_of_voters(member.started_at)
     }
 
     async fn wait_until<T>(&self, attempt: impl Fn() -> Option<T>) -> T {

@@ -1,11 +1,12 @@
 //! What the node's tasks share: who this member is, and what it knows of the others.
 
+mod membership;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use openraft::async_runtime::WatchReceiver;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify, watch};
 use tuttidb_engine::recovery::group::take_over_files;
@@ -13,14 +14,14 @@ use tuttidb_engine::settings::split_address;
 use tuttidb_engine::{Endpoint, GroupEvent, Tenure};
 
 use crate::files::identity::Identity;
-use crate::files::lineage::{Claim, Lineage, Successor};
+use crate::files::lineage::Lineage;
 use crate::files::log::Log;
 use crate::files::notes::Notes;
 use crate::files::{snapshot, stamp, start_log};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
 use crate::runtime::{Instant, blocking, now, timeout};
-use crate::types::{LogId, StoredMembership, Types};
+use crate::types::{LogId, Types};
 
 pub type Raft = openraft::Raft<Types, Machine>;
 
@@ -50,8 +51,15 @@ pub struct Extent {
     pub last: Option<LogId>,
 }
 
+impl Extent {
+    fn furthest(self, other: Self) -> Self {
+        Self { term: self.term.max(other.term), last: self.last.max(other.last) }
+    }
+}
+
 /// What another member has said of itself since this one started.
 pub struct Reported {
+    pub asked_at: Instant,
     pub extent: Extent,
     /// Its clock and the group's time, as offsets from this member's monotonic clock in microseconds.
     pub clock: Option<i64>,
@@ -70,7 +78,7 @@ pub struct Reported {
 pub enum CopyState {
     #[default]
     Trusted,
-    /// They are a copy, and the member takes no part in Raft. A leader may have said how far the group is.
+    /// They are a copy, and the member takes no part in Raft. Another may have said how far the group is.
     Unknown { vouched: Option<Extent> },
     /// It takes entries, and votes only for a log that reaches this one.
     CatchingUp(Option<LogId>),
@@ -110,6 +118,8 @@ pub struct Member {
     pub unreporting: watch::Sender<BTreeSet<u64>>,
     /// By id.
     pub reports: watch::Sender<BTreeMap<u64, Reported>>,
+    /// When the latest call began that failed to reach a member for its report, by id.
+    pub unreached: watch::Sender<BTreeMap<u64, Instant>>,
     /// By address.
     pub peers: watch::Sender<BTreeMap<String, Peer>>,
     /// It has a copy of a group's data, so that group exists, and it must not found another.
@@ -118,6 +128,8 @@ pub struct Member {
     pub has_data: AtomicBool,
     /// When a leader last reached this member.
     heard_at: watch::Sender<Option<Instant>>,
+    /// When it last met a group that would end this one, if this one had a majority.
+    met_rival_at: watch::Sender<Option<Instant>>,
     /// When each recent warning was logged.
     warnings: watch::Sender<BTreeMap<String, Instant>>,
 }
@@ -136,6 +148,8 @@ impl Member {
             copy,
             time,
             reports,
+            unreached: watch::Sender::default(),
+            met_rival_at: watch::Sender::default(),
             started_at: now(),
             notes,
             is_listed,
@@ -189,73 +203,9 @@ impl Member {
         self.lineage.borrow().clone()
     }
 
-    /// What this member tells one of another group. It is `None` if it has no group.
-    pub fn claim(&self, lists_receiver: bool) -> Option<Claim> {
-        let identity = *self.identity.borrow();
-        Some(Claim {
-            group: identity.group?,
-            address: self.address().into(),
-            has_others: identity.has_others,
-            has_majority: self.reaches_majority(),
-            lists_receiver,
-            lineage: self.lineage(),
-        })
-    }
-
-    /// Ends this member's group, for which it has made the claim `own`, if the other has replaced it.
-    pub fn weigh(&self, own: &Claim, other: &Claim) {
-        if own.yields_to(other) && self.group() == Some(own.group) {
-            let successor = Successor { group: other.group, address: other.address.clone() };
-            self.lineage.send_modify(|lineage| _ = lineage.successor.get_or_insert(successor));
-        }
-    }
-
-    /// A voter that knows of a later membership does not count, because the group has left this one
-    /// behind. So servers that have been removed never make a majority.
-    fn reaches_majority(&self) -> bool {
-        let Some(membership) = self.membership().filter(|_| !self.is_unlisted()) else {
-            return false;
-        };
-        let agrees = |id: &u64| match self.reports.borrow().get(id) {
-            Some(reported) => reported.membership <= *membership.log_id(),
-            None => *id == self.id || self.unreporting.borrow().contains(id),
-        };
-        let is_up =
-            |id: &u64| membership.get_node(id).is_some_and(|node| self.is_up(*id, &node.addr));
-        let reached = membership.voter_ids().filter(is_up).filter(agrees).count();
-        2 * reached > membership.voter_ids().count()
-    }
-
-    fn membership(&self) -> Option<Arc<StoredMembership>> {
-        let raft = self.raft.borrow().clone()?;
-        Some(raft.metrics().borrow_watched().membership_config.clone())
-    }
-
-    /// The latest membership in this member's log, or a later one that lacks this member.
-    pub fn latest_membership(&self) -> Option<LogId> {
-        self.membership().and_then(|membership| *membership.log_id()).max(self.unlisted_at())
-    }
-
-    /// The latest committed membership of this group that is known to lack this member.
-    pub fn unlisted_at(&self) -> Option<LogId> {
-        let (group, entry) = self.notes.borrow().unlisted_at?;
-        entry.read().ok().filter(|_| self.group() == Some(group))
-    }
-
-    /// Records that the group has committed this membership, which lacks this member.
-    pub async fn note_unlisted(&self, entry: LogId) -> io::Result<()> {
-        if Some(entry) <= self.unlisted_at() {
-            return Ok(());
-        }
-        let unlisted_at = self.group().map(|group| (group, entry.into()));
-        self.notes.send_modify(|notes| notes.unlisted_at = unlisted_at);
-        self.save_notes().await
-    }
-
-    /// Whether the group has dropped this member, and has not added it again.
-    pub fn is_unlisted(&self) -> bool {
-        let own = self.membership().and_then(|membership| *membership.log_id());
-        self.unlisted_at().is_some_and(|entry| Some(entry) >= own)
+    pub fn extent(&self) -> Extent {
+        let log = self.log.get();
+        Extent { term: log.map_or(0, |log| log.term()), last: log.and_then(|log| log.last()) }
     }
 
     pub fn is_up(&self, id: u64, address: &str) -> bool {

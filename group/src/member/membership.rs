@@ -1,0 +1,129 @@
+//! The membership in a member's log may be out of date, because the member was down or its files are a
+//! copy. Whatever rests on it outside Raft first checks it against the reports of the other voters.
+
+use std::io;
+use std::sync::Arc;
+
+use openraft::async_runtime::WatchReceiver;
+
+use super::{CopyState, Extent, Member, Reported};
+use crate::files::lineage::{Claim, Successor};
+use crate::runtime::{Instant, now};
+use crate::types::{LogId, StoredMembership};
+
+impl Member {
+    /// What this member tells one of another group. It is `None` if it has no group.
+    pub fn claim(&self, lists_receiver: bool) -> Option<Claim> {
+        let (identity, has_majority) = (*self.identity.borrow(), self.reaches_majority());
+        Some(Claim {
+            group: identity.group?,
+            address: self.address().into(),
+            has_others: identity.has_others,
+            has_majority,
+            lists_receiver: lists_receiver && (has_majority || self.is_membership_undisputed()),
+            lineage: self.lineage(),
+        })
+    }
+
+    /// Ends this member's group, for which it has made the claim `own`, if the other has replaced it.
+    pub fn weigh(&self, own: &Claim, other: &Claim) {
+        if own.yields_to(other) && self.group() == Some(own.group) {
+            let successor = Successor { group: other.group, address: other.address.clone() };
+            self.lineage.send_modify(|lineage| _ = lineage.successor.get_or_insert(successor));
+        } else if (Claim { has_majority: true, ..own.clone() }).yields_to(other) {
+            self.met_rival_at.send_replace(Some(now()));
+        }
+    }
+
+    /// True if this member's group is to end as soon as it has a majority. It must then elect no leader.
+    pub fn has_rival(&self) -> bool {
+        self.met_rival_at.borrow().is_some_and(|at| self.is_recent(at))
+    }
+
+    /// How far the furthest voter has come, if each other one has reported since `since`. It is `None`
+    /// if one knows of a later membership, whose voters may have come further.
+    pub fn extent_of_voters(&self, since: Instant) -> Option<Extent> {
+        let (membership, reports) = (self.membership()?, self.reports.borrow());
+        let counts =
+            |report: &&Reported| report.asked_at >= since && report.agrees_with(&membership);
+        let others = membership.voter_ids().filter(|id| *id != self.id);
+        let extents: Option<Vec<Extent>> =
+            others.map(|id| Some(reports.get(&id).filter(counts)?.extent)).collect();
+        Some(extents?.into_iter().reduce(Extent::furthest)?.furthest(self.extent()))
+    }
+
+    /// A voter that knows of a later membership does not count, because the group has left this one
+    /// behind. So servers that have been removed never make a majority.
+    fn reaches_majority(&self) -> bool {
+        let Some(membership) = self.trusted_membership() else { return false };
+        let agrees = |id: &u64| match self.reports.borrow().get(id) {
+            Some(report) => self.is_recent(report.asked_at) && report.agrees_with(&membership),
+            None => *id == self.id || self.unreporting.borrow().contains(id),
+        };
+        let is_up =
+            |id: &u64| membership.get_node(id).is_some_and(|node| self.is_up(*id, &node.addr));
+        let reached = membership.voter_ids().filter(is_up).filter(agrees).count();
+        2 * reached > membership.voter_ids().count()
+    }
+
+    /// True if this member has just called every other voter, and none knows of a later membership.
+    fn is_membership_undisputed(&self) -> bool {
+        let Some(membership) = self.trusted_membership() else { return false };
+        let (reports, unreached) = (self.reports.borrow(), self.unreached.borrow());
+        membership.voter_ids().filter(|id| *id != self.id).all(|id| {
+            let report = reports.get(&id);
+            let called_at = report.map(|report| report.asked_at).max(unreached.get(&id).copied());
+            report.is_none_or(|report| report.agrees_with(&membership))
+                && (called_at.is_some_and(|at| self.is_recent(at))
+                    || self.unreporting.borrow().contains(&id))
+        })
+    }
+
+    /// It allows for a call that times out, and the pause before the next.
+    fn is_recent(&self, at: Instant) -> bool {
+        now() - at < self.host.patience() + self.host.timeouts(1.0)
+    }
+
+    fn trusted_membership(&self) -> Option<Arc<StoredMembership>> {
+        let is_trusted = *self.copy.borrow() == CopyState::Trusted && !self.is_unlisted();
+        self.membership().filter(|_| is_trusted)
+    }
+
+    fn membership(&self) -> Option<Arc<StoredMembership>> {
+        let raft = self.raft.borrow().clone()?;
+        Some(raft.metrics().borrow_watched().membership_config.clone())
+    }
+
+    /// The latest membership in this member's log, or a later one that lacks this member.
+    pub fn latest_membership(&self) -> Option<LogId> {
+        self.membership().and_then(|membership| *membership.log_id()).max(self.unlisted_at())
+    }
+
+    /// The latest committed membership of this group that is known to lack this member.
+    pub fn unlisted_at(&self) -> Option<LogId> {
+        let (group, entry) = self.notes.borrow().unlisted_at?;
+        entry.read().ok().filter(|_| self.group() == Some(group))
+    }
+
+    /// Records that the group has committed this membership, which lacks this member.
+    pub async fn note_unlisted(&self, entry: LogId) -> io::Result<()> {
+        if Some(entry) <= self.unlisted_at() {
+            return Ok(());
+        }
+        let unlisted_at = self.group().map(|group| (group, entry.into()));
+        self.notes.send_modify(|notes| notes.unlisted_at = unlisted_at);
+        self.save_notes().await
+    }
+
+    /// Whether the group has dropped this member, and has not added it again.
+    pub fn is_unlisted(&self) -> bool {
+        let own = self.membership().and_then(|membership| *membership.log_id());
+        self.unlisted_at().is_some_and(|entry| Some(entry) >= own)
+    }
+}
+
+impl Reported {
+    fn agrees_with(&self, membership: &StoredMembership) -> bool {
+        self.membership <= *membership.log_id()
+    }
+}
