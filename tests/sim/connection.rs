@@ -15,12 +15,14 @@ pub struct Connection {
     pub machine: usize,
     stream: Stream,
     input: Vec<u8>,
+    /// Replies to an earlier call may still come, and would pass for those to the next.
+    owes_replies: bool,
 }
 
 impl Connection {
     pub fn open(world: &World, machine: usize) -> Option<Self> {
         let stream = world.dial(&world.outside, "client", machine).ok()?;
-        Some(Self { machine, stream, input: Vec::new() })
+        Some(Self { machine, stream, input: Vec::new(), owes_replies: false })
     }
 
     /// Sends the requests as a pipeline, and returns the last reply.
@@ -40,6 +42,9 @@ impl Connection {
     }
 
     async fn exchange(&mut self, bytes: &[u8], count: usize) -> Option<Reply> {
+        if std::mem::replace(&mut self.owes_replies, true) {
+            return None;
+        }
         self.stream.send(bytes);
         let (deadline, mut last) = (wake_in(1500 * MILLISECOND), None);
         for _ in 0..count {
@@ -55,6 +60,7 @@ impl Connection {
                 self.input.extend(received.await.filter(|bytes| !bytes.is_empty())?);
             };
         }
+        self.owes_replies = false;
         last
     }
 
