@@ -197,27 +197,28 @@ fn a_straggler_does_not_end_a_group_that_was_restored_at_a_members_address() {
     assert_serves_nothing(&restored[0], "has been replaced");
 }
 
-#[test]
-fn old_members_end_if_the_first_one_has_made_a_whole_new_group() {
+/// The old group is down. Its first member has lost its disk, and has founded and grown the new one.
+fn old_and_new_group() -> (Group, Group) {
     let mut old = grown_group();
     kill_all(&mut old);
     let mut new = Group { members: vec![old.members.remove(0)] };
     new[0].wipe();
     new.start_all();
     add(&mut new, Member::new(QUICK));
+    (old, new)
+}
+
+#[test]
+fn old_members_end_if_the_first_one_has_made_a_whole_new_group() {
+    let (mut old, new) = old_and_new_group();
     old.start_all();
     old.started().for_each(|member| assert_serves_nothing(member, "has been replaced"));
     assert_eq!(new.client().int("INCR a"), 1);
 }
 
 #[test]
-fn old_members_elect_no_leader_beside_the_first_ones_new_group_when_they_come_back_one_by_one() {
-    let mut old = grown_group();
-    kill_all(&mut old);
-    let mut new = Group { members: vec![old.members.remove(0)] };
-    new[0].wipe();
-    new.start_all();
-    add(&mut new, Member::new(QUICK));
+fn old_members_that_come_back_one_by_one_elect_no_leader_beside_the_new_group() {
+    let (mut old, _new) = old_and_new_group();
     old[0].start();
     assert_no_election(&old);
     old[1].start();
