@@ -76,7 +76,8 @@ fn a_restored_follower_does_not_help_to_elect_a_member_that_lacks_a_write() {
         group[behind].kill();
         let backup = back_up(&mut group[restored]);
         group[restored].start();
-        write(&group, "SET paid 1");
+        write(&group, "SET paid 0");
+        assert_eq!(group.client().run("SET paid 1"), "+OK");
         [leader, restored].into_iter().for_each(|place| group[place].kill());
         restore(backup.path(), &files_of(&group[restored]));
 
@@ -113,7 +114,7 @@ fn a_follower_that_goes_back_to_an_earlier_directory_is_found_out_by_a_member_th
     });
 
     group[behind].kill();
-    write(&group, "SET paid 1");
+    assert_eq!(group.client().run("SET paid 1"), "+OK");
     [leader, restored].into_iter().for_each(|place| group[place].kill());
     fs::remove_dir_all(&files).unwrap();
     fs::rename(&earlier, &files).unwrap();
