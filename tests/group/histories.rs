@@ -99,7 +99,7 @@ fn members_that_come_back_after_a_recovery_serve_nothing() {
         let mut survivor = group.members.remove(0);
         if is_at_new_address {
             let moved = Member::new(QUICK);
-            moved.restore_files(&survivor.dir().join("group"));
+            moved.restore_files(&files_of(&survivor));
             survivor = moved;
         }
         survivor.set("group-recover", &[&id]);
@@ -188,7 +188,7 @@ fn a_straggler_does_not_end_a_group_that_was_restored_at_a_members_address() {
     assert!(group[0].stop().success());
     kill_all(&mut group);
     let first = group.members.remove(0);
-    fs::remove_dir_all(first.dir().join("group")).unwrap();
+    fs::remove_dir_all(files_of(&first)).unwrap();
     let restored = Group::found(vec![first]);
     group[0].start();
     restored[0].wait_for_log("different groups");

@@ -51,6 +51,17 @@ def connect(pem, port, name="client"):
     return redis.Redis(HOST, port, ssl=True, ssl_ca_certs=authority, retry=None, **identity or {})
 
 
+def client_context(pem):
+    context = ssl.create_default_context(cafile=pem / "authority.crt")
+    context.load_cert_chain(pem / "client.crt", pem / "client.key")
+    return context
+
+
+def tool_flags(pem):
+    identity = ["--cert", pem / "client.crt", "--key", pem / "client.key"]
+    return ["--tls", "--cacert", pem / "authority.crt", *identity]
+
+
 @pytest.fixture
 def port(launch, pem):
     port = free_port()
@@ -85,8 +96,7 @@ def test_a_client_without_tls_is_refused(pem, port):
 
 @pytest.mark.parametrize("request_", ["QUIT", "CLIENT KILL TYPE normal SKIPME no", "SHUTDOWN"])
 def test_a_connection_ends_with_close_notify(pem, port, request_):
-    context = ssl.create_default_context(cafile=pem / "authority.crt")
-    context.load_cert_chain(pem / "client.crt", pem / "client.key")
+    context = client_context(pem)
     context.options &= ~ssl.OP_IGNORE_UNEXPECTED_EOF
     plain = socket.create_connection((HOST, port))
     with context.wrap_socket(plain, server_hostname=HOST, suppress_ragged_eofs=False) as stream:
@@ -211,8 +221,7 @@ def test_members_without_a_plain_port_speak_only_tls_to_each_other(launch, pem):
             return member.set("key", 1)
 
     wait_until("the group takes a write", lambda: any(map(has_set, members)))
-    context = ssl.create_default_context(cafile=pem / "authority.crt")
-    context.load_cert_chain(pem / "client.crt", pem / "client.key")
+    context = client_context(pem)
     for port in [*(int(address.split(":")[1]) for address in addresses), *sentinel_ports]:
         with context.wrap_socket(
             socket.create_connection((HOST, port)), server_hostname=HOST
@@ -227,8 +236,7 @@ def test_shards_without_a_plain_port_move_slots_over_tls(launch, pem):
         for address in addresses
     ]
     first, second = (f"{HOST}:{port}" for port in ports)
-    tls = ["--tls", "--cacert", pem / "authority.crt"]
-    tls += ["--cert", pem / "client.crt", "--key", pem / "client.key"]
+    tls = tool_flags(pem)
     tuttidb_cluster("create", first, *tls)
     for number in range(20):
         connect(pem, ports[0]).set(f"key:{number}", 1)
@@ -237,8 +245,7 @@ def test_shards_without_a_plain_port_move_slots_over_tls(launch, pem):
     sizes = [connect(pem, port).dbsize() for port in ports]
     assert sum(sizes) == 20
     assert all(sizes)
-    context = ssl.create_default_context(cafile=pem / "authority.crt")
-    context.load_cert_chain(pem / "client.crt", pem / "client.key")
+    context = client_context(pem)
     for address in addresses:
         plain = socket.create_connection((HOST, int(address.split(":")[1])))
         with context.wrap_socket(plain, server_hostname=HOST) as stream:
@@ -262,8 +269,7 @@ def test_a_server_without_a_plain_port_needs_no_authority_while_it_dials_nobody(
 def test_session_caching_and_the_order_of_ciphers_follow_their_settings(launch, pem, setting):
     flags = ["--tls-session-caching", setting, "--tls-prefer-server-ciphers", setting]
     port = launch_tls_only(launch, pem, *flags, "--tls-protocols", "TLSv1.2")
-    context = ssl.create_default_context(cafile=pem / "authority.crt")
-    context.load_cert_chain(pem / "client.crt", pem / "client.key")
+    context = client_context(pem)
     context.set_ciphers("ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-ECDSA-AES256-GCM-SHA384")
     session = None
     for _ in range(2):
@@ -332,8 +338,7 @@ def test_a_cluster_is_created_and_grows_with_tls_and_a_password(launch, pem):
     flags = [*STEADY, "--requirepass", password]
     nodes = [launch(Node, *member_flags(pem, port=port), *flags) for port in ports]
     *old, new = (f"{HOST}:{port}" for port in ports)
-    tls = ["--tls", "--cacert", pem / "authority.crt"]
-    tls += ["--cert", pem / "client.crt", "--key", pem / "client.key"]
+    tls = tool_flags(pem)
     with pytest.raises(AssertionError, match="NOAUTH"):
         tuttidb_cluster("create", *old, *tls)
 

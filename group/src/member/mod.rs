@@ -223,8 +223,12 @@ impl Member {
 
     /// Whether this member takes any part in Raft.
     pub fn takes_part(&self) -> bool {
-        !matches!(*self.copy.borrow(), CopyState::Unknown { .. })
-            && self.lineage.borrow().successor.is_none()
+        !self.is_distrusted() && self.lineage.borrow().successor.is_none()
+    }
+
+    /// True if its files are a copy, and it has not begun to catch up.
+    pub fn is_distrusted(&self) -> bool {
+        matches!(*self.copy.borrow(), CopyState::Unknown { .. })
     }
 
     /// Records that this member's files are a copy. If it was catching up already, it begins again.

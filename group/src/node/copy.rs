@@ -45,8 +45,7 @@ impl Node {
             sleep(member.host.timeouts(0.05)).await;
         }
         member.copy.send_replace(CopyState::CatchingUp(extent.last));
-        let is_distrusted = || matches!(*member.copy.borrow(), CopyState::Unknown { .. });
-        let is_over = || self.log.last_synced() >= extent.last || is_distrusted();
+        let is_over = || self.log.last_synced() >= extent.last || member.is_distrusted();
         self.wait_until(|| is_over().then_some(())).await;
         member.trust_files().await
     }

@@ -7,7 +7,7 @@ use tuttidb_engine::{GroupEvent, GroupStatus, MemberStatus};
 
 use super::Node;
 use super::members::synced_index;
-use crate::member::{CopyState, Member, Reported};
+use crate::member::{Member, Reported};
 use crate::net::peers::Watches;
 use crate::runtime::sleep;
 use crate::types::Types;
@@ -102,7 +102,7 @@ impl Node {
         let exclusion = if was_listed && members.iter().all(|listed| listed.id != member.id) {
             Some(REMOVED)
         } else {
-            matches!(*member.copy.borrow(), CopyState::Unknown { .. }).then_some(COPY)
+            member.is_distrusted().then_some(COPY)
         };
         let is_serving = |leader: &u64| match *leader == member.id {
             true => self.member.tenure.borrow().is_some(),
