@@ -4,6 +4,7 @@
 
 mod cache;
 mod libraries;
+mod resumed;
 mod sandbox;
 mod scripts;
 mod shortcuts;

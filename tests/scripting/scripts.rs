@@ -2,8 +2,8 @@
 
 use crate::support::{Client, Reply, Server, block_on, wait_until};
 
-const BUSY: &str = "-BUSY Redis is busy running a script. You can only call SCRIPT KILL";
-const KILLED: &str = "-ERR Script killed by user";
+pub const BUSY: &str = "-BUSY Redis is busy running a script. You can only call SCRIPT KILL";
+pub const KILLED: &str = "-ERR Script killed by user";
 const WRITE_THEN_SPIN: &str = "redis.call('set', 'half', 1) while true do end";
 const LIBRARY: &str =
     r##""#!lua name=lib\nredis.register_function('f', function() return 1 end)""##;
@@ -19,7 +19,7 @@ fn assert_has(reply: String, part: &str) {
 }
 
 /// Moves the clock until the script that has been sent is busy, and returns a new connection.
-fn wait_until_busy(server: &Server) -> Client {
+pub fn wait_until_busy(server: &Server) -> Client {
     let mut client = server.client();
     wait_until("the script is busy", || {
         client.send("PING");

@@ -239,7 +239,7 @@ impl Process {
             match message {
                 ToEngine::Run(batch) => arrivals.push_back(batch),
                 ToEngine::Call(work) => {
-                    self.engine.run_all(&mut arrivals);
+                    run_waiting(&mut self.engine, &mut arrivals);
                     work(&mut self.engine);
                 }
             }
@@ -247,11 +247,17 @@ impl Process {
         if !has_input && !is_tick_due {
             return;
         }
-        self.engine.run_all(&mut arrivals);
+        run_waiting(&mut self.engine, &mut arrivals);
         if is_tick_due {
             self.engine.tick();
         }
-        self.engine.flush();
+        loop {
+            run_waiting(&mut self.engine, &mut arrivals);
+            self.engine.flush();
+            if !self.engine.has_resumed() {
+                break;
+            }
+        }
         self.carry_out();
         let idle = self.engine.idle_time().as_micros() as Time;
         if is_tick_due || now() + idle < self.next_tick {
@@ -279,6 +285,17 @@ impl Process {
                 Output::Loaded => self.has_loaded = true,
                 Output::Stopped(outcome) => self.outcome = Some(outcome),
             }
+        }
+    }
+}
+
+/// Runs `arrivals`. Any batch whose wait has ended goes ahead of them, as in the DB actor.
+fn run_waiting(engine: &mut Engine, arrivals: &mut VecDeque<Box<Batch>>) {
+    loop {
+        match engine.next_resumed() {
+            Some(batch) => engine.run(batch),
+            None if arrivals.is_empty() => return,
+            None => engine.run_all(arrivals),
         }
     }
 }

@@ -4,6 +4,7 @@
 //! the engine along, and the hook suspends that whole stack.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::{mem, ptr};
 
 use corosensei::stack::DefaultStack;
@@ -97,6 +98,27 @@ impl EngineSlot {
             None => self.resume(Resume::Run(batch)),
             Some(engine) if !batch.may_run_script() => engine.run(batch),
             Some(_) => self.run_on_side_stack(batch),
+        }
+    }
+
+    #[inline]
+    pub fn has_resumed(&self) -> bool {
+        self.engine.as_deref().is_some_and(Engine::has_resumed)
+    }
+
+    /// Runs `arrivals`, which have no script. Any batch whose wait has ended goes ahead of them.
+    pub fn run_all(&mut self, arrivals: &mut VecDeque<Box<Batch>>) {
+        loop {
+            let Some(engine) = self.engine() else {
+                let Some(batch) = arrivals.pop_front() else { return };
+                self.resume(Resume::Run(batch));
+                continue;
+            };
+            match engine.next_resumed() {
+                Some(batch) => self.run(batch),
+                None if arrivals.is_empty() => return,
+                None => engine.run_all(arrivals),
+            }
         }
     }
 

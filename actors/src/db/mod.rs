@@ -82,19 +82,19 @@ impl Db {
 
     #[inline]
     fn with_slot(&mut self, work: impl FnOnce(&mut EngineSlot)) {
-        self.run_arrivals();
+        self.run_waiting();
         if !mem::replace(&mut self.is_poisoned, true) {
             work(&mut self.slot);
             self.is_poisoned = false;
         }
     }
 
+    /// Runs the resumed batches and the arrivals, which both came before the input at hand.
     #[inline]
-    fn run_arrivals(&mut self) {
-        if !self.arrivals.is_empty() && !mem::replace(&mut self.is_poisoned, true) {
-            if let Some(engine) = self.slot.engine() {
-                engine.run_all(&mut self.arrivals);
-            }
+    fn run_waiting(&mut self) {
+        let has_any = !self.arrivals.is_empty() || self.slot.has_resumed();
+        if has_any && !mem::replace(&mut self.is_poisoned, true) {
+            self.slot.run_all(&mut self.arrivals);
             self.is_poisoned = false;
         }
     }
@@ -102,15 +102,16 @@ impl Db {
     /// Runs whenever the mailbox has been emptied, and ends the round.
     fn poll(&mut self, ctx: &mut Context<Self>, task: &mut task::Context<'_>) {
         self.with_slot(EngineSlot::continue_script);
+        let is_due = self.timer.is_elapsed();
+        if is_due && !self.slot.is_busy() {
+            self.with_engine(Engine::tick);
+        }
+        self.run_waiting();
         if self.slot.is_busy() {
             self.carry_out(ctx);
             // Unlike a plain wake-up, this lets the sockets be polled first.
             let _ = pin!(tokio::task::yield_now()).poll(task);
             return;
-        }
-        let is_due = self.timer.is_elapsed();
-        if is_due {
-            self.with_engine(Engine::tick);
         }
         self.with_engine(Engine::flush);
         self.tell_registry();
@@ -125,13 +126,12 @@ impl Db {
         if is_due || next < self.timer.deadline() {
             self.timer.as_mut().reset(next);
         }
-        if self.timer.as_mut().poll(task).is_ready() {
+        if self.timer.as_mut().poll(task).is_ready() || engine.has_resumed() {
             task.waker().wake_by_ref();
         }
     }
 
     fn tell_registry(&mut self) {
-        self.run_arrivals();
         let events = self.slot.engine().map(Engine::watch_events);
         let Some(events) = events.filter(|events| !events.is_empty()) else { return };
         let with_address = |event| match event {
@@ -240,7 +240,7 @@ handle! {
         }
         db.arrivals.push_back(batch);
         if db.arrivals.len() == MAX_ARRIVALS {
-            db.run_arrivals();
+            db.run_waiting();
         }
     };
     Resized(id: ClientId, buffers: Buffers) => |db, _| {
@@ -299,6 +299,7 @@ impl Handler<Fault> for Db {
                 self.clients.get(&id).iter().for_each(|client| client.0.do_send(fault));
             }
             Fault::PanicRegistry | Fault::HoldNotifications(_) => {
+                self.run_waiting();
                 self.tell_registry();
                 self.registry.do_send(fault);
             }
@@ -315,6 +316,7 @@ impl Handler<GetRegistry> for Db {
     type Result = MessageResult<GetRegistry>;
 
     fn handle(&mut self, _: GetRegistry, _: &mut Context<Self>) -> Self::Result {
+        self.run_waiting();
         self.tell_registry();
         MessageResult(self.registry.clone())
     }

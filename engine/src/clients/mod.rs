@@ -18,7 +18,7 @@ use tuttidb_store::hash::HashMap;
 
 pub use blocking::{BlockState, BlockedClients, Wait};
 pub use describe::describe;
-pub use pause::{ClientPause, Pause};
+pub use pause::{ClientPause, Pause, PauseReason};
 pub use pubsub::PubSub;
 pub use session::{Closing, Handshake, Replica, ReplyMode, Session, SnapshotFilter};
 pub use tracking::{Tracking, TrackingMode, TrackingTable};

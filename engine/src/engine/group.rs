@@ -86,7 +86,7 @@ impl Engine {
         server.forward_messages();
         server.use_committed_state(store);
         server.update_drain(store);
-        if server.clients.pause.is_lifted {
+        if server.clients.blocked.has_ready() && !server.pauses_writes() {
             self.settle();
             self.executor.end_round();
         }

@@ -2,7 +2,8 @@
 //!
 //! The host starts with [`Engine::load`]. Then it gives the engine every input that is ready, such as
 //! batches with [`Engine::run`], ends that round with [`Engine::flush`], and carries out
-//! [`Engine::outputs`].
+//! [`Engine::outputs`]. Any input, and a flush, can end the wait of earlier batches. The host runs
+//! those, from [`Engine::next_resumed`], before any new one.
 
 mod flush;
 mod group;
@@ -104,10 +105,22 @@ impl Engine {
         self.executor.run(batch);
     }
 
-    /// Runs batches that have arrived together, which is faster than one by one.
+    /// Runs batches that have arrived together, which is faster than one by one. It leaves the rest in
+    /// `batches` as soon as there is a resumed batch, which must run first.
     #[inline]
     pub fn run_all(&mut self, batches: &mut VecDeque<Box<Batch>>) {
         self.executor.run_all(batches);
+    }
+
+    /// Takes the oldest batch whose wait has ended, for the host to run like a new one.
+    #[inline]
+    pub fn next_resumed(&mut self) -> Option<Box<Batch>> {
+        self.executor.server.clients.next_resumed()
+    }
+
+    #[inline]
+    pub fn has_resumed(&self) -> bool {
+        self.executor.server.clients.pause.has_resumed()
     }
 
     /// Makes a client's blocking command time out now.
@@ -252,7 +265,7 @@ impl Engine {
     /// state, and lets the clients that waited for it go on.
     fn settle(&mut self) {
         self.executor.server.refresh(&mut self.executor.store);
+        self.executor.end_client_pause_if_due();
         self.executor.serve_blocked();
-        self.executor.resume_if_unpaused();
     }
 }

@@ -23,7 +23,7 @@ impl Engine {
             return Duration::from_millis(CHORE_INTERVAL as u64);
         }
         let deadline = server.clients.blocked.next_deadline().map_or(i64::MAX, |(at, _)| at);
-        let pause = server.clients.pause.by_client.map_or(i64::MAX, |pause| pause.until);
+        let pause = server.clients.pause.by_client().map_or(i64::MAX, |pause| pause.until);
         let alarm = server.clients.blocked.next_alarm().unwrap_or(i64::MAX);
         let wait = deadline.min(alarm).min(pause).min(self.next_chores) - server.clock.uptime();
         Duration::from_millis(wait.clamp(0, self.release_interval()) as u64)
@@ -97,8 +97,9 @@ impl Engine {
             });
         }
         // Clients that wait for an import look again, and are redirected once that takes too long.
-        let is_importing = server.cluster.as_ref().is_some_and(|it| !it.importing.is_empty());
-        server.clients.pause.is_lifted |= is_importing;
+        if server.cluster.as_ref().is_some_and(|cluster| !cluster.importing.is_empty()) {
+            server.clients.pause.resume_all();
+        }
         server.check_replicas(store);
         server.clients.limit_tracked_keys(
             None,

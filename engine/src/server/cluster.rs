@@ -105,7 +105,7 @@ impl Server {
             store.slots.foreign = state.as_ref().map(foreign).unwrap_or_default();
             cluster.derive(state, group);
             let lost = owned_before.difference(&cluster.owned);
-            self.clients.pause.is_lifted = true;
+            self.clients.pause.resume_all();
             self.clients.leave_slots(store, &lost);
         }
         let export = self.cluster.as_ref().and_then(|it| it.tenure.export.as_ref());
@@ -128,7 +128,7 @@ impl Server {
     pub(super) fn reset_cluster_tenure(&mut self) {
         if let Some(cluster) = &mut self.cluster {
             cluster.tenure = TenureState::default();
-            self.clients.pause.is_lifted = true;
+            self.clients.pause.resume_all();
             self.await_import();
         }
     }

@@ -6,12 +6,14 @@
 use tuttidb_store::db::Store;
 
 use super::Server;
+use crate::clients::PauseReason;
 use crate::replication::{Ack, Failover, FailoverPlan};
 
 impl Server {
     pub fn begin_failover(&mut self, plan: FailoverPlan) {
         tracing::info!("a failover has begun; writes wait until a replica has caught up");
         self.replication.failover = Some(Failover::WaitingForSync(plan));
+        self.clients.pause.set(PauseReason::Failover, true);
         self.replication.ask_for(Ack::Applied);
     }
 
@@ -47,8 +49,7 @@ impl Server {
 
     /// Lets the writes that waited run. Returns whether there was a failover.
     pub fn end_failover(&mut self) -> bool {
-        let had_one = self.replication.failover.take().is_some();
-        self.clients.pause.is_lifted |= had_one;
-        had_one
+        self.clients.pause.set(PauseReason::Failover, false);
+        self.replication.failover.take().is_some()
     }
 }

@@ -9,7 +9,7 @@ use tuttidb_store::error::Error;
 use tuttidb_store::rdb::Snapshot;
 
 use super::Server;
-use crate::clients::{BlockState, Session, Wait};
+use crate::clients::{BlockState, PauseReason, Session, Wait};
 use crate::member::{Handover, Leader, Member, Progress};
 use crate::message::{Batch, BatchKind, GroupChange, GroupOrder, Output, Tenure};
 use crate::replication::random_id;
@@ -131,8 +131,7 @@ impl Server {
                 || member.handover.is_some()
                 || is_removed()
         });
-        if mem::replace(&mut self.is_draining, drains) != drains {
-            self.clients.pause.is_lifted |= !drains;
+        if self.clients.pause.set(PauseReason::Drain, drains) {
             self.refresh(store);
         }
     }

@@ -80,8 +80,6 @@ pub struct Server {
     pub member: Option<Box<Member>>,
     /// Set with `cluster-enabled`.
     pub cluster: Option<Box<Cluster>>,
-    /// Writes are paused until the group has committed the earlier ones.
-    is_draining: bool,
     pub scripts: Scripts,
     pub memory: Memory,
     pub phase: Phase,
@@ -126,7 +124,6 @@ impl Server {
             clients: Clients::default(),
             member: None,
             cluster: settings.cluster_enabled.then(Box::default),
-            is_draining: false,
             scripts: Scripts::default(),
             memory: Memory::default(),
             shutdown: None,
@@ -224,7 +221,7 @@ impl Server {
     /// Whether nothing may change the data now: neither clients, nor expiry, nor eviction.
     #[inline]
     pub fn pauses_writes(&self) -> bool {
-        self.clients.pause.by_client.is_some() || self.is_draining || self.is_handing_over()
+        self.clients.pause.stops_writes()
     }
 
     /// Whether a shutdown or a failover waits for replicas to reach the end of the stream.

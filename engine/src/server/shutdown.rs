@@ -4,7 +4,7 @@
 use tuttidb_store::db::Store;
 
 use super::{Phase, Server};
-use crate::clients::{BlockState, Wait};
+use crate::clients::{BlockState, PauseReason, Wait};
 use crate::member::{Member, Progress};
 use crate::replication::Ack;
 
@@ -57,6 +57,7 @@ impl Server {
         let has_begun_handover = self.shutdown.as_ref().is_some_and(|it| it.has_begun_handover);
         self.shutdown =
             Some(PendingShutdown { request, saves, offset, deadline, has_begun_handover });
+        self.clients.pause.set(PauseReason::Shutdown, true);
     }
 
     /// Saves and stops, once the replicas are ready or the time is up. No effects may be pending.
@@ -128,7 +129,7 @@ impl Server {
             return false;
         }
         self.clients.interrupt_all(|wait| matches!(wait, Wait::Shutdown), FAILED);
-        self.clients.pause.is_lifted = true;
+        self.clients.pause.set(PauseReason::Shutdown, false);
         true
     }
 

@@ -162,7 +162,7 @@ impl LocalShard<'_> {
 
     pub fn set_map_check(&mut self, check: MapCheck) {
         self.cluster().map_check = check;
-        self.0.server.clients.pause.is_lifted = true;
+        self.0.server.clients.pause.resume_all();
     }
 
     /// Takes the map, if it is later than this shard's.

@@ -87,7 +87,7 @@ impl LocalShard<'_> {
         let tenure = &mut self.cluster().tenure;
         tenure.trouble = trouble;
         if tenure.export.take().is_some() {
-            self.0.server.clients.pause.is_lifted = true;
+            self.0.server.clients.pause.resume_all();
         }
         let Some(state) = self.0.server.shard_state().cloned() else { return Duty::Idle };
         if let Some(group) = self.cluster().recovered_as {
@@ -175,7 +175,9 @@ impl LocalShard<'_> {
         let (was_held, chunk) = (export.holds_writes(), export.take_chunk());
         export.is_ending |= must_end || export.backlog() == 0 && chunk.len() < CHUNK_BYTES / 4;
         let (is_last, is_held) = (export.is_ending && export.backlog() == 0, export.holds_writes());
-        self.0.server.clients.pause.is_lifted |= was_held && !is_held;
+        if was_held && !is_held {
+            self.0.server.clients.pause.resume_all();
+        }
         Ok((chunk, is_last))
     }
 

@@ -15,14 +15,16 @@ const TURN_MICROS: i64 = 1000;
 const SLOW_MICROS: i64 = 100;
 
 impl Executor {
-    /// Runs batches in order. While one runs, the CPU prefetches the keys of the next, and the index
-    /// entries of the one after that.
+    /// Runs batches in order, until one that waited is resumed. While one runs, the CPU prefetches the
+    /// keys of the next, and the index entries of the one after that.
     pub fn run_all(&mut self, batches: &mut VecDeque<Box<Batch>>) {
         batches.iter_mut().take(2).for_each(|batch| batch.prefetch_index(&self.store));
         batches.front_mut().into_iter().for_each(|batch| batch.prefetch_entries(&self.store));
         self.server.clock.sync();
         let mut was_small = None;
-        while let Some(batch) = batches.pop_front() {
+        while !self.server.clients.pause.has_resumed()
+            && let Some(batch) = batches.pop_front()
+        {
             if let Some(next) = batches.front_mut() {
                 next.prefetch_entries(&self.store);
             }
@@ -87,8 +89,8 @@ impl Executor {
         // Client actors must know of a lack of memory before they queue anything more.
         self.server.make_room(&mut self.store, Some(&mut session));
         self.finish(session, batch);
+        self.end_client_pause_if_due();
         self.serve_blocked();
-        self.resume_if_unpaused();
     }
 
     /// Puts the session back among the others. The batch goes to the outbox, or stays with the session

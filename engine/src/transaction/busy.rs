@@ -33,6 +33,10 @@ pub fn serve_others(cx: &mut Context) -> bool {
     let Some(busy) = cx.server.scripts.busy.as_ref().map(BusyScript::error) else { return true };
     cx.server.admission.set_busy(Some(busy.clone()));
     while cx.server.phase == Phase::Serving {
+        if let Some(batch) = cx.server.clients.next_resumed() {
+            answer(cx, batch, &busy);
+            continue;
+        }
         cx.server.outbox.release_unheld();
         match cx.server.host.pause(&mut cx.server.outbox.outputs) {
             Resume::Continue => break,

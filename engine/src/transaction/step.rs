@@ -58,7 +58,7 @@ impl Executor {
             || server.cluster.is_some() && !route_step(server, commands, session, batch)
         {
             server.clients.blocked.block(session, Wait::Pause, None);
-            server.clients.pause.waiting.push(session.id);
+            server.clients.pause.add_waiting(session.id);
             return false;
         }
         if matches!(batch.steps[batch.done], Step::Run(_) | Step::Exec { .. }) {
@@ -183,7 +183,9 @@ fn must_pause(server: &Server, commands: &CommandSet, session: &Session, batch: 
         return false;
     }
     let (queue, calls) = match &batch.steps[batch.done] {
-        _ if server.clients.pause.by_client.is_some_and(|pause| pause.stops_reads) => return true,
+        _ if server.clients.pause.by_client().is_some_and(|pause| pause.stops_reads) => {
+            return true;
+        }
         Step::Run(call) => (&batch.direct, *call..call + 1),
         Step::Exec { calls, .. } => (&batch.queued, calls.clone()),
         _ => return false,

@@ -1,7 +1,5 @@
 //! Serves the clients that wait, in the order in which they came and only between transactions.
 
-use std::mem;
-
 use tuttidb_store::db::{ClientId, DbKey};
 
 use super::Executor;
@@ -53,23 +51,17 @@ impl Executor {
         self.finish(session, batch);
     }
 
-    /// If a pause has just ended, runs the batches that it held.
     #[inline]
-    pub fn resume_if_unpaused(&mut self) {
-        if self.server.clients.pause.take_end(&self.server.clock) {
-            self.resume_paused();
+    pub fn end_client_pause_if_due(&mut self) {
+        let Self { store, server, .. } = self;
+        if server
+            .clients
+            .pause
+            .by_client()
+            .is_some_and(|pause| pause.until <= server.clock.uptime())
+        {
+            server.clients.pause.end_client_pause();
+            server.refresh(store);
         }
-    }
-
-    #[cold]
-    fn resume_paused(&mut self) {
-        self.server.refresh(&mut self.store);
-        for client in mem::take(&mut self.server.clients.pause.waiting) {
-            let session = self.server.clients.sessions.get_mut(&client);
-            if let Some(batch) = session.and_then(|session| session.blocked.take()?.batch) {
-                self.run(batch);
-            }
-        }
-        self.serve_blocked();
     }
 }

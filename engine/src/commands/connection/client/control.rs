@@ -16,15 +16,13 @@ pub fn pause(cx: &mut Context, args: Args) -> Result {
         _ => return Err(Error::subcommand(args)),
     };
     let until = args::timeout_millis(args[2], cx.store.now)?.map_or(0, |at| cx.uptime_at(at));
-    // A new pause can extend the current one or make it stricter, but never the reverse.
-    let pause = cx.server.clients.pause.by_client.get_or_insert(ClientPause { until, stops_reads });
-    (pause.until, pause.stops_reads) = (pause.until.max(until), pause.stops_reads || stops_reads);
+    cx.server.clients.pause.extend_client_pause(ClientPause { until, stops_reads });
     cx.out.ok();
     Ok(())
 }
 
 pub fn unpause(cx: &mut Context, _: Args) -> Result {
-    cx.server.clients.pause.by_client.iter_mut().for_each(|pause| pause.until = 0);
+    cx.server.clients.pause.end_client_pause();
     cx.out.ok();
     Ok(())
 }
