@@ -53,8 +53,8 @@ pub use disk::{Completion, Job};
 pub use engine::{Engine, Metrics};
 pub use message::{
     Abort, Attempt, Batch, BatchKind, Buffers, Call, Claim, Endpoint, Failure, GroupChange,
-    GroupOrder, GroupStatus, Launch, LinkOrder, LogId, MemberStatus, Output, Peer, Queue, Step,
-    Tenure, Transfer,
+    GroupOrder, GroupStatus, Launch, LinkOrder, LogId, MemberStatus, Output, Peer, Problem,
+    ProblemKind, Queue, Step, Tenure, Transfer,
 };
 pub use recovery::group::{Committed, GroupEvent};
 pub use recovery::{LinkEvent, StreamParser};

@@ -35,11 +35,22 @@ pub struct Limits {
     pub cache: usize,
     /// How much of the log is kept although the snapshot covers it, for members that lag.
     pub kept: u64,
+    /// A leader proposes nothing while it has yet to write this much of its own log.
+    pub backlog: u64,
+    /// The unit of the free space that is kept on the disk. `files::space` has the rules.
+    pub spare: u64,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { entry: 1 << 20, segment: 8 << 20, cache: 16 << 20, kept: 16 << 20 }
+        Self {
+            entry: 1 << 20,
+            segment: 8 << 20,
+            cache: 16 << 20,
+            kept: 16 << 20,
+            backlog: 32 << 20,
+            spare: 1 << 20,
+        }
     }
 }
 

@@ -14,7 +14,7 @@ use tuttidb_engine::disk::storage::write_file;
 use tuttidb_engine::recovery::LoadedSnapshot;
 use tuttidb_engine::{Committed, GroupEvent};
 
-use crate::files::snapshot;
+use crate::files::{snapshot, space};
 use crate::host::Host;
 use crate::runtime::{blocking, sleep};
 use crate::types::{LogId, SnapshotMeta, StoredMembership, Types, log_id};
@@ -26,8 +26,8 @@ const MAX_UNAPPLIED: usize = 16;
 pub type Snapshot = openraft::alias::SnapshotOf<Types, SnapshotData>;
 
 pub enum SnapshotData {
-    /// An open snapshot file.
-    Stored(Box<dyn Source>),
+    /// The snapshot file, opened. openraft would end the member over a failure to open it.
+    Stored(io::Result<Box<dyn Source>>),
     /// The file `snapshot::RECEIVED` has this size and this data.
     Received(u64, Box<LoadedSnapshot>),
 }
@@ -43,6 +43,8 @@ struct Shared {
     /// What the snapshot file covers. It is locked while that file is replaced or opened.
     current: tokio::sync::Mutex<Option<SnapshotMeta>>,
     snapshot_bytes: watch::Sender<u64>,
+    /// Why the snapshot that is due could not be written.
+    error: watch::Sender<Option<String>>,
     room: Arc<Semaphore>,
     /// The group may have taken a write since it was founded.
     has_writes: AtomicBool,
@@ -64,6 +66,7 @@ impl Machine {
             memberships: Mutex::new(vec![StoredMembership::default()]),
             current: snapshot.as_ref().map(|(meta, ..)| meta.clone()).into(),
             snapshot_bytes: watch::Sender::default(),
+            error: watch::Sender::default(),
             room: Arc::new(Semaphore::new(MAX_UNAPPLIED)),
             has_writes: AtomicBool::default(),
         }));
@@ -73,6 +76,30 @@ impl Machine {
 
     pub fn snapshot_bytes(&self) -> u64 {
         *self.0.snapshot_bytes.borrow()
+    }
+
+    /// The last entry that the engine has been given.
+    pub fn applied(&self) -> Option<LogId> {
+        *self.0.applied.borrow()
+    }
+
+    pub fn error(&self) -> Option<String> {
+        self.0.error.borrow().clone()
+    }
+
+    /// Waits before another try at a snapshot. One that did not fit waits longer, unless space is freed.
+    async fn wait_after(&self, error: &io::Error) {
+        let free = || {
+            let host = Arc::clone(&self.0.host);
+            blocking(move || Ok(space::free(&host))).map(|free| free.unwrap_or(0))
+        };
+        let enough = free().await.saturating_add(self.0.host.limits.spare);
+        for _ in 0..if error.kind() == io::ErrorKind::StorageFull { 60 } else { 5 } {
+            sleep(self.0.host.timeouts(2.0)).await;
+            if free().await > enough {
+                break;
+            }
+        }
     }
 
     /// Whether the whole log, which ends at `last`, is applied and has changed no data.
@@ -130,10 +157,11 @@ impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         while let Err(error) = self.take_snapshot().await {
             if !self.0.host.cancel.is_set() {
-                tracing::error!("cannot compact the log: {error}");
+                self.0.error.send_replace(Some(error.to_string()));
             }
-            sleep(self.0.host.timeouts(10.0)).await;
+            self.wait_after(&error).await;
         }
+        self.0.error.send_replace(None);
         self.get_current_snapshot().await?.ok_or_else(|| io::ErrorKind::NotFound.into())
     }
 }
@@ -196,7 +224,7 @@ impl RaftStateMachine<Types> for Machine {
         let install = move || {
             let loaded = match data {
                 SnapshotData::Received(len, data) => (len, *data),
-                SnapshotData::Stored(file) => receive_copy(&host, file)?,
+                SnapshotData::Stored(file) => receive_copy(&host, file?)?,
             };
             snapshot::install(&host, snapshot::RECEIVED).map(|()| loaded)
         };
@@ -209,7 +237,7 @@ impl RaftStateMachine<Types> for Machine {
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
         let (current, host) = (self.0.current.lock().await, Arc::clone(&self.0.host));
         let Some(meta) = current.clone() else { return Ok(None) };
-        let file = blocking(move || host.storage.read(&host.path(snapshot::NAME))).await?;
+        let file = blocking(move || host.storage.read(&host.path(snapshot::NAME))).await;
         Ok(Some(Snapshot { meta, snapshot: SnapshotData::Stored(file) }))
     }
 }

@@ -6,7 +6,7 @@ use std::task::Poll;
 use tuttidb_proto::{Reply, write_request};
 
 use crate::network::Stream;
-use crate::time::{MILLISECOND, now, wake_in};
+use crate::time::{MILLISECOND, Time, now, wake_in};
 use crate::workload::{Data, READS, text};
 use crate::world::World;
 
@@ -17,12 +17,20 @@ pub struct Connection {
     input: Vec<u8>,
     /// Replies to an earlier call may still come, and would pass for those to the next.
     owes_replies: bool,
+    /// How long it waits for the replies to one call.
+    pub patience: Time,
 }
 
 impl Connection {
     pub fn open(world: &World, machine: usize) -> Option<Self> {
         let stream = world.dial(&world.outside, "client", machine).ok()?;
-        Some(Self { machine, stream, input: Vec::new(), owes_replies: false })
+        Some(Self {
+            machine,
+            stream,
+            input: Vec::new(),
+            owes_replies: false,
+            patience: 1500 * MILLISECOND,
+        })
     }
 
     /// Sends the requests as a pipeline, and returns the last reply.
@@ -46,7 +54,7 @@ impl Connection {
             return None;
         }
         self.stream.send(bytes);
-        let (deadline, mut last) = (wake_in(1500 * MILLISECOND), None);
+        let (deadline, mut last) = (wake_in(self.patience), None);
         for _ in 0..count {
             last = loop {
                 if let Some((reply, len)) = Reply::parse(&self.input).expect("a valid reply") {

@@ -12,6 +12,7 @@ use crate::faults::{choose_crash, inject_one, send, wait_for_calm};
 use crate::history::{Loss, LossKind};
 use crate::machine::Stop;
 use crate::operator::{check_recovery, until_primary};
+use crate::slow;
 use crate::time::{
     MILLISECOND, SECOND, Time, below, latency, note, now, one_in, pick, random, sleep, wake_in,
 };
@@ -49,6 +50,7 @@ pub async fn run(world: &World) {
     // With both, a removal that arrives late could leave the group without a majority for good.
     let (may_remove, mut may_lose_files) = pick(&[(true, false), (false, true)]);
     let mut calm_at = 0;
+    slow::choose_speed(world);
     if !one_in(8) {
         wait_for_members(world, &members).await;
     }
@@ -58,7 +60,10 @@ pub async fn run(world: &World) {
         }
         sleep(latency(3 * MILLISECOND)).await;
         let machine = below(world.machines.len());
-        match below(20) {
+        if one_in(6) {
+            slow::write_large(world).await;
+        }
+        match below(24) {
             0..4 => calm_at = calm_at.max(cut_links(world)),
             4 => (0..world.machines.len()).for_each(|each| world.stop(each, choose_crash())),
             5 | 6 => {
@@ -79,6 +84,15 @@ pub async fn run(world: &World) {
                 may_lose_files = !lose_files(world, machine);
             }
             11 | 12 => calm_at = calm_at.max(pause_leader(world).await),
+            13..16 => calm_at = calm_at.max(slow::sicken_disk(world)),
+            16 => {
+                wait_for_calm(world, calm_at).await;
+                let voters = until_primary(world, "every member votes", healthy_voters).await;
+                match voters.len() >= 3 && one_in(2) {
+                    true => slow::stall_leader(world).await,
+                    false => slow::fill_all_disks(world).await,
+                }
+            }
             _ => calm_at = calm_at.max(inject_one(world).await),
         }
     }
@@ -90,6 +104,9 @@ pub async fn run(world: &World) {
     }
     // A change that was sent again may have arrived late, after the one that followed it.
     let members = until_primary(world, "every member votes", voters).await;
+    if one_in(3) {
+        slow::check_large_value(world, members.iter().copied()).await;
+    }
     check_recovery(world, members.into_iter()).await;
 }
 
@@ -179,6 +196,14 @@ async fn voters(connection: &mut Connection) -> Option<BTreeSet<usize>> {
         .map(machine)
         .collect::<Option<_>>()
         .filter(|_| text(&info).contains("group_role:leader"))
+}
+
+/// The same, once the leader knows of no problem and commits.
+async fn healthy_voters(connection: &mut Connection) -> Option<BTreeSet<usize>> {
+    let info = connection.call(&["INFO group"]).await?;
+    text(&info).contains("group_problems:0").then_some(())?;
+    matches!(connection.call(&["SET healthy 1"]).await?, Reply::Status(_)).then_some(())?;
+    voters(connection).await
 }
 
 async fn wait_for_members(world: &World, members: &BTreeSet<usize>) {

@@ -28,6 +28,8 @@ pub enum Stop {
 pub struct DiskFaults {
     /// Every write fails until then.
     pub is_full_until: Time,
+    /// Until this time the disk has this size, and the server can see how much of it is free.
+    pub capacity: Option<(Time, u64)>,
     /// Any operation may fail until then.
     pub is_flaky_until: Time,
     /// The machine is to crash in place of a later operation, after this many more.
@@ -55,8 +57,8 @@ impl DiskFaults {
         if fails {
             let event = if operation == Operation::Sync { "failed fsync" } else { "failed I/O" };
             note(event, format_args!("{operation:?} {path}"));
-            self.failed_at = Some(now());
-            self.in_doubt_at = if needs_room { self.in_doubt_at } else { self.failed_at };
+            self.failed_at = self.failed_at.max(Some(now()));
+            self.in_doubt_at = if needs_room { self.in_doubt_at } else { Some(now()) };
         }
         !fails
     }
@@ -166,12 +168,17 @@ impl Machine {
         self.process.borrow_mut().as_mut().map(work);
     }
 
-    pub fn start(&self, replicaof: Option<(String, u16)>) {
+    pub fn start(&self, replicaof: Option<(String, u16)>, entry_len: usize) {
         note("start", &self.name);
         let disk = self.disk.borrow().clone();
         let (faults, hooked) = (self.faults.clone(), disk.clone());
         disk.on_each(move |operation, path| {
             faults.lock().unwrap().allows(operation, path, &hooked)
+        });
+        let faults = self.faults.clone();
+        disk.set_capacity(move || {
+            let capacity = faults.lock().unwrap().capacity;
+            capacity.filter(|(until, _)| now() < *until).map(|(_, size)| size)
         });
         let mut settings = Settings { replicaof, ..self.settings.clone() };
         // The manual has the operator do this once a group of one has grown.
@@ -179,8 +186,16 @@ impl Machine {
             settings.group_members.clear();
         }
         let host = Box::new(SimulatedHost(self.clock.clone(), disk));
-        self.process.replace(Some(Process::start(Engine::new(settings, host))));
+        self.process.replace(Some(Process::start(Engine::new(settings, host), entry_len)));
         self.started_at.set(now());
+    }
+
+    /// Another program takes all of the disk but `free` bytes, until then.
+    pub fn fill_disk(&self, free: u64, until: Time) {
+        let used = self.disk.borrow().used();
+        let mut faults = self.disk_faults();
+        faults.capacity = Some((until, used + free));
+        faults.failed_at = faults.failed_at.max(Some(until));
     }
 
     pub fn remove_snapshot(&self) {

@@ -19,6 +19,7 @@ mod network;
 mod operator;
 mod process;
 mod raft;
+mod slow;
 mod time;
 mod workload;
 mod world;
@@ -143,22 +144,30 @@ fn check_seeds(setup: Setup, sample: u64, events: &[&str]) {
 const EVENTS_OF_REPLICAS: [&str; 6] =
     ["failover", "full sync", "partial sync", "promotion", "unknown outcome", "write undone"];
 
-const EVENTS_OF_GROUPS: [&str; 12] = [
+const EVENTS_OF_GROUPS: [&str; 20] = [
     "compaction",
+    "disk filled",
     "disk replaced",
     "file damaged",
+    "large value",
+    "leader's disk stalled",
     "member added",
     "member removed",
     "members parted",
     "new identity",
     "one-way partition",
+    "read of a full group",
     "read of a paused leader",
+    "read-only leader",
+    "slow links",
     "snapshot restored",
+    "stalled disk",
     "step down",
     "tenure",
+    "write without room",
 ];
 
-const EVENTS_OF_CLUSTERS: [&str; 18] = [
+const EVENTS_OF_CLUSTERS: [&str; 19] = [
     "commit",
     "compaction",
     "conflict",
@@ -176,6 +185,7 @@ const EVENTS_OF_CLUSTERS: [&str; 18] = [
     "replay",
     "shard removed",
     "slots accepted",
+    "slow links",
     "write during a move",
 ];
 

@@ -11,8 +11,21 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::time::{
-    Delayed, MILLISECOND, Time, below, latency, now, one_in, random, trace, wake_in,
+    Delayed, MILLISECOND, SECOND, Time, below, latency, now, one_in, random, trace, wake_in,
 };
+
+/// The speed of each connection between two members. Clients' connections have no limit.
+#[derive(Clone, Copy, Debug)]
+pub struct Speed {
+    /// One way.
+    pub delay: Time,
+    pub bytes_per_second: i64,
+    /// How many bytes the system takes from a sender before they have left.
+    pub send_buffer: i64,
+}
+
+/// The most bytes in a packet of a slow link.
+const PACKET_LEN: usize = 1500;
 
 /// A machine's place on the network.
 #[derive(Default)]
@@ -21,6 +34,7 @@ pub struct Interface {
     pub is_cut_until: Cell<Time>,
     /// Many packets are lost until then.
     pub is_lossy_until: Cell<Time>,
+    pub speed: Cell<Option<Speed>>,
     /// No packet gets from here to each of these until its time.
     cut_links: RefCell<Vec<(Weak<Interface>, Time)>>,
     /// The connections to `group-address` that wait to be accepted, while a server listens there.
@@ -79,6 +93,8 @@ struct Pipe {
     in_flight: Delayed<Vec<u8>>,
     arrived: Vec<u8>,
     has_ended: bool,
+    /// When the last byte so far will have left its sender.
+    is_busy_until: Time,
 }
 
 struct Connection {
@@ -111,7 +127,26 @@ impl Stream {
         let faults = ends.iter().map(|it| it.delay()).sum::<Time>()
             + ends[self.side].delay_to(&ends[1 - self.side]);
         let mut pipe = self.connection.pipes[1 - self.side].borrow_mut();
-        pipe.in_flight.push(latency(300) + faults, packet.into());
+        let travel = self.speed().map_or(0, |speed| {
+            let duration = packet.len() as i64 * SECOND / speed.bytes_per_second;
+            pipe.is_busy_until = pipe.is_busy_until.max(now()) + duration;
+            pipe.is_busy_until - now() + speed.delay
+        });
+        pipe.in_flight.push(latency(300) + faults + travel, packet.into());
+    }
+
+    fn speed(&self) -> Option<Speed> {
+        let [near, far] = &self.connection.interfaces;
+        near.speed.get().and(far.speed.get())
+    }
+
+    /// As on Linux, a sender is woken only once a good part of its buffer is free.
+    pub fn writable_at(&self) -> Time {
+        let is_busy_until = self.connection.pipes[1 - self.side].borrow().is_busy_until;
+        let speed = self.speed().filter(|_| self.connection.state.get() != State::Reset);
+        speed.map_or(0, |speed| {
+            is_busy_until - speed.send_buffer / 2 * SECOND / speed.bytes_per_second
+        })
     }
 
     /// Sends the bytes in one packet or several.
@@ -136,8 +171,13 @@ impl Stream {
         if self.connection.state.get() == State::Reset {
             return Err(ErrorKind::BrokenPipe.into());
         }
-        self.send(bytes);
-        Ok(bytes.len())
+        let Some(speed) = self.speed() else {
+            self.send(bytes);
+            return Ok(bytes.len());
+        };
+        let taken = &bytes[..bytes.len().min(speed.send_buffer as usize / 2)];
+        taken.chunks(PACKET_LEN).for_each(|packet| self.send(packet));
+        Ok(taken.len())
     }
 
     /// Takes up to `limit` of the bytes that have arrived. It gives none at the end of the stream.

@@ -93,13 +93,17 @@ pub struct Process {
     to_raft: Delayed<GroupOrder>,
     /// It gets no CPU time until then.
     pub is_stalled_until: Time,
+    /// Its Raft node's reads, writes and fsyncs hang until then.
+    pub is_disk_stalled_until: Time,
+    entry_len: usize,
     pub has_loaded: bool,
     /// How the engine stopped, once it has.
     pub outcome: Option<Result<(), String>>,
 }
 
 impl Process {
-    pub fn start(engine: Engine) -> Self {
+    /// `entry_len` is the most effects in an entry of a group's log.
+    pub fn start(engine: Engine, entry_len: usize) -> Self {
         let mailbox = Mailbox::default();
         let mut process = Self {
             engine,
@@ -115,6 +119,8 @@ impl Process {
             raft: None,
             to_raft: Delayed::default(),
             is_stalled_until: 0,
+            is_disk_stalled_until: 0,
+            entry_len,
             has_loaded: false,
             outcome: None,
         };
@@ -217,12 +223,17 @@ impl Process {
         while let Some(order) = self.to_raft.pop() {
             match (order, &self.raft) {
                 (GroupOrder::Start(launch), _) => {
-                    self.raft = Some(RaftNode::start(*launch, addresses, self.mailbox.clone()));
+                    self.raft = Some(RaftNode::start(
+                        *launch,
+                        self.entry_len,
+                        addresses,
+                        self.mailbox.clone(),
+                    ));
                 }
                 (order, raft) => raft.as_ref().expect("the node has been started").send(order),
             }
         }
-        self.raft.iter().for_each(RaftNode::step);
+        self.raft.iter().for_each(|raft| raft.step(now() >= self.is_disk_stalled_until));
     }
 
     /// What its Raft node has last reported, if it is a member of a group.

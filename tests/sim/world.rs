@@ -32,6 +32,8 @@ pub struct World {
     pub history: RefCell<History>,
     /// Where the clients are.
     pub outside: Rc<Interface>,
+    /// The most effects in an entry of a group's log.
+    pub entry_len: usize,
     addresses: Addresses,
     /// The latest term in which a member has led.
     term: Cell<u64>,
@@ -79,6 +81,7 @@ impl World {
         Self {
             addresses: Rc::new(RefCell::new(addresses.collect())),
             term: Cell::default(),
+            entry_len: pick(&[200, 200, 16 << 10, 1 << 20]),
             machines,
             primary: Cell::new(0),
             is_primary_aof_whole: Cell::new(true),
@@ -121,7 +124,10 @@ impl World {
             if now() >= machine.starts_at.get() {
                 let primary =
                     Some(self.primary.get()).filter(|it| *it != index && !self.is_group());
-                machine.start(primary.map(|it| (self.machines[it].name.clone(), PORT)));
+                machine.start(
+                    primary.map(|it| (self.machines[it].name.clone(), PORT)),
+                    self.entry_len,
+                );
             }
             return;
         }

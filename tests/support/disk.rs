@@ -94,10 +94,14 @@ impl State {
 /// Called before each operation, which fails if it returns false.
 type Hook = Arc<dyn Fn(Operation, &str) -> bool + Send + Sync>;
 
+/// Gives the size of the disk, if it has one at the moment.
+type Capacity = Arc<dyn Fn() -> Option<u64> + Send + Sync>;
+
 #[derive(Clone, Default)]
 pub struct Disk {
     state: Arc<Mutex<State>>,
     hook: Arc<Mutex<Option<Hook>>>,
+    capacity: Arc<Mutex<Option<Capacity>>>,
     cannot_sync_dirs: Arc<AtomicBool>,
 }
 
@@ -117,6 +121,16 @@ impl Disk {
 
     pub fn on_each(&self, hook: impl Fn(Operation, &str) -> bool + Send + Sync + 'static) {
         *self.hook.lock().unwrap() = Some(Arc::new(hook));
+    }
+
+    pub fn set_capacity(&self, capacity: impl Fn() -> Option<u64> + Send + Sync + 'static) {
+        *self.capacity.lock().unwrap() = Some(Arc::new(capacity));
+    }
+
+    /// The size of all its files.
+    pub fn used(&self) -> u64 {
+        let state = self.state.lock().unwrap();
+        state.names.values().map(|inode| state.inodes[*inode].data.len() as u64).sum()
     }
 
     /// Makes each later fsync of a directory fail with EINVAL, as on some file systems.
@@ -204,6 +218,11 @@ impl Storage for Disk {
         Ok(())
     }
 
+    fn free_space(&self, _: &Path) -> Option<u64> {
+        let capacity = self.capacity.lock().unwrap().clone()?;
+        Some(capacity()?.saturating_sub(self.used()))
+    }
+
     fn lock(&self, _: &Path) -> io::Result<Lock> {
         Ok(Box::new(()))
     }
@@ -222,11 +241,13 @@ impl Handle {
 }
 
 impl File for Handle {
-    /// A write that fails still appends all but its last byte.
+    /// A write that fails still appends all but its last byte, or as much as fits.
     fn append(&self, parts: &[&[u8]]) -> io::Result<()> {
         let (result, bytes) = (self.disk.ask(Operation::Write, &self.path), parts.concat());
-        self.with(|inode| inode.data.extend(&bytes[..bytes.len() - usize::from(result.is_err())]));
-        result
+        let len = bytes.len() - usize::from(result.is_err());
+        let fits = self.disk.free_space(&self.path).map_or(len, |free| len.min(free as usize));
+        self.with(|inode| inode.data.extend(&bytes[..fits]));
+        if fits < len { Err(ErrorKind::StorageFull.into()) } else { result }
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {

@@ -70,7 +70,11 @@ async fn answer(mut stream: TcpStream, db: Addr<Db>) -> io::Result<()> {
         Some(("GET" | "HEAD", path @ ("/metrics" | "/health"))) => match metrics().await {
             None => unavailable("a script is taking long"),
             Some(it) if path == "/metrics" => ("200 OK", "text/plain; version=0.0.4", it.text),
-            Some(it) => it.trouble.as_deref().map_or(("200 OK", PLAIN, "ok\n".into()), unavailable),
+            Some(Metrics { trouble: Some(trouble), .. }) => unavailable(&trouble),
+            Some(Metrics { warnings, .. }) => {
+                let lines = warnings.iter().map(|warning| format!("warning: {warning}\n"));
+                ("200 OK", PLAIN, format!("ok\n{}", lines.collect::<String>()))
+            }
         },
         Some(("GET" | "HEAD", _)) => ("404 Not Found", PLAIN, "try /metrics or /health\n".into()),
         Some(_) => ("405 Method Not Allowed", PLAIN, String::new()),

@@ -7,10 +7,12 @@ use tuttidb_store::slots::SlotSet;
 
 use crate::spec::{CommandTable, Flags, Route};
 
-/// About how much the target runs at a time, and so how long its other clients wait.
+/// The least that is sent at a time, if there is that much. The target's other clients wait while it runs
+/// what it is sent.
 pub const CHUNK_BYTES: usize = 256 << 10;
-/// Once this much waits to be sent, the slots' writes are held until it is less.
-const MAX_BACKLOG: usize = 64 << 20;
+/// Clients may write this much to the slots, and then one byte for each two that the target has taken.
+/// So the backlog runs out at any rate of writes, and no write waits for longer than one call.
+const FIRST_CREDIT: i64 = 16 << 20;
 
 pub struct Export {
     pub id: u64,
@@ -18,6 +20,8 @@ pub struct Export {
     /// Whole commands, oldest first.
     chunks: VecDeque<Vec<u8>>,
     backlog: usize,
+    /// How many more bytes clients may write to the slots for now.
+    credit: i64,
     /// The slots' writes are held until the move has ended.
     pub is_ending: bool,
     /// There has been a write that the target cannot repeat, such as FLUSHALL.
@@ -26,16 +30,29 @@ pub struct Export {
 
 impl Export {
     pub fn new(id: u64, slots: SlotSet) -> Self {
-        Self { id, slots, chunks: VecDeque::new(), backlog: 0, is_ending: false, is_broken: false }
+        let (chunks, credit) = (VecDeque::new(), FIRST_CREDIT);
+        Self { id, slots, chunks, backlog: 0, credit, is_ending: false, is_broken: false }
     }
 
     #[inline]
     pub fn holds_writes(&self) -> bool {
-        self.is_ending || self.backlog > MAX_BACKLOG
+        self.is_ending || self.credit < 0
+    }
+
+    /// A script may write to keys that it has not declared. That matters only for the handover, or if
+    /// such scripts have run far past the credit.
+    #[inline]
+    pub fn holds_scripts(&self) -> bool {
+        self.is_ending || self.credit < -FIRST_CREDIT
     }
 
     pub fn backlog(&self) -> usize {
         self.backlog
+    }
+
+    /// The target has committed this many more bytes.
+    pub fn count_sent(&mut self, len: usize) {
+        self.credit += len as i64 / 2;
     }
 
     /// Keeps those of a round's effects that change the slots.
@@ -57,15 +74,22 @@ impl Export {
 
     fn push(&mut self, effect: &[u8]) {
         self.backlog += effect.len();
+        self.credit -= effect.len() as i64;
         match self.chunks.back_mut().filter(|last| last.len() < CHUNK_BYTES) {
             Some(last) => last.extend_from_slice(effect),
             None => self.chunks.push_back(effect.into()),
         }
     }
 
-    pub fn take_chunk(&mut self) -> Vec<u8> {
-        let chunk = self.chunks.pop_front().unwrap_or_default();
-        self.backlog -= chunk.len();
-        chunk
+    /// Takes the oldest commands, until it has `len` bytes.
+    pub fn take(&mut self, len: usize) -> Vec<u8> {
+        let mut taken = self.chunks.pop_front().unwrap_or_default();
+        while taken.len() < len
+            && let Some(chunk) = self.chunks.pop_front()
+        {
+            taken.extend(chunk);
+        }
+        self.backlog -= taken.len();
+        taken
     }
 }

@@ -64,7 +64,21 @@ pub enum Request {
     Settle { id: u64 },
     /// Asks for the time by which the shard's keys expire.
     Time,
+    /// Asks whether the receiver has room for slots, before any is claimed.
+    Fits(Need),
 }
+
+/// The memory that slots take, in bytes.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Need {
+    /// Those of the next move.
+    pub next: u64,
+    /// All that the sender is to give the receiver. It errs on the low side.
+    pub total: u64,
+}
+
+/// How the trouble of a source begins, while its target answers `Response::NoRoom`.
+pub const NO_ROOM: &str = "there is no room";
 
 #[derive(Serialize, Deserialize)]
 pub enum Response {
@@ -83,6 +97,8 @@ pub enum Response {
     Abandoned,
     /// In microseconds since 1970.
     Time(i64),
+    /// The slots would not fit, for this reason.
+    NoRoom(String),
 }
 
 /// The argument of CLUSTER CONTROL. The reply is the map.

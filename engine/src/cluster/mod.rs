@@ -18,7 +18,9 @@ use tuttidb_store::slots::SlotSet;
 
 pub use export::{CHUNK_BYTES, Export};
 pub use map::{Map, Move, Node, Roster, Shard, ShardId, Version};
-pub use message::{Call, Control, Description, Destination, Request, Response, decode, encode};
+pub use message::{
+    Call, Control, Description, Destination, NO_ROOM, Need, Request, Response, decode, encode,
+};
 pub use plan::Change;
 pub use state::{Losses, ShardState, Stage};
 

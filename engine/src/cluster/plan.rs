@@ -21,6 +21,8 @@ pub enum Change {
     Remove(ShardId),
     /// Drops a shard that is lost for good. The others get its slots, without their keys.
     Forget(ShardId),
+    /// Has every shard stay, and every slot that is not on its way.
+    Cancel,
 }
 
 impl Map {
@@ -36,6 +38,7 @@ impl Map {
         match change {
             Change::Add(id, roster) => self.add(id, roster)?,
             Change::Balance => self.balance(),
+            Change::Cancel => self.cancel(),
             Change::Drain(id) => self.drain(id)?,
             Change::Remove(id) => {
                 let is_busy = |it: &Shard| !it.slots.is_empty() || !it.goal.is_empty();
@@ -106,10 +109,24 @@ impl Map {
         Ok(())
     }
 
-    /// Sets the goals so that the fewest slots move. A move that is under way counts as finished.
-    fn balance(&mut self) {
+    /// The map as it is once the moves that are under way have succeeded.
+    fn settled(&self) -> Self {
         let mut settled = self.clone();
         self.moves.iter().for_each(|it| settled.finish(it.id, true));
+        settled
+    }
+
+    fn cancel(&mut self) {
+        let settled = self.settled();
+        for (shard, held) in self.shards.iter_mut().zip(settled.shards) {
+            shard.goal = held.slots;
+            shard.is_leaving = false;
+        }
+    }
+
+    /// Sets the goals so that the fewest slots move. A move that is under way counts as finished.
+    fn balance(&mut self) {
+        let settled = self.settled();
         let mut staying: Vec<&Shard> = settled.shards.iter().filter(|it| !it.is_leaving).collect();
         staying.sort_by_key(|shard| Reverse(shard.slots.len()));
         let (total, count) = (usize::from(SLOT_COUNT), staying.len());

@@ -46,7 +46,7 @@ impl Fault {
     }
 }
 
-fn unknown_outcome(cause: &str) -> Error {
+pub fn unknown_outcome(cause: &str) -> Error {
     format!("IOERR the outcome is unknown, because the log could not be synced: {cause}").into()
 }
 

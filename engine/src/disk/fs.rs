@@ -87,6 +87,13 @@ impl Storage for FileSystem {
         Ok(Some(FileTimes { created, changed, modified: file.modified()? }))
     }
 
+    #[allow(clippy::useless_conversion, reason = "the counts have 32 bits on some systems")]
+    fn free_space(&self, dir: &Path) -> Option<u64> {
+        // A file system that keeps no counts gives zeros.
+        let counts = nix::sys::statvfs::statvfs(dir).ok().filter(|counts| counts.blocks() > 0)?;
+        Some(u64::from(counts.blocks_available()).saturating_mul(counts.fragment_size().into()))
+    }
+
     fn lock(&self, path: &Path) -> io::Result<Lock> {
         let file = private_file().append(true).create(true).open(path)?;
         match file.try_lock() {

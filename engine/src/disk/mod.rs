@@ -35,7 +35,7 @@ use history::History;
 use manifest::Layout;
 use old_data::OldDataCopy;
 
-pub(crate) use aof::{Aof, Increment};
+pub(crate) use aof::{Aof, Increment, unknown_outcome};
 pub use backup::Backup;
 pub(crate) use download::{Download, Downloaded};
 pub use fs::{

@@ -32,6 +32,10 @@ pub trait Storage: Send + Sync {
     fn times(&self, _path: &Path) -> io::Result<Option<FileTimes>> {
         Ok(None)
     }
+    /// How many bytes this user may still write to a directory's file system, if that is known.
+    fn free_space(&self, _dir: &Path) -> Option<u64> {
+        None
+    }
     /// Locks a directory through a file in it. Fails with `WouldBlock` if someone else holds the lock.
     fn lock(&self, path: &Path) -> io::Result<Lock>;
 }

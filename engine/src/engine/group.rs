@@ -7,8 +7,8 @@ use tuttidb_store::db::ClientId;
 use super::Engine;
 use crate::clients::{BlockState, Session, Wait};
 use crate::disk::history::{Author, Mark};
-use crate::member::{Member, Progress};
-use crate::message::{GroupOrder, GroupStatus, Launch, LogId, Output, Peer};
+use crate::member::{Leader, Member, Progress};
+use crate::message::{GroupOrder, GroupStatus, Launch, LogId, Output, Peer, Tenure};
 use crate::recovery::group::{Committed, GroupEvent};
 use crate::recovery::{LoadedSnapshot, StreamParser, replay};
 use crate::replication::random_id;
@@ -53,6 +53,12 @@ impl Engine {
             }
             GroupEvent::Lead { .. } => {}
             GroupEvent::StepDown => self.step_down(),
+            GroupEvent::Room { bytes, refusal } => {
+                if let Some(leader) = &mut member.leader {
+                    leader.set_room(bytes, refusal);
+                }
+            }
+            GroupEvent::Stuck { tenure, cause } => self.turn_read_only(tenure, cause),
             GroupEvent::Confirmed { tenure, round } => {
                 let leader = member.leader.iter_mut().filter(|leader| leader.tenure == tenure);
                 leader.for_each(|leader| leader.confirm(round));
@@ -78,6 +84,16 @@ impl Engine {
         server.member.iter_mut().for_each(|member| member.update_progress());
         server.release_rounds(store);
         self.settle();
+    }
+
+    /// A group of one fsyncs on its Raft node's thread, so only the engine can tell that it hangs.
+    pub(super) fn check_commits(&mut self, uptime: i64) {
+        const MIN_WAIT: i64 = 3000;
+        let server = &mut self.executor.server;
+        if let Some(leader) = server.member.as_mut().and_then(|member| member.leader.as_mut()) {
+            let limit = 6 * server.settings.group_election_timeout as i64;
+            leader.check_progress(uptime, limit.max(MIN_WAIT));
+        }
     }
 
     /// Follows the end of each round of a member.
@@ -109,6 +125,17 @@ impl Engine {
         }
     }
 
+    fn turn_read_only(&mut self, tenure: Tenure, cause: String) {
+        self.executor.end_round();
+        if self.executor.server.leader().is_some_and(|leader| leader.tenure == tenure) {
+            self.executor.forget_pops();
+            let leader = self.executor.server.turn_read_only(&mut self.executor.store, cause);
+            self.replay_tail();
+            self.executor.end_round();
+            self.member().leader = leader;
+        }
+    }
+
     fn restore(&mut self, at: LogId, snapshot: LoadedSnapshot) {
         self.step_down();
         self.drop_tail();
@@ -127,7 +154,8 @@ impl Engine {
     }
 
     fn apply_entry(&mut self, at: LogId, entry: Committed) {
-        if self.member().leader.as_ref().is_some_and(|leader| leader.tenure.term != at.term) {
+        let is_foreign = |leader: &Leader| leader.tenure.term != at.term || leader.is_read_only();
+        if self.member().leader.as_ref().is_some_and(is_foreign) {
             self.step_down();
         }
         let member = self.member();
@@ -182,7 +210,8 @@ impl Engine {
 
     /// The log is compacted by the rules that rewrite an AOF.
     fn take_status(&mut self, status: GroupStatus) {
-        let (log, snapshot) = (status.log_bytes, status.snapshot_bytes);
+        let (log, snapshot, is_short) =
+            (status.log_bytes, status.snapshot_bytes, status.is_short_of_space);
         if let Some(group) = status.group {
             self.executor.server.disk.history.author = Author::Group(group);
         }
@@ -198,7 +227,9 @@ impl Engine {
         }
         let has_changed = mem::replace(&mut self.member().status, status).log_bytes != log;
         let server = &mut self.executor.server;
-        if has_changed && server.settings.calls_for_rewrite(snapshot, snapshot + log) {
+        let is_due = server.settings.calls_for_rewrite(snapshot, snapshot + log)
+            || is_short && server.settings.auto_aof_rewrite_percentage > 0;
+        if has_changed && is_due {
             server.order(GroupOrder::Compact);
         }
         server.clients.blocked.signal_acks();

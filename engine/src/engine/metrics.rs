@@ -7,6 +7,7 @@ use std::fmt::{Display, Write};
 
 use super::Engine;
 use crate::member::Member;
+use crate::message::{Problem, ProblemKind};
 use crate::spec::Flags;
 use crate::telemetry::{CommandStats, Histogram};
 
@@ -14,6 +15,8 @@ pub struct Metrics {
     pub text: String,
     /// Why the server is not fully serving, if it is not.
     pub trouble: Option<String>,
+    /// What makes no progress, although clients are served.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Default)]
@@ -42,8 +45,15 @@ impl Page {
         }
     }
 
-    fn group(&mut self, member: &Member) {
+    fn group(&mut self, member: &Member, problems: &[Problem]) {
         let status = &member.status;
+        let count = |kind| problems.iter().filter(|problem| problem.kind == kind).count() as u64;
+        self.numbers(
+            "group_problems",
+            "What cannot make progress. GROUP STATUS has the causes.",
+            "kind",
+            ProblemKind::ALL.map(|kind| (kind.name(), count(kind))),
+        );
         let roles = ["leader", "follower", "learner", "waiting"];
         let roles = roles.map(|role| (role, u64::from(role == member.role())));
         self.numbers("group_role", "1 for the role that this member has.", "role", roles);
@@ -185,7 +195,10 @@ impl Engine {
             server.replication.offset,
         );
 
-        server.member.iter().for_each(|member| page.group(member));
+        let problems = server.problems();
+        server.member.iter().for_each(|member| page.group(member, &problems));
+        let (harmful, others): (Vec<_>, Vec<_>) =
+            problems.into_iter().partition(|problem| problem.kind.harms_clients());
 
         let is_cut_off =
             server.replication.primary.as_ref().is_some_and(|primary| !primary.is_up());
@@ -199,7 +212,9 @@ impl Engine {
         let trouble = trouble.map(|error| error.to_string());
         Metrics {
             text: page.0,
-            trouble: trouble
+            warnings: others.into_iter().map(|problem| problem.cause).collect(),
+            trouble: (harmful.into_iter().next().map(|problem| problem.cause))
+                .or(trouble)
                 .or(is_cut_off.then(|| "the link to the primary is down".into()))
                 .or(has_no_leader.then(|| "this member knows of no leader".into())),
         }

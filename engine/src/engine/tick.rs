@@ -77,6 +77,7 @@ impl Engine {
     /// Returns true if it has more to do at once.
     fn do_chores(&mut self, uptime: i64) -> bool {
         self.close_idle_clients(uptime);
+        self.check_commits(uptime);
         let Executor { store, server, .. } = &mut self.executor;
         server.note_awake(uptime);
         let has_expired_all = server.expire_due_keys(store);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use tuttidb_store::db::Unconfirmed;
+use tuttidb_store::error::Error;
 
 use crate::message::{Output, Tenure};
 
@@ -10,6 +11,8 @@ use crate::message::{Output, Tenure};
 const MAX_UNCOMMITTED: u64 = 32 << 20;
 /// For how many of the latest entries WAIT can tell which writes they hold.
 const KNOWN_ENTRIES: usize = 4096;
+
+const STALLED: &str = "writes wait and are not committed: a disk or a link is slow, or hangs";
 
 /// Work that must wait, as a reply does, until its round is released.
 type AfterRound = Box<dyn FnOnce(&mut Vec<Output>)>;
@@ -36,6 +39,16 @@ pub struct Leader {
     entries: VecDeque<(u64, u64)>,
     /// The first round with a SAVE that is yet to be made. Its replies wait for that too.
     pub save_round: Option<u64>,
+    /// The position through which the disks have room for effects.
+    room_end: u64,
+    /// Why clients may not write.
+    refusal: Option<String>,
+    /// It has undone writes that are in the log, so it only reads. It steps down once they are committed.
+    is_read_only: bool,
+    /// The committed position, and the uptime since which writes have waited behind it.
+    waiting: Option<(u64, i64)>,
+    /// They have waited for long.
+    is_stalled: bool,
 }
 
 pub struct Round {
@@ -63,6 +76,11 @@ impl Leader {
             ended: position,
             entries: [(tenure.since, position)].into(),
             save_round: None,
+            room_end: u64::MAX,
+            refusal: None,
+            is_read_only: false,
+            waiting: None,
+            is_stalled: false,
         }
     }
 
@@ -147,7 +165,7 @@ impl Leader {
     }
 
     pub fn has_committed(&self, position: u64) -> bool {
-        position <= self.committed
+        self.entries.back().is_some_and(|(_, committed)| position <= *committed)
     }
 
     /// Whether a log that ends at `index` is known to hold the effects through `position`.
@@ -156,8 +174,72 @@ impl Leader {
         count > 0 && self.entries[count - 1].1 >= position
     }
 
-    /// The rounds that are left, in the order in which they are to be undone.
-    pub fn into_rounds(self) -> impl Iterator<Item = Round> {
-        self.rounds.into_iter().rev()
+    /// Takes the rounds that are left, in the order in which they are to be undone.
+    pub fn take_rounds(&mut self) -> impl Iterator<Item = Round> + use<> {
+        (self.committed, self.ended, self.undo_bytes) = (self.proposed, self.proposed, 0);
+        self.after_rounds.clear();
+        self.save_round = None;
+        std::mem::take(&mut self.rounds).into_iter().rev()
+    }
+
+    pub fn set_room(&mut self, bytes: u64, refusal: Option<String>) {
+        if self.is_read_only {
+            return;
+        }
+        match (&self.refusal, &refusal) {
+            (before, Some(cause)) if *before != refusal => {
+                tracing::error!("writes are refused: {cause}")
+            }
+            (Some(_), None) => tracing::info!("writes are taken again"),
+            _ => {}
+        }
+        (self.room_end, self.refusal) = (self.committed.saturating_add(bytes), refusal);
+    }
+
+    pub fn set_read_only(&mut self, cause: String) {
+        self.set_room(0, Some(cause));
+        self.is_read_only = true;
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.is_read_only
+    }
+
+    /// How many more bytes of effects the disks have room for.
+    pub fn room(&self) -> u64 {
+        if self.is_read_only { 0 } else { self.room_end.saturating_sub(self.proposed) }
+    }
+
+    /// The error for writes, while the disks take none.
+    pub fn write_refusal(&self) -> Option<Error> {
+        let cause = self.refusal.as_ref()?;
+        Some(format!("MISCONF Errors writing to the group's log: {cause}").into())
+    }
+
+    /// Fails unless the disks have room for a round with this many bytes of effects.
+    pub fn check_room(&self, len: usize) -> Result<(), Error> {
+        if len as u64 <= self.room() {
+            return Ok(());
+        }
+        Err(self.write_refusal().unwrap_or(Error::new(
+            "MISCONF Errors writing to the group's log: the disks have no room for this write",
+        )))
+    }
+
+    /// Notes whether writes have waited for `limit` milliseconds without a commit.
+    pub fn check_progress(&mut self, uptime: i64, limit: i64) {
+        let same = self.waiting.filter(|(position, _)| *position == self.committed);
+        self.waiting = same.or(Some((self.committed, uptime))).filter(|_| !self.is_drained());
+        let is_stalled = self.waiting.is_some_and(|(_, since)| uptime - since > limit);
+        if is_stalled && !self.is_stalled {
+            tracing::error!("{STALLED}");
+        }
+        self.is_stalled = is_stalled;
+    }
+
+    /// Why writes make no progress, if they do not.
+    pub fn problem(&self) -> Option<String> {
+        let refusal = self.refusal.as_ref().map(|cause| format!("writes are refused: {cause}"));
+        refusal.or(self.is_stalled.then(|| STALLED.into()))
     }
 }

@@ -85,6 +85,12 @@ pub struct GroupStatus {
     /// The sizes of the log after the snapshot, and of the snapshot.
     pub log_bytes: u64,
     pub snapshot_bytes: u64,
+    /// How much of the log is in memory.
+    pub cached_log_bytes: u64,
+    /// The log takes more of the disk than is left, so it is to be compacted early.
+    pub is_short_of_space: bool,
+    /// What cannot make progress in the Raft node, the gravest first.
+    pub problems: Vec<Problem>,
     pub members: Vec<MemberStatus>,
     /// The engine has been given the group's time, or there is none to be had.
     pub knows_time: bool,
@@ -109,6 +115,51 @@ pub struct MemberStatus {
     pub priority: Option<u32>,
     /// The index through which it has synced the log. Only the leader knows it.
     pub synced_index: Option<u64>,
+    /// The gravest of its problems that this member knows of.
+    pub problem: Option<String>,
+}
+
+/// Something that cannot make progress on a member.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Problem {
+    pub kind: ProblemKind,
+    pub cause: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ProblemKind {
+    /// Its own disk is full, fails or hangs.
+    Disk,
+    /// It leads, and its writes are refused or are not committed.
+    Commit,
+    /// It cannot take the leader's snapshot.
+    CatchUp,
+    Compaction,
+    /// It leads, and another member has a problem.
+    Follower,
+    /// Its shard's slots do not move.
+    Move,
+}
+
+impl ProblemKind {
+    pub const ALL: [Self; 6] =
+        [Self::Disk, Self::Commit, Self::CatchUp, Self::Compaction, Self::Follower, Self::Move];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Disk => "disk",
+            Self::Commit => "commit",
+            Self::CatchUp => "catch-up",
+            Self::Compaction => "compaction",
+            Self::Follower => "follower",
+            Self::Move => "move",
+        }
+    }
+
+    /// Whether clients would be better off with another member.
+    pub fn harms_clients(self) -> bool {
+        self <= Self::CatchUp
+    }
 }
 
 /// Where the clients of a cluster reach a member. It is part of the format.

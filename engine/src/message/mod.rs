@@ -17,7 +17,8 @@ pub use claim::Claim;
 pub(crate) use claim::{ClaimCell, ClaimState};
 pub use clauses::{Clauses, Once, QueueDigest};
 pub use group::{
-    Endpoint, GroupChange, GroupOrder, GroupStatus, Launch, LogId, MemberStatus, Tenure,
+    Endpoint, GroupChange, GroupOrder, GroupStatus, Launch, LogId, MemberStatus, Problem,
+    ProblemKind, Tenure,
 };
 pub use outbox::{HeldReply, Hold, Outbox};
 pub use output::{Attempt, LinkOrder, Output};

@@ -35,6 +35,10 @@ pub enum Hold {
 }
 
 impl Batch {
+    fn is_stream(&self) -> bool {
+        matches!(self.kind, BatchKind::Pushes(ClientKind::Replica) | BatchKind::CatchUp)
+    }
+
     /// Puts an error in the place of `part`, which is the last reply or an item of it.
     pub(crate) fn amend_last_reply(&mut self, part: Range<usize>, error: &Error) {
         let old_len = self.replies.len();
@@ -135,7 +139,7 @@ impl Outbox {
     /// Makes this round's batches for replicas wait like replies that show a write.
     pub fn hold_stream(&mut self) {
         for batch in &mut self.unwritten {
-            if matches!(batch.kind, BatchKind::Pushes(ClientKind::Replica) | BatchKind::CatchUp) {
+            if batch.is_stream() {
                 batch.held.push(HeldReply { range: 0..0, hold: Hold::Message, is_commit: false });
             }
         }
@@ -145,6 +149,14 @@ impl Outbox {
     pub fn drop_unsynced(&mut self) -> Vec<ClientId> {
         self.unsynced_counts.clear();
         self.unsynced.drain(..).map(|(_, batch)| batch.client).collect()
+    }
+
+    /// Drops the batches for replicas that wait.
+    pub fn drop_unsynced_stream(&mut self) {
+        self.unsynced.iter().filter(|(_, batch)| batch.is_stream()).for_each(|(_, batch)| {
+            self.unsynced_counts.remove(&batch.client);
+        });
+        self.unsynced.retain(|(_, batch)| !batch.is_stream());
     }
 
     /// Ends the wait of each SAVE. If the save has failed, `error` takes the place of its `+OK`.

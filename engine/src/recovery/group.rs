@@ -41,6 +41,17 @@ pub enum GroupEvent {
     },
     /// No more proposals of the last tenure will be taken.
     StepDown,
+    /// The leader may propose this many bytes after the committed ones. With a `refusal`, which is the
+    /// cause, they are for its own needs, and clients may not write.
+    Room {
+        bytes: u64,
+        refusal: Option<String>,
+    },
+    /// The uncommitted entries must wait for a disk, and no more proposals of this tenure will be taken.
+    Stuck {
+        tenure: Tenure,
+        cause: String,
+    },
     /// The answer to `GroupOrder::Confirm`.
     Confirmed {
         tenure: Tenure,

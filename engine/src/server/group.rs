@@ -10,8 +10,11 @@ use tuttidb_store::rdb::Snapshot;
 
 use super::Server;
 use crate::clients::{BlockState, PauseReason, Session, Wait};
+use crate::disk::unknown_outcome;
 use crate::member::{Handover, Leader, Member, Progress};
-use crate::message::{Batch, BatchKind, GroupChange, GroupOrder, Output, Tenure};
+use crate::message::{
+    Batch, BatchKind, GroupChange, GroupOrder, Output, Problem, ProblemKind, Tenure,
+};
 use crate::replication::random_id;
 
 impl Server {
@@ -191,23 +194,65 @@ impl Server {
     /// get no answer at all. No effects may be pending.
     pub fn step_down(&mut self, store: &mut Store) {
         let Some(member) = &mut self.member else { return };
-        let Some(leader) = member.leader.take() else { return };
+        let Some(mut leader) = member.leader.take() else { return };
         tracing::info!("this member no longer leads the group");
-        (member.progress, self.disk.saves.must_wait) = (Progress::Behind, false);
-        self.reset_cluster_tenure();
-        store.revoke();
-        leader.into_rounds().for_each(|round| store.revoke_taken(round.undo));
-
+        member.progress = Progress::Behind;
+        self.undo_rounds(store, &mut leader);
         for client in self.outbox.drop_unsynced() {
             self.kill(store, client);
         }
-        self.replication.restart_as(random_id(&mut self.rng));
-        self.disconnect_replicas(store);
         self.close_sockets(store);
         self.clients.interrupt_all(Wait::is_open_ended, BlockState::Demoted);
         self.commit(store, None);
         self.update_drain(store);
         self.refresh(store);
+    }
+
+    /// Undoes all that is not committed, so that reads need not wait for it. It may yet be committed once a
+    /// disk recovers, so its clients are told that the outcome is unknown. No effects may be pending.
+    ///
+    /// Returns the leader, which the caller puts back once memory holds all that is committed.
+    pub fn turn_read_only(&mut self, store: &mut Store, cause: String) -> Option<Leader> {
+        let mut leader = self.member.as_mut()?.leader.take()?;
+        self.undo_rounds(store, &mut leader);
+        let error = unknown_outcome(&cause);
+        self.outbox.drop_unsynced_stream();
+        self.outbox.answer_saves(Some(&error));
+        self.outbox.fail_unsynced(&error);
+        leader.set_read_only(cause);
+        self.commit(store, None);
+        self.refresh(store);
+        Some(leader)
+    }
+
+    fn undo_rounds(&mut self, store: &mut Store, leader: &mut Leader) {
+        self.disk.saves.must_wait = false;
+        self.reset_cluster_tenure();
+        store.revoke();
+        leader.take_rounds().for_each(|round| store.revoke_taken(round.undo));
+        // Replicas are fed ahead of the commit.
+        self.replication.restart_as(random_id(&mut self.rng));
+        self.disconnect_replicas(store);
+    }
+
+    /// What cannot make progress on this member, the gravest first.
+    pub fn problems(&self) -> Vec<Problem> {
+        let Some(member) = &self.member else { return Vec::new() };
+        let mut problems = member.status.problems.clone();
+        if let Some(leader) = &member.leader {
+            let followers = member.status.others().filter_map(|other| {
+                let cause = format!("the member at {}: {}", other.address, other.problem.as_ref()?);
+                Some((ProblemKind::Follower, cause))
+            });
+            let commit = leader.problem().map(|cause| (ProblemKind::Commit, cause));
+            let trouble = self.cluster.as_ref().and_then(|cluster| cluster.tenure.trouble.as_ref());
+            let moves =
+                trouble.map(|cause| (ProblemKind::Move, format!("slots do not move: {cause}")));
+            let causes = commit.into_iter().chain(followers).chain(moves);
+            problems.extend(causes.map(|(kind, cause)| Problem { kind, cause }));
+        }
+        problems.sort_by_key(|problem| problem.kind);
+        problems
     }
 
     /// Ends each connection over a socket once it has its earlier replies, so that its client looks

@@ -24,7 +24,7 @@ use crate::clients::{Clients, Session};
 use crate::clock::Clock;
 use crate::cluster::{Cluster, MapCheck};
 use crate::disk::{Disk, read_small_file};
-use crate::member::{Member, Progress};
+use crate::member::{Leader, Member, Progress};
 use crate::message::{GroupOrder, Outbox};
 use crate::replication::{Replication, random_id};
 use crate::settings::Settings;
@@ -175,7 +175,8 @@ impl Server {
         let member = self.member.as_deref();
         store.is_revocable = disk.aof.is_on || self.leader().is_some();
         store.effects.enabled = store.is_revocable || replication.is_feeding();
-        let may_write = disk.aof.fault.is_none() && !self.pauses_writes();
+        let log_fault = self.leader().and_then(Leader::write_refusal);
+        let may_write = disk.aof.fault.is_none() && log_fault.is_none() && !self.pauses_writes();
         store.expires_local_keys = may_write && replication.is_replica();
         if store.expiry_mode != ExpiryMode::Ignore {
             // A shard that has not heard from the others may have a wrong clock.
@@ -191,7 +192,7 @@ impl Server {
                 || !settings.replica_serve_stale_data
                     && member.is_some_and(|it| !it.is_leading() && it.followed().is_none()),
             no_data: self.refusal_if_given_up().or(member.and_then(Member::read_refusal)),
-            disk_fault: disk.fault(settings),
+            disk_fault: log_fault.or_else(|| disk.fault(settings)),
             read_only: member
                 .and_then(Member::write_refusal)
                 .or_else(|| replication.refusal(settings, clients, clock.uptime())),

@@ -98,7 +98,7 @@ impl Server {
     #[inline]
     pub fn holds_slots(&self) -> bool {
         self.cluster.as_ref().is_some_and(|cluster| {
-            cluster.tenure.export.as_ref().is_some_and(|export| export.holds_writes())
+            cluster.tenure.export.as_ref().is_some_and(|export| export.holds_scripts())
                 || !cluster.has_checked_map(self.clock.uptime())
                     && cluster.map_check != MapCheck::Unanswered
                     && self.leader().is_some()

@@ -17,6 +17,7 @@
 
 mod keeper;
 mod recovery;
+mod room;
 mod source;
 mod target;
 
@@ -30,7 +31,7 @@ use crate::recovery::group::{GroupEvent, ShardWork};
 use crate::server::Server;
 use crate::transaction::Executor;
 
-pub use source::{Duty, KeyCopy};
+pub use source::{Duty, KeyCopy, Plan};
 
 /// This member's part in its cluster. No effects are pending while it is lent out.
 pub struct LocalShard<'a>(&'a mut Executor);
@@ -44,7 +45,8 @@ pub struct Report {
 }
 
 /// Makes the event that has the engine run `work`, and pass its result to `reply` once all that it did
-/// or saw is committed. The result is `None` if writes are paused, and nothing was run.
+/// or saw is committed. The result is `None` if writes are paused or the disks have no room, and
+/// nothing was run.
 ///
 /// `reply` is dropped if the lead is lost first. With a `tenure`, the work runs only within that.
 pub fn event<T: 'static>(
@@ -56,15 +58,18 @@ pub fn event<T: 'static>(
         let current = executor.server.leader().map(|leader| leader.tenure);
         if tenure.is_some() && tenure != current {
             return;
-        } else if executor.server.pauses_writes() {
-            return reply(None);
         }
         executor.end_round();
+        let has_no_room = executor.server.leader().is_some_and(|leader| leader.room() == 0);
+        if executor.server.pauses_writes() || has_no_room {
+            return reply(None);
+        }
         let result = work(&mut LocalShard(executor));
         match executor.server.member.as_mut().and_then(|member| member.leader.as_mut()) {
             Some(leader) => leader.after_round(Box::new(|_| reply(Some(result)))),
             None => reply(Some(result)),
         }
+        executor.end_round();
     })))
 }
 
@@ -107,6 +112,9 @@ impl LocalShard<'_> {
                 } else {
                     Response::Busy
                 })
+            }
+            Request::Fits(need) if is_leader => {
+                Ok(self.check_room(need).map_or_else(Response::NoRoom, |()| Response::Done))
             }
             Request::Time if is_leader => Ok(Response::Time(self.time())),
             Request::Claim { .. } | Request::Finish { .. } | Request::Begin { .. }

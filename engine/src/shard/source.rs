@@ -8,7 +8,7 @@ use tuttidb_store::slots::SlotSet;
 use tuttidb_store::value::Blob;
 
 use super::LocalShard;
-use crate::cluster::{CHUNK_BYTES, Destination, Export, Map, Move, Request, ShardState, Stage};
+use crate::cluster::{Destination, Export, Map, Move, Need, Request, ShardState, Stage};
 use crate::server::purge_slots;
 use crate::transaction::Executor;
 
@@ -30,10 +30,18 @@ pub enum Duty {
     Wait,
     /// This shard has been recovered. Ask the target whether it has accepted this move.
     Settle { id: u64, target: Destination },
-    /// Send this claim to the keeper, and carry the move out.
-    Claim { keeper: Destination, claim: Request },
+    /// Make this move.
+    Claim(Plan),
     /// The move is decided. Tell its target if it was handed over, and then the keeper.
     Conclude { id: u64, target: Option<Destination>, keeper: Destination },
+}
+
+/// If `target` has the room that is needed, send `claim` to `keeper`, and carry the move out.
+pub struct Plan {
+    pub target: Destination,
+    pub need: Need,
+    pub keeper: Destination,
+    pub claim: Request,
 }
 
 /// The keys of a move as they were at its start. Another thread may read it.
@@ -44,10 +52,10 @@ pub struct KeyCopy {
 }
 
 impl KeyCopy {
-    /// The next RESTORE commands. There are none after the last key.
-    pub fn next_chunk(&mut self) -> Vec<u8> {
+    /// The next RESTORE commands, until they take `len` bytes. There are none after the last key.
+    pub fn next_chunk(&mut self, len: usize) -> Vec<u8> {
         let mut chunk = Vec::new();
-        while chunk.len() < CHUNK_BYTES
+        while chunk.len() < len
             && let Some((entry, expiry)) = self.entries.next()
         {
             // To RESTORE, 0 means no expiry.
@@ -65,19 +73,32 @@ impl KeyCopy {
     }
 }
 
-/// The first slots of `due`, as many as make one move.
-fn first_batch(keyspace: &Keyspace, due: &SlotSet) -> SlotSet {
+/// The memory that each key of a slot takes.
+fn key_sizes(keyspace: &Keyspace, slot: u16) -> impl Iterator<Item = usize> {
+    let entries = keyspace.slot_positions(slot).map(|position| keyspace.entry(position));
+    entries.map(|entry| size_of::<Entry>() + entry.heap_bytes())
+}
+
+/// The first slots of `due`, as many as make one move, and the memory that they take.
+fn first_batch(keyspace: &Keyspace, due: &SlotSet) -> (SlotSet, usize) {
     let (mut count, mut keys, mut bytes) = (0, 0, 0);
     for slot in due.iter().take(MAX_SLOTS) {
         keys += keyspace.slot_len(slot);
-        let entries = keyspace.slot_positions(slot).take_while(|_| keys <= MAX_KEYS);
-        bytes += entries.map(|position| keyspace.entry(position).heap_bytes()).sum::<usize>();
-        if keys > MAX_KEYS || bytes > MAX_BYTES {
+        let more = estimate_bytes(keyspace, slot, MAX_KEYS);
+        if count > 0 && (keys > MAX_KEYS || bytes + more > MAX_BYTES) {
             break;
         }
-        count += 1;
+        (count, bytes) = (count + 1, bytes + more);
     }
-    due.first(count.max(1))
+    (due.first(count), bytes)
+}
+
+/// Looks at `samples` keys of a slot, and takes the others for as small as the smallest of those.
+fn estimate_bytes(keyspace: &Keyspace, slot: u16, samples: usize) -> usize {
+    let sizes = key_sizes(keyspace, slot).take(samples);
+    let (sum, least) =
+        sizes.fold((0, usize::MAX), |(sum, least), size| (sum + size, least.min(size)));
+    sum + keyspace.slot_len(slot).saturating_sub(samples) * least
 }
 
 impl LocalShard<'_> {
@@ -104,7 +125,7 @@ impl LocalShard<'_> {
         if self.purge(&state.unwanted()) {
             return Duty::Again;
         }
-        self.choose_claim(&state).map_or(Duty::Idle, |claim| Duty::Claim { keeper, claim })
+        self.plan_move(&state).map_or(Duty::Idle, Duty::Claim)
     }
 
     /// Deletes some keys of these slots. Returns false if there were none.
@@ -116,7 +137,7 @@ impl LocalShard<'_> {
         count > 0
     }
 
-    fn choose_claim(&mut self, state: &ShardState) -> Option<Request> {
+    fn plan_move(&mut self, state: &ShardState) -> Option<Plan> {
         let ShardState { id, map, losses, .. } = state;
         // Another shard would serve lost slots as if they were empty.
         let own = &map.shard(*id)?.slots.difference(&losses.without_keys);
@@ -135,10 +156,15 @@ impl LocalShard<'_> {
         }
         // A target that always fails must not starve the others.
         let (to, slots) = self.0.server.rng.choice(&due)?;
-        Some(Request::Claim {
-            from: *id,
-            to: to.id,
-            slots: first_batch(&self.0.store.dbs()[0], slots),
+        let keyspace = &self.0.store.dbs()[0];
+        let (batch, next) = first_batch(keyspace, slots);
+        let rest = slots.difference(&batch);
+        let rest: usize = rest.iter().map(|slot| estimate_bytes(keyspace, slot, 2)).sum();
+        Some(Plan {
+            target: state.destination(to.id),
+            need: Need { next: next as u64, total: (next + rest) as u64 },
+            keeper: state.destination(map.keeper),
+            claim: Request::Claim { from: *id, to: to.id, slots: batch },
         })
     }
 
@@ -164,20 +190,27 @@ impl LocalShard<'_> {
         export.ok_or_else(|| "the source was flushed".into())
     }
 
-    pub fn count_sent(&mut self, bytes: usize) {
-        self.cluster().tenure.sent_bytes += bytes as u64;
+    /// The target has committed this many more bytes.
+    pub fn count_sent(&mut self, len: usize) {
+        let tenure = &mut self.cluster().tenure;
+        tenure.sent_bytes += len as u64;
+        if let Some(export) = &mut tenure.export {
+            let was_held = export.holds_writes();
+            export.count_sent(len);
+            if was_held {
+                self.0.server.clients.pause.resume_all();
+            }
+        }
     }
 
-    /// Returns the next writes to the moving slots, and whether they are the last. The slots' writes
-    /// are held from the moment that one chunk is left, or at once with `must_end`.
-    pub fn take_writes(&mut self, must_end: bool) -> Result<(Vec<u8>, bool), String> {
+    /// Returns about `len` bytes of the next writes to the moving slots, and whether they are the last.
+    /// The slots' writes are held from the moment that the last are taken.
+    pub fn take_writes(&mut self, len: usize) -> Result<(Vec<u8>, bool), String> {
         let export = self.export()?;
-        let (was_held, chunk) = (export.holds_writes(), export.take_chunk());
-        export.is_ending |= must_end || export.backlog() == 0 && chunk.len() < CHUNK_BYTES / 4;
-        let (is_last, is_held) = (export.is_ending && export.backlog() == 0, export.holds_writes());
-        if was_held && !is_held {
-            self.0.server.clients.pause.resume_all();
-        }
+        let chunk = export.take(len);
+        // Writes need not wait while a large value is sent, unless they do already.
+        let is_last = export.backlog() == 0 && (chunk.len() < 2 * len || export.holds_writes());
+        export.is_ending |= is_last;
         Ok((chunk, is_last))
     }
 

@@ -19,11 +19,19 @@ impl Executor {
     /// wait for an fsync. Returns false if the round was revoked.
     pub fn end_round(&mut self) -> bool {
         self.server.clients.send_pushes(&mut self.server.outbox);
-        if self.server.leader().is_some() {
+        if let Some(leader) = self.server.leader() {
+            // A step of the cluster is alone in its round, and has been checked beforehand.
+            let len =
+                if leader.has_work_after_round() { 0 } else { self.store.effects.pending().len() };
+            let fits = leader.check_room(len);
+            if let Err(error) = &fits {
+                self.revoke(error);
+                self.server.clients.forwarded.clear();
+            }
             self.server.propose_round(&mut self.store);
-            self.unclaimed.end_round(true);
+            self.unclaimed.end_round(fits.is_ok());
             self.revocable_select = None;
-            return true;
+            return fits.is_ok();
         }
         let appended = self.server.append_round(&self.store);
         if let Err(error) = &appended {
@@ -57,7 +65,7 @@ impl Executor {
         appended.is_ok()
     }
 
-    /// The AOF did not take the round's effects. Undoes its transactions, and answers `error` in place
+    /// The AOF or the group's log did not take the round's effects. Undoes its transactions, and answers `error` in place
     /// of every reply that showed them.
     #[cold]
     fn revoke(&mut self, error: &Error) {

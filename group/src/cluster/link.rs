@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::io;
+use std::pin::pin;
 use std::time::Duration;
+use std::{io, mem};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -19,13 +20,14 @@ use crate::format::invalid;
 use crate::member::Member;
 use crate::net::handshake::dial_shard;
 use crate::net::link::Link;
-use crate::net::message::unexpected;
-use crate::runtime::timeout;
+use crate::net::message::{printable, unexpected};
+use crate::runtime::{now, timeout};
 
 /// The longest message: the RESTORE of the largest value that a log can hold, and a chunk before it.
 const MAX_MESSAGE_LEN: u64 = (4 << 30) + (1 << 20);
 
-/// A message is cut into records, because a value can be longer than one.
+/// A message is cut into records, because a value can be longer than one. An empty part only tells the
+/// other side to go on waiting.
 #[derive(Serialize, Deserialize)]
 struct Part {
     bytes: Bytes,
@@ -36,7 +38,7 @@ pub async fn send(member: &Member, link: &mut Link, mut message: Bytes) -> io::R
     while !message.is_empty() {
         let bytes = message.split_to(message.len().min(member.host.limits.entry));
         let part = Part { bytes, is_last: message.is_empty() };
-        timeout(member.host.patience(), link.send(&part)).await?;
+        link.send(&part).await?;
     }
     Ok(())
 }
@@ -44,7 +46,7 @@ pub async fn send(member: &Member, link: &mut Link, mut message: Bytes) -> io::R
 pub async fn receive<T: DeserializeOwned>(link: &mut Link, wait: Duration) -> io::Result<T> {
     let mut message = Vec::new();
     while message.len() as u64 <= MAX_MESSAGE_LEN {
-        let Part { bytes, is_last } = timeout(wait, link.receive()).await?;
+        let Part { bytes, is_last } = link.receive_with(wait).await?;
         message.extend_from_slice(&bytes);
         if is_last {
             return decode(&message)
@@ -54,14 +56,10 @@ pub async fn receive<T: DeserializeOwned>(link: &mut Link, wait: Duration) -> io
     Err(invalid("a message is too long"))
 }
 
-/// Nothing arrives unasked, but the end of the connection does.
-pub fn is_open(link: &mut Link) -> bool {
-    link.receive::<Part>().now_or_never().is_none()
-}
-
 /// Answers a member of another shard until it hangs up.
 pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallible> {
     let silence = 50 * member.host.patience();
+    link.set_keep_alive(&Part { bytes: Bytes::new(), is_last: false });
     loop {
         let response = match receive(&mut link, silence).await? {
             Call::Publish { cluster, messages } => {
@@ -74,11 +72,34 @@ pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallibl
             Call::Clock => Response::Time(member.host.time.wall_micros()),
             Call::Request { cluster, shard, request } => {
                 let work = move |it: &mut LocalShard| it.answer(cluster, shard, request);
-                timeout(silence, ask(member, None, work)).await.unwrap_or(Response::NotLeader)
+                let answer = ask(member, None, work);
+                while_committing(member, &mut link, answer).await?.unwrap_or(Response::NotLeader)
             }
         };
         send(member, &mut link, encode(&response).into()).await?;
     }
+}
+
+/// Waits for `work`, and tells the caller to wait too for as long as this shard's log makes progress.
+/// The result is `None` if the work has failed, or the log has stood still for long.
+async fn while_committing<T>(
+    member: &Member,
+    link: &mut Link,
+    work: impl Future<Output = io::Result<T>> + Send,
+) -> io::Result<Option<T>> {
+    let (mut work, mut committed, mut advanced_at) = (pin!(work), member.committed(), now());
+    while now() - advanced_at < 50 * member.host.patience() {
+        let outcome = (&mut work).map(|outcome| Ok(outcome.ok()));
+        if let Ok(outcome) = timeout(link.keep_alive_interval(), outcome).await {
+            return Ok(outcome);
+        }
+        if mem::replace(&mut committed, member.committed()) != committed {
+            advanced_at = now();
+            link.queue_keep_alive();
+            link.flush().await?;
+        }
+    }
+    Ok(None)
 }
 
 /// Reads the clock of any member of the cluster, as an offset from this member's monotonic clock.
@@ -92,7 +113,8 @@ pub async fn read_clock(member: &Member, address: &str) -> io::Result<Option<i64
             _ => Err(unexpected()),
         }
     };
-    timeout(member.host.timeouts(1.0), read).await
+    // With the handshakes, it takes up to five round trips.
+    timeout(member.host.timeouts(2.0), read).await
 }
 
 /// Finds the leaders of shards, and keeps the link to each one that has answered.
@@ -130,7 +152,7 @@ impl<'a> Caller<'a> {
             return refuse(self.ask(move |it| it.answer(cluster, shard, request)).await?);
         }
         let mut failure = io::Error::other("it has no leader");
-        let known = self.links.get_mut(&shard).is_some_and(is_open).then_some(None);
+        let known = self.links.get_mut(&shard).is_some_and(Link::is_open).then_some(None);
         let others = addresses.iter().filter(|address| *address != self.member.address());
         for address in known.into_iter().chain(others.map(Some)).collect::<Vec<_>>() {
             if let Some(address) = address {
@@ -157,7 +179,7 @@ impl<'a> Caller<'a> {
     }
 
     async fn exchange(&mut self, to: &Destination, request: Request) -> io::Result<Response> {
-        /// A slow disk or network still takes this many bytes in a member's patience.
+        /// The other shard takes at least this many bytes into its data in a member's patience.
         const SLOW_BYTES: usize = 8 << 20;
         let mut link = self.links.remove(&to.shard).ok_or(io::ErrorKind::NotConnected)?;
         let message = encode(&Call::Request { cluster: to.cluster, shard: to.shard, request });
@@ -173,9 +195,7 @@ impl<'a> Caller<'a> {
 
 fn refuse(response: Response) -> io::Result<Response> {
     match response {
-        Response::Refused(cause) => {
-            Err(io::Error::other(cause.escape_default().take(300).collect::<String>()))
-        }
+        Response::Refused(cause) => Err(io::Error::other(printable(&cause))),
         Response::NotLeader => Err(io::Error::other("the other shard has changed its leader")),
         response => Ok(response),
     }

@@ -7,11 +7,13 @@
 //! | `report` | Tells the map's keeper of this shard, and gets the latest map |
 //! | `listing` | Makes sure that this shard has not been given up as lost, before it serves |
 //! | `mover` | Moves this shard's slots to where the map wants them |
+//! | `pace` | Decides how much a move sends at a time |
 //! | `relay` | Forwards PUBLISH |
 
 mod link;
 mod listing;
 mod mover;
+mod pace;
 mod relay;
 mod report;
 
@@ -60,13 +62,15 @@ async fn ask<T: Send + 'static>(
     tenure: Option<Tenure>,
     work: impl FnOnce(&mut LocalShard) -> T + Clone + Send + 'static,
 ) -> io::Result<T> {
+    let mut pause = member.host.timeouts(0.01);
     loop {
         let (sender, result) = oneshot::channel();
         (member.host.tell)(shard::event(tenure, work.clone(), |it| drop(sender.send(it))));
         match result.await.map_err(|_| io::Error::other("this member has lost the lead"))? {
             Some(result) => return Ok(result),
             // Writes are paused, most likely for the time of one commit.
-            None => sleep(member.host.timeouts(0.01)).await,
+            None => sleep(pause).await,
         }
+        pause = (pause + member.host.timeouts(0.002)).min(member.host.timeouts(0.2));
     }
 }

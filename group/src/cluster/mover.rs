@@ -5,17 +5,16 @@ use std::convert::Infallible;
 use std::io;
 
 use tokio::sync::Notify;
-use tuttidb_engine::cluster::{Destination, Map, Request, Response};
-use tuttidb_engine::shard::{Duty, KeyCopy};
+use tuttidb_engine::cluster::{Destination, Map, NO_ROOM, Request, Response};
+use tuttidb_engine::shard::{Duty, KeyCopy, Plan};
 use tuttidb_engine::{MAX_CLOCK_SKEW, Tenure};
 
 use super::link::Caller;
+use super::pace::Pace;
 use crate::member::Member;
-use crate::net::message::unexpected;
-use crate::runtime::{blocking, sleep};
+use crate::net::message::{printable, unexpected};
+use crate::runtime::{blocking, now, sleep};
 
-/// If the target has not caught up after this many chunks of writes, they are held until it has.
-const MAX_CATCH_UP_CHUNKS: usize = 256;
 /// How often the handover may be put off, because something has written in spite of the hold.
 const MAX_HANDOVER_TRIES: usize = 8;
 
@@ -23,6 +22,8 @@ pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infal
     let (mut caller, mut trouble) = (Caller::new(member, tenure), None::<String>);
     // How long to wait before the next claim, in election timeouts.
     let mut pause = 0.0;
+    // How many moves in a row have failed after their keys had begun to be sent.
+    let mut failures = 0;
     loop {
         let cause = trouble.clone();
         let outcome = match caller.ask(|shard| shard.next_duty(cause)).await {
@@ -39,22 +40,41 @@ pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infal
             Ok(Duty::Settle { id, target }) => {
                 sleep_after(member, settle(&mut caller, id, &target).await).await
             }
-            Ok(Duty::Claim { .. }) if pause > 0.0 => {
+            Ok(Duty::Claim(_)) if pause > 0.0 => {
                 sleep(member.host.timeouts(std::mem::take(&mut pause))).await;
                 continue;
             }
-            Ok(Duty::Claim { keeper, claim }) => match carry_out(&mut caller, &keeper, claim).await
-            {
-                Ok(is_handed_over) => {
-                    (pause, trouble) = if is_handed_over { (0.0, None) } else { (0.1, trouble) };
+            Ok(Duty::Claim(plan)) => {
+                let before = trouble.take_if(|cause| cause.starts_with(NO_ROOM));
+                if let Some(cause) = ask_for_room(&mut caller, &plan).await {
+                    if before.is_none() {
+                        tracing::warn!("slots do not move: {cause}");
+                    }
+                    (pause, trouble) = (2.0, Some(cause));
                     continue;
                 }
-                // The next duty ends the hold, so it comes before any pause.
-                Err(error) => {
-                    pause = 1.0;
-                    Err(error)
+                // The engine is to hear that there is room now.
+                if before.is_some() {
+                    continue;
                 }
-            },
+                let mut has_sent = false;
+                match carry_out(&mut caller, plan, &mut has_sent).await {
+                    Ok(true) => {
+                        (failures, trouble) = (0, None);
+                        continue;
+                    }
+                    Ok(false) => {
+                        pause = 0.1;
+                        continue;
+                    }
+                    // The next duty ends the hold, so it comes before any pause.
+                    Err(error) => {
+                        failures += u32::from(has_sent);
+                        pause = f64::from(failures.clamp(1, 5).pow(2));
+                        Err(error)
+                    }
+                }
+            }
             Ok(Duty::Conclude { id, target, keeper }) => {
                 let outcome = conclude(&mut caller, id, target, &keeper).await;
                 sleep_after(member, outcome).await
@@ -78,24 +98,38 @@ async fn sleep_after(member: &Member, outcome: io::Result<()>) -> io::Result<()>
     outcome
 }
 
+/// Returns the trouble, if the target has said that it has no room.
+async fn ask_for_room(caller: &mut Caller<'_>, plan: &Plan) -> Option<String> {
+    // A shard of release 0.1 does not tell. Any other failure shows at the next call.
+    let Ok(Response::NoRoom(cause)) = caller.call(&plan.target, Request::Fits(plan.need)).await
+    else {
+        return None;
+    };
+    Some(format!(
+        "{NO_ROOM} on the shard of {}: {}",
+        plan.target.addresses.first()?,
+        printable(&cause)
+    ))
+}
+
 /// Returns false if another move is in the way.
-async fn carry_out(
-    caller: &mut Caller<'_>,
-    keeper: &Destination,
-    claim: Request,
-) -> io::Result<bool> {
-    let Response::Claimed(id, map) = caller.call(keeper, claim).await? else { return Ok(false) };
-    let Some(target) = send_keys(caller, id, map).await? else { return Ok(false) };
-    let (mut chunks, mut tries) = (0, 0);
+async fn carry_out(caller: &mut Caller<'_>, plan: Plan, has_sent: &mut bool) -> io::Result<bool> {
+    let Response::Claimed(id, map) = caller.call(&plan.keeper, plan.claim).await? else {
+        return Ok(false);
+    };
+    let Some((mut sender, keys)) = begin(caller, id, map).await? else { return Ok(false) };
+    *has_sent = true;
+    sender.send_keys(caller, keys).await?;
+    let mut tries = 0;
     while tries < MAX_HANDOVER_TRIES {
-        chunks += 1;
-        let must_end = chunks > MAX_CATCH_UP_CHUNKS;
-        let taken = caller.ask(move |shard| shard.take_writes(must_end)).await?;
+        let len = sender.pace.call_len();
+        let taken = caller.ask(move |shard| shard.take_writes(len)).await?;
         let (effects, is_last) = taken.map_err(io::Error::other)?;
-        send_data(caller, &target, id, effects, is_last).await?;
+        sender.send(caller, effects, is_last).await?;
+        let target = &sender.target;
         if is_last && caller.ask(|shard| shard.hand_over()).await?.map_err(io::Error::other)? {
             // Clients wait for this. If it fails, the next duty is to repeat it.
-            let _ = caller.call_again(&target, Request::Accept { id }).await;
+            let _ = caller.call_again(target, Request::Accept { id }).await;
             return Ok(true);
         }
         tries += usize::from(is_last);
@@ -103,27 +137,19 @@ async fn carry_out(
     Err(io::Error::other("the slots are written although their writes are held"))
 }
 
-/// Returns the target, unless that is not ready.
-async fn send_keys(caller: &mut Caller<'_>, id: u64, map: Map) -> io::Result<Option<Destination>> {
+/// Returns `None` if the target is not ready.
+async fn begin(
+    caller: &mut Caller<'_>,
+    id: u64,
+    map: Map,
+) -> io::Result<Option<(Sender, KeyCopy)>> {
     let begin = Request::Begin { id, map: map.clone() };
     let begun = caller.ask(move |shard| shard.begin_export(id, map)).await?;
-    let (target, mut keys) = begun.map_err(io::Error::other)?;
+    let (target, keys) = begun.map_err(io::Error::other)?;
     check_time(caller, &target).await?;
-    if !matches!(caller.call(&target, begin).await?, Response::Done) {
-        return Ok(None);
-    }
-    let read = |mut keys: KeyCopy| blocking(move || Ok((keys.next_chunk(), keys)));
-    let mut next = read(keys);
-    loop {
-        let effects;
-        (effects, keys) = next.await?;
-        if effects.is_empty() {
-            return Ok(Some(target));
-        }
-        // Another thread makes the next chunk while the target commits this one.
-        next = read(keys);
-        send_data(caller, &target, id, effects, false).await?;
-    }
+    let called_at = now();
+    let is_ready = matches!(caller.call(&target, begin).await?, Response::Done);
+    Ok(is_ready.then(|| (Sender { id, target, pace: Pace::new(now() - called_at) }, keys)))
 }
 
 /// Expiry times move as they are, so a target whose time is ahead would drop keys and receipts early.
@@ -144,20 +170,45 @@ async fn check_time(caller: &mut Caller<'_>, target: &Destination) -> io::Result
     Ok(())
 }
 
-/// Data is never sent twice, because the target would run it twice.
-async fn send_data(
-    caller: &mut Caller<'_>,
-    target: &Destination,
+/// Sends the data of one move.
+struct Sender {
     id: u64,
-    effects: Vec<u8>,
-    is_last: bool,
-) -> io::Result<()> {
-    let (len, effects) = (effects.len(), effects.into());
-    match caller.call_again(target, Request::Data { id, effects, is_last }).await? {
-        Response::Done => caller.tell(move |shard| shard.count_sent(len)),
-        _ => return Err(unexpected()),
+    target: Destination,
+    pace: Pace,
+}
+
+impl Sender {
+    async fn send_keys(&mut self, caller: &mut Caller<'_>, mut keys: KeyCopy) -> io::Result<()> {
+        let read = |mut keys: KeyCopy, len| blocking(move || Ok((keys.next_chunk(len), keys)));
+        let mut next = read(keys, self.pace.call_len());
+        loop {
+            let effects;
+            (effects, keys) = next.await?;
+            if effects.is_empty() {
+                return Ok(());
+            }
+            // Another thread makes the next chunk while the target commits this one.
+            next = read(keys, self.pace.call_len());
+            self.send(caller, effects, false).await?;
+        }
     }
-    Ok(())
+
+    /// Data is never sent twice, because the target would run it twice.
+    async fn send(
+        &mut self,
+        caller: &mut Caller<'_>,
+        effects: Vec<u8>,
+        is_last: bool,
+    ) -> io::Result<()> {
+        let (len, called_at) = (effects.len(), now());
+        let request = Request::Data { id: self.id, effects: effects.into(), is_last };
+        let Response::Done = caller.call_again(&self.target, request).await? else {
+            return Err(unexpected());
+        };
+        self.pace.note_call(len, now() - called_at);
+        caller.tell(move |shard| shard.count_sent(len));
+        Ok(())
+    }
 }
 
 async fn conclude(

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tuttidb_engine::cluster::Response;
 
-use super::link::{is_open, receive, send};
+use super::link::{receive, send};
 use crate::member::Member;
 use crate::net::handshake::dial_shard;
 use crate::net::link::Link;
@@ -84,7 +84,7 @@ async fn send_all(
     mut link: Option<Link>,
     calls: &[Queued],
 ) -> io::Result<Link> {
-    let mut link = match link.take_if(is_open) {
+    let mut link = match link.take_if(Link::is_open) {
         Some(link) => link,
         None => dial_shard(member, address).await?,
     };

@@ -11,6 +11,7 @@ pub mod log;
 pub mod notes;
 mod segments;
 pub mod snapshot;
+pub mod space;
 pub mod stamp;
 
 use std::io::{self, ErrorKind, Read};
@@ -73,6 +74,8 @@ pub fn open(host: &Host, new_id: u64) -> io::Result<(Identity, Option<Contents>)
     sync_dir(storage, host.settings.dir.as_ref()).map_err(at(&dir))?;
     // A process that was killed may have left a name unsynced.
     sync_dir(storage, &dir).map_err(at(&dir))?;
+
+    space::release_reserve_if_short(host);
 
     let identity = read_identity(host);
     if matches!(identity, Ok(Some(Identity { group: Some(_), .. }))) {
@@ -155,7 +158,7 @@ pub fn read_contents(host: &Host) -> io::Result<Contents> {
     if let Some(last) = covered.filter(|last| index.log_id_at(last.index) != Some(*last)) {
         index.truncate_after(index.purged.map(|purged| purged.index))?;
         index.purge(last)?;
-        writer.write(host, index.take_writes())?;
+        writer.write(host, &mut index.take_writes())?;
     }
     Ok(Contents { index, writer, snapshot, lineage, notes, provenance })
 }

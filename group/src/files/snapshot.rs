@@ -3,11 +3,13 @@
 use std::io::{self, Read, Seek, SeekFrom};
 
 use tuttidb_engine::Snapshot;
+use tuttidb_engine::disk::Source;
 use tuttidb_engine::disk::storage::{optional, sync_dir, write_file};
 use tuttidb_engine::recovery::{LoadedSnapshot, load_snapshot};
 use tuttidb_store::rdb::ReadError;
 
 use super::at;
+use super::space::Budget;
 use crate::format::{self, HEAD_LEN, MAGIC, MAX_BODY_LEN, invalid, schema};
 use crate::host::Host;
 use crate::types::SnapshotMeta;
@@ -23,7 +25,7 @@ pub fn write(host: &Host, meta: &SnapshotMeta, data: Snapshot) -> io::Result<u64
     format::write_record(&mut head, &schema::SnapshotMeta::from(meta));
     let written = write_file(&*host.storage, &path, &host.cancel, |file| {
         file.write_all(&head)?;
-        data.write(file)
+        data.write(&mut Budget::new(host).limit(host, file))
     });
     written.inspect_err(|_| _ = host.storage.remove(&path)).map_err(at(&path))
 }
@@ -56,16 +58,23 @@ pub fn load(host: &Host, name: &str) -> io::Result<(SnapshotMeta, u64, LoadedSna
         // Damage can look like anything, so it is ruled out before another cause is believed.
         let data = match data {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {
-                file.rewind()?;
-                read_meta(&mut file)?;
-                let is_whole = tuttidb_store::rdb::has_valid_checksum(&mut file)?;
-                Err(if is_whole { error } else { invalid("it has the wrong checksum") })
+                return verify(file).and(Err(error));
             }
-            data => data,
-        }?;
+            data => data?,
+        };
         Ok((meta, file.seek(SeekFrom::End(0))?, data))
     };
     load().map_err(at(&path))
+}
+
+/// Checks a file's checksums, and returns it at its start.
+pub fn verify(mut file: Box<dyn Source>) -> io::Result<Box<dyn Source>> {
+    file.rewind()?;
+    read_meta(&mut file)?;
+    if !tuttidb_store::rdb::has_valid_checksum(&mut file)? {
+        return Err(invalid("it has the wrong checksum"));
+    }
+    file.rewind().map(|()| file)
 }
 
 pub(super) fn read_meta(file: &mut impl Read) -> io::Result<SnapshotMeta> {

@@ -7,15 +7,16 @@ use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use openraft::async_runtime::WatchReceiver;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify, watch};
 use tuttidb_engine::recovery::group::take_over_files;
 use tuttidb_engine::settings::split_address;
-use tuttidb_engine::{Endpoint, GroupEvent, Tenure};
+use tuttidb_engine::{Endpoint, GroupEvent, Problem, Tenure};
 
 use crate::files::identity::Identity;
 use crate::files::lineage::Lineage;
-use crate::files::log::Log;
+use crate::files::log::{DiskState, Log};
 use crate::files::notes::Notes;
 use crate::files::{snapshot, stamp, start_log};
 use crate::host::{Host, Network};
@@ -71,6 +72,21 @@ pub struct Reported {
     pub is_leading: bool,
     /// The latest membership that it knows of.
     pub membership: Option<LogId>,
+    pub disk: DiskState,
+    pub problem: Option<String>,
+}
+
+/// The failures in a row to send a member entries or a snapshot.
+pub struct SendFailures {
+    pub count: u32,
+    last_error: String,
+}
+
+impl SendFailures {
+    /// A few failures are usual when a member restarts.
+    pub fn problem(&self) -> Option<String> {
+        (self.count >= 3).then(|| format!("the leader cannot send it the log: {}", self.last_error))
+    }
 }
 
 /// How far a member's files can be trusted. `node::copy` has the rules.
@@ -96,11 +112,21 @@ pub struct Member {
     saving: Mutex<bool>,
     /// Held while a snapshot is received.
     pub receiving: Mutex<()>,
+    /// Why the last one could not be stored or installed.
+    pub snapshot_error: watch::Sender<Option<String>>,
+    /// A snapshot is to be taken.
+    pub compaction: Notify,
+    /// What cannot make progress on this member, the gravest first.
+    pub problems: watch::Sender<Vec<Problem>>,
+    /// By id.
+    pub send_failures: watch::Sender<BTreeMap<u64, SendFailures>>,
     /// Set once the member belongs to a group.
     pub raft: watch::Sender<Option<Raft>>,
     pub log: OnceLock<Log>,
     /// Set while the engine serves as the leader.
     pub tenure: watch::Sender<Option<Tenure>>,
+    /// It is Raft's leader but has no majority, so it sends no appends, and lets the others elect another.
+    pub is_silent: AtomicBool,
     pub lineage: watch::Sender<Lineage>,
     pub copy: watch::Sender<CopyState>,
     /// The group's time, as an offset from the monotonic clock in microseconds.
@@ -164,6 +190,11 @@ impl Member {
             receiving,
             raft,
             peers,
+            snapshot_error: watch::Sender::default(),
+            compaction: Notify::new(),
+            problems: watch::Sender::default(),
+            send_failures: watch::Sender::default(),
+            is_silent: AtomicBool::default(),
             has_copy: AtomicBool::default(),
             has_data: AtomicBool::default(),
             heard_at,
@@ -206,6 +237,11 @@ impl Member {
     pub fn extent(&self) -> Extent {
         let log = self.log.get();
         Extent { term: log.map_or(0, |log| log.term()), last: log.and_then(|log| log.last()) }
+    }
+
+    /// The last entry that this member knows to be committed.
+    pub fn committed(&self) -> Option<LogId> {
+        self.raft.borrow().as_ref()?.metrics().borrow_watched().local_committed
     }
 
     pub fn is_up(&self, id: u64, address: &str) -> bool {
@@ -315,6 +351,18 @@ impl Member {
     /// The id of the member that answers at this address now.
     pub fn id_at(&self, address: &str) -> Option<u64> {
         self.peers.borrow().get(address).filter(|peer| peer.is_up).map(|peer| peer.profile.id)
+    }
+
+    /// Records how the sending of entries or of a snapshot to the member `id` has ended.
+    pub fn note_sending(&self, id: u64, error: Option<&io::Error>) {
+        self.send_failures.send_if_modified(|all| {
+            let before = all.remove(&id).map_or(0, |failures| failures.count);
+            if let Some(error) = error {
+                let count = before.saturating_add(1);
+                all.insert(id, SendFailures { count, last_error: error.to_string() });
+            }
+            before > 0 || error.is_some()
+        });
     }
 
     pub fn note_leader(&self) {

@@ -1,13 +1,13 @@
 //! Sends openraft's requests to one other member.
 
 use std::collections::VecDeque;
-use std::io::{self, Read};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::{iter, mem};
+use std::{io, iter};
 
 use futures_util::future::{BoxFuture, pending};
 use futures_util::stream::{self, BoxStream};
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::{Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
@@ -16,149 +16,70 @@ use openraft::raft::{
 };
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 
-use super::handshake::dial;
-use super::link::Link;
+use super::connection::{Connection, Target};
 use super::message::{Request, Response, Span, unexpected};
+use super::snapshot;
+use super::spares::Spares;
 use crate::format::{invalid, schema};
 use crate::machine::{Snapshot, SnapshotData};
 use crate::member::{CopyState, Member};
-use crate::runtime::{Instant, blocking, now, timeout};
+use crate::runtime::sleep;
 use crate::types::{Types, Vote};
 
 /// How many requests may await their responses.
 pub const MAX_PIPELINED: usize = 16;
 
-pub struct Clients(pub Arc<Member>);
+pub struct Clients {
+    pub member: Arc<Member>,
+    pub spares: Arc<Spares>,
+}
 
 impl RaftNetworkFactory<Types> for Clients {
     type Network = Client;
 
     async fn new_client(&mut self, id: u64, node: &BasicNode) -> Client {
-        let target = Target { member: Arc::clone(&self.0), id, address: node.addr.clone() };
-        Client(Mutex::new(Connection { target, state: State::Closed, owed: 0, deadline: now() }))
+        let (member, spares) = (Arc::clone(&self.member), Arc::clone(&self.spares));
+        let target = Target { member, spares, id, address: node.addr.clone() };
+        Client(Mutex::new(Connection::new(target)))
     }
 }
 
 /// The mutex only makes the type `Sync`.
 pub struct Client(Mutex<Connection>);
 
-#[derive(Clone)]
-struct Target {
-    member: Arc<Member>,
-    id: u64,
-    address: String,
-}
-
-/// openraft may drop a stream of appends at any moment. The connection outlives it, and the next call
-/// skips the responses that are still owed.
-struct Connection {
-    target: Target,
-    state: State,
-    /// How many responses are yet to come, and by when the next must.
-    owed: usize,
-    deadline: Instant,
-}
-
-enum State {
-    Closed,
-    Opening(BoxFuture<'static, io::Result<Link>>),
-    Open(Link),
-}
-
-impl Target {
-    async fn connect(self) -> io::Result<Link> {
-        let (link, profile) = dial(&self.member, &self.address, Some(self.id)).await?;
-        if profile.id == self.id {
-            Ok(link)
-        } else {
-            Err(invalid("another member has taken its place"))
-        }
+/// A leader that has lost its majority must let the others' leases run out.
+fn check_not_silent(member: &Member) -> io::Result<()> {
+    match member.is_silent.load(Relaxed) {
+        true => Err(io::ErrorKind::ConnectionAborted.into()),
+        false => Ok(()),
     }
 }
 
-impl Connection {
-    /// Makes the link open, with no response owed.
-    async fn prepare(&mut self) -> io::Result<()> {
-        if let State::Closed = self.state {
-            (self.state, self.owed) = (State::Opening(self.target.clone().connect().boxed()), 0);
-        }
-        if let State::Opening(opening) = &mut self.state {
-            self.state = State::Open(opening.await?);
-        }
-        while self.owed > 0 {
-            self.receive().await?;
-        }
-        Ok(())
-    }
-
-    fn link(&mut self) -> io::Result<&mut Link> {
-        match &mut self.state {
-            State::Open(link) => Ok(link),
-            _ => Err(io::ErrorKind::NotConnected.into()),
-        }
-    }
-
-    fn queue(&mut self, request: &Request) -> io::Result<()> {
-        self.link()?.queue(request);
-        if self.owed == 0 {
-            self.deadline = now() + self.target.member.host.patience();
-        }
-        self.owed += 1;
-        Ok(())
-    }
-
-    /// Sends what is queued, and takes the next response.
-    async fn receive(&mut self) -> io::Result<Response> {
-        let (deadline, link) = (self.deadline, self.link()?);
-        let exchange = async {
-            link.flush().await?;
-            link.receive().await
-        };
-        let response = timeout(deadline - now(), exchange).await?;
-        (self.owed, self.deadline) = (self.owed - 1, now() + self.target.member.host.patience());
-        Ok(response)
-    }
-
-    async fn call(&mut self, request: Request) -> io::Result<Response> {
-        self.prepare().await?;
-        self.queue(&request)?;
-        self.receive().await
-    }
-
-    fn close(&mut self, error: io::Error) -> Unreachable<Types> {
-        self.state = State::Closed;
-        Unreachable::new(&error)
-    }
-
-    async fn send_snapshot(&mut self, vote: Vote, snapshot: Snapshot) -> io::Result<Vote> {
-        let SnapshotData::Stored(mut file) = snapshot.snapshot else { return Err(unexpected()) };
-        self.prepare().await?;
-        let (member, address) = (Arc::clone(&self.target.member), self.target.address.clone());
+async fn send_snapshot(
+    connection: &mut Connection,
+    vote: Vote,
+    data: SnapshotData,
+) -> io::Result<Vote> {
+    let (SnapshotData::Stored(file), Target { member, id, address, .. }) =
+        (data, connection.target.clone())
+    else {
+        return Err(unexpected());
+    };
+    check_not_silent(&member)?;
+    connection.prepare().await?;
+    // What has failed will most likely fail again, and each try may send the whole file.
+    let failures = member.send_failures.borrow().get(&id).map_or(0, |failures| failures.count);
+    sleep(member.host.timeouts(0.2) * ((1 << failures.min(7)) - 1)).await;
+    let sent = async {
+        let file = snapshot::check_own(&member, file).await?;
         // A transfer that is cancelled takes its link with it.
-        let State::Open(mut link) = mem::replace(&mut self.state, State::Closed) else {
-            return Err(io::ErrorKind::NotConnected.into());
-        };
+        let mut link = connection.take_link().await?;
         tracing::info!("the member at {address} gets a snapshot");
-        let (patience, part_len) = (member.host.patience(), member.host.limits.entry as u64);
-        loop {
-            let mut part = Vec::new();
-            let read =
-                move || (&mut file).take(part_len).read_to_end(&mut part).map(|_| (file, part));
-            (file, part) = blocking(read).await?;
-            if part.is_empty() {
-                break;
-            }
-            timeout(4 * patience, link.send(&Request::SnapshotPart(part.into()))).await?;
-        }
-        timeout(4 * patience, link.send(&Request::SnapshotEnd(vote.into()))).await?;
-        loop {
-            match timeout(4 * patience, link.receive()).await? {
-                Response::Working => {}
-                Response::Installed(vote) => return vote.read(),
-                _ => return Err(unexpected()),
-            }
-        }
-    }
+        snapshot::send(&member, &mut link, file, vote).await
+    };
+    let sent = sent.await;
+    member.note_sending(id, sent.as_ref().err());
+    sent
 }
 
 /// Appends that are sent without waiting for the responses to earlier ones.
@@ -173,7 +94,8 @@ struct Pipeline<'a, S> {
 impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
     async fn next(&mut self) -> io::Result<Option<AppendResult<Types>>> {
         while self.requests.is_some() || !self.in_flight.is_empty() {
-            let has_room = self.in_flight.len() < MAX_PIPELINED;
+            let has_room = self.in_flight.is_empty()
+                || self.in_flight.len() < MAX_PIPELINED && self.connection.window.has_room();
             let request = async {
                 match self.requests.as_mut().filter(|_| has_room) {
                     Some(requests) => requests.next().await,
@@ -183,24 +105,30 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
             tokio::select! {
                 biased;
                 request = request => match request {
-                    Some(request) => {
-                        // Connect at the first request: openraft backs off between requests, but
-                        // reopens a stream at once.
-                        if self.in_flight.is_empty() {
-                            self.connection.prepare().await?;
-                        }
-                        self.in_flight.push_back(Span::of(&request));
-                        self.connection.queue(&Request::from(&request))?;
-                    }
+                    Some(request) => self.send(&request).await?,
                     None => self.requests = None,
                 },
                 response = self.connection.receive(), if !self.in_flight.is_empty() => {
                     let span = self.in_flight.pop_front().ok_or_else(unexpected)?;
+                    if span.has_entries() {
+                        let Target { member, id, .. } = &self.connection.target;
+                        member.note_sending(*id, response.as_ref().err());
+                    }
                     return response?.read_appended(span).map(Some);
                 }
             }
         }
         Ok(None)
+    }
+
+    async fn send(&mut self, request: &AppendEntriesRequest<Types>) -> io::Result<()> {
+        check_not_silent(&self.connection.target.member)?;
+        // Connect at the first request: openraft backs off between requests, but reopens a stream at once.
+        if self.in_flight.is_empty() {
+            self.connection.prepare().await?;
+        }
+        self.in_flight.push_back(Span::of(request));
+        self.connection.queue(&Request::from(request))
     }
 }
 
@@ -325,7 +253,7 @@ impl RaftNetworkV2<Types> for Client {
         let sent = tokio::select! {
             biased;
             closed = cancel => return Err(closed.into()),
-            sent = connection.send_snapshot(vote, snapshot) => sent,
+            sent = send_snapshot(connection, vote, snapshot.snapshot) => sent,
         };
         Ok(SnapshotResponse::new(sent.map_err(|error| connection.close(error))?))
     }

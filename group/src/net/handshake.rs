@@ -13,7 +13,7 @@ use sha2::Sha256;
 use tuttidb_engine::settings::split_address;
 
 use super::link::Link;
-use super::message::unexpected;
+use super::message::{printable, unexpected};
 use crate::files::lineage::Claim;
 use crate::format::schema::is_printable;
 use crate::format::{MAX_BODY_LEN, invalid, write_record};
@@ -89,7 +89,8 @@ struct Handshake<'a> {
 
 impl<'a> Handshake<'a> {
     async fn begin(member: &'a Member, opening: Opening, side: Side) -> io::Result<Self> {
-        let (mut link, own) = (Link::new(opening.await?), [(); 4].map(|()| random()));
+        let (mut link, own) =
+            (Link::new(opening.await?, member.host.patience()), [(); 4].map(|()| random()));
         link.send(&Greeting::Nonce(own)).await?;
         let Greeting::Nonce(other) = link.receive().await? else { return Err(unexpected()) };
         let nonces = if matches!(side, Side::Dialer) { [own, other] } else { [other, own] };
@@ -142,8 +143,7 @@ impl<'a> Handshake<'a> {
                 return is_valid.then_some(Proved::Claim(claim)).ok_or_else(unexpected);
             }
             Greeting::Refusal(cause) => {
-                let cause: String = cause.escape_default().take(200).collect();
-                return Err(invalid(format!("it refuses this member: {cause}")));
+                return Err(invalid(format!("it refuses this member: {}", printable(&cause))));
             }
             Greeting::Nonce(_) => return Err(unexpected()),
         };

@@ -1,14 +1,22 @@
-//! A connection that carries records.
+//! A connection that carries records. Its deadlines measure progress: a wait fails only once no byte
+//! has moved, in either direction, for the whole of it. So a record may take as long as the link needs.
 
-use std::io;
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::mem;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
+use futures_util::FutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWrite};
 
-use crate::format::{MAGIC, read_record, record_len, strip_magic, write_record};
+use crate::format::{HEAD_LEN, MAGIC, read_record, record_len, strip_magic, write_record};
 use crate::host::Stream;
+use crate::runtime::{Instant, now, timeout};
 
 /// No record is longer until the peer has proved that it knows the secret.
 pub const MAX_HANDSHAKE_LEN: usize = 8 << 10;
@@ -18,31 +26,77 @@ pub struct Link {
     stream: Box<dyn Stream>,
     input: BytesMut,
     output: Vec<u8>,
+    /// How much of `output` has been written.
     sent: usize,
+    /// The stream may hold back bytes that it has taken, as TLS does.
+    needs_flush: bool,
     has_magic: bool,
     pub max_body_len: usize,
+    /// How long nothing may move.
+    patience: Duration,
+    keep_alive: Option<KeepAlive>,
+}
+
+/// A sender cannot see how fast the network's buffers drain, so the receiver tells it that they do.
+struct KeepAlive {
+    record: Vec<u8>,
+    /// When the first bytes arrived that nothing has been sent in answer to.
+    unanswered_since: Option<Instant>,
 }
 
 impl Link {
-    pub fn new(stream: Box<dyn Stream>) -> Self {
-        let (input, output) = (BytesMut::new(), MAGIC.to_vec());
-        Self { stream, input, output, sent: 0, has_magic: false, max_body_len: MAX_HANDSHAKE_LEN }
+    pub fn new(stream: Box<dyn Stream>, patience: Duration) -> Self {
+        Self {
+            stream,
+            input: BytesMut::new(),
+            output: MAGIC.to_vec(),
+            sent: 0,
+            needs_flush: false,
+            has_magic: false,
+            max_body_len: MAX_HANDSHAKE_LEN,
+            patience,
+            keep_alive: None,
+        }
     }
 
-    pub fn queue(&mut self, body: &impl Serialize) {
+    /// From now on, sends this record while bytes keep arriving and nothing else is sent.
+    pub fn set_keep_alive(&mut self, body: &impl Serialize) {
+        let mut record = Vec::new();
+        write_record(&mut record, body);
+        self.keep_alive = Some(KeepAlive { record, unanswered_since: None });
+    }
+
+    pub fn keep_alive_interval(&self) -> Duration {
+        self.patience / 4
+    }
+
+    /// Does nothing unless [`Self::set_keep_alive`] has been called.
+    pub fn queue_keep_alive(&mut self) {
+        if let Some(keep_alive) = &mut self.keep_alive {
+            keep_alive.unanswered_since = None;
+            self.output.extend_from_slice(&keep_alive.record);
+        }
+    }
+
+    /// Returns the record's length.
+    pub fn queue(&mut self, body: &impl Serialize) -> usize {
+        // On a slow link the output may never run empty.
+        if self.sent > self.output.len() / 2 {
+            self.output.drain(..mem::take(&mut self.sent));
+        }
+        let start = self.output.len();
         write_record(&mut self.output, body);
+        if let Some(keep_alive) = &mut self.keep_alive {
+            keep_alive.unanswered_since = None;
+        }
+        self.output.len() - start
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
-        while self.sent < self.output.len() {
-            match self.stream.write(&self.output[self.sent..]).await? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                len => self.sent += len,
-            }
+        while self.needs_flush || self.sent < self.output.len() {
+            self.transfer(self.patience).await?;
         }
-        self.output.clear();
-        self.sent = 0;
-        self.stream.flush().await
+        Ok(())
     }
 
     pub async fn send(&mut self, body: &(impl Serialize + Sync)) -> io::Result<()> {
@@ -50,27 +104,79 @@ impl Link {
         self.flush().await
     }
 
+    /// Sends what is queued while it waits.
     pub async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        self.receive_with(self.patience).await
+    }
+
+    pub async fn receive_with<T: DeserializeOwned>(&mut self, patience: Duration) -> io::Result<T> {
         loop {
-            if !self.has_magic && self.input.len() >= MAGIC.len() {
-                strip_magic(&self.input)?;
-                self.input.advance(MAGIC.len());
-                self.has_magic = true;
-            }
-            let head = if self.has_magic { &self.input[..] } else { &[] };
-            let wanted = record_len(head, self.max_body_len)?.unwrap_or(usize::MAX);
-            if wanted <= self.input.len() {
-                let (body, len) = read_record(&self.input)?;
-                self.input.advance(len);
+            if let Some(body) = self.take_record()? {
                 return Ok(body);
             }
-            self.input.reserve(self.max_body_len.min(16 << 10));
-            if self.stream.read_buf(&mut self.input).await? == 0 {
-                return Err(io::Error::new(
-                    io::ErrorKind::UnexpectedEof,
-                    "it closed the connection",
-                ));
-            }
+            self.transfer(patience).await?;
         }
+    }
+
+    /// For a link on which nothing is expected: false if it has ended, or something has arrived.
+    pub fn is_open(&mut self) -> bool {
+        self.input.is_empty() && poll_fn(|task| self.poll_read(task)).now_or_never().is_none()
+    }
+
+    fn take_record<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        if !self.has_magic && self.input.len() >= MAGIC.len() {
+            strip_magic(&self.input)?;
+            self.input.advance(MAGIC.len());
+            self.has_magic = true;
+        }
+        let head = if self.has_magic { &self.input[..] } else { &[] };
+        if record_len(head, self.max_body_len)?.is_none_or(|len| len > self.input.len()) {
+            return Ok(None);
+        }
+        let (body, len) = read_record(&self.input)?;
+        self.input.advance(len);
+        Ok(Some(body))
+    }
+
+    /// Waits until some bytes have been written, or else read.
+    async fn transfer(&mut self, patience: Duration) -> io::Result<()> {
+        let transfer = poll_fn(|task| match self.poll_write(task) {
+            Poll::Pending if self.input.len() < HEAD_LEN + self.max_body_len => {
+                self.poll_read(task)
+            }
+            written => written,
+        });
+        timeout(patience, transfer).await
+    }
+
+    /// It is pending if there is nothing to write.
+    fn poll_write(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
+        let stream = Pin::new(&mut self.stream);
+        if self.sent < self.output.len() {
+            let len = ready!(stream.poll_write(task, &self.output[self.sent..]))?;
+            self.sent += len;
+            self.needs_flush = true;
+            return Poll::Ready(if len > 0 { Ok(()) } else { Err(ErrorKind::WriteZero.into()) });
+        } else if !self.needs_flush {
+            return Poll::Pending;
+        }
+        ready!(stream.poll_flush(task))?;
+        self.needs_flush = false;
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_read(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
+        self.input.reserve(self.max_body_len.min(16 << 10));
+        if ready!(pin!(self.stream.read_buf(&mut self.input)).poll(task))? == 0 {
+            let error = io::Error::new(ErrorKind::UnexpectedEof, "it closed the connection");
+            return Poll::Ready(Err(error));
+        }
+        let interval = self.keep_alive_interval();
+        if let Some(keep_alive) = &mut self.keep_alive
+            && now() - *keep_alive.unanswered_since.get_or_insert_with(now) >= interval
+        {
+            self.queue_keep_alive();
+        }
+        Poll::Ready(Ok(()))
     }
 }

@@ -31,6 +31,8 @@ pub enum Request {
     /// The dialer leads, and has come this far. It is for a member whose files are a copy. The
     /// response is `Pong`.
     Vouch(LogExtent),
+    /// From now on, any response may come after any number of `Working`. It gets no response itself.
+    KeepAlive,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -48,6 +50,7 @@ pub enum Response {
     Transferring,
     /// The new leader's log was not synced in time.
     TransferTooEarly(Option<LogId>),
+    /// A request is still arriving, or is being worked on.
     Working,
     Installed(Vote),
     /// As `Pong`, but the membership that this entry has committed lacks the dialer.
@@ -79,6 +82,16 @@ pub struct Transfer {
 
 pub fn unexpected() -> io::Error {
     invalid("a message came out of turn")
+}
+
+/// Another server's words, made safe for the log and for a reply.
+pub fn printable(text: &str) -> String {
+    text.chars().take(300).map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+/// The error with which a member hangs up, because its Raft node takes no more requests.
+pub fn stopped(_: impl Sized) -> io::Error {
+    io::ErrorKind::ConnectionAborted.into()
 }
 
 /// Reads the vote of a leader whose log ends at `last` or later.
@@ -127,6 +140,10 @@ pub struct Span {
 impl Span {
     pub fn of(request: &AppendEntriesRequest<Types>) -> Self {
         Self { previous: request.prev_log_id, last: request.last_log_id() }
+    }
+
+    pub fn has_entries(self) -> bool {
+        self.last > self.previous
     }
 }
 
@@ -231,7 +248,7 @@ pub fn decode_all(record: &[u8]) -> bool {
         Request::Transfer(transfer) => transfer.read().map(drop),
         Request::SnapshotEnd(vote) => read_leader(vote, None).map(drop),
         Request::Vouch(extent) => extent.read().map(drop),
-        Request::Ping | Request::Report | Request::SnapshotPart(_) => Ok(()),
+        Request::Ping | Request::Report | Request::KeepAlive | Request::SnapshotPart(_) => Ok(()),
     });
     let response =
         read_record::<Response>(record).map(|(response, _)| drop(response.read_ballot()));

@@ -11,15 +11,23 @@ use super::handshake::dial;
 use super::message::{Request, Response, unexpected};
 use super::report;
 use super::server::is_hang_up;
+use super::spares::Spares;
 use crate::member::Member;
-use crate::runtime::{sleep, spawn, timeout};
+use crate::runtime::{sleep, spawn};
 
 /// The members that are watched, by address and by the id that the group expects there. A watch ends
 /// when its entry is dropped.
 #[derive(Default)]
-pub struct Watches(BTreeMap<(String, Option<u64>), oneshot::Sender<()>>);
+pub struct Watches {
+    stops: BTreeMap<(String, Option<u64>), oneshot::Sender<()>>,
+    spares: Arc<Spares>,
+}
 
 impl Watches {
+    pub fn new(spares: Arc<Spares>) -> Self {
+        Self { stops: BTreeMap::new(), spares }
+    }
+
     pub fn keep_only(
         &mut self,
         member: &Arc<Member>,
@@ -27,20 +35,22 @@ impl Watches {
     ) {
         let start = |(address, id): (String, Option<u64>)| {
             let ((stop, stopped), member) = (oneshot::channel(), Arc::clone(member));
+            let spares = Arc::clone(&self.spares);
             spawn(async move {
                 tokio::select! {
                     biased;
                     _ = stopped => {}
                     never = watch(&member, &address, id) => match never {},
                     never = report::ask_all(&member, &address, id.unwrap_or(0)), if id.is_some() => match never {},
+                    never = spares.keep(&member, &address, id.unwrap_or(0)), if id.is_some() => match never {},
                 }
             });
             stop
         };
         let others = wanted.filter(|(address, _)| address != member.address());
         let kept =
-            others.map(|key| (key.clone(), self.0.remove(&key).unwrap_or_else(|| start(key))));
-        self.0 = kept.collect();
+            others.map(|key| (key.clone(), self.stops.remove(&key).unwrap_or_else(|| start(key))));
+        self.stops = kept.collect();
     }
 }
 
@@ -63,15 +73,12 @@ async fn ping(member: &Member, address: &str, id: Option<u64>) -> io::Result<Inf
     let (mut link, profile) = dial(member, address, id).await?;
     loop {
         // Nothing arrives unasked, but the end of the connection does.
-        match timeout(member.host.timeouts(1.0), link.receive::<Response>()).await {
+        match link.receive_with::<Response>(member.host.timeouts(1.0)).await {
             Err(error) if error.kind() == io::ErrorKind::TimedOut => {}
             other => return Err(other.err().unwrap_or_else(unexpected)),
         }
-        let exchange = async {
-            link.send(&Request::Ping).await?;
-            link.receive().await
-        };
-        match timeout(member.host.timeouts(2.0), exchange).await? {
+        link.queue(&Request::Ping);
+        match link.receive_with(member.host.timeouts(3.0)).await? {
             Response::Pong => {}
             Response::NotListed(entry) => member.note_unlisted(entry.read()?).await?,
             _ => return Err(unexpected()),

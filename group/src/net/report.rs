@@ -5,13 +5,13 @@ use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::ReadPolicy;
-use openraft::async_runtime::WatchReceiver;
 use serde::{Deserialize, Serialize};
 
 use super::handshake::dial;
 use super::link::Link;
-use super::message::{Request, Response, unexpected};
+use super::message::{Request, Response, printable, unexpected};
 use crate::files::lineage::Lineage;
+use crate::files::log::{Condition, DiskState};
 use crate::files::notes::{Notes, Sighting};
 use crate::format::schema::LogId;
 use crate::member::{CopyState, Extent, Member, Reported};
@@ -34,6 +34,18 @@ pub struct Report {
     /// The latest membership that it knows of.
     membership: Option<LogId>,
     lineage: Lineage,
+    disk: DiskReport,
+    /// The gravest of its problems.
+    problem: Option<String>,
+}
+
+/// A [`DiskState`] in a message.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct DiskReport {
+    condition: Condition,
+    cause: Option<String>,
+    free: u64,
+    synced: Option<LogId>,
 }
 
 /// An [`Extent`] in a message.
@@ -56,10 +68,23 @@ impl LogExtent {
     }
 }
 
+impl From<DiskState> for DiskReport {
+    fn from(DiskState { condition, cause, free, synced }: DiskState) -> Self {
+        Self { condition, cause, free, synced: synced.map(LogId::from) }
+    }
+}
+
+impl DiskReport {
+    fn read(&self) -> io::Result<DiskState> {
+        let (cause, synced) =
+            (self.cause.as_deref().map(printable), LogId::read_optional(self.synced)?);
+        Ok(DiskState { condition: self.condition, cause, free: self.free, synced })
+    }
+}
+
 impl Report {
     pub fn of(member: &Member) -> Self {
-        let (time, raft) = (&member.host.time, member.raft.borrow().clone());
-        let committed = raft.and_then(|raft| raft.metrics().borrow_watched().local_committed);
+        let (time, committed) = (&member.host.time, member.committed());
         let synced = member.log.get().and_then(|log| log.last_synced());
         Self {
             notes: member.notes.borrow().clone(),
@@ -73,6 +98,8 @@ impl Report {
             is_leading: member.tenure.borrow().is_some(),
             membership: member.latest_membership().map(LogId::from),
             lineage: member.lineage(),
+            disk: member.log.get().map(|log| log.disk()).unwrap_or_default().into(),
+            problem: member.problems.borrow().first().map(|problem| problem.cause.clone()),
         }
     }
 }
@@ -112,7 +139,7 @@ pub async fn ask_all(member: &Member, address: &str, id: u64) -> Infallible {
 
 async fn ask(member: &Member, link: &mut Link, id: u64, opened_at: Instant) -> io::Result<()> {
     let (asked_at, asked_micros) = (now(), member.host.time.monotonic_micros());
-    let Response::Report(report) = call(member, link, Request::Report).await? else {
+    let Response::Report(report) = call(link, Request::Report).await? else {
         return Err(unexpected());
     };
     let offset = |time| member.host.clock_offset(time, asked_micros);
@@ -126,6 +153,8 @@ async fn ask(member: &Member, link: &mut Link, id: u64, opened_at: Instant) -> i
         priority: report.priority,
         is_leading: report.is_leading,
         membership: LogId::read_optional(report.membership)?,
+        disk: report.disk.read()?,
+        problem: report.problem.as_deref().map(printable),
     };
     if let (None, Some(seen)) = (earlier, report.notes.seen.get(&member.id)) {
         check_own_files(member, seen).await?;
@@ -175,15 +204,12 @@ async fn vouch(member: &Member, link: &mut Link, opened_at: Instant) -> io::Resu
     let leads = timeout(member.host.timeouts(1.0), confirm).await.unwrap_or(false);
     let extent = if leads { Some(member.extent()) } else { member.extent_of_voters(opened_at) };
     if let Some(extent) = extent {
-        call(member, link, Request::Vouch(extent.into())).await?;
+        call(link, Request::Vouch(extent.into())).await?;
     }
     Ok(())
 }
 
-async fn call(member: &Member, link: &mut Link, request: Request) -> io::Result<Response> {
-    let exchange = async {
-        link.send(&request).await?;
-        link.receive().await
-    };
-    timeout(member.host.patience(), exchange).await
+async fn call(link: &mut Link, request: Request) -> io::Result<Response> {
+    link.queue(&request);
+    link.receive().await
 }

@@ -2,27 +2,23 @@
 
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
-use std::pin::pin;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use futures_util::future::{BoxFuture, ready};
+use futures_util::future::{BoxFuture, pending, ready};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
 use openraft::async_runtime::WatchReceiver;
-use openraft::raft::{AppendEntriesRequest, AppendError, VoteResponse};
+use openraft::raft::{AppendError, VoteResponse};
 use tokio::sync::Semaphore;
 
 use super::client::MAX_PIPELINED;
 use super::handshake::{self, Dialer};
 use super::link::Link;
-use super::message::{Candidacy, Request, Response, read_leader, unexpected};
+use super::message::{Candidacy, Request, Response, stopped, unexpected};
 use super::report::Report;
-use crate::files::snapshot;
-use crate::format::schema;
-use crate::machine::{Snapshot, SnapshotData};
+use super::snapshot;
 use crate::member::{CopyState, Extent, Member, Raft};
-use crate::runtime::{blocking, sleep, spawn, timeout};
+use crate::runtime::{spawn, timeout};
 
 /// Connections beyond this many that have not proved the secret are dropped at once.
 const MAX_STRANGERS: usize = 128;
@@ -69,8 +65,12 @@ async fn answer_all(
 ) -> io::Result<Infallible> {
     let mut responses = FuturesOrdered::<BoxFuture<io::Result<Response>>>::new();
     loop {
+        let (is_idle, has_room) = (responses.is_empty(), responses.len() <= MAX_PIPELINED);
         // A dialer that has vanished sends nothing more. One that is only idle dials again.
-        let silence = 50 * member.host.patience();
+        let wait = if is_idle { 50 * member.host.patience() } else { link.keep_alive_interval() };
+        let request = async {
+            if has_room { link.receive_with(wait).await } else { timeout(wait, pending()).await }
+        };
         tokio::select! {
             biased;
             Some(response) = responses.next() => {
@@ -78,9 +78,15 @@ async fn answer_all(
                 while let Some(Some(response)) = responses.next().now_or_never() {
                     link.queue(&response?);
                 }
-                timeout(member.host.patience(), link.flush()).await?;
+                link.flush().await?;
             }
-            request = timeout(silence, link.receive()), if responses.len() <= MAX_PIPELINED => {
+            request = request => {
+                // A slow fsync is no reason to send the entries again.
+                if !is_idle && request.as_ref().is_err_and(|error| error.kind() == ErrorKind::TimedOut) {
+                    link.queue_keep_alive();
+                    link.flush().await?;
+                    continue;
+                }
                 match request? {
                     Request::Ping => responses.push_back(ready(Ok(pong(member, fellow))).boxed()),
                     // The dialer asks before it knows whether it has reached the member that it means.
@@ -95,13 +101,15 @@ async fn answer_all(
                         let report = Box::new(Report::of(member));
                         responses.push_back(ready(Ok(Response::Report(report))).boxed());
                     }
+                    Request::KeepAlive => link.set_keep_alive(&Response::Working),
                     Request::Vouch(extent) => {
                         take_vouch(member, extent.read()?);
                         responses.push_back(ready(Ok(Response::Pong)).boxed());
                     }
                     _ if !member.takes_part() => return Err(stopped(())),
                     Request::SnapshotPart(first) if responses.is_empty() => {
-                        receive_snapshot(member, &mut link, first).await?;
+                        // Until its node has started, a member may still delete unfinished snapshots.
+                        snapshot::receive(member, raft(member).await?, &mut link, first).await?;
                     }
                     request => responses.push_back(answer(member, raft(member).await?, request).boxed()),
                 }
@@ -154,10 +162,6 @@ async fn vote(
     Ok(response.map_err(stopped)?.into())
 }
 
-fn stopped(_: impl Sized) -> io::Error {
-    ErrorKind::ConnectionAborted.into()
-}
-
 /// A member that has just joined needs a moment to start its node.
 async fn raft(member: &Member) -> io::Result<Raft> {
     let mut raft = member.raft.subscribe();
@@ -167,7 +171,12 @@ async fn raft(member: &Member) -> io::Result<Raft> {
 async fn answer(member: &Member, raft: Raft, request: Request) -> io::Result<Response> {
     Ok(match request {
         Request::Append(append) => {
-            let response = raft.append_entries(append.read()?).await.map_err(stopped)?;
+            let append = append.read()?;
+            let has_entries = !append.entries.is_empty();
+            let response = raft.append_entries(append).await.map_err(stopped)?;
+            if has_entries && response.is_ok() {
+                member.snapshot_error.send_if_modified(|error| error.take().is_some());
+            }
             if !matches!(response, Err(AppendError::HigherVote(_))) {
                 member.note_leader();
             }
@@ -181,81 +190,10 @@ async fn answer(member: &Member, raft: Raft, request: Request) -> io::Result<Res
         Request::Ping
         | Request::Report
         | Request::Vouch(_)
+        | Request::KeepAlive
         | Request::SnapshotPart(_)
         | Request::SnapshotEnd(_) => {
             return Err(unexpected());
         }
     })
-}
-
-async fn receive_snapshot(member: &Member, link: &mut Link, first: Bytes) -> io::Result<()> {
-    // Until its node has started, a member may still clear its directory of unfinished snapshots.
-    let raft = raft(member).await?;
-    let (_only_one, host) = (member.receiving.lock().await, Arc::clone(&member.host));
-    let received = async {
-        let vote = receive_file(member, link, first).await?;
-        let mut install = pin!(install(member, raft, vote));
-        // The install runs to its end even if the link breaks, because it uses the file.
-        let mut sent = Ok(());
-        loop {
-            tokio::select! {
-                biased;
-                vote = &mut install => return sent.and(vote),
-                () = sleep(member.host.timeouts(1.0)), if sent.is_ok() => {
-                    sent = timeout(member.host.patience(), link.send(&Response::Working)).await;
-                }
-            }
-        }
-    };
-    let vote = received.await;
-    // It is still there if it was not installed.
-    let _ = blocking(move || host.storage.remove(&host.path(snapshot::RECEIVED))).await;
-    timeout(member.host.patience(), link.send(&Response::Installed(vote?))).await
-}
-
-/// Returns the vote of the leader that has sent it.
-async fn receive_file(
-    member: &Member,
-    link: &mut Link,
-    mut part: Bytes,
-) -> io::Result<schema::Vote> {
-    /// One fsync of a whole large file would hold up those of the log.
-    const SYNC_EVERY: usize = 32 << 20;
-    let host = Arc::clone(&member.host);
-    let file = blocking(move || host.storage.create(&host.path(snapshot::RECEIVED))).await?;
-    let mut unsynced = 0;
-    loop {
-        let next = timeout(4 * member.host.patience(), link.receive()).await?;
-        unsynced += part.len();
-        let (file, syncs) = (
-            Arc::clone(&file),
-            unsynced >= SYNC_EVERY || !matches!(next, Request::SnapshotPart(_)),
-        );
-        blocking(move || {
-            file.append(&[&part]).and_then(|()| if syncs { file.sync() } else { Ok(()) })
-        })
-        .await?;
-        unsynced = if syncs { 0 } else { unsynced };
-        match next {
-            Request::SnapshotPart(next) => part = next,
-            Request::SnapshotEnd(vote) => return Ok(vote),
-            _ => return Err(unexpected()),
-        }
-    }
-}
-
-/// The file is loaded first, so that a damaged one is refused before anything is replaced.
-async fn install(member: &Member, raft: Raft, vote: schema::Vote) -> io::Result<schema::Vote> {
-    let host = Arc::clone(&member.host);
-    let (meta, len, data) = blocking(move || snapshot::load(&host, snapshot::RECEIVED)).await?;
-    let vote = read_leader(vote, meta.last_log_id)?;
-    // If the log has the snapshot's last entry after all, this commits it, and nothing is installed.
-    // openraft would otherwise take the log for shorter than it is.
-    let last = meta.last_log_id;
-    let commit =
-        AppendEntriesRequest { vote, prev_log_id: last, entries: Vec::new(), leader_commit: last };
-    let _ = raft.append_entries(commit).await.map_err(stopped)?;
-    let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(len, Box::new(data)) };
-    let response = raft.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
-    Ok(response.vote.into())
 }

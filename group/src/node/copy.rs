@@ -11,6 +11,7 @@ use std::io;
 use openraft::raft::VoteRequest;
 
 use super::Node;
+use super::status::raft_error;
 use crate::member::{CopyState, Extent};
 use crate::runtime::sleep;
 use crate::types::Vote;
@@ -41,13 +42,22 @@ impl Node {
         // Member 0 does not exist, so this uses up the member's vote in the latest term.
         while self.log.term() < extent.term {
             let nobody = VoteRequest::new(Vote::new(extent.term, 0), self.log.last());
-            self.raft.vote(nobody).await.map_err(io::Error::other)?;
+            self.raft.vote(nobody).await.map_err(raft_error)?;
             sleep(member.host.timeouts(0.05)).await;
         }
         member.copy.send_replace(CopyState::CatchingUp(extent.last));
         let is_over = || self.log.last_synced() >= extent.last || member.is_distrusted();
         self.wait_until(|| is_over().then_some(())).await;
-        member.trust_files().await
+        // On a full disk it stays a copy, and goes on serving reads.
+        loop {
+            match member.trust_files().await {
+                Ok(is_trusted) => return Ok(is_trusted),
+                Err(error) => {
+                    member.warn(format!("cannot record that this copy has caught up: {error}"))
+                }
+            }
+            sleep(member.host.timeouts(1.0)).await;
+        }
     }
 
     fn group_extent(&self) -> Option<Extent> {

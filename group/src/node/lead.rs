@@ -6,6 +6,7 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -20,11 +21,13 @@ use tuttidb_engine::{GroupEvent, Tenure};
 
 use super::Node;
 use crate::cluster;
-use crate::runtime::{now, sleep};
+use crate::runtime::{Instant, now, sleep};
 use crate::types::{Effects, Types};
 
 /// While this many entries are uncommitted, further rounds gather into one, unless they fill it.
 const MAX_SMALL_ENTRIES: usize = 2;
+
+pub const LEAD_LOST: &str = "this member has lost the lead, and the change may or may not be made";
 
 type Proposals = mpsc::UnboundedReceiver<(Tenure, Bytes)>;
 /// The latest round that waits for a confirmation.
@@ -76,7 +79,8 @@ impl Node {
                 biased;
                 _ = self.wait_for_term(|now| now != Some(tenure.term)) => {}
                 () = self.lose_majority() => tracing::warn!("a majority of the group has stopped answering"),
-                () = self.propose_all(tenure, &mut proposals) => {}
+                () = self.report_room() => {}
+                () = self.propose_until_stuck(tenure, &mut proposals) => {}
                 () = self.confirm_all(tenure, &mut confirmations) => {}
                 never = self.watch_witnesses() => match never {},
                 never = cluster::lead(&self.member, tenure) => match never {},
@@ -136,11 +140,48 @@ impl Node {
         let mut answered_at = now();
         while now() - answered_at < self.member.host.patience() {
             sleep(self.member.host.timeouts(0.2)).await;
-            let metrics = self.metrics();
-            let is_alone = metrics.membership_config.voter_ids().eq([self.member.id]);
-            let latest =
-                if is_alone { Some(now()) } else { metrics.last_quorum_acked.map(|at| *at) };
-            answered_at = answered_at.max(latest.unwrap_or(answered_at));
+            answered_at = answered_at.max(self.majority_answered_at().unwrap_or(answered_at));
+        }
+    }
+
+    /// When the latest request was sent that a majority has answered.
+    fn majority_answered_at(&self) -> Option<Instant> {
+        let metrics = self.raft.metrics();
+        let metrics = metrics.borrow_watched();
+        let is_alone = metrics.membership_config.voter_ids().eq([self.member.id]);
+        if is_alone { Some(now()) } else { metrics.last_quorum_acked.map(|at| *at) }
+    }
+
+    /// A follower that still hears a leader votes for no other, and the rest may need its vote. So a
+    /// leader without a majority is silent for long enough for an election, and then tries again.
+    pub(super) async fn fall_silent_without_majority(&self) -> Infallible {
+        let (host, is_silent) = (&self.member.host, &self.member.is_silent);
+        loop {
+            let term = self.wait_for_term(|term| term.is_some()).await;
+            let keep_silent = async {
+                self.lose_majority().await;
+                is_silent.store(true, Relaxed);
+                let (answered_at, until) =
+                    (self.majority_answered_at(), now() + host.timeouts(8.0));
+                while now() < until && self.majority_answered_at() == answered_at {
+                    sleep(host.timeouts(0.2)).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                _ = self.wait_for_term(|now| now != term) => {}
+                () = keep_silent => {}
+            }
+            is_silent.store(false, Relaxed);
+        }
+    }
+
+    /// Returns when the tenure is to end.
+    async fn propose_until_stuck(&self, tenure: Tenure, proposals: &mut Proposals) {
+        tokio::select! {
+            biased;
+            () = self.propose_all(tenure, proposals) => {}
+            cause = self.wait_until_stuck() => self.serve_reads(tenure, cause).await,
         }
     }
 
@@ -173,6 +214,8 @@ impl Node {
 
     /// Returns once the entry is in the log, with its commit unless that is over. `None` is a refusal.
     async fn propose(&self, tenure: Tenure, effects: Effects) -> Option<Option<Commit>> {
+        // The followers can commit without this member's disk, which must not fall ever further behind.
+        self.log.wait_until_not_backlogged().await;
         loop {
             let (responder, mut commit) = ProgressResponder::complete_only();
             let write = self.raft.write(effects.clone()).with_leader(tenure.term);
@@ -224,9 +267,7 @@ impl Node {
         tokio::select! {
             biased;
             outcome = work => outcome,
-            _ = tenure.wait_for(|now| *now != Some(began)) => {
-                Err("this member has lost the lead, and the change may or may not be made".into())
-            }
+            _ = tenure.wait_for(|now| *now != Some(began)) => Err(LEAD_LOST.into()),
         }
     }
 }

@@ -7,15 +7,20 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::io::ErrorKind;
 
+use openraft::errors::{ClientWriteError, ForwardReason, RaftError};
 use openraft::{BasicNode, ChangeMembers, RaftMetrics};
 use tuttidb_engine::GroupEvent;
 
 use super::Node;
+use super::lead::LEAD_LOST;
 use super::settings::check_address;
+use crate::files::log::Condition;
 use crate::format::schema::MAX_MEMBERS;
 use crate::net::handshake::dial;
 use crate::runtime::{now, sleep};
 use crate::types::{Membership, Types};
+
+pub const STOPPING: &str = "this member is stopping";
 
 fn ids_at(membership: &Membership, address: &str) -> BTreeSet<u64> {
     membership.nodes().filter(|(_, node)| node.addr == address).map(|(id, _)| *id).collect()
@@ -31,18 +36,39 @@ impl Node {
     async fn membership(&self) -> Result<Membership, String> {
         let read =
             self.raft.with_raft_state(|it| it.membership_state.effective().membership().clone());
-        let membership = read.await.map_err(|error| error.to_string())?;
+        let membership = read.await.map_err(|_| STOPPING)?;
         let is_voter = membership.voter_ids().any(|id| id == self.member.id);
         is_voter.then_some(membership).ok_or("this member has been removed from the group".into())
     }
 
     /// Voters that are dropped leave the group altogether.
     async fn commit_change(&self, change: ChangeMembers<u64, BasicNode>) -> Result<(), String> {
-        self.raft
-            .change_membership(change, false)
-            .await
-            .map(drop)
-            .map_err(|error| error.to_string())
+        if let Some(cause) = self.obstacle(Condition::Stuck) {
+            return Err(format!("the group can commit nothing: {cause}"));
+        }
+        loop {
+            let error = match self.raft.change_membership(change.clone(), false).await {
+                Ok(_) => return Ok(()),
+                Err(RaftError::Fatal(_)) => return Err(STOPPING.into()),
+                Err(RaftError::APIError(error)) => error,
+            };
+            match error {
+                // The followers may only be slow.
+                ClientWriteError::ForwardToLeader(refusal)
+                    if refusal.reason == ForwardReason::LeaseExpired => {}
+                ClientWriteError::ForwardToLeader(_) | ClientWriteError::LogEntryDiscarded(_) => {
+                    return Err(LEAD_LOST.into());
+                }
+                ClientWriteError::ChangeMembershipError(_)
+                | ClientWriteError::PreconditionFailed(_) => {
+                    tracing::debug!("a change of the group's members is refused: {error}");
+                    return Err(
+                        "another change of the group's members is under way; try again".into()
+                    );
+                }
+            }
+            sleep(self.member.host.timeouts(0.05)).await;
+        }
     }
 
     /// Takes the place of any other learner at that address.
@@ -50,9 +76,10 @@ impl Node {
         let membership = self.membership().await?;
         let learners: BTreeSet<u64> = membership.non_write_voter_ids().collect();
         let earlier = &ids_at(&membership, address) & &learners;
+        let noted = self.member.note_others().await;
+        noted.map_err(|error| format!("cannot add {address}: {error}"))?;
         self.tell(GroupEvent::Growing);
         self.log.set_alone(false);
-        self.member.note_others().await.map_err(|error| error.to_string())?;
         tracing::info!("adding {id:016x} at {address} to the group, without a vote for now");
         let add = ChangeMembers::AddNodes([(id, BasicNode::new(address))].into());
         self.commit_change(ChangeMembers::Batch(vec![ChangeMembers::RemoveNodes(earlier), add]))
@@ -99,6 +126,10 @@ impl Node {
                 return Ok(());
             } else if self.membership().await?.get_node(&profile.id).is_none() {
                 return Err(format!("{address} was removed before it had caught up"));
+            } else if let Some(cause) = self.obstacle_of(profile.id) {
+                return Err(format!(
+                    "{address} cannot catch up: {cause}. It stays a learner until it can, or is removed"
+                ));
             } else if self.member.is_up(profile.id, address) {
                 answered_at = now();
             } else if now() - answered_at > 4 * host.patience() {
@@ -108,6 +139,15 @@ impl Node {
             }
             sleep(host.timeouts(0.05)).await;
         }
+    }
+
+    /// Why a member takes no entries although it answers.
+    fn obstacle_of(&self, id: u64) -> Option<String> {
+        let (reports, failures) =
+            (self.member.reports.borrow(), self.member.send_failures.borrow());
+        let report = reports.get(&id)?;
+        let has_failed = failures.get(&id).is_some_and(|failures| failures.problem().is_some());
+        report.problem.clone().filter(|_| has_failed || report.disk.condition == Condition::Stuck)
     }
 
     pub(super) async fn remove(&self, address: &str) -> Result<(), String> {

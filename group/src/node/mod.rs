@@ -3,15 +3,21 @@
 //! | Module | Does |
 //! |---|---|
 //! | `lead` | Serves the engine as the leader, whenever this member is that |
+//! | `disks` | Has a leader refuse writes, or step aside, while disks are full or failing |
 //! | `members` | Adds and removes members, and replaces those that have lost their files |
 //! | `transfer` | Hands the lead over |
 //! | `time` | Agrees on the time with the others |
 //! | `copy` | Keeps a member whose files are a copy from voting until that is safe |
 //! | `recover` | Ends the groups that this one has replaced, and this one if it is replaced |
+//! | `compaction` | Takes snapshots, and drops the log that they cover |
+//! | `health` | Watches this member's disk, and lists its problems |
 //! | `status` | Tells the engine and Sentinel clients how the group stands |
 
+mod compaction;
 mod copy;
+mod disks;
 mod found;
+mod health;
 mod lead;
 mod members;
 mod recover;
@@ -28,7 +34,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::future::pending;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
-use tokio::sync::{Mutex, Notify, mpsc, watch};
+use tokio::sync::{Mutex, mpsc, watch};
 use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, GroupStatus};
 
 use crate::cluster::{self, Relay};
@@ -42,8 +48,9 @@ use crate::machine::Machine;
 use crate::member::{CopyState, Member, Raft};
 use crate::net::client::Clients;
 use crate::net::server;
+use crate::net::spares::Spares;
 use crate::runtime::{blocking, random, sleep, spawn};
-use crate::types::Types;
+use crate::types::{StoredMembership, Types};
 use time::Timekeeper;
 
 pub use settings::check_settings;
@@ -54,6 +61,7 @@ struct Node {
     raft: Raft,
     log: Log,
     machine: Machine,
+    spares: Arc<Spares>,
     timekeeper: watch::Sender<Timekeeper>,
     /// The engine may serve: it has the group's time, or there is none to be had.
     knows_time: watch::Sender<bool>,
@@ -151,22 +159,25 @@ async fn serve(
     let log = member.log.get_or_init(|| Log::new(Arc::clone(host), index));
     let machine = Machine::new(Arc::clone(host), snapshot);
     let tasks = async {
-        let (config, clients) = (config(host, is_copy)?, Clients(Arc::clone(member)));
+        let (config, spares) = (config(host, is_copy)?, Arc::<Spares>::default());
+        let clients = Clients { member: Arc::clone(member), spares: Arc::clone(&spares) };
         let raft = Raft::new(member.id, config, clients, log.clone(), machine.clone()).await;
-        let raft = raft.map_err(io::Error::other)?;
+        let raft = raft.map_err(status::raft_error)?;
         // The metrics show an empty membership until openraft has begun to take requests.
-        raft.with_raft_state(|_| ()).await.map_err(io::Error::other)?;
+        raft.with_raft_state(|_| ())
+            .await
+            .map_err(|fatal| io::Error::other(status::describe_fatal(&fatal)))?;
         member.raft.send_replace(Some(raft.clone()));
         let (knows_time, changing) = Default::default();
         let timekeeper = watch::Sender::new(Timekeeper::new(member));
         let (member, log, machine) = (Arc::clone(member), log.clone(), machine.clone());
-        let node = Node { member, raft, log, machine, timekeeper, knows_time, changing };
+        let node = Node { member, raft, log, machine, spares, timekeeper, knows_time, changing };
         Arc::new(node).run(orders, status).await
     };
     let until_replaced = async {
         let successor = tokio::select! {
             biased;
-            successor = recover::keep_lineage(member) => successor?,
+            successor = recover::keep_lineage(member) => successor,
             failed = tasks => match failed? {},
         };
         member.tenure.send_replace(None);
@@ -226,8 +237,9 @@ fn config(host: &Host, is_copy: bool) -> io::Result<Arc<Config>> {
         enable_elect: !is_copy,
         // A member that was cut off must not depose a healthy leader when it returns.
         enable_pre_vote: Some(true),
-        // A leader that cannot hear its followers must fall silent, or they would never elect another.
-        quorum_loss_probe_interval: Some(millis(8.0)),
+        // With this, a leader would fall silent as soon as its lease ran out, so a short pause would cost
+        // it the lead. `fall_silent_without_majority` waits longer.
+        quorum_loss_probe_interval: None,
         // A leader sends entries before it has synced them, so after a crash its term must be over.
         enable_leader_restore: Some(false),
         // A member that was restored from a copy of its disk gets the entries again.
@@ -248,7 +260,7 @@ impl Node {
         status: &watch::Sender<GroupStatus>,
     ) -> io::Result<Infallible> {
         let (proposer, proposals) = mpsc::unbounded_channel();
-        let (confirmations, compactions) = (watch::Sender::default(), Notify::new());
+        let confirmations = watch::Sender::default();
         let route = async {
             let mut relay = Relay::default();
             while let Some(order) = orders.recv().await {
@@ -257,7 +269,7 @@ impl Node {
                     GroupOrder::Confirm { tenure, round } => {
                         _ = confirmations.send_replace(Some((tenure, round)))
                     }
-                    GroupOrder::Compact => compactions.notify_one(),
+                    GroupOrder::Compact => self.member.compaction.notify_one(),
                     GroupOrder::Change(client, change) => {
                         let node = Arc::clone(self);
                         spawn(async move {
@@ -275,7 +287,10 @@ impl Node {
             biased;
             () = route => "the engine has gone".into(),
             never = self.lead_whenever_elected(proposals, confirmations.subscribe()) => match never {},
-            never = self.compact_when_asked(&compactions) => match never {},
+            never = self.compact_when_asked() => match never {},
+            never = self.watch_space() => match never {},
+            never = self.list_problems() => match never {},
+            never = self.fall_silent_without_majority() => match never {},
             never = self.keep_members() => match never {},
             never = self.keep_time() => match never {},
             never = self.keep_notes() => match never {},
@@ -303,23 +318,6 @@ impl Node {
         }
     }
 
-    async fn compact_when_asked(&self, asked: &Notify) -> Infallible {
-        let mut purged_for = None;
-        loop {
-            let mut snapshots = self.raft.watch_snapshot_progress();
-            tokio::select! {
-                biased;
-                Ok(last) = snapshots.wait_until(move |last| *last != purged_for) => {
-                    purged_for = last;
-                    if let Some(last) = purged_for.and_then(|it| self.log.last_to_purge(it.index)) {
-                        let _ = self.raft.trigger().purge_log(last).await;
-                    }
-                }
-                () = asked.notified() => drop(self.raft.trigger().snapshot().await),
-            }
-        }
-    }
-
     /// Saves the notes every few seconds if they have changed, and forgets members that have left.
     async fn keep_notes(&self) -> Infallible {
         let mut saved = self.member.notes.borrow().clone();
@@ -337,6 +335,11 @@ impl Node {
 
     fn metrics(&self) -> RaftMetrics<Types> {
         self.raft.metrics().borrow_watched().clone()
+    }
+
+    /// The latest membership as of the metrics.
+    fn membership_now(&self) -> Arc<StoredMembership> {
+        Arc::clone(&self.raft.metrics().borrow_watched().membership_config)
     }
 
     fn tell(&self, event: GroupEvent) {

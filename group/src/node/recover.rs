@@ -112,7 +112,7 @@ async fn go_on_alone(
             log_id: log_id(term, last.index + 1),
             payload: EntryPayload::Membership(alone),
         })?;
-        writer.write(&host, index.take_writes())?;
+        writer.write(&host, &mut index.take_writes())?;
         identity.save(&host)?;
         Ok(Contents { provenance: Provenance::Original, ..contents })
     };
@@ -145,14 +145,18 @@ pub async fn call_replaced(member: &Member) -> Infallible {
 }
 
 /// Saves each change of the lineage, and returns once the group has been replaced.
-pub async fn keep_lineage(member: &Member) -> io::Result<Successor> {
+pub async fn keep_lineage(member: &Member) -> Successor {
     let mut latest = member.lineage.subscribe();
     loop {
         let (lineage, host) = (latest.borrow_and_update().clone(), Arc::clone(&member.host));
         if let Some(successor) = lineage.successor {
-            return Ok(successor);
-        } else if lineage != Lineage::default() {
-            blocking(move || lineage.save(&host)).await?;
+            return successor;
+        } else if lineage != Lineage::default()
+            && let Err(error) = blocking(move || lineage.save(&host)).await
+        {
+            member.warn(format!("cannot save the group's lineage: {error}"));
+            sleep(member.host.timeouts(1.0)).await;
+            continue;
         }
         let _ = latest.changed().await;
     }

@@ -1,13 +1,18 @@
 //! Tells the engine and Sentinel clients how the group stands.
 
+use std::fmt::{Debug, Display};
+use std::io;
+use std::sync::Arc;
+
 use openraft::async_runtime::WatchReceiver;
+use openraft::errors::{Fatal, RaftError};
 use openraft::{BasicNode, RaftMetrics};
 use tokio::sync::watch;
 use tuttidb_engine::{GroupEvent, GroupStatus, MemberStatus};
 
 use super::Node;
 use super::members::synced_index;
-use crate::member::{Member, Reported};
+use crate::member::{Member, Reported, SendFailures};
 use crate::net::peers::Watches;
 use crate::runtime::sleep;
 use crate::types::Types;
@@ -23,23 +28,54 @@ pub fn publish(member: &Member, latest: &watch::Sender<GroupStatus>, status: Gro
     }
 }
 
+/// The error for a call that openraft has failed.
+pub fn raft_error<E: Display + Debug>(error: RaftError<Types, E>) -> io::Error {
+    io::Error::other(match error {
+        RaftError::Fatal(fatal) => describe_fatal(&fatal),
+        RaftError::APIError(error) => error.to_string(),
+    })
+}
+
+/// Why openraft has stopped, without its own terms.
+pub fn describe_fatal(fatal: &Fatal<Types>) -> String {
+    let Fatal::StorageError(error) = fatal else { return "it has panicked".into() };
+    // The text names openraft's operation, and then our error.
+    let text = error.to_string();
+    text.split_once(": ").map_or(&*text, |(_, cause)| cause).into()
+}
+
+/// A member logs its own problems, and the leader those of the others too.
+fn warn_of_others(before: &GroupStatus, now: &GroupStatus) {
+    for other in now.others().filter(|_| now.leader == Some(now.id)) {
+        let known = before.member(other.id).filter(|_| before.leader == now.leader);
+        if let Some(problem) = &other.problem
+            && known.is_none_or(|known| known.problem != other.problem)
+        {
+            tracing::warn!("the member at {} has a problem: {problem}", other.address);
+        }
+    }
+}
+
 impl Node {
     /// Runs until openraft has stopped, and returns why.
     pub(super) async fn report_status(&self, latest: &watch::Sender<GroupStatus>) -> String {
-        let (mut watched, mut watches) = (self.raft.metrics(), Watches::default());
+        let (mut watched, mut watches) =
+            (self.raft.metrics(), Watches::new(Arc::clone(&self.spares)));
         let (mut peers, mut tenure) =
             (self.member.peers.subscribe(), self.member.tenure.subscribe());
         let (mut roles, mut knows_time) = (self.raft.server_metrics(), self.knows_time.subscribe());
-        let mut reports = self.member.reports.subscribe();
+        let (mut reports, mut problems) =
+            (self.member.reports.subscribe(), self.member.problems.subscribe());
         loop {
             let metrics = watched.borrow_and_update().clone();
             if let Err(fatal) = &metrics.running_state {
-                return fatal.to_string();
+                return describe_fatal(fatal);
             }
             let nodes = metrics.membership_config.nodes().filter(|(id, _)| **id != self.member.id);
             watches.keep_only(&self.member, nodes.map(|(id, node)| (node.addr.clone(), Some(*id))));
             let status = self.status(&metrics, &latest.borrow());
             self.warn_of_own_place(&latest.borrow(), &status);
+            warn_of_others(&latest.borrow(), &status);
             publish(&self.member, latest, status);
             // Under load the indexes change all the time, but a new leader is news at once.
             let indexes = async {
@@ -51,6 +87,7 @@ impl Node {
                 _ = tenure.changed() => {}
                 _ = peers.changed() => {}
                 _ = reports.changed() => {}
+                _ = problems.changed() => {}
                 _ = knows_time.changed() => {}
                 Ok(()) = roles.changed() => {}
                 changed = indexes => if changed.is_err() && watched.borrow_watched().running_state.is_ok() {
@@ -73,6 +110,19 @@ impl Node {
         }
     }
 
+    fn problem_of(&self, id: u64) -> Option<String> {
+        let member = &self.member;
+        if id == member.id {
+            return member.problems.borrow().first().map(|problem| problem.cause.clone());
+        }
+        let reported = member.reports.borrow().get(&id).and_then(|report| report.problem.clone());
+        let failures = member.send_failures.borrow();
+        reported.or(failures
+            .get(&id)
+            .filter(|_| member.tenure.borrow().is_some())
+            .and_then(SendFailures::problem))
+    }
+
     fn status(&self, metrics: &RaftMetrics<Types>, before: &GroupStatus) -> GroupStatus {
         let (member, membership) = (&self.member, &metrics.membership_config);
         let describe = |(id, BasicNode { addr }): (&u64, &BasicNode)| {
@@ -88,6 +138,7 @@ impl Node {
                 is_up: self.member.is_up(*id, addr),
                 priority: member.priority_of(*id),
                 synced_index: synced_index(metrics, *id),
+                problem: self.problem_of(*id).filter(|_| member.is_up(*id, addr)),
             }
         };
         let mut members: Vec<MemberStatus> = membership.nodes().map(describe).collect();
@@ -112,6 +163,7 @@ impl Node {
                     && !member.reports.borrow().get(leader).is_some_and(passes_lead_on)
             }
         };
+        let log_bytes = self.log.bytes_after(metrics.snapshot);
         GroupStatus {
             group: member.group(),
             ancestors: before.ancestors.clone(),
@@ -126,7 +178,10 @@ impl Node {
                 .map_or(0, |it| it.index),
             last_index: metrics.last_log_index.unwrap_or(0),
             last_term: self.log.last().map_or(0, |last| last.leader_id.term),
-            log_bytes: self.log.bytes_after(metrics.snapshot),
+            log_bytes,
+            cached_log_bytes: self.log.cached_bytes(),
+            is_short_of_space: log_bytes > self.log.disk().free.max(member.host.limits.segment),
+            problems: member.problems.borrow().clone(),
             snapshot_bytes: self.machine.snapshot_bytes(),
             members,
             knows_time: *self.knows_time.borrow(),

@@ -4,7 +4,8 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use super::Node;
-use super::members::synced_index;
+use super::members::{STOPPING, synced_index};
+use crate::files::log::Condition;
 use crate::runtime::{now, random, sleep};
 
 impl Node {
@@ -17,7 +18,7 @@ impl Node {
         // Once it is asked to hand over, openraft stops leading even if the successor fails.
         let (successor, at) = self.wait_for(1.0, || self.choose_successor(address)).await?;
         tracing::info!("handing the lead to {at}");
-        self.raft.trigger().transfer_leader(successor).await.map_err(|error| error.to_string())?;
+        self.raft.trigger().transfer_leader(successor).await.map_err(|_| STOPPING)?;
         let new_leader = || {
             let metrics = self.metrics();
             let has_ended =
@@ -52,19 +53,25 @@ impl Node {
 
     /// A member with `replica-priority 0` does not serve as the leader, unless it is the only voter.
     /// It still stands for election, because it may be the only one up that has every committed entry.
+    /// Nor does one with a sick disk, if the others can do without it.
     pub(super) async fn pass_lead_on_if_unwanted(&self) {
         let (member, elected_at) = (&self.member, now());
-        while member.priority_of(member.id) == Some(0)
-            && !self.metrics().membership_config.voter_ids().eq([member.id])
-        {
+        let has_no_priority = || {
+            member.priority_of(member.id) == Some(0)
+                && !self.membership_now().voter_ids().eq([member.id])
+        };
+        while has_no_priority() || self.others_can_lead(member.started_at) {
             match self.choose_successor(None) {
                 Ok((successor, _)) => {
                     let _ = self.raft.trigger().transfer_leader(successor).await;
                     sleep(member.host.timeouts(1.0)).await;
                 }
-                Err(cause) if now() - elected_at > member.host.patience() => member.warn(format!(
-                    "the group has no leader: this member has replica-priority 0, and {cause}"
-                )),
+                Err(cause) if now() - elected_at > member.host.patience() => {
+                    let why = if has_no_priority() { "replica-priority 0" } else { "a sick disk" };
+                    member.warn(format!(
+                        "the group has no leader: this member has {why}, and {cause}"
+                    ));
+                }
                 Err(_) => {}
             }
             sleep(member.host.timeouts(0.02)).await;
@@ -89,6 +96,23 @@ impl Node {
         if wanted.peek().is_none() {
             return Err(format!(
                 "{} has replica-priority 0",
+                address.unwrap_or("every other voter")
+            ));
+        }
+        let is_sound = |id: &u64| {
+            self.member
+                .reports
+                .borrow()
+                .get(id)
+                .is_none_or(|it| it.disk.condition == Condition::Sound)
+        };
+        // If no disk is sound, any member can lead as well as this one.
+        let accepts_sick = self.log.disk().condition != Condition::Sound
+            && !membership.voter_ids().any(|id| id != self.member.id && is_sound(&id));
+        let mut wanted = wanted.filter(|(id, _)| accepts_sick || is_sound(id)).peekable();
+        if wanted.peek().is_none() {
+            return Err(format!(
+                "{} has a full or failing disk",
                 address.unwrap_or("every other voter")
             ));
         }

@@ -25,7 +25,7 @@ fn write_log(dir: &TempDir, limits: Limits) -> (Arc<Host>, Vec<usize>) {
     for at in 0..ENTRIES {
         let payload = EntryPayload::Normal(Effects("effects".into()));
         index.append(&Entry { log_id: log_id(1, at), payload }).unwrap();
-        writer.write(&host, index.take_writes()).unwrap();
+        writer.write(&host, &mut index.take_writes()).unwrap();
         ends.push(index.end.offset as usize);
     }
     (host, ends)

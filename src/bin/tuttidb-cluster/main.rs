@@ -20,6 +20,7 @@ use tuttidb::unstable::arguments;
 use tuttidb_engine::cluster::Change;
 
 use cluster::Cluster;
+use node::{Failure, retry};
 use options::{Options, USAGE};
 
 type Result<T = ()> = std::result::Result<T, String>;
@@ -42,6 +43,24 @@ async fn rebalance(options: &Options, any: &str) -> Result {
     Ok(())
 }
 
+/// A move that is under way goes on. If it fails, its slots are to stay too.
+async fn cancel(options: &Options, any: &str) -> Result {
+    let mut cluster = Cluster::find(options, any).await?;
+    let call_off = async || {
+        cluster.change(Change::Cancel).await.map_err(Failure::Final)?;
+        match cluster.map.moves.is_empty() {
+            true => Ok(()),
+            false => Err(Failure::Passing("a move that is under way does not end".into())),
+        }
+    };
+    retry(options.timeout, call_off).await?;
+    cluster.wait_for_members(&[]).await;
+    say!(
+        "No more slots will move, and no shard is leaving. Those that have moved stay where they are."
+    );
+    Ok(())
+}
+
 /// Returns `None` if the words are no command.
 async fn run(options: &Options) -> Option<Result> {
     let (command, addresses) = options.words.split_first()?;
@@ -55,6 +74,7 @@ async fn run(options: &Options) -> Option<Result> {
             remove::forget(options, any, if lost.is_empty() { addresses } else { lost }).await
         }
         ("remove", [any, node] | [any @ node]) => remove::drain(options, any, node).await,
+        ("cancel", [any]) => cancel(options, any).await,
         ("accept-loss", [any]) => loss::accept(options, any).await,
         ("status", [any]) => status::show(options, any).await,
         ("local", []) => local::run(options).await,

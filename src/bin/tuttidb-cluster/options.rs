@@ -18,6 +18,7 @@ An address is the host:port that clients use. ANY is any member of the cluster.
   add ANY NEW...      Adds empty servers as shards, which have no slots until a rebalance
   rebalance ANY       Spreads the slots evenly over the shards
   remove ANY [NODE]   Moves the slots of the shard that NODE leads to the others, and removes that shard
+  cancel ANY          Calls off a rebalance or a removal: every slot stays where it is
   accept-loss ANY     Serves the slots whose keys a recovered shard has lost, empty
   status ANY          Shows each shard, and fails if one does not serve its slots
   local               Runs a whole cluster on this machine, until Ctrl-C

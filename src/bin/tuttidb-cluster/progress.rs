@@ -3,12 +3,15 @@
 use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
+use tuttidb_engine::cluster::NO_ROOM;
 
 use crate::cluster::Cluster;
 use crate::node::POLL_INTERVAL;
 use crate::{Result, say};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// A target may only be deleting what it has given away.
+const NO_ROOM_WAIT: Duration = Duration::from_secs(3);
 
 pub async fn wait_for_moves(cluster: &mut Cluster<'_>) -> Result {
     let (total, started) = (cluster.map.misplaced(), Instant::now());
@@ -35,7 +38,12 @@ pub async fn wait_for_moves(cluster: &mut Cluster<'_>) -> Result {
                 "{moved} of {total} slots moved, in {} s{gap}{troubles}",
                 started.elapsed().as_secs()
             );
-            if advanced_at.elapsed() >= cluster.options.timeout {
+            if troubles.contains(NO_ROOM) && advanced_at.elapsed() >= NO_ROOM_WAIT {
+                return Err(format!(
+                    "{left} slots do not move: {troubles}. They will once there is room. To have them \
+                     stay, run `tuttidb-cluster cancel`"
+                ));
+            } else if advanced_at.elapsed() >= cluster.options.timeout {
                 return Err(format!(
                     "{left} slots do not move. The shards keep trying{gap}{troubles}"
                 ));

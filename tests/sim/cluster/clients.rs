@@ -9,6 +9,7 @@ use tuttidb_proto::Reply;
 use super::{Cluster, ledger};
 use crate::checker::{Operation, Record};
 use crate::connection::Connection;
+use crate::slow::large_value;
 use crate::time::{MILLISECOND, below, note, one_in, pick, random, sleep};
 use crate::workload::{items, number, text};
 
@@ -159,7 +160,7 @@ impl Client<'_> {
             connection.call(&requests[..early]).await?;
             sleep(random(0..10 * MILLISECOND)).await;
         }
-        let mut reply = connection.call(&requests[early..]).await;
+        let mut reply = connection.call(&requests[early..]).await.filter(tells_outcome);
         let is_known = reply.is_some();
         // An answered transaction is sent again too, so that its receipt is looked for after a move.
         let first = reply.take_if(|it| is_once && is_array(it) && one_in(4));
@@ -167,7 +168,7 @@ impl Client<'_> {
             sleep(random(0..100 * MILLISECOND)).await;
             let Some(new) = self.connect(tag, true).await else { continue };
             *connection = new;
-            reply = connection.call(&requests).await;
+            reply = connection.call(&requests).await.filter(tells_outcome);
             if reply.as_ref().is_some_and(is_array) {
                 break;
             }
@@ -182,7 +183,10 @@ impl Client<'_> {
         let operations = vec![Operation::Append(tag, id)];
         history.records.push(Record { start, end: start, operations, committed: None });
         let extra = match below(3) {
-            0 if history.creators.insert(id) => format!("SET {{{tag}}}key{id} 1"),
+            0 if history.creators.insert(id) => {
+                let value = if one_in(8) { large_value(&self.cluster.world) } else { "1".into() };
+                format!("SET {{{tag}}}key{id} {value}")
+            }
             1 if history.producers.insert(id) => format!("RPUSH {{{tag}}}jobs {id}"),
             _ => format!("TX.ATOMIC {tag}"),
         };
@@ -208,6 +212,7 @@ impl Client<'_> {
                 Reply::NullArray if watched.is_some() => "conflict",
                 error if text(error).starts_with("MOVED") => "redirected EXEC",
                 error if text(error).starts_with("CLUSTERDOWN") => "refusal",
+                error if text(error).starts_with("MISCONF") => "write undone",
                 error
                     if text(error).starts_with("EXECABORT")
                         && !text(error).contains("DUPLICATE") =>
@@ -232,6 +237,10 @@ impl Client<'_> {
         (record.end, record.committed) = (end, Some(true));
         Some(())
     }
+}
+
+fn tells_outcome(reply: &Reply) -> bool {
+    !matches!(reply, Reply::Error(error) if error.starts_with(b"IOERR"))
 }
 
 fn is_array(reply: &Reply) -> bool {

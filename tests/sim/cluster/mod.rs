@@ -12,6 +12,7 @@ use tuttidb_engine::settings::Settings;
 use crate::disk::ROOT;
 use crate::faults::{choose_crash, inject_one, send, wait_for_calm};
 use crate::group::cut_links;
+use crate::slow;
 use crate::time::{MILLISECOND, below, latency, note, one_in, pick, random, sleep};
 use crate::world::{Task, World, settings_of};
 
@@ -28,6 +29,7 @@ pub fn simulate() {
     let mut tasks: Vec<Task> = (0..3).map(|_| Box::pin(clients::run(cluster)) as Task).collect();
     let operator = operator::Operator::new(cluster);
     tasks.push(Box::pin(operator.keep_slots_moving()));
+    slow::choose_speed(&cluster.world);
     let script = async {
         operator.create().await;
         cluster.inject_faults().await;
@@ -100,13 +102,14 @@ impl Cluster {
             let shard = below(self.shards.len());
             world.primary.set(self.leader(shard));
             ledger::roles_of(shard).into_iter().for_each(|role| note(role, shard));
-            match below(12) {
+            match below(14) {
                 0 | 1 => calm_at = calm_at.max(cut_links(world)),
                 2..5 => world.stop(world.primary.get(), choose_crash()),
                 5 if one_in(2) => {
                     (0..world.machines.len()).for_each(|each| world.stop(each, choose_crash()))
                 }
                 5 => send(world, world.primary.get(), "GROUP TRANSFER").await,
+                6 | 7 => calm_at = calm_at.max(slow::sicken_disk(world)),
                 _ => calm_at = calm_at.max(inject_one(world).await),
             }
         }

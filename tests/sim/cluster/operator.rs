@@ -126,6 +126,9 @@ impl<'a> Operator<'a> {
             while !is_settled() && now() < gives_up_at && is_storm() {
                 ledger::next_step(100 * MILLISECOND).await;
             }
+            if one_in(6) {
+                self.change(Change::Cancel).await.unwrap();
+            }
             if is_drain && one_in(2) && self.change(Change::Remove(id)).await.is_ok() {
                 note("shard removed", shard);
             }

@@ -20,11 +20,14 @@ use tuttidb_group::{Host, Limits, Network, Opening};
 use crate::cluster::ledger;
 use crate::network::{self, Interface, Stream};
 use crate::process::Mailbox;
-use crate::time::{Time, note, pick};
+use crate::time::{Time, note, now, pick, wake_in};
 use tasks::Tasks;
 
 /// Each machine's `group-address`, and its place on the network.
 pub type Addresses = Rc<RefCell<Vec<(String, Rc<Interface>)>>>;
+
+/// The unit of the free space that a member keeps on its disk.
+pub const SPARE: u64 = 2000;
 
 pub struct RaftNode {
     tasks: Rc<Tasks>,
@@ -34,20 +37,30 @@ pub struct RaftNode {
 }
 
 impl RaftNode {
-    pub fn start(launch: Launch, addresses: &Addresses, mailbox: Mailbox) -> Self {
+    pub fn start(
+        launch: Launch,
+        entry_len: usize,
+        addresses: &Addresses,
+        mailbox: Mailbox,
+    ) -> Self {
         let address = launch.settings.group_address.clone();
         let interface = find(addresses, &address).expect("the machine has an address");
         interface.backlog.replace(Some(Default::default()));
-        let mailbox = SendWrapper::new(mailbox);
-        let tell = move |event| {
-            count(&address, &event);
-            mailbox.call(|engine| engine.group_event(event));
-        };
         let limits = Limits {
-            entry: pick(&[200, 1 << 20]),
+            entry: entry_len,
             segment: pick(&[1000, 10_000]),
             cache: pick(&[0, 1 << 20]),
             kept: pick(&[0, 2000]),
+            backlog: pick(&[1000, 1 << 20]),
+            spare: SPARE,
+        };
+        let mailbox = SendWrapper::new(mailbox);
+        let tell = move |event| {
+            count(&address, &event);
+            if let GroupEvent::Status(status) = &event {
+                check_memory(&address, status, &limits);
+            }
+            mailbox.call(|engine| engine.group_event(event));
         };
         let host = Arc::new(Host { limits, ..Host::new(launch, tell) });
         let tasks = Tasks::new();
@@ -71,8 +84,11 @@ impl RaftNode {
         self.tasks.suspend(duration);
     }
 
-    pub fn step(&self) {
+    pub fn step(&self, has_disk: bool) {
         self.tasks.step();
+        if has_disk {
+            self.tasks.run_due_jobs();
+        }
     }
 }
 
@@ -83,6 +99,15 @@ impl Drop for RaftNode {
     }
 }
 
+/// Beside its cache, a member holds only what it has yet to write: as a leader its backlog, and as a
+/// follower the appends that are in flight. One of those can take twice an entry's size.
+fn check_memory(address: &str, status: &GroupStatus, limits: &Limits) {
+    let in_flight = 17 * 2 * (limits.entry + 100);
+    let (held, bound) =
+        (status.cached_log_bytes, (limits.cache + in_flight) as u64 + limits.backlog);
+    assert!(held <= bound, "{address} has {held} bytes of its log in memory, and may have {bound}");
+}
+
 fn count(address: &str, event: &GroupEvent) {
     match event {
         GroupEvent::Lead { tenure, .. } => note("tenure", format_args!("{address} {tenure:?}")),
@@ -90,6 +115,9 @@ fn count(address: &str, event: &GroupEvent) {
         GroupEvent::StepDown => note("step down", address),
         GroupEvent::Restored(at, _) if at.index > 0 => {
             note("snapshot restored", format_args!("{address} {at:?}"))
+        }
+        GroupEvent::Stuck { cause, .. } => {
+            note("read-only leader", format_args!("{address} {cause}"))
         }
         GroupEvent::TakeSnapshot(_) => note("compaction", address),
         _ => {}
@@ -112,8 +140,8 @@ impl Sockets {
     }
 
     fn open(&self, stream: Stream) -> Opening {
-        let (tasks, id) = (self.tasks.clone(), self.tasks().next_id());
-        let socket = Socket(SendWrapper::new((Rc::new(stream), tasks)), id);
+        let (tasks, ids) = (self.tasks.clone(), [(); 2].map(|()| self.tasks().next_id()));
+        let socket = Socket(SendWrapper::new((Rc::new(stream), tasks)), ids);
         Box::pin(ready(Ok(Box::new(socket) as _)))
     }
 }
@@ -143,8 +171,8 @@ impl Network for SimulatedNetwork {
     }
 }
 
-/// A stream that wakes its reader, with the id under which it does.
-struct Socket(SendWrapper<(Rc<Stream>, Weak<Tasks>)>, u64);
+/// A stream that wakes its reader and its writer, with the ids under which it does.
+struct Socket(SendWrapper<(Rc<Stream>, Weak<Tasks>)>, [u64; 2]);
 
 impl AsyncRead for Socket {
     fn poll_read(
@@ -157,7 +185,7 @@ impl AsyncRead for Socket {
         if let (Poll::Pending, Some(tasks)) = (&received, tasks.upgrade()) {
             let stream = Rc::downgrade(stream);
             tasks.wake_when(
-                self.1,
+                self.1[0],
                 move || stream.upgrade().is_none_or(|it| it.is_readable()),
                 task,
             );
@@ -167,8 +195,19 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Poll::Ready(Stream::write(&self.0.0, bytes))
+    fn poll_write(
+        self: Pin<&mut Self>,
+        task: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let (stream, tasks) = &*self.0;
+        let writable_at = stream.writable_at();
+        if let Some(tasks) = tasks.upgrade().filter(|_| writable_at > now()) {
+            wake_in(writable_at - now());
+            tasks.wake_when(self.1[1], move || now() >= writable_at, task);
+            return Poll::Pending;
+        }
+        Poll::Ready(Stream::write(stream, bytes))
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {

@@ -60,7 +60,7 @@ impl Tasks {
         self.conditions.borrow_mut().insert(id, (Box::new(is_met), task.waker().clone()));
     }
 
-    /// Runs the tasks until all of them wait, and then the blocking jobs that are due.
+    /// Runs the tasks until all of them wait.
     pub fn step(self: &Rc<Self>) {
         while let Some(timer) =
             self.timers.borrow_mut().first_entry().filter(|it| it.key().0 <= self.uptime())
@@ -80,6 +80,9 @@ impl Tasks {
                 }
             }
         });
+    }
+
+    pub fn run_due_jobs(&self) {
         let due: Vec<_> = self.jobs.borrow_mut().extract_if(.., |(at, _)| *at <= now()).collect();
         for (_, job) in due {
             job();

@@ -96,8 +96,8 @@ fn change(cx: &mut Context, change: GroupChange) -> Result {
 
 fn status(cx: &mut Context, _: Args) -> Result {
     let member = cx.server.member.as_deref().ok_or(NO_GROUP)?;
-    let (status, out) = (&member.status, &mut *cx.out);
-    out.map(11);
+    let (status, problems, out) = (&member.status, cx.server.problems(), &mut *cx.out);
+    out.map(12);
     out.field("name").bulk(&cx.server.settings.group_name);
     out.field("group-id").bulk_or_null(status.group.map(hex));
     out.field("id").bulk(hex(status.id));
@@ -110,13 +110,15 @@ fn status(cx: &mut Context, _: Args) -> Result {
     out.field("applied-index").int(member.applied.index);
     out.field("members").array(status.members.len());
     status.members.iter().for_each(|other| describe(out, status, other));
+    out.field("problems").array(problems.len());
+    problems.iter().for_each(|problem| out.bulk(&problem.cause));
     Ok(())
 }
 
 fn describe(out: &mut ReplyWriter, status: &GroupStatus, member: &MemberStatus) {
     let client_address =
         member.client_address.as_ref().map(|(host, port)| format!("{host}:{port}"));
-    out.map(7);
+    out.map(8);
     out.field("address").bulk(&member.address);
     out.field("id").bulk(hex(member.id));
     out.field("role").bulk(role_of(status, member));
@@ -130,6 +132,7 @@ fn describe(out: &mut ReplyWriter, status: &GroupStatus, member: &MemberStatus) 
         Some(priority) => out.field("priority").int(priority),
         None => out.field("priority").null(),
     }
+    out.field("problem").bulk_or_null(member.problem.as_ref());
 }
 
 fn hex(id: u64) -> String {
@@ -162,7 +165,9 @@ pub fn info(cx: &Context, report: &mut Report) {
     report.add("group_commits", latency.count);
     report.add("group_commit_latency_usec", latency.sum / latency.count.max(1));
     report.add("group_log_bytes", status.log_bytes);
+    report.add("group_cached_log_bytes", status.cached_log_bytes);
     report.add("group_snapshot_bytes", status.snapshot_bytes);
+    report.add("group_problems", cx.server.problems().len());
     report.add("group_members", status.members.len());
     for (index, other) in status.members.iter().enumerate() {
         let (address, role, link) = (&other.address, role_of(status, other), link(other));

@@ -34,6 +34,12 @@ pub struct Writes {
     pub first_needed: u64,
 }
 
+impl Writes {
+    pub fn byte_len(&self) -> usize {
+        self.chunks.iter().map(|(_, bytes)| bytes.len()).sum()
+    }
+}
+
 pub struct Index {
     pub vote: Option<Vote>,
     pub purged: Option<LogId>,
@@ -108,7 +114,7 @@ impl Index {
         Writes { chunks: mem::take(&mut self.chunks), first_needed }
     }
 
-    pub(super) fn start_segment(&mut self) {
+    pub fn start_segment(&mut self) {
         let (vote, purged) = (self.vote.map(Into::into), self.purged.map(Into::into));
         let mut bytes = MAGIC.to_vec();
         write_record(&mut bytes, &Record::Start { vote, purged, next: self.range().end });

@@ -12,9 +12,12 @@ use crate::files::at;
 use crate::format::write_record;
 use crate::host::Host;
 
+/// A file that has failed is closed, so a write can be tried again.
 pub struct Writer {
-    segment: Arc<dyn File>,
-    synced: Arc<dyn File>,
+    segment: Option<Arc<dyn File>>,
+    synced: Option<Arc<dyn File>>,
+    /// The log is fsynced through this place.
+    end: Place,
     /// The oldest segment that may still exist.
     oldest: u64,
 }
@@ -54,39 +57,54 @@ impl Writer {
         let segment = storage.open(&path)?;
         segment.truncate(end.offset)?;
         segment.sync()?;
-        let synced = storage.create(&host.path(SYNCED))?;
-        let writer = Self { segment, synced, oldest: segments[0] };
-        writer.note_synced(end)?;
+        let mut writer = Self { segment: Some(segment), synced: None, end, oldest: segments[0] };
+        writer.note_synced(host)?;
         Ok(writer)
     }
 
-    pub fn write(&mut self, host: &Host, writes: Writes) -> io::Result<()> {
-        for (place, bytes) in writes.chunks {
-            self.write_chunk(host, place, &bytes)
+    /// Takes from `writes` what it has fsynced.
+    pub fn write(&mut self, host: &Host, writes: &mut Writes) -> io::Result<()> {
+        while let Some((place, bytes)) = writes.chunks.first() {
+            self.write_chunk(host, *place, bytes)
                 .map_err(at(&host.path(&name_of(place.segment))))?;
+            writes.chunks.remove(0);
         }
         while self.oldest < writes.first_needed {
             let path = host.path(&name_of(self.oldest));
             optional(host.storage.remove(&path)).map_err(at(&path))?;
             self.oldest += 1;
         }
-        Ok(())
+        self.note_synced(host).map_err(at(&host.path(SYNCED)))
     }
 
     fn write_chunk(&mut self, host: &Host, place: Place, bytes: &[u8]) -> io::Result<()> {
         if place.offset == 0 {
-            self.segment = create_segment(host, place.segment, bytes)?;
-            self.synced = host.storage.create(&host.path(SYNCED))?;
+            self.segment = Some(create_segment(host, place.segment, bytes)?);
+            self.synced = None;
         } else {
-            self.segment.append(&[bytes])?;
-            self.segment.sync()?;
+            let segment = self.segment.take().map_or_else(|| reopen(host, place), Ok)?;
+            segment.append(&[bytes])?;
+            segment.sync()?;
+            self.segment = Some(segment);
         }
-        self.note_synced(Place { offset: place.offset + bytes.len() as u64, ..place })
+        self.end = Place { offset: place.offset + bytes.len() as u64, ..place };
+        Ok(())
     }
 
-    fn note_synced(&self, end: Place) -> io::Result<()> {
+    fn note_synced(&mut self, host: &Host) -> io::Result<()> {
+        let file =
+            self.synced.take().map_or_else(|| host.storage.create(&host.path(SYNCED)), Ok)?;
         let mut record = Vec::new();
-        write_record(&mut record, &end);
-        self.synced.append(&[&record])
+        write_record(&mut record, &self.end);
+        file.append(&[&record])?;
+        self.synced = Some(file);
+        Ok(())
     }
+}
+
+/// Cuts off what a failed write has left. After a failed fsync the system may hold those bytes as clean,
+/// so only writing them anew gets them to the disk.
+fn reopen(host: &Host, end: Place) -> io::Result<Arc<dyn File>> {
+    let segment = host.storage.open(&host.path(&name_of(end.segment)))?;
+    segment.truncate(end.offset).map(|()| segment)
 }

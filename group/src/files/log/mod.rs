@@ -1,5 +1,7 @@
 //! The log as openraft uses it. Appends return at once, and one task writes and fsyncs all that has
-//! gathered since its last turn.
+//! gathered since its last turn. A write that fails is tried again until it succeeds.
+
+mod disk;
 
 use std::collections::VecDeque;
 use std::fmt::Debug;
@@ -11,13 +13,17 @@ use std::{io, mem};
 use futures_util::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::TypeConfigExt;
-use openraft::{LogState, RaftLogReader};
+use openraft::{EntryPayload, LogState, RaftLogReader};
 use tokio::sync::Notify;
 
 use super::segments::{Index, Place, Slot, Writer, read_entries};
+use super::space;
 use crate::host::Host;
-use crate::runtime::{blocking, run_blocking};
+use crate::runtime::{blocking, run_blocking, sleep};
 use crate::types::{Entry, LogId, Types, Vote};
+use disk::DiskMonitor;
+
+pub use disk::{Condition, DiskState};
 
 #[derive(Clone)]
 pub struct Log(Arc<Shared>);
@@ -26,6 +32,8 @@ struct Shared {
     host: Arc<Host>,
     state: Mutex<State>,
     has_writes: Notify,
+    has_written: Notify,
+    is_damaged: Notify,
     is_alone: AtomicBool,
 }
 
@@ -37,6 +45,11 @@ struct State {
     last_synced: Option<LogId>,
     /// Who is told when the records so far are synced.
     waiting: Vec<IOFlushed<Types>>,
+    /// Some of the records that are yet to be written hold effects.
+    has_effects: bool,
+    /// An entry before this index could not be read back.
+    damaged_before: u64,
+    disk: DiskMonitor,
 }
 
 impl State {
@@ -57,10 +70,19 @@ impl State {
 impl Log {
     pub fn new(host: Arc<Host>, index: Index) -> Self {
         let (written, last_synced) = (index.end, index.last());
-        let state =
-            State { written, last_synced, index, cache: VecDeque::new(), waiting: Vec::new() };
-        let (has_writes, is_alone) = Default::default();
-        Self(Arc::new(Shared { host, state: Mutex::new(state), has_writes, is_alone }))
+        let state = State {
+            written,
+            last_synced,
+            index,
+            cache: VecDeque::new(),
+            waiting: Vec::new(),
+            has_effects: false,
+            damaged_before: 0,
+            disk: DiskMonitor::default(),
+        };
+        let (has_writes, has_written, is_damaged, is_alone) = Default::default();
+        let state = Mutex::new(state);
+        Self(Arc::new(Shared { host, state, has_writes, has_written, is_damaged, is_alone }))
     }
 
     /// A member with no others has no heartbeats to send, so the node's own thread writes its log.
@@ -76,26 +98,90 @@ impl Log {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Writes records until a write fails. Nothing is reported as synced after that.
+    /// Returns only after a panic. Nothing is reported as synced after that.
     pub async fn write_all(&self, mut writer: Writer) -> io::Error {
         loop {
             self.0.has_writes.notified().await;
-            let (writes, end, last, waiting) = {
+            let (mut writes, end, last, waiting, has_effects) = {
                 let mut state = self.state();
-                let waiting = mem::take(&mut state.waiting);
-                (state.index.take_writes(), state.index.end, state.index.last(), waiting)
+                let (waiting, has_effects) =
+                    (mem::take(&mut state.waiting), mem::take(&mut state.has_effects));
+                (
+                    state.index.take_writes(),
+                    state.index.end,
+                    state.index.last(),
+                    waiting,
+                    has_effects,
+                )
             };
-            let host = Arc::clone(&self.0.host);
-            let write = move || writer.write(&host, writes).map(|()| writer);
-            writer = match run_blocking(self.is_alone(), write).await {
-                Ok(writer) => writer,
-                Err(error) => return error,
-            };
+            loop {
+                self.state().disk.begin_write();
+                let host = Arc::clone(&self.0.host);
+                let write = move || {
+                    let free = space::free_after(&host, writes.byte_len(), has_effects);
+                    let outcome =
+                        free.and_then(|free| writer.write(&host, &mut writes).map(|()| free));
+                    Ok((writer, writes, outcome))
+                };
+                let outcome;
+                (writer, writes, outcome) = match run_blocking(self.is_alone(), write).await {
+                    Ok(returned) => returned,
+                    Err(error) => return error,
+                };
+                if self.state().disk.end_write(outcome, last) {
+                    break;
+                }
+                sleep(self.0.host.timeouts(0.2)).await;
+            }
             self.state().written = end;
             self.state().last_synced = last;
             self.state().trim_cache(self.0.host.limits.cache);
+            self.0.has_written.notify_waiters();
             waiting.into_iter().for_each(|callback| callback.io_completed(Ok(())));
         }
+    }
+
+    pub fn disk(&self) -> DiskState {
+        self.state().disk.state(&self.0.host)
+    }
+
+    /// True if the last write has failed.
+    pub fn is_failing(&self) -> bool {
+        self.state().disk.is_failing()
+    }
+
+    /// `free` was read when the log was synced through `synced`.
+    pub fn note_free(&self, free: u64, synced: Option<LogId>) {
+        let mut state = self.state();
+        if state.last_synced == synced {
+            state.disk.note_free(free, synced);
+        }
+    }
+
+    /// True if so much is yet to be written that memory must take no more.
+    pub fn is_backlogged(&self) -> bool {
+        self.bytes_after(self.last_synced()) > self.0.host.limits.backlog
+    }
+
+    pub async fn wait_until_not_backlogged(&self) {
+        loop {
+            let has_written = self.0.has_written.notified();
+            if !self.is_backlogged() {
+                return;
+            }
+            has_written.await;
+        }
+    }
+
+    /// The size of the entries that are in memory.
+    pub fn cached_bytes(&self) -> u64 {
+        let state = self.state();
+        state.index.bytes_from(state.first_cached())
+    }
+
+    /// Returns once an entry that a member needs could not be read back.
+    pub async fn wait_for_damage(&self) {
+        self.0.is_damaged.notified().await;
     }
 
     pub fn last(&self) -> Option<LogId> {
@@ -118,7 +204,22 @@ impl Log {
 
     /// The last index that is to be purged, if a snapshot covers the log through `covered`.
     pub fn last_to_purge(&self, covered: u64) -> Option<u64> {
-        self.state().index.start_within(self.0.host.limits.kept, covered + 1).checked_sub(1)
+        let (state, kept) = (self.state(), self.0.host.limits.kept);
+        let is_burden = state.damaged_before > state.index.range().start
+            || state.disk.state(&self.0.host).free < 2 * kept;
+        state.index.start_within(if is_burden { 0 } else { kept }, covered + 1).checked_sub(1)
+    }
+
+    /// The log goes on in a new segment, so that the damaged one can be removed whole.
+    fn note_damage(&self, end: u64, error: &io::Error) {
+        let mut state = self.state();
+        if state.damaged_before <= state.index.range().start {
+            tracing::error!("this member cannot read its log: {error}. A snapshot takes its place");
+            state.index.start_segment();
+            self.0.has_writes.notify_one();
+        }
+        state.damaged_before = state.damaged_before.max(end);
+        self.0.is_damaged.notify_one();
     }
 
     fn change(&self, change: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
@@ -179,8 +280,14 @@ impl RaftLogReader<Types> for Log {
         self.clone().read(to_range(range), usize::MAX).await
     }
 
+    /// These are for another member. openraft would end this one over an error, and asks again after none.
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        self.clone().read(start..end, self.0.host.limits.entry).await
+        let read = self.clone().read(start..end, self.0.host.limits.entry).await;
+        if let Err(error) = &read {
+            self.note_damage(end, error);
+            sleep(self.0.host.timeouts(1.0)).await;
+        }
+        Ok(read.unwrap_or_default())
     }
 
     /// After a restart the range is the whole log, which must not be in memory at once.
@@ -229,6 +336,7 @@ impl RaftLogStorage<Types> for Log {
         self.change(|state| {
             for entry in entries {
                 state.index.append(&entry)?;
+                state.has_effects |= matches!(entry.payload, EntryPayload::Normal(_));
                 state.cache.push_back(entry);
             }
             state.waiting.push(callback);

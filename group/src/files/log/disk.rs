@@ -1,0 +1,97 @@
+//! How the disk is doing, as the writes of the log show it.
+
+use std::io;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::host::Host;
+use crate::runtime::{Instant, now};
+use crate::types::LogId;
+
+/// However short the election timeout is, a busy disk may take this long for a write.
+const MIN_SLOW_WRITE: Duration = Duration::from_secs(2);
+
+/// From the best to the worst. It is part of the format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Condition {
+    #[default]
+    Sound,
+    /// A write is taking long, but may yet end.
+    Slow,
+    /// It has room only for what keeps the member running.
+    Full,
+    /// Writes keep failing, or one hangs.
+    Stuck,
+}
+
+#[derive(Clone)]
+pub struct DiskState {
+    pub condition: Condition,
+    /// What is wrong, unless it is sound. The words stay the same while the condition lasts.
+    pub cause: Option<String>,
+    /// The free space when the log was synced through `synced`. It is `u64::MAX` if that is unknown.
+    pub free: u64,
+    pub synced: Option<LogId>,
+}
+
+impl Default for DiskState {
+    fn default() -> Self {
+        Self { condition: Condition::Sound, cause: None, free: u64::MAX, synced: None }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct DiskMonitor {
+    /// When the records that are being written were first tried.
+    writing_since: Option<Instant>,
+    /// Why their last try failed.
+    error: Option<String>,
+    free: Option<u64>,
+    synced: Option<LogId>,
+}
+
+impl DiskMonitor {
+    pub fn begin_write(&mut self) {
+        self.writing_since.get_or_insert_with(now);
+    }
+
+    /// `outcome` has the free space after the write. Returns whether it has succeeded.
+    pub fn end_write(&mut self, outcome: io::Result<u64>, last: Option<LogId>) -> bool {
+        match outcome {
+            Ok(free) => *self = Self { free: Some(free), synced: last, ..Self::default() },
+            Err(error) => {
+                if self.error.replace(error.to_string()).is_none() {
+                    tracing::warn!("a write to the log has failed, and is tried again: {error}");
+                }
+            }
+        }
+        !self.is_failing()
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.error.is_some()
+    }
+
+    pub fn note_free(&mut self, free: u64, synced: Option<LogId>) {
+        (self.free, self.synced) = (Some(free), synced);
+    }
+
+    pub fn state(&self, host: &Host) -> DiskState {
+        let waited = self.writing_since.map(|since| now() - since).unwrap_or_default();
+        let (free, slow) = (self.free.unwrap_or(u64::MAX), host.patience().max(MIN_SLOW_WRITE));
+        let hangs = |time: Duration| {
+            format!("an fsync of its log has taken more than {} s", time.as_secs())
+        };
+        let (condition, cause) = match &self.error {
+            Some(error) if waited > host.timeouts(1.0) => {
+                (Condition::Stuck, Some(format!("its log cannot be written: {error}")))
+            }
+            _ if waited > 5 * slow => (Condition::Stuck, Some(hangs(5 * slow))),
+            _ if host.limits.is_full(free) => (Condition::Full, Some("its disk is full".into())),
+            _ if waited > slow => (Condition::Slow, Some(hangs(slow))),
+            _ => (Condition::Sound, None),
+        };
+        DiskState { condition, cause, free, synced: self.synced }
+    }
+}

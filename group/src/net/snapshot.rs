@@ -1,0 +1,147 @@
+//! Sends the snapshot file to a member that is behind the start of the log, and receives one.
+
+use std::io::{self, Read};
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use openraft::raft::AppendEntriesRequest;
+use tuttidb_engine::disk::Source;
+
+use super::link::Link;
+use super::message::{Request, Response, read_leader, stopped, unexpected};
+use crate::files::snapshot;
+use crate::files::space::Budget;
+use crate::format::schema;
+use crate::machine::{Snapshot, SnapshotData};
+use crate::member::{Member, Raft};
+use crate::runtime::{blocking, sleep};
+use crate::types::Vote;
+
+/// Reads the member's own snapshot through, and has it written anew if it is lost or damaged.
+pub async fn check_own(
+    member: &Member,
+    file: io::Result<Box<dyn Source>>,
+) -> io::Result<Box<dyn Source>> {
+    blocking(move || snapshot::verify(file?)).await.map_err(|error| {
+        let cause = format!("this member's snapshot cannot be read: {error}");
+        member.warn(format!("{cause}. It is written anew from memory"));
+        member.compaction.notify_one();
+        io::Error::other(cause)
+    })
+}
+
+/// Returns the other member's vote, once that has installed the snapshot.
+pub async fn send(
+    member: &Member,
+    link: &mut Link,
+    mut file: Box<dyn Source>,
+    vote: Vote,
+) -> io::Result<Vote> {
+    let part_len = member.host.limits.entry as u64;
+    loop {
+        let mut part = Vec::new();
+        let read = move || (&mut file).take(part_len).read_to_end(&mut part).map(|_| (file, part));
+        (file, part) = blocking(read).await?;
+        if part.is_empty() {
+            break;
+        }
+        link.send(&Request::SnapshotPart(part.into())).await?;
+    }
+    link.queue(&Request::SnapshotEnd(vote.into()));
+    loop {
+        match link.receive_with(4 * member.host.patience()).await? {
+            Response::Working => {}
+            Response::Installed(vote) => return vote.read(),
+            _ => return Err(unexpected()),
+        }
+    }
+}
+
+/// `first` is the first part of the file.
+pub async fn receive(member: &Member, raft: Raft, link: &mut Link, first: Bytes) -> io::Result<()> {
+    link.set_keep_alive(&Response::Working);
+    let (_only_one, host) = (member.receiving.lock().await, Arc::clone(&member.host));
+    let received = async {
+        let vote = receive_file(member, link, first).await?;
+        while_working(member, link, install(member, raft, vote)).await
+    };
+    let vote = received.await;
+    // It is still there if it was not installed.
+    let _ = blocking(move || host.storage.remove(&host.path(snapshot::RECEIVED))).await;
+    link.send(&Response::Installed(vote?)).await
+}
+
+/// Tells the sender to wait until `work` has ended. That runs to its end even if the link breaks,
+/// because it uses the file. If it fails, that is this member's problem until it next takes entries.
+async fn while_working<T>(
+    member: &Member,
+    link: &mut Link,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    let (mut work, mut sent) = (pin!(work), Ok(()));
+    loop {
+        tokio::select! {
+            biased;
+            outcome = &mut work => {
+                if let Err(error) = &outcome {
+                    member.snapshot_error.send_replace(Some(error.to_string()));
+                }
+                return sent.and(outcome);
+            }
+            () = sleep(link.keep_alive_interval()), if sent.is_ok() => {
+                sent = link.send(&Response::Working).await;
+            }
+        }
+    }
+}
+
+/// Returns the vote of the leader that has sent it.
+async fn receive_file(
+    member: &Member,
+    link: &mut Link,
+    mut part: Bytes,
+) -> io::Result<schema::Vote> {
+    /// One fsync of a whole large file would hold up those of the log.
+    const SYNC_EVERY: usize = 32 << 20;
+    let host = Arc::clone(&member.host);
+    let create =
+        move || Ok((host.storage.create(&host.path(snapshot::RECEIVED))?, Budget::new(&host)));
+    let (file, mut budget) = while_working(member, link, blocking(create)).await?;
+    let mut unsynced = 0;
+    loop {
+        let next = link.receive_with(4 * member.host.patience()).await?;
+        unsynced += part.len();
+        let syncs = unsynced >= SYNC_EVERY || !matches!(next, Request::SnapshotPart(_));
+        let (host, file) = (Arc::clone(&member.host), Arc::clone(&file));
+        let write = move || {
+            budget.spend(&host, part.len())?;
+            file.append(&[&part])?;
+            if syncs { file.sync().map(|()| budget) } else { Ok(budget) }
+        };
+        budget = while_working(member, link, blocking(write)).await?;
+        unsynced = if syncs { 0 } else { unsynced };
+        match next {
+            Request::SnapshotPart(next) => part = next,
+            Request::SnapshotEnd(vote) => return Ok(vote),
+            _ => return Err(unexpected()),
+        }
+    }
+}
+
+/// The file is loaded first, so that a damaged one is refused before anything is replaced.
+async fn install(member: &Member, raft: Raft, vote: schema::Vote) -> io::Result<schema::Vote> {
+    let host = Arc::clone(&member.host);
+    let (meta, len, data) = blocking(move || snapshot::load(&host, snapshot::RECEIVED)).await?;
+    let vote = read_leader(vote, meta.last_log_id)?;
+    // If the log has the snapshot's last entry after all, this commits it, and nothing is installed.
+    // openraft would otherwise take the log for shorter than it is.
+    let last = meta.last_log_id;
+    let commit =
+        AppendEntriesRequest { vote, prev_log_id: last, entries: Vec::new(), leader_commit: last };
+    let _ = raft.append_entries(commit).await.map_err(stopped)?;
+    let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(len, Box::new(data)) };
+    let response = raft.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
+    member.snapshot_error.send_replace(None);
+    Ok(response.vote.into())
+}

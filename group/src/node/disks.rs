@@ -1,0 +1,151 @@
+//! What a leader does about full and failing disks, its own or its followers'.
+//!
+//! | If | The leader |
+//! |---|---|
+//! | Its own disk is sick, and the others could commit without it | Hands the lead over |
+//! | Its own, or too many of the others, are full or stuck | Refuses writes |
+//! | Entries are in the log already, and too many disks are stuck | Undoes their writes, and only reads until they are committed |
+
+use std::cmp::Reverse;
+
+use tuttidb_engine::{GroupEvent, Tenure};
+
+use super::Node;
+use super::members::synced_index;
+use crate::files::log::{Condition, DiskState};
+use crate::runtime::{Instant, now, sleep};
+
+/// Room beyond this is no news to the engine. No round of writes is longer.
+const AMPLE: u64 = 1 << 35;
+
+/// A voter other than this member that is up.
+struct Follower {
+    id: u64,
+    address: String,
+    disk: DiskState,
+    reported_at: Option<Instant>,
+}
+
+impl Node {
+    /// Tells the engine how much it may write. Returns once this member is to step aside.
+    pub(super) async fn report_room(&self) {
+        let (mut told, mut sick_since) = (None, None);
+        loop {
+            let (bytes, refusal) = (self.room().min(AMPLE), self.write_refusal());
+            // The engine counts what it writes off the room, even off an ample one.
+            let news = Some((bytes, refusal.clone(), self.machine.applied()));
+            if told != news {
+                self.tell(GroupEvent::Room { bytes, refusal });
+                told = news;
+            }
+            let own = self.log.disk();
+            sick_since = own.cause.as_ref().map(|_| sick_since.unwrap_or_else(now));
+            if let Some((since, cause)) = sick_since.zip(own.cause)
+                && self.others_can_lead(since)
+            {
+                return tracing::warn!("this member gives up the lead, because {cause}");
+            }
+            sleep(self.member.host.timeouts(0.2)).await;
+        }
+    }
+
+    /// True if this member's disk is sick, and the others have shown since then that they can commit
+    /// without it. Disks that fill or stall together must not pass the lead around.
+    pub(super) fn others_can_lead(&self, since: Instant) -> bool {
+        let (own, metrics) = (self.log.disk(), self.metrics());
+        let is_fit = |follower: &Follower| {
+            let synced = synced_index(&metrics, follower.id);
+            let is_ahead = synced > own.synced.map(|synced| synced.index);
+            follower.disk.condition == Condition::Sound
+                && follower.reported_at.is_none_or(|at| at >= since)
+                && self.member.host.limits.is_roomy(self.free_at_commit(&follower.disk))
+                && (is_ahead || synced == metrics.last_log_index)
+        };
+        let fit: Vec<Follower> = self.followers().into_iter().filter(is_fit).collect();
+        own.condition != Condition::Sound
+            && fit.len() >= self.majority()
+            && fit.iter().any(|follower| self.member.priority_of(follower.id) != Some(0))
+    }
+
+    /// Returns once entries have waited for a while, and cannot be committed until a disk recovers.
+    pub(super) async fn wait_until_stuck(&self) -> String {
+        let (mut committed, mut advanced_at) = (self.machine.applied(), now());
+        loop {
+            sleep(self.member.host.timeouts(0.4)).await;
+            if std::mem::replace(&mut committed, self.machine.applied()) != committed
+                || !self.has_waiting_writes()
+            {
+                advanced_at = now();
+            } else if now() - advanced_at > self.member.host.timeouts(2.0)
+                && let Some(cause) = self.obstacle(Condition::Stuck)
+            {
+                return cause;
+            }
+        }
+    }
+
+    /// Has the engine serve reads of the committed data. Returns once the log moves again.
+    pub(super) async fn serve_reads(&self, tenure: Tenure, cause: String) {
+        let committed = self.machine.applied();
+        self.tell(GroupEvent::Stuck { tenure, cause });
+        while self.machine.applied() == committed && self.has_waiting_writes() {
+            sleep(self.member.host.timeouts(0.1)).await;
+        }
+    }
+
+    fn has_waiting_writes(&self) -> bool {
+        self.log.last() > self.machine.applied() || self.log.is_backlogged()
+    }
+
+    fn write_refusal(&self) -> Option<String> {
+        self.obstacle(Condition::Full)
+    }
+
+    /// Why nothing can be committed, if disks in this condition or a worse one take no entries.
+    pub(super) fn obstacle(&self, condition: Condition) -> Option<String> {
+        let (own, followers) = (self.log.disk(), self.followers());
+        if own.condition >= condition {
+            return own.cause.map(|cause| format!("on the leader, {cause}"));
+        }
+        let (sick, sound): (Vec<_>, Vec<_>) =
+            followers.into_iter().partition(|follower| follower.disk.condition >= condition);
+        let Follower { address, disk, .. } = sick.into_iter().next()?;
+        let cause = disk.cause.filter(|_| 1 + sound.len() < self.majority())?;
+        Some(format!("on the member at {address}, {cause}"))
+    }
+
+    /// How many bytes may follow the committed entries, on this member's disk and on a majority's.
+    fn room(&self) -> u64 {
+        let room = |disk: &DiskState| match disk.condition {
+            Condition::Stuck => 0,
+            _ => self.member.host.limits.room(self.free_at_commit(disk)),
+        };
+        let mut rooms: Vec<u64> = self.followers().iter().map(|it| room(&it.disk)).collect();
+        rooms.sort_unstable_by_key(|room| Reverse(*room));
+        rooms.into_iter().take(self.majority() - 1).fold(room(&self.log.disk()), u64::min)
+    }
+
+    /// What would be free on a disk if its log ended with the committed entries.
+    fn free_at_commit(&self, disk: &DiskState) -> u64 {
+        let [uncommitted, unsynced] =
+            [self.machine.applied(), disk.synced].map(|last| self.log.bytes_after(last));
+        disk.free.saturating_add(uncommitted).saturating_sub(unsynced)
+    }
+
+    fn majority(&self) -> usize {
+        self.membership_now().voter_ids().count() / 2 + 1
+    }
+
+    fn followers(&self) -> Vec<Follower> {
+        let (member, membership) = (&self.member, self.membership_now());
+        let reports = member.reports.borrow();
+        let describe = |id: u64| {
+            let address = membership.get_node(&id)?.addr.clone();
+            let report = reports.get(&id);
+            let disk = report.map(|report| report.disk.clone()).unwrap_or_default();
+            let reported_at = report.map(|report| report.asked_at);
+            member.is_up(id, &address).then_some(Follower { id, address, disk, reported_at })
+        };
+        membership.voter_ids().filter(|id| *id != member.id).filter_map(describe).collect()
+    }
+}
