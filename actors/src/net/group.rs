@@ -22,6 +22,9 @@ use super::tls::Acceptor;
 
 pub use tuttidb_group::check_settings;
 
+/// An unoptimized build copies the node's large futures on the stack, and overflows the default.
+const STACK_BYTES: usize = 16 << 20;
+
 /// Dropping it stops the node, and waits until that has closed its files and sockets.
 pub struct RaftThread {
     host: Arc<Host>,
@@ -60,7 +63,8 @@ impl RaftThread {
                 Err(_) => (own.tell)(GroupEvent::Failed("the Raft node panicked".into())),
             }
         };
-        let thread = thread::Builder::new().name("tuttidb-raft".into()).spawn(run);
+        let thread =
+            thread::Builder::new().name("tuttidb-raft".into()).stack_size(STACK_BYTES).spawn(run);
         Ok(Self { host, orders, running: Some((stop, thread.map_err(|error| error.to_string())?)) })
     }
 
