@@ -57,15 +57,18 @@ impl Engine {
         self.executor.server.free_garbage(&mut self.executor.store);
         if uptime >= self.last_release + self.release_interval() {
             let Executor { store, server, .. } = &self.executor;
-            let is_freeing = server.memory.pending_frees(store) > 0;
+            let is_freeing = store.garbage.pending() > 0;
             server.host.release_memory(server.used_memory(store), is_freeing);
             self.last_release = uptime;
         }
     }
 
     fn release_interval(&self) -> i64 {
-        let Executor { store, server, .. } = &self.executor;
-        if server.memory.pending_frees(store) > 0 { INTERVAL_WHILE_FREEING } else { CHORE_INTERVAL }
+        if self.executor.store.garbage.pending() > 0 {
+            INTERVAL_WHILE_FREEING
+        } else {
+            CHORE_INTERVAL
+        }
     }
 
     /// Does all the periodic work now, because a test has moved the clock.

@@ -88,7 +88,9 @@ impl Loader {
             store.set_libraries(Sources::shared(std::mem::take(&mut self.libraries)));
         }
         server.commit(store, None);
-        store.garbage.clear();
+        if let Some(free) = store.garbage.take() {
+            free();
+        }
         store
     }
 

@@ -2,9 +2,6 @@
 //! thread to be dropped. All of it happens between transactions, never inside one.
 
 use std::mem;
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 
 use tuttidb_store::db::{ExpiryMode, Store};
 
@@ -27,18 +24,11 @@ pub struct Memory {
     /// The memory that was in use when eviction last ran out of time, if it has more to do.
     unfinished_at: Option<usize>,
     pool: EvictionPool,
-    /// How many large values another thread has yet to drop.
-    garbage_in_flight: Arc<AtomicUsize>,
 }
 
 impl Memory {
     pub fn is_evicting(&self) -> bool {
         self.unfinished_at.is_some()
-    }
-
-    /// How many large values have yet to be dropped.
-    pub fn pending_frees(&self, store: &Store) -> usize {
-        store.garbage.len() + self.garbage_in_flight.load(Relaxed)
     }
 }
 
@@ -154,15 +144,9 @@ impl Server {
     /// Has the large values that the store has let go of dropped on another thread.
     #[inline]
     pub fn free_garbage(&mut self, store: &mut Store) {
-        if store.garbage.is_empty() {
-            return;
-        }
-        let garbage = mem::take(&mut store.garbage);
-        let (count, in_flight) = (garbage.len(), Arc::clone(&self.memory.garbage_in_flight));
-        in_flight.fetch_add(count, Relaxed);
+        let Some(free) = store.garbage.take() else { return };
         self.outbox.outputs.push(Output::Job(Box::new(move || {
-            drop(garbage);
-            in_flight.fetch_sub(count, Relaxed);
+            free();
             None
         })));
     }

@@ -128,7 +128,7 @@ impl Executor {
         if server.disk.saves.are_requested() && server.is_serving() {
             server.disk.saves.request().batch = Some(index);
             self.end_round();
-        } else if self.revocable_select.is_some() {
+        } else if self.revocable_select.is_some() || self.store.is_round_full() {
             self.end_round();
         }
     }

@@ -11,6 +11,9 @@ use crate::clients::{BlockState, Closing, Session, Wait};
 use crate::server::{Phase, Server};
 use crate::spec::{Args, Command, Flags};
 
+const BUFFER_FULL: Error =
+    Error::new("OOM the writes of this transaction take more than 'tx-max-buffer'");
+
 /// Where a command runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Nesting {
@@ -35,6 +38,10 @@ pub struct Context<'a> {
     pub promises: Flags,
     /// Where the reply to the transaction's TX.ONCE starts in `out`.
     pub(super) once_slot: usize,
+    /// The size of the EXEC's queue. Its effects may well be as large.
+    pub(super) queue_bytes: usize,
+    /// A write has been refused for `tx-max-buffer`.
+    pub(super) is_buffer_full: bool,
     pub(super) handlers: &'static [Handler],
     undo: Vec<Undo>,
 }
@@ -57,6 +64,8 @@ impl<'a> Context<'a> {
             nesting,
             promises: Flags::empty(),
             once_slot: 0,
+            queue_bytes: 0,
+            is_buffer_full: false,
             handlers,
             undo,
         }
@@ -94,7 +103,12 @@ impl<'a> Context<'a> {
         let outer = self.session.outer_command;
         self.session.outer_command = outer.or(Some(command));
         self.store.begin_command(command.name, command.is(Flags::READONLY | Flags::READS));
-        let handler = self.handlers[command.id];
+        let mut handler = self.handlers[command.id];
+        if self.store.buffered_bytes() > self.server.settings.tx_max_buffer
+            && self.refuses_for_buffer(command)
+        {
+            handler = |_, _| Err(BUFFER_FULL);
+        }
         let mut result = match catch_unwind(AssertUnwindSafe(|| handler(self, args))) {
             Ok(result) => result,
             Err(_) => Err(self.recover_from_panic(command, savepoint)),
@@ -111,7 +125,12 @@ impl<'a> Context<'a> {
         if result.is_err() {
             self.server.telemetry.stats.commands[command.id].failed += 1;
             self.out.truncate(reply_start);
+            // A script that the limit has ended leaves nothing behind, if there is undo.
+            if self.is_buffer_full {
+                _ = self.store.roll_back(savepoint);
+            }
         }
+        self.store.release(savepoint);
         if let Some(tracking) = &self.session.tracking {
             let (client, table) = (self.session.id, self.server.commands());
             self.server
@@ -120,6 +139,17 @@ impl<'a> Context<'a> {
                 .remember(client, tracking, table, command, args, self.store);
         }
         result
+    }
+
+    #[cold]
+    fn refuses_for_buffer(&mut self, command: &Command) -> bool {
+        let limit = self.server.settings.tx_max_buffer;
+        let is_refused = limit > 0
+            && command.is(Flags::WRITE | Flags::MAY_WRITE)
+            && !self.session.is_replaying
+            && self.store.buffered_bytes() - limit > self.store.value_bytes() + self.queue_bytes;
+        self.is_buffer_full |= is_refused;
+        is_refused
     }
 
     #[cold]

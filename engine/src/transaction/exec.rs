@@ -146,6 +146,7 @@ impl Context<'_> {
         let Exec { queue, calls, flags, .. } = exec;
         self.nest(is_atomic);
         self.promises = *flags & (Flags::DURABLE | Flags::ONCE);
+        self.queue_bytes = queue.size();
         let (reply_start, savepoint) = (self.out.len(), self.store.savepoint());
         self.out.array(calls.len());
         for (index, call) in calls.iter().enumerate() {
@@ -161,7 +162,8 @@ impl Context<'_> {
             if self.server.phase.is_unsound() {
                 break;
             }
-            if !self.is_atomic() {
+            let rolls_back = self.is_atomic() || self.is_buffer_full && self.store.is_revocable;
+            if !rolls_back {
                 self.reply_error(&error);
                 continue;
             }

@@ -159,6 +159,7 @@ impl Executor {
         }
         batch.done += 1;
         let ends_round = server.disk.saves.are_requested() || revocable_select.is_some();
+        let ends_round = ends_round || store.is_round_full();
         batch.replies.len() < REPLY_HIGH_MARK && !ends_round
     }
 }

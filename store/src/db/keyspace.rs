@@ -244,6 +244,12 @@ impl Keyspace {
         old
     }
 
+    /// Sets an expiry, and clears its mark as local even if the time is the same.
+    pub(super) fn restore_expiry(&mut self, position: usize, expiry: Option<i64>) {
+        self.set_expiry(position, expiry);
+        self.local_expiries.set(position, None);
+    }
+
     /// Marks an entry's expiry as set by a client of this replica. Changing the expiry clears the
     /// mark.
     pub(super) fn mark_expiry_local(&mut self, position: usize) {

@@ -39,6 +39,7 @@ use crate::containers::Hint;
 use crate::value::{Blob, Garbage, Limits};
 use effects::Effects;
 pub use effects::Feature;
+use transaction::{SQUASH_BYTES, Span};
 use undo::UndoLog;
 
 /// The source code of each function library, in load order.
@@ -127,10 +128,15 @@ pub struct Store {
     pub no_touch: bool,
     /// The prefetch hint for the first key of the running command.
     pub hint: Hint,
-    pub garbage: Vec<Garbage>,
+    pub garbage: Garbage,
     rng: fastrand::Rng,
     undo: UndoLog,
+    /// What may be squashed now, and when the round as a whole is next squashed.
+    span: Span,
+    round_squash_at: usize,
     touches: Vec<Touch>,
+    /// The memory that the open transaction has taken for its touches.
+    touch_bytes: usize,
     running: RunningCommand,
     /// The total number of changes, which the `save` rules are checked against.
     changes: u64,
@@ -169,10 +175,13 @@ impl Store {
             evicts_by_idle_time: false,
             no_touch: false,
             hint: Hint::None,
-            garbage: Vec::new(),
+            garbage: Garbage::default(),
             rng: fastrand::Rng::with_seed(0),
             undo: UndoLog::default(),
+            span: Span::of_round(SQUASH_BYTES),
+            round_squash_at: SQUASH_BYTES,
             touches: Vec::new(),
+            touch_bytes: 0,
             running: RunningCommand::default(),
             changes: 0,
             writes_begun: 0,

@@ -2,8 +2,13 @@
 
 use super::effects::EffectMark;
 use super::undo::{UndoLog, UndoMark};
-use super::{Dataset, Event, Message, RunningCommand, Store};
+use super::{Dataset, Event, Keyspace, Message, RunningCommand, Store};
 use crate::value::Blob;
+
+/// The undo and the effects may grow by this much before they are squashed.
+pub(super) const SQUASH_BYTES: usize = 8 << 20;
+/// A round ends early once its effects take this much.
+const FULL_ROUND_BYTES: usize = 8 << 20;
 
 /// Something to announce to other clients once the transaction commits. `cause` is the name of the
 /// command that made the change.
@@ -35,9 +40,46 @@ pub enum Touch {
     },
 }
 
-/// A point in the open transaction that it can be rolled back to.
+impl Touch {
+    #[inline]
+    fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Key { key, .. } | Self::Event { key, .. } | Self::Cached(key) => {
+                    key.heap_bytes()
+                }
+                Self::Message(message) | Self::Forward(message) => {
+                    size_of::<Message>() + message.channel.len() + message.payload.len()
+                }
+                Self::Database { watched, .. } => size_of_val(&watched[..]),
+            }
+    }
+}
+
+/// The undo and the effects since the latest savepoint that is still held, or else since the round
+/// began. Nothing rolls back to a point inside it, so it may be squashed.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    undo: UndoMark,
+    effects: usize,
+    /// The size of all the undo and effects at which it is next squashed.
+    squash_at: usize,
+    is_round: bool,
+}
+
+impl Span {
+    #[inline]
+    pub(super) fn of_round(squash_at: usize) -> Self {
+        Self { undo: UndoMark::default(), effects: 0, squash_at, is_round: true }
+    }
+}
+
+/// A point in the open transaction that it can be rolled back to, until it or an earlier one is
+/// released.
 #[derive(Clone, Copy)]
 pub struct Savepoint {
+    /// The span that it has interrupted.
+    outer: Span,
     undo: UndoMark,
     effects: EffectMark,
     touches: usize,
@@ -84,19 +126,19 @@ impl Store {
 
     /// Queues a Pub/Sub message, which is delivered only if the transaction commits.
     pub fn publish(&mut self, message: Message) {
-        self.touches.push(Touch::Message(Box::new(message)));
+        self.push_touch(Touch::Message(Box::new(message)));
     }
 
     /// Like [`Self::publish`], for the subscribers of the other members of a cluster.
     pub fn forward(&mut self, message: Message) {
-        self.touches.push(Touch::Forward(Box::new(message)));
+        self.push_touch(Touch::Forward(Box::new(message)));
     }
 
     /// Records that a tracking client has read `key`, so that the transaction's earlier changes do
     /// not stop the key from being tracked.
     pub fn record_cached_read(&mut self, key: &[u8]) {
         if !self.touches.is_empty() {
-            self.touches.push(Touch::Cached(Blob::new(key)));
+            self.push_touch(Touch::Cached(Blob::new(key)));
         }
     }
 
@@ -110,8 +152,41 @@ impl Store {
     }
 
     #[inline]
-    pub fn savepoint(&self) -> Savepoint {
+    pub(super) fn push_touch(&mut self, touch: Touch) {
+        self.touch_bytes += touch.bytes();
+        self.touches.push(touch);
+    }
+
+    /// Returns what the open transaction holds until it commits, apart from old values: its effects,
+    /// its touches and messages, and the undo of keys that came and went.
+    #[inline]
+    pub fn buffered_bytes(&self) -> usize {
+        self.effects.open_len() + self.touch_bytes + self.undo.transient_bytes()
+    }
+
+    /// Returns the memory of the data, and of the old values that the undo holds.
+    pub fn value_bytes(&self) -> usize {
+        self.used_bytes() - self.undo.transient_bytes()
+    }
+
+    /// Returns true if the round holds so much that it should end before the next transaction.
+    #[inline]
+    pub fn is_round_full(&self) -> bool {
+        self.effects.len() + self.undo.transient_bytes() > FULL_ROUND_BYTES
+    }
+
+    /// Every command starts with a savepoint, whatever runs it. So this is where the memory that the
+    /// earlier commands have left behind is kept within its bounds.
+    #[inline]
+    pub fn savepoint(&mut self) -> Savepoint {
+        if self.squashable_bytes() > self.span.squash_at {
+            self.squash();
+        }
+        if self.garbage.has_grown() {
+            self.limit_garbage();
+        }
         Savepoint {
+            outer: self.begin_span(),
             undo: self.undo.mark(),
             effects: self.effects.mark(),
             touches: self.touches.len(),
@@ -119,6 +194,57 @@ impl Store {
             changes: self.changes,
             writes_begun: self.writes_begun,
         }
+    }
+
+    /// Promises that there will be no rollback to `savepoint`, nor to a later one. A commit releases
+    /// them all.
+    #[inline]
+    pub fn release(&mut self, savepoint: Savepoint) {
+        self.span = savepoint.outer;
+    }
+
+    /// Returns the span that was open.
+    #[inline]
+    fn begin_span(&mut self) -> Span {
+        let span = Span {
+            undo: self.undo.mark(),
+            effects: self.effects.len(),
+            squash_at: self.squashable_bytes() + SQUASH_BYTES,
+            is_round: false,
+        };
+        std::mem::replace(&mut self.span, span)
+    }
+
+    #[inline]
+    fn squashable_bytes(&self) -> usize {
+        self.undo.bytes() + self.effects.len()
+    }
+
+    /// Drops the undo and the effects that later writes have made needless.
+    #[cold]
+    pub(super) fn squash(&mut self) {
+        // After a write without undo, the records no longer lead to the data as it is.
+        if self.undo.is_recording {
+            self.undo.squash(self.span.undo, &self.dbs);
+        }
+        self.effects.squash(self.span.effects);
+        // A squash reads all that it keeps, so the next one waits until that has grown in proportion.
+        let kept = 2 * self.undo.record_bytes() + self.effects.open_len() / 2;
+        self.span.squash_at = self.squashable_bytes() + SQUASH_BYTES + kept;
+        if self.span.is_round {
+            self.round_squash_at = self.span.squash_at;
+        }
+    }
+
+    #[cold]
+    fn limit_garbage(&mut self) {
+        self.garbage.limit(self.used_bytes());
+    }
+
+    #[inline]
+    fn begin_round(&mut self) {
+        self.round_squash_at = SQUASH_BYTES;
+        self.span = Span::of_round(SQUASH_BYTES);
     }
 
     /// Rolls back to `savepoint`. Returns false if that is impossible, because a write has begun
@@ -138,6 +264,7 @@ impl Store {
         self.touches.truncate(savepoint.touches);
         (self.db, self.changes) = (savepoint.db, savepoint.changes);
         self.running = RunningCommand::default();
+        self.begin_span();
         true
     }
 
@@ -148,6 +275,8 @@ impl Store {
         if !self.is_revocable {
             self.undo.clear(&mut self.garbage);
         }
+        self.span = Span::of_round(self.round_squash_at);
+        self.touch_bytes = 0;
         if !self.touches.is_empty() {
             std::mem::swap(&mut self.touches, touches);
         }
@@ -158,6 +287,7 @@ impl Store {
     pub fn confirm(&mut self) {
         self.undo.clear(&mut self.garbage);
         self.effects.confirm();
+        self.begin_round();
     }
 
     /// Undoes every unconfirmed transaction, after its effects could not be written to the AOF.
@@ -170,6 +300,7 @@ impl Store {
         );
         self.effects.clear();
         self.effects.restart();
+        self.begin_round();
         self.touch_everything("revoked");
     }
 
@@ -178,6 +309,7 @@ impl Store {
     pub fn take_unconfirmed(&mut self) -> Unconfirmed {
         self.effects.confirm();
         self.effects.restart();
+        self.begin_round();
         Unconfirmed(std::mem::take(&mut self.undo))
     }
 
@@ -199,7 +331,8 @@ impl Store {
     pub fn replace(&mut self, Dataset { dbs, libraries, shard_record }: Dataset) {
         let old = std::mem::replace(&mut self.dbs, dbs);
         self.changes += old.iter().chain(&self.dbs).map(|db| db.len() as u64).sum::<u64>();
-        self.garbage.push(Box::new(old));
+        let bytes = old.iter().map(Keyspace::heap_bytes).sum();
+        self.garbage.push_value(Box::new(old), bytes);
         (self.libraries, self.shard_record) = (libraries, shard_record);
         self.touch_everything("loaded");
     }

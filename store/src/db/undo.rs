@@ -1,5 +1,7 @@
 //! The undo log. A record's size is proportional to the change, not to the value that was changed.
 
+mod squash;
+
 use super::{Entry, Keyspace, Libraries, ShardRecord};
 use crate::containers::Keyed;
 use crate::value::{Changes, Garbage, Value, ValueType};
@@ -63,7 +65,23 @@ impl Undo {
             Self::Removed { entry, .. } => entry.heap_bytes(),
             Self::Replaced { value, .. } => value.heap_bytes(),
             Self::Flushed { keyspace, .. } => keyspace.heap_bytes(),
+            Self::Libraries(libraries) => libraries.bytes,
             _ => 0,
+        }
+    }
+
+    /// Returns the database, if the record is about only one.
+    fn db(&self) -> Option<usize> {
+        match self {
+            Self::Inserted { db }
+            | Self::Removed { db, .. }
+            | Self::Replaced { db, .. }
+            | Self::Edited { db, .. }
+            | Self::Expiry { db, .. }
+            | Self::LocalExpiry { db, .. }
+            | Self::Usage { db, .. }
+            | Self::Flushed { db, .. } => Some(*db),
+            Self::Swapped(..) | Self::Libraries(_) | Self::ShardRecord(_) => None,
         }
     }
 
@@ -76,10 +94,10 @@ impl Undo {
     }
 
     #[inline]
-    pub fn discard(self, garbage: &mut Vec<Garbage>) {
+    pub fn discard(self, garbage: &mut Garbage) {
         let bytes = self.heap_bytes();
         if bytes > LAZY_FREE_BYTES && (bytes > LAZY_FREE_STRING_BYTES || !self.holds_string()) {
-            garbage.push(Box::new(self));
+            garbage.push_value(Box::new(self), bytes);
         }
     }
 }
@@ -89,6 +107,9 @@ pub struct UndoLog {
     pub is_recording: bool,
     records: Vec<Undo>,
     changes: Changes,
+    /// What the last squash had to keep although the data does not account for it: the records of
+    /// keys that came and went, and of swaps.
+    transient_bytes: usize,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -100,6 +121,16 @@ pub struct UndoMark {
 impl UndoLog {
     pub fn bytes(&self) -> usize {
         self.changes.bytes
+    }
+
+    #[inline]
+    pub fn transient_bytes(&self) -> usize {
+        self.transient_bytes
+    }
+
+    /// Returns the size of the records without the values that they hold. A squash reads this much.
+    pub fn record_bytes(&self) -> usize {
+        size_of_val(&self.records[..]) + size_of_val(&self.changes.stack[..])
     }
 
     #[inline]
@@ -152,7 +183,7 @@ impl UndoLog {
                 Undo::Edited { db, position, first } => dbs[db].update(position, |value| {
                     self.changes.stack.drain(first..).rev().for_each(|change| value.revert(change));
                 }),
-                Undo::Expiry { db, position, expiry } => _ = dbs[db].set_expiry(position, expiry),
+                Undo::Expiry { db, position, expiry } => dbs[db].restore_expiry(position, expiry),
                 Undo::LocalExpiry { db, position } => dbs[db].mark_expiry_local(position),
                 Undo::Usage { db, position, usage } => dbs[db].entry(position).set_usage(usage),
                 Undo::Flushed { db, keyspace } => dbs[db] = *keyspace,
@@ -162,16 +193,16 @@ impl UndoLog {
             }
         }
         self.changes.bytes = mark.bytes;
+        self.transient_bytes = self.transient_bytes.min(mark.bytes);
     }
 
     /// Discards all undo records, which makes every change so far final.
     #[inline]
-    pub fn clear(&mut self, garbage: &mut Vec<Garbage>) {
+    pub fn clear(&mut self, garbage: &mut Garbage) {
         if self.bytes() > 16 * LAZY_FREE_BYTES {
-            garbage.push(Box::new((
-                std::mem::take(&mut self.records),
-                std::mem::take(&mut self.changes),
-            )));
+            let (bytes, is_recording) = (self.bytes(), self.is_recording);
+            let all = std::mem::replace(self, Self { is_recording, ..Self::default() });
+            garbage.push_value(Box::new(all), bytes);
         } else if !self.records.is_empty() {
             if self.bytes() > LAZY_FREE_BYTES {
                 self.records.drain(..).for_each(|undo| undo.discard(garbage));
@@ -179,6 +210,7 @@ impl UndoLog {
             self.records.clear();
             self.changes.stack.clear();
             self.changes.bytes = 0;
+            self.transient_bytes = 0;
         }
     }
 }

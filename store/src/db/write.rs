@@ -104,7 +104,7 @@ impl Store {
     #[inline]
     pub fn notify(&mut self, key: &[u8], event: Event, wakes: bool) {
         if self.records_all_touches && !self.slots.foreign.contains_key(key) {
-            self.touches.push(Touch::Event { db: self.db, key: Blob::new(key), event, wakes });
+            self.push_touch(Touch::Event { db: self.db, key: Blob::new(key), event, wakes });
         }
     }
 
@@ -293,7 +293,7 @@ impl Store {
         if (self.records_all_touches || self.watches.contains(self.db, key))
             && !self.slots.foreign.contains_key(key)
         {
-            self.touches.push(Touch::Key { db: self.db, key: Blob::new(key), event, cause });
+            self.push_touch(Touch::Key { db: self.db, key: Blob::new(key), event, cause });
         }
     }
 
@@ -306,6 +306,6 @@ impl Store {
         let keys = self.watches.keys(db);
         let keys = keys.filter(|key| is_live(&self.dbs[db], key) || is_live(&self.dbs[other], key));
         let watched = keys.cloned().collect();
-        self.touches.push(Touch::Database { db, watched, cause: self.running.name });
+        self.push_touch(Touch::Database { db, watched, cause: self.running.name });
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use super::{Change, Limits, ValueType};
+use super::{Change, Garbage, Limits, ValueType};
 
 /// The undo records of edits to large values, oldest first.
 #[derive(Default)]
@@ -11,15 +11,12 @@ pub struct Changes {
     pub bytes: usize,
 }
 
-/// A large allocation that should be freed on another thread.
-pub type Garbage = Box<dyn Send>;
-
 /// Dereferences to the value. Its write methods record that the value changed, and how to undo it.
 pub struct Editor<'a, T> {
     pub(super) value: &'a mut T,
     pub(super) limits: &'a Limits,
     undo: Option<&'a mut Changes>,
-    garbage: Option<&'a mut Vec<Garbage>>,
+    garbage: Option<&'a mut Garbage>,
     changed: bool,
     is_new: bool,
 }
@@ -32,7 +29,7 @@ impl<'a, T: ValueType> Editor<'a, T> {
 
     /// Has the large parts that an edit removes put in `garbage`, instead of dropped.
     #[inline]
-    pub fn with_garbage(self, garbage: &'a mut Vec<Garbage>) -> Self {
+    pub fn with_garbage(self, garbage: &'a mut Garbage) -> Self {
         Self { garbage: Some(garbage), ..self }
     }
 
@@ -76,9 +73,9 @@ impl<'a, T: ValueType> Editor<'a, T> {
         self.record_undo_only(change);
     }
 
-    pub(super) fn discard(&mut self, large: impl Send + 'static) {
+    pub(super) fn discard(&mut self, large: impl Send + 'static, bytes: usize) {
         if let Some(garbage) = &mut self.garbage {
-            garbage.push(Box::new(large));
+            garbage.push_value(Box::new(large), bytes);
         }
     }
 

@@ -173,7 +173,8 @@ impl Editor<'_, List> {
             }
         });
         if let Some(chunks) = self.value.remove(range) {
-            self.discard(chunks);
+            let bytes = chunks.iter().map(|chunk| chunk.pack.heap_bytes()).sum();
+            self.discard(chunks, bytes);
         }
     }
 
@@ -298,11 +299,11 @@ mod tests {
         let limits = Limits { list: PackLimit { items: 4, bytes: 40 }, ..Limits::default() };
         let items: Vec<Blob> = (0..20_000).map(Blob::from_int).collect();
         let mut list = List::from_items(items.iter().map(|item| &item[..]), limits.list);
-        let mut garbage = Vec::new();
+        let mut garbage = crate::value::Garbage::default();
         Editor::new(&mut list, &limits, None).with_garbage(&mut garbage).remove(1..100);
-        assert_eq!(garbage.len(), 0);
+        assert_eq!(garbage.pending(), 0);
         Editor::new(&mut list, &limits, None).with_garbage(&mut garbage).remove(1..5001);
-        assert_eq!(garbage.len(), 1);
+        assert_eq!(garbage.pending(), 1);
         assert!(list.iter().skip(1).eq(items[5100..].iter().map(|item| &item[..])));
     }
 

@@ -3,6 +3,7 @@
 
 mod dict;
 mod editor;
+mod garbage;
 mod hash;
 mod list;
 mod set;
@@ -10,7 +11,8 @@ pub mod stream;
 mod string;
 mod zset;
 
-pub use editor::{Changes, Editor, Garbage};
+pub use editor::{Changes, Editor};
+pub use garbage::Garbage;
 pub use hash::{Field, Hash, MAX_FIELD_EXPIRY};
 pub use list::List;
 pub use set::Set;
@@ -72,6 +74,14 @@ macro_rules! values {
 
         pub enum Change {
             $($variant(<$kind as ValueType>::Change),)*
+        }
+
+        impl Change {
+            /// Returns the memory that the record takes.
+            pub fn bytes(&self) -> usize {
+                size_of::<Self>()
+                    + match self { $(Self::$variant(change) => <$kind>::change_bytes(change),)* }
+            }
         }
 
         impl Value {

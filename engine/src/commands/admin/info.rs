@@ -158,7 +158,7 @@ fn memory(cx: &Context, report: &mut Report) {
     report.add("mem_aof_buffer", aof_buffer_len(cx));
     let counted = cx.store.data_bytes() + cx.server.overhead_bytes();
     report.add("mem_not_counted_for_evict", used - counted);
-    let unfreed = cx.server.memory.pending_frees(cx.store);
+    let unfreed = cx.store.garbage.pending();
     report.add("lazyfree_pending_objects", unfreed);
     report.add_size("maxmemory", cx.server.settings.maxmemory);
     report.add("maxmemory_policy", cx.server.settings.maxmemory_policy_name());
