@@ -35,6 +35,12 @@ impl Census {
         self.used_pages -= usize::from(self.pages[page] == 0);
     }
 
+    /// Returns true if every position of this page is marked.
+    #[inline]
+    pub fn is_full(&self, page: usize) -> bool {
+        self.pages.get(page).is_some_and(|count| *count as usize == PAGE)
+    }
+
     /// Returns where the page of the `nth` marked position starts, and which of that page's it is.
     pub fn locate(&self, nth: usize) -> Option<(usize, usize)> {
         let mut rest = nth;

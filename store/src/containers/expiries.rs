@@ -5,6 +5,7 @@
 //! due are found in an order that depends on the contents alone.
 
 use std::mem;
+use std::ops::Range;
 
 use super::census::Census;
 use super::paged::PAGE;
@@ -30,6 +31,9 @@ struct Tree {
     levels: Vec<PagedVec<i64>>,
     soonest: i64,
     census: Census,
+    /// The latest time of each page in which every item expires, and `NEVER` for the others. A search
+    /// for live items steps over whole pages by it, where expired ones may not be removed.
+    latest: Vec<i64>,
 }
 
 impl Expiries {
@@ -76,6 +80,25 @@ impl Expiries {
     pub fn soonest_from(&self, now: i64) -> Option<i64> {
         let tree = self.0.as_ref()?;
         decode(tree.soonest_from(encode(now), tree.levels.len() - 1, 0))
+    }
+
+    /// Returns the pages of a table of `len` items that have an item which is live at `now`.
+    pub fn live_pages(&self, now: i64, len: usize) -> impl Iterator<Item = Range<usize>> {
+        let is_live = move |page: &usize| {
+            self.0.as_ref().is_none_or(|tree| !tree.has_page_expired(*page, encode(now)))
+        };
+        let pages = (0..len.div_ceil(PAGE)).filter(is_live);
+        pages.map(move |page| page * PAGE..len.min((page + 1) * PAGE))
+    }
+
+    /// Returns the positions of a table of `len` items that are live at `now`.
+    pub fn live(&self, now: i64, len: usize) -> impl Iterator<Item = usize> {
+        self.live_pages(now, len).flat_map(move |page| {
+            let times = self.0.as_ref().map(|tree| &tree.levels[0]);
+            let times = times.filter(|times| page.start < times.len());
+            let times = times.map_or(&[][..], |times| times.rest_of_page(page.start));
+            page.filter(move |at| times.get(at % PAGE).is_none_or(|time| *time >= encode(now)))
+        })
     }
 
     /// Returns the highest position whose expiry is before `now`.
@@ -160,6 +183,7 @@ impl Expiries {
                 levels: Vec::with_capacity(1),
                 soonest: NEVER,
                 census: Census::default(),
+                latest: Vec::new(),
             })
         };
         let tree = self.0.get_or_insert_with(empty);
@@ -170,6 +194,7 @@ impl Expiries {
         }
         tree.grow(position + 1);
         tree.set(position, new.map_or(NEVER, encode));
+        tree.update_latest(position, old.map_or(NEVER, encode));
         self.drop_if_unused();
     }
 
@@ -195,6 +220,35 @@ impl Tree {
             }
         }
         self.soonest = at;
+    }
+
+    /// Call it when the time at `position` has changed from `old`.
+    #[inline]
+    fn update_latest(&mut self, position: usize, old: i64) {
+        let (page, new) = (position / PAGE, self.levels[0][position]);
+        if !self.census.is_full(page) {
+            if let Some(latest) = self.latest.get_mut(page) {
+                *latest = NEVER;
+            }
+            return;
+        }
+        if page >= self.latest.len() {
+            self.latest.resize(page + 1, NEVER);
+        }
+        if new > self.latest[page] {
+            self.latest[page] = new;
+        } else if old == self.latest[page] {
+            let times = self.levels[0].rest_of_page(page * PAGE);
+            // Items often share their time, and then the search ends at once.
+            if !times.contains(&old) {
+                self.latest[page] = times.iter().fold(i64::MIN, |max, at| max.max(*at));
+            }
+        }
+    }
+
+    #[inline]
+    fn has_page_expired(&self, page: usize, now: i64) -> bool {
+        self.latest.get(page).is_some_and(|latest| *latest < now)
     }
 
     /// Walks from the root to a position, through the child that `choose` picks in each group.
@@ -244,6 +298,7 @@ impl Tree {
         let soonest = children.map(|(index, at)| match depth {
             _ if *at >= now => *at,
             0 => NEVER,
+            _ if FAN_OUT.pow(depth as u32) == PAGE && self.has_page_expired(index, now) => NEVER,
             _ => self.soonest_from(now, depth - 1, index),
         });
         soonest.min().unwrap_or(NEVER)
@@ -297,8 +352,30 @@ mod tests {
                 assert_eq!(expiries.soonest_from(now), times().filter(|at| *at >= now).min());
                 let last = model.iter().rposition(|at| at.is_some_and(|at| at < now));
                 assert_eq!(expiries.last_expired(now), last);
+                let live = (0..model.len()).filter(|at| model[*at].is_none_or(|at| at >= now));
+                assert!(expiries.live(now, model.len()).eq(live));
             }
             assert!(model.iter().enumerate().all(|(position, at)| expiries.get(position) == *at));
+        }
+    }
+
+    #[test]
+    fn a_search_for_live_items_reads_only_the_pages_that_have_any() {
+        let (mut rng, mut expiries) = (fastrand::Rng::with_seed(3), Expiries::default());
+        let mut model = vec![Some(5); 4 * PAGE];
+        (0..model.len()).for_each(|position| _ = expiries.set(position, Some(5)));
+        for _ in 0..3000 {
+            let position = rng.usize(..8) * PAGE / 2;
+            model[position] = [None, Some(1), Some(5), Some(8), Some(20)][rng.usize(..5)];
+            expiries.set(position, model[position]);
+            let now = rng.i64(0..25);
+            let is_live = |at: &usize| model[*at].is_none_or(|at| at >= now);
+            let pages = (0..4).map(|page| page * PAGE..(page + 1) * PAGE);
+            let pages = pages.filter(|page| page.clone().any(|at| is_live(&at)));
+            assert!(expiries.live_pages(now, model.len()).eq(pages));
+            assert!(expiries.live(now, model.len()).eq((0..model.len()).filter(is_live)));
+            let soonest = model.iter().flatten().filter(|at| **at >= now).min();
+            assert_eq!(expiries.soonest_from(now), soonest.copied());
         }
     }
 

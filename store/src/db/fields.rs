@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use either::Either;
+
 use super::shard::Expiring;
 use super::{Event, ExpiryMode, Store};
 use crate::error::Result;
@@ -18,7 +20,8 @@ const BATCH: usize = 256;
 pub struct LiveHash<'a> {
     /// The hash with them. Positions refer to it.
     pub all: &'a Hash,
-    now: i64,
+    /// A field has expired if its time is before this.
+    pub now: i64,
 }
 
 impl<'a> LiveHash<'a> {
@@ -39,7 +42,10 @@ impl<'a> LiveHash<'a> {
 
     #[inline]
     pub fn iter(self) -> impl Iterator<Item = Field<'a>> {
-        self.at_positions(0..self.all.len())
+        match self.hides_fields() {
+            true => Either::Left(self.all.live(self.now).map(|(_, field)| field)),
+            false => Either::Right(self.all.iter()),
+        }
     }
 
     /// Returns true if some fields are hidden.

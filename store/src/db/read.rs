@@ -1,8 +1,11 @@
 //! Key lookups. An expired key is never returned.
 
+use either::Either;
+
 use super::{Entry, Event, ExpiryMode, Store};
 use crate::containers::Hint;
 use crate::error::{self, Result};
+use crate::slots::SLOT_COUNT;
 use crate::value::{Value, ValueType};
 
 impl Store {
@@ -69,6 +72,19 @@ impl Store {
     #[inline(always)]
     pub fn is_expired(&self, position: usize) -> bool {
         self.keyspace().is_expired(position, self.now) && self.expiry_mode != ExpiryMode::Ignore
+    }
+
+    /// Returns the positions of the selected database's keys that are neither expired nor another
+    /// shard's. It steps over runs of those without a look at each.
+    pub fn shown_positions(&self) -> impl Iterator<Item = usize> {
+        let keyspace = self.keyspace();
+        if self.own_len(self.db) < keyspace.len() / 2 {
+            let own = (0..SLOT_COUNT).filter(|slot| !self.slots.foreign.contains(*slot));
+            let positions = own.flat_map(|slot| keyspace.slot_positions(slot));
+            return Either::Left(positions.filter(|position| !self.is_expired(*position)));
+        }
+        let live = keyspace.expiries().live(self.time_for_fields(), keyspace.len());
+        Either::Right(live.filter(|position| !self.is_foreign(*position)))
     }
 
     /// Returns true if setting this expiry on a key should delete the key instead.

@@ -13,7 +13,7 @@ use triomphe::Arc;
 
 use super::dict::{Change, Dict, DictValue, Entry, Form, Large};
 use super::{Blob, Editor, Expiry};
-use crate::containers::Pack;
+use crate::containers::{Expiries, Pack};
 
 /// The latest time at which Redis lets a field expire, in the year 4199. Valkey's later times are
 /// brought forward to it.
@@ -98,6 +98,25 @@ impl Hash {
     #[inline]
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Field<'_>> {
         self.at_positions(0..self.len())
+    }
+
+    /// Iterates over the fields that are live at `now`, with their positions.
+    pub fn live(&self, now: i64) -> impl Iterator<Item = (usize, Field<'_>)> {
+        match &self.0 {
+            Form::Packed(pack) => {
+                let fields = packed::fields(pack).enumerate();
+                Either::Left(fields.filter(move |(_, field)| !field.is_expired(now)))
+            }
+            Form::Table(large) => {
+                let positions = large.expiries.live(now, large.entries.len());
+                Either::Right(positions.map(|position| (position, large.field(position))))
+            }
+        }
+    }
+
+    /// When the fields expire, by their positions, unless the hash is compact.
+    pub fn expiries(&self) -> Option<&Expiries> {
+        if let Form::Table(large) = &self.0 { Some(&large.expiries) } else { None }
     }
 
     #[inline]

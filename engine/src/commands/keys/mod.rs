@@ -164,8 +164,7 @@ fn is_shown(store: &Store, position: usize) -> bool {
 
 fn keys(cx: &mut Context, args: Args) -> Result {
     let keyspace = cx.store.keyspace();
-    let live = (0..keyspace.len()).filter(|position| is_shown(cx.store, *position));
-    let keys = live.map(|position| keyspace.entry(position).key());
+    let keys = cx.store.shown_positions().map(|position| keyspace.entry(position).key());
     cx.out.bulks(keys.filter(|key| glob::matches(args[1], key)).collect::<Vec<_>>());
     Ok(())
 }
@@ -173,8 +172,9 @@ fn keys(cx: &mut Context, args: Args) -> Result {
 fn randomkey(cx: &mut Context, _: Args) -> Result {
     const TRIES: usize = 100;
     let len = cx.store.keyspace().len();
-    let random = (0..TRIES.min(len)).map(|_| cx.server.rng.usize(..len));
-    let position = random.chain(0..len).find(|position| is_shown(cx.store, *position));
+    let mut random = (0..TRIES.min(len)).map(|_| cx.server.rng.usize(..len));
+    let position = random.find(|position| is_shown(cx.store, *position));
+    let position = position.or_else(|| cx.store.shown_positions().next());
     cx.out.bulk_or_null(position.map(|position| cx.store.keyspace().entry(position).key()));
     Ok(())
 }

@@ -6,7 +6,7 @@ mod fields;
 pub mod with_expiry;
 
 use tuttidb_proto::parse_int;
-use tuttidb_store::db::{Event, Expiry, LiveHash, Store};
+use tuttidb_store::db::{Event, Expiry, LiveHash};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::float::LongDouble;
 use tuttidb_store::value::{Blob, Field, Hash, ValueType};
@@ -106,67 +106,59 @@ fn hstrlen(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-/// The fields that HRANDFIELD picks from.
-enum Pool<'a> {
-    All(&'a Hash),
-    /// The live ones, where the expired ones may not be removed.
-    Live(Vec<Field<'a>>),
-}
-
-impl<'a> Pool<'a> {
-    /// Returns `None` if there is no field to pick.
-    fn of(store: &'a mut Store, key: &[u8]) -> Result<Option<Self>> {
-        store.expire_all_fields(key);
-        let pool = store.hash(key, &[])?.map(|hash| {
-            if hash.hides_fields() {
-                Self::Live(hash.iter().collect())
-            } else {
-                Self::All(hash.all)
-            }
-        });
-        Ok(pool.filter(|pool| pool.len() > 0))
-    }
-
-    fn len(&self) -> usize {
-        match self {
-            Self::All(hash) => hash.len(),
-            Self::Live(fields) => fields.len(),
-        }
-    }
-
-    /// Returns a field's name and value.
-    fn at(&self, position: usize) -> (&'a [u8], &'a [u8]) {
-        let field = match self {
-            Self::All(hash) => hash.at_positions(position..position + 1).next().unwrap_or_default(),
-            Self::Live(fields) => fields[position],
-        };
-        (field.name, field.value)
-    }
+/// Picks live fields at random. `reply_len` gives the size of the reply for one.
+fn pick_fields<'a>(
+    hash: LiveHash<'a>,
+    count: Count,
+    rng: &mut fastrand::Rng,
+    max_bytes: usize,
+    reply_len: impl Fn(Field) -> usize,
+) -> Result<impl ExactSizeIterator<Item = Field<'a>>> {
+    let at =
+        move |position| hash.all.at_positions(position..position + 1).next().unwrap_or_default();
+    let (len, reply_len) = (hash.all.len(), |position| reply_len(at(position)));
+    let positions = if !hash.hides_fields() {
+        count.pick(rng, len, max_bytes, reply_len)?
+    } else if let Some(expiries) = hash.all.expiries()
+        && let Some(drawn) = count.draw_live(rng, expiries, len, hash.now)
+    {
+        count.check_size(drawn, max_bytes, reply_len)?
+    } else {
+        let live: Vec<usize> = hash.all.live(hash.now).map(|(position, _)| position).collect();
+        let picks = count.pick(rng, live.len(), max_bytes, |nth| reply_len(live[nth]))?;
+        picks.into_iter().map(|nth| live[nth]).collect()
+    };
+    Ok(positions.into_iter().map(at))
 }
 
 fn hrandfield(cx: &mut Context, args: Args) -> Result {
-    let Some(count) = args.get(2) else {
-        let pool = Pool::of(cx.store, args[1])?;
-        cx.out.bulk_or_null(pool.map(|pool| pool.at(cx.server.rng.usize(..pool.len())).0));
-        return Ok(());
-    };
-    let count = Count::parse(count)?;
-    let (count, with_values) = match args[3..] {
-        [] => (count, false),
-        [word] if Keyword::new(word).lower() == b"withvalues" => (count.paired()?, true),
+    let count = args.get(2).map(|count| Count::parse(count)).transpose()?;
+    let (count, with_values) = match (count, &args[2..]) {
+        (count, [] | [_]) => (count, false),
+        (Some(count), [_, word]) if Keyword::new(word).lower() == b"withvalues" => {
+            (Some(count.paired()?), true)
+        }
         _ => return Err(error::SYNTAX),
     };
     let max_bytes = cx.max_string_len();
-    let Some(pool) = Pool::of(cx.store, args[1])? else {
-        cx.out.array(0);
+    cx.store.expire_all_fields(args[1]);
+    let Some(hash) = cx.store.hash(args[1], &[])? else {
+        if count.is_some() {
+            cx.out.array(0)
+        } else {
+            cx.out.null()
+        }
         return Ok(());
     };
-    let positions = count.pick(&mut cx.server.rng, pool.len(), max_bytes, |position| {
-        let (field, value) = pool.at(position);
-        field.len() + if with_values { value.len() } else { 0 }
-    })?;
-    let picks = positions.into_iter().map(|position| pool.at(position));
-    if !with_values {
+    let reply_len =
+        |field: Field| field.name.len() + if with_values { field.value.len() } else { 0 };
+    let max_bytes = if count.is_some() { max_bytes } else { usize::MAX };
+    let rng = &mut cx.server.rng;
+    let picks = pick_fields(hash, count.unwrap_or(Count::ONE), rng, max_bytes, reply_len)?;
+    let mut picks = picks.map(|field| (field.name, field.value));
+    if count.is_none() {
+        cx.out.bulk_or_null(picks.next().map(|(field, _)| field));
+    } else if !with_values {
         cx.out.bulks(picks.map(|(field, _)| field));
     } else if cx.out.is_resp3() {
         cx.out.array(picks.len());
