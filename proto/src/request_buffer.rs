@@ -6,6 +6,7 @@ use std::{mem, ptr};
 use bytes::Bytes;
 
 use crate::Request;
+use crate::shared::range_within;
 
 /// Where a request lies in its [`RequestBuffer`].
 #[derive(Clone, Debug)]
@@ -18,6 +19,8 @@ pub struct RequestId {
 enum Place {
     Copied(Range<usize>),
     Shared(usize),
+    /// A range of the buffer's `source`.
+    InSource(Range<usize>),
 }
 
 #[derive(Default)]
@@ -26,6 +29,8 @@ pub struct RequestBuffer {
     /// Long requests, which stay where they were read.
     shared: Vec<Bytes>,
     shared_len: usize,
+    /// The input that [`Self::push_in_source`] refers to.
+    source: Bytes,
     /// The range of each word, relative to the start of its own request.
     words: Vec<Range<usize>>,
 }
@@ -53,7 +58,22 @@ impl RequestBuffer {
         RequestId { bytes, words: words..self.words.len() }
     }
 
-    /// Adds all of `other` to the end. Returns what turns its ids into ids of this buffer.
+    /// Like [`Self::push`], for a request that was parsed from `input`, which may yet grow and move.
+    /// Nothing is copied, so [`Self::set_source`] must be given that input before the request is read.
+    #[inline]
+    pub fn push_in_source(&mut self, request: Request<'_>, input: &[u8]) -> RequestId {
+        let Some(range) = range_within(input, request.bytes) else { return self.push(request) };
+        let words = self.words.len();
+        self.words.extend_from_slice(request.words);
+        RequestId { bytes: Place::InSource(range), words: words..self.words.len() }
+    }
+
+    pub fn set_source(&mut self, input: Bytes) {
+        self.source = input;
+    }
+
+    /// Adds all of `other`, which must have no source, to the end. Returns what turns its ids into
+    /// ids of this buffer.
     #[inline]
     pub fn append(&mut self, other: &Self) -> impl Fn(&RequestId) -> RequestId + use<> {
         let (bytes, shared, words) = (self.bytes.len(), self.shared.len(), self.words.len());
@@ -65,6 +85,7 @@ impl RequestBuffer {
             bytes: match &id.bytes {
                 Place::Copied(range) => Place::Copied(shift(range, bytes)),
                 Place::Shared(index) => Place::Shared(index + shared),
+                Place::InSource(_) => unreachable!("a buffer with a source is never appended"),
             },
             words: shift(&id.words, words),
         }
@@ -86,6 +107,7 @@ impl RequestBuffer {
         let bytes = match &id.bytes {
             Place::Copied(range) => &self.bytes[range.clone()],
             Place::Shared(index) => &self.shared[*index],
+            Place::InSource(range) => &self.source[range.clone()],
         };
         Request { bytes, words: &self.words[id.words.clone()] }
     }
@@ -113,6 +135,22 @@ impl RequestBuffer {
 mod tests {
     use super::*;
     use crate::{RequestCodec, write_request};
+
+    #[test]
+    fn a_request_in_the_source_is_found_after_the_input_has_moved() {
+        let (mut input, mut codec) = (b"ECHO 'in line'\r\n".to_vec(), RequestCodec::new(100));
+        write_request(&mut input, &["SET", "key", "value"]);
+        let (mut buffer, mut ids, mut parsed) = (RequestBuffer::default(), Vec::new(), 0);
+        while let Some((request, len)) = codec.parse(&input[parsed..]).unwrap() {
+            ids.push(buffer.push_in_source(request, &input));
+            parsed += len;
+        }
+        let moved = Bytes::copy_from_slice(&input);
+        buffer.set_source(moved.clone());
+        assert!(buffer.get(&ids[0]).iter().eq([&b"ECHO"[..], b"in line"]));
+        assert!(buffer.get(&ids[1]).iter().eq([&b"SET"[..], b"key", b"value"]));
+        assert!(range_within(&moved, buffer.get(&ids[1]).bytes).is_some());
+    }
 
     #[test]
     fn a_shared_request_is_not_copied_and_keeps_its_words_when_appended() {

@@ -2,7 +2,16 @@
 //!
 //! An *offset* counts the replies as they will be sent. An *index* counts only the buffer.
 
+use std::ops::Range;
+
 use bytes::Bytes;
+
+/// Returns where `part` lies in `whole`, if it is a slice of that very memory.
+#[inline]
+pub fn range_within(whole: &[u8], part: &[u8]) -> Option<Range<usize>> {
+    let start = part.as_ptr().addr().checked_sub(whole.as_ptr().addr())?;
+    Some(start..start + part.len()).filter(|range| range.end <= whole.len())
+}
 
 #[derive(Default)]
 pub struct Shared {

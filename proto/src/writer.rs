@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use crate::DoubleText;
-use crate::shared::Shared;
+use crate::shared::{Shared, range_within};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -214,6 +214,16 @@ impl ReplyWriter {
     #[inline]
     pub fn raw(&mut self, bytes: &[u8]) {
         self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Like [`Self::raw`]. If `bytes` are long and a slice of `owner`, they are shared, not copied.
+    #[inline]
+    pub fn raw_from(&mut self, bytes: &[u8], owner: &Bytes) {
+        const LONG: usize = 1 << 20;
+        match range_within(owner, bytes).filter(|range| range.len() >= LONG) {
+            Some(range) => self.shared.push(self.bytes.len(), owner.slice(range)),
+            None => self.raw(bytes),
+        }
     }
 
     /// Whether a string was dropped since the last call, which leaves the replies malformed.

@@ -177,7 +177,8 @@ impl Engine {
                 server.kill(store, replica);
             }
         }
-        server.replication.feed(&delivery.bytes, &server.settings, &mut server.clients);
+        let bytes = &delivery.bytes;
+        server.replication.feed_from(bytes, bytes, &server.settings, &mut server.clients);
         if delivery.wanted_ack != Ack::None {
             server.replication.primary.iter_mut().for_each(Primary::acknowledge_soon);
         }

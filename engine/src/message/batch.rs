@@ -179,6 +179,14 @@ impl Batch {
         calls.any(|call| call.command.is(Flags::SCRIPT | Flags::GUARD))
     }
 
+    /// Frees long requests once they have run. The replies may have to wait for long.
+    #[inline]
+    pub(crate) fn free_long_requests(&mut self) {
+        if self.is_finished() && self.direct.size() + self.queued.size() > 1 << 20 {
+            (self.direct, self.queued) = Default::default();
+        }
+    }
+
     /// Makes a finished batch ready for the next requests.
     pub fn clear(&mut self) {
         self.steps.clear();

@@ -40,6 +40,17 @@ impl Queue {
         self.calls.len() - 1
     }
 
+    /// See [`RequestBuffer::push_in_source`].
+    #[inline]
+    pub fn push_in_source(&mut self, command: &'static Command, request: Request, input: &[u8]) {
+        let request = self.requests.push_in_source(request, input);
+        self.calls.push(Call { command, request, hint: Hint::None });
+    }
+
+    pub fn set_source(&mut self, input: Bytes) {
+        self.requests.set_source(input);
+    }
+
     /// See [`RequestBuffer::share`].
     pub fn share(&mut self, request: Bytes) {
         self.requests.share(request);

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use smallvec::SmallVec;
 use tuttidb_proto::{ReplyWriter, Request, RequestBuffer};
 use tuttidb_store::db::ExpiryMode;
@@ -37,17 +38,27 @@ impl ReplayQueue {
         self.is_open
     }
 
-    /// Returns the request's command.
+    /// Copies a request into the queue, and returns its command.
     pub fn push(&mut self, request: Request<'_>) -> Result<&'static Command, ReadError> {
+        self.push_in_source(request, &[])
+    }
+
+    /// Like [`Self::push`], but only notes where the request lies in `input`. Pass that to
+    /// [`Self::set_source`] before the queue is read.
+    pub fn push_in_source(
+        &mut self,
+        request: Request<'_>,
+        input: &[u8],
+    ) -> Result<&'static Command, ReadError> {
         // The original name comes first, because it is what tuttidb records.
         if let Ok(command) = self.renames.commands().resolve(request.iter()) {
-            return self.push_call(command, request);
+            return self.push_call(command, request, input);
         }
         let mut buffer = RequestBuffer::default();
         let id = self.renames.restore(request.iter()).map(|words| buffer.push_words(words));
         let request = id.map_or(request, |id| buffer.get(&id));
         match self.renames.commands().resolve(request.iter()) {
-            Ok(command) => self.push_call(command, request),
+            Ok(command) => self.push_call(command, request, input),
             Err(_) => {
                 let cause = match foreign::data_type_of(request.get(0).unwrap_or_default()) {
                     Some(kind) => format!("the key is {kind}, which tuttidb does not support"),
@@ -58,11 +69,17 @@ impl ReplayQueue {
         }
     }
 
+    /// `input` must hold at least the whole transactions.
+    pub fn set_source(&mut self, input: Bytes) {
+        self.queue.set_source(input);
+    }
+
     #[inline]
     fn push_call(
         &mut self,
         command: &'static Command,
         request: Request<'_>,
+        input: &[u8],
     ) -> Result<&'static Command, ReadError> {
         match (command.control, self.is_open) {
             (Some(Control::Multi), false) => self.is_open = true,
@@ -72,7 +89,7 @@ impl ReplayQueue {
                 || matches!(command.name, "select" | "ping" | "script|load" | "script|flush")
                 || matches!(command.name, "pfdebug" | "cluster|record") =>
             {
-                self.queue.push(command, request);
+                self.queue.push_in_source(command, request, input);
             }
             _ => return Err(cannot_apply(request.iter(), "it has no place here")),
         }
@@ -82,9 +99,10 @@ impl ReplayQueue {
         Ok(command)
     }
 
-    /// The commands that it has, each with its words.
+    /// The commands of its whole transactions, each with its words.
     pub fn calls(&self) -> impl Iterator<Item = (&'static Command, SmallVec<[&[u8]; 8]>)> {
-        self.queue.calls().iter().map(|call| (call.command, self.queue.words(call)))
+        let whole = &self.queue.calls()[..self.ends.last().copied().unwrap_or(0)];
+        whole.iter().map(|call| (call.command, self.queue.words(call)))
     }
 
     fn transactions(&self) -> impl Iterator<Item = Range<usize>> {

@@ -4,6 +4,7 @@
 use std::io::Read;
 use std::mem;
 
+use bytes::Bytes;
 use tuttidb_proto::RequestCodec;
 use tuttidb_store::rdb::ReadError;
 
@@ -70,7 +71,7 @@ pub fn load_primary_snapshot(
 /// A part of the stream that holds only whole transactions.
 pub struct Delivery {
     /// As they came, for the backlog and for this replica's own replicas.
-    pub(crate) bytes: Vec<u8>,
+    pub(crate) bytes: Bytes,
     pub(crate) transactions: ReplayQueue,
     /// Where the last transaction that writes ends in `bytes`, or 0.
     pub(crate) written: usize,
@@ -117,19 +118,24 @@ impl StreamParser {
         if self.whole == 0 && error.is_none() {
             return None;
         }
+        let rest = input.split_off(self.whole);
+        Some(self.deliver(mem::replace(input, rest).into(), error))
+    }
+
+    /// Reads input that is complete. Returns `None` unless all of it is whole transactions.
+    pub fn read_all(mut self, input: Bytes) -> Option<Box<Delivery>> {
+        self.parse(&input).ok()?;
+        (self.whole == input.len()).then(|| self.deliver(input, None))
+    }
+
+    /// `bytes` are the whole transactions that have been parsed.
+    fn deliver(&mut self, bytes: Bytes, error: Option<String>) -> Box<Delivery> {
         // An open transaction is parsed again from its start. That happens to each at most once.
         let fresh = Self::new(self.transactions.renames().clone());
-        let Self { transactions, wanted_ack, whole, written, position, .. } =
+        let Self { mut transactions, wanted_ack, written, position, .. } =
             mem::replace(self, fresh);
-        let rest = input.split_off(whole);
-        Some(Box::new(Delivery {
-            bytes: mem::replace(input, rest),
-            transactions,
-            written,
-            position,
-            wanted_ack,
-            error,
-        }))
+        transactions.set_source(bytes.clone());
+        Box::new(Delivery { bytes, transactions, written, position, wanted_ack, error })
     }
 
     fn parse(&mut self, input: &[u8]) -> Result<(), String> {
@@ -148,7 +154,8 @@ impl StreamParser {
             {
                 self.position = Mark::parse(position);
             } else if !request.is_empty() {
-                let command = self.transactions.push(request).map_err(|error| error.to_string())?;
+                let pushed = self.transactions.push_in_source(request, input);
+                let command = pushed.map_err(|error| error.to_string())?;
                 self.is_writing |= command.is(Flags::WRITE);
             }
             self.parsed += len;

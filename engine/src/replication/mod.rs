@@ -13,6 +13,7 @@ mod shard_records;
 use std::borrow::Cow;
 use std::collections::{BTreeSet, VecDeque};
 
+use bytes::Bytes;
 use tuttidb_store::db::{ClientId, Feature, Store};
 use tuttidb_store::error::Error;
 
@@ -172,33 +173,44 @@ impl Replication {
         }
         self.owes_position |= !effects.is_empty();
         for (feature, at) in self.features(store) {
-            self.feed(&effects[fed..at], settings, clients);
+            self.feed_from(&effects[fed..at], store.effects.shared(), settings, clients);
             fed = at;
             let oldest = self.offset - self.backlog_len() as u64;
             let probe = self.probes.ask(feature, &self.id, self.offset, oldest);
             self.feed(&probe, settings, clients);
         }
-        self.feed(&effects[fed..], settings, clients);
+        self.feed_from(&effects[fed..], store.effects.shared(), settings, clients);
     }
 
     /// Adds bytes to the stream: to the backlog, and to every replica's pushes.
     pub fn feed(&mut self, bytes: &[u8], settings: &Settings, clients: &mut Clients) {
+        self.feed_from(bytes, &Bytes::new(), settings, clients);
+    }
+
+    /// Like [`Self::feed`]. If `bytes` are a long slice of `owner`, the replicas all share that.
+    pub fn feed_from(
+        &mut self,
+        bytes: &[u8],
+        owner: &Bytes,
+        settings: &Settings,
+        clients: &mut Clients,
+    ) {
         let Some(backlog) = self.backlog.as_mut().filter(|_| !bytes.is_empty()) else { return };
         let capacity = settings.repl_backlog_size;
         let kept = &bytes[bytes.len().saturating_sub(capacity)..];
         backlog.drain(..(backlog.len() + kept.len()).saturating_sub(capacity));
         backlog.extend(kept);
         self.offset += bytes.len() as u64;
-        self.send(bytes, clients);
+        self.send(bytes, owner, clients);
     }
 
     /// Sends each replica what was held back from it and then `bytes`, up to any unanswered probe.
-    pub fn send(&mut self, bytes: &[u8], clients: &mut Clients) {
+    pub fn send(&mut self, bytes: &[u8], owner: &Bytes, clients: &mut Clients) {
         let mut recipients = clients.recipients(None);
         for replica in &self.replicas {
             self.probes.pass(*replica, bytes, |bytes| {
                 if let Some(session) = recipients.get(*replica).filter(|_| !bytes.is_empty()) {
-                    session.push(|out| out.raw(bytes));
+                    session.push(|out| out.raw_from(bytes, owner));
                 }
             });
         }

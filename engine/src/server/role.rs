@@ -2,6 +2,7 @@
 
 use std::mem;
 
+use bytes::Bytes;
 use tuttidb_store::db::Store;
 
 use super::Server;
@@ -22,8 +23,9 @@ impl Server {
 
     /// Adds this round's effects to the stream.
     #[inline]
-    pub fn feed_replicas(&mut self, store: &Store) {
+    pub fn feed_replicas(&mut self, store: &mut Store) {
         if self.replication.is_feeding() {
+            store.effects.share_if_large();
             self.replication.feed_effects(store, &self.settings, &mut self.clients);
         }
     }
@@ -68,7 +70,7 @@ impl Server {
                 self.kill(store, client);
             }
         }
-        self.replication.send(&[], &mut self.clients);
+        self.replication.send(&[], &Bytes::new(), &mut self.clients);
         self.refresh(store);
     }
 

@@ -126,7 +126,7 @@ impl LocalShard<'_> {
             Request::Finish { id, is_done } if is_keeper => Ok(self.finish(id, is_done)),
             Request::Begin { id, map } if is_leader => self.begin_import(id, map),
             Request::Data { id, effects, is_last } if is_leader => {
-                self.import(id, &effects, is_last)
+                self.import(id, effects, is_last)
             }
             Request::Accept { id } if is_leader && is_sure => Ok(self.accept(id)),
             Request::Accept { id } | Request::Settle { id } if is_leader => {

@@ -1,5 +1,6 @@
 //! The steps of a shard that is given slots.
 
+use bytes::Bytes;
 use tuttidb_store::db::ClientId;
 
 use super::LocalShard;
@@ -31,7 +32,7 @@ impl LocalShard<'_> {
     }
 
     /// Only the leader that began an import takes its data. A later one could have missed some.
-    pub(super) fn import(&mut self, id: u64, effects: &[u8], is_last: bool) -> Outcome {
+    pub(super) fn import(&mut self, id: u64, effects: Bytes, is_last: bool) -> Outcome {
         let cluster = self.cluster();
         let is_current = !cluster.importing.is_empty()
             && cluster.state.as_ref().is_some_and(|state| state.last_move.0 == id);
@@ -47,7 +48,7 @@ impl LocalShard<'_> {
         Ok(Response::Done)
     }
 
-    fn run_effects(&mut self, effects: &[u8]) -> Result<(), String> {
+    fn run_effects(&mut self, effects: Bytes) -> Result<(), String> {
         let slots = self.cluster().importing.clone();
         let Executor { store, server, .. } = &mut *self.0;
         if effects.is_empty() {
@@ -57,9 +58,7 @@ impl LocalShard<'_> {
         let admitted = server.admission.admit_flags(Flags::DENYOOM);
         admitted.map_err(|_| "the target has reached its maxmemory")?;
 
-        let mut input = effects.to_vec();
-        let delivery = StreamParser::new(server.admission.renames.clone()).read(&mut input);
-        let delivery = delivery.filter(|it| input.is_empty() && it.error.is_none());
+        let delivery = StreamParser::new(server.admission.renames.clone()).read_all(effects);
         let calls = &delivery.ok_or("the source has sent malformed commands")?.transactions;
         let is_inside = |route| matches!(route, Route::Slot(slot) if slots.contains(slot));
         if !calls.calls().all(|(it, words)| is_inside(server.commands().route(it, &words))) {

@@ -120,6 +120,7 @@ impl Executor {
             None => {
                 server.clients.blocked.unblock(&mut session);
                 session.copy_state_to(&mut batch);
+                batch.free_long_requests();
                 server.outbox.hold(batch);
             }
         }

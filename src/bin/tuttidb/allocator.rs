@@ -1,14 +1,88 @@
 //! The server's allocator, and when it gives memory back to the system. By itself, mimalloc does that
 //! only in the course of later allocations, so an idle server would keep all that it has freed.
 
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::ptr;
 use std::time::{Duration, Instant};
 
+use mimalloc::MiMalloc;
 use tuttidb::unstable::SystemHost;
 use tuttidb_engine::Host;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Allocator = Allocator;
+
+/// From this size on, the system's allocator maps each block by itself, whatever its settings. So a
+/// buffer grows without a copy, and its memory goes back the moment that it is freed. With mimalloc,
+/// the buffers that one large value passes through stay resident side by side.
+const MAPPED_FROM: usize = 32 << 20;
+
+/// mimalloc, and the system's allocator for very large blocks.
+struct Allocator;
+
+#[inline(always)]
+fn is_mapped(size: usize) -> bool {
+    size >= MAPPED_FROM
+}
+
+// SAFETY: each method passes its caller's promises on. A block's size decides which allocator has
+// it, and `realloc` moves a block whose new size belongs to the other one.
+#[allow(unsafe_code)]
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: see above.
+        unsafe {
+            if is_mapped(layout.size()) { System.alloc(layout) } else { MiMalloc.alloc(layout) }
+        }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: see above.
+        unsafe {
+            if is_mapped(layout.size()) {
+                System.alloc_zeroed(layout)
+            } else {
+                MiMalloc.alloc_zeroed(layout)
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: see above.
+        unsafe {
+            if is_mapped(layout.size()) {
+                System.dealloc(block, layout)
+            } else {
+                MiMalloc.dealloc(block, layout)
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        // SAFETY: see above. The caller promises that `new_size` makes a valid layout, and the copy
+        // is within both blocks.
+        unsafe {
+            match (is_mapped(layout.size()), is_mapped(new_size)) {
+                (false, false) => MiMalloc.realloc(block, layout, new_size),
+                (true, true) => System.realloc(block, layout, new_size),
+                _ => {
+                    let moved =
+                        self.alloc(Layout::from_size_align_unchecked(new_size, layout.align()));
+                    if !moved.is_null() {
+                        ptr::copy_nonoverlapping(block, moved, layout.size().min(new_size));
+                        self.dealloc(block, layout);
+                    }
+                    moved
+                }
+            }
+        }
+    }
+}
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A full collection visits every page, so it waits until it may gain this much, or an eighth of the

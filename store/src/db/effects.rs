@@ -1,14 +1,18 @@
 //! Buffers effects: the commands that are propagated to the AOF and replicas to repeat each change.
 
+use std::mem;
 use std::ops::Range;
 
-use tuttidb_proto::{Request, RequestCodec, write_request};
+use bytes::Bytes;
+use tuttidb_proto::{Request, RequestCodec, write_bulk, write_header, write_request};
 
 use crate::hash::HashMap;
 use crate::value::Blob;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+/// A larger buffer is not used again, so it is handed to the effects' readers instead of copied.
+const KEPT_BYTES: usize = 1 << 20;
 /// A shorter effect is never dropped, so that a replica's subscribers hear of it.
 const MIN_SQUASHED_LEN: usize = 1024;
 
@@ -43,6 +47,8 @@ impl Feature {
 pub struct Effects {
     pub enabled: bool,
     bytes: Vec<u8>,
+    /// What `bytes` held, from [`Self::share_if_large`] to the end of the round.
+    shared: Bytes,
     /// The total size of the effects that were confirmed and dropped from `bytes`.
     confirmed: u64,
     /// The database that the last propagated SELECT chose.
@@ -66,7 +72,31 @@ impl Effects {
     /// Returns the effects that are committed but not yet confirmed as written.
     #[inline]
     pub fn pending(&self) -> &[u8] {
-        &self.bytes[..self.transaction_start]
+        if self.shared.is_empty() { &self.bytes[..self.transaction_start] } else { &self.shared }
+    }
+
+    /// Moves the pending effects to [`Self::shared`] if they are large. The round must end next.
+    #[inline]
+    pub fn share_if_large(&mut self) {
+        if self.transaction_start > KEPT_BYTES && self.shared.is_empty() {
+            self.shared = Bytes::from(mem::take(&mut self.bytes)).slice(..self.transaction_start);
+        }
+    }
+
+    /// Returns the pending effects if they are shared, and else nothing.
+    #[inline]
+    pub fn shared(&self) -> &Bytes {
+        &self.shared
+    }
+
+    /// Returns the pending effects for a reader that outlasts the round, which must end next.
+    pub fn pending_to_keep(&mut self) -> Bytes {
+        self.share_if_large();
+        if self.shared.is_empty() {
+            Bytes::copy_from_slice(self.pending())
+        } else {
+            self.shared.clone()
+        }
     }
 
     /// Returns the size of the pending effects and those of the open transaction.
@@ -110,7 +140,12 @@ impl Effects {
     pub(super) fn clear(&mut self) {
         self.bytes.clear();
         self.features.clear();
-        self.bytes.shrink_to(1 << 20);
+        if self.bytes.capacity() > KEPT_BYTES {
+            self.bytes = Vec::with_capacity(KEPT_BYTES);
+        }
+        if !self.shared.is_empty() {
+            self.shared = Bytes::new();
+        }
         (self.transaction_start, self.transaction_len) = (0, 0);
     }
 
@@ -121,13 +156,41 @@ impl Effects {
 
     #[inline]
     pub(super) fn push<W: AsRef<[u8]>>(&mut self, db: usize, words: &[W]) {
+        if self.enabled {
+            self.begin_effect(db);
+            write_request(&mut self.bytes, words);
+        }
+    }
+
+    /// Like [`Self::push`], with a long word between `before` and `after` that `append` writes
+    /// straight into the buffer.
+    pub(super) fn push_around(
+        &mut self,
+        db: usize,
+        before: &[&[u8]],
+        append: impl FnOnce(&mut Vec<u8>),
+        after: &[&[u8]],
+    ) {
         if !self.enabled {
             return;
         }
+        self.begin_effect(db);
+        write_header(&mut self.bytes, b'*', before.len() + 1 + after.len());
+        before.iter().for_each(|word| write_bulk(&mut self.bytes, word));
+        let (start, mut header) = (self.bytes.len(), Vec::new());
+        append(&mut self.bytes);
+        write_header(&mut header, b'$', self.bytes.len() - start);
+        self.bytes.splice(start..start, header);
+        self.bytes.extend_from_slice(b"\r\n");
+        after.iter().for_each(|word| write_bulk(&mut self.bytes, word));
+    }
+
+    #[inline]
+    fn begin_effect(&mut self, db: usize) {
+        debug_assert!(self.shared.is_empty(), "the round has ended since its effects were shared");
         if self.db.replace(db) != Some(db) {
             write_request(&mut self.bytes, &["SELECT", itoa::Buffer::new().format(db)]);
         }
-        write_request(&mut self.bytes, words);
         self.transaction_len += 1;
     }
 

@@ -124,6 +124,18 @@ impl Store {
         self.effects.push(self.db, words);
     }
 
+    /// Like [`Self::propagate`], for an effect with one word that is too long to be built first and
+    /// then copied. `append` adds that word to a buffer, and is called only if effects are needed.
+    pub fn propagate_around(
+        &mut self,
+        before: &[&[u8]],
+        append: impl FnOnce(&mut Vec<u8>),
+        after: &[&[u8]],
+    ) {
+        self.running.propagated = true;
+        self.effects.push_around(self.db, before, append, after);
+    }
+
     /// Queues a Pub/Sub message, which is delivered only if the transaction commits.
     pub fn publish(&mut self, message: Message) {
         self.push_touch(Touch::Message(Box::new(message)));

@@ -7,6 +7,7 @@ use super::{CRC, Result, lzf};
 use crate::value::Blob;
 
 const READ_SIZE: usize = 64 * 1024;
+const KEPT_SIZE: usize = 4 << 20;
 /// `proto-max-bulk-len` has no upper bound, so this limit is simply far more than fits in memory.
 const MAX_STRING_LEN: u64 = 1 << 40;
 
@@ -25,7 +26,8 @@ pub enum ReadError {
 
 pub struct Input<'a> {
     source: Box<dyn Read + Send + 'a>,
-    buffer: Vec<u8>,
+    /// If it is borrowed, it is all the input.
+    buffer: Cow<'a, [u8]>,
     position: usize,
     /// The offset in the source at which `buffer` starts.
     base: u64,
@@ -38,7 +40,13 @@ pub struct Input<'a> {
 impl<'a> Input<'a> {
     pub fn new(source: impl Read + Send + 'a) -> Self {
         let (source, checksum) = (Box::new(source), Some(CRC.digest()));
-        Self { source, buffer: Vec::new(), position: 0, base: 0, checksum, corrected: None }
+        let buffer = Cow::Owned(Vec::new());
+        Self { source, buffer, position: 0, base: 0, checksum, corrected: None }
+    }
+
+    /// Reads bytes where they are, and computes no checksum.
+    pub fn of_bytes(bytes: &'a [u8]) -> Self {
+        Self { buffer: Cow::Borrowed(bytes), checksum: None, ..Self::new(io::empty()) }
     }
 
     pub fn offset(&self) -> u64 {
@@ -63,13 +71,18 @@ impl<'a> Input<'a> {
 
     #[cold]
     fn refill(&mut self, len: usize) -> io::Result<()> {
+        let Cow::Owned(buffer) = &mut self.buffer else { return Ok(()) };
         if let Some(checksum) = &mut self.checksum {
-            checksum.update(&self.buffer[..self.position]);
+            checksum.update(&buffer[..self.position]);
         }
-        self.buffer.drain(..self.position);
+        buffer.drain(..self.position);
+        // One long string must not leave its room behind for the rest of the file.
+        if buffer.capacity() / 4 > len.max(KEPT_SIZE) {
+            buffer.shrink_to(len.max(KEPT_SIZE));
+        }
         self.base += std::mem::take(&mut self.position) as u64;
-        let wanted = (len - self.buffer.len()).max(READ_SIZE);
-        self.source.by_ref().take(wanted as u64).read_to_end(&mut self.buffer).map(drop)
+        let wanted = (len - buffer.len()).max(READ_SIZE);
+        self.source.by_ref().take(wanted as u64).read_to_end(buffer).map(drop)
     }
 
     #[inline]

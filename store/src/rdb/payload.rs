@@ -11,7 +11,14 @@ const BAD_FOOTER: Error = Error::new("ERR DUMP payload version or checksum are w
 const BAD_FORMAT: Error = Error::new("ERR Bad data format");
 
 pub fn of_value(value: &Value, compresses: bool) -> Vec<u8> {
-    with_footer(version::needed_by(value), compresses, |output| {
+    let mut payload = Vec::new();
+    append_value(&mut payload, value, compresses);
+    payload
+}
+
+/// Appends the payload of a value to `out`.
+pub fn append_value(out: &mut Vec<u8>, value: &Value, compresses: bool) {
+    with_footer(out, version::needed_by(value), compresses, |output| {
         output.raw(&[tag_of(value)]);
         output.value(value);
     })
@@ -27,7 +34,7 @@ pub fn value_len(value: &Value, compresses: bool) -> usize {
 /// from 7.0 on would decode it to this same value.
 pub fn to_value(payload: &[u8], limits: &Limits) -> Result<(Value, bool)> {
     let (records, version) = strip_footer(payload)?;
-    let mut input = Input::new(records);
+    let mut input = Input::of_bytes(records);
     match input.byte().and_then(|tag| decode::value(&mut input, tag, version, limits)) {
         Ok(value) if !value.is_empty_collection() => {
             let is_portable = version <= OLDEST_WRITTEN
@@ -47,7 +54,9 @@ pub fn is_portable(payload: &[u8]) -> bool {
 }
 
 pub fn of_libraries(sources: &[Blob], compresses: bool) -> Vec<u8> {
-    with_footer(OLDEST_WRITTEN, compresses, |output| output.libraries(sources))
+    let mut payload = Vec::new();
+    with_footer(&mut payload, OLDEST_WRITTEN, compresses, |output| output.libraries(sources));
+    payload
 }
 
 /// Returns the source code of each library in the payload.
@@ -71,13 +80,11 @@ impl Output<'_> {
     }
 }
 
-fn with_footer(version: u16, compresses: bool, write: impl FnOnce(&mut Output)) -> Vec<u8> {
-    let mut payload = Vec::new();
-    let mut output = Output::new(&mut payload, compresses);
+fn with_footer(out: &mut Vec<u8>, version: u16, compresses: bool, write: impl FnOnce(&mut Output)) {
+    let mut output = Output::new(out, compresses);
     write(&mut output);
     output.raw(&version.to_le_bytes());
     output.finish().expect("a vector takes every write");
-    payload
 }
 
 /// Verifies the footer, and returns the records and their RDB version.

@@ -11,6 +11,9 @@ use crate::spec::Args;
 use crate::spec::args::{self, Options};
 use crate::transaction::{Context, commands};
 
+/// A longer payload is written anew without compression, which would hold one more copy of it.
+const MAX_COMPRESSED_LEN: usize = 1 << 20;
+
 commands! { GENERIC;
     "dump" 2 dump [READONLY] [at(1) => RO ACCESS] "key" "Returns a key's value as a payload.";
     "restore" -4 restore [WRITE DENYOOM DANGEROUS] [at(1) => OW UPDATE]
@@ -62,7 +65,7 @@ fn restore(cx: &mut Context, args: Args) -> Result {
         return Ok(());
     }
     let expiring = Hash::of(&value).filter(|hash| hash.soonest_expiry().is_some()).cloned();
-    let rewritten = (!is_portable && expiring.is_none()).then(|| payload::of_value(&value, true));
+    let rewritten = (!is_portable && expiring.is_none()).then(|| value.clone());
     if let Value::Stream(stream) = &value {
         let is_needed = |feature: &Feature| feature.rdb_version() == stream.rdb_version();
         if let Some(feature) = [Feature::Idempotency, Feature::Release].into_iter().find(is_needed)
@@ -79,10 +82,12 @@ fn restore(cx: &mut Context, args: Args) -> Result {
         }
         return Ok(());
     }
-    let (at, propagated) =
-        (expiry.unwrap_or(0).to_string(), rewritten.as_deref().unwrap_or(args[3]));
-    let mut words = [&[b"RESTORE", key, at.as_bytes(), propagated], &args[4..]].concat();
-    words.extend((expiry.is_some() && !is_absolute).then_some(&b"ABSTTL"[..]));
-    cx.store.propagate(&words);
+    let (at, mut options) = (Blob::from_int(expiry.unwrap_or(0)), args[4..].to_vec());
+    options.extend((expiry.is_some() && !is_absolute).then_some(&b"ABSTTL"[..]));
+    let append = |out: &mut Vec<u8>| match rewritten {
+        Some(value) => payload::append_value(out, &value, args[3].len() <= MAX_COMPRESSED_LEN),
+        None => out.extend_from_slice(args[3]),
+    };
+    cx.store.propagate_around(&[b"RESTORE", key, &at], append, &options);
     Ok(())
 }

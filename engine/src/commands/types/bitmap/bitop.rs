@@ -52,8 +52,11 @@ pub fn bitop(cx: &mut Context, args: Args) -> Result {
         }
     } else {
         cx.store.put(destination, result.clone(), Expiry::Never, Event::Set);
-        if !is_portable && cx.store.effects.enabled {
-            cx.store.propagate(&[b"SET", destination, &result.contiguous()]);
+        if !is_portable {
+            let append = |out: &mut Vec<u8>| {
+                result.pages().iter().for_each(|page| out.extend_from_slice(page))
+            };
+            cx.store.propagate_around(&[b"SET", destination], append, &[]);
         }
     }
     Ok(())
