@@ -4,7 +4,7 @@ use crate::replay::add_and_rebalance;
 use crate::support::cluster::{ClusterClient, start_cluster, start_node};
 use crate::support::group::{Group, text};
 use crate::support::{Client, Reply, wait_until};
-use crate::{AOF, MB, Node, STEADY, assert_peak_under, set};
+use crate::{AOF, MB, NO_FILES, Node, STEADY, assert_peak_under, set};
 
 const LEN: usize = 100_000_000;
 const MAX_PEAK: usize = 4 * LEN / MB;
@@ -26,8 +26,8 @@ fn expect_value(client: &mut Client, value: &[u8]) {
 #[test]
 fn on_a_primary_its_replicas_and_after_a_restart() {
     let (primary, value) = (Node::start(AOF), value());
-    let [first, second] = [AOF, &[]].map(|args| Node::replica_of(&primary, args));
-    let chained = Node::replica_of(&first, &[]);
+    let [first, second] = [AOF, NO_FILES].map(|args| Node::replica_of(&primary, args));
+    let chained = Node::replica_of(&first, NO_FILES);
     set(&mut primary.client(), "{a}", &value);
     for node in [&primary, &first, &second, &chained] {
         expect_value(&mut node.client(), &value);
@@ -57,10 +57,10 @@ fn in_a_transaction_as_a_field_and_as_an_item() {
 
 #[test]
 fn through_a_snapshot_a_dump_and_a_restore() {
-    let (server, value) = (Node::start(&[]), value());
+    let (server, value) = (Node::start(NO_FILES), value());
     set(&mut server.client(), "{a}", &value);
     assert_eq!(server.client().run("CONFIG SET rdbcompression no\nSAVE"), "+OK");
-    let server = server.restart(&[]);
+    let server = server.restart(NO_FILES);
     let dump = "CONFIG SET rdbcompression no\nDUMP {a}";
     let mut client = server.client();
     client.send(dump);

@@ -69,6 +69,8 @@ impl Node {
 /// An AOF that is never rewritten, and no snapshots.
 const AOF: &[&str] = &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--save", ""];
 
+const NO_FILES: &[&str] = &["--appendonly", "no", "--save", ""];
+
 /// For a group whose log is never compacted, and whose leader outlasts a busy machine's pauses.
 const STEADY: &[&str] = &["--auto-aof-rewrite-percentage", "0", "--group-election-timeout", "2000"];
 

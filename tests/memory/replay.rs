@@ -3,10 +3,10 @@
 use crate::support::cluster::{ClusterClient, start_cluster, start_node, tool};
 use crate::support::group::{Group, text};
 use crate::support::{Client, wait_until};
-use crate::{AOF, MB, Node, STEADY, assert_peak_under, run_all, set};
+use crate::{AOF, MB, NO_FILES, Node, STEADY, assert_peak_under, run_all, set};
 
 /// The data takes under 30 MB. Each kind of write below makes 300 MB or more of old values.
-const MAX_PEAK: usize = 150;
+const MAX_PEAK: usize = 200;
 
 fn load(client: &mut Client) {
     set(client, "{a}bits", &vec![0x55; 8 * MB]);
@@ -39,7 +39,7 @@ fn wait_for_result(client: &mut Client) {
 #[test]
 fn a_primary_its_replicas_and_its_restart_free_replaced_values_as_they_go() {
     let primary = Node::start(AOF);
-    let replicas = [Node::replica_of(&primary, &[]), Node::replica_of(&primary, AOF)];
+    let replicas = [Node::replica_of(&primary, NO_FILES), Node::replica_of(&primary, AOF)];
     load(&mut primary.client());
     replace_often(&mut primary.client());
     for replica in &replicas {

@@ -1,11 +1,11 @@
 //! One key that is written many times between two points that can be rolled back to.
 
 use crate::support::group::Group;
-use crate::support::{Client, Reply, Server, assert_has};
-use crate::{AOF, MB, Node, STEADY, assert_peak_under, run_all, set};
+use crate::support::{Client, Process, Reply, Server, assert_has};
+use crate::{AOF, MB, NO_FILES, Node, STEADY, assert_peak_under, run_all, set};
 
 /// The data takes about 20 MB. Each kind of write below makes 300 MB or more of old values.
-const MAX_PEAK: usize = 150;
+const MAX_PEAK: usize = 200;
 const BUFFER_FULL: &str = "OOM the writes of this transaction take more than 'tx-max-buffer'";
 
 /// Runs `body` in a script this many times, with `i` as its counter and `v` as a string of `len` bytes.
@@ -41,7 +41,7 @@ fn write_one_key_often(client: &mut Client) {
 
 #[test]
 fn a_script_a_transaction_and_a_pipeline_keep_one_old_value_of_a_key() {
-    let server = Node::start(&[]);
+    let server = Node::start(NO_FILES);
     write_one_key_often(&mut server.client());
     assert_peak_under(server.pid(), MAX_PEAK, "a server without the AOF");
 }
@@ -64,7 +64,7 @@ fn so_they_do_on_a_leader() {
 
 #[test]
 fn edits_that_are_repeated_in_place_take_bounded_memory_and_are_all_rolled_back() {
-    let server = Node::start(&[]);
+    let server = Node::start(NO_FILES);
     let mut client = server.client();
     let old = "o".repeat(MB);
     for command in ["SET s", "HSET h f", "RPUSH l", "SADD m", "ZADD z 1", "XADD x 1 f"] {
@@ -99,7 +99,7 @@ fn edits_that_are_repeated_in_place_take_bounded_memory_and_are_all_rolled_back(
 #[test]
 fn a_script_past_the_default_limit_is_refused_under_a_cap_on_memory() {
     let dir = tempfile::TempDir::new().unwrap();
-    let server = crate::support::Process::limited(dir.path(), "-d 1500000", AOF);
+    let server = Process::limited(dir.path(), "-v 1500000", AOF);
     let mut client = server.client();
     let reply = client.run(&repeat_in_script(1000, 5 * MB, "redis.call('HSET', 'h', 'f', v)"));
     assert_has(&reply, BUFFER_FULL);

@@ -40,6 +40,8 @@ pub struct Context<'a> {
     pub(super) once_slot: usize,
     /// The size of the EXEC's queue. Its effects may well be as large.
     pub(super) queue_bytes: usize,
+    /// The most data that there has been since the transaction passed `tx-max-buffer`.
+    most_data_bytes: usize,
     /// A write has been refused for `tx-max-buffer`.
     pub(super) is_buffer_full: bool,
     pub(super) handlers: &'static [Handler],
@@ -65,6 +67,7 @@ impl<'a> Context<'a> {
             promises: Flags::empty(),
             once_slot: 0,
             queue_bytes: 0,
+            most_data_bytes: 0,
             is_buffer_full: false,
             handlers,
             undo,
@@ -144,10 +147,13 @@ impl<'a> Context<'a> {
     #[cold]
     fn refuses_for_buffer(&mut self, command: &Command) -> bool {
         let limit = self.server.settings.tx_max_buffer;
-        let is_refused = limit > 0
-            && command.is(Flags::WRITE | Flags::MAY_WRITE)
-            && !self.session.is_replaying
-            && self.store.buffered_bytes() - limit > self.store.value_bytes() + self.queue_bytes;
+        if limit == 0 || self.session.is_replaying || !command.is(Flags::WRITE | Flags::MAY_WRITE) {
+            return false;
+        }
+        // A script may fill the database or empty it, key by key, whatever its size.
+        self.most_data_bytes = self.most_data_bytes.max(self.store.data_bytes());
+        let is_refused =
+            self.store.buffered_bytes() - limit > self.most_data_bytes + self.queue_bytes;
         self.is_buffer_full |= is_refused;
         is_refused
     }

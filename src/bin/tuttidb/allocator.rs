@@ -7,6 +7,7 @@ use std::ptr;
 use std::time::{Duration, Instant};
 
 use mimalloc::MiMalloc;
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use tuttidb::unstable::SystemHost;
 use tuttidb_engine::Host;
 
@@ -88,6 +89,19 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A full collection visits every page, so it waits until it may gain this much, or an eighth of the
 /// memory in use.
 const MIN_GAIN: usize = 4 << 20;
+
+/// mimalloc reserves a gigabyte at a time. Under `ulimit -v` or `-d` that would leave the system's
+/// allocator too little, so there it takes smaller steps. Call this before anything is allocated.
+#[allow(unsafe_code)]
+pub fn fit_address_space() {
+    /// `mi_option_arena_reserve`, which the bindings do not name. Its unit is the kilobyte.
+    const ARENA_RESERVE: libmimalloc_sys::mi_option_t = 23;
+    let is_limited = |resource| getrlimit(resource).is_ok_and(|(soft, _)| soft != RLIM_INFINITY);
+    if is_limited(Resource::RLIMIT_AS) || is_limited(Resource::RLIMIT_DATA) {
+        // SAFETY: no other thread runs yet.
+        unsafe { libmimalloc_sys::mi_option_set(ARENA_RESERVE, 128 << 10) }
+    }
+}
 
 /// Returns the host's `release_memory`.
 pub fn releaser() -> Box<dyn Fn(usize, bool) + Send> {

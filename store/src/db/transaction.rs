@@ -176,11 +176,6 @@ impl Store {
         self.effects.open_len() + self.touch_bytes + self.undo.transient_bytes()
     }
 
-    /// Returns the memory of the data, and of the old values that the undo holds.
-    pub fn value_bytes(&self) -> usize {
-        self.used_bytes() - self.undo.transient_bytes()
-    }
-
     /// Returns true if the round holds so much that it should end before the next transaction.
     #[inline]
     pub fn is_round_full(&self) -> bool {

@@ -97,25 +97,25 @@ impl<'a> Output<'a> {
         }
         let is_worth_trying = self.compresses && COMPRESSED_SIZES.contains(&bytes.len());
         let packed = is_worth_trying.then(|| lzf::compress(bytes)).flatten();
-        self.string_header(bytes.len(), packed.as_deref());
+        self.string_header(bytes.len(), packed.as_ref().map(Vec::len));
         self.raw(packed.as_deref().unwrap_or(bytes));
     }
 
     fn paged_string(&mut self, pages: &[Blob], len: usize) {
         let is_worth_trying = self.compresses && COMPRESSED_SIZES.contains(&len);
         let packed = is_worth_trying.then(|| lzf::compress_parts(pages)).flatten();
-        self.string_header(len, packed.as_deref());
+        self.string_header(len, packed.as_ref().map(|parts| parts.iter().map(Vec::len).sum()));
         match packed {
-            Some(packed) => self.raw(&packed),
+            Some(parts) => parts.into_iter().for_each(|part| self.raw(&part)),
             None => pages.iter().for_each(|page| self.raw(page)),
         }
     }
 
     #[inline]
-    fn string_header(&mut self, len: usize, packed: Option<&[u8]>) {
-        if let Some(packed) = packed {
+    fn string_header(&mut self, len: usize, packed_len: Option<usize>) {
+        if let Some(packed_len) = packed_len {
             self.raw(&[0xc3]);
-            self.length(packed.len() as u64);
+            self.length(packed_len as u64);
         }
         self.length(len as u64);
     }

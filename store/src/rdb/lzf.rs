@@ -74,23 +74,22 @@ pub fn compress(input: &[u8]) -> Option<Vec<u8>> {
 
 /// Like [`compress`], for the parts joined. Each is packed by itself: an item never refers to a later
 /// one, so packed forms can simply follow each other.
-pub fn compress_parts(parts: &[impl AsRef<[u8]>]) -> Option<Vec<u8>> {
+pub fn compress_parts(parts: &[impl AsRef<[u8]>]) -> Option<Vec<Vec<u8>>> {
     let parts = parts.iter().map(AsRef::as_ref);
     let packed: Vec<_> = parts.clone().map(|part| (part, compress(part))).collect();
     let packed_len = |(part, packed): &(&[u8], Option<Vec<u8>>)| {
         packed.as_ref().map_or(part.len() + part.len().div_ceil(MAX_LITERALS), Vec::len)
     };
     let len: usize = packed.iter().map(packed_len).sum();
-    (len + MIN_SAVING <= parts.map(<[u8]>::len).sum()).then(|| {
-        let mut out = Vec::with_capacity(len);
-        for (part, packed) in packed {
-            match packed {
-                Some(packed) => out.extend(packed),
-                None => push_literals(&mut out, part),
-            }
-        }
-        out
-    })
+    let or_literals = |(part, packed): (&[u8], Option<Vec<u8>>)| {
+        packed.unwrap_or_else(|| {
+            let mut out = Vec::with_capacity(packed_len(&(part, None)));
+            push_literals(&mut out, part);
+            out
+        })
+    };
+    let is_shorter = len + MIN_SAVING <= parts.map(<[u8]>::len).sum();
+    is_shorter.then(|| packed.into_iter().map(or_literals).collect())
 }
 
 /// Returns the three bytes at `at` as one number, or `None` if fewer than four bytes remain.
@@ -247,7 +246,10 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let noise: Vec<u8> = (0..1000).map(|_| rng.u8(..)).collect();
         let parts = [&[0; 1000][..], &noise, &[1; 500], b"end"];
-        assert_eq!(decompress(&compress_parts(&parts).unwrap(), 2503), Some(parts.concat()));
+        assert_eq!(
+            decompress(&compress_parts(&parts).unwrap().concat(), 2503),
+            Some(parts.concat())
+        );
         assert_eq!(compress_parts(&[&noise, &noise]), None);
     }
 }

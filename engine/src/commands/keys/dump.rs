@@ -1,5 +1,6 @@
 //! DUMP and RESTORE: one value in the format of a snapshot.
 
+use bytes::Bytes;
 use tuttidb_store::db::{Event, Feature, Usage};
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::rdb::payload;
@@ -11,8 +12,9 @@ use crate::spec::Args;
 use crate::spec::args::{self, Options};
 use crate::transaction::{Context, commands};
 
-/// A longer payload is written anew without compression, which would hold one more copy of it.
-const MAX_COMPRESSED_LEN: usize = 1 << 20;
+/// A payload of this length is not copied into its reply. Nor is it compressed if its effect must be
+/// written anew, because that takes a copy too.
+const LONG_PAYLOAD: usize = 1 << 20;
 
 commands! { GENERIC;
     "dump" 2 dump [READONLY] [at(1) => RO ACCESS] "key" "Returns a key's value as a payload.";
@@ -26,7 +28,10 @@ commands! { GENERIC;
 
 fn dump(cx: &mut Context, args: Args) -> Result {
     let compresses = cx.server.settings.rdbcompression;
-    cx.out.bulk_or_null(cx.store.value(args[1]).map(|value| payload::of_value(value, compresses)));
+    match cx.store.value(args[1]).map(|value| payload::of_value(value, compresses)) {
+        Some(long) if long.len() >= LONG_PAYLOAD => cx.out.shared_bulk(&[Bytes::from(long)]),
+        payload => cx.out.bulk_or_null(payload),
+    }
     Ok(())
 }
 
@@ -85,7 +90,7 @@ fn restore(cx: &mut Context, args: Args) -> Result {
     let (at, mut options) = (Blob::from_int(expiry.unwrap_or(0)), args[4..].to_vec());
     options.extend((expiry.is_some() && !is_absolute).then_some(&b"ABSTTL"[..]));
     let append = |out: &mut Vec<u8>| match rewritten {
-        Some(value) => payload::append_value(out, &value, args[3].len() <= MAX_COMPRESSED_LEN),
+        Some(value) => payload::append_value(out, &value, args[3].len() < LONG_PAYLOAD),
         None => out.extend_from_slice(args[3]),
     };
     cx.store.propagate_around(&[b"RESTORE", key, &at], append, &options);
