@@ -110,7 +110,8 @@ fn a_script_past_the_default_limit_is_refused_under_a_cap_on_memory() {
 #[test]
 fn a_transaction_past_its_buffer_is_rolled_back_whatever_fills_that() {
     let server = Server::with(&[("appendonly", "yes"), ("tx-max-buffer", "1mb")]);
-    let mut client = server.client();
+    let (mut client, mut subscriber) = (server.client(), server.client());
+    subscriber.run("SUBSCRIBE channel");
     for body in [
         "redis.call('HSET', 'h', 'f', v)",
         "redis.call('INCR', 'n') redis.call('PUBLISH', 'channel', v)",
@@ -121,7 +122,8 @@ fn a_transaction_past_its_buffer_is_rolled_back_whatever_fills_that() {
         assert_has(&reply, "EXECABORT Transaction rolled back: command 2 (eval) failed: OOM");
         assert_eq!(client.run("DBSIZE"), ":0");
     }
-    assert_eq!(client.run("SET k 1"), "+OK");
+    assert_eq!(client.run("PUBLISH channel after"), ":1");
+    assert_eq!(subscriber.read_text(), "*3 $7 message $7 channel $5 after");
 }
 
 #[test]

@@ -7,6 +7,7 @@
 
 mod leader;
 
+use bytes::Bytes;
 use tuttidb_store::db::ClientId;
 use tuttidb_store::error::Error;
 use tuttidb_store::rdb::Snapshot;
@@ -26,8 +27,10 @@ pub struct Member {
     pub status: GroupStatus,
     /// The last committed entry that the engine has been given.
     pub applied: LogId,
-    /// Committed effects that end in the middle of a transaction, or on the leader of a round.
+    /// Committed effects that end in the middle of a transaction.
     pub tail: Vec<u8>,
+    /// On the leader, those that end in the middle of a round. They become `tail` if that is undone.
+    pub own_tail: Vec<Bytes>,
     /// The database that the committed effects have selected.
     pub db: usize,
     pub progress: Progress,

@@ -9,7 +9,7 @@ use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::future::pending;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, ForwardReason};
@@ -20,6 +20,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tuttidb_engine::{GroupEvent, Tenure};
 
 use super::Node;
+use super::unproposed::Unproposed;
 use crate::cluster;
 use crate::runtime::{Instant, now, sleep};
 use crate::types::{Effects, Types};
@@ -188,7 +189,7 @@ impl Node {
     /// Returns if a proposal is refused.
     async fn propose_all(&self, tenure: Tenure, proposals: &mut Proposals) {
         let (entry_len, mut commits) = (self.member.host.limits.entry, VecDeque::<Commit>::new());
-        let mut gathered = BytesMut::new();
+        let mut gathered = Unproposed::default();
         loop {
             // Where this thread fsyncs, a second entry would hold up the commit of the first.
             let max_small = if self.log.is_alone() { 1 } else { MAX_SMALL_ENTRIES };
@@ -199,11 +200,11 @@ impl Node {
                 Some(_) = async { Some(commits.front_mut()?.await) } => drop(commits.pop_front()),
                 Some((of, effects)) = proposals.recv(), if gathered.len() < entry_len => {
                     if of == tenure {
-                        gathered.extend_from_slice(&effects);
+                        gathered.push(effects);
                     }
                 }
                 () = async {}, if is_due => {
-                    let effects = gathered.split_to(gathered.len().min(entry_len)).freeze();
+                    let effects = gathered.take_entry(&self.member.host.limits);
                     let Some(commit) = self.propose(tenure, Effects(effects)).await else { return };
                     commits.extend(commit);
                 }

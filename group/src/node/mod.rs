@@ -25,6 +25,7 @@ mod settings;
 mod status;
 mod time;
 mod transfer;
+mod unproposed;
 
 use std::convert::Infallible;
 use std::io;

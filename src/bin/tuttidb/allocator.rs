@@ -90,10 +90,17 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// memory in use.
 const MIN_GAIN: usize = 4 << 20;
 
-/// mimalloc reserves a gigabyte at a time. Under `ulimit -v` or `-d` that would leave the system's
-/// allocator too little, so there it takes smaller steps. Call this before anything is allocated.
+// SAFETY: the loader calls this before `main`, and it needs nothing of Rust's runtime. `main` would
+// be too late, because the runtime has allocated by then.
 #[allow(unsafe_code)]
-pub fn fit_address_space() {
+#[used]
+#[cfg_attr(target_os = "linux", unsafe(link_section = ".init_array"))]
+static BEFORE_MAIN: extern "C" fn() = fit_address_space;
+
+/// mimalloc reserves a gigabyte at a time. Under `ulimit -v` or `-d` that would leave the system's
+/// allocator too little, so there it takes smaller steps.
+#[allow(unsafe_code)]
+extern "C" fn fit_address_space() {
     /// `mi_option_arena_reserve`, which the bindings do not name. Its unit is the kilobyte.
     const ARENA_RESERVE: libmimalloc_sys::mi_option_t = 23;
     let is_limited = |resource| getrlimit(resource).is_ok_and(|(soft, _)| soft != RLIM_INFINITY);

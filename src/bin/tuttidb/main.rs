@@ -28,8 +28,6 @@ const LOADING_GRACE: Duration = Duration::from_millis(500);
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
 fn main() -> ExitCode {
-    #[cfg(feature = "server")]
-    allocator::fit_address_space();
     let asks = |flags: [&str; 2]| {
         env::args_os().nth(1).is_some_and(|first| flags.iter().any(|flag| first == *flag))
     };
