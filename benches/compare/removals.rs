@@ -87,6 +87,29 @@ fn milliseconds(server: &Running, add: fn(usize) -> String, removal: &Exchange) 
     start.elapsed().as_secs_f64() * 1000.0
 }
 
+/// Reads of the hash `k`, whose fields have all expired but one, and of a database of such keys.
+const READS_AMONG_EXPIRED: &[&str] = &["HRANDFIELD k", "HGETALL k", "RANDOMKEY"];
+
+/// How long each of those reads takes on a replica whose primary removes nothing.
+fn microseconds_on_a_replica() -> Vec<f64> {
+    const READS: usize = 1000;
+    let primary = Kind::Tuttidb.start(&["--enable-debug-command", "yes"]);
+    let mut client = primary.process.client();
+    client.run("DEBUG SET-ACTIVE-EXPIRE 0\nHSET k live 1");
+    fill(&mut client, ITEMS, |index| format!("HSETEX k PX 1 FIELDS 1 {} 1", key(index)));
+    fill(&mut client, ITEMS, |index| format!("SET {} 1 PX 1", key(index)));
+    let port = primary.process.address.port().to_string();
+    let replica = Kind::Tuttidb.start(&["--replicaof", "127.0.0.1", &port]);
+    let mut reader = replica.process.client();
+    reader.wait_for_info("master_link_status", "up");
+    let time = |read: &&str| {
+        let start = Instant::now();
+        reader.run(&format!("{read}\n").repeat(READS));
+        start.elapsed().as_secs_f64() * 1e6 / READS as f64
+    };
+    READS_AMONG_EXPIRED.iter().map(time).collect()
+}
+
 pub fn run(plan: &Plan) {
     let mut rows = Vec::new();
     for &(name, purge) in PURGES.iter().filter(|it| plan.wants(&format!("memory: after {};", it.0)))
@@ -110,4 +133,9 @@ pub fn run(plan: &Plan) {
         compare(&mut rows, &format!("{name} of a million, ms"), &plan.repeat(round));
     }
     print_comparisons(&rows);
+    if plan.wants("pause: reads among expired;") {
+        for (read, micros) in READS_AMONG_EXPIRED.iter().zip(microseconds_on_a_replica()) {
+            println!("{read} on a replica, among a million that have expired: {micros:.1} µs");
+        }
+    }
 }

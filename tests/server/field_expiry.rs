@@ -1,5 +1,6 @@
 //! Hash fields that expire: who hears of it, and what replicas, the AOF and snapshots get.
 
+use crate::support::group::text;
 use crate::support::{Client, Reply, Server, replica_of, wait_until};
 
 const DEBUG: (&str, &str) = ("enable-debug-command", "yes");
@@ -70,6 +71,45 @@ fn a_replica_hides_an_expired_field_until_its_primary_removes_it() {
         client.run("DEBUG SET-ACTIVE-EXPIRE 1");
         primary.advance_until("the replica gets the HDEL", || reader.int("HLEN h") == 1);
     }
+}
+
+#[test]
+fn a_replica_picks_and_lists_the_few_live_fields_and_keys_among_many_hidden_ones() {
+    const HIDDEN: usize = 3000;
+    let primary = Server::with(&[DEBUG]);
+    let mut client = primary.client();
+    let fields: String = (0..HIDDEN).map(|n| format!(" f{n} v")).collect();
+    client.run(&format!("DEBUG SET-ACTIVE-EXPIRE 0\nHSETEX h PX 500 FIELDS {HIDDEN}{fields}"));
+    client.run(&format!("HSETEX gone PX 500 FIELDS {HIDDEN}{fields}"));
+    client.run("HPERSIST h FIELDS 1 f700\nHEXPIRE h 9000 FIELDS 2 f1500 f2999\nSELECT 1");
+    client.run(&(0..HIDDEN).map(|n| format!("SET k{n} v PX 500\n")).collect::<String>());
+    client.run("EXPIRE k1234 9000");
+    let replica = replica_of(&primary, &[]);
+    replica.advance(60_000);
+    let mut reader = replica.client();
+
+    let mut names = |command: &str| {
+        reader.send(command);
+        let Reply::Array(names) = reader.read() else { panic!("{command} gives an array") };
+        let mut names: Vec<String> = names.iter().map(text).collect();
+        names.sort();
+        names
+    };
+    let live = ["f1500", "f2999", "f700"];
+    for command in ["HKEYS h", "HRANDFIELD h 3", "HRANDFIELD h 5000"] {
+        assert_eq!(names(command), live, "{command}");
+    }
+    let mut repeated = names("HRANDFIELD h -200");
+    assert_eq!(repeated.len(), 200);
+    repeated.dedup();
+    assert_eq!(repeated, live);
+    let two = names("HRANDFIELD h 2");
+    assert!(two[0] != two[1] && two.iter().all(|name| live.contains(&&**name)));
+    assert!(names("HRANDFIELD gone -2").is_empty() && names("HGETALL gone").is_empty());
+    assert_eq!(reader.run("HRANDFIELD gone"), "$-1");
+    assert_eq!(reader.run("SELECT 1\nRANDOMKEY"), "$5 k1234");
+    assert_eq!(reader.run("KEYS *"), "*1 $5 k1234");
+    assert_eq!(reader.int("DBSIZE"), HIDDEN as i64);
 }
 
 #[test]

@@ -19,7 +19,7 @@ use tokio::sync::Notify;
 use super::segments::{Index, Place, Slot, Writer, read_entries};
 use super::space;
 use crate::host::Host;
-use crate::runtime::{blocking, run_blocking, sleep};
+use crate::runtime::{run_blocking, sleep};
 use crate::types::{Entry, LogId, Types, Vote};
 use disk::DiskMonitor;
 
@@ -250,7 +250,10 @@ impl Log {
             return Ok(cached);
         }
         let host = Arc::clone(&self.0.host);
-        match blocking(move || read_entries(&host, &slots)).await {
+        // Only at its start does openraft read without a limit. Done by a pool of threads, that would
+        // leave each of them with as much freed memory, which only that thread takes back.
+        let is_at_start = max_bytes == usize::MAX;
+        match run_blocking(is_at_start, move || read_entries(&host, &slots)).await {
             Ok(entries) => Ok(entries.into_iter().chain(cached).collect()),
             // They were purged meanwhile.
             Err(_) if self.state().index.range().start > start => Ok(Vec::new()),
