@@ -3,6 +3,7 @@
 use nix::sys::signal::Signal;
 use tuttidb_engine::cluster::Change;
 
+use crate::support::cluster::{start_cluster, tool};
 use crate::support::group::Member;
 use crate::support::{Client, wait_until};
 use crate::{MOVES, QUICK, STAYS, assert_has, inspect, order, rebalance};
@@ -77,6 +78,34 @@ fn a_target_without_room_takes_no_slot_until_it_has_some() {
     nodes[1].client().run("CONFIG SET maxmemory 0");
     rebalance(&nodes[0]);
     assert_eq!(nodes[1].client().int(&format!("GET {MOVES}")), 2);
+}
+
+#[test]
+fn slots_that_do_not_fit_are_never_sent_and_their_move_can_be_called_off() {
+    let nodes = start_cluster(2, 0, &[QUICK, &["--enable-debug-command", "yes"]].concat());
+    let (mut target, mut source) = (nodes[0].client(), nodes[1].client());
+    // The first move would take only the first two of these slots, which would fit.
+    for tag in ["{d}", MOVES, "{a}"] {
+        assert_eq!(source.run(&format!("DEBUG POPULATE 300 {tag} 10000")), "+OK");
+    }
+    target.run("CONFIG SET maxmemory 8mb");
+    let (any, leaving) = (nodes[0].address, nodes[1].address);
+    let complaint = tool(&format!("remove {any} {leaving}")).unwrap_err();
+    assert_has(&complaint, "there is no room on the shard of");
+    assert_has(&complaint, "tuttidb-cluster cancel");
+    assert_has(&nodes[1].status().problems()[0], "its maxmemory leaves");
+    assert_has(&nodes[1].log(), "slots do not move: there is no room");
+    assert_eq!(inspect(&nodes[1]).unwrap().sent_bytes, 0);
+    assert_eq!(target.run(&format!("SET {STAYS} 1")), "+OK");
+
+    tool(&format!("cancel {any}")).unwrap();
+    nodes[1].wait_for("it has no problem", |status| status.problems().is_empty());
+    target.run("CONFIG SET maxmemory 0");
+    let status = tool(&format!("status {any}")).unwrap();
+    assert!(status.contains("No slots are to move") && !status.contains("leaving"), "{status}");
+    assert_eq!(source.int("DBSIZE"), 900);
+    tool(&format!("remove {any} {leaving}")).unwrap();
+    assert_eq!(target.int("DBSIZE"), 901);
 }
 
 #[test]

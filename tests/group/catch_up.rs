@@ -1,9 +1,14 @@
 //! Members that were away get what they have missed, and the log does not grow for ever.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
 use crate::load::Load;
+use crate::membership::add;
 use crate::support::group::{Group, Member};
 use crate::support::{Client, wait_until};
-use crate::{PATIENT, QUICK, agreed_contents};
+use crate::{PATIENT, QUICK, agreed_contents, assert_has};
 
 const SNAPSHOT_SENT: &str = "gets a snapshot";
 /// More than the log that a member keeps behind its snapshot.
@@ -62,6 +67,61 @@ fn a_member_that_is_behind_a_compacted_log_catches_up_by_snapshot() {
     group.members.iter_mut().for_each(Member::kill);
     group.start_all();
     expected.assert_same(&agreed_contents(&group), "after a restart");
+}
+
+/// Zeroes 512 bytes in the middle of a file, in place.
+fn zero_a_sector(path: &Path) {
+    let file = File::options().write(true).open(path).unwrap();
+    file.write_all_at(&[0; 512], file.metadata().unwrap().len() / 2).unwrap();
+}
+
+#[test]
+fn a_leader_whose_snapshot_is_damaged_or_lost_writes_it_anew_and_sends_only_that() {
+    let remove: fn(&Path) = |path| std::fs::remove_file(path).unwrap();
+    for damage in [zero_a_sector, remove] {
+        let mut group = Group::start(1, &[PATIENT, &["--enable-debug-command", "yes"]].concat());
+        let (mut client, snapshot) = (group.client(), group[0].dir().join("group/snapshot"));
+        client.run("DEBUG POPULATE 1000\nBGREWRITEAOF");
+        wait_until("it has compacted", || client.info("group_log_bytes") == "0");
+        damage(&snapshot);
+        add(&mut group, Member::new(PATIENT));
+        agreed_contents(&group);
+        assert_has(&group[0].log(), "this member's snapshot cannot be read");
+        assert_eq!(group[0].log().matches(SNAPSHOT_SENT).count(), 1);
+        assert_eq!(group[1].client().int("DBSIZE"), 1000);
+    }
+}
+
+#[test]
+fn a_leader_whose_log_is_damaged_sends_a_snapshot_in_its_place_and_starts_again() {
+    let mut group = Group::start(1, PATIENT);
+    group.client().run("RPUSH list a");
+    overwrite_one_key(&mut group.client());
+    zero_a_sector(&group[0].dir().join("group/log-00000001"));
+    add(&mut group, Member::new(PATIENT));
+    let data = agreed_contents(&group);
+    assert_has(&group[0].log(), "this member cannot read its log");
+    group[0].kill();
+    group.start_all();
+    data.assert_same(&agreed_contents(&group), "after a restart");
+    assert!(!group[0].log().contains("damaged"));
+}
+
+#[test]
+fn a_member_that_cannot_load_the_snapshot_says_why_and_so_does_its_leader() {
+    let group = Group::start(1, PATIENT);
+    let mut client = group.client();
+    client.run("SELECT 9\nSET a 1\nBGREWRITEAOF");
+    wait_until("it has compacted", || client.info("group_log_bytes") == "0");
+    let mut small = Member::new(&[PATIENT, &["--databases", "2"]].concat());
+    small.start();
+    let refusal = client.run(&format!("GROUP ADD {}", small.group_address));
+    assert_has(&refusal, "cannot catch up: it cannot take the leader's snapshot");
+    assert_has(&small.status().problems()[0], "database");
+    group[0].wait_for_log("has a problem: it cannot take the leader's snapshot");
+    assert_eq!(client.run(&format!("GROUP REMOVE {}", small.group_address)), "+OK");
+    group[0].wait_for("it has no problem", |status| status.problems().is_empty());
+    assert_eq!(client.int("INCR a"), 2);
 }
 
 #[test]

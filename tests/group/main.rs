@@ -26,6 +26,8 @@ mod catch_up;
 mod commands;
 mod copies;
 mod damage;
+#[cfg(feature = "metrics")]
+mod disks;
 mod faults;
 mod fixtures;
 mod founding;
@@ -35,6 +37,7 @@ mod load;
 mod majority;
 mod membership;
 mod messages;
+mod pauses;
 mod priority;
 mod reports;
 mod saves;

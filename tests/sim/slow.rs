@@ -119,14 +119,11 @@ pub async fn stall_leader(world: &World) {
 /// and goes on reading. The group must have no other fault.
 pub async fn fill_all_disks(world: &World) {
     let (leader, is_seen) = (world.primary.get(), one_in(2));
-    let fill = |until| {
-        for machine in &world.machines {
-            match is_seen {
-                true => machine.fill_disk(0, until),
-                false => machine.disk_faults().is_full_until = until,
-            }
-        }
+    let fill = |machine: usize, until| match is_seen {
+        true => world.machines[machine].fill_disk(0, until),
+        false => world.machines[machine].disk_faults().is_full_until = until,
     };
+    let machines = 0..world.machines.len();
     let term = || {
         let mut term = None;
         world.machines[leader].with_process(|it| term = it.group_status().map(|it| it.term));
@@ -134,10 +131,18 @@ pub async fn fill_all_disks(world: &World) {
     };
     let before = term();
     note("all disks filled", format_args!("seen: {is_seen}"));
-    fill(now() + 60 * SECOND);
+    machines
+        .clone()
+        .filter(|machine| *machine != leader)
+        .for_each(|it| fill(it, now() + 60 * SECOND));
+    // A leader whose disk failed first would rightly hand over, and an election needs the disks.
+    if !is_seen {
+        sleep(SECOND / 2).await;
+    }
+    fill(leader, now() + 60 * SECOND);
     write_large(world).await;
     let only_reads = async |it: &mut Connection| {
-        // A request for a transfer may have been on its way, and an election needs the disks.
+        // A request for a transfer may have been on its way.
         if term() != before {
             return Some(());
         }
@@ -147,5 +152,5 @@ pub async fn fill_all_disks(world: &World) {
     };
     until_on(world, || leader, "it refuses writes and reads", 50 * MILLISECOND, only_reads).await;
     sleep(random(0..200 * MILLISECOND)).await;
-    fill(wake_in(0));
+    machines.for_each(|machine| fill(machine, wake_in(0)));
 }

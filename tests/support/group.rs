@@ -123,7 +123,12 @@ impl Status {
         self.members().into_iter().find(|member| member.text("address") == address)
     }
 
-    fn of(reply: Reply) -> Option<Self> {
+    pub fn problems(&self) -> Vec<String> {
+        let Reply::Array(problems) = self.field("problems") else { panic!("problems is an array") };
+        problems.iter().map(text).collect()
+    }
+
+    pub fn of(reply: Reply) -> Option<Self> {
         if let Reply::Array(fields) = reply { Some(Self(fields)) } else { None }
     }
 }

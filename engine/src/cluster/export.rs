@@ -81,8 +81,9 @@ impl Export {
         }
     }
 
-    /// Takes the oldest commands, until it has `len` bytes.
-    pub fn take(&mut self, len: usize) -> Vec<u8> {
+    /// Takes the oldest commands, until it has `len` bytes, and says whether they are the last. The slots'
+    /// writes are held from then on.
+    pub fn take(&mut self, len: usize) -> (Vec<u8>, bool) {
         let mut taken = self.chunks.pop_front().unwrap_or_default();
         while taken.len() < len
             && let Some(chunk) = self.chunks.pop_front()
@@ -90,6 +91,9 @@ impl Export {
             taken.extend(chunk);
         }
         self.backlog -= taken.len();
-        taken
+        // Writes need not wait while a large value is sent, unless they do already.
+        let is_last = self.backlog == 0 && (taken.len() < 2 * len || self.holds_writes());
+        self.is_ending |= is_last;
+        (taken, is_last)
     }
 }

@@ -97,11 +97,17 @@ impl Server {
         leader.do_released_work(&mut self.outbox.outputs);
     }
 
-    /// Does the work that needs memory to hold exactly the committed entries, if it now does. No
+    /// Does the work that needs memory to hold exactly what is committed, if it now does. No
     /// effects may be pending.
     pub fn use_committed_state(&mut self, store: &mut Store) {
-        let Some(member) = self.member.as_mut().filter(|it| it.is_at_entry()) else { return };
-        for take in member.snapshot_takers.drain(..) {
+        let Some(member) = &mut self.member else { return };
+        // A leader that only reads may have half a transaction in its last entry. That rules out only a
+        // snapshot of the log.
+        let is_at_entry = member.is_at_entry();
+        if !is_at_entry && !member.leader.as_ref().is_some_and(Leader::is_read_only) {
+            return;
+        }
+        for take in member.snapshot_takers.extract_if(.., |_| is_at_entry) {
             store.now = self.clock.now();
             let mut snapshot = Snapshot::of(store, self.settings.rdbcompression);
             snapshot.aux_fields.push(("repl-stream-db", member.db.to_string()));
@@ -130,7 +136,7 @@ impl Server {
             leader.is_overloaded()
                 || leader.save_round.is_some()
                 || self.disk.saves.is_due()
-                || !member.snapshot_takers.is_empty()
+                || !member.snapshot_takers.is_empty() && !leader.is_read_only()
                 || member.handover.is_some()
                 || is_removed()
         });

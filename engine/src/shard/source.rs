@@ -204,13 +204,8 @@ impl LocalShard<'_> {
     }
 
     /// Returns about `len` bytes of the next writes to the moving slots, and whether they are the last.
-    /// The slots' writes are held from the moment that the last are taken.
     pub fn take_writes(&mut self, len: usize) -> Result<(Vec<u8>, bool), String> {
-        let export = self.export()?;
-        let chunk = export.take(len);
-        // Writes need not wait while a large value is sent, unless they do already.
-        let is_last = export.backlog() == 0 && (chunk.len() < 2 * len || export.holds_writes());
-        export.is_ending |= is_last;
+        let (chunk, is_last) = self.export()?.take(len);
         Ok((chunk, is_last))
     }
 

@@ -80,7 +80,7 @@ pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallibl
     }
 }
 
-/// Waits for `work`, and tells the caller to wait too for as long as this shard's log makes progress.
+/// Waits for `work`, and tells the caller to wait too for as long as this shard is committing entries.
 /// The result is `None` if the work has failed, or the log has stood still for long.
 async fn while_committing<T>(
     member: &Member,
@@ -93,8 +93,11 @@ async fn while_committing<T>(
         if let Ok(outcome) = timeout(link.keep_alive_interval(), outcome).await {
             return Ok(outcome);
         }
-        if mem::replace(&mut committed, member.committed()) != committed {
+        let has_advanced = mem::replace(&mut committed, member.committed()) != committed;
+        if has_advanced {
             advanced_at = now();
+        }
+        if has_advanced || member.extent().last > committed {
             link.queue_keep_alive();
             link.flush().await?;
         }

@@ -32,3 +32,68 @@ impl Pace {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tuttidb_engine::cluster::Export;
+    use tuttidb_engine::command_table;
+    use tuttidb_engine::slots::SlotSet;
+
+    use super::*;
+
+    /// Plays a move under a steady stream of writes, in steps of a millisecond. Returns the longest time
+    /// for which writes were held, and that for which scripts were.
+    fn longest_holds(keys: usize, commit_millis: usize, [written, sent]: [usize; 2]) -> [usize; 2] {
+        let mut effect = Vec::new();
+        tuttidb_proto::write_request(&mut effect, &["SET", "key", &"x".repeat(written)]);
+        let (mut export, mut keys_left) = (Export::new(1, SlotSet::all()), keys);
+        let mut pace = Pace::new(Duration::from_millis(commit_millis as u64));
+        let (mut held, mut longest) = ([0; 2], [0; 2]);
+        loop {
+            let (len, is_last) = match keys_left.min(pace.call_len()) {
+                0 => {
+                    let (effects, is_last) = export.take(pace.call_len());
+                    (effects.len(), is_last)
+                }
+                len => (len, false),
+            };
+            let call_millis = commit_millis + len / sent;
+            // The source commits the writes before it sends them.
+            for _ in 0..call_millis + if keys_left == 0 { commit_millis } else { 0 } {
+                for (kind, holds) in
+                    [export.holds_writes(), export.holds_scripts()].into_iter().enumerate()
+                {
+                    held[kind] = if holds { held[kind] + 1 } else { 0 };
+                    longest[kind] = longest[kind].max(held[kind]);
+                }
+                if !export.holds_writes() {
+                    export.capture(command_table(), &effect);
+                }
+            }
+            if is_last {
+                return longest;
+            }
+            keys_left = keys_left.saturating_sub(len);
+            export.count_sent(len);
+            pace.note_call(len, Duration::from_millis(call_millis as u64));
+        }
+    }
+
+    #[test]
+    fn no_write_waits_for_more_than_a_few_commits_however_fast_the_slots_are_written() {
+        // The bytes that are written and that can be sent in a millisecond.
+        for rates in [[28_000, 200_000], [28_000, 5000], [500_000, 100_000]] {
+            for (keys, commit_millis) in [(0, 20), (100 << 20, 20), (16 << 20, 160)] {
+                let [writes, scripts] = longest_holds(keys, commit_millis, rates);
+                assert!(
+                    writes <= 15 * commit_millis,
+                    "{writes} ms for {keys}, {commit_millis}, {rates:?}"
+                );
+                assert!(
+                    scripts <= 8 * commit_millis,
+                    "{scripts} ms for {keys}, {commit_millis}, {rates:?}"
+                );
+            }
+        }
+    }
+}

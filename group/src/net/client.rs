@@ -14,7 +14,7 @@ use openraft::raft::{
     AppendEntriesRequest, AppendResult, SnapshotResponse, TransferLeaderError,
     TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
-use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
+use openraft::{BasicNode, LogIdOptionExt, RaftNetworkFactory, RaftNetworkV2};
 
 use super::connection::{Connection, Target};
 use super::message::{Request, Response, Span, unexpected};
@@ -122,7 +122,12 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
     }
 
     async fn send(&mut self, request: &AppendEntriesRequest<Types>) -> io::Result<()> {
-        check_not_silent(&self.connection.target.member)?;
+        let member = &self.connection.target.member;
+        check_not_silent(member)?;
+        // An error is the only way to have openraft let go of the entries.
+        if member.log.get().is_some_and(|log| log.withholds(request.prev_log_id.next_index())) {
+            return Err(io::Error::other("it is too far behind"));
+        }
         // Connect at the first request: openraft backs off between requests, but reopens a stream at once.
         if self.in_flight.is_empty() {
             self.connection.prepare().await?;

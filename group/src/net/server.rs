@@ -18,7 +18,7 @@ use super::message::{Candidacy, Request, Response, stopped, unexpected};
 use super::report::Report;
 use super::snapshot;
 use crate::member::{CopyState, Extent, Member, Raft};
-use crate::runtime::{spawn, timeout};
+use crate::runtime::{now, spawn, timeout};
 
 /// Connections beyond this many that have not proved the secret are dropped at once.
 const MAX_STRANGERS: usize = 128;
@@ -64,6 +64,7 @@ async fn answer_all(
     fellow: Option<u64>,
 ) -> io::Result<Infallible> {
     let mut responses = FuturesOrdered::<BoxFuture<io::Result<Response>>>::new();
+    let mut waiting_since = None;
     loop {
         let (is_idle, has_room) = (responses.is_empty(), responses.len() <= MAX_PIPELINED);
         // A dialer that has vanished sends nothing more. One that is only idle dials again.
@@ -74,6 +75,7 @@ async fn answer_all(
         tokio::select! {
             biased;
             Some(response) = responses.next() => {
+                waiting_since = None;
                 link.queue(&response?);
                 while let Some(Some(response)) = responses.next().now_or_never() {
                     link.queue(&response?);
@@ -81,11 +83,14 @@ async fn answer_all(
                 link.flush().await?;
             }
             request = request => {
-                // A slow fsync is no reason to send the entries again.
+                // A slow fsync is no reason to send the entries again. One that hangs must not keep
+                // the leader from purging them.
                 if !is_idle && request.as_ref().is_err_and(|error| error.kind() == ErrorKind::TimedOut) {
-                    link.queue_keep_alive();
-                    link.flush().await?;
-                    continue;
+                    if now() - *waiting_since.get_or_insert_with(now) < 5 * member.host.patience() {
+                        link.queue_keep_alive();
+                        link.flush().await?;
+                        continue;
+                    }
                 }
                 match request? {
                     Request::Ping => responses.push_back(ready(Ok(pong(member, fellow))).boxed()),

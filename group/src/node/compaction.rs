@@ -26,7 +26,7 @@ impl Node {
     }
 
     async fn purge(&self, covered: Option<LogId>) {
-        if let Some(last) = covered.and_then(|covered| self.log.last_to_purge(covered.index)) {
+        if let Some(last) = covered.and_then(|covered| self.log.plan_purge(covered.index)) {
             let _ = self.raft.trigger().purge_log(last).await;
         }
     }

@@ -41,7 +41,7 @@ impl Node {
             let own = self.log.disk();
             sick_since = own.cause.as_ref().map(|_| sick_since.unwrap_or_else(now));
             if let Some((since, cause)) = sick_since.zip(own.cause)
-                && self.others_can_lead(since)
+                && self.others_can_lead(since + self.member.host.timeouts(1.0))
             {
                 return tracing::warn!("this member gives up the lead, because {cause}");
             }
@@ -54,17 +54,25 @@ impl Node {
     pub(super) fn others_can_lead(&self, since: Instant) -> bool {
         let (own, metrics) = (self.log.disk(), self.metrics());
         let is_fit = |follower: &Follower| {
-            let synced = synced_index(&metrics, follower.id);
-            let is_ahead = synced > own.synced.map(|synced| synced.index);
             follower.disk.condition == Condition::Sound
                 && follower.reported_at.is_none_or(|at| at >= since)
                 && self.member.host.limits.is_roomy(self.free_at_commit(&follower.disk))
-                && (is_ahead || synced == metrics.last_log_index)
+        };
+        // A disk that hangs may also withhold the entries that the others lack.
+        let can_succeed = |follower: &Follower| {
+            let synced = synced_index(&metrics, follower.id);
+            let is_ahead = synced > own.synced.map(|synced| synced.index);
+            (is_ahead || synced == metrics.last_log_index || self.disk_hangs())
+                && self.member.priority_of(follower.id) != Some(0)
         };
         let fit: Vec<Follower> = self.followers().into_iter().filter(is_fit).collect();
         own.condition != Condition::Sound
             && fit.len() >= self.majority()
-            && fit.iter().any(|follower| self.member.priority_of(follower.id) != Some(0))
+            && fit.iter().any(can_succeed)
+    }
+
+    pub(super) fn disk_hangs(&self) -> bool {
+        self.log.disk().condition == Condition::Stuck && !self.log.is_failing()
     }
 
     /// Returns once entries have waited for a while, and cannot be committed until a disk recovers.

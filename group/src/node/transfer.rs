@@ -1,6 +1,7 @@
 //! Hands the lead to another member. The engine has paused its writes, and all of them are committed.
 
 use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Node;
@@ -65,6 +66,10 @@ impl Node {
                 Ok((successor, _)) => {
                     let _ = self.raft.trigger().transfer_leader(successor).await;
                     sleep(member.host.timeouts(1.0)).await;
+                }
+                // Silence makes the others hold an election.
+                Err(_) if now() - elected_at > member.host.timeouts(1.0) && self.disk_hangs() => {
+                    member.is_silent.store(true, Relaxed);
                 }
                 Err(cause) if now() - elected_at > member.host.patience() => {
                     let why = if has_no_priority() { "replica-priority 0" } else { "a sick disk" };

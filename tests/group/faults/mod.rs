@@ -8,6 +8,7 @@ mod clients;
 mod epoch;
 mod nemesis;
 mod network;
+mod slow;
 
 use std::thread;
 use std::time::{Duration, Instant};

@@ -2,9 +2,13 @@
 //! members, so the clients, which are on the bridge itself, always reach all of them.
 
 use std::net::Ipv4Addr;
-use std::process::Command;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use tempfile::TempDir;
 
 use crate::support::group::Member;
+use crate::support::wait_until;
 
 pub struct Network {
     size: usize,
@@ -66,6 +70,19 @@ impl Network {
         self.cut(other, one);
     }
 
+    /// Lets each member send at most this rate, such as `40mbit`, and delays what passes between two
+    /// members by `millis` each way. Clients see half of that delay. It lasts as long as the result.
+    pub fn slow_down(&self, rate: &str, millis: u32) -> Vec<Delay> {
+        let slow_down = |host| {
+            let shape = format!("qdisc add dev eth0 root tbf rate {rate} burst 32k latency 100ms");
+            ip(&format!("netns exec {} tc {shape}", name(host)));
+            // The devices of the delay take no packets that the system would cut up later.
+            ip(&format!("-n {} link set eth0 gso_max_segs 1", name(host)));
+            Delay::insert(host, millis / 2)
+        };
+        (0..self.size).map(slow_down).collect()
+    }
+
     pub fn heal(&self) {
         (0..self.size).for_each(|host| self.nft(host, "flush chain ip faults input"));
     }
@@ -75,9 +92,60 @@ impl Network {
     }
 }
 
+/// A member's link goes to a bridge of its own, and from there through `wirefilter` to the others.
+/// Not every kernel has netem.
+pub struct Delay {
+    programs: [Child; 2],
+    host: usize,
+    _sockets: TempDir,
+}
+
+impl Delay {
+    fn insert(host: usize, millis: u32) -> Self {
+        let (near, far, bridge) =
+            (format!("near{host}"), format!("far{host}"), format!("own{host}"));
+        ip(&format!("link add {bridge} up type bridge"));
+        ip(&format!("link set tuttidb{host} master {bridge}"));
+        for (tap, master) in [(&near, &*bridge), (&far, "tuttidb")] {
+            ip(&format!("tuntap add {tap} mode tap"));
+            ip(&format!("link set {tap} master {master} up"));
+        }
+        let sockets = TempDir::new().unwrap();
+        let switch = sockets.path().join("switch").display().to_string();
+        // Each of them ends when its input does.
+        let start = |program: &str, args: &[&str]| {
+            let mut command = Command::new(program);
+            command.args(args).stdin(Stdio::piped()).stdout(Stdio::null());
+            command.spawn().unwrap_or_else(|error| panic!("cannot run {program}: {error}"))
+        };
+        let hub = start("vde_switch", &["--hub", "--tap", &near, "--sock", &switch]);
+        wait_until("the switch listens", || Path::new(&switch).join("ctl").exists());
+        let filter = start(
+            "wirefilter",
+            &["-v", &format!("{switch}:tap://{far}"), "-d", &millis.to_string()],
+        );
+        Self { programs: [filter, hub], host, _sockets: sockets }
+    }
+}
+
+impl Drop for Delay {
+    fn drop(&mut self) {
+        for program in &mut self.programs {
+            let _ = program.kill();
+            let _ = program.wait();
+        }
+        ["near", "far", "own"]
+            .iter()
+            .for_each(|kind| delete("link", &format!("{kind}{}", self.host)));
+    }
+}
+
+fn delete(kind: &str, name: &str) {
+    let _ = Command::new("ip").args([kind, "del", name]).output();
+}
+
 impl Drop for Network {
     fn drop(&mut self) {
-        let delete = |kind, name: &str| _ = Command::new("ip").args([kind, "del", name]).output();
         for host in 0..self.size {
             delete("link", &format!("tuttidb{host}"));
             delete("netns", &name(host));

@@ -49,6 +49,9 @@ struct State {
     has_effects: bool,
     /// An entry before this index could not be read back.
     damaged_before: u64,
+    /// The entries before these indexes are to be purged, and are sent to no member until they are.
+    purging_before: u64,
+    withheld_before: u64,
     disk: DiskMonitor,
 }
 
@@ -78,6 +81,8 @@ impl Log {
             waiting: Vec::new(),
             has_effects: false,
             damaged_before: 0,
+            purging_before: 0,
+            withheld_before: 0,
             disk: DiskMonitor::default(),
         };
         let (has_writes, has_written, is_damaged, is_alone) = Default::default();
@@ -202,12 +207,26 @@ impl Log {
         self.state().index.bytes_from(last.map_or(0, |last| last.index + 1))
     }
 
-    /// The last index that is to be purged, if a snapshot covers the log through `covered`.
-    pub fn last_to_purge(&self, covered: u64) -> Option<u64> {
-        let (state, kept) = (self.state(), self.0.host.limits.kept);
-        let is_burden = state.damaged_before > state.index.range().start
-            || state.disk.state(&self.0.host).free < 2 * kept;
-        state.index.start_within(if is_burden { 0 } else { kept }, covered + 1).checked_sub(1)
+    /// Returns the last index that is to be purged, now that a snapshot covers the log through `covered`.
+    ///
+    /// openraft puts a purge off while it sends those entries to a member. That is not waited for twice,
+    /// so that a member that keeps falling behind cannot make the log fill the disk.
+    pub fn plan_purge(&self, covered: u64) -> Option<u64> {
+        let (mut state, kept) = (self.state(), self.0.host.limits.kept);
+        let first = state.index.range().start;
+        let is_urgent =
+            state.damaged_before > first || state.disk.state(&self.0.host).free < 2 * kept;
+        let end = state.index.start_within(if is_urgent { 0 } else { kept }, covered + 1);
+        if mem::replace(&mut state.purging_before, end) > first || is_urgent {
+            state.withheld_before = end;
+        }
+        end.checked_sub(1)
+    }
+
+    /// True if a member that needs the entries from `next` on is to get a snapshot instead.
+    pub fn withholds(&self, next: u64) -> bool {
+        let state = self.state();
+        next.max(state.index.range().start) < state.withheld_before
     }
 
     /// The log goes on in a new segment, so that the damaged one can be removed whole.
