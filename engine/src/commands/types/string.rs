@@ -54,7 +54,8 @@ commands! { STRING;
     "getex" -2 whole::getex [WRITE FAST CONSTANT_TIME] [at(1) => RW ACCESS UPDATE]
         "key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]"
         "Returns a key's value and changes its expiry.";
-    "delex" -2 whole::delex [WRITE FAST] [at(1) => RW ACCESS DELETE]
+    "delex" -2 whole::delex [WRITE FAST]
+        [at_with(1, whole::delex_keys) => RW ACCESS DELETE VARIABLE_FLAGS]
         "key [IFEQ expected | IFNE expected | IFDEQ digest | IFDNE digest]"
         "Deletes a key if its value meets a condition.";
     "delifeq" 3 whole::delifeq [WRITE FAST] [at(1) => RW ACCESS DELETE] "key value"

@@ -301,6 +301,14 @@ pub fn getex(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
+/// DELEX needs read access to its key only with a condition, whose outcome tells of the value.
+pub fn delex_keys(args: Args) -> Access {
+    let is_condition =
+        |arg: &&[u8]| matches!(Keyword::new(arg).lower(), b"ifeq" | b"ifne" | b"ifdeq" | b"ifdne");
+    let compares = args[2..].iter().any(is_condition);
+    Access::DELETE | if compares { Access::RW | Access::ACCESS } else { Access::RM }
+}
+
 pub fn delex(cx: &mut Context, args: Args) -> Result {
     let condition = match args[2..] {
         [] => Condition::Present,
