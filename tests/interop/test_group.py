@@ -88,6 +88,7 @@ def test_redis_py_reads_from_the_followers_that_are_up(members, protocol):
 def test_subscribers_hear_of_the_new_leader(members, protocol):
     sentinel = redis.Redis(HOST, members[0].sentinel_port, protocol=protocol, decode_responses=True)
     wait_until("it knows a leader", lambda: sentinel.sentinel_get_master_addr_by_name("main"))
+    wait_until("it sees the others", lambda: sentinel.info()["master0"]["sentinels"] == 3)
     with sentinel.pubsub() as events:
         events.subscribe("+switch-master", "+sdown")
         events.psubscribe("+s*", "-*")

@@ -16,7 +16,8 @@ ALIKE = [
     "SENTINEL GET-MASTER-ADDR-BY-NAME main\nSENTINEL get-master-addr-by-name other",
     "SENTINEL MASTER other\nSENTINEL REPLICAS other\nSENTINEL SENTINELS other",
     "SENTINEL REPLICAS main\nSENTINEL SLAVES main\nSENTINEL SENTINELS main",
-    "CLIENT SETNAME name\nCLIENT SETINFO LIB-NAME name",
+    "SENTINEL CKQUORUM main\nSENTINEL CKQUORUM other",
+    "CLIENT GETNAME\nCLIENT SETNAME name\nCLIENT SETINFO LIB-NAME name\nCLIENT GETNAME",
     "SUBSCRIBE a a b\nPSUBSCRIBE *\nPING\nPING text\nUNSUBSCRIBE a c\nUNSUBSCRIBE\nPUNSUBSCRIBE",
     "UNSUBSCRIBE\nPUNSUBSCRIBE\nPING",
     "HELLO 4\nPING",
@@ -64,6 +65,18 @@ def test_it_answers_as_a_real_sentinel_does(launch, member, tmp_path):
     for own in ["runid", "config-epoch", "role-reported"]:
         real[own] = ours[own]
     assert ours.items() <= real.items()
+
+
+def test_it_knows_the_names_that_valkey_has_for_a_master(launch, member, tmp_path):
+    port, file = free_port(), tmp_path / "sentinel.conf"
+    file.write_text(f"bind {HOST}\nport {port}\nsentinel monitor main {HOST} {member.port} 1\n")
+    launch(Process, [os.environ["VALKEY_9"], file, "--sentinel"], "+monitor")
+    for request in ["GET-PRIMARY-ADDR-BY-NAME main", "GET-PRIMARY-ADDR-BY-NAME x", "PRIMARY x"]:
+        ours, real = (exchange(it, f"SENTINEL {request}") for it in [member.sentinel_port, port])
+        assert ours == real, request
+    for names in [("PRIMARY main", "MASTER main"), ("PRIMARIES", "MASTERS")]:
+        new, old = (exchange(member.sentinel_port, f"SENTINEL {it}") for it in names)
+        assert new == old and new.startswith(b"*"), names
 
 
 def test_a_wrong_command_gets_one_error_and_changes_nothing(member):

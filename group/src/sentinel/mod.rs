@@ -1,10 +1,12 @@
 //! Answers as a Redis Sentinel does, as far as client libraries need to find the leader and to hear of
 //! a new one. It has nothing to decide, and tells only addresses, so it asks for no password.
 
+mod events;
 mod view;
 
 use std::collections::BTreeSet;
-use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{io, mem};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::watch;
@@ -13,13 +15,16 @@ use tuttidb_engine::{GroupStatus, glob};
 use tuttidb_proto::{Protocol, ReplyWriter, RequestCodec};
 
 use crate::host::Stream;
+use crate::runtime::{now, sleep_until};
+use events::Announced;
 use view::View;
 
 /// No request to a Sentinel is long, and a client needs few subscriptions.
 const MAX_INPUT: usize = 16 << 10;
 const MAX_SUBSCRIPTIONS: usize = 64;
 const MAX_CHANNEL_LEN: usize = 256;
-const SWITCH: &[u8] = b"+switch-master";
+
+static NEXT_CLIENT_ID: AtomicU64 = AtomicU64::new(1);
 
 struct Session<'a> {
     settings: &'a Settings,
@@ -27,8 +32,11 @@ struct Session<'a> {
     out: ReplyWriter,
     channels: BTreeSet<Vec<u8>>,
     patterns: BTreeSet<Vec<u8>>,
-    /// The last leader that this member has known.
-    leader: Option<(String, u16)>,
+    announced: Announced,
+    /// This member belonged to its group at the last look.
+    was_monitoring: bool,
+    id: u64,
+    name: Option<Vec<u8>>,
     is_closing: bool,
 }
 
@@ -38,17 +46,30 @@ pub async fn serve(
     settings: &Settings,
     statuses: watch::Receiver<GroupStatus>,
 ) -> io::Result<()> {
-    let (out, channels, patterns) = Default::default();
-    let mut session =
-        Session { settings, statuses, out, channels, patterns, leader: None, is_closing: false };
+    let mut session = Session {
+        settings,
+        statuses,
+        out: ReplyWriter::default(),
+        channels: BTreeSet::new(),
+        patterns: BTreeSet::new(),
+        announced: Announced::default(),
+        was_monitoring: false,
+        id: NEXT_CLIENT_ID.fetch_add(1, Relaxed),
+        name: None,
+        is_closing: false,
+    };
     let (mut codec, mut input) = (RequestCodec::new(MAX_INPUT), Vec::with_capacity(1024));
-    session.follow_leader();
+    session.publish_changes();
     while !session.is_closing {
+        let deadline = session.announced.deadline;
         tokio::select! {
             biased;
             changed = session.statuses.changed() => {
                 changed.map_err(io::Error::other)?;
-                session.follow_leader();
+                session.publish_changes();
+            }
+            () = async { sleep_until(deadline.unwrap_or_else(now)).await }, if deadline.is_some() => {
+                session.publish_changes();
             }
             len = stream.read_buf(&mut input) => {
                 let is_at_end = len? == 0;
@@ -68,26 +89,30 @@ pub async fn serve(
 }
 
 impl Session<'_> {
-    /// Under load the status changes many times a second, so this copies nothing unless it must.
-    fn follow_leader(&mut self) {
+    fn publish_changes(&mut self) {
         let status = self.statuses.borrow_and_update();
-        let new = status.leading_member().and_then(|it| it.client_address.as_ref());
-        let Some(new) = new.filter(|new| self.leader.as_ref() != Some(new)).cloned() else {
+        let is_monitoring = view::is_monitoring(&status);
+        // It will have no more news, so its clients must turn to another Sentinel.
+        self.is_closing |= mem::replace(&mut self.was_monitoring, is_monitoring) && !is_monitoring;
+        if !is_monitoring {
             return;
-        };
-        drop(status);
-        let old = self.leader.replace(new.clone());
-        let (name, (old_host, old_port)) = (&self.settings.group_name, old.unwrap_or(new.clone()));
-        let text = format!("{name} {old_host} {old_port} {} {}", new.0, new.1);
-        if self.channels.contains(SWITCH) {
-            self.out.push(3);
-            [b"message", SWITCH, text.as_bytes()].iter().for_each(|part| self.out.bulk(part));
         }
-        for pattern in self.patterns.iter().filter(|pattern| glob::matches(pattern, SWITCH)) {
-            self.out.push(4);
-            [b"pmessage", &pattern[..], SWITCH, text.as_bytes()]
-                .iter()
-                .for_each(|part| self.out.bulk(part));
+        // Under load the status changes many times a second, but only in its indexes.
+        if self.announced.is_current(&status) {
+            return;
+        }
+        for (channel, text) in self.announced.update(self.settings, &status) {
+            let (channel, text) = (channel.as_bytes(), text.as_bytes());
+            if self.channels.contains(channel) {
+                self.out.push(3);
+                [b"message", channel, text].iter().for_each(|part| self.out.bulk(part));
+            }
+            for pattern in self.patterns.iter().filter(|pattern| glob::matches(pattern, channel)) {
+                self.out.push(4);
+                [b"pmessage", &pattern[..], channel, text]
+                    .iter()
+                    .for_each(|part| self.out.bulk(part));
+            }
         }
     }
 
@@ -130,16 +155,9 @@ impl Session<'_> {
             ("ping", []) => self.out.status("PONG"),
             ("ping", [text]) => self.out.bulk(text),
             ("auth", [_] | [_, _]) => self.out.ok(),
-            ("client", [what, _, ..])
-                if [&b"setname"[..], b"setinfo"].iter().any(|it| what.eq_ignore_ascii_case(it)) =>
-            {
-                self.out.ok();
-            }
-            ("hello", _) => self.hello(args.first().copied()),
-            ("role", []) => {
-                self.out.array(2);
-                self.out.field("sentinel").bulks([&self.settings.group_name]);
-            }
+            ("client", [what, args @ ..]) => self.client(&what.to_ascii_lowercase(), args),
+            ("hello", _) => self.hello(args),
+            ("role", []) => self.describe(|view, out| view.role(out)),
             ("info", _) => self.describe(|view, out| view.info(out)),
             ("sentinel", [what, args @ ..]) => {
                 let what = String::from_utf8_lossy(what).to_lowercase();
@@ -154,22 +172,49 @@ impl Session<'_> {
 
     fn describe(&mut self, write: impl FnOnce(View, &mut ReplyWriter)) {
         let (settings, status) = (self.settings, &self.statuses.borrow());
-        write(View { settings, status, last_leader: self.leader.as_ref() }, &mut self.out);
+        write(
+            View { settings, status, last_leader: self.announced.leader.as_ref() },
+            &mut self.out,
+        );
     }
 
-    fn hello(&mut self, version: Option<&[u8]>) {
-        self.out.protocol = match version {
+    fn client(&mut self, subcommand: &[u8], args: &[&[u8]]) {
+        match (subcommand, args) {
+            (b"id", []) => self.out.int(self.id),
+            (b"getname", []) => self.out.bulk_or_null(self.name.as_ref()),
+            (b"setname", [name]) => {
+                self.set_name(name);
+                self.out.ok();
+            }
+            (b"setinfo", [_, _]) => self.out.ok(),
+            _ => self.out.error(
+                "ERR unknown subcommand or wrong arguments: this port answers as a Sentinel",
+            ),
+        }
+    }
+
+    fn set_name(&mut self, name: &[u8]) {
+        self.name = (!name.is_empty()).then(|| name.to_vec());
+    }
+
+    fn hello(&mut self, args: &[&[u8]]) {
+        self.out.protocol = match args.first().copied() {
             None => self.out.protocol,
             Some(b"2") => Protocol::Resp2,
             Some(b"3") => Protocol::Resp3,
             Some(_) => return self.out.error("NOPROTO unsupported protocol version"),
         };
+        if let [_, .., option, name] = args
+            && option.eq_ignore_ascii_case(b"setname")
+        {
+            self.set_name(name);
+        }
         let protocol = self.out.protocol as u8;
         self.out.map(6);
         self.out.field("server").bulk("redis");
         self.out.field("version").bulk(&self.settings.redis_version);
         self.out.field("proto").int(protocol);
-        self.out.field("id").int(0);
+        self.out.field("id").int(self.id);
         self.out.field("mode").bulk("sentinel");
         self.out.field("modules").array(0);
     }

@@ -5,11 +5,31 @@ use tuttidb_engine::settings::Settings;
 use tuttidb_engine::{GroupStatus, MemberStatus};
 use tuttidb_proto::ReplyWriter;
 
+const HELP: &[&str] = &[
+    "SENTINEL <subcommand> [<name>]. A group is changed with GROUP, on a member's own port. Subcommands are:",
+    "CKQUORUM <name>",
+    "GET-MASTER-ADDR-BY-NAME <name>, or GET-PRIMARY-ADDR-BY-NAME <name>",
+    "MASTER <name>, or PRIMARY <name>",
+    "MASTERS, or PRIMARIES",
+    "MYID",
+    "REPLICAS <name>, or SLAVES <name>",
+    "SENTINELS <name>",
+];
+
+/// A host and a port.
+pub type Address = (String, u16);
+
+/// False on a server that is outside its group. It answers as a Sentinel that monitors nothing, so that
+/// clients ask the next. If it showed a master that is down, some would wait for it.
+pub fn is_monitoring(status: &GroupStatus) -> bool {
+    status.exclusion.is_none() && status.member(status.id).is_some()
+}
+
 pub struct View<'a> {
     pub settings: &'a Settings,
     pub status: &'a GroupStatus,
     /// The client address that is shown while there is no leader.
-    pub last_leader: Option<&'a (String, u16)>,
+    pub last_leader: Option<&'a Address>,
 }
 
 impl View<'_> {
@@ -18,16 +38,36 @@ impl View<'_> {
         let (host, port) = self.master_address();
         let state = if self.leader().is_some() { "ok" } else { "odown" };
         let (replicas, sentinels) = (self.replicas().count(), self.sentinels().count() + 1);
+        let masters = match is_monitoring(self.status) {
+            true => format!(
+                "1\r\nmaster0:name={name},status={state},address={host}:{port},slaves={replicas},\
+                 sentinels={sentinels}"
+            ),
+            false => "0".into(),
+        };
         out.verbatim(format!(
             "# Server\r\nredis_version:{version}\r\nredis_mode:sentinel\r\n\r\n\
-             # Sentinel\r\nsentinel_masters:1\r\nmaster0:name={name},status={state},\
-             address={host}:{port},slaves={replicas},sentinels={sentinels}\r\n"
+             # Sentinel\r\nsentinel_tilt:0\r\nsentinel_masters:{masters}\r\n"
         ));
+    }
+
+    pub fn role(&self, out: &mut ReplyWriter) {
+        let name = is_monitoring(self.status).then_some(&self.settings.group_name);
+        out.array(2);
+        out.field("sentinel").bulks(name);
     }
 
     /// Answers a subcommand of SENTINEL.
     pub fn sentinel(&self, subcommand: &str, args: &[&[u8]], out: &mut ReplyWriter) {
-        let is_known = args.first().is_none_or(|name| *name == self.settings.group_name.as_bytes());
+        let is_known = is_monitoring(self.status)
+            && args.first().is_none_or(|name| *name == self.settings.group_name.as_bytes());
+        // Valkey's names.
+        let subcommand = match subcommand {
+            "primary" => "master",
+            "primaries" => "masters",
+            "get-primary-addr-by-name" => "get-master-addr-by-name",
+            other => other,
+        };
         let rows = match (subcommand, args.len()) {
             ("get-master-addr-by-name", 1) if is_known && self.leader().is_some() => {
                 let (host, port) = self.master_address();
@@ -35,10 +75,16 @@ impl View<'_> {
             }
             ("get-master-addr-by-name", 1) => return out.null_array(),
             ("myid", 0) => return out.bulk(format!("{:040x}", self.status.id)),
-            ("master" | "replicas" | "slaves" | "sentinels", 1) if !is_known => {
+            ("master" | "replicas" | "slaves" | "sentinels" | "ckquorum", 1) if !is_known => {
                 return out.error("ERR No such master with that name");
             }
             ("master", 1) => return write_row(out, &self.master_row()),
+            ("ckquorum", 1) => return self.check_quorum(out),
+            ("help", 0) => {
+                out.array(HELP.len());
+                return HELP.iter().for_each(|line| out.status(line));
+            }
+            ("masters", 0) if !is_known => Vec::new(),
             ("masters", 0) => vec![self.master_row()],
             ("replicas" | "slaves", 1) => self.replicas().map(|it| self.replica_row(it)).collect(),
             ("sentinels", 1) => {
@@ -53,21 +99,40 @@ impl View<'_> {
         rows.iter().for_each(|row| write_row(out, row));
     }
 
-    fn leader(&self) -> Option<&MemberStatus> {
+    fn check_quorum(&self, out: &mut ReplyWriter) {
+        let usable = self.status.members.iter().filter(|it| it.is_voter && it.is_up).count();
+        if usable >= self.quorum() {
+            out.status(&format!(
+                "OK {usable} usable Sentinels. Quorum and failover authorization can be reached"
+            ));
+        } else {
+            out.error(format!(
+                "NOQUORUM {usable} usable Sentinels. Not enough available Sentinels to reach the \
+                 specified quorum for this master. Not enough available Sentinels to reach the majority \
+                 and authorize a failover"
+            ));
+        }
+    }
+
+    pub fn quorum(&self) -> usize {
+        self.status.voters() / 2 + 1
+    }
+
+    pub fn leader(&self) -> Option<&MemberStatus> {
         self.status.leading_member().filter(|leader| leader.client_address.is_some())
     }
 
-    fn master_address(&self) -> (String, u16) {
+    fn master_address(&self) -> Address {
         let current = self.leader().and_then(|leader| leader.client_address.as_ref());
         current.or(self.last_leader).cloned().unwrap_or(("?".into(), 0))
     }
 
-    fn replicas(&self) -> impl Iterator<Item = &MemberStatus> {
+    pub fn replicas(&self) -> impl Iterator<Item = &MemberStatus> {
         let followers = self.status.members.iter().filter(|it| Some(it.id) != self.status.leader);
         followers.filter(|it| it.is_voter && it.client_address.is_some())
     }
 
-    fn sentinels(&self) -> impl Iterator<Item = &MemberStatus> {
+    pub fn sentinels(&self) -> impl Iterator<Item = &MemberStatus> {
         self.status.others().filter(|it| it.sentinel_port != 0 && it.client_address.is_some())
     }
 
@@ -82,7 +147,7 @@ impl View<'_> {
             ("config-epoch", self.status.term.to_string()),
             ("num-slaves", self.replicas().count().to_string()),
             ("num-other-sentinels", self.status.others().count().to_string()),
-            ("quorum", (self.status.voters() / 2 + 1).to_string()),
+            ("quorum", self.quorum().to_string()),
         ]);
         fields
     }
