@@ -22,6 +22,7 @@ mod generator;
 #[path = "../random/sample.rs"]
 mod sample;
 
+mod clients;
 mod clocks;
 mod deaths;
 mod differential;

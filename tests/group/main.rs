@@ -37,10 +37,12 @@ mod load;
 mod majority;
 mod membership;
 mod messages;
+mod min_replicas;
 mod pauses;
 mod priority;
 mod reports;
 mod saves;
+mod scripts;
 mod strangers;
 
 use contents::{Contents, Detail};

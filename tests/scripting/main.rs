@@ -3,6 +3,7 @@
 #![cfg(feature = "lua")]
 
 mod cache;
+mod kills;
 mod libraries;
 mod resumed;
 mod sandbox;

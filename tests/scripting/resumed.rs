@@ -1,33 +1,12 @@
 //! A script that had to wait before it ran is as easy to interrupt as any other.
 
-use crate::scripts::{BUSY, KILLED, wait_until_busy};
+use crate::scripts::{BUSY, wait_until_busy};
+use crate::support::scripts::{KILLED, assert_killed, endless, load_endless};
 use crate::support::{Client, MockReplica, Server, assert_has, wait_until};
-
-/// Each way to start an endless script, with the command that kills it. The last reply is the script's.
-pub const ENDLESS: [(&str, &str); 4] = [
-    ("EVAL 'while true do end' 0", "SCRIPT KILL"),
-    ("EVALSHA 694a5fe1ddb97a4c6a1bf299d9537c7d3d0f84e7 0", "SCRIPT KILL"),
-    ("FCALL spin 0", "FUNCTION KILL"),
-    ("MULTI\nEVAL 'while true do end' 0\nEXEC", "SCRIPT KILL"),
-];
-
-pub fn load_endless(client: &mut Client) {
-    let library =
-        r##""#!lua name=lib\nredis.register_function('spin', function() while true do end end)""##;
-    assert_eq!(client.run(&format!("FUNCTION LOAD {library}")), "$3 lib");
-    assert_has(ENDLESS[1].0, &client.text("SCRIPT LOAD 'while true do end'").unwrap());
-}
-
-/// Reads the replies to `requests`, of which the last must tell of a kill.
-#[track_caller]
-pub fn assert_killed(runner: &mut Client, requests: &str) {
-    let replies: Vec<_> = requests.lines().map(|_| runner.read_text()).collect();
-    assert_has(replies.last().unwrap(), KILLED);
-}
 
 /// `begin` makes writes wait, and `end` lets them go on.
 fn is_killable_between(begin: &str, end: impl Fn(&Server, &mut Client)) {
-    for (requests, kill) in ENDLESS {
+    for (requests, kill) in endless("") {
         // The test moves the clock, which must not end a wait for the replica.
         let server = Server::with(&[("shutdown-timeout", "900000"), ("repl-timeout", "900000")]);
         let _lagging_replica = MockReplica::online(server.address, 1);
@@ -40,12 +19,12 @@ fn is_killable_between(begin: &str, end: impl Fn(&Server, &mut Client)) {
             blocked = other.info("blocked_clients").parse().unwrap();
             blocked == 1 || pauser.has_input()
         });
-        runner.send(requests);
+        runner.send(&requests);
         other.wait_for_info("blocked_clients", &(blocked + 1).to_string());
         end(&server, &mut other);
         let mut killer = wait_until_busy(&server);
         assert_eq!(killer.run(kill), "+OK");
-        assert_killed(&mut runner, requests);
+        assert_killed(&mut runner, &requests);
         assert_eq!(killer.run("SET k 1"), "+OK");
     }
 }
@@ -74,7 +53,7 @@ fn a_script_that_waited_for_a_shutdown_can_be_killed() {
 
 #[test]
 fn a_script_behind_a_blocking_command_can_be_killed() {
-    for (script, kill) in ENDLESS {
+    for (script, kill) in endless("") {
         let server = Server::start();
         let (mut runner, mut other) = (server.client(), server.client());
         load_endless(&mut other);
@@ -93,13 +72,14 @@ fn batches_resume_in_order_and_those_behind_a_long_script_get_busy() {
     let mut other = server.client();
     other.run("CLIENT PAUSE 900000000 WRITE");
     let mut blocked = 0;
-    let [mut before, mut runner, mut behind] = ["INCR n", ENDLESS[0].0, "INCR n"].map(|request| {
-        let mut client = server.client();
-        client.send(request);
-        blocked += 1;
-        other.wait_for_info("blocked_clients", &blocked.to_string());
-        client
-    });
+    let [mut before, mut runner, mut behind] =
+        ["INCR n", &endless("")[0].0, "INCR n"].map(|request| {
+            let mut client = server.client();
+            client.send(request);
+            blocked += 1;
+            other.wait_for_info("blocked_clients", &blocked.to_string());
+            client
+        });
     other.send("CLIENT UNPAUSE");
     let mut killer = wait_until_busy(&server);
     assert_has(&behind.read_text(), BUSY);

@@ -1,9 +1,9 @@
 //! Busy scripts, SCRIPT KILL, and how scripts and functions work with rollback and the AOF.
 
+use crate::support::scripts::KILLED;
 use crate::support::{Client, Reply, Server, block_on, wait_until};
 
 pub const BUSY: &str = "-BUSY Redis is busy running a script. You can only call SCRIPT KILL";
-pub const KILLED: &str = "-ERR Script killed by user";
 const WRITE_THEN_SPIN: &str = "redis.call('set', 'half', 1) while true do end";
 const LIBRARY: &str =
     r##""#!lua name=lib\nredis.register_function('f', function() return 1 end)""##;
@@ -109,12 +109,11 @@ fn a_client_that_leaves_during_a_busy_script_is_released_after_it() {
 }
 
 #[test]
-fn a_script_that_wrote_ends_only_with_the_server_and_stays_out_of_the_aof() {
+fn a_script_that_shutdown_nosave_ends_stays_out_of_the_aof() {
     let settings = [("appendonly", "yes")];
     let server = Server::with(&settings);
     server.client().run("SET before 1");
     let (mut runner, mut other) = start_busy(&server, WRITE_THEN_SPIN);
-    assert_has(other.run("SCRIPT KILL"), "-UNKILLABLE");
     assert_has(other.run("SHUTDOWN"), BUSY);
     assert_eq!(other.try_run("SHUTDOWN NOSAVE"), None);
     assert!(runner.is_closed());

@@ -12,6 +12,7 @@ pub mod errors;
 pub mod group;
 mod process;
 mod replica;
+pub mod scripts;
 mod server;
 
 use std::time::{Duration, Instant};

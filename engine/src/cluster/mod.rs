@@ -37,10 +37,26 @@ pub struct Cluster {
     pub peers: Arc<[String]>,
     /// The group's id, while that is not the one in the state.
     pub recovered_as: Option<u64>,
+    /// The last state that the log had at the start. It is kept until the member has caught up.
+    pub recalled: Option<ShardState>,
+    pub lead: Lead,
     pub map_check: MapCheck,
     /// The uptime at which the server last did its periodic work.
     pub awake_at: i64,
     pub tenure: TenureState,
+}
+
+/// Whether this member can say who leads its shard.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Lead {
+    #[default]
+    Known,
+    /// It leads, and is about to stop. Requests wait.
+    HandingOver,
+    /// Requests wait for a leader, until this uptime.
+    Awaited { until: i64 },
+    /// Requests get CLUSTERDOWN.
+    Missing,
 }
 
 /// A shard is given up as lost only once none of its members has answered for this long.
@@ -58,6 +74,11 @@ pub enum MapCheck {
 }
 
 impl Cluster {
+    /// The state by which clients are sent elsewhere. It may be uncommitted, so nothing is served by it.
+    pub fn latest_state(&self) -> Option<&ShardState> {
+        self.recalled.iter().chain(&self.state).max_by_key(|state| state.map.version)
+    }
+
     /// Whether the server has stood still for so long that the shard may have been given up.
     #[inline]
     pub fn has_slept(&self, uptime: i64) -> bool {

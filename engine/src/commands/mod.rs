@@ -14,7 +14,7 @@ use crate::access::acl;
 use crate::server::Server;
 use crate::settings::{Settings, user_record};
 use crate::spec::{Args, Command, CommandTable, Flags, Renames};
-use crate::transaction::{CommandSet, Row};
+use crate::transaction::{CommandSet, Row, Writes};
 #[cfg(feature = "lua")]
 use scripting::eval::check_script;
 
@@ -62,7 +62,7 @@ const FAMILIES: &[&[Row]] = &[
 ];
 
 pub static COMMAND_SET: LazyLock<CommandSet> =
-    LazyLock::new(|| CommandSet::new(FAMILIES, may_write, check_script));
+    LazyLock::new(|| CommandSet::new(FAMILIES, writes, check_script));
 
 pub fn table() -> &'static CommandTable {
     &COMMAND_SET.table
@@ -74,15 +74,20 @@ fn check_script(_: &Server, _: &Command, _: Args) -> tuttidb_store::error::Resul
 }
 
 #[cfg_attr(not(feature = "lua"), expect(unused_variables))]
-fn may_write(server: &Server, command: &Command, args: Args) -> bool {
+fn writes(server: &Server, command: &Command, args: Args) -> Writes {
     #[cfg(feature = "lua")]
-    if scripting::only_reads(server, command, args) {
-        return false;
+    if let Some(declared) = scripting::declared_writes(server, command, args) {
+        return declared;
     }
-    if command.is(Flags::DEBUG) {
-        return admin::debug::writes(args);
+    if command.is(Flags::WRITE) {
+        Writes::Yes
+    } else if command.is(Flags::DEBUG) && !admin::debug::writes(args)
+        || !command.is(Flags::MAY_WRITE)
+    {
+        Writes::No
+    } else {
+        Writes::Maybe
     }
-    command.is(Flags::WRITE | Flags::MAY_WRITE)
 }
 
 /// Validates the command names in the `user` and `rename-command` settings. Parsing a setting

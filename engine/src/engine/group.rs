@@ -236,6 +236,8 @@ impl Engine {
             server.order(GroupOrder::Compact);
         }
         server.clients.blocked.signal_acks();
+        let uptime = server.clock.uptime();
+        self.member().note_followers(uptime);
     }
 
     fn answer_change(&mut self, client: ClientId, outcome: Result<(), String>) {

@@ -5,6 +5,7 @@
 //!
 //! Consensus is the host's job. What the engine does with its news is in `server::group`.
 
+mod followers;
 mod leader;
 
 use bytes::Bytes;
@@ -15,6 +16,7 @@ use tuttidb_store::rdb::Snapshot;
 use crate::message::{GroupStatus, LogId, MemberStatus};
 use crate::telemetry::Histogram;
 
+pub use followers::Followers;
 pub use leader::Leader;
 
 /// Takes a snapshot of the data as it is after this entry.
@@ -41,6 +43,7 @@ pub struct Member {
     /// They wait for a moment at which memory holds exactly the committed entries.
     pub snapshot_takers: Vec<SnapshotTaker>,
     pub handover: Option<Handover>,
+    pub followers: Followers,
     /// The time from the end of a round that wrote until its commit.
     pub commit_latency: Histogram,
 }

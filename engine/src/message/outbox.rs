@@ -145,6 +145,10 @@ impl Outbox {
         }
     }
 
+    pub fn has_unsynced(&self) -> bool {
+        !self.unsynced.is_empty()
+    }
+
     /// Drops the batches that wait, because nobody here will learn their outcome. Returns their clients.
     pub fn drop_unsynced(&mut self) -> Vec<ClientId> {
         self.unsynced_counts.clear();

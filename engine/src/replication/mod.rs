@@ -251,14 +251,15 @@ impl Replication {
         was_promoted || self.is_replica()
     }
 
-    /// The error for writes, if replication rules them out.
-    pub fn refusal(&self, settings: &Settings, clients: &Clients, uptime: i64) -> Option<Error> {
+    /// The error for writes, if replication rules them out. `good_replicas` counts those that keep up.
+    pub fn refusal(&self, settings: &Settings, good_replicas: impl Fn() -> usize) -> Option<Error> {
         if self.is_replica() {
             let error = Error::new("READONLY You can't write against a read only replica.");
             return settings.replica_read_only.then_some(error);
         }
-        let has_too_few = settings.min_replicas_max_lag > 0
-            && self.good_replicas(settings, clients, uptime) < settings.min_replicas_to_write;
+        let needed = settings.min_replicas_to_write;
+        let has_too_few =
+            needed > 0 && settings.min_replicas_max_lag > 0 && good_replicas() < needed;
         has_too_few.then_some(Error::new("NOREPLICAS Not enough good replicas to write."))
     }
 

@@ -189,8 +189,9 @@ fn admit(run: &mut Run, command: &'static Command, words: Args) -> Result {
 #[inline(never)]
 fn check_slot(run: &mut Run, command: &Command, words: Args) -> Result {
     let route = run.cx.server.commands().route(command, words);
-    let is_local =
-        matches!(run.cx.server.route(run.cx.session, route, || Intent::Read), Routing::Here);
+    // A follower could not pass a shard channel's message on to the other members.
+    let intent = if command.is(Flags::PUBSUB) { Intent::Write } else { Intent::Read };
+    let is_local = matches!(run.cx.server.route(run.cx.session, route, || intent), Routing::Here);
     let stays_in_slot = |flags: ScriptFlags| !flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
     let is_bound = matches!(run.task, Task::Script(call) if call.flags.is_some_and(stays_in_slot));
     if route == Route::CrossSlot {

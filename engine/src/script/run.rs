@@ -2,6 +2,7 @@
 //! its result or error.
 
 use tuttidb_proto::Protocol;
+use tuttidb_store::db::Savepoint;
 use tuttidb_store::error::{Error, Result};
 use tuttidb_store::value::Blob;
 
@@ -11,7 +12,7 @@ use super::lua::{Handle, Stack, Value};
 use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use super::{convert, library};
-use crate::server::{BusyScript, Phase};
+use crate::server::{BusyScript, Intent, Phase, Routing};
 use crate::spec::{Args, Flags, Route};
 use crate::transaction::{Context, Nesting, busy};
 
@@ -55,6 +56,8 @@ pub struct Run<'a, 'cx> {
     pub propagates: bool,
     pub may_write: bool,
     pub has_written: bool,
+    /// Where the script began, if the transaction keeps undo.
+    start: Option<Savepoint>,
     /// In a cluster, the slot of the keys that it has been given or has used.
     pub route: Route,
     pub json: json::Options,
@@ -85,6 +88,7 @@ impl<'a, 'cx> Run<'a, 'cx> {
             propagates: true,
             may_write: false,
             has_written: false,
+            start: None,
             route: Route::Anywhere,
             json: json::Options::default(),
             rng: None,
@@ -132,7 +136,9 @@ impl<'a, 'cx> Run<'a, 'cx> {
         let Task::Script(script) = &self.task else {
             return Err(Error::new("ERR FUNCTION LOAD timeout"));
         };
-        let may_kill = self.cx.is_atomic() || !self.has_written;
+        // A replay must end as the first run did.
+        let may_kill = (self.start.is_some() || !self.has_written) && !self.cx.session.is_replaying;
+        let since = self.cx.server.clock.uptime();
         let busy = self.cx.server.scripts.busy.get_or_insert_with(|| {
             let name = String::from_utf8_lossy(script.name);
             tracing::warn!("script {name} is taking long; other clients now get BUSY");
@@ -141,15 +147,13 @@ impl<'a, 'cx> Run<'a, 'cx> {
                 command: script.args.iter().map(|word| Blob::new(word)).collect(),
                 is_function: script.is_function,
                 started: self.started / 1000,
+                since,
                 may_kill,
-                is_killed: false,
+                killed: None,
             }
         });
         busy.may_kill = may_kill;
-        if busy::serve_others(self.cx) {
-            return Ok(());
-        }
-        Err(Error::new("ERR Script killed by user with SCRIPT KILL..."))
+        busy::serve_others(self.cx)
     }
 
     /// Stops the script if the server is no longer serving.
@@ -207,6 +211,14 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
                 "ERR Can not execute a script with write flag using *_ro command.",
             ));
         }
+        // Routing did not know the flags of a function that had yet to be compiled.
+        if cx.server.cluster.is_some() && call.key_count > 0 && !cx.session.is_replaying {
+            let route = Route::of_key(call.args[3]);
+            if let Routing::Elsewhere(error) = cx.server.route(cx.session, route, || Intent::Write)
+            {
+                return Err(error);
+            }
+        }
         let grows = !flags.contains(ScriptFlags::ALLOW_OOM);
         cx.server.admission.admit_flags(if grows {
             Flags::WRITE | Flags::DENYOOM
@@ -234,7 +246,9 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
         cx.nest(false);
     }
     let timeout = cx.server.settings.busy_reply_threshold;
+    let start = (cx.store.is_revocable || cx.may_roll_back()).then(|| cx.store.savepoint());
     let mut run = Run::new(cx, Task::Script(call), timeout);
+    run.start = start;
     run.may_write = !no_writes && !call.is_read_only;
     if is_cluster && call.key_count > 0 {
         run.route = Route::of_key(call.args[3]);
@@ -243,7 +257,11 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
         .unwrap_or_else(|raise| Err(run.error_of(&mut sandbox.lua, raise)));
     sandbox.clear_arguments();
 
-    let Run { uncounted_error, .. } = run;
+    let Run { uncounted_error, has_written, stop, .. } = run;
+    if let Some(start) = start.filter(|_| has_written && stop.is_some()) {
+        let is_undone = cx.store.roll_back(start);
+        debug_assert!(is_undone, "a script has a start only if there is undo");
+    }
     uncounted_error.inspect(|error| cx.server.telemetry.stats.count_error(error));
     busy::end(cx);
     cx.select(db);

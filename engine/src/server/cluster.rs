@@ -28,7 +28,8 @@ impl Server {
 
     /// This shard's members as they are now, if this member knows its leader.
     pub fn own_roster(&self) -> Option<Roster> {
-        let listed = self.shard_state().and_then(|state| state.map.shard(state.id));
+        let listed = self.cluster.as_ref().and_then(|cluster| cluster.latest_state());
+        let listed = listed.and_then(|state| state.map.shard(state.id));
         Roster::of(&self.member.as_ref()?.status, listed.map(|shard| &shard.roster))
     }
 
@@ -108,6 +109,7 @@ impl Server {
             self.clients.pause.resume_all();
             self.clients.leave_slots(store, &lost);
         }
+        self.refresh_lead();
         let export = self.cluster.as_ref().and_then(|it| it.tenure.export.as_ref());
         let held = export.filter(|it| it.is_ending).map(|it| it.slots.clone());
         store.slots.pinned = store.slots.foreign.union(&held.unwrap_or_default());

@@ -10,6 +10,7 @@ use tuttidb_store::rdb::Snapshot;
 
 use super::Server;
 use crate::clients::{BlockState, PauseReason, Session, Wait};
+use crate::cluster::Lead;
 use crate::disk::unknown_outcome;
 use crate::member::{Handover, Leader, Member, Progress};
 use crate::message::{
@@ -115,7 +116,10 @@ impl Server {
             self.disk.history.add_marks_to(&mut snapshot);
             take(snapshot, member.applied);
         }
-        if let Some(handover) = member.handover.as_mut().filter(|it| !it.is_ordered) {
+        // A shard holds new reads meanwhile, so it can first answer those that have run.
+        let has_answered = self.cluster.is_none() || !self.outbox.has_unsynced();
+        if let Some(handover) = member.handover.as_mut().filter(|it| !it.is_ordered && has_answered)
+        {
             handover.is_ordered = true;
             let change = GroupChange::Transfer(handover.target.clone());
             self.outbox.outputs.push(Output::Group(GroupOrder::Change(handover.client, change)));
@@ -262,14 +266,17 @@ impl Server {
     }
 
     /// Ends each connection over a socket once it has its earlier replies, so that its client looks
-    /// for the new leader instead of reading stale data here.
+    /// for the new leader instead of reading stale data here. A shard that has handed over redirects
+    /// its clients instead, except the blocked ones.
     fn close_sockets(&mut self, store: &mut Store) {
-        let awaits_change = |session: &Session| {
-            let wait = session.blocked.as_ref().map(|blocked| &blocked.wait);
-            matches!(wait, Some(Wait::Group(_) | Wait::Shutdown))
+        let redirects = self.cluster.as_ref().is_some_and(|it| it.lead == Lead::HandingOver);
+        let stays = |session: &Session| match session.blocked.as_ref().map(|it| &it.wait) {
+            Some(Wait::Group(_) | Wait::Shutdown) => true,
+            Some(wait) if wait.is_open_ended() => false,
+            _ => redirects,
         };
         let sessions = self.clients.sessions.values();
-        let sockets = sessions.filter(|it| it.peer.is_socket() && !awaits_change(it));
+        let sockets = sessions.filter(|it| it.peer.is_socket() && !stays(it));
         for client in sockets.map(|session| session.id).collect::<Vec<_>>() {
             self.end_session(store, client);
             let mut last = Batch::new(client, BatchKind::Replies);

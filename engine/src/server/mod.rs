@@ -171,7 +171,7 @@ impl Server {
             self.refresh_cluster(store);
             self.dismiss_clients_if_excluded(store);
         }
-        let Self { settings, disk, replication, clients, clock, .. } = &*self;
+        let Self { settings, disk, replication, .. } = &*self;
         let member = self.member.as_deref();
         store.is_revocable = disk.aof.is_on || self.leader().is_some();
         store.effects.enabled = store.is_revocable || replication.is_feeding();
@@ -195,7 +195,7 @@ impl Server {
             disk_fault: log_fault.or_else(|| disk.fault(settings)),
             read_only: member
                 .and_then(Member::write_refusal)
-                .or_else(|| replication.refusal(settings, clients, clock.uptime())),
+                .or_else(|| replication.refusal(settings, || self.good_replicas())),
         };
         self.admission.restrict(restrictions, self.acl.requires_login());
     }

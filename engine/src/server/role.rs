@@ -17,6 +17,13 @@ impl Server {
         self.replication.replicas(&self.clients)
     }
 
+    /// How many replicas and followers are within `min-replicas-max-lag`.
+    pub fn good_replicas(&self) -> usize {
+        let (max_lag, uptime) = (self.settings.min_replicas_max_lag, self.clock.uptime());
+        self.replication.good_replicas(&self.settings, &self.clients, uptime)
+            + self.member.as_ref().map_or(0, |member| member.good_followers(max_lag, uptime))
+    }
+
     pub fn is_writable_replica(&self) -> bool {
         self.replication.is_replica() && !self.settings.replica_read_only
     }

@@ -1,12 +1,17 @@
 //! Decides whether this member of a cluster serves a request, or where the client is to send it.
 
+use std::mem;
+
 use tuttidb_store::error::{Error, Result};
 
 use super::Server;
 use crate::clients::Session;
-use crate::cluster::{Import, MapCheck};
+use crate::cluster::{Import, Lead, MapCheck};
 use crate::member::Progress;
-use crate::spec::Route;
+use crate::spec::{Flags, Route};
+
+/// For how many election timeouts requests wait for a leader. A handover is given up after as many.
+const LEADER_WAIT_TIMEOUTS: i64 = 8;
 
 const CROSS_SLOT: Error = Error::new("CROSSSLOT Keys in request don't hash to the same slot");
 const NOT_SERVED: Error = Error::new("CLUSTERDOWN Hash slot not served");
@@ -22,13 +27,15 @@ const KEYS_LOST: Error = Error::new(
     "CLUSTERDOWN The keys of this slot are lost. To serve it empty, run `tuttidb-cluster accept-loss`",
 );
 
-/// What a request does with its slot.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What a request does with its slot. A transaction has the greatest intent of its commands.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Intent {
     /// Any member of the shard serves it.
     Listen,
     /// So does a follower, to a client that has sent READONLY.
     Read,
+    /// A follower serves it as a read. On the leader it counts as a write.
+    MayWrite,
     /// It is a write that is only queued for now.
     Queue,
     Write,
@@ -36,7 +43,7 @@ pub enum Intent {
 
 pub enum Routing {
     Here,
-    /// The slot is changing hands, and the request waits for the outcome.
+    /// The slot or the lead is changing hands, and the request waits for the outcome.
     Wait,
     Elsewhere(Error),
 }
@@ -59,7 +66,8 @@ impl Server {
         }
         let export = cluster.tenure.export.as_ref();
         let is_held = export.is_some_and(|it| it.holds_writes() && it.slots.contains(slot));
-        if is_held && intent() == Intent::Write { Routing::Wait } else { Routing::Here }
+        let writes = || matches!(intent(), Intent::MayWrite | Intent::Write);
+        if is_held && writes() { Routing::Wait } else { Routing::Here }
     }
 
     #[cold]
@@ -70,7 +78,8 @@ impl Server {
         if member.status.exclusion.is_some() {
             return Routing::Elsewhere(member.read_refusal().unwrap_or(NOT_SERVED));
         }
-        let may_follow = intent == Intent::Listen || intent == Intent::Read && session.reads_stale;
+        let may_follow =
+            intent == Intent::Listen || intent <= Intent::MayWrite && session.reads_stale;
         if cluster.recovered_as.is_some() {
             return Routing::Elsewhere(RECOVERING);
         } else if cluster.state.as_ref().is_some_and(|it| it.losses.without_keys.contains(slot)) {
@@ -81,16 +90,58 @@ impl Server {
         } else if cluster.importing.contains(slot) && self.awaits_import() {
             return Routing::Wait;
         }
-        let owner = cluster.state.as_ref().and_then(|it| Some((it, it.owner_of(slot)?)));
+        let owner = cluster.latest_state().and_then(|it| Some((it, it.owner_of(slot)?)));
         let Some((state, owner)) = owner else { return Routing::Elsewhere(NOT_SERVED) };
         let endpoint = match owner == state.id {
             true => member.followed().and_then(|leader| leader.endpoint.as_ref()),
             false => state.map.shard(owner).map(|shard| &shard.roster.leader().endpoint),
         };
+        if endpoint.is_none() && matches!(cluster.lead, Lead::Awaited { .. }) {
+            return Routing::Wait;
+        }
         Routing::Elsewhere(endpoint.map_or(NO_LEADER, |it| {
             let (host, port) = (it.host(&self.settings), it.port_for(session.peer.is_tls));
             format!("MOVED {slot} {}:{port}", host.unwrap_or_default()).into()
         }))
+    }
+
+    /// Whether a command with these flags waits for the next leader, even if it has no key. A read that
+    /// ran during a handover might never be confirmed, and just after one it would get MASTERDOWN.
+    #[inline]
+    pub fn holds_for_lead(&self, flags: Flags) -> bool {
+        let is_behind = || self.member.as_ref().is_some_and(|it| it.progress == Progress::Behind);
+        let holds = self.cluster.as_ref().is_some_and(|cluster| match cluster.lead {
+            Lead::Known | Lead::Missing => false,
+            Lead::HandingOver => true,
+            Lead::Awaited { .. } => is_behind(),
+        });
+        holds && flags.intersects(Flags::SHOWS_DATA)
+    }
+
+    /// Follows the shard's changes of leader, and lets the requests that waited for one try again.
+    pub(super) fn refresh_lead(&mut self) {
+        let (Some(cluster), Some(member)) = (&mut self.cluster, &self.member) else { return };
+        if member.progress > Progress::Started {
+            cluster.recalled = None;
+        }
+        let uptime = self.clock.uptime();
+        let follows = member.followed().is_some_and(|leader| leader.endpoint.is_some())
+            && member.progress != Progress::Behind;
+        let lead = match cluster.lead {
+            _ if member.is_leading() && member.handover.is_some() => Lead::HandingOver,
+            _ if member.is_leading() || follows || member.progress == Progress::Loading => {
+                Lead::Known
+            }
+            Lead::Known | Lead::HandingOver => {
+                let millis = LEADER_WAIT_TIMEOUTS * self.settings.group_election_timeout as i64;
+                Lead::Awaited { until: uptime + millis }
+            }
+            Lead::Awaited { until } if uptime < until => return,
+            Lead::Awaited { .. } | Lead::Missing => Lead::Missing,
+        };
+        if mem::replace(&mut cluster.lead, lead) != lead {
+            self.clients.pause.resume_all();
+        }
     }
 
     /// Whether the writes of some slots are held. A script then waits too, because it may write to keys

@@ -36,9 +36,12 @@ pub struct BusyScript {
     pub is_function: bool,
     /// In milliseconds since 1970.
     pub started: i64,
+    /// The uptime at which it became busy.
+    pub since: i64,
     /// It has written nothing, or what it wrote will be rolled back.
     pub may_kill: bool,
-    pub is_killed: bool,
+    /// Set once it is killed, to the error that it ends with.
+    pub killed: Option<Error>,
 }
 
 #[derive(Default)]
@@ -72,6 +75,13 @@ impl Scripts {
 
 #[cfg(feature = "lua")]
 impl BusyScript {
+    /// Does nothing to a script whose writes would stay.
+    pub fn kill(&mut self, error: Error) {
+        if self.may_kill {
+            self.killed.get_or_insert(error);
+        }
+    }
+
     pub fn error(&self) -> Error {
         let killer = if self.is_function { "FUNCTION" } else { "SCRIPT" };
         format!("BUSY Redis is busy running a script. You can only call {killer} KILL or SHUTDOWN NOSAVE.")

@@ -158,6 +158,9 @@ settings! {
     /// A member stands for election after about three times this many milliseconds without a leader.
     /// It should be several times a round trip and an fsync.
     group_election_timeout: u64 = "500", Int(20, 60_000), AtStart;
+    /// A member kills a script that has been busy for this many milliseconds, and undoes its writes.
+    /// 0 leaves that to SCRIPT KILL.
+    group_busy_timeout: i64 = "30000", COUNT, Live;
     /// The id of a group that has lost its majority for good. If this member belongs to that group, it
     /// becomes a new group of one, with all that its log holds.
     group_recover: String = "", Text, AtStart;

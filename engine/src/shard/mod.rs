@@ -16,6 +16,7 @@
 //! and `Finish` until they are answered.
 
 mod keeper;
+pub mod recall;
 mod recovery;
 mod room;
 mod source;

@@ -7,8 +7,13 @@ use tuttidb_store::error::{Error, Result};
 
 use super::Context;
 use crate::message::{Abort, Batch, Failure, Queue, Step};
-use crate::server::{BusyScript, Phase, Resume};
+use crate::server::{BusyScript, Phase, Resume, Server};
 use crate::spec::{Args, Command, Flags};
+
+const KILLED: Error = Error::new("ERR Script killed by user with SCRIPT KILL...");
+const TIMED_OUT: Error = Error::new(
+    "ERR Script killed and rolled back: it was busy for longer than 'group-busy-timeout'",
+);
 
 /// SCRIPT KILL or FUNCTION KILL.
 pub fn kill(cx: &mut Context, is_function: bool) -> Result {
@@ -21,16 +26,16 @@ pub fn kill(cx: &mut Context, is_function: bool) -> Result {
         )),
         Some(script) if script.is_function != is_function => Err(script.error()),
         Some(script) => {
-            script.is_killed = true;
+            script.kill(KILLED);
             cx.out.ok();
             Ok(())
         }
     }
 }
 
-/// Takes every input that the host has waiting, and returns whether the script may go on.
-pub fn serve_others(cx: &mut Context) -> bool {
-    let Some(busy) = cx.server.scripts.busy.as_ref().map(BusyScript::error) else { return true };
+/// Takes every input that the host has waiting, and fails if the script must end.
+pub fn serve_others(cx: &mut Context) -> Result {
+    let Some(busy) = cx.server.scripts.busy.as_ref().map(BusyScript::error) else { return Ok(()) };
     cx.server.admission.set_busy(Some(busy.clone()));
     while cx.server.phase == Phase::Serving {
         if let Some(batch) = cx.server.clients.next_resumed() {
@@ -43,13 +48,37 @@ pub fn serve_others(cx: &mut Context) -> bool {
             Resume::Connect(id, peer) => cx.server.connect(id, peer),
             Resume::Run(batch) => answer(cx, batch, &busy),
             Resume::Kill => {
-                cx.server.scripts.busy.iter_mut().for_each(|it| it.is_killed |= it.may_kill)
+                if let Some(script) = &mut cx.server.scripts.busy {
+                    script.kill(KILLED);
+                }
             }
             Resume::ShutDown => cx.server.phase = Phase::Abandoned,
         }
     }
-    let is_killed = cx.server.scripts.busy.as_ref().is_some_and(|script| script.is_killed);
-    !is_killed && cx.server.phase == Phase::Serving
+    kill_if_overdue(cx.server);
+    match cx.server.scripts.busy.as_ref().and_then(|script| script.killed.clone()) {
+        None if cx.server.is_serving() => Ok(()),
+        killed => Err(killed.unwrap_or(KILLED)),
+    }
+}
+
+/// A member's Raft node runs on during a script, so no other member would take over. Nor would that
+/// help, because the client would send its script to the next leader.
+fn kill_if_overdue(server: &mut Server) {
+    let limit = server.settings.group_busy_timeout;
+    if server.member.is_none() || limit == 0 {
+        return;
+    }
+    server.clock.read();
+    if let Some(script) = &mut server.scripts.busy
+        && script.may_kill
+        && script.killed.is_none()
+        && server.clock.uptime() - script.since >= limit
+    {
+        let name = String::from_utf8_lossy(&script.name);
+        tracing::warn!("killing script {name}: it was busy for longer than group-busy-timeout");
+        script.kill(TIMED_OUT);
+    }
 }
 
 /// Call it when a script has ended.

@@ -9,8 +9,17 @@ use crate::spec::{Args, Command, CommandTable};
 /// Parses, acts and replies. If it returns an error, that replaces whatever it had replied.
 pub type Handler = fn(&mut Context, Args) -> Result;
 
-/// Whether a call may change the data. For a few commands that depends on the arguments.
-pub type MayWrite = fn(&Server, &Command, Args) -> bool;
+/// Whether a call changes the data, as far as can be told before it runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Writes {
+    No,
+    /// It waits for a pause to end, but a replica runs it. PFCOUNT and a script without flags do.
+    Maybe,
+    Yes,
+}
+
+/// For a few commands the answer depends on the arguments.
+pub type FindWrites = fn(&Server, &Command, Args) -> Writes;
 
 /// Fails if the call is an EVALSHA whose script is not cached.
 pub type CheckScript = fn(&Server, &Command, Args) -> Result;
@@ -25,15 +34,15 @@ pub struct CommandSet {
     pub table: CommandTable,
     /// By the command's id.
     pub handlers: Vec<Handler>,
-    pub may_write: MayWrite,
+    pub writes: FindWrites,
     pub check_script: CheckScript,
 }
 
 impl CommandSet {
-    pub fn new(families: &[&[Row]], may_write: MayWrite, check_script: CheckScript) -> Self {
+    pub fn new(families: &[&[Row]], writes: FindWrites, check_script: CheckScript) -> Self {
         let rows = families.iter().copied().flatten();
         let table = CommandTable::new(rows.clone().map(|row| &row.command));
-        Self { table, handlers: rows.map(|row| row.handler).collect(), may_write, check_script }
+        Self { table, handlers: rows.map(|row| row.handler).collect(), writes, check_script }
     }
 }
 

@@ -54,7 +54,7 @@ pub use context::Context;
 #[cfg(feature = "lua")]
 pub use context::Nesting;
 pub(crate) use handler::commands;
-pub use handler::{CheckScript, CommandSet, Handler, Row};
+pub use handler::{CheckScript, CommandSet, Handler, Row, Writes};
 pub use multi::MultiState;
 
 /// The data and the server, with the means to run commands on them.

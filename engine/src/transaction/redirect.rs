@@ -5,9 +5,9 @@
 
 use tuttidb_store::error::Error;
 
-use super::CommandSet;
+use super::{CommandSet, Writes};
 use crate::clients::Session;
-use crate::message::{Batch, Failure, QueueOutcome, Step};
+use crate::message::{Batch, Call, Failure, Queue, QueueOutcome, Step};
 use crate::server::{Intent, Routing, Server};
 use crate::spec::{Command, Flags, Route};
 
@@ -22,13 +22,16 @@ pub(super) fn route_step(
     let Batch { steps, direct, queued, done, .. } = batch;
     let step = &mut steps[*done];
     let routing = match step {
+        Step::Run(call) if server.holds_for_lead(direct.calls()[*call].command.flags) => {
+            Routing::Wait
+        }
+        Step::Exec { flags, .. } if server.holds_for_lead(*flags) => Routing::Wait,
         Step::Run(call) | Step::Watch { call, .. } => {
             let call = &direct.calls()[*call];
             let (command, request) = (call.command, direct.request(call));
             let intent = || match command.name {
                 "ssubscribe" => Intent::Listen,
-                _ if (commands.may_write)(server, command, &direct.words(call)) => Intent::Write,
-                _ => Intent::Read,
+                _ => intent_of(server, commands, direct, call),
             };
             match server.route(session, commands.table.route_request(command, request), intent) {
                 _ if command.name == "sunsubscribe" => Routing::Here,
@@ -65,11 +68,13 @@ pub(super) fn route_step(
             Routing::Wait
         }
         Step::Exec { calls, route, flags, .. } => server.route(session, *route, || {
-            let mut calls = queued.calls()[calls.clone()].iter();
+            let calls = queued.calls()[calls.clone()].iter();
             // A queue that the client actor has dropped leaves only its flags.
-            let writes = flags.contains(Flags::WRITE)
-                || calls.any(|it| (commands.may_write)(server, it.command, &queued.words(it)));
-            if writes { Intent::Write } else { Intent::Read }
+            if flags.contains(Flags::WRITE) {
+                return Intent::Write;
+            }
+            let intents = calls.map(|call| intent_of(server, commands, queued, call));
+            intents.max().unwrap_or(Intent::Read)
         }),
         Step::Multi(_) => {
             session.misrouted = None;
@@ -85,6 +90,17 @@ pub(super) fn route_step(
             refuse_in_transaction(step, session, error);
             true
         }
+    }
+}
+
+fn intent_of(server: &Server, commands: &CommandSet, queue: &Queue, call: &Call) -> Intent {
+    let command = call.command;
+    match (commands.writes)(server, command, &queue.words(call)) {
+        Writes::No => Intent::Read,
+        // Only the leader's log takes a shard channel's message to the other members.
+        Writes::Maybe if command.is(Flags::PUBSUB) && !command.keys.is_empty() => Intent::Write,
+        Writes::Maybe => Intent::MayWrite,
+        Writes::Yes => Intent::Write,
     }
 }
 

@@ -7,7 +7,7 @@ use super::batch::send_ahead;
 use super::exec::{Exec, Success};
 use super::give_back::PopRequest;
 use super::redirect::route_step;
-use super::{CommandSet, Context, Executor};
+use super::{CommandSet, Context, Executor, Writes};
 use crate::clients::{Closing, Session, Wait};
 use crate::message::{Abort, Batch, HeldReply, Hold, Step};
 use crate::server::Server;
@@ -193,7 +193,7 @@ fn must_pause(server: &Server, commands: &CommandSet, session: &Session, batch: 
     };
     queue.calls()[calls]
         .iter()
-        .any(|call| (commands.may_write)(server, call.command, &queue.words(call)))
+        .any(|call| (commands.writes)(server, call.command, &queue.words(call)) != Writes::No)
 }
 
 fn end_tracked_step(server: &mut Server, session: &mut Session) {

@@ -9,6 +9,7 @@ pub mod identity;
 pub mod lineage;
 pub mod log;
 pub mod notes;
+mod recall;
 mod segments;
 pub mod snapshot;
 pub mod space;
@@ -83,7 +84,12 @@ pub fn open(host: &Host, new_id: u64) -> io::Result<(Identity, Option<Contents>)
     }
     let (known, damage) = match identity {
         Ok(Some(identity)) if identity.group.is_some() => match read_contents(host) {
-            Ok(contents) => return Ok((identity, Some(contents))),
+            Ok(contents) => {
+                if host.settings.cluster_enabled {
+                    contents.recall_shard_state(host)?;
+                }
+                return Ok((identity, Some(contents)));
+            }
             Err(error) => (Some(identity), Some(error)),
         },
         Ok(identity) => (identity, None),

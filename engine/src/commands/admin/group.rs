@@ -179,15 +179,16 @@ pub fn info(cx: &Context, report: &mut Report) {
     }
 }
 
-/// The followers that the leader shows as its replicas: each one's host, port and offset.
-pub fn followers<'a>(cx: &'a Context) -> impl Iterator<Item = (&'a str, i64, u64)> {
+/// The followers that the leader shows as its replicas: each one's host, port, offset and lag in seconds.
+pub fn followers<'a>(cx: &'a Context) -> impl Iterator<Item = (&'a str, i64, u64, i64)> {
     let leader = cx.server.member.iter().filter(|member| member.is_leading());
-    leader.flat_map(|member| member.status.others().filter(|other| other.is_up)).filter_map(
-        |other| {
+    leader.flat_map(|member| {
+        member.status.others().filter(|other| other.is_up).filter_map(|other| {
             let (host, port) = other.client_address.as_ref()?;
-            Some((host.as_str(), i64::from(*port), other.synced_index?))
-        },
-    )
+            let lag = member.seconds_behind(other, cx.server.clock.uptime());
+            Some((host.as_str(), i64::from(*port), other.synced_index?, lag))
+        })
+    })
 }
 
 /// The leader that a follower shows as its primary: its host and port, and whether the link is up.

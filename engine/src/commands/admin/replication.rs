@@ -264,7 +264,7 @@ fn role(cx: &mut Context, _: Args) -> Result {
             (host, port, replica.applied.unwrap_or(0))
         });
         let rows: Vec<_> = replicas
-            .chain(group::followers(cx))
+            .chain(group::followers(cx).map(|(host, port, offset, _)| (host, port, offset)))
             .map(|(host, port, offset)| [host.into(), port.to_string(), offset.to_string()])
             .collect();
         cx.out.array(3);
@@ -316,11 +316,8 @@ pub fn info(cx: &Context, report: &mut Report) {
         report.add("replica_announced", u8::from(settings.replica_announced));
     }
     report.add("connected_slaves", replication.replicas.len() + group::followers(cx).count());
-    if settings.min_replicas_to_write > 0 {
-        report.add(
-            "min_slaves_good_slaves",
-            replication.good_replicas(settings, &cx.server.clients, cx.server.clock.uptime()),
-        );
+    if settings.min_replicas_to_write > 0 && settings.min_replicas_max_lag > 0 {
+        report.add("min_slaves_good_slaves", cx.server.good_replicas());
     }
     for (index, (session, replica)) in cx.server.replicas().enumerate() {
         let ((host, port), state) =
@@ -331,10 +328,12 @@ pub fn info(cx: &Context, report: &mut Report) {
             format!("ip={host},port={port},state={state},offset={offset},lag={lag}"),
         );
     }
-    for (index, (host, port, offset)) in (replication.replicas.len()..).zip(group::followers(cx)) {
+    for (index, (host, port, offset, lag)) in
+        (replication.replicas.len()..).zip(group::followers(cx))
+    {
         report.add(
             format!("slave{index}"),
-            format!("ip={host},port={port},state=online,offset={offset},lag=0"),
+            format!("ip={host},port={port},state=online,offset={offset},lag={lag}"),
         );
     }
     let (former, len) = (replication.former.as_ref(), replication.backlog_len() as u64);

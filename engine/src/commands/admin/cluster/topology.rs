@@ -8,12 +8,12 @@ use tuttidb_store::error::{Error, Result};
 use tuttidb_store::slots::SlotSet;
 
 use super::enabled;
-use crate::cluster::Node;
+use crate::cluster::{Node, ShardState};
 use crate::commands::admin::info::Report;
 use crate::message::Endpoint;
 use crate::server::Server;
 use crate::settings::{EndpointType, Settings, split_address};
-use crate::spec::Args;
+use crate::spec::{Args, Flags};
 use crate::transaction::Context;
 
 struct View<'a> {
@@ -32,7 +32,7 @@ fn long_id(id: u64) -> String {
 
 impl<'a> View<'a> {
     fn of(server: &'a Server, is_tls: bool) -> Result<Self> {
-        let (state, settings) = (enabled(server)?.state.as_ref(), &server.settings);
+        let (state, settings) = (latest_state(server)?, &server.settings);
         let (own_id, mut live) = (own_id(server), server.own_roster().map(|roster| roster.nodes));
         let mut shards = Vec::new();
         for (state, shard) in
@@ -112,6 +112,15 @@ impl<'a> View<'a> {
     }
 }
 
+/// Fails while the files are being read, because some clients give up for good on an empty map.
+fn latest_state(server: &Server) -> Result<Option<&ShardState>> {
+    let state = enabled(server)?.latest_state();
+    if state.is_none() {
+        server.admission.admit_flags(Flags::STALE)?;
+    }
+    Ok(state)
+}
+
 fn own_id(server: &Server) -> u64 {
     server.member.as_ref().map_or(0, |member| member.status.id)
 }
@@ -123,7 +132,7 @@ pub fn my_id(cx: &mut Context, _: Args) -> Result {
 }
 
 pub fn my_shard_id(cx: &mut Context, _: Args) -> Result {
-    let listed = enabled(cx.server)?.state.as_ref().map(|state| state.id);
+    let listed = latest_state(cx.server)?.map(|state| state.id);
     let group = cx.server.member.as_ref().and_then(|member| member.status.group);
     cx.out.bulk(long_id(listed.or(group).unwrap_or(own_id(cx.server))));
     Ok(())
@@ -201,9 +210,10 @@ pub fn info(cx: &mut Context, _: Args) -> Result {
     report.add("cluster_size", view.shards.iter().filter(|it| !it.0.is_empty()).count());
     report.add("cluster_current_epoch", view.epoch);
     report.add("cluster_my_epoch", view.epoch);
-    let misplaced = cx.server.shard_state().map_or(0, |state| state.map.misplaced());
+    let state = latest_state(cx.server)?;
+    let misplaced = state.map_or(0, |state| state.map.misplaced());
     report.add("cluster_slots_to_move", misplaced);
-    let lost = cx.server.shard_state().map_or(0, |state| state.losses.without_keys.len());
+    let lost = state.map_or(0, |state| state.losses.without_keys.len());
     report.add("cluster_my_slots_lost", lost);
     cx.out.verbatim(report.0);
     Ok(())

@@ -1,0 +1,56 @@
+//! Finds the slot map in the log of a member that starts. The member applies that log only once a leader
+//! has said how much is committed, but clients ask for the map at once.
+
+use tuttidb_proto::RequestCodec;
+
+use crate::cluster::ShardState;
+use crate::recovery::group::{GroupEvent, ShardWork};
+
+/// Is fed the log's effects in order, from the end of the snapshot.
+pub struct StateFinder {
+    codec: RequestCodec,
+    /// The start of a command that ends in a later entry.
+    tail: Vec<u8>,
+    record: Option<Vec<u8>>,
+}
+
+impl Default for StateFinder {
+    fn default() -> Self {
+        Self { codec: RequestCodec::new(u32::MAX as usize), tail: Vec::new(), record: None }
+    }
+}
+
+impl StateFinder {
+    pub fn feed(&mut self, effects: &[u8]) {
+        self.tail.extend_from_slice(effects);
+        let mut parsed = 0;
+        loop {
+            match self.codec.parse(&self.tail[parsed..]) {
+                Ok(Some((request, len))) => {
+                    if request.get(0) == Some(b"CLUSTER") && request.get(1) == Some(b"RECORD") {
+                        self.record = request.get(2).map(Vec::from);
+                    }
+                    parsed += len;
+                }
+                Ok(None) => return drop(self.tail.drain(..parsed)),
+                // The member reports that when it applies the entry.
+                Err(_) => return self.drop_tail(),
+            }
+        }
+    }
+
+    /// Call it where a tenure begins: a command that the last one left unfinished stays so.
+    pub fn drop_tail(&mut self) {
+        *self = Self { record: self.record.take(), ..Self::default() };
+    }
+
+    /// The event that gives the engine the last state, if the log has any.
+    pub fn into_event(self) -> Option<GroupEvent> {
+        let state = ShardState::read(&self.record?).ok()?;
+        Some(GroupEvent::Shard(ShardWork(Box::new(|executor| {
+            if let Some(cluster) = &mut executor.server.cluster {
+                cluster.recalled = Some(state);
+            }
+        }))))
+    }
+}

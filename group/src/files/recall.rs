@@ -1,0 +1,40 @@
+//! Reads a shard's slot map from its log, before Raft starts.
+
+use std::io;
+
+use openraft::EntryPayload;
+use tuttidb_engine::shard::recall::StateFinder;
+
+use super::{Contents, segments};
+use crate::host::Host;
+
+impl Contents {
+    /// Tells the engine the last state in the entries after the snapshot. It reads them all.
+    pub fn recall_shard_state(&self, host: &Host) -> io::Result<()> {
+        let covered = self.snapshot.as_ref().and_then(|(meta, ..)| meta.last_log_id);
+        let first = self.index.range().start.max(covered.map_or(0, |last| last.index + 1));
+        // The index can only size a read from its end.
+        let (mut reads, mut end) = (Vec::new(), self.index.range().end);
+        while end > first {
+            let start =
+                self.index.start_within(host.limits.entry as u64, end).clamp(first, end - 1);
+            reads.push(start..end);
+            end = start;
+        }
+        let mut finder = StateFinder::default();
+        for indexes in reads.into_iter().rev() {
+            let slots: Vec<_> = indexes.filter_map(|index| self.index.slot(index)).collect();
+            for entry in segments::read_entries(host, &slots)? {
+                match entry.payload {
+                    EntryPayload::Normal(effects) => finder.feed(&effects.0),
+                    EntryPayload::Blank => finder.drop_tail(),
+                    EntryPayload::Membership(_) => {}
+                }
+            }
+        }
+        if let Some(event) = finder.into_event() {
+            (host.tell)(event);
+        }
+        Ok(())
+    }
+}
