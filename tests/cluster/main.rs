@@ -59,6 +59,18 @@ fn start_unbalanced(args: &[&str]) -> Vec<Member> {
     nodes
 }
 
+/// Orders a move whose copy stops part of the way, each time that it is tried. The source judges a slot
+/// by its first keys, so it does not know that beforehand. It needs DEBUG.
+fn order_move_that_does_not_fit(source: &Member, target: &Member) {
+    for (count, name, size) in [(16_000, "first", 1), (10_000, "large", 1000), (16_000, "last", 1)]
+    {
+        let populate = format!("DEBUG POPULATE {count} {MOVES}{name} {size}");
+        assert_eq!(source.client().run(&populate), "+OK");
+    }
+    target.client().run("CONFIG SET maxmemory 8mb");
+    order(source, Change::Balance);
+}
+
 fn rebalance(any: &Member) {
     tool(&format!("rebalance {}", any.address)).unwrap();
 }

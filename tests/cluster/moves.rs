@@ -7,7 +7,7 @@ use crate::support::cluster::{start_cluster, tool};
 use crate::support::group::Member;
 use crate::support::{Client, wait_until};
 use crate::{MOVES, QUICK, STAYS, assert_has, inspect, order, rebalance};
-use crate::{start_unbalanced, wait_for_map};
+use crate::{order_move_that_does_not_fit, start_unbalanced, wait_for_map};
 
 #[test]
 fn a_receipt_and_an_expiry_move_with_their_slot() {
@@ -106,6 +106,21 @@ fn slots_that_do_not_fit_are_never_sent_and_their_move_can_be_called_off() {
     assert_eq!(source.int("DBSIZE"), 900);
     tool(&format!("remove {any} {leaving}")).unwrap();
     assert_eq!(target.int("DBSIZE"), 901);
+}
+
+#[test]
+fn a_move_that_turns_out_too_large_stops_before_the_target_is_full() {
+    let nodes = start_unbalanced(&["--enable-debug-command", "yes"]);
+    let mut target = nodes[1].client();
+    order_move_that_does_not_fit(&nodes[0], &nodes[1]);
+    let has_failed = || {
+        assert!(!target.run("MULTI\nPING").contains("OOM"));
+        target.run("DISCARD");
+        inspect(&nodes[0])
+            .and_then(|it| it.trouble)
+            .is_some_and(|it| it.contains("reached its maxmemory"))
+    };
+    wait_until("the move fails", has_failed);
 }
 
 #[test]

@@ -7,7 +7,8 @@ use crate::support::cluster::{ClusterClient, start_cluster, start_node, tags, to
 use crate::support::group::Member;
 use crate::support::{Reply, wait_until};
 use crate::{
-    MOVES, PATIENT, QUICK, assert_has, inspect, order, rebalance, start_unbalanced, wait_for_map,
+    PATIENT, QUICK, assert_has, inspect, order, order_move_that_does_not_fit, rebalance,
+    start_unbalanced, wait_for_map,
 };
 
 /// Keeps a copy of a member's files as they are now. To recover from that is as if the member had
@@ -115,10 +116,7 @@ fn a_server_that_has_lost_its_files_is_added_only_after_its_shard_is_given_up() 
 #[test]
 fn half_a_copy_from_a_lost_source_is_not_served() {
     let mut nodes = start_unbalanced(&["--enable-debug-command", "yes"]);
-    assert_eq!(nodes[0].client().run(&format!("DEBUG POPULATE 10000 {MOVES} 1000")), "+OK");
-    // The copy stops part of the way, each time that it is tried.
-    nodes[1].client().run("CONFIG SET maxmemory 6mb");
-    order(&nodes[0], Change::Balance);
+    order_move_that_does_not_fit(&nodes[0], &nodes[1]);
     let mut target = nodes[1].client();
     wait_until("it has some keys", || target.info("used_memory").parse::<u32>().unwrap() > 2 << 20);
     nodes[0].kill();

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::support::cluster::tool;
 use crate::support::{Process, wait_until};
-use crate::{Change, MOVES, order, start_unbalanced};
+use crate::{order_move_that_does_not_fit, start_unbalanced};
 
 /// The target drops the half copy in the transaction that gives it the slots of the lost source.
 fn assert_drops_half_a_copy(start_replica: impl Fn(&Path, &[&str]) -> Process) {
@@ -14,10 +14,7 @@ fn assert_drops_half_a_copy(start_replica: impl Fn(&Path, &[&str]) -> Process) {
     let (mut target, mut copy) = (nodes[1].client(), replica.client());
     wait_until("the replica follows", || copy.info("master_link_status") == "up");
 
-    assert_eq!(nodes[0].client().run(&format!("DEBUG POPULATE 10000 {MOVES} 1000")), "+OK");
-    // The copy stops part of the way, each time that it is tried.
-    target.run("CONFIG SET maxmemory 6mb");
-    order(&nodes[0], Change::Balance);
+    order_move_that_does_not_fit(&nodes[0], &nodes[1]);
     wait_until("the replica has some keys", || copy.run("DBSIZE") != ":0");
     nodes[0].kill();
     tool(&format!("remove {} {} --lost", nodes[1].address, nodes[0].address)).unwrap();

@@ -114,9 +114,9 @@ impl LocalShard<'_> {
                     Response::Busy
                 })
             }
-            Request::Fits(need) if is_leader => {
-                Ok(self.check_room(need).map_or_else(Response::NoRoom, |()| Response::Done))
-            }
+            Request::Fits(need) if is_leader => Ok(self
+                .check_room_for_slots(need)
+                .map_or_else(Response::NoRoom, |()| Response::Done)),
             Request::Time if is_leader => Ok(Response::Time(self.time())),
             Request::Claim { .. } | Request::Finish { .. } | Request::Begin { .. }
                 if is_leader && !is_sure =>

@@ -2,13 +2,28 @@
 
 use super::LocalShard;
 use crate::cluster::Need;
+use crate::member::Leader;
 use crate::settings::Policy;
 use crate::transaction::Executor;
 
 impl LocalShard<'_> {
     /// A move must leave a tenth of `maxmemory` free, so that the shard's own clients can still write.
-    pub(super) fn check_room(&self, need: Need) -> Result<(), String> {
-        self.check_disk_room(need.next)?;
+    pub(super) fn check_room_for_slots(&self, need: Need) -> Result<(), String> {
+        self.check_room(need, 10)
+    }
+
+    /// The source only estimates, and clients write meanwhile. So a move may take half of that tenth.
+    pub(super) fn check_room_for_data(&self, len: usize) -> Result<(), String> {
+        let checked = self.check_room(Need { next: len as u64, total: len as u64 }, 5);
+        checked.map_err(|_| "the target has reached its maxmemory, or its disks are full".into())
+    }
+
+    fn check_room(&self, need: Need, free_percent: u64) -> Result<(), String> {
+        let has_disk_room =
+            |leader: &Leader| leader.write_refusal().is_none() && need.next <= leader.room();
+        if !self.0.server.leader().is_some_and(has_disk_room) {
+            return Err("its disks are full, or nearly so".into());
+        }
         let Executor { store, server, .. } = &*self.0;
         let (keyspace, data) = (&store.dbs()[0], store.data_bytes() as u64);
         let (needed, evictable) = match server.settings.maxmemory_policy {
@@ -22,7 +37,7 @@ impl LocalShard<'_> {
         };
         let limit = server.settings.maxmemory as u64;
         let used = data - evictable + server.overhead_bytes() as u64;
-        let room = (limit - limit / 10).saturating_sub(used);
+        let room = (limit - limit / 100 * free_percent).saturating_sub(used);
         if limit == 0 || needed <= room {
             return Ok(());
         }
@@ -30,14 +45,5 @@ impl LocalShard<'_> {
         Err(format!(
             "the slots take {needed} MB or more, and its maxmemory leaves {room} MB for them"
         ))
-    }
-
-    pub(super) fn check_disk_room(&self, len: u64) -> Result<(), String> {
-        let leader = self.0.server.leader();
-        match leader.is_some_and(|leader| leader.write_refusal().is_none() && len <= leader.room())
-        {
-            true => Ok(()),
-            false => Err("its disks are full, or nearly so".into()),
-        }
     }
 }

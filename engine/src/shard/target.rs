@@ -40,8 +40,9 @@ impl LocalShard<'_> {
             return Err("the target has changed its leader, or was flushed".into());
         }
         cluster.tenure.import = Import::Broken;
-        self.check_disk_room(effects.len() as u64)
-            .map_err(|cause| format!("the target says: {cause}"))?;
+        if !effects.is_empty() {
+            self.check_room_for_data(effects.len())?;
+        }
         self.run_effects(effects)?;
         self.cluster().tenure.import = if is_last { Import::Ending } else { Import::Copying };
         self.0.server.await_import();
