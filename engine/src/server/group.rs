@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::mem;
 
-use bytes::Bytes;
 use tuttidb_store::db::{ClientId, Store};
 use tuttidb_store::error::Error;
 use tuttidb_store::rdb::Snapshot;
@@ -51,7 +50,7 @@ impl Server {
             export.capture(self.admission.commands, store.effects.pending());
         }
         self.forward_messages();
-        let effects = Bytes::copy_from_slice(store.effects.pending());
+        let effects = store.effects.pending_to_keep();
         let undo = store.take_unconfirmed();
         let saves = self.take_save_request();
         self.serve_replicas(store);
