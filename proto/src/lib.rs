@@ -15,4 +15,4 @@ pub use number::{DoubleText, parse_int};
 pub use reply::{Reply, ReplyCodec};
 pub use request::{MAX_INLINE_LEN, ProtocolError, Request, RequestCodec, write_request};
 pub use request_buffer::{RequestBuffer, RequestId};
-pub use writer::{Protocol, ReplyWriter, write_bulk, write_header};
+pub use writer::{Protocol, ReplyWriter, write_bulk, write_bulk_with, write_header};

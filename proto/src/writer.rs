@@ -46,6 +46,15 @@ pub fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
+/// Writes a bulk string that is too long to be built first and then copied. `append` adds its bytes.
+pub fn write_bulk_with(out: &mut Vec<u8>, append: impl FnOnce(&mut Vec<u8>)) {
+    let (start, mut header) = (out.len(), Vec::new());
+    append(out);
+    write_header(&mut header, b'$', out.len() - start);
+    out.splice(start..start, header);
+    out.extend_from_slice(b"\r\n");
+}
+
 #[inline]
 fn write_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
     out.push(kind);

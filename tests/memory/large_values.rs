@@ -39,6 +39,27 @@ fn on_a_primary_its_replicas_and_after_a_restart() {
 }
 
 #[test]
+fn in_the_place_of_another_and_from_a_script() {
+    let (primary, mut value) = (Node::start(AOF), value());
+    let replica = Node::replica_of(&primary, AOF);
+    let mut client = primary.client();
+    set(&mut client, "{a}", &value);
+    value[LEN / 2] ^= 1;
+    client.call(&[b"SETEX", &b"{a}"[..], b"1000", &value]);
+    assert_eq!(client.run("WAIT 1 0"), ":1");
+    for node in [&primary, &replica] {
+        expect_value(&mut node.client(), &value);
+        assert_peak_under(node.pid(), MAX_PEAK, "replacing the value");
+    }
+
+    let server = Node::start(AOF);
+    let script = b"redis.call('SET', '{a}', ARGV[1]) redis.call('INCR', 'n')";
+    server.client().call(&[&b"EVAL"[..], script, b"0", &value]);
+    assert_peak_under(server.pid(), MAX_PEAK, "a script's SET");
+    expect_value(&mut server.restart(AOF).client(), &value);
+}
+
+#[test]
 fn in_a_transaction_as_a_field_and_as_an_item() {
     let value = value();
     for command in ["SET {a}", "HSET {a} field", "RPUSH {a}", "XADD {a} * field"] {

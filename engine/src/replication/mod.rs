@@ -138,16 +138,21 @@ impl Replication {
     /// The effects of this round that belong in the stream.
     #[inline]
     pub fn pending<'a>(&self, store: &'a Store) -> &'a [u8] {
-        let (pending, end) = (store.effects.pending(), store.effects.position());
-        let len = self.feeds_from.map_or(0, |from| end.saturating_sub(from));
-        &pending[pending.len().saturating_sub(len as usize)..]
+        let pending = store.effects.pending();
+        &pending[pending.len() - self.pending_len(store)..]
+    }
+
+    #[inline]
+    fn pending_len(&self, store: &Store) -> usize {
+        let len = self.feeds_from.map_or(0, |from| store.effects.position().saturating_sub(from));
+        store.effects.pending_len().min(len as usize)
     }
 
     /// The offset that the stream will have once this round has ended.
     #[inline]
     pub fn offset_after(&self, store: &Store) -> u64 {
         let probes = if store.effects.features().is_empty() { 0 } else { self.probes_len(store) };
-        self.offset + (self.pending(store).len() + probes) as u64
+        self.offset + (self.pending_len(store) + probes) as u64
     }
 
     /// How many bytes of probes this round will add to the stream.
@@ -159,7 +164,7 @@ impl Replication {
     #[inline]
     fn features<'a>(&self, store: &'a Store) -> impl Iterator<Item = (Feature, usize)> + use<'a> {
         let (end, is_feeding) = (store.effects.position(), self.is_feeding());
-        let start = end - self.pending(store).len() as u64;
+        let start = end - self.pending_len(store) as u64;
         let used = store.effects.features().iter().filter(move |(_, at)| is_feeding && *at < end);
         used.map(move |(feature, at)| (*feature, at.saturating_sub(start) as usize))
     }

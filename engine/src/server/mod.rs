@@ -261,7 +261,7 @@ impl Server {
     #[inline]
     pub fn has_unsynced_writes(&self, store: &Store) -> bool {
         store.is_revocable
-            && (!store.effects.pending().is_empty()
+            && (store.effects.pending_len() > 0
                 || self.disk.aof.holds_replies
                 || self.member.is_some())
     }

@@ -18,6 +18,7 @@ impl Executor {
     /// Writes the round's effects to the AOF and the stream, and releases the replies that need not
     /// wait for an fsync. Returns false if the round was revoked.
     pub fn end_round(&mut self) -> bool {
+        self.store.effects.fill_gap();
         self.server.clients.send_pushes(&mut self.server.outbox);
         if let Some(leader) = self.server.leader() {
             // A step of the cluster is alone in its round, and has been checked beforehand.

@@ -4,15 +4,19 @@ use std::mem;
 use std::ops::Range;
 
 use bytes::Bytes;
-use tuttidb_proto::{Request, RequestCodec, write_bulk, write_header, write_request};
+use tuttidb_proto::{
+    Request, RequestCodec, write_bulk, write_bulk_with, write_header, write_request,
+};
 
 use crate::hash::HashMap;
-use crate::value::Blob;
+use crate::value::{Blob, Str};
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 /// A larger buffer is not used again, so it is handed to the effects' readers instead of copied.
 const KEPT_BYTES: usize = 1 << 20;
+/// A string of this length is copied into its effect only when the round ends.
+const MIN_DEFERRED_LEN: usize = 32 << 20;
 /// A shorter effect is never dropped, so that a replica's subscribers hear of it.
 const MIN_SQUASHED_LEN: usize = 1024;
 
@@ -49,6 +53,11 @@ pub struct Effects {
     bytes: Vec<u8>,
     /// What `bytes` held, from [`Self::share_if_large`] to the end of the round.
     shared: Bytes,
+    /// A very long string that the running command has stored.
+    long_value: Option<Str>,
+    /// Such a string, and the offset of the gap that is left for it in `bytes`. The gap takes no memory
+    /// until it is filled, and by then the request has been freed.
+    deferred: Option<(usize, Str)>,
     /// The total size of the effects that were confirmed and dropped from `bytes`.
     confirmed: u64,
     /// The database that the last propagated SELECT chose.
@@ -72,7 +81,31 @@ impl Effects {
     /// Returns the effects that are committed but not yet confirmed as written.
     #[inline]
     pub fn pending(&self) -> &[u8] {
+        debug_assert!(self.deferred.is_none(), "effects are read only at the end of a round");
         if self.shared.is_empty() { &self.bytes[..self.transaction_start] } else { &self.shared }
+    }
+
+    #[inline]
+    pub fn pending_len(&self) -> usize {
+        self.transaction_start
+    }
+
+    /// Notes the string that the running command stores, or with `None` that the command has ended.
+    #[inline]
+    pub(super) fn note_stored(&mut self, value: Option<&Str>) {
+        let long = value.filter(|value| self.enabled && value.len() >= MIN_DEFERRED_LEN);
+        if long.is_some() || self.long_value.is_some() {
+            self.long_value = long.cloned();
+        }
+    }
+
+    /// Completes the effects. Call it before they are read.
+    #[inline]
+    pub fn fill_gap(&mut self) {
+        if let Some((start, value)) = self.deferred.take() {
+            let gap = self.bytes[start..][..value.len()].chunks_mut(Str::PAGE);
+            gap.zip(value.pages()).for_each(|(part, page)| part.copy_from_slice(page));
+        }
     }
 
     /// Moves the pending effects to [`Self::shared`] if they are large. The round must end next.
@@ -140,6 +173,7 @@ impl Effects {
     pub(super) fn clear(&mut self) {
         self.bytes.clear();
         self.features.clear();
+        self.deferred = None;
         if self.bytes.capacity() > KEPT_BYTES {
             self.bytes = Vec::with_capacity(KEPT_BYTES);
         }
@@ -158,7 +192,31 @@ impl Effects {
     pub(super) fn push<W: AsRef<[u8]>>(&mut self, db: usize, words: &[W]) {
         if self.enabled {
             self.begin_effect(db);
-            write_request(&mut self.bytes, words);
+            match self.long_value {
+                None => write_request(&mut self.bytes, words),
+                Some(_) => self.write_with_gap(words),
+            }
+        }
+    }
+
+    /// Writes an effect, with a gap for the word that is `long_value`.
+    #[cold]
+    fn write_with_gap<W: AsRef<[u8]>>(&mut self, words: &[W]) {
+        write_header(&mut self.bytes, b'*', words.len());
+        for word in words.iter().map(W::as_ref) {
+            let may_defer = self.deferred.is_none() && self.bytes.len() <= KEPT_BYTES;
+            let Some(value) = self.long_value.take_if(|value| may_defer && *value == *word) else {
+                write_bulk(&mut self.bytes, word);
+                continue;
+            };
+            write_header(&mut self.bytes, b'$', word.len());
+            // Zeros that come fresh from the system are not resident.
+            let (start, mut zeros) = (self.bytes.len(), vec![0; word.len() + 2 * KEPT_BYTES]);
+            zeros[..start].copy_from_slice(&self.bytes);
+            zeros.truncate(start + word.len());
+            zeros.extend_from_slice(b"\r\n");
+            self.bytes = zeros;
+            self.deferred = Some((start, value));
         }
     }
 
@@ -177,11 +235,7 @@ impl Effects {
         self.begin_effect(db);
         write_header(&mut self.bytes, b'*', before.len() + 1 + after.len());
         before.iter().for_each(|word| write_bulk(&mut self.bytes, word));
-        let (start, mut header) = (self.bytes.len(), Vec::new());
-        append(&mut self.bytes);
-        write_header(&mut header, b'$', self.bytes.len() - start);
-        self.bytes.splice(start..start, header);
-        self.bytes.extend_from_slice(b"\r\n");
+        write_bulk_with(&mut self.bytes, append);
         after.iter().for_each(|word| write_bulk(&mut self.bytes, word));
     }
 
@@ -199,7 +253,13 @@ impl Effects {
         if self.transaction_len > 1 {
             let (start, end) = (self.transaction_start, self.bytes.len());
             self.bytes.extend_from_slice(MULTI);
-            self.bytes.copy_within(start..end, start + MULTI.len());
+            let mut gap = end..end;
+            if let Some((at, value)) = self.deferred.as_mut().filter(|(at, _)| *at > start) {
+                gap = *at..*at + value.len();
+                *at += MULTI.len();
+            }
+            self.bytes.copy_within(gap.end..end, gap.end + MULTI.len());
+            self.bytes.copy_within(start..gap.start, start + MULTI.len());
             self.bytes[start..][..MULTI.len()].copy_from_slice(MULTI);
             self.bytes.extend_from_slice(EXEC);
         }
@@ -238,6 +298,7 @@ impl Effects {
         self.transaction_len -= replaced.len();
         replaced.sort_unstable_by_key(|range| range.start);
         let Some(mut len) = replaced.first().map(|range| range.start) else { return };
+        self.fill_gap();
         let next_starts = replaced[1..].iter().map(|range| range.start).chain([self.bytes.len()]);
         for (range, next_start) in replaced.iter().zip(next_starts) {
             self.bytes.copy_within(range.end..next_start, len);
@@ -248,6 +309,7 @@ impl Effects {
 
     pub(super) fn roll_back(&mut self, mark: EffectMark) {
         self.bytes.truncate(mark.len);
+        self.deferred.take_if(|(at, _)| *at > mark.len);
         self.features.truncate(mark.features);
         (self.db, self.transaction_len) = (mark.db, mark.transaction_len);
     }
@@ -289,6 +351,34 @@ mod tests {
             effects.push(0, &command.replace("big", &big).split(' ').collect::<Vec<_>>());
         }
         effects
+    }
+
+    #[test]
+    fn a_long_value_that_is_written_late_ends_up_where_it_would_have_been() {
+        let long: Vec<u8> = b"0123456".repeat(MIN_DEFERRED_LEN / 7 + 1);
+        let value = Str::new(&long);
+        // `L` sets the long value, `s` writes a little, `;` commits, and `<` rolls back to the last `>`.
+        for steps in ["L;", "s;L;s;", "sLs;", "L;ss;", "LL;", ">L<s;", "L>s<;", "LsLq;"] {
+            let [mut late, mut plain] = [true, false].map(|defers| {
+                let mut effects = Effects { enabled: true, ..Effects::default() };
+                let mut mark = effects.mark();
+                for step in steps.chars() {
+                    effects.note_stored(Some(&value).filter(|_| defers && step == 'L'));
+                    match step {
+                        'L' => effects.push(0, &[b"SET", &b"k"[..], &long, b"PXAT", b"9"]),
+                        's' => effects.push(0, &["INCR", "n"]),
+                        '>' => mark = effects.mark(),
+                        '<' => effects.roll_back(mark),
+                        'q' => effects.squash(0),
+                        _ => effects.end_transaction(),
+                    }
+                }
+                effects
+            });
+            assert_eq!(late.deferred.is_some(), !matches!(steps, ">L<s;" | "LsLq;"), "{steps}");
+            late.fill_gap();
+            assert!(late.pending_to_keep() == plain.pending_to_keep(), "{steps}");
+        }
     }
 
     #[test]

@@ -160,6 +160,7 @@ impl Store {
         if self.running.changed && !self.running.propagated {
             self.effects.push(self.db, words);
         }
+        self.effects.note_stored(None);
         self.running = RunningCommand::default();
     }
 

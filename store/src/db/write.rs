@@ -6,7 +6,7 @@ use super::shard::Expiring;
 use super::undo::Undo;
 use super::{Entry, Event, ExpiryMode, Keyspace, Libraries, ShardRecord, Store, Touch};
 use crate::error::{self, Result};
-use crate::value::{Blob, Editor, Expiry, Value, ValueType};
+use crate::value::{Blob, Editor, Expiry, Str, Value, ValueType, Variant};
 
 impl Store {
     /// Sets `key` to `value`, replacing a value of any type. An empty collection deletes the key.
@@ -17,6 +17,7 @@ impl Store {
             self.remove(key, Event::Del);
             return;
         }
+        self.effects.note_stored(Str::of(&value));
         let position = match self.begin_write(key) {
             Some(position) => {
                 let value = self.dbs[self.db].update(position, |held| mem::replace(held, value));

@@ -174,7 +174,7 @@ fn memory(cx: &Context, report: &mut Report) {
 
 /// Returns how many bytes of effects have yet to be written to the AOF.
 fn aof_buffer_len(cx: &Context) -> usize {
-    if cx.server.disk.aof.is_on { cx.store.effects.pending().len() } else { 0 }
+    if cx.server.disk.aof.is_on { cx.store.effects.pending_len() } else { 0 }
 }
 
 fn persistence(cx: &Context, report: &mut Report) {
