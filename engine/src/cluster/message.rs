@@ -3,7 +3,9 @@
 //! A message, like a shard's state, is a byte with the format's version and then the wire format of
 //! `postcard`. Fields and variants are numbered by their order, which therefore must never change.
 
-use bytes::Bytes;
+use std::mem;
+
+use bytes::{Buf, Bytes};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tuttidb_store::slots::SlotSet;
@@ -14,6 +16,20 @@ const FORMAT: u8 = 1;
 
 pub fn encode(message: &impl Serialize) -> Vec<u8> {
     postcard::to_extend(message, vec![FORMAT]).expect("a vector takes every write")
+}
+
+/// Gives the bytes of [`encode`], but does not copy the effects of a move, which may be very long.
+pub fn encode_call(mut call: Call) -> impl Buf + Send {
+    let Call::Request { request: Request::Data { effects, .. }, .. } = &mut call else {
+        return Bytes::from(encode(&call)).chain(Bytes::new()).chain(Bytes::new());
+    };
+    let effects = mem::take(effects);
+    // The message ends with the length of the effects, which is now 0, and with `is_last`.
+    let mut head = encode(&call);
+    let is_last = head.split_off(head.len() - 1);
+    head.pop();
+    let head = postcard::to_extend(&effects.len(), head).expect("a vector takes every write");
+    Bytes::from(head).chain(effects).chain(Bytes::from(is_last))
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
@@ -132,4 +148,19 @@ pub struct Description {
     /// How much it has sent to other shards as the leader, and why its last move failed.
     pub sent_bytes: u64,
     pub trouble: Option<String>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_has_the_same_bytes_whether_or_not_its_effects_are_copied() {
+        for (len, is_last) in [(0, true), (1, false), (127, true), (128, false), (70_000, true)] {
+            let request = Request::Data { id: 300, effects: vec![7; len].into(), is_last };
+            let call = Call::Request { cluster: 1, shard: 2, request };
+            let (expected, mut parts) = (encode(&call), encode_call(call));
+            assert_eq!(parts.copy_to_bytes(parts.remaining()), expected);
+        }
+    }
 }

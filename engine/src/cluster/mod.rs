@@ -20,6 +20,7 @@ pub use export::{CHUNK_BYTES, Export};
 pub use map::{Map, Move, Node, Roster, Shard, ShardId, Version};
 pub use message::{
     Call, Control, Description, Destination, NO_ROOM, Need, Request, Response, decode, encode,
+    encode_call,
 };
 pub use plan::Change;
 pub use state::{Losses, ShardState, Stage};

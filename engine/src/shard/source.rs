@@ -1,6 +1,6 @@
 //! The steps of a shard that gives slots away.
 
-use tuttidb_proto::write_request;
+use tuttidb_proto::{write_bulk, write_bulk_with, write_header};
 use tuttidb_store::containers::Keyed;
 use tuttidb_store::db::{Entry, Keyspace, Usage, UsageClock};
 use tuttidb_store::rdb::payload;
@@ -60,14 +60,16 @@ impl KeyCopy {
         {
             // To RESTORE, 0 means no expiry.
             let at = Blob::from_int(expiry.map_or(0, |at| at.max(1)));
-            let payload = payload::of_value(&entry.value, false);
             let (option, usage) = match self.usage_clock.map(|clock| clock.read(&entry)) {
                 Some(Usage::IdleSeconds(idle)) => (&b"IDLETIME"[..], Blob::from_int(idle as i64)),
                 Some(Usage::Count(count)) => (&b"FREQ"[..], Blob::from_int(count.into())),
                 None => (&b""[..], Blob::default()),
             };
-            let words = [b"RESTORE", entry.key(), &at, &payload, b"ABSTTL", option, &usage];
-            write_request(&mut chunk, &words[..if option.is_empty() { 5 } else { 7 }]);
+            let options = &[b"ABSTTL", option, &usage][..if option.is_empty() { 1 } else { 3 }];
+            write_header(&mut chunk, b'*', 4 + options.len());
+            [b"RESTORE", entry.key(), &at].iter().for_each(|word| write_bulk(&mut chunk, word));
+            write_bulk_with(&mut chunk, |out| payload::append_value(out, &entry.value, false));
+            options.iter().for_each(|word| write_bulk(&mut chunk, word));
         }
         chunk
     }

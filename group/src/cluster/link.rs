@@ -6,12 +6,14 @@ use std::pin::pin;
 use std::time::Duration;
 use std::{io, mem};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures_util::FutureExt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-use tuttidb_engine::cluster::{Call, Destination, Request, Response, ShardId, decode, encode};
+use tuttidb_engine::cluster::{
+    Call, Destination, Request, Response, ShardId, decode, encode, encode_call,
+};
 use tuttidb_engine::shard::{self, LocalShard};
 use tuttidb_engine::{GroupEvent, Tenure};
 
@@ -34,10 +36,10 @@ struct Part {
     is_last: bool,
 }
 
-pub async fn send(member: &Member, link: &mut Link, mut message: Bytes) -> io::Result<()> {
-    while !message.is_empty() {
-        let bytes = message.split_to(message.len().min(member.host.limits.entry));
-        let part = Part { bytes, is_last: message.is_empty() };
+pub async fn send(member: &Member, link: &mut Link, mut message: impl Buf) -> io::Result<()> {
+    while message.has_remaining() {
+        let bytes = message.copy_to_bytes(message.remaining().min(member.host.limits.entry));
+        let part = Part { bytes, is_last: !message.has_remaining() };
         link.send(&part).await?;
     }
     Ok(())
@@ -76,7 +78,7 @@ pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallibl
                 while_committing(member, &mut link, answer).await?.unwrap_or(Response::NotLeader)
             }
         };
-        send(member, &mut link, encode(&response).into()).await?;
+        send(member, &mut link, Bytes::from(encode(&response))).await?;
     }
 }
 
@@ -110,7 +112,7 @@ pub async fn read_clock(member: &Member, address: &str) -> io::Result<Option<i64
     let read = async {
         let mut link = dial_shard(member, address).await?;
         let asked_at = member.host.time.monotonic_micros();
-        send(member, &mut link, encode(&Call::Clock).into()).await?;
+        send(member, &mut link, encode_call(Call::Clock)).await?;
         match receive(&mut link, member.host.patience()).await? {
             Response::Time(time) => Ok(member.host.clock_offset(time, asked_at)),
             _ => Err(unexpected()),
@@ -185,9 +187,9 @@ impl<'a> Caller<'a> {
         /// The other shard takes at least this many bytes into its data in a member's patience.
         const SLOW_BYTES: usize = 8 << 20;
         let mut link = self.links.remove(&to.shard).ok_or(io::ErrorKind::NotConnected)?;
-        let message = encode(&Call::Request { cluster: to.cluster, shard: to.shard, request });
-        let wait = self.member.host.patience() * (1 + message.len() / SLOW_BYTES) as u32;
-        send(self.member, &mut link, message.into()).await?;
+        let message = encode_call(Call::Request { cluster: to.cluster, shard: to.shard, request });
+        let wait = self.member.host.patience() * (1 + message.remaining() / SLOW_BYTES) as u32;
+        send(self.member, &mut link, message).await?;
         let response = receive(&mut link, wait).await?;
         if !matches!(response, Response::NotLeader) {
             self.links.insert(to.shard, link);

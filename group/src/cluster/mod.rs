@@ -19,6 +19,7 @@ mod report;
 
 use std::convert::Infallible;
 use std::io;
+use std::sync::{Arc, Mutex};
 
 use tokio::sync::{Notify, oneshot};
 use tuttidb_engine::Tenure;
@@ -60,12 +61,16 @@ pub async fn neighbours(member: &Member, count: usize) -> Vec<String> {
 async fn ask<T: Send + 'static>(
     member: &Member,
     tenure: Option<Tenure>,
-    work: impl FnOnce(&mut LocalShard) -> T + Clone + Send + 'static,
+    work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
 ) -> io::Result<T> {
+    // The try that runs the work takes it, so a large request is not held here until its commit.
+    let work = Arc::new(Mutex::new(Some(work)));
     let mut pause = member.host.timeouts(0.01);
     loop {
         let (sender, result) = oneshot::channel();
-        (member.host.tell)(shard::event(tenure, work.clone(), |it| drop(sender.send(it))));
+        let work = Arc::clone(&work);
+        let run = move |shard: &mut LocalShard| Some(work.lock().ok()?.take()?(shard));
+        (member.host.tell)(shard::event(tenure, run, |it| drop(sender.send(it.flatten()))));
         match result.await.map_err(|_| io::Error::other("this member has lost the lead"))? {
             Some(result) => return Ok(result),
             // Writes are paused, most likely for the time of one commit.
