@@ -97,6 +97,14 @@ fn edits_that_are_repeated_in_place_take_bounded_memory_and_are_all_rolled_back(
 }
 
 #[test]
+fn a_pipeline_ends_its_round_early_if_its_effects_are_large() {
+    let server = Node::start(AOF);
+    let script = repeat_in_script(12, MB, "redis.call('HSET', 'h', 'f', v)");
+    run_all(&mut server.client(), &format!("{script}\n").repeat(25));
+    assert_peak_under(server.pid(), MAX_PEAK, "a pipeline of scripts");
+}
+
+#[test]
 fn a_script_past_the_default_limit_is_refused_under_a_cap_on_memory() {
     let dir = tempfile::TempDir::new().unwrap();
     let server = Process::limited(dir.path(), "-v 1500000", AOF);

@@ -166,11 +166,8 @@ impl Engine {
                 leader.commit(at.index, effects.len());
                 self.executor.server.release_rounds(&mut self.executor.store);
                 let member = self.member();
-                let partial = member.leader.as_ref().map_or(0, |leader| leader.partial_len());
-                if partial <= effects.len() {
-                    member.own_tail.clear();
-                }
-                member.own_tail.push(effects.slice(effects.len().saturating_sub(partial)..));
+                member.own_tail =
+                    member.leader.as_ref().map(Leader::committed_part).unwrap_or_default();
             }
             (Committed::Effects(effects), None) => {
                 member.tail.extend(&effects[..]);
@@ -189,9 +186,7 @@ impl Engine {
     fn replay_tail(&mut self) {
         let server = &mut self.executor.server;
         let (Some(member), Phase::Serving) = (&mut server.member, &server.phase) else { return };
-        for part in member.own_tail.drain(..) {
-            member.tail.extend_from_slice(&part);
-        }
+        member.tail.extend_from_slice(&mem::take(&mut member.own_tail));
         let is_catching_up = member.progress <= Progress::Started;
         let renames = &server.admission.renames;
         let parser = self.group_parser.get_or_insert_with(|| StreamParser::new(renames.clone()));

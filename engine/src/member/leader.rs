@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use tuttidb_store::db::Unconfirmed;
 use tuttidb_store::error::Error;
 
@@ -55,7 +56,7 @@ pub struct Round {
     pub number: u64,
     /// The position at its end.
     end: u64,
-    pub has_effects: bool,
+    pub effects: Bytes,
     /// In microseconds since 1970.
     pub ran_at: i64,
     pub undo: Unconfirmed,
@@ -109,11 +110,11 @@ impl Leader {
     }
 
     /// Adds the next round, which ends at this position.
-    pub fn push(&mut self, end: u64, undo: Unconfirmed, ran_at: i64) {
-        let (number, has_effects) = (self.next_round(), end > self.proposed);
+    pub fn push(&mut self, end: u64, effects: Bytes, undo: Unconfirmed, ran_at: i64) {
+        let number = self.next_round();
         (self.last_round, self.proposed) = (number, end);
         self.undo_bytes += undo.bytes();
-        self.rounds.push_back(Round { number, end, has_effects, ran_at, undo });
+        self.rounds.push_back(Round { number, end, effects, ran_at, undo });
     }
 
     /// The next `len` bytes of effects are committed, as the entry with this index.
@@ -135,7 +136,7 @@ impl Leader {
         let round = self.rounds.pop_front()?;
         (self.ended, self.undo_bytes) = (round.end, self.undo_bytes - round.undo.bytes());
         // A majority took its entry after it ran, which proves the lead as a confirmation would.
-        if round.has_effects {
+        if !round.effects.is_empty() {
             self.confirm(round.number);
         }
         Some(round)
@@ -150,9 +151,10 @@ impl Leader {
             .fold(self.confirmed_round, u64::min)
     }
 
-    /// How many committed bytes belong to a round that is not wholly committed.
-    pub fn partial_len(&self) -> usize {
-        (self.committed - self.ended) as usize
+    /// The committed effects of a round that is not wholly committed.
+    pub fn committed_part(&self) -> Bytes {
+        let len = (self.committed - self.ended) as usize;
+        self.rounds.front().map_or_else(Bytes::new, |round| round.effects.slice(..len))
     }
 
     /// Whether every write so far is committed.

@@ -32,7 +32,7 @@ pub struct Member {
     /// Committed effects that end in the middle of a transaction.
     pub tail: Vec<u8>,
     /// On the leader, those that end in the middle of a round. They become `tail` if that is undone.
-    pub own_tail: Vec<Bytes>,
+    pub own_tail: Bytes,
     /// The database that the committed effects have selected.
     pub db: usize,
     pub progress: Progress,

@@ -66,7 +66,7 @@ impl Server {
         if effects.is_empty() && !has_held && !keeps_undo && !saves {
             return store.confirm_taken(undo);
         }
-        leader.push(store.effects.position(), undo, self.clock.peek());
+        leader.push(store.effects.position(), effects.clone(), undo, self.clock.peek());
         leader.save_round = leader.save_round.or(saves.then_some(round));
         self.disk.saves.must_wait = !leader.is_drained();
         if !effects.is_empty() {
@@ -87,7 +87,7 @@ impl Server {
             return;
         };
         while let Some(round) = leader.pop_committed() {
-            if round.has_effects {
+            if !round.effects.is_empty() {
                 commit_latency.add((self.clock.micros() - round.ran_at).max(0) as u64);
             }
             store.confirm_taken(round.undo);
