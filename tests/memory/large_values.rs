@@ -99,9 +99,10 @@ fn on_a_leader_its_followers_and_after_a_restart() {
     let (mut group, value) = (Group::start(3, STEADY), value());
     set(&mut group.client(), "{a}", &value);
     let leader = group.settle();
-    for member in &group.members {
+    for (place, member) in group.members.iter().enumerate() {
         expect_value(&mut member.client(), &value);
-        assert_peak_under(member.pid(), MAX_PEAK, "a member");
+        let role = if place == leader { "the leader" } else { "a follower" };
+        assert_peak_under(member.pid(), MAX_PEAK, role);
     }
     let follower = group.others(leader)[0];
     group[follower].stop();

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{io, mem};
 
+use bytes::BytesMut;
 use futures_util::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::TypeConfigExt;
@@ -19,7 +20,7 @@ use tokio::sync::Notify;
 use super::segments::{Index, Place, Slot, Writer, read_entries};
 use super::space;
 use crate::host::Host;
-use crate::runtime::{run_blocking, sleep};
+use crate::runtime::{blocking, run_blocking, sleep};
 use crate::types::{Entry, LogId, Types, Vote};
 use disk::DiskMonitor;
 
@@ -268,16 +269,31 @@ impl Log {
         if slots.is_empty() {
             return Ok(cached);
         }
-        let host = Arc::clone(&self.0.host);
-        // Only at its start does openraft read without a limit. Done by a pool of threads, that would
-        // leave each of them with as much freed memory, which only that thread takes back.
-        let is_at_start = max_bytes == usize::MAX;
-        match run_blocking(is_at_start, move || read_entries(&host, &slots)).await {
+        match self.read_from_disk(&slots).await {
             Ok(entries) => Ok(entries.into_iter().chain(cached).collect()),
             // They were purged meanwhile.
             Err(_) if self.state().index.range().start > start => Ok(Vec::new()),
             Err(error) => Err(error),
         }
+    }
+
+    /// Reads a few entries at a time, and moves their effects into one buffer. An allocator keeps freed
+    /// memory for the thread that took it, so each thread of the pool would hoard all that it once read.
+    async fn read_from_disk(&self, slots: &[Slot]) -> io::Result<Vec<Entry>> {
+        let len: usize = slots.iter().map(|slot| slot.len as usize).sum();
+        let (mut buffer, mut entries) = (BytesMut::with_capacity(len), Vec::new());
+        let parts = len.div_ceil(2 * self.0.host.limits.entry);
+        for part in slots.chunks(slots.len().div_ceil(parts)) {
+            let (host, part) = (Arc::clone(&self.0.host), part.to_vec());
+            for mut entry in blocking(move || read_entries(&host, &part)).await? {
+                if let EntryPayload::Normal(effects) = &mut entry.payload {
+                    buffer.extend_from_slice(&effects.0);
+                    effects.0 = buffer.split().freeze();
+                }
+                entries.push(entry);
+            }
+        }
+        Ok(entries)
     }
 }
 
