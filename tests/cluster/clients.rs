@@ -56,7 +56,15 @@ impl Drop for SetOnDrop<'_> {
 
 #[test]
 fn a_planned_handover_gives_no_error_and_closes_no_connection() {
-    let shard = start_shard(PATIENT);
+    // With a second shard, each new leader also checks its map before it serves.
+    let nodes = start_cluster(2, 2, PATIENT);
+    ClusterClient::new(&nodes).run("SET foo 0");
+    let group_of = |node: &Member| node.status().text("group-id");
+    let owner = group_of(&nodes[1]);
+    let (members, _others): (Vec<_>, Vec<_>) =
+        nodes.into_iter().partition(|node| group_of(node) == owner);
+    let shard = Group { members };
+    settle(&shard);
     let loads = ["INCR foo", "MULTI\nINCR foo\nEXEC", "GET foo", "READONLY\nGET foo", "DBSIZE"];
     let (served, is_done) = (loads.map(|_| AtomicI64::new(0)), AtomicBool::new(false));
     thread::scope(|scope| {
@@ -133,10 +141,15 @@ fn a_restarted_member_shows_its_map_before_there_is_a_leader() {
             wait_until("it has compacted", || client.info("group_snapshot_bytes") != before);
         }
         nodes.iter_mut().for_each(Member::kill);
-        nodes[0].start();
+        nodes[0].spawn();
 
+        let mut slots = String::new();
+        wait_until("it has read its files", || {
+            let reply = Client::connect(nodes[0].address).map(|mut it| it.run("CLUSTER SLOTS"));
+            reply.map(|reply| slots = reply).is_ok() && !slots.starts_with("-LOADING")
+        });
         let mut client = nodes[0].client();
-        let slots = client.run("CLUSTER SLOTS");
+        wait_until("it has started", || client.info("loading") == "0");
         assert!(slots.starts_with("*2 ") && slots.contains(" :8192 :16383 "), "{slots}");
         assert_has(&client.run("CLUSTER SHARDS"), "slots *2 :0 :8191");
         let lines = client.text("CLUSTER NODES").unwrap();

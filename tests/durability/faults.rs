@@ -89,7 +89,8 @@ fn after_a_failed_fsync_a_member_appends_nothing_behind_what_may_be_gone() {
     let server = lead(&disk);
     commit(&mut server.client(), 1, "");
     disk.on_each(|operation, _| operation != Operation::Sync);
-    assert_eq!(server.client().try_run(&transaction(2, "")), None);
+    let answer = server.client().run(&transaction(2, ""));
+    assert!(answer.starts_with("-IOERR the outcome is unknown"), "{answer}");
     fail(server);
 
     let killed = Disk::from(disk.state());

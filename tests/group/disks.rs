@@ -184,7 +184,8 @@ fn a_follower_whose_fsync_hangs_does_not_keep_the_leader_from_compacting() {
     let hung = (commit(&group, "SET a 1") + 1) % 3;
     group[hung].hangs.store(true, SeqCst);
     let command = format!("SET same {}", "x".repeat(1 << 20));
-    let leader = (0..48).map(|_| commit(&group, &command)).last().unwrap();
+    (0..47).for_each(|_| _ = commit(&group, &command));
+    let leader = commit(&group, &command);
     wait_until("the log has shrunk", || group[leader].disk.used() < 36 * MEGABYTE);
     group[hung].hangs.store(false, SeqCst);
     group.iter().for_each(Member::wait_until_healthy);

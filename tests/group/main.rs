@@ -38,6 +38,7 @@ mod majority;
 mod membership;
 mod messages;
 mod min_replicas;
+mod odd_moments;
 mod pauses;
 mod priority;
 mod reports;

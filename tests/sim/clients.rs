@@ -19,6 +19,9 @@ pub async fn run(world: &World) {
     let mut connection: Option<Connection> = None;
     while world.is_storm.get() {
         next_burst().await;
+        if now() < world.rests_until.get() {
+            continue;
+        }
         // In a group, a client often stays with a leader that has been deposed.
         let has_moved =
             |it: &Connection| it.machine != world.primary.get() && (!world.is_group() || one_in(3));

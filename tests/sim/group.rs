@@ -159,6 +159,10 @@ async fn change(world: &World, what: &str, machine: usize) {
     let command = format!("GROUP {what} {}", address(machine));
     let is_made = async |it: &mut Connection| match it.call(&[&command]).await? {
         Reply::Status(_) => Some(()),
+        refusal if text(&refusal).contains("falls ever further behind") => {
+            note("laggard", address(machine));
+            None
+        }
         refusal => text(&refusal).ends_with("is not a member of the group").then_some(()),
     };
     until_primary(world, &command, is_made).await;

@@ -39,9 +39,13 @@ pub async fn until_on<T>(
     interval: Time,
     attempt: impl AsyncFn(&mut Connection) -> Option<T>,
 ) -> T {
-    let deadline = now() + 30 * SECOND;
+    let (began, deadline) = (now(), now() + 30 * SECOND);
     loop {
         let machine = machine();
+        // A member on a slow link can catch up only once the writes no longer outrun it.
+        if world.machines[machine].interface.speed.get().is_some() && now() > began + 8 * SECOND {
+            world.rests_until.set(now() + 2 * SECOND);
+        }
         if let Some(mut connection) = Connection::open(world, machine)
             && let Some(value) = attempt(&mut connection).await
         {

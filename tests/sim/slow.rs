@@ -147,7 +147,8 @@ pub async fn fill_all_disks(world: &World) {
             return Some(());
         }
         let refusal = it.call(&["SET refused 1"]).await?;
-        text(&refusal).starts_with("MISCONF Errors writing to the group's log").then_some(())?;
+        // A purge can leave room for the log, but none for a snapshot that a `save` rule asks for.
+        text(&refusal).starts_with("MISCONF").then_some(())?;
         read(world, it).await.map(|_| note("read of a full group", leader))
     };
     until_on(world, || leader, "it refuses writes and reads", 50 * MILLISECOND, only_reads).await;

@@ -14,7 +14,7 @@ use crate::history::{History, Loss, LossKind};
 use crate::machine::{Machine, Stop};
 use crate::network::{self, Interface, Stream};
 use crate::raft::Addresses;
-use crate::time::{self, note, now, one_in, pick};
+use crate::time::{self, Time, note, now, one_in, pick};
 
 pub const PORT: u16 = 6379;
 
@@ -29,6 +29,8 @@ pub struct World {
     pub is_primary_aof_whole: Cell<bool>,
     /// Faults are being injected.
     pub is_storm: Cell<bool>,
+    /// The clients send nothing until then.
+    pub rests_until: Cell<Time>,
     pub history: RefCell<History>,
     /// Where the clients are.
     pub outside: Rc<Interface>,
@@ -86,6 +88,7 @@ impl World {
             primary: Cell::new(0),
             is_primary_aof_whole: Cell::new(true),
             is_storm: Cell::new(true),
+            rests_until: Cell::new(0),
             history: RefCell::default(),
             outside: Rc::default(),
         }

@@ -54,3 +54,40 @@ impl StateFinder {
         }))))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tuttidb_proto::write_request;
+
+    use super::*;
+
+    fn effects(commands: &[&[&str]]) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        commands.iter().for_each(|words| write_request(&mut bytes, words));
+        bytes
+    }
+
+    #[test]
+    fn the_last_record_is_found_wherever_the_entries_end() {
+        let lookalike = String::from_utf8(effects(&[&["CLUSTER", "RECORD", "value"]])).unwrap();
+        let log = effects(&[
+            &["CLUSTER", "RECORD", "old"],
+            &["CLUSTER", "RECORD", "new"],
+            &["SET", "key", &lookalike],
+        ]);
+        for len in 1..=log.len() {
+            let mut finder = StateFinder::default();
+            log.chunks(len).for_each(|entry| finder.feed(entry));
+            assert_eq!(finder.record.as_deref(), Some(&b"new"[..]), "entries of {len} bytes");
+        }
+    }
+
+    #[test]
+    fn a_command_that_a_tenure_left_unfinished_hides_no_later_record() {
+        let mut finder = StateFinder::default();
+        finder.feed(b"*3\r\n$3\r\nSET\r\n$3\r\nkey\r\n$1000\r\nhalf");
+        finder.drop_tail();
+        finder.feed(&effects(&[&["CLUSTER", "RECORD", "new"]]));
+        assert_eq!(finder.record.as_deref(), Some(&b"new"[..]));
+    }
+}

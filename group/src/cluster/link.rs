@@ -89,13 +89,13 @@ async fn while_committing<T>(
     link: &mut Link,
     work: impl Future<Output = io::Result<T>> + Send,
 ) -> io::Result<Option<T>> {
-    let (mut work, mut committed, mut advanced_at) = (pin!(work), member.committed(), now());
+    let (mut work, mut committed, mut advanced_at) = (pin!(work), member.last_committed(), now());
     while now() - advanced_at < 50 * member.host.patience() {
         let outcome = (&mut work).map(|outcome| Ok(outcome.ok()));
         if let Ok(outcome) = timeout(link.keep_alive_interval(), outcome).await {
             return Ok(outcome);
         }
-        let has_advanced = mem::replace(&mut committed, member.committed()) != committed;
+        let has_advanced = mem::replace(&mut committed, member.last_committed()) != committed;
         if has_advanced {
             advanced_at = now();
         }

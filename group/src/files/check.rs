@@ -9,6 +9,7 @@ use tuttidb_engine::recovery::check::count_keys;
 use tuttidb_engine::recovery::group::IDENTITY_FILE;
 
 use super::identity::Identity;
+use super::space::RESERVE;
 use super::{at, segments, snapshot};
 use crate::format::{MAGIC, check_record, invalid, read_record, strip_magic};
 
@@ -23,7 +24,7 @@ pub fn is_members(storage: &dyn Storage, path: &Path) -> bool {
     let is_in_group = || storage.read(&path.with_file_name(IDENTITY_FILE)).is_ok();
     start.starts_with(&MAGIC[..MAGIC.len() - 2])
         || segments::is_log_file(&name)
-        || is_essential(&name) && is_in_group()
+        || (is_essential(&name) || name == RESERVE) && is_in_group()
 }
 
 fn name_of(path: &Path) -> String {
@@ -60,6 +61,8 @@ fn check_file(storage: &dyn Storage, path: &Path) -> io::Result<String> {
         return Ok(format!("segment {} is synced through offset {}", place.segment, place.offset));
     } else if segments::is_log_file(&name) {
         return segments::check_segment(storage, path, &name);
+    } else if name == RESERVE {
+        return storage.read(path).map(|_| "it only keeps space free".into());
     }
     let mut file = storage.read(path)?;
     if name == snapshot::NAME {

@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use openraft::async_runtime::WatchReceiver;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, Notify, watch};
+use tokio::sync::{Mutex, Notify, oneshot, watch};
 use tuttidb_engine::recovery::group::take_over_files;
 use tuttidb_engine::settings::split_address;
 use tuttidb_engine::{Endpoint, GroupEvent, Problem, Tenure};
@@ -21,7 +21,7 @@ use crate::files::notes::Notes;
 use crate::files::{snapshot, stamp, start_log};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
-use crate::runtime::{Instant, blocking, now, timeout};
+use crate::runtime::{Instant, blocking, now, spawn, timeout};
 use crate::types::{LogId, Types};
 
 pub type Raft = openraft::Raft<Types, Machine>;
@@ -240,7 +240,7 @@ impl Member {
     }
 
     /// The last entry that this member knows to be committed.
-    pub fn committed(&self) -> Option<LogId> {
+    pub fn last_committed(&self) -> Option<LogId> {
         self.raft.borrow().as_ref()?.metrics().borrow_watched().local_committed
     }
 
@@ -295,6 +295,18 @@ impl Member {
         blocking(move || notes.save(&host)).await
     }
 
+    /// Saves the notes, but does not wait for a disk that hangs. The node tries again after a failure.
+    pub async fn try_to_save_notes(self: &Arc<Self>) {
+        let (member, (sender, saved)) = (Arc::clone(self), oneshot::channel());
+        spawn(async move { drop(sender.send(member.save_notes().await)) });
+        let _ = timeout(self.host.timeouts(1.0), async { Ok(saved.await) }).await;
+    }
+
+    pub fn catch_up_problem(&self) -> Option<String> {
+        let error = self.snapshot_error.borrow();
+        error.as_ref().map(|error| format!("it cannot take the leader's snapshot: {error}"))
+    }
+
     /// The `replica-priority` of a member, unless it has not reported one.
     pub fn priority_of(&self, id: u64) -> Option<u32> {
         match id == self.id {
@@ -311,6 +323,10 @@ impl Member {
         has_others: bool,
         prepare: impl FnOnce(&Host) -> io::Result<()> + Send + 'static,
     ) -> io::Result<bool> {
+        // Each handshake asks, and must not wait for a disk that hangs.
+        if self.group().is_some() {
+            return Ok(false);
+        }
         let mut is_saving = self.saving.lock().await;
         if self.group().is_some() {
             return Ok(false);

@@ -89,6 +89,7 @@ impl Connection {
 
     pub async fn take_link(&mut self) -> io::Result<Link> {
         self.prepare().await?;
+        self.ask_for_keep_alives()?;
         match mem::replace(&mut self.state, State::Closed) {
             State::Open(link) => Ok(link),
             _ => Err(io::ErrorKind::NotConnected.into()),
@@ -102,11 +103,16 @@ impl Connection {
         }
     }
 
-    pub fn queue(&mut self, request: &Request) -> io::Result<()> {
+    fn ask_for_keep_alives(&mut self) -> io::Result<()> {
         if !self.is_kept_alive && self.target.sends_keep_alives() {
             self.link()?.queue(&Request::KeepAlive);
             self.is_kept_alive = true;
         }
+        Ok(())
+    }
+
+    pub fn queue(&mut self, request: &Request) -> io::Result<()> {
+        self.ask_for_keep_alives()?;
         let len = self.link()?.queue(request);
         self.window.note_sent(len);
         self.owed.push_back(len);

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::ReadPolicy;
@@ -84,7 +85,7 @@ impl DiskReport {
 
 impl Report {
     pub fn of(member: &Member) -> Self {
-        let (time, committed) = (&member.host.time, member.committed());
+        let (time, committed) = (&member.host.time, member.last_committed());
         let synced = member.log.get().and_then(|log| log.last_synced());
         Self {
             notes: member.notes.borrow().clone(),
@@ -98,15 +99,24 @@ impl Report {
             is_leading: member.tenure.borrow().is_some(),
             membership: member.latest_membership().map(LogId::from),
             lineage: member.lineage(),
-            disk: member.log.get().map(|log| log.disk()).unwrap_or_default().into(),
+            disk: disk_of(member).into(),
             problem: member.problems.borrow().first().map(|problem| problem.cause.clone()),
         }
     }
 }
 
+/// A member that cannot store the snapshot takes no entries, although no write to its log has failed.
+fn disk_of(member: &Member) -> DiskState {
+    let disk = member.log.get().map(|log| log.disk()).unwrap_or_default();
+    match member.catch_up_problem() {
+        None => disk,
+        cause => DiskState { condition: Condition::Stuck, cause, ..disk },
+    }
+}
+
 /// Keeps asking the member `id` for its report. It has a link of its own, because a member of release
 /// 0.1 hangs up on the question.
-pub async fn ask_all(member: &Member, address: &str, id: u64) -> Infallible {
+pub async fn ask_all(member: &Arc<Member>, address: &str, id: u64) -> Infallible {
     // One hang-up could be a crash.
     let mut hang_ups = 0;
     loop {
@@ -137,7 +147,7 @@ pub async fn ask_all(member: &Member, address: &str, id: u64) -> Infallible {
     }
 }
 
-async fn ask(member: &Member, link: &mut Link, id: u64, opened_at: Instant) -> io::Result<()> {
+async fn ask(member: &Arc<Member>, link: &mut Link, id: u64, opened_at: Instant) -> io::Result<()> {
     let (asked_at, asked_micros) = (now(), member.host.time.monotonic_micros());
     let Response::Report(report) = call(link, Request::Report).await? else {
         return Err(unexpected());
@@ -170,7 +180,7 @@ async fn ask(member: &Member, link: &mut Link, id: u64, opened_at: Instant) -> i
 
 /// Finds out that this member's files are a copy, if they lack what another member has seen of it. That
 /// catches a disk that was rolled back to a snapshot, and an older directory of its own.
-async fn check_own_files(member: &Member, seen: &Sighting) -> io::Result<()> {
+async fn check_own_files(member: &Arc<Member>, seen: &Sighting) -> io::Result<()> {
     let knows_run = member.notes.borrow().runs.contains(&seen.run);
     let has_entry = LogId::read_optional(seen.held)? <= member.log.get().and_then(|log| log.last());
     // For a leader it is too late: the group goes by its log.
@@ -179,13 +189,13 @@ async fn check_own_files(member: &Member, seen: &Sighting) -> io::Result<()> {
     }
     if !knows_run {
         member.notes.send_modify(|notes| notes.adopt_run(seen.run));
-        member.save_notes().await?;
+        member.try_to_save_notes().await;
     }
     Ok(())
 }
 
 /// A sighting never goes back until the other member has read it, and so knows that it is a copy.
-async fn note_sighting(member: &Member, id: u64, report: &Report) -> io::Result<()> {
+async fn note_sighting(member: &Arc<Member>, id: u64, report: &Report) -> io::Result<()> {
     let (runs, before) = (&report.notes.runs, member.notes.borrow().seen.get(&id).copied());
     let is_sequel = before.is_none_or(|before| runs.contains(&before.run));
     let Some(&run) = runs.last().filter(|_| is_sequel) else { return Ok(()) };
@@ -193,7 +203,10 @@ async fn note_sighting(member: &Member, id: u64, report: &Report) -> io::Result<
     let held = LogId::read_optional(known)?.max(LogId::read_optional(report.held)?);
     let sighting = Sighting { run, held: held.map(LogId::from) };
     member.notes.send_modify(|notes| _ = notes.seen.insert(id, sighting));
-    if before.is_none_or(|before| before.run != run) { member.save_notes().await } else { Ok(()) }
+    if before.is_none_or(|before| before.run != run) {
+        member.try_to_save_notes().await;
+    }
+    Ok(())
 }
 
 /// Tells a copy how far the group has come, if this member leads or has heard from every voter since

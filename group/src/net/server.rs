@@ -85,12 +85,13 @@ async fn answer_all(
             request = request => {
                 // A slow fsync is no reason to send the entries again. One that hangs must not keep
                 // the leader from purging them.
-                if !is_idle && request.as_ref().is_err_and(|error| error.kind() == ErrorKind::TimedOut) {
-                    if now() - *waiting_since.get_or_insert_with(now) < 5 * member.host.patience() {
-                        link.queue_keep_alive();
-                        link.flush().await?;
-                        continue;
-                    }
+                if !is_idle
+                    && request.as_ref().is_err_and(|error| error.kind() == ErrorKind::TimedOut)
+                    && now() - *waiting_since.get_or_insert_with(now) < 5 * member.host.patience()
+                {
+                    link.queue_keep_alive();
+                    link.flush().await?;
+                    continue;
                 }
                 match request? {
                     Request::Ping => responses.push_back(ready(Ok(pong(member, fellow))).boxed()),

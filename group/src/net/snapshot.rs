@@ -61,7 +61,9 @@ pub async fn send(
 /// `first` is the first part of the file.
 pub async fn receive(member: &Member, raft: Raft, link: &mut Link, first: Bytes) -> io::Result<()> {
     link.set_keep_alive(&Response::Working);
-    let (_only_one, host) = (member.receiving.lock().await, Arc::clone(&member.host));
+    // A transfer that its sender has given up may still be arriving.
+    let turn = async { Ok(member.receiving.lock().await) };
+    let (_only_one, host) = (while_working(member, link, turn).await?, Arc::clone(&member.host));
     let received = async {
         let vote = receive_file(member, link, first).await?;
         while_working(member, link, install(member, raft, vote)).await

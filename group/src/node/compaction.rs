@@ -21,7 +21,10 @@ impl Node {
                 // Memory has what the entries did, so a snapshot can take their place.
                 () = self.log.wait_for_damage() => self.purge(purged_for).await,
             }
-            let _ = self.raft.trigger().snapshot().await;
+            // A member that has just joined has nothing to write, and openraft would end it over that.
+            if self.machine.applied().is_some() {
+                let _ = self.raft.trigger().snapshot().await;
+            }
         }
     }
 

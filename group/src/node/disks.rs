@@ -7,6 +7,7 @@
 //! | Entries are in the log already, and too many disks are stuck | Undoes their writes, and only reads until they are committed |
 
 use std::cmp::Reverse;
+use std::mem;
 
 use tuttidb_engine::{GroupEvent, Tenure};
 
@@ -17,6 +18,8 @@ use crate::runtime::{Instant, now, sleep};
 
 /// Room beyond this is no news to the engine. No round of writes is longer.
 const AMPLE: u64 = 1 << 35;
+/// After this many checks without a commit, which take two election timeouts, a disk is suspected.
+const STUCK_TURNS: u32 = 5;
 
 /// A voter other than this member that is up.
 struct Follower {
@@ -77,15 +80,18 @@ impl Node {
 
     /// Returns once entries have waited for a while, and cannot be committed until a disk recovers.
     pub(super) async fn wait_until_stuck(&self) -> String {
-        let (mut committed, mut advanced_at) = (self.machine.applied(), now());
+        let (mut committed, mut idle_turns) = (self.machine.applied(), 0_u32);
         loop {
             sleep(self.member.host.timeouts(0.4)).await;
-            if std::mem::replace(&mut committed, self.machine.applied()) != committed
-                || !self.has_waiting_writes()
-            {
-                advanced_at = now();
-            } else if now() - advanced_at > self.member.host.timeouts(2.0)
-                && let Some(cause) = self.obstacle(Condition::Stuck)
+            let has_advanced = mem::replace(&mut committed, self.machine.applied()) != committed;
+            let waits = !has_advanced && self.has_waiting_writes();
+            idle_turns = if waits { idle_turns.saturating_add(1) } else { 0 };
+            // What hangs may be a read or a compaction, while the log has nothing to write.
+            if idle_turns == STUCK_TURNS {
+                self.log.probe_disk();
+            }
+            if let Some(cause) =
+                self.obstacle(Condition::Stuck).filter(|_| idle_turns >= STUCK_TURNS)
             {
                 return cause;
             }

@@ -24,14 +24,9 @@ impl Node {
     /// It never touches the disk, which may hang.
     pub(super) async fn list_problems(&self) -> Infallible {
         loop {
-            let snapshot_error = self.member.snapshot_error.borrow().clone();
             let causes = [
                 (ProblemKind::Disk, self.log.disk().cause),
-                (
-                    ProblemKind::CatchUp,
-                    snapshot_error
-                        .map(|error| format!("it cannot take the leader's snapshot: {error}")),
-                ),
+                (ProblemKind::CatchUp, self.member.catch_up_problem()),
                 (
                     ProblemKind::Compaction,
                     self.machine.error().map(|error| format!("it cannot compact its log: {error}")),

@@ -27,6 +27,8 @@ use crate::types::{Effects, Types};
 
 /// While this many entries are uncommitted, further rounds gather into one, unless they fill it.
 const MAX_SMALL_ENTRIES: usize = 2;
+/// More uncommitted entries would only wait in buffers, and leave the log's cache before they are sent.
+const MAX_ENTRIES: usize = 8;
 
 pub const LEAD_LOST: &str = "this member has lost the lead, and the change may or may not be made";
 
@@ -84,6 +86,7 @@ impl Node {
                 () = self.propose_until_stuck(tenure, &mut proposals) => {}
                 () = self.confirm_all(tenure, &mut confirmations) => {}
                 never = self.watch_witnesses() => match never {},
+                never = self.watch_laggards() => match never {},
                 never = cluster::lead(&self.member, tenure) => match never {},
             }
             self.member.tenure.send_replace(None);
@@ -193,8 +196,8 @@ impl Node {
         loop {
             // Where this thread fsyncs, a second entry would hold up the commit of the first.
             let max_small = if self.log.is_alone() { 1 } else { MAX_SMALL_ENTRIES };
-            let is_due =
-                gathered.len() >= entry_len || !gathered.is_empty() && commits.len() < max_small;
+            let max = if gathered.len() >= entry_len { MAX_ENTRIES } else { max_small };
+            let is_due = !gathered.is_empty() && commits.len() < max;
             tokio::select! {
                 biased;
                 Some(_) = async { Some(commits.front_mut()?.await) } => drop(commits.pop_front()),

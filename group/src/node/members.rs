@@ -126,7 +126,9 @@ impl Node {
                 return Ok(());
             } else if self.membership().await?.get_node(&profile.id).is_none() {
                 return Err(format!("{address} was removed before it had caught up"));
-            } else if let Some(cause) = self.obstacle_of(profile.id) {
+            } else if let Some(cause) =
+                self.obstacle_of(profile.id).or(self.lag_problem(profile.id))
+            {
                 return Err(format!(
                     "{address} cannot catch up: {cause}. It stays a learner until it can, or is removed"
                 ));

@@ -11,6 +11,7 @@
 //! | `recover` | Ends the groups that this one has replaced, and this one if it is replaced |
 //! | `compaction` | Takes snapshots, and drops the log that they cover |
 //! | `health` | Watches this member's disk, and lists its problems |
+//! | `laggards` | Finds the members that fall ever further behind |
 //! | `status` | Tells the engine and Sentinel clients how the group stands |
 
 mod compaction;
@@ -18,6 +19,7 @@ mod copy;
 mod disks;
 mod found;
 mod health;
+mod laggards;
 mod lead;
 mod members;
 mod recover;
@@ -27,6 +29,7 @@ mod time;
 mod transfer;
 mod unproposed;
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
@@ -68,6 +71,8 @@ struct Node {
     knows_time: watch::Sender<bool>,
     /// Held while the membership changes.
     changing: Mutex<()>,
+    /// The members that fall ever further behind this one, while it leads.
+    laggards: watch::Sender<BTreeSet<u64>>,
 }
 
 /// Runs the node until it fails, which it tells the engine. To stop it, drop this and every task
@@ -169,10 +174,11 @@ async fn serve(
             .await
             .map_err(|fatal| io::Error::other(status::describe_fatal(&fatal)))?;
         member.raft.send_replace(Some(raft.clone()));
-        let (knows_time, changing) = Default::default();
+        let (knows_time, changing, laggards) = Default::default();
         let timekeeper = watch::Sender::new(Timekeeper::new(member));
         let (member, log, machine) = (Arc::clone(member), log.clone(), machine.clone());
-        let node = Node { member, raft, log, machine, spares, timekeeper, knows_time, changing };
+        let node =
+            Node { member, raft, log, machine, spares, timekeeper, knows_time, changing, laggards };
         Arc::new(node).run(orders, status).await
     };
     let until_replaced = async {

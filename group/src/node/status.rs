@@ -116,11 +116,8 @@ impl Node {
             return member.problems.borrow().first().map(|problem| problem.cause.clone());
         }
         let reported = member.reports.borrow().get(&id).and_then(|report| report.problem.clone());
-        let failures = member.send_failures.borrow();
-        reported.or(failures
-            .get(&id)
-            .filter(|_| member.tenure.borrow().is_some())
-            .and_then(SendFailures::problem))
+        let failure = member.send_failures.borrow().get(&id).and_then(SendFailures::problem);
+        reported.or(failure.or(self.lag_problem(id)).filter(|_| member.tenure.borrow().is_some()))
     }
 
     fn status(&self, metrics: &RaftMetrics<Types>, before: &GroupStatus) -> GroupStatus {

@@ -192,7 +192,7 @@ impl Node {
             is_due
         });
         if is_noted {
-            let _ = self.member.save_notes().await;
+            self.member.try_to_save_notes().await;
         }
     }
 

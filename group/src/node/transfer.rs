@@ -43,6 +43,14 @@ impl Node {
 
     /// Passes the lead on if the engine is slow to take it, as when it is stuck in a script.
     pub(super) async fn give_way(&self) -> Infallible {
+        // Until its first entry is committed it waits for the followers, as any successor would.
+        let has_committed = || {
+            let metrics = self.metrics();
+            metrics.local_committed.is_some_and(|last| last.leader_id.term == metrics.current_term)
+        };
+        while !has_committed() {
+            sleep(self.member.host.timeouts(0.2)).await;
+        }
         loop {
             sleep(self.member.host.patience()).await;
             if let Ok((successor, at)) = self.choose_successor(None) {

@@ -102,7 +102,7 @@ impl View<'_> {
     fn check_quorum(&self, out: &mut ReplyWriter) {
         let usable = self.status.members.iter().filter(|it| it.is_voter && it.is_up).count();
         if usable >= self.quorum() {
-            out.status(&format!(
+            out.status(format!(
                 "OK {usable} usable Sentinels. Quorum and failover authorization can be reached"
             ));
         } else {

@@ -81,7 +81,7 @@ impl Effects {
     /// Returns the effects that are committed but not yet confirmed as written.
     #[inline]
     pub fn pending(&self) -> &[u8] {
-        debug_assert!(self.deferred.is_none(), "effects are read only at the end of a round");
+        assert!(self.deferred.is_none(), "effects are read only at the end of a round");
         if self.shared.is_empty() { &self.bytes[..self.transaction_start] } else { &self.shared }
     }
 

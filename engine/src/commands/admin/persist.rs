@@ -73,7 +73,10 @@ fn lastsave(cx: &mut Context, _: Args) -> Result {
 }
 
 fn bgrewriteaof(cx: &mut Context, _: Args) -> Result {
-    if cx.server.member.is_some() {
+    if let Some(member) = &cx.server.member {
+        if member.status.voters() == 0 {
+            return Err(Error::new("ERR This member has no log to compact yet"));
+        }
         cx.server.order(GroupOrder::Compact);
         cx.out.status("Background append only file rewriting scheduled");
         return Ok(());

@@ -151,6 +151,11 @@ impl Log {
         self.state().disk.state(&self.0.host)
     }
 
+    /// Writes the vote again, so that a disk that hangs or fails shows in [`Self::disk`].
+    pub fn probe_disk(&self) {
+        let _ = self.change(|it| it.index.vote.map_or(Ok(()), |vote| it.index.save_vote(vote)));
+    }
+
     /// True if the last write has failed.
     pub fn is_failing(&self) -> bool {
         self.state().disk.is_failing()

@@ -209,8 +209,7 @@ impl Squash {
 #[cfg(test)]
 mod tests {
     use crate::db::{Event, Expiry, Store};
-    use crate::rdb::payload;
-    use crate::value::{Blob, Hash, Limits, List, PackLimit, Str, Zset};
+    use crate::value::{Blob, Hash, Limits, List, PackLimit, Str, Value, Zset};
 
     /// Two databases with a few keys, whose collections leave their compact forms at once.
     fn filled_store(rng: &mut fastrand::Rng) -> Store {
@@ -222,14 +221,28 @@ mod tests {
         store
     }
 
+    fn describe(value: &Value) -> String {
+        match value {
+            Value::String(text) => {
+                text.pages().iter().map(|page| format!("{:?}", &page[..])).collect()
+            }
+            Value::Hash(hash) => {
+                hash.iter().map(|it| format!("{:?}", (it.name, it.value, it.expiry))).collect()
+            }
+            Value::Zset(zset) => zset.range(0..zset.len()).map(|it| format!("{it:?}")).collect(),
+            Value::List(list) => list.iter().map(|item| format!("{item:?}")).collect(),
+            _ => unreachable!("the test writes no other type"),
+        }
+    }
+
     /// Every entry in the order of the positions, which a rollback restores too.
-    fn contents(store: &Store) -> Vec<(usize, Blob, Vec<u8>, Option<i64>)> {
+    fn contents(store: &Store) -> Vec<(usize, Blob, String, Option<i64>)> {
         let mut all = Vec::new();
         for (db, keyspace) in store.dbs().iter().enumerate() {
             for position in 0..keyspace.len() {
                 let entry = keyspace.entry(position);
                 assert_eq!(keyspace.find(entry.key()), Some(position));
-                let value = payload::of_value(&entry.value, false);
+                let value = describe(&entry.value);
                 all.push((db, Blob::new(entry.key()), value, keyspace.expiry(position)));
             }
         }
