@@ -1,5 +1,6 @@
 //! What the node's tasks share: who this member is, and what it knows of the others.
 
+mod files;
 mod membership;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,19 +10,17 @@ use std::sync::{Arc, OnceLock};
 
 use openraft::async_runtime::WatchReceiver;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, Notify, oneshot, watch};
-use tuttidb_engine::recovery::group::take_over_files;
+use tokio::sync::{Mutex, Notify, watch};
 use tuttidb_engine::settings::split_address;
-use tuttidb_engine::{Endpoint, GroupEvent, Problem, Tenure};
+use tuttidb_engine::{Endpoint, Problem, Tenure};
 
 use crate::files::identity::Identity;
 use crate::files::lineage::Lineage;
 use crate::files::log::{DiskState, Log};
 use crate::files::notes::Notes;
-use crate::files::{snapshot, stamp, start_log};
 use crate::host::{Host, Network};
 use crate::machine::Machine;
-use crate::runtime::{Instant, blocking, now, spawn, timeout};
+use crate::runtime::{Instant, now, timeout};
 use crate::types::{LogId, Types};
 
 pub type Raft = openraft::Raft<Types, Machine>;
@@ -267,41 +266,6 @@ impl Member {
         matches!(*self.copy.borrow(), CopyState::Unknown { .. })
     }
 
-    /// Records that this member's files are a copy. If it was catching up already, it begins again.
-    pub async fn distrust_files(&self) -> io::Result<()> {
-        self.copy.send_replace(CopyState::Unknown { vouched: None });
-        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
-        blocking(move || stamp::mark_copy(&host)).await
-    }
-
-    /// Records that a copy has caught up. Returns false if it has been distrusted again meanwhile.
-    pub async fn trust_files(&self) -> io::Result<bool> {
-        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
-        let is_catching_up = || matches!(*self.copy.borrow(), CopyState::CatchingUp(_));
-        if is_catching_up() {
-            blocking(move || stamp::renew(&host)).await?;
-        }
-        // `distrust_files` may have run during that write. It then marks the stamp again.
-        let is_trusted = is_catching_up();
-        if is_trusted {
-            self.copy.send_replace(CopyState::Trusted);
-        }
-        Ok(is_trusted)
-    }
-
-    pub async fn save_notes(&self) -> io::Result<()> {
-        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
-        let notes = self.notes.borrow().clone();
-        blocking(move || notes.save(&host)).await
-    }
-
-    /// Saves the notes, but does not wait for a disk that hangs. The node tries again after a failure.
-    pub async fn try_to_save_notes(self: &Arc<Self>) {
-        let (member, (sender, saved)) = (Arc::clone(self), oneshot::channel());
-        spawn(async move { drop(sender.send(member.save_notes().await)) });
-        let _ = timeout(self.host.timeouts(1.0), async { Ok(saved.await) }).await;
-    }
-
     pub fn catch_up_problem(&self) -> Option<String> {
         let error = self.snapshot_error.borrow();
         error.as_ref().map(|error| format!("it cannot take the leader's snapshot: {error}"))
@@ -313,55 +277,6 @@ impl Member {
             true => Some(self.priority.load(Relaxed)),
             false => self.reports.borrow().get(&id).map(|reported| reported.priority),
         }
-    }
-
-    /// Makes this member part of a group, unless it has one already. `prepare` may write its first
-    /// snapshot. Returns whether it has joined.
-    pub async fn join(
-        &self,
-        group: u64,
-        has_others: bool,
-        prepare: impl FnOnce(&Host) -> io::Result<()> + Send + 'static,
-    ) -> io::Result<bool> {
-        // Each handshake asks, and must not wait for a disk that hangs.
-        if self.group().is_some() {
-            return Ok(false);
-        }
-        let mut is_saving = self.saving.lock().await;
-        if self.group().is_some() {
-            return Ok(false);
-        } else if self.has_data.load(Relaxed) {
-            return Err(io::Error::other("this server has data, so it joins no group"));
-        } else if std::mem::replace(&mut is_saving, true) {
-            return Err(io::ErrorKind::ConnectionAborted.into());
-        }
-        let host = Arc::clone(&self.host);
-        let identity = Identity { group: Some(group), has_others, ..Identity::new(self.id) };
-        let write = move || {
-            prepare(&host)?;
-            start_log(&host)?;
-            identity.save(&host)?;
-            let has_founded = host.storage.read(&host.path(snapshot::NAME)).is_ok();
-            take_over_files(&*host.storage, &host.settings, has_founded)
-        };
-        let fail = |error: &io::Error| {
-            (self.host.tell)(GroupEvent::Failed(format!("cannot join the group: {error}")))
-        };
-        blocking(write).await.inspect_err(fail)?;
-        *is_saving = false;
-        self.identity.send_replace(identity);
-        Ok(true)
-    }
-
-    /// Records that the group is about to have another member.
-    pub async fn note_others(&self) -> io::Result<()> {
-        let _saving = self.saving.lock().await;
-        let (identity, host) = (*self.identity.borrow(), Arc::clone(&self.host));
-        if !identity.has_others {
-            let identity = Identity { has_others: true, ..identity };
-            self.identity.send_replace(blocking(move || identity.save(&host)).await?);
-        }
-        Ok(())
     }
 
     /// The id of the member that answers at this address now.

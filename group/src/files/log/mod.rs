@@ -2,25 +2,22 @@
 //! gathered since its last turn. A write that fails is tried again until it succeeds.
 
 mod disk;
+mod read;
 
 use std::collections::VecDeque;
-use std::fmt::Debug;
-use std::ops::{Bound, Range, RangeBounds};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{io, mem};
 
-use bytes::BytesMut;
-use futures_util::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::TypeConfigExt;
-use openraft::{EntryPayload, LogState, RaftLogReader};
+use openraft::{EntryPayload, LogState};
 use tokio::sync::Notify;
 
-use super::segments::{Index, Place, Slot, Writer, read_entries};
+use super::segments::{Index, Place, Writer};
 use super::space;
 use crate::host::Host;
-use crate::runtime::{blocking, run_blocking, sleep};
+use crate::runtime::{run_blocking, sleep};
 use crate::types::{Entry, LogId, Types, Vote};
 use disk::DiskMonitor;
 
@@ -235,119 +232,9 @@ impl Log {
         next.max(state.index.range().start) < state.withheld_before
     }
 
-    /// The log goes on in a new segment, so that the damaged one can be removed whole.
-    fn note_damage(&self, end: u64, error: &io::Error) {
-        let mut state = self.state();
-        if state.damaged_before <= state.index.range().start {
-            tracing::error!("this member cannot read its log: {error}. A snapshot takes its place");
-            state.index.start_segment();
-            self.0.has_writes.notify_one();
-        }
-        state.damaged_before = state.damaged_before.max(end);
-        self.0.is_damaged.notify_one();
-    }
-
     fn change(&self, change: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
         self.0.has_writes.notify_one();
         change(&mut self.state())
-    }
-
-    /// Reads as much of `range` as the log has, but stops once it has `max_bytes`.
-    async fn read(self, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<Entry>> {
-        let (mut slots, mut cached) = (Vec::<Slot>::new(), Vec::new());
-        let start = {
-            let state = self.state();
-            let (held, first_cached, mut bytes) = (state.index.range(), state.first_cached(), 0);
-            let start = range.start.max(held.start);
-            for index in start..range.end.min(held.end) {
-                let Some(slot) = state.index.slot(index).filter(|_| bytes < max_bytes) else {
-                    break;
-                };
-                bytes += slot.len as usize;
-                match index.checked_sub(first_cached) {
-                    Some(at) => cached.push(state.cache[at as usize].clone()),
-                    None => slots.push(slot),
-                }
-            }
-            start
-        };
-        if slots.is_empty() {
-            return Ok(cached);
-        }
-        match self.read_from_disk(&slots).await {
-            Ok(entries) => Ok(entries.into_iter().chain(cached).collect()),
-            // They were purged meanwhile.
-            Err(_) if self.state().index.range().start > start => Ok(Vec::new()),
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Reads a few entries at a time, and moves their effects into one buffer. An allocator keeps freed
-    /// memory for the thread that took it, so each thread of the pool would hoard all that it once read.
-    async fn read_from_disk(&self, slots: &[Slot]) -> io::Result<Vec<Entry>> {
-        let len: usize = slots.iter().map(|slot| slot.len as usize).sum();
-        let (mut buffer, mut entries) = (BytesMut::with_capacity(len), Vec::new());
-        let parts = len.div_ceil(2 * self.0.host.limits.entry);
-        for part in slots.chunks(slots.len().div_ceil(parts)) {
-            let (host, part) = (Arc::clone(&self.0.host), part.to_vec());
-            for mut entry in blocking(move || read_entries(&host, &part)).await? {
-                if let EntryPayload::Normal(effects) = &mut entry.payload {
-                    buffer.extend_from_slice(&effects.0);
-                    effects.0 = buffer.split().freeze();
-                }
-                entries.push(entry);
-            }
-        }
-        Ok(entries)
-    }
-}
-
-fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
-    let start = match bounds.start_bound() {
-        Bound::Included(start) => *start,
-        Bound::Excluded(start) => start.saturating_add(1),
-        Bound::Unbounded => 0,
-    };
-    match bounds.end_bound() {
-        Bound::Included(last) => start..last.saturating_add(1),
-        Bound::Excluded(end) => start..*end,
-        Bound::Unbounded => start..u64::MAX,
-    }
-}
-
-impl RaftLogReader<Types> for Log {
-    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
-    where
-        R: RangeBounds<u64> + Clone + Debug + Send,
-    {
-        self.clone().read(to_range(range), usize::MAX).await
-    }
-
-    /// These are for another member. openraft would end this one over an error, and asks again after none.
-    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        let read = self.clone().read(start..end, self.0.host.limits.entry).await;
-        if let Err(error) = &read {
-            self.note_damage(end, error);
-            sleep(self.0.host.timeouts(1.0)).await;
-        }
-        Ok(read.unwrap_or_default())
-    }
-
-    /// After a restart the range is the whole log, which must not be in memory at once.
-    async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
-    where
-        R: RangeBounds<u64> + Clone + Debug + Send,
-    {
-        let parts = stream::try_unfold((self.clone(), to_range(range)), async |(log, range)| {
-            let entries = log.clone().read(range.clone(), log.0.host.limits.entry).await?;
-            let rest = entries.last().map(|last| (log, last.log_id.index + 1..range.end));
-            io::Result::Ok(rest.map(|rest| (stream::iter(entries.into_iter().map(Ok)), rest)))
-        });
-        parts.try_flatten()
-    }
-
-    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
-        Ok(self.state().index.vote)
     }
 }
 
