@@ -99,18 +99,9 @@ impl Report {
             is_leading: member.tenure.borrow().is_some(),
             membership: member.latest_membership().map(LogId::from),
             lineage: member.lineage(),
-            disk: disk_of(member).into(),
+            disk: member.log.get().map(|log| log.disk()).unwrap_or_default().into(),
             problem: member.problems.borrow().first().map(|problem| problem.cause.clone()),
         }
-    }
-}
-
-/// A member that cannot store the snapshot takes no entries, although no write to its log has failed.
-fn disk_of(member: &Member) -> DiskState {
-    let disk = member.log.get().map(|log| log.disk()).unwrap_or_default();
-    match member.catch_up_problem() {
-        None => disk,
-        cause => DiskState { condition: Condition::Stuck, cause, ..disk },
     }
 }
 

@@ -71,7 +71,10 @@ pub async fn receive(member: &Member, raft: Raft, link: &mut Link, first: Bytes)
     let vote = received.await;
     // It is still there if it was not installed.
     let _ = blocking(move || host.storage.remove(&host.path(snapshot::RECEIVED))).await;
-    link.send(&Response::Installed(vote?)).await
+    // A problem of this member's own is logged as that, and not as a fault of the sender.
+    let is_own = member.snapshot_error.borrow().is_some();
+    let vote = vote.map_err(|error| if is_own { stopped(error) } else { error })?;
+    link.send(&Response::Installed(vote)).await
 }
 
 /// Tells the sender to wait until `work` has ended. That runs to its end even if the link breaks,

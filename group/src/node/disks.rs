@@ -121,10 +121,14 @@ impl Node {
         if own.condition >= condition {
             return own.cause.map(|cause| format!("on the leader, {cause}"));
         }
-        let (sick, sound): (Vec<_>, Vec<_>) =
-            followers.into_iter().partition(|follower| follower.disk.condition >= condition);
-        let Follower { address, disk, .. } = sick.into_iter().next()?;
-        let cause = disk.cause.filter(|_| 1 + sound.len() < self.majority())?;
+        // One that cannot store the snapshot takes no entries either, though its log has not failed.
+        let cause_of = |Follower { id, address, disk, .. }: &Follower| {
+            let cause = disk.cause.clone().filter(|_| disk.condition >= condition);
+            Some((address.clone(), cause.or_else(|| self.obstacle_of(*id))?))
+        };
+        let sick: Vec<_> = followers.iter().filter_map(cause_of).collect();
+        let lacks_majority = 1 + followers.len() - sick.len() < self.majority();
+        let (address, cause) = sick.into_iter().next().filter(|_| lacks_majority)?;
         Some(format!("on the member at {address}, {cause}"))
     }
 

@@ -144,7 +144,7 @@ impl Node {
     }
 
     /// Why a member takes no entries although it answers.
-    fn obstacle_of(&self, id: u64) -> Option<String> {
+    pub(super) fn obstacle_of(&self, id: u64) -> Option<String> {
         let (reports, failures) =
             (self.member.reports.borrow(), self.member.send_failures.borrow());
         let report = reports.get(&id)?;
