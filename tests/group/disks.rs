@@ -178,6 +178,65 @@ fn a_leader_whose_fsync_hangs_says_so_and_another_takes_over() {
 }
 
 #[test]
+fn so_it_does_if_the_first_write_after_a_save_finds_the_disk_hanging() {
+    let group = start_group(3, &[]);
+    let old = commit(&group, "SET a 1\nSAVE");
+    group[old].hangs.store(true, SeqCst);
+    wait_until("another member takes the writes", || commit(&group, "SET a 2") != old);
+    group[old].wait_for_problem("disk", "an fsync of its log has taken more than", 503);
+}
+
+#[test]
+fn a_leader_that_hangs_in_a_save_is_replaced() {
+    let group = start_group(3, &[]);
+    let old = commit(&group, "SET a 1");
+    let mut saver = group[old].client();
+    group[old].hangs.store(true, SeqCst);
+    saver.send("SAVE");
+    let mut others = group.iter().enumerate().filter(|(place, _)| *place != old).cycle();
+    wait_until("another member takes the writes", || {
+        matches!(others.next().unwrap().1.run("SET a 2"), Some(Reply::Status(_)))
+    });
+}
+
+#[test]
+fn a_leader_that_cannot_save_hands_over_and_can_lead_again_once_it_can() {
+    let group = start_group(3, &[("save", "3600 1")]);
+    let old = commit(&group, "SET a 1");
+    group[old].disk.on_each(|_, path| !path.contains("dump.rdb"));
+    assert_has(&group[old].client().run("BGSAVE"), "started");
+    group[old].wait_for_problem("disk", "it cannot save dump.rdb", 503);
+    wait_until("another member takes the writes", || commit(&group, "SET a 2") != old);
+
+    group[old].disk.on_each(|_, _| true);
+    wait_until("it saves", || matches!(group[old].run("SAVE"), Some(Reply::Status(_))));
+    group.iter().for_each(Member::wait_until_healthy);
+}
+
+#[test]
+fn a_server_with_a_sick_disk_refuses_to_found_or_join_a_group_and_stays_able_to() {
+    let group = start_group(1, &[]);
+    for joins in [false, true] {
+        let port = Port::reserve();
+        let address = format!("127.0.0.1:{}", port.number);
+        let (disk, add) = (Disk::default(), format!("GROUP ADD {address}"));
+        let server = disk.serve(&[("group-address", &address)]);
+        let begin = || match joins {
+            true => group[0].client().run(&add),
+            false => server.client().run("GROUP FOUND"),
+        };
+        disk.on_each(|operation, _| operation != Operation::Sync);
+        assert_has(&begin(), "cannot write to its disk: injected fault");
+        disk.on_each(|_, _| true);
+        disk.set_capacity(|| Some(MEGABYTE));
+        assert_has(&begin(), "cannot write to its disk: no space is left");
+        disk.set_capacity(|| None);
+        assert_eq!(begin(), "+OK");
+        server.client().wait_for_info("group_role", if joins { "follower" } else { "leader" });
+    }
+}
+
+#[test]
 fn a_follower_whose_fsync_hangs_does_not_keep_the_leader_from_compacting() {
     let group =
         start_group(3, &[("auto-aof-rewrite-min-size", "4mb"), ("group-election-timeout", "300")]);
@@ -198,7 +257,7 @@ fn the_only_member_says_so_when_its_fsync_hangs() {
     member.hangs.store(true, SeqCst);
     writer.send("SET a 1");
     member.server().advance_until("it is unhealthy", || member.get("/health").contains("503"));
-    member.wait_for_problem("commit", "writes wait and are not committed", 503);
+    member.wait_for_problem("commit", "not committed: this member's disk is slow", 503);
     member.hangs.store(false, SeqCst);
     assert_eq!(writer.read_text(), "+OK");
     member.server().advance_until("it is healthy", || member.get("/health").contains("200 OK"));

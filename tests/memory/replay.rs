@@ -1,7 +1,7 @@
 //! Short effects with large results, in each of the ways that effects are replayed.
 
 use crate::support::cluster::{ClusterClient, start_cluster, start_node, tool};
-use crate::support::group::{Group, text};
+use crate::support::group::{Group, Member, text};
 use crate::support::{Client, wait_until};
 use crate::{AOF, MB, NO_FILES, Node, STEADY, assert_peak_under, run_all, set};
 
@@ -51,6 +51,21 @@ fn a_primary_its_replicas_and_its_restart_free_replaced_values_as_they_go() {
     let restarted = primary.restart(AOF);
     wait_for_result(&mut restarted.client());
     assert_peak_under(restarted.pid(), MAX_PEAK, "loading the AOF");
+}
+
+#[test]
+fn a_member_with_maxmemory_starts_again_under_a_cap_on_memory() {
+    let mut member = Member::new(&[STEADY, &["--maxmemory", "50mb"]].concat());
+    let capped = ["sh", "-c", "ulimit -v 1200000 && exec \"$@\"", "sh"].map(String::from);
+    member.program.splice(..0, capped);
+    let mut group = Group::found(vec![member]);
+    set(&mut group.client(), "{a}bits", &vec![0x55; 8 * MB]);
+    run_all(&mut group.client(), &"BITOP OR {a}result {a}bits\n".repeat(500));
+    run_all(&mut group.client(), "BITOP NOT {a}result {a}bits\nSET {a}done 1");
+    assert!(group[0].stop().success());
+    group[0].start();
+    wait_for_result(&mut group.client());
+    assert_peak_under(group[0].pid(), MAX_PEAK, "the restart");
 }
 
 #[test]

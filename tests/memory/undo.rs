@@ -1,12 +1,14 @@
 //! One key that is written many times between two points that can be rolled back to.
 
 use crate::support::group::Group;
-use crate::support::{Client, Process, Reply, Server, assert_has};
+use crate::support::{Client, Process, Reply, Server, assert_has, wait_until};
 use crate::{AOF, MB, NO_FILES, Node, STEADY, assert_peak_under, run_all, set};
 
 /// The data takes about 20 MB. Each kind of write below makes 300 MB or more of old values.
 const MAX_PEAK: usize = 200;
 const BUFFER_FULL: &str = "OOM the writes of this transaction take more than 'tx-max-buffer'";
+/// No later write makes this one's effect needless.
+const UNSQUASHED: &str = "redis.call('HSET', 'h', 'f', v, 'g', i)";
 
 /// Runs `body` in a script this many times, with `i` as its counter and `v` as a string of `len` bytes.
 fn repeat_in_script(count: usize, len: usize, body: &str) -> String {
@@ -36,6 +38,9 @@ fn write_one_key_often(client: &mut Client) {
     ] {
         run_all(client, &writes);
     }
+    let value = vec![b'x'; 5 * MB];
+    (0..100).for_each(|_| client.send_words(&[b"SET", &b"k"[..], &value]));
+    (0..100).for_each(|_| assert_eq!(client.read_text(), "+OK"));
     assert_eq!((client.int("STRLEN k"), client.int("GET n")), (5 * MB as i64, 100));
 }
 
@@ -99,7 +104,7 @@ fn edits_that_are_repeated_in_place_take_bounded_memory_and_are_all_rolled_back(
 #[test]
 fn a_pipeline_ends_its_round_early_if_its_effects_are_large() {
     let server = Node::start(AOF);
-    let script = repeat_in_script(12, MB, "redis.call('HSET', 'h', 'f', v)");
+    let script = repeat_in_script(12, MB, UNSQUASHED);
     run_all(&mut server.client(), &format!("{script}\n").repeat(25));
     assert_peak_under(server.pid(), MAX_PEAK, "a pipeline of scripts");
 }
@@ -109,7 +114,7 @@ fn a_script_past_the_default_limit_is_refused_under_a_cap_on_memory() {
     let dir = tempfile::TempDir::new().unwrap();
     let server = Process::limited(dir.path(), "-v 1500000", AOF);
     let mut client = server.client();
-    let reply = client.run(&repeat_in_script(1000, 5 * MB, "redis.call('HSET', 'h', 'f', v)"));
+    let reply = client.run(&repeat_in_script(1000, 5 * MB, UNSQUASHED));
     assert_has(&reply, BUFFER_FULL);
     assert_eq!(client.run("EXISTS h"), ":0");
     assert_peak_under(server.id(), 256 + MAX_PEAK, "the refused script");
@@ -121,7 +126,8 @@ fn a_transaction_past_its_buffer_is_rolled_back_whatever_fills_that() {
     let (mut client, mut subscriber) = (server.client(), server.client());
     subscriber.run("SUBSCRIBE channel");
     for body in [
-        "redis.call('HSET', 'h', 'f', v)",
+        UNSQUASHED,
+        "redis.pcall('HSET', 'h', 'f', v, 'g', i)",
         "redis.call('INCR', 'n') redis.call('PUBLISH', 'channel', v)",
     ] {
         let script = repeat_in_script(100, 64 << 10, body);
@@ -132,6 +138,41 @@ fn a_transaction_past_its_buffer_is_rolled_back_whatever_fills_that() {
     }
     assert_eq!(client.run("PUBLISH channel after"), ":1");
     assert_eq!(subscriber.read_text(), "*3 $7 message $7 channel $5 after");
+}
+
+#[test]
+fn a_transaction_without_undo_runs_to_its_end_whatever_it_buffers() {
+    let primary = Node::start(&[NO_FILES, &["--tx-max-buffer", "1mb"]].concat());
+    let (replica, mut subscriber) = (Node::replica_of(&primary, NO_FILES), primary.client());
+    subscriber.run("SUBSCRIBE channel");
+    let body = format!("{UNSQUASHED} redis.call('PUBLISH', 'channel', v)");
+    let script = repeat_in_script(100, 64 << 10, &body);
+    run_all(&mut primary.client(), &format!("MULTI\n{script}\nSET last 1\nEXEC\nWAIT 1 0"));
+    assert_eq!(replica.client().run("MULTI\nHGET h g\nGET last\nEXEC"), "*2 $3 100 $1 1");
+}
+
+#[test]
+fn the_usual_ways_to_replace_a_value_keep_one_effect_and_reach_the_aof_and_a_replica() {
+    let primary = Node::start(AOF);
+    let replica = Node::replica_of(&primary, NO_FILES);
+    for body in [
+        "redis.call('SET', 'a', v .. i) redis.call('EXPIRE', 'a', 1000 + i)",
+        "redis.call('SET', 'b', v) redis.call('APPEND', 'b', i)",
+        "redis.call('DEL', 'c') redis.call('RPUSH', 'c', v, i)",
+        "redis.call('SET', 'a', i .. v, 'KEEPTTL')",
+        "redis.call('MSET', 'd', v .. i)",
+        "redis.call('HSET', 'e', 'f', v .. i)",
+    ] {
+        run_all(&mut primary.client(), &repeat_in_script(300, MB, body));
+        assert_peak_under(primary.pid(), MAX_PEAK, body);
+    }
+    let contents = |node: &Node| {
+        let reads = ["GET a", "PEXPIRETIME a", "GET b", "LRANGE c 0 -1", "GET d", "HGETALL e"];
+        reads.map(|read| node.client().run(read))
+    };
+    let expected = contents(&primary);
+    wait_until("the replica has it all", || contents(&replica) == expected);
+    assert!(contents(&primary.restart(AOF)) == expected);
 }
 
 #[test]
@@ -154,6 +195,6 @@ fn writes_that_the_data_or_the_queue_accounts_for_are_not_limited() {
     run_all(&mut client, &format!("MULTI\n{}EXEC", write.repeat(100)));
 
     assert_eq!(client.run("CONFIG SET tx-max-buffer 0"), "+OK");
-    run_all(&mut client, &repeat_in_script(100, 64 << 10, "redis.call('HSET', 'h', 'f', v)"));
+    run_all(&mut client, &repeat_in_script(100, 64 << 10, UNSQUASHED));
     assert!(matches!(client.call(&["DBSIZE"]), Reply::Int(1)));
 }

@@ -26,6 +26,8 @@ pub(super) enum Done {
         cancel: Cancel,
         result: io::Result<()>,
     },
+    /// A member's list says that its snapshot lacks writes.
+    NotedBehindLog,
     OldDataCopied(io::Result<()>),
     // The steps of a rewrite, in order.
     RewritePrepared(io::Result<Plan>),
@@ -65,6 +67,7 @@ impl Persister<'_> {
             Done::Recovered(recovered) => self.install_recovered(recovered),
             Done::Synced { through, took } => self.disk.end_sync(through, took),
             Done::Saved { changes, cancel, result } => self.end_bgsave(changes, &cancel, result),
+            Done::NotedBehindLog => self.disk.saves.notes -= 1,
             Done::OldDataCopied(result) => self.disk.old_data = OldDataCopy::Ended(result),
             Done::RewritePrepared(Ok(plan)) => self.write_base(plan),
             Done::RewritePrepared(Err(error)) => self.end_rewrite(Err(error)),

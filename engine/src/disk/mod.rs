@@ -153,14 +153,19 @@ impl Disk {
 
     /// The MISCONF error, if writes are refused because of the disk.
     pub fn fault(&self, settings: &Settings) -> Option<Error> {
-        let stops_writes = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
-        let snapshot = self.saves.error.as_ref().filter(|_| stops_writes).map(|cause| {
+        let snapshot = self.save_error(settings).map(|cause| {
             Error::from(format!(
                 "MISCONF Errors writing the snapshot: {cause}. Writes are refused until one \
                  succeeds (stop-writes-on-bgsave-error)."
             ))
         });
         self.aof.fault.as_ref().map(aof::Fault::refusal).or(snapshot)
+    }
+
+    /// Why the last background save has failed, if that stops the writes.
+    pub fn save_error(&self, settings: &Settings) -> Option<&String> {
+        let stops_writes = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
+        self.saves.error.as_ref().filter(|_| stops_writes)
     }
 }
 

@@ -21,6 +21,9 @@ pub struct Saves {
     pub(super) own: OwnSnapshots,
     /// A member's list says that its log has writes which its snapshot lacks.
     is_behind_log: bool,
+    /// How many jobs are writing that note, and how to call them off.
+    pub(super) notes: usize,
+    cancel_notes: Cancel,
     pub request: Option<SaveRequest>,
     /// A background save is to start when the round, or the running save, has ended.
     pub is_scheduled: bool,
@@ -63,6 +66,12 @@ impl Saves {
 
     pub fn is_running(&self) -> bool {
         self.running.is_some()
+    }
+
+    /// True while a member may answer no write, because its list may still call its snapshot complete.
+    #[inline]
+    pub fn holds_replies(&self) -> bool {
+        self.notes > 0
     }
 
     /// The uptime at which the running save began.
@@ -140,7 +149,7 @@ impl Persister<'_> {
         saves.count += 1;
         self.disk.events.push(DiskEvent::StateChanged);
         if self.settings.is_member() && changes == self.store.changes() {
-            self.note_complete(true);
+            self.note_complete();
         }
     }
 
@@ -149,17 +158,28 @@ impl Persister<'_> {
     pub fn note_if_behind_log(&mut self) {
         let saves = &self.disk.saves;
         if !saves.is_behind_log && saves.saved_changes != self.store.changes() {
-            self.note_complete(false);
+            self.note_behind_log();
         }
     }
 
+    /// It is a job, because a member whose disk hangs must still be able to say so.
     #[cold]
-    fn note_complete(&mut self, is_complete: bool) {
-        self.disk.saves.is_behind_log = !is_complete;
+    fn note_behind_log(&mut self) {
+        let (file, saves) = (self.disk.snapshot_file(self.settings), &mut self.disk.saves);
+        (saves.is_behind_log, saves.notes) = (true, saves.notes + 1);
+        let cancel = saves.cancel_notes.clone();
+        let note = move |storage: &dyn Storage| {
+            file.warn_of(file.note_incomplete_unless(storage, &cancel));
+            Ok(())
+        };
+        self.disk.spawn(note, |_| Done::NotedBehindLog);
+    }
+
+    fn note_complete(&mut self) {
+        std::mem::take(&mut self.disk.saves.cancel_notes).set();
+        self.disk.saves.is_behind_log = false;
         let file = self.disk.snapshot_file(self.settings);
-        if let Err(error) = file.note_complete(&*self.disk.storage, is_complete) {
-            tracing::warn!("cannot write {}: {error}", file.list.path.display());
-        }
+        file.warn_of(file.note_complete(&*self.disk.storage, true));
     }
 
     /// Starts a background save if BGSAVE has asked for one. No effects may be pending.

@@ -267,7 +267,12 @@ impl SnapshotFile {
 
     /// Without the line, a later start can at worst ask the operator, so a failure stops nothing.
     pub fn list_or_warn(&self, storage: &dyn Storage) {
-        if let Err(error) = self.list_as_covered(storage) {
+        self.warn_of(self.list_as_covered(storage));
+    }
+
+    /// Logs a failure to write the list.
+    pub(super) fn warn_of(&self, written: io::Result<()>) {
+        if let Err(error) = written {
             tracing::warn!("cannot write {}: {error}", self.list.path.display());
         }
     }
@@ -294,6 +299,16 @@ impl SnapshotFile {
         let _own = self.lock();
         let complete = if is_complete { fingerprint(storage, &self.path)? } else { "-".into() };
         self.list.set(storage, &[(COMPLETE, &complete)])
+    }
+
+    /// Notes that the snapshot lacks writes, unless a later save has set `cancel`.
+    pub(super) fn note_incomplete_unless(
+        &self,
+        storage: &dyn Storage,
+        cancel: &Cancel,
+    ) -> io::Result<()> {
+        let _own = self.lock();
+        if cancel.is_set() { Ok(()) } else { self.list.set(storage, &[(COMPLETE, "-")]) }
     }
 
     /// Whether the file, or its absence, is as a member left it, and that member's log had later writes.

@@ -51,7 +51,7 @@ impl Engine {
                 self.step_down();
                 self.executor.server.lead(&mut self.executor.store, tenure, is_alone);
             }
-            GroupEvent::Lead { .. } => {}
+            GroupEvent::Lead { .. } | GroupEvent::Ping { .. } => {}
             GroupEvent::StepDown => self.step_down(),
             GroupEvent::Room { bytes, refusal } => {
                 if let Some(leader) = &mut member.leader {
@@ -100,6 +100,7 @@ impl Engine {
     pub(super) fn advance_member(&mut self) {
         let Executor { store, server, .. } = &mut self.executor;
         server.forward_messages();
+        server.report_save_error();
         server.use_committed_state(store);
         server.update_drain(store);
         if server.clients.blocked.has_ready() && !server.pauses_writes() {

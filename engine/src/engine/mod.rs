@@ -186,6 +186,7 @@ impl Engine {
         let Executor { store, server, .. } = &mut self.executor;
         server.clock.sync();
         server.with_disk(store, |disk| disk.complete(completion));
+        server.release_rounds(store);
         // The job may have loaded the data.
         server.commit(store, None);
         self.end_held_sync();

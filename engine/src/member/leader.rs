@@ -13,8 +13,6 @@ const MAX_UNCOMMITTED: u64 = 32 << 20;
 /// For how many of the latest entries WAIT can tell which writes they hold.
 const KNOWN_ENTRIES: usize = 4096;
 
-const STALLED: &str = "writes wait and are not committed: a disk or a link is slow, or hangs";
-
 /// Work that must wait, as a reply does, until its round is released.
 type AfterRound = Box<dyn FnOnce(&mut Vec<Output>)>;
 
@@ -234,7 +232,9 @@ impl Leader {
         self.waiting = same.or(Some((self.committed, uptime))).filter(|_| !self.is_drained());
         let is_stalled = self.waiting.is_some_and(|(_, since)| uptime - since > limit);
         if is_stalled && !self.is_stalled {
-            tracing::error!("{STALLED}");
+            tracing::error!("{}", self.describe_stall());
+        } else if self.is_stalled && !is_stalled {
+            tracing::info!("writes are committed again");
         }
         self.is_stalled = is_stalled;
     }
@@ -242,6 +242,11 @@ impl Leader {
     /// Why writes make no progress, if they do not.
     pub fn problem(&self) -> Option<String> {
         let refusal = self.refusal.as_ref().map(|cause| format!("writes are refused: {cause}"));
-        refusal.or(self.is_stalled.then(|| STALLED.into()))
+        refusal.or(self.is_stalled.then(|| self.describe_stall()))
+    }
+
+    fn describe_stall(&self) -> String {
+        let suspect = if self.is_alone { "this member's disk" } else { "a disk or a link" };
+        format!("writes wait and are not committed: {suspect} is slow, or hangs")
     }
 }

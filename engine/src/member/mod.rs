@@ -44,6 +44,8 @@ pub struct Member {
     pub snapshot_takers: Vec<SnapshotTaker>,
     pub handover: Option<Handover>,
     pub followers: Followers,
+    /// The failure of a save that the Raft node has last been told of.
+    pub save_error: Option<String>,
     /// The time from the end of a round that wrote until its commit.
     pub commit_latency: Histogram,
 }

@@ -21,8 +21,8 @@ pub enum GroupOrder {
     Compact,
     /// Make this change, and answer for this client. The server itself asks with the default id.
     Change(ClientId, GroupChange),
-    /// Become a group of one, if this member still waits to be added to a group.
-    Found,
+    /// A background save has failed so, and the server refuses writes until one succeeds.
+    SaveError(Option<String>),
     /// Ask the other shards whether this one's map is current.
     CheckMap,
     /// The member's `replica-priority` is now this.
@@ -49,6 +49,8 @@ pub struct Tenure {
 /// Members are named by their `group-address`.
 #[derive(Clone, Debug)]
 pub enum GroupChange {
+    /// Become a group of one, if this member still waits to be added to a group.
+    Found,
     Add(String),
     Remove(String),
     /// To this member, or else to the one that is furthest.

@@ -41,6 +41,10 @@ pub enum GroupEvent {
     },
     /// No more proposals of the last tenure will be taken.
     StepDown,
+    /// The receipt is dropped to show that the engine takes events.
+    Ping {
+        receipt: Box<dyn Send>,
+    },
     /// The leader may propose this many bytes after the committed ones. With a `refusal`, which is the
     /// cause, they are for its own needs, and clients may not write.
     Room {

@@ -246,7 +246,7 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
         cx.nest(false);
     }
     let timeout = cx.server.settings.busy_reply_threshold;
-    let start = (cx.store.is_revocable || cx.may_roll_back()).then(|| cx.store.savepoint());
+    let start = cx.has_undo().then(|| cx.store.savepoint());
     let mut run = Run::new(cx, Task::Script(call), timeout);
     run.start = start;
     run.may_write = !no_writes && !call.is_read_only;

@@ -93,8 +93,10 @@ impl Server {
             store.confirm_taken(round.undo);
         }
         self.disk.saves.must_wait = !leader.is_drained();
-        self.outbox.release_synced(leader.released_round());
-        leader.do_released_work(&mut self.outbox.outputs);
+        if !self.disk.saves.holds_replies() {
+            self.outbox.release_synced(leader.released_round());
+            leader.do_released_work(&mut self.outbox.outputs);
+        }
     }
 
     /// Does the work that needs memory to hold exactly what is committed, if it now does. No
@@ -116,7 +118,8 @@ impl Server {
             take(snapshot, member.applied);
         }
         // A shard holds new reads meanwhile, so it can first answer those that have run.
-        let has_answered = self.cluster.is_none() || !self.outbox.has_unsynced();
+        let has_answered = self.cluster.is_none() && !self.disk.saves.holds_replies()
+            || !self.outbox.has_unsynced();
         if let Some(handover) = member.handover.as_mut().filter(|it| !it.is_ordered && has_answered)
         {
             handover.is_ordered = true;
@@ -145,6 +148,16 @@ impl Server {
         });
         if self.clients.pause.set(PauseReason::Drain, drains) {
             self.refresh(store);
+        }
+    }
+
+    /// A member whose saves fail refuses writes, so it should not lead.
+    #[inline]
+    pub fn report_save_error(&mut self) {
+        let error = self.disk.save_error(&self.settings);
+        if let Some(member) = self.member.as_mut().filter(|it| it.save_error.as_ref() != error) {
+            member.save_error = error.cloned();
+            self.outbox.outputs.push(Output::Group(GroupOrder::SaveError(error.cloned())));
         }
     }
 

@@ -262,7 +262,8 @@ settings! {
     /// A larger reply is left out of the receipt of TX.ONCE, so a resend gets `DUPLICATE`.
     tx_once_max_reply: usize = "64kb", Memory(0), Live;
     /// How much a script or an EXEC may buffer for the AOF, replicas and subscribers, beyond the
-    /// size of the data and of its own queue. Past it, its writes get `OOM`. 0 means no limit.
+    /// size of the data and of its own queue. Past it, it is rolled back with `OOM`. It applies only
+    /// where there is undo. 0 means no limit.
     tx_max_buffer: usize = "256mb", Memory(0), Live;
 
     /// Milliseconds that a script may run before other clients are told BUSY and may kill it.

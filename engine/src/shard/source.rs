@@ -108,7 +108,7 @@ impl LocalShard<'_> {
     /// duty failed.
     pub fn next_duty(&mut self, trouble: Option<String>) -> Duty {
         let tenure = &mut self.cluster().tenure;
-        tenure.trouble = trouble;
+        let before = std::mem::replace(&mut tenure.trouble, trouble.clone());
         if tenure.export.take().is_some() {
             self.0.server.clients.pause.resume_all();
         }
@@ -127,7 +127,13 @@ impl LocalShard<'_> {
         if self.purge(&state.unwanted()) {
             return Duty::Again;
         }
-        self.plan_move(&state).map_or(Duty::Idle, Duty::Claim)
+        let plan = self.plan_move(&state);
+        // The mover logs the troubles that it finds itself.
+        let now = &self.cluster().tenure.trouble;
+        if let Some(cause) = now.as_ref().filter(|_| *now != before && *now != trouble) {
+            tracing::warn!("slots do not move: {cause}");
+        }
+        plan.map_or(Duty::Idle, Duty::Claim)
     }
 
     /// Deletes some keys of these slots. Returns false if there were none.
@@ -152,7 +158,7 @@ impl LocalShard<'_> {
         let (due, down): (Vec<_>, Vec<_>) = due.partition(|(to, _)| to.roster.leader().is_up);
         if let ([], [(to, _), ..]) = (&due[..], &down[..]) {
             self.cluster().tenure.trouble = Some(format!(
-                "the shard of {} is down, or cannot reach the map's keeper with its group-secret",
+                "the shard of {} is down, has a disk that hangs, or cannot reach the map's keeper with its group-secret",
                 to.roster.leader().address
             ));
         }

@@ -98,6 +98,11 @@ impl<'a> Context<'a> {
         self.is_atomic() || self.promises.contains(Flags::ONCE)
     }
 
+    /// Whether all that the transaction does can be undone.
+    pub fn has_undo(&self) -> bool {
+        self.store.is_revocable || self.may_roll_back()
+    }
+
     /// Runs a command inside the open transaction. If it fails, it has replied nothing.
     #[inline]
     pub fn call(&mut self, command: &'static Command, args: Args) -> Result {
@@ -123,12 +128,14 @@ impl<'a> Context<'a> {
         }
         if self.out.take_overflow() {
             result = Err(self.overrun());
+        } else if self.is_buffer_full {
+            // A script cannot catch this error, and go on without the write.
+            result = result.and(Err(BUFFER_FULL));
         }
         self.after_call(command, args, timing, self.out.len().saturating_sub(reply_start));
         if result.is_err() {
             self.server.telemetry.stats.commands[command.id].failed += 1;
             self.out.truncate(reply_start);
-            // A script that the limit has ended leaves nothing behind, if there is undo.
             if self.is_buffer_full {
                 _ = self.store.roll_back(savepoint);
             }
@@ -147,7 +154,9 @@ impl<'a> Context<'a> {
     #[cold]
     fn refuses_for_buffer(&mut self, command: &Command) -> bool {
         let limit = self.server.settings.tx_max_buffer;
-        if limit == 0 || self.session.is_replaying || !command.is(Flags::WRITE | Flags::MAY_WRITE) {
+        // Without undo, a refusal would leave half a transaction.
+        let is_limited = limit > 0 && self.has_undo() && !self.session.is_replaying;
+        if !is_limited || !command.is(Flags::WRITE | Flags::MAY_WRITE) {
             return false;
         }
         // A script may fill the database or empty it, key by key, whatever its size.

@@ -162,8 +162,7 @@ impl Context<'_> {
             if self.server.phase.is_unsound() {
                 break;
             }
-            let rolls_back = self.is_atomic() || self.is_buffer_full && self.store.is_revocable;
-            if !rolls_back {
+            if !self.is_atomic() && !self.is_buffer_full {
                 self.reply_error(&error);
                 continue;
             }

@@ -55,6 +55,15 @@ pub(super) fn release_reserve_if_short(host: &Host) {
     }
 }
 
+/// Fails if the disk is full, or does not take the reserve.
+pub fn try_writing(host: &Host) -> io::Result<()> {
+    if host.limits.is_full(free(host)) { Err(no_room()) } else { write_reserve(host) }
+}
+
+fn write_reserve(host: &Host) -> io::Result<()> {
+    replace_file(&*host.storage, &host.path(RESERVE), &vec![0; host.limits.spare as usize])
+}
+
 /// Creates or deletes the reserve, and returns the free space after that. `is_needed` deletes it whatever
 /// the file system says is free, because that does not count quotas.
 pub fn adjust_reserve(host: &Host, is_needed: bool) -> u64 {
@@ -63,7 +72,7 @@ pub fn adjust_reserve(host: &Host, is_needed: bool) -> u64 {
     if exists && (is_needed || before < host.limits.spare) {
         let _ = storage.remove(&path);
     } else if !exists && !is_needed && host.limits.is_roomy(before) {
-        let _ = replace_file(storage, &path, &vec![0; host.limits.spare as usize]);
+        let _ = write_reserve(host);
     } else {
         return before;
     }

@@ -10,7 +10,7 @@ use tuttidb_engine::recovery::group::take_over_files;
 
 use super::{CopyState, Member};
 use crate::files::identity::Identity;
-use crate::files::{snapshot, stamp, start_log};
+use crate::files::{snapshot, space, stamp, start_log};
 use crate::host::Host;
 use crate::runtime::{blocking, spawn, timeout};
 
@@ -48,6 +48,20 @@ impl Member {
         let (member, (sender, saved)) = (Arc::clone(self), oneshot::channel());
         spawn(async move { drop(sender.send(member.save_notes().await)) });
         let _ = timeout(self.host.timeouts(1.0), async { Ok(saved.await) }).await;
+    }
+
+    /// Fails if the disk could not take a group's first files. A failure while they are written ends
+    /// the member.
+    pub async fn check_disk(&self) -> io::Result<()> {
+        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
+        let checked = if self.group().is_some() {
+            Ok(())
+        } else {
+            blocking(move || space::try_writing(&host)).await
+        };
+        checked.map_err(|error| {
+            io::Error::other(format!("{} cannot write to its disk: {error}", self.address()))
+        })
     }
 
     /// Makes this member part of a group, unless it has one already. `prepare` may write its first

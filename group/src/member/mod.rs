@@ -119,6 +119,8 @@ pub struct Member {
     pub problems: watch::Sender<Vec<Problem>>,
     /// By id.
     pub send_failures: watch::Sender<BTreeMap<u64, SendFailures>>,
+    /// When each member, by id, last answered one of openraft's requests, or said that it is arriving.
+    pub answered_at: watch::Sender<BTreeMap<u64, Instant>>,
     /// Set once the member belongs to a group.
     pub raft: watch::Sender<Option<Raft>>,
     pub log: OnceLock<Log>,
@@ -193,6 +195,7 @@ impl Member {
             compaction: Notify::new(),
             problems: watch::Sender::default(),
             send_failures: watch::Sender::default(),
+            answered_at: watch::Sender::default(),
             is_silent: AtomicBool::default(),
             has_copy: AtomicBool::default(),
             has_data: AtomicBool::default(),

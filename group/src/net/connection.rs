@@ -15,7 +15,7 @@ use super::spares::Spares;
 use super::window::Window;
 use crate::format::invalid;
 use crate::member::Member;
-use crate::runtime::timeout;
+use crate::runtime::{now, timeout};
 use crate::types::Types;
 
 #[derive(Clone)]
@@ -121,11 +121,12 @@ impl Connection {
 
     /// Sends what is queued, and takes the next response.
     pub async fn receive(&mut self) -> io::Result<Response> {
-        let link = self.link()?;
         let response = loop {
-            match link.receive().await? {
-                Response::Working => {}
-                response => break response,
+            let response = self.link()?.receive().await?;
+            let Target { member, id, .. } = &self.target;
+            member.answered_at.send_modify(|times| _ = times.insert(*id, now()));
+            if !matches!(response, Response::Working) {
+                break response;
             }
         };
         self.window.note_answered(self.owed.pop_front().unwrap_or(0));

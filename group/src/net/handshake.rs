@@ -235,6 +235,14 @@ pub async fn accept(member: &Member, opening: Opening) -> io::Result<(Link, Dial
             return Err(error);
         }
     };
+    // The dialer is about to add this member to its group.
+    if profile.group.is_some()
+        && member.group().is_none()
+        && let Err(error) = member.check_disk().await
+    {
+        let _ = timeout(patience, handshake.link.send(&Greeting::Refusal(error.to_string()))).await;
+        return Err(error);
+    }
     if let Some((group, expected)) = profile.group.zip(expected)
         && member.join(group, true, |_| Ok(())).await?
     {

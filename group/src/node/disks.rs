@@ -7,14 +7,16 @@
 //! | Entries are in the log already, and too many disks are stuck | Undoes their writes, and only reads until they are committed |
 
 use std::cmp::Reverse;
+use std::convert::Infallible;
 use std::mem;
 
+use tokio::sync::oneshot;
 use tuttidb_engine::{GroupEvent, Tenure};
 
 use super::Node;
 use super::members::synced_index;
 use crate::files::log::{Condition, DiskState};
-use crate::runtime::{Instant, now, sleep};
+use crate::runtime::{Instant, now, sleep, timeout};
 
 /// Room beyond this is no news to the engine. No round of writes is longer.
 const AMPLE: u64 = 1 << 35;
@@ -94,6 +96,20 @@ impl Node {
                 self.obstacle(Condition::Stuck).filter(|_| idle_turns >= STUCK_TURNS)
             {
                 return cause;
+            }
+        }
+    }
+
+    /// An engine that hangs in a SAVE proposes nothing, so no write to the log would show the cause.
+    pub(super) async fn probe_disk_if_engine_hangs(&self) -> Infallible {
+        let interval = self.member.host.timeouts(2.0);
+        loop {
+            sleep(interval).await;
+            let (receipt, mut taken) = oneshot::channel::<()>();
+            self.tell(GroupEvent::Ping { receipt: Box::new(receipt) });
+            if timeout(interval, async { Ok((&mut taken).await) }).await.is_err() {
+                self.log.probe_disk();
+                let _ = taken.await;
             }
         }
     }

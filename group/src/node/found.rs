@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use openraft::BasicNode;
 use tokio::sync::mpsc;
 use tuttidb_engine::recovery::group::{self as standalone, copy_of_group};
-use tuttidb_engine::{GroupEvent, GroupOrder, Snapshot};
+use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, Snapshot};
 
 use crate::files::identity::Identity;
 use crate::files::lineage::{Founding, Lineage};
@@ -136,7 +136,13 @@ async fn wait_for_order(
 ) -> Option<()> {
     loop {
         match orders.recv().await? {
-            GroupOrder::Found => return Some(()),
+            GroupOrder::Change(client, GroupChange::Found) => {
+                let outcome = member.check_disk().await.map_err(|error| error.to_string());
+                (member.host.tell)(GroupEvent::Changed(client, outcome.clone()));
+                if outcome.is_ok() {
+                    return Some(());
+                }
+            }
             GroupOrder::Priority(priority) => member.priority.store(priority, Relaxed),
             _ => {}
         }

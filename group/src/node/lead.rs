@@ -4,7 +4,7 @@
 //! it so. A tenure begins when a blank entry of its own is applied, so the engine has the whole log.
 //! Each proposal names its term. And none is made until the one before it is in the log.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -87,6 +87,7 @@ impl Node {
                 () = self.confirm_all(tenure, &mut confirmations) => {}
                 never = self.watch_witnesses() => match never {},
                 never = self.watch_laggards() => match never {},
+                never = self.probe_disk_if_engine_hangs() => match never {},
                 never = cluster::lead(&self.member, tenure) => match never {},
             }
             self.member.tenure.send_replace(None);
@@ -148,12 +149,17 @@ impl Node {
         }
     }
 
-    /// When the latest request was sent that a majority has answered.
+    /// When a majority last answered. Behind a slow link's queue, that is long after the requests left.
     fn majority_answered_at(&self) -> Option<Instant> {
-        let metrics = self.raft.metrics();
-        let metrics = metrics.borrow_watched();
-        let is_alone = metrics.membership_config.voter_ids().eq([self.member.id]);
-        if is_alone { Some(now()) } else { metrics.last_quorum_acked.map(|at| *at) }
+        let (membership, times) = (self.membership_now(), self.member.answered_at.borrow());
+        let time =
+            |id: &u64| if *id == self.member.id { Some(now()) } else { times.get(id).copied() };
+        let of_majority = |voters: &BTreeSet<u64>| {
+            let mut times: Vec<_> = voters.iter().map(time).collect();
+            times.sort_unstable();
+            times.get(times.len().saturating_sub(1) / 2).copied().flatten()
+        };
+        membership.get_joint_config().iter().map(of_majority).min().flatten()
     }
 
     /// A follower that still hears a leader votes for no other, and the rest may need its vote. So a

@@ -286,7 +286,8 @@ impl Node {
                     GroupOrder::Forward { call, to } => relay.forward(&self.member, &call, &to),
                     GroupOrder::Priority(priority) => self.member.priority.store(priority, Relaxed),
                     GroupOrder::CheckMap => self.member.map_check.notify_one(),
-                    GroupOrder::Start(_) | GroupOrder::Found => {}
+                    GroupOrder::SaveError(error) => self.log.note_save_error(error),
+                    GroupOrder::Start(_) => {}
                 }
             }
         };
@@ -311,6 +312,7 @@ impl Node {
 
     async fn change(&self, change: GroupChange) -> Result<(), String> {
         match change {
+            GroupChange::Found => Err("this server has a group".into()),
             GroupChange::Add(address) => self.while_leading(self.add(&address)).await,
             GroupChange::Remove(address) => {
                 let outcome = self.while_leading(self.remove(&address)).await;

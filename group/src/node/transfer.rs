@@ -22,8 +22,10 @@ impl Node {
         self.raft.trigger().transfer_leader(successor).await.map_err(|_| STOPPING)?;
         let new_leader = || {
             let metrics = self.metrics();
+            // The successor serves once its first entry is committed.
             let has_ended =
-                metrics.current_term > tenure.term && *self.member.tenure.borrow() != Some(tenure);
+                metrics.local_committed.is_some_and(|it| it.leader_id.term > tenure.term)
+                    && *self.member.tenure.borrow() != Some(tenure);
             metrics
                 .current_leader
                 .filter(|_| has_ended)

@@ -142,9 +142,14 @@ async fn plan_groups(
 async fn form_group(options: &Options, group: &[Server]) -> Result<Vec<String>> {
     let addresses: Vec<String> = group.iter().map(|server| server.address.clone()).collect();
     let step = async || {
-        if options.inspect(&addresses[0]).await.is_ok_and(|head| head.awaits_group) {
-            // It is refused if an earlier one has taken effect meanwhile.
-            let _ = options.call(&addresses[0], &[b"GROUP", b"FOUND"]).await;
+        let awaits_group =
+            async || options.inspect(&addresses[0]).await.is_ok_and(|head| head.awaits_group);
+        // It is also refused if an earlier one has taken effect meanwhile.
+        if awaits_group().await
+            && let Err(refusal) = options.call(&addresses[0], &[b"GROUP", b"FOUND"]).await
+            && awaits_group().await
+        {
+            return Err(refusal);
         }
         let (leader, found) = options.leader_of(&addresses).await?;
         let votes = |id| found.roster.iter().flat_map(|it| &it.nodes).any(|node| node.id == id);

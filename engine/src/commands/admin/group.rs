@@ -15,7 +15,7 @@ use crate::transaction::{Context, commands};
 commands! { SERVER;
     "group" -2 help [] [] "" "Commands on the replicated group that this server is a member of.";
     "group|status" 2 status [ADMIN NOSCRIPT LOADING STALE] [] "" "Describes the group as this member sees it.";
-    "group|found" 2 found_alone [ADMIN NOSCRIPT STALE NO_MULTI] [] ""
+    "group|found" 2 found_alone [ADMIN NOSCRIPT STALE NO_MULTI ENDS_BATCH] [] ""
         "Has a server that waits to be added to a group become a group of one.";
     "group|add" 3 add [ADMIN NOSCRIPT STALE NO_MULTI ENDS_BATCH] [] "address"
         "Adds a member, and answers once it has caught up and votes.";
@@ -29,12 +29,13 @@ const NO_GROUP: Error =
     Error::new("ERR This server is not a member of a group: group-address is not set");
 
 fn found_alone(cx: &mut Context, _: Args) -> Result {
+    if let Some(outcome) = outcome(cx) {
+        return answer(cx, outcome);
+    }
     if !cx.server.member.as_ref().ok_or(NO_GROUP)?.status.may_found {
         return Err(Error::new("ERR This server has a group, or group-members, or a group's data"));
     }
-    cx.server.order(GroupOrder::Found);
-    cx.out.ok();
-    Ok(())
+    ask(cx, GroupChange::Found)
 }
 
 fn add(cx: &mut Context, args: Args) -> Result {
@@ -57,17 +58,27 @@ fn address(text: &[u8]) -> Result<String> {
     address.map(String::from).ok_or(Error::new("ERR The address must be host:port"))
 }
 
-/// Asks for the change and blocks. When the outcome has come, the command runs again and answers.
+/// The Raft node's answer, if this command has waited for it.
+fn outcome(cx: &Context) -> Option<Result<(), String>> {
+    match &cx.session.blocked.as_ref()?.wait {
+        Wait::Group(outcome) => outcome.clone(),
+        _ => None,
+    }
+}
+
+fn answer(cx: &mut Context, outcome: Result<(), String>) -> Result {
+    outcome.map_err(|cause| format!("ERR {cause}"))?;
+    cx.out.ok();
+    Ok(())
+}
+
 fn change(cx: &mut Context, change: GroupChange) -> Result {
-    if let Some(Wait::Group(Some(outcome))) = cx.session.blocked.as_ref().map(|it| &it.wait) {
-        let outcome = outcome.clone();
+    if let Some(outcome) = outcome(cx) {
         // The other connections were closed when the lead was lost.
         if cx.server.leader().is_none() && cx.session.peer.is_socket() {
             cx.session.close_after_reply();
         }
-        outcome.map_err(|cause| format!("ERR {cause}"))?;
-        cx.out.ok();
-        return Ok(());
+        return answer(cx, outcome);
     }
     let member = cx.server.member.as_deref().ok_or(NO_GROUP)?;
     if !member.is_leading() {
@@ -81,6 +92,11 @@ fn change(cx: &mut Context, change: GroupChange) -> Result {
     if member.handover.is_some() {
         return Err(Error::new("ERR The lead is being handed over"));
     }
+    ask(cx, change)
+}
+
+/// Asks for the change and blocks. When the outcome has come, the command runs again and answers.
+fn ask(cx: &mut Context, change: GroupChange) -> Result {
     if !cx.block(Wait::Group(None), None) {
         return Err(Error::new("ERR The change goes on, but its outcome is not known yet"));
     }

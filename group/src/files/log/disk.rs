@@ -17,7 +17,7 @@ const MIN_SLOW_WRITE: Duration = Duration::from_secs(2);
 pub enum Condition {
     #[default]
     Sound,
-    /// A write is taking long, but may yet end.
+    /// It takes entries, but one is taking long, or a save has failed.
     Slow,
     /// It has room only for what keeps the member running.
     Full,
@@ -49,6 +49,8 @@ pub(super) struct DiskMonitor {
     error: Option<String>,
     free: Option<u64>,
     synced: Option<LogId>,
+    /// Why the engine cannot save `dbfilename`.
+    pub save_error: Option<String>,
 }
 
 impl DiskMonitor {
@@ -59,7 +61,10 @@ impl DiskMonitor {
     /// `outcome` has the free space after the write. Returns whether it has succeeded.
     pub fn end_write(&mut self, outcome: io::Result<u64>, last: Option<LogId>) -> bool {
         match outcome {
-            Ok(free) => *self = Self { free: Some(free), synced: last, ..Self::default() },
+            Ok(free) => {
+                (self.writing_since, self.error) = (None, None);
+                self.note_free(free, last);
+            }
             Err(error) => {
                 if self.error.replace(error.to_string()).is_none() {
                     tracing::warn!("a write to the log has failed, and is tried again: {error}");
@@ -90,7 +95,13 @@ impl DiskMonitor {
             _ if waited > 5 * slow => (Condition::Stuck, Some(hangs(5 * slow))),
             _ if host.limits.is_full(free) => (Condition::Full, Some("its disk is full".into())),
             _ if waited > slow => (Condition::Slow, Some(hangs(slow))),
-            _ => (Condition::Sound, None),
+            _ => match &self.save_error {
+                Some(error) => {
+                    let name = &host.settings.dbfilename;
+                    (Condition::Slow, Some(format!("it cannot save {name}: {error}")))
+                }
+                None => (Condition::Sound, None),
+            },
         };
         DiskState { condition, cause, free, synced: self.synced }
     }

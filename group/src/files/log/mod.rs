@@ -153,6 +153,10 @@ impl Log {
         let _ = self.change(|it| it.index.vote.map_or(Ok(()), |vote| it.index.save_vote(vote)));
     }
 
+    pub fn note_save_error(&self, error: Option<String>) {
+        self.state().disk.save_error = error;
+    }
+
     /// True if the last write has failed.
     pub fn is_failing(&self) -> bool {
         self.state().disk.is_failing()
