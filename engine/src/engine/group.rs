@@ -123,6 +123,9 @@ impl Engine {
             self.executor.server.step_down(&mut self.executor.store);
             // The part of a round that was committed has been undone with the rest of it.
             self.replay_tail();
+            for (at, entry) in mem::take(&mut self.unapplied) {
+                self.apply_entry(at, entry);
+            }
         }
     }
 
@@ -155,11 +158,13 @@ impl Engine {
     }
 
     fn apply_entry(&mut self, at: LogId, entry: Committed) {
-        let is_foreign = |leader: &Leader| leader.tenure.term != at.term || leader.is_read_only();
-        if self.member().leader.as_ref().is_some_and(is_foreign) {
+        if self.member().leader.as_ref().is_some_and(|leader| leader.tenure.term != at.term) {
             self.step_down();
         }
         let member = self.member();
+        if member.leader.as_ref().is_some_and(Leader::is_read_only) {
+            return self.unapplied.push((at, entry));
+        }
         member.applied = at;
         match (entry, &mut member.leader) {
             // Within a tenure, the log has no effects but the leader's own, in their order.

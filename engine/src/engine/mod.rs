@@ -23,7 +23,8 @@ use crate::access::Admission;
 use crate::clients::{BlockState, Wait};
 use crate::commands::COMMAND_SET;
 use crate::disk::{Backup, Completion, Storage};
-use crate::message::{Batch, Buffers, Output, Peer};
+use crate::message::{Batch, Buffers, LogId, Output, Peer};
+use crate::recovery::group::Committed;
 use crate::recovery::{StreamParser, recover};
 use crate::server::{Host, Phase, Server, StopRequest};
 use crate::settings::{Events, Settings};
@@ -42,6 +43,8 @@ pub struct Engine {
     iid_sweep: IidSweep,
     /// How far a follower has parsed the effects that it cannot run yet.
     group_parser: Option<StreamParser>,
+    /// Entries that were committed while this leader only reads. They run once it has stepped down.
+    unapplied: Vec<(LogId, Committed)>,
     /// The full sync that waits until the old data has been copied, with the number of its attempt.
     held_sync: Option<(u64, replica::FullSync)>,
 }
@@ -56,6 +59,7 @@ impl Engine {
             idle_clients: Vec::new(),
             iid_sweep: IidSweep::default(),
             group_parser: None,
+            unapplied: Vec::new(),
             held_sync: None,
         }
     }

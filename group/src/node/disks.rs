@@ -114,11 +114,11 @@ impl Node {
         }
     }
 
-    /// Has the engine serve reads of the committed data. Returns once the log moves again.
+    /// Has the engine serve reads of the committed data. Returns once the whole log is committed,
+    /// because no tenure could begin before that.
     pub(super) async fn serve_reads(&self, tenure: Tenure, cause: String) {
-        let committed = self.machine.applied();
         self.tell(GroupEvent::Stuck { tenure, cause });
-        while self.machine.applied() == committed && self.has_waiting_writes() {
+        while self.has_waiting_writes() {
             sleep(self.member.host.timeouts(0.1)).await;
         }
     }

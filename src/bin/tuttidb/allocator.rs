@@ -27,12 +27,43 @@ fn is_mapped(size: usize) -> bool {
     size >= MAPPED_FROM
 }
 
+/// A thread takes back its blocks that others have freed only at every hundredth slow allocation, however
+/// large they are. So one that allocates large blocks does it after a few megabytes.
+#[inline(always)]
+fn prepare_for(size: usize) {
+    const LARGE_FROM: usize = 128 << 10;
+    if size >= LARGE_FROM {
+        collect_if_due(size);
+    }
+}
+
+#[cold]
+fn collect_if_due(size: usize) {
+    const COLLECT_EVERY: usize = 4 << 20;
+    thread_local! {
+        static ALLOCATED: Cell<usize> = const { Cell::new(0) };
+        static NOT_BEFORE: Cell<Option<Instant>> = const { Cell::new(None) };
+    }
+    ALLOCATED.set(ALLOCATED.get().saturating_add(size));
+    if ALLOCATED.get() < COLLECT_EVERY {
+        return;
+    }
+    let began = Instant::now();
+    if NOT_BEFORE.get() <= Some(began) {
+        collect(false);
+        ALLOCATED.set(0);
+        // A collection visits each page that has room, so in a large heap it is kept to a tenth of the time.
+        NOT_BEFORE.set(Some(began + 10 * began.elapsed()));
+    }
+}
+
 // SAFETY: each method passes its caller's promises on. A block's size decides which allocator has
 // it, and `realloc` moves a block whose new size belongs to the other one.
 #[allow(unsafe_code)]
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        prepare_for(layout.size());
         // SAFETY: see above.
         unsafe {
             if is_mapped(layout.size()) { System.alloc(layout) } else { MiMalloc.alloc(layout) }
@@ -41,6 +72,7 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        prepare_for(layout.size());
         // SAFETY: see above.
         unsafe {
             if is_mapped(layout.size()) {
@@ -65,6 +97,7 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        prepare_for(new_size);
         // SAFETY: see above. The caller promises that `new_size` makes a valid layout, and the copy
         // is within both blocks.
         unsafe {
