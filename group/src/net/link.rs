@@ -35,6 +35,8 @@ pub struct Link {
     /// How long nothing may move.
     patience: Duration,
     keep_alive: Option<KeepAlive>,
+    /// Called with each keep-alive that is sent because bytes keep arriving.
+    pub on_slow_arrival: Option<Box<dyn Fn() + Send + Sync>>,
 }
 
 /// A sender cannot see how fast the network's buffers drain, so the receiver tells it that they do.
@@ -56,6 +58,7 @@ impl Link {
             max_body_len: MAX_HANDSHAKE_LEN,
             patience,
             keep_alive: None,
+            on_slow_arrival: None,
         }
     }
 
@@ -176,6 +179,7 @@ impl Link {
             && now() - *keep_alive.unanswered_since.get_or_insert_with(now) >= interval
         {
             self.queue_keep_alive();
+            self.on_slow_arrival.iter().for_each(|tell| tell());
         }
         Poll::Ready(Ok(()))
     }

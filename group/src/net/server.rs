@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, pending, ready};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
 use openraft::async_runtime::WatchReceiver;
-use openraft::raft::{AppendError, VoteResponse};
+use openraft::raft::{AppendEntriesRequest, AppendError, VoteResponse};
 use tokio::sync::Semaphore;
 
 use super::client::MAX_PIPELINED;
@@ -36,7 +36,10 @@ pub async fn serve(member: &Arc<Member>, answer_shard: AnswerShard) -> Infallibl
             let accepted = handshake::accept(&member, opening).await;
             drop(stranger);
             let error = match accepted {
-                Ok((link, Dialer::Member(fellow))) => {
+                Ok((mut link, Dialer::Member(fellow))) => {
+                    let own = Arc::clone(&member);
+                    let renew = move || spawn(renew_lease(Arc::clone(&own), fellow));
+                    link.on_slow_arrival = Some(Box::new(renew));
                     answer_all(&member, link, fellow).await.unwrap_err()
                 }
                 Ok((link, Dialer::Shard)) => answer_shard(&member, link).await.unwrap_err(),
@@ -121,6 +124,28 @@ async fn answer_all(
                 }
             }
         }
+    }
+}
+
+/// Bytes that keep arriving from the leader count as a heartbeat. Its real ones may wait behind them in
+/// a router's queue, or be dropped there.
+async fn renew_lease(member: Arc<Member>, sender: Option<u64>) {
+    let Some(raft) = member.raft.borrow().clone().filter(|_| member.takes_part()) else { return };
+    let (leader, vote) = {
+        let server = raft.server_metrics();
+        let server = server.borrow_watched();
+        (server.current_leader, server.vote)
+    };
+    if leader.is_some() && leader == sender {
+        member.note_leader();
+        let heartbeat = AppendEntriesRequest {
+            vote,
+            prev_log_id: None,
+            entries: Vec::new(),
+            leader_commit: None,
+        };
+        let renewed = async { Ok(raft.append_entries(heartbeat).await) };
+        let _ = timeout(member.host.timeouts(1.0), renewed).await;
     }
 }
 

@@ -70,12 +70,20 @@ impl Network {
         self.cut(other, one);
     }
 
-    /// Lets each member send at most this rate, such as `40mbit`, and delays what passes between two
+    /// Lets each member send at most this rate, such as `40mbit`, through a queue that holds that many
+    /// milliseconds of it.
+    pub fn narrow(&self, rate: &str, queue_millis: u32) {
+        let shape = format!("root tbf rate {rate} burst 32k latency {queue_millis}ms");
+        for host in 0..self.size {
+            ip(&format!("netns exec {} tc qdisc add dev eth0 {shape}", name(host)));
+        }
+    }
+
+    /// Narrows the links to this rate, and delays what passes between two
     /// members by `millis` each way. Clients see half of that delay. It lasts as long as the result.
     pub fn slow_down(&self, rate: &str, millis: u32) -> Vec<Delay> {
+        self.narrow(rate, 100);
         let slow_down = |host| {
-            let shape = format!("qdisc add dev eth0 root tbf rate {rate} burst 32k latency 100ms");
-            ip(&format!("netns exec {} tc {shape}", name(host)));
             // The devices of the delay take no packets that the system would cut up later.
             ip(&format!("-n {} link set eth0 gso_max_segs 1", name(host)));
             Delay::insert(host, millis / 2)

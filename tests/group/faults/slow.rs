@@ -46,3 +46,18 @@ fn members_70_ms_apart_at_40_megabits_elect_a_leader_and_commit_20_megabytes() {
     group[leader].kill();
     assert_eq!(group.client().int("INCR small"), 3);
 }
+
+#[test]
+#[ignore = "needs root and network namespaces; see .ci/faults"]
+fn a_write_that_holds_the_heartbeats_up_in_a_deep_queue_does_not_cost_the_lead() {
+    if std::env::var_os("FAULT_SECONDS").is_none() {
+        return println!("skipped: only .ci/faults runs this");
+    }
+    let network = Network::new(3);
+    let group = Group::found((0..3).map(|host| network.member(host, ARGS)).collect());
+    let (leader, mut client) = (group.leader(), group.client());
+    let term = group[leader].status().int("term");
+    network.narrow("1mbit", 2000);
+    assert_eq!(text(&client.call(&[b"SET".as_slice(), b"large", &vec![b'x'; MEGABYTE]])), "OK");
+    assert_eq!(group[leader].status().int("term"), term);
+}
