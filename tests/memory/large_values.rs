@@ -44,6 +44,8 @@ fn in_the_place_of_another_and_from_a_script() {
     let replica = Node::replica_of(&primary, AOF);
     let mut client = primary.client();
     set(&mut client, "{a}", &value);
+    // Until the replica has the first value, that is a second one on its way.
+    assert_eq!(client.run("WAIT 1 0"), ":1");
     value[LEN / 2] ^= 1;
     client.call(&[b"SETEX", &b"{a}"[..], b"1000", &value]);
     assert_eq!(client.run("WAIT 1 0"), ":1");
