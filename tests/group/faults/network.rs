@@ -70,19 +70,25 @@ impl Network {
         self.cut(other, one);
     }
 
-    /// Lets each member send at most this rate, such as `40mbit`, through a queue that holds that many
-    /// milliseconds of it.
-    pub fn narrow(&self, rate: &str, queue_millis: u32) {
-        let shape = format!("root tbf rate {rate} burst 32k latency {queue_millis}ms");
+    /// Drops the short messages of one member to the others, such as its heartbeats, but not its long ones.
+    pub fn drop_short_messages(&self, sender: usize) {
+        let rule =
+            format!("add rule ip faults input ip saddr {} ip length 65-400 drop", address(sender));
+        (0..self.size).filter(|host| *host != sender).for_each(|host| self.nft(host, &rule));
+    }
+
+    /// Lets each member send at most this rate, such as `40mbit`.
+    pub fn narrow(&self, rate: &str) {
+        let shape = format!("root tbf rate {rate} burst 32k latency 100ms");
         for host in 0..self.size {
             ip(&format!("netns exec {} tc qdisc add dev eth0 {shape}", name(host)));
         }
     }
 
-    /// Narrows the links to this rate, and delays what passes between two
-    /// members by `millis` each way. Clients see half of that delay. It lasts as long as the result.
+    /// Narrows the links to this rate, and delays what passes between two members by `millis` each way.
+    /// Clients see half of that delay. It lasts as long as the result.
     pub fn slow_down(&self, rate: &str, millis: u32) -> Vec<Delay> {
-        self.narrow(rate, 100);
+        self.narrow(rate);
         let slow_down = |host| {
             // The devices of the delay take no packets that the system would cut up later.
             ip(&format!("-n {} link set eth0 gso_max_segs 1", name(host)));

@@ -1,5 +1,6 @@
 //! Three members that are far apart, on narrow links, with the default settings.
 
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::network::Network;
@@ -49,7 +50,7 @@ fn members_70_ms_apart_at_40_megabits_elect_a_leader_and_commit_20_megabytes() {
 
 #[test]
 #[ignore = "needs root and network namespaces; see .ci/faults"]
-fn a_write_that_holds_the_heartbeats_up_in_a_deep_queue_does_not_cost_the_lead() {
+fn a_large_write_that_crowds_the_heartbeats_out_does_not_cost_the_lead() {
     if std::env::var_os("FAULT_SECONDS").is_none() {
         return println!("skipped: only .ci/faults runs this");
     }
@@ -57,7 +58,13 @@ fn a_write_that_holds_the_heartbeats_up_in_a_deep_queue_does_not_cost_the_lead()
     let group = Group::found((0..3).map(|host| network.member(host, ARGS)).collect());
     let (leader, mut client) = (group.leader(), group.client());
     let term = group[leader].status().int("term");
-    network.narrow("1mbit", 2000);
-    assert_eq!(text(&client.call(&[b"SET".as_slice(), b"large", &vec![b'x'; MEGABYTE]])), "OK");
+    network.narrow("1mbit");
+    // It takes 16 s to reach both followers.
+    client.send_words(&[b"SET".as_slice(), b"large", &vec![b'x'; MEGABYTE]]);
+    sleep(Duration::from_secs(2));
+    network.drop_short_messages(leader);
+    sleep(Duration::from_secs(4));
+    network.heal();
+    assert_eq!(client.read_text(), "+OK");
     assert_eq!(group[leader].status().int("term"), term);
 }
