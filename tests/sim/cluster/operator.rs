@@ -137,7 +137,9 @@ impl<'a> Operator<'a> {
     }
 
     pub async fn check_recovery(&self) {
-        let deadline = now() + 40 * SECOND;
+        // Over a slow link, a move takes several times as long to send a storm's writes as the storm took.
+        let is_slow = self.cluster.world.machines[0].interface.speed.get().is_some();
+        let deadline = now() + if is_slow { 120 * SECOND } else { 40 * SECOND };
         while self.is_busy.get() || self.cluster.history.borrow().active > 0 || !is_settled() {
             assert!(
                 now() < deadline,
