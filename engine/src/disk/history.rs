@@ -118,6 +118,18 @@ impl History {
         }
     }
 
+    /// Notes the stream that this server followed until its promotion. If that brought no write, it has
+    /// left no mark here, although its primary has one. Call it after [`Self::start_stream`].
+    pub fn note_former(&mut self, id: &[u8], end: u64) {
+        let stream = crc32fast::hash(id);
+        if self.find(stream).is_none()
+            && let Some(own) = self.marks.pop()
+        {
+            self.push(Mark { stream, offset: end, is_final: true });
+            self.push(own);
+        }
+    }
+
     /// Notes the `run_id` of the primary, if the history cannot tell whether that has restarted.
     pub fn note_process(&mut self, run_id: &str) {
         if !self.author.keeps_history() {
@@ -301,5 +313,17 @@ mod tests {
         history.position = history.marks.first().copied();
         assert!(history.comment_after(&History::default()).len() < 1024);
         assert_eq!(History::parse(&history.to_string()), Some(history));
+    }
+
+    #[test]
+    fn a_promoted_replica_has_all_of_a_primary_that_took_no_write() {
+        let mut old = History::default();
+        old.reach(b"first", 10);
+        let mut promoted = old.clone();
+        old.start_stream(b"idle", 20);
+        promoted.start_stream(b"own", 30);
+        promoted.note_former(b"idle", 30);
+        assert_eq!(promoted.overlap(&old), Overlap::All);
+        assert_eq!(old.overlap(&promoted), Overlap::Lacking);
     }
 }

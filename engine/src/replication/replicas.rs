@@ -132,6 +132,9 @@ impl Replication {
         }
         if !self.is_replica() {
             history.start_stream(self.id.as_bytes(), self.offset);
+            if let Some((id, end)) = &self.former {
+                history.note_former(id.as_bytes(), *end);
+            }
         }
         self.pinged_at = clock.uptime();
         session.replica = Some(Replica {
