@@ -162,13 +162,19 @@ fn fill(client: &mut Client) -> (i64, String) {
     (0..1000).find_map(refused).expect("the disks fill up")
 }
 
+/// Makes the leader's fsyncs hang, and waits until it says so and another member has taken over.
+#[track_caller]
+fn hang_until_replaced(group: &[Member], old: usize) {
+    group[old].hangs.store(true, SeqCst);
+    wait_until("another member takes the writes", || commit(group, "SET a 2") != old);
+    group[old].wait_for_problem("disk", "an fsync of its log has taken more than", 503);
+}
+
 #[test]
 fn a_leader_whose_fsync_hangs_says_so_and_another_takes_over() {
     let group = start_group(3, &[]);
     let old = commit(&group, "SET a 1");
-    group[old].hangs.store(true, SeqCst);
-    wait_until("another member takes the writes", || commit(&group, "SET a 2") != old);
-    group[old].wait_for_problem("disk", "an fsync of its log has taken more than", 503);
+    hang_until_replaced(&group, old);
     let new = commit(&group, "SET a 3");
     group[new].wait_for_problem("follower", "an fsync of its log", 200);
 
@@ -181,9 +187,7 @@ fn a_leader_whose_fsync_hangs_says_so_and_another_takes_over() {
 fn so_it_does_if_the_first_write_after_a_save_finds_the_disk_hanging() {
     let group = start_group(3, &[]);
     let old = commit(&group, "SET a 1\nSAVE");
-    group[old].hangs.store(true, SeqCst);
-    wait_until("another member takes the writes", || commit(&group, "SET a 2") != old);
-    group[old].wait_for_problem("disk", "an fsync of its log has taken more than", 503);
+    hang_until_replaced(&group, old);
 }
 
 #[test]

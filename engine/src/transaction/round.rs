@@ -23,7 +23,7 @@ impl Executor {
         if let Some(leader) = self.server.leader() {
             // A step of the cluster is alone in its round, and has been checked beforehand.
             let len =
-                if leader.has_work_after_round() { 0 } else { self.store.effects.pending().len() };
+                if leader.has_work_after_round() { 0 } else { self.store.effects.pending_len() };
             let fits = leader.check_room(len);
             if let Err(error) = &fits {
                 self.revoke(error);

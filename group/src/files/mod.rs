@@ -31,7 +31,7 @@ use crate::types::{Membership, SnapshotMeta};
 use identity::Identity;
 use lineage::Lineage;
 use notes::Notes;
-use segments::{Index, Writer};
+use segments::{Index, Slot, Writer};
 use stamp::Provenance;
 
 /// What the names of damaged files start with, once they have been set aside.
@@ -52,19 +52,25 @@ pub struct Contents {
 impl Contents {
     /// The latest membership, committed or not. It may read the whole log.
     pub fn membership(&self, host: &Host) -> io::Result<Membership> {
-        let (first, mut end) = (self.index.range().start, self.index.range().end);
-        while end > first {
-            let start = self.index.start_within(host.limits.entry as u64, end).min(end - 1);
-            let slots: Vec<_> = (start..end).filter_map(|index| self.index.slot(index)).collect();
+        for slots in self.parts_back_to(host, self.index.range().start) {
             for entry in segments::read_entries(host, &slots)?.into_iter().rev() {
                 if let EntryPayload::Membership(membership) = entry.payload {
                     return Ok(membership);
                 }
             }
-            end = start;
         }
         let stored = self.snapshot.as_ref().map(|(meta, ..)| meta.last_membership.membership());
         Ok(stored.cloned().unwrap_or_default())
+    }
+
+    /// Cuts the log from the index `first` on into parts that are small enough to read. The last comes first.
+    fn parts_back_to(&self, host: &Host, first: u64) -> impl Iterator<Item = Vec<Slot>> {
+        let mut end = self.index.range().end;
+        std::iter::from_fn(move || {
+            let last = end.checked_sub(1).filter(|last| *last >= first)?;
+            end = self.index.start_within(host.limits.entry as u64, end).clamp(first, last);
+            Some((end..=last).filter_map(|index| self.index.slot(index)).collect())
+        })
     }
 }
 

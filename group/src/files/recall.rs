@@ -13,17 +13,9 @@ impl Contents {
     pub fn recall_shard_state(&self, host: &Host) -> io::Result<()> {
         let covered = self.snapshot.as_ref().and_then(|(meta, ..)| meta.last_log_id);
         let first = self.index.range().start.max(covered.map_or(0, |last| last.index + 1));
-        // The index can only size a read from its end.
-        let (mut reads, mut end) = (Vec::new(), self.index.range().end);
-        while end > first {
-            let start =
-                self.index.start_within(host.limits.entry as u64, end).clamp(first, end - 1);
-            reads.push(start..end);
-            end = start;
-        }
+        let parts: Vec<_> = self.parts_back_to(host, first).collect();
         let mut finder = StateFinder::default();
-        for indexes in reads.into_iter().rev() {
-            let slots: Vec<_> = indexes.filter_map(|index| self.index.slot(index)).collect();
+        for slots in parts.into_iter().rev() {
             for entry in segments::read_entries(host, &slots)? {
                 match entry.payload {
                     EntryPayload::Normal(effects) => finder.feed(&effects.0),

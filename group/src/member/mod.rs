@@ -269,6 +269,10 @@ impl Member {
         matches!(*self.copy.borrow(), CopyState::Unknown { .. })
     }
 
+    pub fn gravest_problem(&self) -> Option<String> {
+        self.problems.borrow().first().map(|problem| problem.cause.clone())
+    }
+
     pub fn catch_up_problem(&self) -> Option<String> {
         let error = self.snapshot_error.borrow();
         error.as_ref().map(|error| format!("it cannot take the leader's snapshot: {error}"))

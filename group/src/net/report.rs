@@ -100,7 +100,7 @@ impl Report {
             membership: member.latest_membership().map(LogId::from),
             lineage: member.lineage(),
             disk: member.log.get().map(|log| log.disk()).unwrap_or_default().into(),
-            problem: member.problems.borrow().first().map(|problem| problem.cause.clone()),
+            problem: member.gravest_problem(),
         }
     }
 }

@@ -92,8 +92,8 @@ impl Node {
             if idle_turns == STUCK_TURNS {
                 self.log.probe_disk();
             }
-            if let Some(cause) =
-                self.obstacle(Condition::Stuck).filter(|_| idle_turns >= STUCK_TURNS)
+            if idle_turns >= STUCK_TURNS
+                && let Some(cause) = self.obstacle(Condition::Stuck)
             {
                 return cause;
             }

@@ -113,7 +113,7 @@ impl Node {
     fn problem_of(&self, id: u64) -> Option<String> {
         let member = &self.member;
         if id == member.id {
-            return member.problems.borrow().first().map(|problem| problem.cause.clone());
+            return member.gravest_problem();
         }
         let reported = member.reports.borrow().get(&id).and_then(|report| report.problem.clone());
         let failure = member.send_failures.borrow().get(&id).and_then(SendFailures::problem);
