@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use clap::error::ErrorKind;
+use clap::{ArgAction, Parser};
 use tuttidb_engine::disk::FileSystem;
 use tuttidb_engine::recovery::check::{self, Report};
 
@@ -20,6 +22,23 @@ its files. Exits with 0 if the files are sound or have been repaired. Only an AO
 /// Unlike `println!`, this does not panic when the reader has gone.
 macro_rules! say {
     ($($text:tt)*) => {{ let _ = writeln!(io::stdout(), $($text)*); }};
+}
+
+/// The command line, which [`USAGE`] describes.
+#[derive(Parser)]
+#[command(version, disable_help_flag = true, disable_version_flag = true)]
+struct Arguments {
+    path: PathBuf,
+    #[arg(long)]
+    fix: bool,
+    #[arg(long, overrides_with = "yes")]
+    yes: bool,
+    #[arg(long, conflicts_with = "fix", allow_negative_numbers = true)]
+    truncate_to_timestamp: Option<i64>,
+    #[arg(short, long, action = ArgAction::Help)]
+    help: (),
+    #[arg(short, long, action = ArgAction::Version)]
+    version: (),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,34 +59,27 @@ fn main() -> ExitCode {
 }
 
 fn parse_and_run() -> Result<bool, String> {
-    let (mut task, mut is_confirmed, mut path) = (Task::Check, false, None);
-    let mut words = std::env::args_os().skip(1);
-    while let Some(word) = words.next() {
-        match word.as_encoded_bytes() {
-            b"--help" | b"-h" => {
-                say!("{USAGE}");
-                return Ok(true);
+    let Arguments { path, fix, yes, truncate_to_timestamp, .. } = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => {
+            match error.kind() {
+                ErrorKind::DisplayHelp => say!("{USAGE}"),
+                ErrorKind::DisplayVersion => say!("tuttidb-check-aof {}", tuttidb_engine::VERSION),
+                _ => return Err(USAGE.into()),
             }
-            b"--version" | b"-v" => {
-                say!("tuttidb-check-aof {}", tuttidb_engine::VERSION);
-                return Ok(true);
-            }
-            b"--yes" => is_confirmed = true,
-            b"--fix" if task == Task::Check => task = Task::Fix,
-            b"--truncate-to-timestamp" if task == Task::Check => {
-                let time = words.next().and_then(|time| time.to_str()?.parse().ok());
-                task = Task::TruncateTo(time.ok_or(USAGE)?);
-            }
-            [first, ..] if *first != b'-' && path.is_none() => path = Some(PathBuf::from(word)),
-            _ => return Err(USAGE.into()),
+            return Ok(true);
         }
-    }
-    let path = path.ok_or(USAGE)?;
+    };
+    let task = match truncate_to_timestamp {
+        Some(time) => Task::TruncateTo(time),
+        None if fix => Task::Fix,
+        None => Task::Check,
+    };
     #[cfg(feature = "group")]
     if let Some(outcome) = check_member(&path, task) {
         return outcome;
     }
-    run(&path, task, is_confirmed)
+    run(&path, task, yes)
 }
 
 /// Returns `None` unless `path` is a member's `dir`, its `group` directory or a file of that.

@@ -84,6 +84,60 @@ fn a_mistake_is_named_and_changes_nothing() {
     assert_has(&nodes[0].client().run("CLUSTER INFO"), "cluster_current_epoch:1 ");
 }
 
+/// Returns the tool's exit code, and all that it has printed.
+fn exit_code_and_output(words: &str) -> (i32, String) {
+    let output = tool_command(words).env("REDISCLI_AUTH", "hunter2").output().unwrap();
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    (output.status.code().unwrap(), text)
+}
+
+#[test]
+fn a_bad_command_line_exits_with_2_and_never_shows_the_password() {
+    for (words, complaint) in [
+        ("", "the command or its addresses"),
+        ("status", "the command or its addresses"),
+        ("--user -a hunter2 status", "the command or its addresses"),
+        ("status --user -a hunter2", "address 1 is not host:port"),
+        ("status -ahunter2", "-a needs a space"),
+        ("status --passwordhunter2", "after --password and a space"),
+        ("status --pasword=hunter2", "there is no option --pasword"),
+        ("status --timeout --password=hunter2", "--timeout needs a whole number"),
+        ("status --timeout -1", "--timeout needs a whole number"),
+        ("status --timeout", "--timeout needs a value"),
+        ("status --key file", "--key needs --tls"),
+        ("accept-loss --shards 3", "--shards is not for accept-loss"),
+        ("create --replicas 7", "at most 7 members"),
+    ] {
+        let (code, output) = exit_code_and_output(words);
+        assert_has(&output, complaint);
+        assert!(code == 2 && !output.contains("hunter2"), "{words}: {code}, {output}");
+    }
+}
+
+#[test]
+fn help_and_the_version_exit_with_0() {
+    for words in ["help", "-h", "--help", "status --unknown -a hunter2 --help", "--version"] {
+        let (code, output) = exit_code_and_output(words);
+        assert_has(&output, if words == "--version" { tuttidb_engine::VERSION } else { "Usage:" });
+        assert!(code == 0 && !output.contains("hunter2"), "{words}: {code}, {output}");
+    }
+}
+
+#[test]
+fn flags_may_stand_anywhere_and_the_last_password_counts() {
+    let node = start_node(&[QUICK, &["--requirepass", "-secret"]].concat());
+    let any = node.address;
+    for words in [
+        format!("-a -secret create --replicas 7 {any} --replicas=0"),
+        format!("status {any} -a wrong --pass -secret"),
+        format!("status --user=default --password=-secret {any}"),
+        format!("--timeout 5 status -a=-secret {any}"),
+    ] {
+        let (code, output) = exit_code_and_output(&words);
+        assert_eq!(code, 0, "{words}: {output}");
+    }
+}
+
 #[test]
 fn it_takes_a_password() {
     let nodes = [(); 2].map(|()| start_node(&[QUICK, &["--requirepass", "secret"]].concat()));

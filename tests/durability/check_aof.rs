@@ -45,6 +45,42 @@ fn valid_files_of_each_kind_pass() {
 }
 
 #[test]
+fn a_bad_command_line_prints_the_usage_and_exits_with_1() {
+    for (words, code, start) in [
+        ("", 1, "Usage:"),
+        ("one two", 1, "Usage:"),
+        ("--unknown file", 1, "Usage:"),
+        ("--fix --fix file", 1, "Usage:"),
+        ("--fix --truncate-to-timestamp 1 file", 1, "Usage:"),
+        ("--truncate-to-timestamp soon file", 1, "Usage:"),
+        ("missing/file --yes --truncate-to-timestamp -1 --yes", 1, "missing/file: "),
+        ("-h", 0, "Usage:"),
+        ("file --help", 0, "Usage:"),
+        ("-v", 0, "tuttidb-check-aof "),
+        ("--version", 0, "tuttidb-check-aof "),
+    ] {
+        let dir = tempfile::tempdir().unwrap();
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tuttidb-check-aof"));
+        let output = command.args(words.split_whitespace()).current_dir(&dir).output().unwrap();
+        let text =
+            String::from_utf8(if code == 0 { output.stdout } else { output.stderr }).unwrap();
+        assert!(output.status.code() == Some(code) && text.starts_with(start), "{words}: {text}");
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_path_need_not_be_utf_8() {
+    use std::os::unix::ffi::OsStrExt;
+
+    let dir = three_transactions();
+    let path = dir.path().join(std::ffi::OsStr::from_bytes(b"\xff.rdb"));
+    fs::copy(dir.path().join("dump.rdb"), &path).unwrap();
+    let (is_valid, output) = check(&[], &path, "");
+    assert!(is_valid && output.contains("is valid"), "{output}");
+}
+
+#[test]
 fn a_fix_asks_first_and_keeps_a_backup() {
     let dir = three_transactions();
     let (manifest, increment) =

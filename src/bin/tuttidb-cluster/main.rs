@@ -21,7 +21,7 @@ use tuttidb_engine::cluster::Change;
 
 use cluster::Cluster;
 use node::{Failure, retry};
-use options::{Options, USAGE};
+use options::{BAD_COMMAND, Command, Options, USAGE, secret_positions};
 
 type Result<T = ()> = std::result::Result<T, String>;
 
@@ -61,23 +61,23 @@ async fn cancel(options: &Options, any: &str) -> Result {
     Ok(())
 }
 
-/// Returns `None` if the words are no command.
+/// Returns `None` if the command has the wrong number of addresses.
 async fn run(options: &Options) -> Option<Result> {
-    let (command, addresses) = options.words.split_first()?;
-    Some(match (command.as_str(), addresses) {
-        ("create", [_, ..]) => {
+    let addresses = options.addresses.as_slice();
+    Some(match (options.command, addresses) {
+        (Command::Create, [_, ..]) => {
             join::create(options, addresses, options.replicas.unwrap_or(0)).await
         }
-        ("add", [any, new @ ..]) if !new.is_empty() => join::add(options, any, new).await,
-        ("rebalance", [any]) => rebalance(options, any).await,
-        ("remove", [any, lost @ ..]) if options.is_lost => {
+        (Command::Add, [any, new @ ..]) if !new.is_empty() => join::add(options, any, new).await,
+        (Command::Rebalance, [any]) => rebalance(options, any).await,
+        (Command::Remove, [any, lost @ ..]) if options.is_lost => {
             remove::forget(options, any, if lost.is_empty() { addresses } else { lost }).await
         }
-        ("remove", [any, node] | [any @ node]) => remove::drain(options, any, node).await,
-        ("cancel", [any]) => cancel(options, any).await,
-        ("accept-loss", [any]) => loss::accept(options, any).await,
-        ("status", [any]) => status::show(options, any).await,
-        ("local", []) => local::run(options).await,
+        (Command::Remove, [any, node] | [any @ node]) => remove::drain(options, any, node).await,
+        (Command::Cancel, [any]) => cancel(options, any).await,
+        (Command::AcceptLoss, [any]) => loss::accept(options, any).await,
+        (Command::Status, [any]) => status::show(options, any).await,
+        (Command::Local, []) => local::run(options).await,
         _ => return None,
     })
 }
@@ -86,6 +86,7 @@ async fn run(options: &Options) -> Option<Result> {
 async fn main() -> ExitCode {
     let arguments: Vec<String> =
         arguments::read().iter().map(|word| word.to_string_lossy().into()).collect();
+    // A request for help wins over any mistake in the other arguments.
     if arguments.iter().any(|word| word == "--help" || word == "-h") || arguments == ["help"] {
         say!("{USAGE}");
         return ExitCode::SUCCESS;
@@ -93,8 +94,8 @@ async fn main() -> ExitCode {
         say!("tuttidb-cluster {}", tuttidb_engine::VERSION);
         return ExitCode::SUCCESS;
     }
-    let misuse = match Options::parse(arguments).inspect(|it| arguments::hide(&it.secret_arguments))
-    {
+    arguments::hide(&secret_positions(&arguments));
+    let misuse = match Options::parse(&arguments) {
         Err(cause) => cause,
         Ok(options) => match run(&options).await {
             Some(Ok(())) => return ExitCode::SUCCESS,
@@ -102,7 +103,7 @@ async fn main() -> ExitCode {
                 eprintln!("tuttidb-cluster: {cause}");
                 return ExitCode::FAILURE;
             }
-            None => "the command or its addresses are missing or wrong".into(),
+            None => BAD_COMMAND.into(),
         },
     };
     eprintln!("tuttidb-cluster: {misuse}\n\n{USAGE}");

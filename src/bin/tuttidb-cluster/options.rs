@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use clap::error::{ContextKind, ErrorKind};
+use clap::{Parser, ValueEnum};
 use tuttidb_engine::settings::{Settings, split_address};
 
 use crate::Result;
@@ -39,10 +41,112 @@ A command that was interrupted can be run again.
   --key FILE          Its private key";
 
 const PASSWORD_FLAGS: [&str; 3] = ["-a", "--password", "--pass"];
+pub const BAD_COMMAND: &str = "the command or its addresses are missing or wrong";
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Command {
+    Create,
+    Add,
+    Rebalance,
+    Remove,
+    Cancel,
+    AcceptLoss,
+    Status,
+    Local,
+}
+
+/// The command line, which [`USAGE`] describes. Flags may stand anywhere, and the last of a repeated
+/// flag counts.
+#[derive(Parser)]
+#[command(args_override_self = true, disable_help_flag = true)]
+struct Arguments {
+    command: Command,
+    addresses: Vec<String>,
+    #[arg(long, allow_hyphen_values = true, value_parser = u8::from_str)]
+    replicas: Option<u8>,
+    /// A switch. Like `--tls`, it ignores a value after `=`.
+    #[arg(long, require_equals = true)]
+    lost: Option<Option<String>>,
+    #[arg(long, allow_hyphen_values = true, value_parser = u16::from_str)]
+    shards: Option<u16>,
+    #[arg(long, allow_hyphen_values = true, value_parser = u16::from_str)]
+    base_port: Option<u16>,
+    #[arg(long, allow_hyphen_values = true)]
+    dir: Option<String>,
+    #[arg(long, allow_hyphen_values = true, value_parser = u32::from_str, default_value = "60")]
+    timeout: u32,
+    #[arg(short = 'a', long = "password", alias = "pass", allow_hyphen_values = true)]
+    passwords: Vec<String>,
+    #[arg(long, allow_hyphen_values = true)]
+    user: Option<String>,
+    #[arg(long, require_equals = true)]
+    tls: Option<Option<String>>,
+    #[arg(long, allow_hyphen_values = true)]
+    cacert: Option<String>,
+    #[arg(long, allow_hyphen_values = true)]
+    cert: Option<String>,
+    #[arg(long, allow_hyphen_values = true)]
+    key: Option<String>,
+}
+
+impl Arguments {
+    /// Refuses a flag that would have no effect.
+    fn check_flags(&self) -> Result {
+        use Command::{Add, Create, Local, Remove};
+        let command = self.command;
+        for (flag, is_given, applies) in [
+            ("--replicas", self.replicas.is_some(), matches!(command, Create | Add | Local)),
+            ("--lost", self.lost.is_some(), command == Remove),
+            ("--shards", self.shards.is_some(), command == Local),
+            ("--base-port", self.base_port.is_some(), command == Local),
+            ("--dir", self.dir.is_some(), command == Local),
+            ("--tls", self.tls.is_some(), command != Local),
+            ("--user", self.user.is_some(), command != Local),
+        ] {
+            if is_given && !applies {
+                let command = command.to_possible_value().unwrap_or_default();
+                return Err(format!("{flag} is not for {}", command.get_name()));
+            }
+        }
+        for (flag, file) in
+            [("--cacert", &self.cacert), ("--cert", &self.cert), ("--key", &self.key)]
+        {
+            if file.is_some() && self.tls.is_none() {
+                return Err(format!("{flag} needs --tls"));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Names the flag at fault. clap's own messages quote the value too, and after a slip such as
+/// `--timeout --password=P` that value is the password.
+fn describe(error: clap::Error) -> String {
+    let argument = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
+    let flag = argument.split(' ').next().unwrap_or_default();
+    match error.kind() {
+        _ if !flag.starts_with('-') => BAD_COMMAND.into(),
+        ErrorKind::UnknownArgument if flag.starts_with("--pass") => {
+            "the password goes after --password and a space".into()
+        }
+        ErrorKind::UnknownArgument => format!("there is no option {flag}"),
+        ErrorKind::ValueValidation => format!("{flag} needs a whole number in its range"),
+        _ => format!("{flag} needs a value"),
+    }
+}
+
+/// Returns the positions of the arguments that may hold a password.
+pub fn secret_positions(words: &[String]) -> Vec<usize> {
+    let secret_at = |(position, word): (usize, &String)| match word.split_once('=') {
+        Some((flag, _)) => PASSWORD_FLAGS.contains(&flag).then_some(position),
+        None => PASSWORD_FLAGS.contains(&word.as_str()).then_some(position + 1),
+    };
+    words.iter().enumerate().filter_map(secret_at).collect()
+}
 
 pub struct Options {
-    /// The command and its addresses.
-    pub words: Vec<String>,
+    pub command: Command,
+    pub addresses: Vec<String>,
     pub replicas: Option<usize>,
     pub is_lost: bool,
     pub shards: Option<usize>,
@@ -51,99 +155,60 @@ pub struct Options {
     pub timeout: Duration,
     pub user: Option<String>,
     pub password: Option<String>,
-    /// The positions of the arguments that hold a password.
-    pub secret_arguments: Vec<usize>,
     /// A replica's settings for its link, which say whether and how to use TLS.
     pub link: Settings,
 }
 
-fn number<T: FromStr>(flag: &str, text: String) -> Result<T> {
-    text.parse().map_err(|_| format!("{flag} cannot be '{text}'"))
-}
-
 impl Options {
-    pub fn parse(arguments: Vec<String>) -> Result<Self> {
-        let mut options = Self {
-            words: Vec::new(),
-            replicas: None,
-            is_lost: false,
-            shards: None,
-            base_port: None,
-            dir: "cluster".into(),
-            timeout: Duration::from_secs(60),
-            user: None,
-            password: env::var("REDISCLI_AUTH").ok(),
-            secret_arguments: Vec::new(),
-            link: Settings::default(),
+    /// `words` are the arguments after the program's name.
+    pub fn parse(words: &[String]) -> Result<Self> {
+        let line = ["tuttidb-cluster"].into_iter().chain(words.iter().map(String::as_str));
+        let mut given = Arguments::try_parse_from(line).map_err(describe)?;
+        // clap accepts `-aPASSWORD`, but `redis-cli` does not, and `ps` would show it.
+        let is_joined =
+            |password: &String| !password.is_empty() && words.contains(&format!("-a{password}"));
+        if given.passwords.iter().any(is_joined) {
+            return Err("-a needs a space after it".into());
+        }
+        given.check_flags()?;
+        let options = Self {
+            command: given.command,
+            addresses: given.addresses,
+            replicas: given.replicas.map(usize::from),
+            is_lost: given.lost.is_some(),
+            shards: given.shards.map(usize::from),
+            base_port: given.base_port,
+            dir: given.dir.as_deref().unwrap_or("cluster").into(),
+            timeout: Duration::from_secs(given.timeout.into()),
+            user: given.user,
+            password: given.passwords.pop().or_else(|| env::var("REDISCLI_AUTH").ok()),
+            link: Settings {
+                tls_replication: given.tls.is_some(),
+                tls_ca_cert_file: given.cacert.unwrap_or_default(),
+                tls_client_cert_file: given.cert.unwrap_or_default(),
+                tls_client_key_file: given.key.unwrap_or_default(),
+                ..Settings::default()
+            },
         };
-        let (mut arguments, mut flags) = (arguments.into_iter().enumerate(), Vec::new());
-        while let Some((position, word)) = arguments.next() {
-            if !word.starts_with('-') {
-                options.words.push(word);
-                continue;
-            }
-            let (flag, inline) = word.split_once('=').map_or((&*word, None), |(a, b)| (a, Some(b)));
-            if PASSWORD_FLAGS.contains(&flag) {
-                options.secret_arguments.push(position + usize::from(inline.is_none()));
-            }
-            let value = || inline.map(String::from).or_else(|| Some(arguments.next()?.1));
-            options.set(flag, value)?;
-            flags.push(flag.to_string());
-        }
-        options.check(&flags).map(|()| options)
+        options.check_values()?;
+        Ok(options)
     }
 
-    fn set(&mut self, flag: &str, value: impl FnOnce() -> Option<String>) -> Result {
-        let value = || value().ok_or(format!("{flag} needs a value"));
-        match flag {
-            "--replicas" => self.replicas = Some(number::<u8>(flag, value()?)?.into()),
-            "--lost" => self.is_lost = true,
-            "--shards" => self.shards = Some(number::<u16>(flag, value()?)?.into()),
-            "--base-port" => self.base_port = Some(number(flag, value()?)?),
-            "--dir" => self.dir = value()?.into(),
-            "--timeout" => {
-                self.timeout = Duration::from_secs(number::<u32>(flag, value()?)?.into())
-            }
-            _ if PASSWORD_FLAGS.contains(&flag) => self.password = Some(value()?),
-            "--user" => self.user = Some(value()?),
-            "--tls" => self.link.tls_replication = true,
-            "--cacert" => self.link.tls_ca_cert_file = value()?,
-            "--cert" => self.link.tls_client_cert_file = value()?,
-            "--key" => self.link.tls_client_key_file = value()?,
-            // `-aPASSWORD` is not repeated.
-            _ if flag.starts_with("-a") => return Err("-a needs a space after it".into()),
-            _ => return Err(format!("there is no option {flag}")),
-        }
-        Ok(())
-    }
-
-    fn check(&self, flags: &[String]) -> Result {
-        let Some((command, addresses)) = self.words.split_first() else { return Ok(()) };
-        for flag in flags {
-            let applies = match flag.as_str() {
-                "--replicas" => matches!(command.as_str(), "create" | "add" | "local"),
-                "--lost" => command == "remove",
-                "--shards" | "--base-port" | "--dir" => command == "local",
-                "--tls" | "--user" => command != "local",
-                "--cacert" | "--cert" | "--key" if !self.link.tls_replication => {
-                    return Err(format!("{flag} needs --tls"));
-                }
-                _ => true,
-            };
-            if !applies {
-                return Err(format!("{flag} is not for {command}"));
-            }
-        }
-        if command == "local" && self.password.as_ref().is_some_and(|it| it.trim().is_empty()) {
+    fn check_values(&self) -> Result {
+        let is_blank = self.password.as_ref().is_some_and(|password| password.trim().is_empty());
+        if self.command == Command::Local && is_blank {
             return Err("--password or REDISCLI_AUTH is empty, so the servers would be open".into());
         }
         // This reads the certificates.
-        tuttidb_actors::Acceptor::default().configure(&self.link).map_err(|it| it.to_string())?;
+        tuttidb_actors::Acceptor::default()
+            .configure(&self.link)
+            .map_err(|error| error.to_string())?;
         if self.replicas > Some(6) {
             return Err("a shard has at most 7 members".into());
         }
-        match addresses.iter().find(|address| split_address(address).is_none()) {
-            Some(address) => Err(format!("'{address}' is not host:port")),
+        // The word is not quoted: after a slip such as `--user -a P`, it is the password.
+        match self.addresses.iter().position(|address| split_address(address).is_none()) {
+            Some(index) => Err(format!("address {} is not host:port", index + 1)),
             None => Ok(()),
         }
     }
