@@ -3,11 +3,13 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use futures_util::StreamExt;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
+use tokio_util::codec::FramedRead;
 use tuttidb_engine::cluster::{Control, Description, Map, Node, decode, encode};
 use tuttidb_engine::settings::split_address;
-use tuttidb_proto::{Reply, write_request};
+use tuttidb_proto::{ProtocolError, Reply, ReplyCodec, write_request};
 
 use crate::Result;
 use crate::options::Options;
@@ -87,7 +89,7 @@ impl Options {
     async fn exchange(&self, address: &str, words: &[&[u8]]) -> io::Result<Reply> {
         let (host, port) = split_address(address).ok_or(io::ErrorKind::AddrNotAvailable)?;
         let mut stream = tuttidb_actors::dial(&self.link, host, port).await?;
-        let (mut request, mut input) = (Vec::new(), Vec::new());
+        let mut request = Vec::new();
         if let Some(password) = &self.password {
             write_request(
                 &mut request,
@@ -97,21 +99,11 @@ impl Options {
         write_request(&mut request, words);
         stream.write_all(&request).await?;
         stream.flush().await?;
-        let (mut stream, mut awaits_login) = (stream.take(MAX_REPLY), self.password.is_some());
-        loop {
-            let parsed = Reply::parse(&input);
-            match parsed
-                .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error.to_string()))?
-            {
-                Some((Reply::Status(_), len)) if std::mem::take(&mut awaits_login) => {
-                    input.drain(..len);
-                }
-                Some((reply, _)) => return Ok(reply),
-                None if stream.read_buf(&mut input).await? > 0 => {}
-                None => {
-                    return Err(io::Error::other("it closed the connection; does it want --tls?"));
-                }
-            }
+        let mut replies = FramedRead::new(stream.take(MAX_REPLY), ReplyCodec);
+        match next_reply(&mut replies).await? {
+            // AUTH has succeeded.
+            Reply::Status(_) if self.password.is_some() => next_reply(&mut replies).await,
+            reply => Ok(reply),
         }
     }
 
@@ -157,6 +149,20 @@ impl Options {
         }
         Err(failure
             .unwrap_or(Failure::Passing(format!("the group of {} has no leader", members[0]))))
+    }
+}
+
+async fn next_reply(
+    replies: &mut FramedRead<impl AsyncRead + Unpin, ReplyCodec>,
+) -> io::Result<Reply> {
+    match replies.next().await {
+        Some(Ok(reply)) => Ok(reply),
+        Some(Err(ProtocolError::Io(error))) if error.kind() != io::ErrorKind::Other => Err(error),
+        // `FramedRead` reports an end of input inside a reply, such as after a TLS alert, as `Other`.
+        Some(Err(ProtocolError::Io(_))) | None => {
+            Err(io::Error::other("it closed the connection; does it want --tls?"))
+        }
+        Some(Err(error)) => Err(io::Error::new(io::ErrorKind::InvalidData, error.to_string())),
     }
 }
 

@@ -1,21 +1,19 @@
 //! The server's log: where its lines go, and which of them are written.
 
-#[cfg_attr(feature = "server", path = "full.rs")]
-#[cfg_attr(not(feature = "server"), path = "minimal.rs")]
-mod logger;
-
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::sync::Mutex;
 
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::filter_fn;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{fmt, reload};
 use tuttidb::unstable::Values;
 use tuttidb_engine::disk::private_file;
 use tuttidb_engine::settings::LogLevel;
 
 use crate::Result;
-
-type Output = Box<dyn Write + Send>;
 
 /// The log file. It is reopened for each line, so that renaming it rotates it. If reopening fails,
 /// as it does when no descriptor is free, the line goes to the file that was open before.
@@ -56,7 +54,7 @@ fn is_shown(metadata: &tracing::Metadata) -> bool {
 
 /// Starts logging, and returns a function that changes the log level.
 pub fn start(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
-    let output: Output = match settings.locate(&settings.logfile).as_str() {
+    let output: Box<dyn Write + Send> = match settings.locate(&settings.logfile).as_str() {
         "" => Box::new(io::stdout()),
         path => {
             let file =
@@ -71,6 +69,9 @@ pub fn start(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
         LogLevel::Warning => LevelFilter::WARN,
         LogLevel::Nothing => LevelFilter::OFF,
     };
-    let set_level = logger::install(output, filter(settings.loglevel))?;
-    Ok(Box::new(move |level| set_level(filter(level))))
+    let (level, handle) = reload::Layer::new(filter(settings.loglevel));
+    let lines =
+        fmt::layer().with_writer(Mutex::new(output)).with_target(false).log_internal_errors(false);
+    tracing_subscriber::registry().with(level).with(filter_fn(is_shown)).with(lines).try_init()?;
+    Ok(Box::new(move |level| _ = handle.reload(filter(level))))
 }
