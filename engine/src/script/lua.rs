@@ -245,9 +245,11 @@ unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut ffi::lua_Debug) 
         let result = run.check_timeout();
         // Once a script must stop, the hook fails at every instruction, so that `pcall` cannot keep
         // the script running.
+        // SAFETY: Lua is running this hook on `state`, so the state is alive.
         unsafe { set_hook(state, if result.is_ok() { HOOK_INTERVAL } else { 1 }) };
         result
     };
-    // SAFETY: Lua is calling.
+    // SAFETY: Lua calls a hook only from Lua code, with room for `LUA_MINSTACK` values. This frame
+    // owns nothing, so an error may skip it.
     unsafe { enter(state, check_timeout) }
 }

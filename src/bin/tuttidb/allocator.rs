@@ -64,7 +64,7 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         prepare_for(layout.size());
-        // SAFETY: see above.
+        // SAFETY: the caller's layout is valid, and its size chooses the allocator.
         unsafe {
             if is_mapped(layout.size()) { System.alloc(layout) } else { MiMalloc.alloc(layout) }
         }
@@ -73,7 +73,7 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         prepare_for(layout.size());
-        // SAFETY: see above.
+        // SAFETY: the caller's layout is valid, and its size chooses the allocator.
         unsafe {
             if is_mapped(layout.size()) {
                 System.alloc_zeroed(layout)
@@ -85,7 +85,7 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: see above.
+        // SAFETY: `layout` is the one that `block` was allocated with, so its size names the owner.
         unsafe {
             if is_mapped(layout.size()) {
                 System.dealloc(block, layout)
@@ -98,8 +98,8 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         prepare_for(new_size);
-        // SAFETY: see above. The caller promises that `new_size` makes a valid layout, and the copy
-        // is within both blocks.
+        // SAFETY: the old size names the block's owner. The caller promises that `new_size` makes a
+        // valid layout, and the copy is within both blocks.
         unsafe {
             match (is_mapped(layout.size()), is_mapped(new_size)) {
                 (false, false) => MiMalloc.realloc(block, layout, new_size),

@@ -1,6 +1,6 @@
 //! The C closures through which Lua calls our Rust functions.
 //!
-//! SAFETY, for each block in a method of the stack: as in [`super::stack`].
+//! The `SAFETY` comments in the stack's methods rest on the invariants in [`super::stack`].
 
 use std::ffi::{c_int, c_void};
 
@@ -12,6 +12,8 @@ use crate::script::error::LuaResult;
 impl Stack {
     pub fn push_native(&self, native: NativeFn) -> LuaResult {
         self.reserve(1, 0)?;
+        // SAFETY: there is room for the pointer, and the closure takes its place. That upvalue is
+        // the `NativeFn` that `call_native` expects.
         unsafe {
             ffi::lua_pushlightuserdata(self.state, native as *mut c_void);
             ffi::lua_pushcclosure(self.state, call_native, 1);
@@ -25,6 +27,8 @@ impl Stack {
     pub fn push_iterator(&mut self, step: NativeFn) -> LuaResult {
         self.reserve(1, 0)?;
         self.index(self.top().saturating_sub(2));
+        // SAFETY: `index` has checked that three values are there, and there is room for the
+        // fourth. The closure takes all four, in the order that `call_iterator` expects.
         unsafe {
             ffi::lua_pushlightuserdata(self.state, step as *mut c_void);
             ffi::lua_pushcclosure(self.state, call_iterator, 4);
@@ -46,6 +50,8 @@ impl Stack {
     fn wrap(&mut self, wrapper: ffi::lua_CFunction, ours: *mut c_void) -> LuaResult {
         self.reserve(3, 0)?;
         let (state, original) = (self.state, self.index(self.top()));
+        // SAFETY: `original` exists, and there is room for the three upvalues, which the closure
+        // takes. `lua_getupvalue` pushes nothing if it returns null, so nil stands in.
         unsafe {
             if ffi::lua_getupvalue(state, original, 1).is_null() {
                 ffi::lua_pushnil(state);

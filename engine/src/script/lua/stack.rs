@@ -3,11 +3,15 @@
 //! Slots count from 1. Every method that can remove a value takes `&mut self`, so the garbage
 //! collector cannot free a string while it is borrowed.
 //!
-//! SAFETY, for each block here: the state is alive, the slots that it names were checked to exist
-//! and to have the type that the call needs, and room was reserved for what it pushes.
+//! The `SAFETY` comments rest on three invariants, which hold for as long as a [`Stack`] exists:
+//!
+//! - Its state is alive, `top` is Lua's top, and Lua has room for `room` values.
+//! - An allocation cannot fail, except inside the protected calls of [`Stack::load`] and
+//!   [`Stack::call`]. So a function whose only error is "not enough memory" cannot raise.
+//! - No value has a finalizer, so the collector runs no Lua code.
 
 use std::cell::{Cell, RefCell};
-use std::ffi::{CStr, c_int};
+use std::ffi::{CStr, c_char, c_int};
 use std::rc::Rc;
 use std::{mem, ptr, slice};
 
@@ -54,31 +58,37 @@ pub struct Stack {
     room: Cell<usize>,
 }
 
-#[inline]
-unsafe fn push_text(state: *mut lua_State, text: &[u8]) {
-    let start = if text.is_empty() { c"".as_ptr() } else { text.as_ptr().cast() };
-    unsafe { ffi::lua_pushlstring_(state, start, text.len()) };
-}
-
+/// # Safety
+///
+/// `state` must be a thread of an interpreter whose allocations cannot fail at present.
 unsafe fn grow_stack(state: *mut lua_State, slots: usize) -> LuaResult {
+    // SAFETY: it returns 0 for too many slots, and raises only if an allocation fails.
     let fits = unsafe { ffi::lua_checkstack(state, slots.min(MAX_SLOTS + 1) as c_int) != 0 };
     if fits { Ok(()) } else { Err("stack overflow".into()) }
 }
 
 impl Stack {
+    /// # Safety
+    ///
     /// `state` must be a thread of an `Interpreter` that is new, or has just called a C function or the
-    /// hook. Lua then has made room for `LUA_MINSTACK` more values.
+    /// hook. Lua then has made room for `LUA_MINSTACK` more values. The caller must drop the result
+    /// before it returns to Lua, and keep `allocation_may_fail` off while it uses it.
     #[inline]
     pub(super) unsafe fn of(state: *mut lua_State) -> Self {
         let mut shared = ptr::null_mut();
-        unsafe { ffi::lua_getallocf(state, &mut shared) };
-        let top = unsafe { ffi::lua_gettop(state) } as usize;
+        // SAFETY: the caller's state is alive, and both calls only read it.
+        let top = unsafe {
+            ffi::lua_getallocf(state, &mut shared);
+            ffi::lua_gettop(state) as usize
+        };
         let room = MAX_SLOTS.min(top + ffi::LUA_MINSTACK as usize);
         Self { state, shared: shared.cast(), top: top.into(), room: room.into() }
     }
 
     #[inline]
     pub(super) fn shared(&self) -> &Shared {
+        // SAFETY: the interpreter frees `Shared` only after it has closed the state, and nothing
+        // borrows it mutably.
         unsafe { &*self.shared }
     }
 
@@ -94,7 +104,7 @@ impl Stack {
 
     pub fn collect(&self) {
         self.release_handles();
-        unsafe { ffi::lua_gc(self.state, ffi::LUA_GCCOLLECT, 0) };
+        self.gc(ffi::LUA_GCCOLLECT, 0);
         self.note_collection();
     }
 
@@ -103,13 +113,17 @@ impl Stack {
     pub(super) fn finish_cycle(&self, pause: usize) {
         const STEP_KILOBYTES: c_int = 1 << 20;
         self.release_handles();
-        unsafe {
-            let pause = pause.try_into().unwrap_or(c_int::MAX);
-            let usual = ffi::lua_gc(self.state, ffi::LUA_GCSETPAUSE, pause);
-            while ffi::lua_gc(self.state, ffi::LUA_GCSTEP, STEP_KILOBYTES) == 0 {}
-            ffi::lua_gc(self.state, ffi::LUA_GCSETPAUSE, usual);
-        }
+        let usual = self.gc(ffi::LUA_GCSETPAUSE, pause.try_into().unwrap_or(c_int::MAX));
+        while self.gc(ffi::LUA_GCSTEP, STEP_KILOBYTES) == 0 {}
+        self.gc(ffi::LUA_GCSETPAUSE, usual);
         self.note_collection();
+    }
+
+    fn gc(&self, operation: c_int, argument: c_int) -> c_int {
+        // SAFETY: the collector runs no finalizer and its allocations cannot fail, so it cannot
+        // raise. It keeps the reserved room, and every borrowed string, because those are on the
+        // stack or pinned.
+        unsafe { ffi::lua_gc(self.state, operation, argument) }
     }
 
     fn note_collection(&self) {
@@ -119,8 +133,24 @@ impl Stack {
 
     #[inline]
     pub fn top(&self) -> usize {
-        debug_assert_eq!(self.top.get(), unsafe { ffi::lua_gettop(self.state) } as usize);
+        debug_assert_eq!(self.top.get(), self.top_in_lua());
         self.top.get()
+    }
+
+    #[inline]
+    fn top_in_lua(&self) -> usize {
+        // SAFETY: it only reads the state.
+        unsafe { ffi::lua_gettop(self.state) as usize }
+    }
+
+    /// Returns Lua's tag for the type of the value in `slot`, or `LUA_TNONE` if there is no such slot.
+    #[inline]
+    pub(super) fn type_of(&self, slot: usize) -> c_int {
+        if !(1..=self.top()).contains(&slot) {
+            return ffi::LUA_TNONE;
+        }
+        // SAFETY: the slot exists, and the call only reads its tag.
+        unsafe { ffi::lua_type(self.state, slot as c_int) }
     }
 
     /// Records that a call into Lua has pushed values, or popped them if `change` is negative.
@@ -139,9 +169,8 @@ impl Stack {
 
     #[inline]
     pub(super) fn table(&self, slot: usize) -> c_int {
-        let index = self.index(slot);
-        assert!(unsafe { ffi::lua_type(self.state, index) } == ffi::LUA_TTABLE, "not a table");
-        index
+        assert!(self.type_of(slot) == ffi::LUA_TTABLE, "not a table");
+        slot as c_int
     }
 
     /// Makes room for `slots` values that take about `bytes`.
@@ -161,6 +190,7 @@ impl Stack {
                 return Err(LuaError::Memory);
             }
         }
+        // SAFETY: allocations cannot fail while Rust code has the stack.
         unsafe { grow_stack(self.state, slots) }?;
         self.room.set(self.room.get().max(self.top() + slots));
         Ok(())
@@ -169,12 +199,11 @@ impl Stack {
     /// Returns the value in `slot`. A slot above the top reads as nil.
     #[inline]
     pub fn get(&self, slot: usize) -> Value<'_> {
-        if !(1..=self.top()).contains(&slot) {
-            return Value::Nil;
-        }
         let (state, index) = (self.state, slot as c_int);
+        // SAFETY: each arm that reads the slot has found its type, so nothing is converted or
+        // allocated. A string's bytes do not move, and removing it from its slot takes `&mut self`.
         unsafe {
-            match ffi::lua_type(state, index) {
+            match self.type_of(slot) {
                 ffi::LUA_TSTRING => {
                     let mut len = 0;
                     let start = ffi::lua_tolstring(state, index, &mut len);
@@ -185,7 +214,7 @@ impl Stack {
                 ffi::LUA_TTABLE => Value::Table,
                 ffi::LUA_TFUNCTION => Value::Function,
                 ffi::LUA_TTHREAD => Value::Thread,
-                ffi::LUA_TNIL => Value::Nil,
+                ffi::LUA_TNIL | ffi::LUA_TNONE => Value::Nil,
                 _ => Value::Null,
             }
         }
@@ -193,17 +222,19 @@ impl Stack {
 
     #[inline]
     pub(super) fn is_text(&self, slot: usize) -> bool {
-        (1..=self.top()).contains(&slot)
-            && unsafe { ffi::lua_type(self.state, slot as c_int) } == ffi::LUA_TSTRING
+        self.type_of(slot) == ffi::LUA_TSTRING
     }
 
     /// Returns the value as a number, converting a numeric string as Lua does.
     pub fn number(&self, slot: usize) -> Option<f64> {
         match self.get(slot) {
             Value::Number(number) => Some(number),
-            Value::Text(_) if unsafe { ffi::lua_isnumber(self.state, slot as c_int) != 0 } => {
-                Some(unsafe { ffi::lua_tonumber(self.state, slot as c_int) })
-            }
+            // SAFETY: the slot holds a string. Both calls parse it into a temporary, and allocate
+            // nothing.
+            Value::Text(_) => unsafe {
+                let is_numeric = ffi::lua_isnumber(self.state, slot as c_int) != 0;
+                is_numeric.then(|| ffi::lua_tonumber(self.state, slot as c_int))
+            },
             _ => None,
         }
     }
@@ -215,7 +246,11 @@ impl Stack {
             return None;
         }
         let mut len = 0;
+        // SAFETY: the slot exists. Converting a number allocates, which cannot fail, and replaces
+        // no string that could be borrowed.
         let start = unsafe { ffi::lua_tolstring(self.state, slot as c_int, &mut len) };
+        // SAFETY: Lua returned `len` bytes of the string in the slot. They do not move, and
+        // removing the string takes `&mut self`.
         (!start.is_null()).then(|| unsafe { slice::from_raw_parts(start.cast(), len) })
     }
 
@@ -227,8 +262,9 @@ impl Stack {
     ) -> LuaResult<T> {
         let text = ptr::from_ref(self.text_argument(slot)?);
         self.push_copy(slot)?;
-        // Lua never moves a string, and the handle keeps it alive.
         let pin = self.pop_handle()?;
+        // SAFETY: Lua never moves a string, and `pin` keeps this one alive until `work` has
+        // returned.
         let result = work(self, unsafe { &*text });
         drop(pin);
         self.release_handles();
@@ -240,24 +276,38 @@ impl Stack {
     #[inline]
     pub fn push(&self, value: Value) -> LuaResult {
         self.reserve(1, if let Value::Text(text) = value { text.len() } else { 0 })?;
+        // SAFETY: `reserve` has made room for one value.
+        unsafe { self.push_unchecked(value) };
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// Lua must have room for one more value.
+    #[inline(always)]
+    unsafe fn push_unchecked(&self, value: Value) {
+        // SAFETY: the caller has made room. Only a string allocates, which cannot fail, and Lua
+        // copies `text.len()` bytes from a pointer that is never dangling.
         unsafe {
             match value {
                 Value::Bool(value) => ffi::lua_pushboolean(self.state, value.into()),
                 Value::Number(number) => ffi::lua_pushnumber(self.state, number),
-                Value::Text(text) => push_text(self.state, text),
+                Value::Text(text) => {
+                    let start = if text.is_empty() { c"".as_ptr() } else { text.as_ptr().cast() };
+                    ffi::lua_pushlstring_(self.state, start, text.len());
+                }
                 Value::Null => ffi::lua_pushlightuserdata(self.state, ptr::null_mut()),
                 _ => ffi::lua_pushnil(self.state),
             }
         }
         self.moved(1);
-        Ok(())
     }
 
     /// Pushes one of our own short strings, ignoring the memory limit.
     pub fn push_name(&self, name: &str) -> LuaResult {
         self.reserve(1, 0)?;
-        unsafe { push_text(self.state, name.as_bytes()) };
-        self.moved(1);
+        // SAFETY: `reserve` has made room for one value.
+        unsafe { self.push_unchecked(Value::Text(name.as_bytes())) };
         Ok(())
     }
 
@@ -267,13 +317,14 @@ impl Stack {
         if self.reserve(1, 0).is_err() {
             self.pop();
         }
-        unsafe { push_text(self.state, text.as_bytes()) };
-        self.moved(1);
+        // SAFETY: either `reserve` has made room, or the stack was full and `pop` has freed a slot.
+        unsafe { self.push_unchecked(Value::Text(text.as_bytes())) };
     }
 
     #[inline]
     pub fn push_copy(&self, slot: usize) -> LuaResult {
         self.reserve(1, 0)?;
+        // SAFETY: `index` checks the slot, and `reserve` has made room for the copy.
         unsafe { ffi::lua_pushvalue(self.state, self.index(slot)) };
         self.moved(1);
         Ok(())
@@ -282,6 +333,8 @@ impl Stack {
     #[inline]
     pub fn truncate(&mut self, len: usize) {
         if len < self.top() {
+            // SAFETY: the stack only shrinks, and `&mut self` shows that no string on it is
+            // borrowed.
             unsafe { ffi::lua_settop(self.state, len as c_int) };
             self.top.set(len);
         }
@@ -294,18 +347,22 @@ impl Stack {
 
     /// Pops the top into `slot`.
     pub fn replace(&mut self, slot: usize) {
+        // SAFETY: `index` checks the slot, so there is also a top to pop. The value that is
+        // overwritten is not borrowed, because we have `&mut self`.
         unsafe { ffi::lua_replace(self.state, self.index(slot)) };
         self.moved(-1);
     }
 
     /// Moves the top value into `slot`, shifting the values from there on up by one.
     pub fn insert(&mut self, slot: usize) {
+        // SAFETY: `index` checks the slot, and the call only reorders existing values.
         unsafe { ffi::lua_insert(self.state, self.index(slot)) };
     }
 
     /// Pushes Lua's registry table, and returns its slot.
     pub fn push_registry(&self) -> LuaResult<usize> {
         self.reserve(1, 0)?;
+        // SAFETY: the registry's pseudo-index is always valid, and `reserve` has made room.
         unsafe { ffi::lua_pushvalue(self.state, REGISTRY) };
         Ok(self.moved(1))
     }
@@ -313,6 +370,8 @@ impl Stack {
     /// Pops a table, and makes it the globals of all code that is compiled from now on.
     pub fn set_globals(&mut self) {
         self.table(self.top());
+        // SAFETY: the top is a table, as Lua requires of the globals. Only replacing a function's
+        // environment can raise.
         unsafe { ffi::lua_replace(self.state, ffi::LUA_GLOBALSINDEX) };
         self.moved(-1);
     }
@@ -322,6 +381,8 @@ impl Stack {
         self.index(self.top());
         self.reserve(1, 0)?;
         self.release_handles();
+        // SAFETY: there is a value to pop, and room for the one temporary that the call pushes. It
+        // uses raw access, and growing the registry cannot fail.
         let slot = unsafe { ffi::luaL_ref(self.state, REGISTRY) };
         self.moved(-1);
         Ok(Handle { slot, released: Rc::clone(&self.shared().released) })
@@ -330,6 +391,8 @@ impl Stack {
     fn release_handles(&self) {
         if self.reserve(1, 0).is_ok() {
             for slot in self.shared().released.borrow_mut().drain(..) {
+                // SAFETY: `slot` came from `luaL_ref` and is released once, by its handle's drop.
+                // There is room for the one temporary that the call pushes.
                 unsafe { ffi::luaL_unref(self.state, REGISTRY, slot) };
             }
         }
@@ -339,6 +402,8 @@ impl Stack {
     #[inline]
     pub fn push_handle(&self, handle: &Handle) -> LuaResult<usize> {
         self.reserve(1, 0)?;
+        // SAFETY: the registry is a table, a raw read of any position cannot raise, and `reserve`
+        // has made room.
         unsafe { ffi::lua_rawgeti_(self.state, REGISTRY, handle.slot) };
         Ok(self.moved(1))
     }
@@ -347,6 +412,8 @@ impl Stack {
     /// protected call, and end the process if that allocation failed.
     pub fn reserve_in_thread(&self, slot: usize, slots: usize) -> LuaResult {
         if self.get(slot) == Value::Thread {
+            // SAFETY: the slot holds a thread, and keeps it alive. It shares our allocator, so its
+            // allocations cannot fail either.
             unsafe { grow_stack(ffi::lua_tothread(self.state, slot as c_int), slots) }?;
         }
         Ok(())
@@ -361,6 +428,8 @@ impl Stack {
         self.push(Value::Text(name.to_bytes()))?;
         let (anchor, start) = (self.top(), source.as_ptr().cast());
         self.shared().allocation_may_fail.set(true);
+        // SAFETY: `source` and `name` outlive the call. The parser runs protected, so an error or a
+        // failed allocation comes back as a status. It leaves one value, for which there is room.
         let status =
             unsafe { ffi::luaL_loadbuffer(self.state, start, source.len(), name.as_ptr()) };
         self.shared().allocation_may_fail.set(false);
@@ -375,14 +444,19 @@ impl Stack {
     #[inline]
     pub fn call(&mut self, run: &mut Run, slot: usize, handler: Option<usize>) -> bool {
         let count = self.top() as c_int - self.index(slot);
+        debug_assert!(handler < Some(slot), "the call would overwrite its error handler");
         let handler = handler.map_or(0, |handler| self.index(handler));
         let shared = self.shared();
         let outer = shared.run.replace(ptr::from_mut(run).cast());
         shared.allocation_may_fail.set(true);
+        // SAFETY: the function, its `count` arguments and the handler are on the stack, and Lua
+        // makes room for the results. The call is protected. The messages that Lua creates outside
+        // that protection are interned by `sandbox.lua`, so they need no allocation. `run` stays
+        // borrowed until the pointer to it has been taken back.
         let status = unsafe { ffi::lua_pcall(self.state, count, ffi::LUA_MULTRET, handler) };
         shared.allocation_may_fail.set(false);
         shared.run.set(outer);
-        self.top.set(unsafe { ffi::lua_gettop(self.state) } as usize);
+        self.top.set(self.top_in_lua());
         status == 0
     }
 
@@ -397,10 +471,12 @@ impl Stack {
 
     /// Describes the call frame `level` levels above the running function.
     pub fn frame(&self, level: usize) -> Option<Frame> {
-        let text = |start: *const _| unsafe {
-            if ptr::eq(start, ptr::null()) { c"?" } else { CStr::from_ptr(start) }
-        };
+        // SAFETY: `lua_Debug` is plain data, for which zeros are valid. `lua_getinfo` gets a frame
+        // that `lua_getstack` has found, and with "nSl" it pushes nothing and cannot raise. Each
+        // name is null or a C string of a running function, and is copied at once.
         unsafe {
+            let text =
+                |start: *const c_char| if start.is_null() { c"?" } else { CStr::from_ptr(start) };
             let mut info: ffi::lua_Debug = mem::zeroed();
             if ffi::lua_getstack(self.state, level as c_int, &mut info) == 0 {
                 return None;
