@@ -106,7 +106,7 @@ fn check_member(path: &Path, task: Task) -> Option<Result<bool, String>> {
     Some(Ok(is_valid))
 }
 
-fn at(path: &Path) -> impl Fn(io::Error) -> String {
+fn with_path(path: &Path) -> impl Fn(io::Error) -> String {
     move |error| format!("{}: {error}", path.display())
 }
 
@@ -114,12 +114,12 @@ fn at(path: &Path) -> impl Fn(io::Error) -> String {
 fn run(path: &Path, task: Task, is_confirmed: bool) -> Result<bool, String> {
     let _locks = match task {
         Task::Check => Vec::new(),
-        _ => check::lock(&FileSystem, path).map_err(at(path))?,
+        _ => check::lock(&FileSystem, path).map_err(with_path(path))?,
     };
     let until = if let Task::TruncateTo(time) = task { Some(time) } else { None };
     let mut reports = Vec::new();
-    for file in check::files(&FileSystem, path).map_err(at(path))? {
-        let report = check::check(&FileSystem, &file, until).map_err(at(&file))?;
+    for file in check::files(&FileSystem, path).map_err(with_path(path))? {
+        let report = check::check(&FileSystem, &file, until).map_err(with_path(&file))?;
         describe(&report);
         reports.push(report);
     }
@@ -129,7 +129,7 @@ fn run(path: &Path, task: Task, is_confirmed: bool) -> Result<bool, String> {
     }
 }
 
-fn repair(reports: &[Report], fixes: bool, is_confirmed: bool) -> Result<bool, String> {
+fn repair(reports: &[Report], should_fix: bool, is_confirmed: bool) -> Result<bool, String> {
     let sound = reports.iter().take_while(|report| report.problem.is_none()).count();
     let [damaged @ Report { problem: Some(problem), .. }, later @ ..] = &reports[sound..] else {
         return Ok(true);
@@ -149,7 +149,7 @@ fn repair(reports: &[Report], fixes: bool, is_confirmed: bool) -> Result<bool, S
     for report in later.iter().filter(|report| report.len > 0) {
         say!("It would also empty {}, and drop {} bytes.", report.path.display(), report.len);
     }
-    if !fixes {
+    if !should_fix {
         say!("Run with --fix to do that.");
         return Ok(false);
     }
@@ -161,7 +161,9 @@ fn repair(reports: &[Report], fixes: bool, is_confirmed: bool) -> Result<bool, S
 }
 
 fn truncate_to(time: i64, reports: &[Report]) -> Result<bool, String> {
-    if let Some(taken) = reports.iter().filter_map(|report| report.taken_at).find(|at| *at > time) {
+    if let Some(taken) =
+        reports.iter().filter_map(|report| report.taken_at).find(|taken| *taken > time)
+    {
         return Err(format!("The log was rewritten at {taken}, so it cannot go back to {time}."));
     }
     for (index, report) in reports.iter().enumerate() {
@@ -179,7 +181,7 @@ fn truncate_to(time: i64, reports: &[Report]) -> Result<bool, String> {
 }
 
 fn truncate(file: &Report, cut: check::Cut, later: &[Report]) -> Result<bool, String> {
-    for backup in check::truncate(&FileSystem, file, cut, later).map_err(at(&file.path))? {
+    for backup in check::truncate(&FileSystem, file, cut, later).map_err(with_path(&file.path))? {
         say!("Kept a backup in {}", backup.display());
     }
     say!("Successfully truncated {}", file.path.display());

@@ -1,11 +1,12 @@
-//! The cluster as the tool knows it, and the way to its map's keeper.
+//! The tool's copy of the slot map, and how it finds each shard's leader. The keeper is the shard
+//! that decides changes to the map.
 
 use std::time::Duration;
 
 use tuttidb_engine::cluster::{Change, Control, Description, Map, ShardId};
 
 use crate::Result;
-use crate::node::{Attempt, Failure, retry};
+use crate::client::{Attempt, Failure, retry};
 use crate::options::Options;
 
 pub struct Cluster<'a> {
@@ -16,7 +17,7 @@ pub struct Cluster<'a> {
 impl<'a> Cluster<'a> {
     /// Takes the map from a member, and then from the keeper if that can be reached.
     pub async fn find(options: &'a Options, any: &str) -> Result<Self> {
-        let state = options.inspect_given(any).await?.state;
+        let state = options.inspect_with_retry(any).await?.state;
         let state = state.ok_or(format!("{any} is in no cluster; use `create` or `add` first"))?;
         let mut cluster = Self { options, map: state.map };
         let _ = cluster.keeper().await;
@@ -29,19 +30,22 @@ impl<'a> Cluster<'a> {
         nodes.map(|node| self.options.address_of(node)).collect()
     }
 
-    /// A shard is called by the address of its leader.
+    /// The name of a shard in messages: its leader's address, or else its id.
     pub fn name(&self, id: ShardId) -> String {
         let leader = self.map.shard(id).map(|shard| shard.roster.leader());
         leader.map_or(format!("{id:016x}"), |leader| self.options.address_of(leader))
     }
 
     pub fn is_member_of(&self, id: ShardId, found: &Description) -> bool {
-        found.state.as_ref().is_some_and(|it| (it.id, it.map.cluster) == (id, self.map.cluster))
+        found
+            .state
+            .as_ref()
+            .is_some_and(|state| (state.id, state.map.cluster) == (id, self.map.cluster))
     }
 
     /// Finds a shard's leader, and takes its map if that is later.
     pub async fn leader(&mut self, id: ShardId) -> Attempt<(String, Description)> {
-        self.map.shard(id).ok_or(Failure::Passing("the shard has been removed".into()))?;
+        self.map.shard(id).ok_or(Failure::Transient("the shard has been removed".into()))?;
         let (address, found) = self.options.leader_of(&self.members(id)).await?;
         let Some(state) = found.state.as_ref().filter(|_| self.is_member_of(id, &found)) else {
             return Err(Failure::Final(format!(
@@ -49,7 +53,8 @@ impl<'a> Cluster<'a> {
                  interrupted, run it again. If the shard has lost its files, use `remove --lost`"
             )));
         };
-        // A keeper's map may be earlier than one that its last leader failed to commit.
+        // Take the keeper's map even if it is older: ours may come from an earlier leader that
+        // failed to commit it.
         if state.map.version > self.map.version || id == self.map.keeper && id == state.map.keeper {
             self.map = state.map.clone();
         }
@@ -60,8 +65,10 @@ impl<'a> Cluster<'a> {
     pub async fn keeper(&mut self) -> Attempt<String> {
         let keeper = self.map.keeper;
         match self.leader(keeper).await {
-            Ok((_, found)) if found.state.as_ref().is_some_and(|it| it.map.keeper != keeper) => {
-                Err(Failure::Passing("the map is passing to another shard".into()))
+            Ok((_, found))
+                if found.state.as_ref().is_some_and(|state| state.map.keeper != keeper) =>
+            {
+                Err(Failure::Transient("the map is passing to another shard".into()))
             }
             Ok((address, _)) => Ok(address),
             // Another shard may know of a later keeper.
@@ -72,7 +79,7 @@ impl<'a> Cluster<'a> {
                 Err(if self.map.keeper == keeper {
                     failure
                 } else {
-                    Failure::Passing(failure.into())
+                    Failure::Transient(failure.into())
                 })
             }
         }
@@ -92,22 +99,22 @@ impl<'a> Cluster<'a> {
     /// Fails unless every shard but those in `except` has a leader, because slots may be sent to any of them.
     pub async fn check_shards(&mut self, except: &[ShardId]) -> Result {
         for id in self.shard_ids().into_iter().filter(|id| !except.contains(id)) {
-            let patience = self.options.timeout;
+            let time_limit = self.options.timeout;
             let check = async || match self.leader(id).await {
                 // The map may have an old address for it, or may no longer list it.
-                Err(Failure::Passing(cause)) => {
+                Err(Failure::Transient(cause)) => {
                     let _ = self.keeper().await;
-                    self.map.shard(id).map_or(Ok(()), |_| Err(Failure::Passing(cause)))
+                    self.map.shard(id).map_or(Ok(()), |_| Err(Failure::Transient(cause)))
                 }
                 found => found.map(drop),
             };
-            retry(patience, check).await?;
+            retry(time_limit, check).await?;
         }
         Ok(())
     }
 
-    /// Waits a moment for the members that answer to have this map, so that clients and checks which
-    /// follow the tool all see the same.
+    /// Waits up to ten seconds until every reachable member has this map, so that a client or a check
+    /// that runs after the tool sees the same map on each.
     pub async fn wait_for_members(&self, also: &[String]) {
         let listed = self.map.shards.iter().flat_map(|shard| &shard.roster.nodes);
         let listed = listed.filter(|node| node.is_up).map(|node| self.options.address_of(node));
@@ -115,8 +122,10 @@ impl<'a> Cluster<'a> {
         let check = async || {
             while let Some(address) = behind.last() {
                 let state = self.options.inspect(address).await.map(|found| found.state);
-                if state.is_ok_and(|it| it.is_none_or(|it| it.map.version < self.map.version)) {
-                    return Err(Failure::Passing(String::new()));
+                if state.is_ok_and(|state| {
+                    state.is_none_or(|state| state.map.version < self.map.version)
+                }) {
+                    return Err(Failure::Transient(String::new()));
                 }
                 behind.pop();
             }

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use tuttidb_engine::cluster::{Change, Control, Description};
 use tuttidb_engine::settings::split_address;
 
+use crate::client::{Attempt, Failure, retry};
 use crate::cluster::Cluster;
-use crate::node::{Attempt, Failure, retry};
 use crate::options::Options;
 use crate::progress::wait_for_moves;
 use crate::{Result, say};
@@ -43,22 +43,23 @@ impl Server {
 
 pub async fn create(options: &Options, addresses: &[String], replicas: usize) -> Result {
     let groups = plan_groups(options, addresses, replicas).await?;
-    // Once an earlier run has joined them all, clients may have written.
+    // If an earlier run has joined every server, clients may have written since, so allow data.
     if !groups.iter().flatten().all(|server| server.cluster().is_some()) {
         groups.iter().flatten().try_for_each(Server::check_empty)?;
     }
-    // An earlier run may have begun the cluster. That then has no shards but these.
+    // An earlier run may have founded the cluster. If so, its map lists only the named servers.
     let states = || groups.iter().flatten().filter_map(|server| server.found.state.as_ref());
     let is_named = |id| states().any(|state| state.id == id);
     for server in groups.iter().flatten().filter(|server| server.cluster().is_some()) {
         let mut shards = server.found.state.iter().flat_map(|state| &state.map.shards);
-        let is_known = |id| is_named(id) || groups.iter().any(|it| it[0].found.group == Some(id));
+        let is_known =
+            |id| is_named(id) || groups.iter().any(|group| group[0].found.group == Some(id));
         if server.cluster() != groups[0][0].cluster() || !shards.all(|shard| is_known(shard.id)) {
             return Err(format!("{} is in another cluster", server.address));
         }
     }
 
-    // The slow part comes first, because clients can write as soon as the cluster is founded.
+    // Forming the groups is slow, so do it first: clients can write as soon as the cluster is founded.
     for group in &groups[1..] {
         form_group(options, group).await?;
     }
@@ -78,7 +79,9 @@ pub async fn create(options: &Options, addresses: &[String], replicas: usize) ->
 pub async fn add(options: &Options, any: &str, new: &[String]) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
     let groups = plan_groups(options, new, options.replicas.unwrap_or(0)).await?;
-    for server in groups.iter().flatten().filter(|it| it.cluster() != Some(cluster.map.cluster)) {
+    for server in
+        groups.iter().flatten().filter(|server| server.cluster() != Some(cluster.map.cluster))
+    {
         server.check_empty()?;
         if server.cluster().is_some() {
             return Err(format!("{} is in another cluster", server.address));
@@ -103,19 +106,21 @@ async fn plan_groups(
     if !addresses.len().is_multiple_of(size) {
         return Err(format!("shards of {size} members need a multiple of {size} addresses"));
     }
-    let (count, mut groups, mut ids) =
-        (addresses.len() / size, Vec::<Vec<Server>>::new(), BTreeSet::new());
+    let count = addresses.len() / size;
+    let mut groups = Vec::<Vec<Server>>::new();
+    let mut ids = BTreeSet::new();
     for address in addresses {
         let server =
-            Server { address: address.clone(), found: options.inspect_given(address).await? };
+            Server { address: address.clone(), found: options.inspect_with_retry(address).await? };
         if !ids.insert(server.found.id) {
             return Err(format!("{address} is a server that has been named already"));
         }
         let group = server.found.group;
-        let fellow = groups.iter().position(|it| group.is_some() && it[0].found.group == group);
+        let same_group =
+            groups.iter().position(|planned| group.is_some() && planned[0].found.group == group);
         if groups.len() < count {
-            if let Some(fellow) = fellow {
-                let other = &groups[fellow][0].address;
+            if let Some(same_group) = same_group {
+                let other = &groups[same_group][0].address;
                 return Err(format!(
                     "{address} and {other} are in one group; name only one of them"
                 ));
@@ -123,17 +128,17 @@ async fn plan_groups(
             groups.push(vec![server]);
             continue;
         }
-        if group.is_some() && fellow.is_none() {
+        if group.is_some() && same_group.is_none() {
             return Err(format!(
                 "{address} has a group of its own, so it cannot be a replica. Start it in an empty \
                  directory, without group-members"
             ));
         }
-        let is_near =
-            |group: &[Server]| group.iter().filter(|it| it.host() == server.host()).count();
+        let on_same_host =
+            |group: &[Server]| group.iter().filter(|member| member.host() == server.host()).count();
         let open = (0..count).filter(|index| groups[*index].len() < size);
-        let best = open.min_by_key(|index| (is_near(&groups[*index]), groups[*index].len()));
-        groups[fellow.or(best).unwrap_or(0)].push(server);
+        let best = open.min_by_key(|index| (on_same_host(&groups[*index]), groups[*index].len()));
+        groups[same_group.or(best).unwrap_or(0)].push(server);
     }
     Ok(groups)
 }
@@ -144,7 +149,7 @@ async fn form_group(options: &Options, group: &[Server]) -> Result<Vec<String>> 
     let step = async || {
         let awaits_group =
             async || options.inspect(&addresses[0]).await.is_ok_and(|head| head.awaits_group);
-        // It is also refused if an earlier one has taken effect meanwhile.
+        // GROUP FOUND is also refused if an earlier one has taken effect meanwhile, so check again.
         if awaits_group().await
             && let Err(refusal) = options.call(&addresses[0], &[b"GROUP", b"FOUND"]).await
             && awaits_group().await
@@ -152,14 +157,15 @@ async fn form_group(options: &Options, group: &[Server]) -> Result<Vec<String>> 
             return Err(refusal);
         }
         let (leader, found) = options.leader_of(&addresses).await?;
-        let votes = |id| found.roster.iter().flat_map(|it| &it.nodes).any(|node| node.id == id);
-        let Some(missing) = group.iter().find(|server| !votes(server.found.id)) else {
+        let is_voter =
+            |id| found.roster.iter().flat_map(|roster| &roster.nodes).any(|node| node.id == id);
+        let Some(missing) = group.iter().find(|server| !is_voter(server.found.id)) else {
             return Ok(());
         };
         let added =
             options.call(&leader, &[b"GROUP", b"ADD", missing.found.address.as_bytes()]).await;
         let unfinished = format!("{} has not joined the group of {leader}", missing.address);
-        Err(Failure::Passing(added.map_or_else(String::from, |_| unfinished)))
+        Err(Failure::Transient(added.map_or_else(String::from, |_| unfinished)))
     };
     retry(options.timeout, step).await?;
     Ok(addresses)
@@ -171,8 +177,8 @@ async fn add_shard(cluster: &mut Cluster<'_>, group: &[Server]) -> Result {
     let (_, found) = retry(options.timeout, async || options.leader_of(&members).await).await?;
     let roster = found.roster.ok_or("the group has no leader")?;
     let own = found.state.filter(|state| state.map.cluster == cluster.map.cluster);
-    let (id, is_new) =
-        (own.as_ref().map_or(roster.group, |it| it.id), own.is_none_or(|it| !it.is_listed()));
+    let id = own.as_ref().map_or(roster.group, |state| state.id);
+    let is_new = own.is_none_or(|state| !state.is_listed());
     if is_new {
         retry(options.timeout, async || {
             copy_functions(options, &cluster.keeper().await?, &options.leader_of(&members).await?.0)
@@ -201,6 +207,6 @@ async fn copy_functions(options: &Options, from: &str, to: &str) -> Attempt<()> 
             say!("No functions are copied: {cause}");
             Ok(())
         }
-        Err(passing) => Err(passing),
+        Err(transient) => Err(transient),
     }
 }

@@ -24,41 +24,42 @@ pub struct Layout {
 
 impl Layout {
     /// Returns the directory's layout, or else records the one that the options ask for.
-    pub fn settle(options: &Options) -> Result<Self> {
+    pub fn load_or_create(options: &Options) -> Result<Self> {
         let path = options.dir.join(FILE);
-        let at = |cause: String| format!("{}: {cause}", path.display());
-        let kept = match fs::read_to_string(&path) {
-            Ok(text) => {
-                Some(Self::parse(&text).ok_or(at("it is not a layout of this release".into()))?)
-            }
+        let with_path = |cause: String| format!("{}: {cause}", path.display());
+        let stored = match fs::read_to_string(&path) {
+            Ok(text) => Some(
+                Self::parse(&text).ok_or(with_path("it is not a layout of this release".into()))?,
+            ),
             Err(error) if error.kind() == ErrorKind::NotFound => None,
-            Err(error) => return Err(at(error.to_string())),
+            Err(error) => return Err(with_path(error.to_string())),
         };
         let shards = thread::available_parallelism().map_or(1, usize::from).max(3);
         let has_password = options.password.is_some();
-        let usual = kept.unwrap_or(Self { shards, replicas: 0, base_port: 7000, has_password });
+        let defaults =
+            stored.unwrap_or(Self { shards, replicas: 0, base_port: 7000, has_password });
         let asked @ Self { shards, replicas, base_port, .. } = Self {
-            has_password: usual.has_password,
-            shards: options.shards.unwrap_or(usual.shards),
-            replicas: options.replicas.unwrap_or(usual.replicas),
-            base_port: options.base_port.unwrap_or(usual.base_port),
+            has_password: defaults.has_password,
+            shards: options.shards.unwrap_or(defaults.shards),
+            replicas: options.replicas.unwrap_or(defaults.replicas),
+            base_port: options.base_port.unwrap_or(defaults.base_port),
         };
         asked.ports()?;
-        if kept.is_none() {
+        if stored.is_none() {
             let line =
                 format!("{VERSION} {shards} {replicas} {base_port} {}\n", u8::from(has_password));
             let written = create_dir(&options.dir)
                 .and_then(|()| replace_private_file(&path, line.as_bytes(), true));
-            written.map_err(|error| at(error.to_string()))?;
-        } else if usual.has_password && !has_password {
+            written.map_err(|error| with_path(error.to_string()))?;
+        } else if defaults.has_password && !has_password {
             return Err(format!("{} has a cluster that needs --password", options.dir.display()));
-        } else if kept != Some(asked) {
+        } else if stored != Some(asked) {
             return Err(format!(
                 "{} has a cluster with --shards {} --replicas {} --base-port {}; choose a new --dir",
                 options.dir.display(),
-                usual.shards,
-                usual.replicas,
-                usual.base_port
+                defaults.shards,
+                defaults.replicas,
+                defaults.base_port
             ));
         }
         Ok(asked)

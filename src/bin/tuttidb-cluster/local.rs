@@ -9,9 +9,9 @@ use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
 use tuttidb_engine::disk::{create_dir, private_file, replace_private_file};
 
+use crate::client::{Failure, retry};
 use crate::cluster::Cluster;
 use crate::layout::{GROUP_PORT_OFFSET, Layout};
-use crate::node::{Failure, retry};
 use crate::options::Options;
 use crate::{Result, join, say};
 
@@ -30,15 +30,18 @@ impl Drop for Servers {
                 let _ = kill(Pid::from_raw(child.id() as i32), Signal::SIGTERM);
             }
         }
-        self.0.iter_mut().for_each(|child| drop(child.wait()));
+        for child in &mut self.0 {
+            let _ = child.wait();
+        }
     }
 }
 
 pub async fn run(options: &Options) -> Result {
     let listen = |kind| signal(kind).map_err(|error| error.to_string());
-    let (mut interrupt, mut terminate) =
-        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-    let (mut hang_up, mut servers) = (listen(SignalKind::hangup())?, Servers::default());
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut hang_up = listen(SignalKind::hangup())?;
+    let mut servers = Servers::default();
     let serve = async {
         start(options, &mut servers).await?;
         say!("Ctrl-C stops the servers. Their data and logs stay in {}.", options.dir.display());
@@ -57,8 +60,9 @@ async fn start(options: &Options, servers: &mut Servers) -> Result {
     if !program.exists() {
         return Err(format!("{} is missing; build it with `cargo build`", program.display()));
     }
-    let layout = Layout::settle(options)?;
-    let (ports, mut addresses) = (layout.ports()?, Vec::new());
+    let layout = Layout::load_or_create(options)?;
+    let ports = layout.ports()?;
+    let mut addresses = Vec::new();
     for port in &ports {
         let dir = options.dir.join(port.to_string());
         let child = spawn(options, &program, &dir, *port);
@@ -70,13 +74,13 @@ async fn start(options: &Options, servers: &mut Servers) -> Result {
     }
     for ((child, address), port) in servers.0.iter_mut().zip(&addresses).zip(ports) {
         let log = options.dir.join(port.to_string()).join("log");
-        // The log is asked first, because another server may have the port.
+        // Read the log before connecting, because another server may be listening on the port.
         let ask = async || {
             let text = fs::read_to_string(&log).unwrap_or_default();
             let last = text.lines().last().unwrap_or_default();
             match child.try_wait() {
                 Ok(None) if text.contains("Ready to accept") => options.inspect(address).await,
-                Ok(None) => Err(Failure::Passing(format!("{address} is not ready: {last}"))),
+                Ok(None) => Err(Failure::Transient(format!("{address} is not ready: {last}"))),
                 _ => Err(Failure::Final(format!("the server for {address} has stopped: {last}"))),
             }
         };
@@ -91,7 +95,7 @@ async fn start(options: &Options, servers: &mut Servers) -> Result {
     // A member has the map once its group has a leader.
     let has_map = async || {
         let (leader, found) = options.leader_of(&addresses).await?;
-        found.state.map(|_| leader).ok_or(Failure::Passing("no member has the slot map".into()))
+        found.state.map(|_| leader).ok_or(Failure::Transient("no member has the slot map".into()))
     };
     let leader = retry(options.timeout, has_map).await?;
     Cluster::find(options, &leader).await?.check_shards(&[]).await?;

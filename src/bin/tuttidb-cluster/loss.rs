@@ -1,9 +1,9 @@
-//! `accept-loss`: has the shards serve the slots whose keys they have lost, without those keys.
+//! `accept-loss`: tells the shards to serve, empty, the slots whose keys they have lost.
 
 use tuttidb_engine::cluster::Control;
 
+use crate::client::{Attempt, retry};
 use crate::cluster::Cluster;
-use crate::node::{Attempt, retry};
 use crate::options::Options;
 use crate::{Result, say};
 
@@ -16,7 +16,8 @@ pub async fn count(options: &Options, address: &str) -> Attempt<usize> {
 }
 
 pub async fn accept(options: &Options, any: &str) -> Result {
-    let (mut cluster, mut total) = (Cluster::find(options, any).await?, 0);
+    let mut cluster = Cluster::find(options, any).await?;
+    let mut total = 0;
     for id in cluster.shard_ids() {
         let accept = async || {
             let (leader, _) = cluster.leader(id).await?;

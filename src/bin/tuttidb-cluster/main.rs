@@ -1,14 +1,14 @@
-//! Creates a cluster, changes its shards, and shows how it stands.
+//! Creates a cluster, changes its shards, and shows its status.
 //!
-//! It only tells the map's keeper what is wanted, and waits. The shards move the slots themselves, so
-//! the tool may be stopped at any moment, and run again.
+//! It only sends each change to the shard that keeps the slot map, and waits.
+//! The shards move the slots themselves, so the tool may be stopped at any moment, and run again.
 
+mod client;
 mod cluster;
 mod join;
 mod layout;
 mod local;
 mod loss;
-mod node;
 mod options;
 mod progress;
 mod remove;
@@ -19,8 +19,8 @@ use std::process::ExitCode;
 use tuttidb::unstable::arguments;
 use tuttidb_engine::cluster::Change;
 
+use client::{Failure, retry};
 use cluster::Cluster;
-use node::{Failure, retry};
 use options::{BAD_COMMAND, Command, Options, USAGE, secret_positions};
 
 type Result<T = ()> = std::result::Result<T, String>;
@@ -43,17 +43,18 @@ async fn rebalance(options: &Options, any: &str) -> Result {
     Ok(())
 }
 
-/// A move that is under way goes on. If it fails, its slots are to stay too.
+/// A move that is under way runs to its end. Cancel again until then, so that a failed move is not
+/// tried again.
 async fn cancel(options: &Options, any: &str) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
-    let call_off = async || {
+    let cancel_moves = async || {
         cluster.change(Change::Cancel).await.map_err(Failure::Final)?;
         match cluster.map.moves.is_empty() {
             true => Ok(()),
-            false => Err(Failure::Passing("a move that is under way does not end".into())),
+            false => Err(Failure::Transient("a move that is under way does not end".into())),
         }
     };
-    retry(options.timeout, call_off).await?;
+    retry(options.timeout, cancel_moves).await?;
     cluster.wait_for_members(&[]).await;
     say!(
         "No more slots will move, and no shard is leaving. Those that have moved stay where they are."

@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 use tuttidb_engine::cluster::NO_ROOM;
 
+use crate::client::POLL_INTERVAL;
 use crate::cluster::Cluster;
-use crate::node::POLL_INTERVAL;
 use crate::{Result, say};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
-/// A target may only be deleting what it has given away.
+/// How long a target may lack memory before the tool gives up. It may still be deleting the keys of
+/// slots that it has given away.
 const NO_ROOM_WAIT: Duration = Duration::from_secs(3);
 
 pub async fn wait_for_moves(cluster: &mut Cluster<'_>) -> Result {
@@ -18,7 +19,10 @@ pub async fn wait_for_moves(cluster: &mut Cluster<'_>) -> Result {
     if total > 0 {
         say!("Moving {total} slots. If this is interrupted, the shards go on by themselves.");
     }
-    let (mut reported_at, mut advanced_at, mut last) = (started, started, (total, 0));
+    let mut reported_at = started;
+    let mut advanced_at = started;
+    let mut last_left = total;
+    let mut last_sent = 0;
     loop {
         let keeper = cluster.keeper().await;
         let left = cluster.map.misplaced();
@@ -26,29 +30,33 @@ pub async fn wait_for_moves(cluster: &mut Cluster<'_>) -> Result {
             break;
         }
         if reported_at.elapsed() >= REPORT_INTERVAL {
-            let (sent, mut troubles) = ask_sources(cluster).await;
-            troubles.extend(keeper.err().map(String::from));
-            // One large slot can take long, but bytes that are sent again and again are no progress.
-            if left != last.0 || sent != last.1 && troubles.is_empty() {
+            let (sent, mut errors) = ask_sources(cluster).await;
+            errors.extend(keeper.err().map(String::from));
+            // One large slot can take long, so bytes sent count as progress. After an error they do not,
+            // because the same bytes are being sent again.
+            if left != last_left || sent != last_sent && errors.is_empty() {
                 advanced_at = Instant::now();
             }
-            let (moved, troubles) = (total.saturating_sub(left), troubles.join("; "));
-            let gap = if troubles.is_empty() { "" } else { ". Trying again: " };
+            let moved = total.saturating_sub(left);
+            let errors = errors.join("; ");
+            let gap = if errors.is_empty() { "" } else { ". Trying again: " };
             say!(
-                "{moved} of {total} slots moved, in {} s{gap}{troubles}",
+                "{moved} of {total} slots moved, in {} s{gap}{errors}",
                 started.elapsed().as_secs()
             );
-            if troubles.contains(NO_ROOM) && advanced_at.elapsed() >= NO_ROOM_WAIT {
+            if errors.contains(NO_ROOM) && advanced_at.elapsed() >= NO_ROOM_WAIT {
                 return Err(format!(
-                    "{left} slots do not move: {troubles}. They will once there is room. To have them \
+                    "{left} slots do not move: {errors}. They will once there is room. To have them \
                      stay, run `tuttidb-cluster cancel`"
                 ));
             } else if advanced_at.elapsed() >= cluster.options.timeout {
                 return Err(format!(
-                    "{left} slots do not move. The shards keep trying{gap}{troubles}"
+                    "{left} slots do not move. The shards keep trying{gap}{errors}"
                 ));
             }
-            (reported_at, last) = (Instant::now(), (left, sent));
+            reported_at = Instant::now();
+            last_left = left;
+            last_sent = sent;
         }
         sleep(POLL_INTERVAL).await;
     }
@@ -59,17 +67,19 @@ pub async fn wait_for_moves(cluster: &mut Cluster<'_>) -> Result {
     Ok(())
 }
 
-/// Returns how many bytes the shards that give slots have sent, and what keeps any of them from it.
+/// Returns how many bytes the source shards have sent, and the errors that hold up their moves.
 async fn ask_sources(cluster: &mut Cluster<'_>) -> (u64, Vec<String>) {
-    let (mut sent, mut troubles, map) = (0u64, Vec::new(), cluster.map.clone());
+    let map = cluster.map.clone();
+    let mut sent = 0u64;
+    let mut errors = Vec::new();
     for shard in map.shards.iter().filter(|shard| shard.slots != shard.goal) {
         match cluster.leader(shard.id).await {
             Ok((address, found)) => {
                 sent = sent.wrapping_add(found.sent_bytes);
-                troubles.extend(found.trouble.map(|cause| format!("from {address}, {cause}")));
+                errors.extend(found.trouble.map(|cause| format!("from {address}, {cause}")));
             }
-            Err(failure) => troubles.push(failure.into()),
+            Err(failure) => errors.push(failure.into()),
         }
     }
-    (sent, troubles)
+    (sent, errors)
 }

@@ -6,8 +6,8 @@ use tokio::time::sleep;
 use tuttidb_engine::cluster::{Change, Control, MIN_TIME_LOST, ShardId};
 use tuttidb_engine::settings::split_address;
 
+use crate::client::{POLL_INTERVAL, retry};
 use crate::cluster::Cluster;
-use crate::node::{POLL_INTERVAL, retry};
 use crate::options::Options;
 use crate::progress::wait_for_moves;
 use crate::{Result, say};
@@ -15,7 +15,7 @@ use crate::{Result, say};
 /// Returns `None` if the node's shard has been removed already.
 async fn shard_of(cluster: &Cluster<'_>, node: &str) -> Result<Option<ShardId>> {
     let found = cluster.options.inspect(node).await;
-    let is_own = |id: &ShardId| found.as_ref().is_ok_and(|it| cluster.is_member_of(*id, it));
+    let is_own = |id: &ShardId| found.as_ref().is_ok_and(|found| cluster.is_member_of(*id, found));
     let is_listed = |id: &ShardId| cluster.members(*id).iter().any(|member| member == node);
     let ids = cluster.shard_ids();
     if let Some(id) = ids.iter().copied().find(is_own).or(ids.iter().copied().find(is_listed)) {
@@ -26,7 +26,8 @@ async fn shard_of(cluster: &Cluster<'_>, node: &str) -> Result<Option<ShardId>> 
         return Ok(None);
     }
     // An address that was mistyped must not pass for one that has been removed.
-    let found = found.map_err(|it| format!("{node} is not in the map: {}", String::from(it)))?;
+    let found =
+        found.map_err(|failure| format!("{node} is not in the map: {}", String::from(failure)))?;
     if found.state.is_none_or(|state| state.map.cluster != cluster.map.cluster) {
         return Err(format!("{node} is not in this cluster"));
     }
@@ -36,7 +37,7 @@ async fn shard_of(cluster: &Cluster<'_>, node: &str) -> Result<Option<ShardId>> 
 
 /// People name a follower when they mean to drop that one machine, so only the leader stands for its
 /// shard. A removal that has begun may be run again with any member.
-async fn check_leads(cluster: &mut Cluster<'_>, id: ShardId, any: &str, node: &str) -> Result {
+async fn check_is_leader(cluster: &mut Cluster<'_>, id: ShardId, any: &str, node: &str) -> Result {
     let options = cluster.options;
     if cluster.map.shard(id).is_none_or(|shard| shard.is_leaving) {
         return Ok(());
@@ -63,7 +64,7 @@ async fn check_leads(cluster: &mut Cluster<'_>, id: ShardId, any: &str, node: &s
 pub async fn drain(options: &Options, any: &str, node: &str) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
     let Some(id) = shard_of(&cluster, node).await? else { return Ok(()) };
-    check_leads(&mut cluster, id, any, node).await?;
+    check_is_leader(&mut cluster, id, any, node).await?;
     let members = cluster.members(id);
     cluster.check_shards(&[id]).await?;
     say!("Removing the shard of {}", members.join(" "));
@@ -76,13 +77,15 @@ pub async fn drain(options: &Options, any: &str, node: &str) -> Result {
 }
 
 pub async fn forget(options: &Options, any: &str, nodes: &[String]) -> Result {
-    let (mut cluster, mut lost) = (Cluster::find(options, any).await?, Vec::new());
+    let mut cluster = Cluster::find(options, any).await?;
+    let mut lost = Vec::new();
     for node in nodes {
         lost.extend(shard_of(&cluster, node).await?);
     }
     let given_up = cluster.map.shards.iter().filter(|shard| lost.contains(&shard.id));
     let slots: usize = given_up.map(|shard| shard.slots.len()).sum();
-    // A shard that is down for less than this may serve again without asking the others.
+    // Check for all of `MIN_TIME_LOST`: a shard that was down for less may serve its slots again
+    // without asking the others.
     let watched_until =
         Instant::now() + if lost.is_empty() { Duration::ZERO } else { MIN_TIME_LOST };
     loop {
@@ -105,10 +108,16 @@ pub async fn forget(options: &Options, any: &str, nodes: &[String]) -> Result {
 }
 
 async fn check_down(cluster: &Cluster<'_>, lost: &[ShardId]) -> Result {
-    let members =
-        lost.iter().flat_map(|id| cluster.members(*id).into_iter().map(move |at| (*id, at)));
+    let members = lost
+        .iter()
+        .flat_map(|id| cluster.members(*id).into_iter().map(move |member| (*id, member)));
     for (id, member) in members {
-        if cluster.options.inspect(&member).await.is_ok_and(|it| cluster.is_member_of(id, &it)) {
+        if cluster
+            .options
+            .inspect(&member)
+            .await
+            .is_ok_and(|found| cluster.is_member_of(id, &found))
+        {
             return Err(format!("the shard is not lost: {member} answers, and has its data"));
         }
     }
@@ -124,11 +133,11 @@ async fn replace_keeper(cluster: &mut Cluster<'_>, lost: &[ShardId]) -> Result {
     if !lost.contains(&keeper) {
         return Ok(());
     }
-    let heir = cluster.shard_ids().into_iter().find(|id| !lost.contains(id));
-    let heir = heir.ok_or("the last shard of a cluster cannot be removed")?;
+    let successor = cluster.shard_ids().into_iter().find(|id| !lost.contains(id));
+    let successor = successor.ok_or("the last shard of a cluster cannot be removed")?;
     let take_over = async || {
-        let (leader, _) = cluster.leader(heir).await?;
-        options.control(&leader, &Control::Join(heir, cluster.map.clone())).await?;
+        let (leader, _) = cluster.leader(successor).await?;
+        options.control(&leader, &Control::Join(successor, cluster.map.clone())).await?;
         options.control(&leader, &Control::Change(Change::Forget(keeper))).await
     };
     cluster.map = retry(options.timeout, take_over).await?;

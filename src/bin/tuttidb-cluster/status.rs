@@ -1,6 +1,6 @@
 //! `status`: each shard with its slots, keys and members, and any moves.
 
-use tuttidb_engine::cluster::Description;
+use tuttidb_engine::cluster::{Description, Move};
 
 use crate::cluster::Cluster;
 use crate::options::Options;
@@ -8,11 +8,13 @@ use crate::{Result, loss, say};
 
 pub async fn show(options: &Options, any: &str) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
-    let (map, mut unserved) = (cluster.map.clone(), 0);
+    let map = cluster.map.clone();
+    let mut unserved = 0;
     say!("Cluster {:016x}, epoch {}", map.cluster, map.version.epoch);
     for shard in &map.shards {
         let notes = [(shard.id == map.keeper, ", keeps the map"), (shard.is_leaving, ", leaving")];
-        let notes: String = notes.iter().filter(|(is, _)| *is).map(|(_, note)| *note).collect();
+        let notes: String =
+            notes.iter().filter(|(applies, _)| *applies).map(|(_, note)| *note).collect();
         let leader = cluster.leader(shard.id).await.map_err(String::from);
         let lost = match &leader {
             Ok((address, _)) => loss::count(options, address).await?,
@@ -58,8 +60,8 @@ pub async fn show(options: &Options, any: &str) -> Result {
         }
     }
     say!("");
-    for it in &map.moves {
-        say!("Moving {} from {} to {}", it.slots, cluster.name(it.from), cluster.name(it.to));
+    for Move { slots, from, to, .. } in &map.moves {
+        say!("Moving {slots} from {} to {}", cluster.name(*from), cluster.name(*to));
     }
     match map.misplaced() {
         0 => say!("No slots are to move."),

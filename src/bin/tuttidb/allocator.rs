@@ -27,10 +27,10 @@ fn is_mapped(size: usize) -> bool {
     size >= MAPPED_FROM
 }
 
-/// A thread takes back its blocks that others have freed only at every hundredth slow allocation, however
-/// large they are. So one that allocates large blocks does it after a few megabytes.
+/// In mimalloc, a thread reclaims the blocks that other threads have freed only at every hundredth
+/// slow allocation, however large they are. So collect after every few megabytes of large blocks.
 #[inline(always)]
-fn prepare_for(size: usize) {
+fn collect_if_large(size: usize) {
     const LARGE_FROM: usize = 128 << 10;
     if size >= LARGE_FROM {
         collect_if_due(size);
@@ -63,7 +63,7 @@ fn collect_if_due(size: usize) {
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        prepare_for(layout.size());
+        collect_if_large(layout.size());
         // SAFETY: the caller's layout is valid, and its size chooses the allocator.
         unsafe {
             if is_mapped(layout.size()) { System.alloc(layout) } else { MiMalloc.alloc(layout) }
@@ -72,7 +72,7 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        prepare_for(layout.size());
+        collect_if_large(layout.size());
         // SAFETY: the caller's layout is valid, and its size chooses the allocator.
         unsafe {
             if is_mapped(layout.size()) {
@@ -97,7 +97,7 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        prepare_for(new_size);
+        collect_if_large(new_size);
         // SAFETY: the old size names the block's owner. The caller promises that `new_size` makes a
         // valid layout, and the copy is within both blocks.
         unsafe {

@@ -60,7 +60,8 @@ fn bind_unix(settings: &Values) -> io::Result<(UnixListener, RemoveOnDrop)> {
     // A socket that nobody answers on was left by a server that was killed.
     let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
     if is_socket
-        && UnixStream::connect(path).is_err_and(|e| e.kind() == ErrorKind::ConnectionRefused)
+        && UnixStream::connect(path)
+            .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
     {
         fs::remove_file(path)?;
     }

@@ -26,8 +26,9 @@ fn append_to(path: &str) -> io::Result<File> {
     private_file().create(true).append(true).open(path)
 }
 
-/// Makes a log private that everyone can read. One that only a group can read was set up so.
-fn close_to_others(log: &File) {
+/// Makes the log private if other users have access to it. Access for a group alone is kept, because
+/// an administrator has chosen it.
+fn make_private_if_public(log: &File) {
     if log.metadata().is_ok_and(|file| file.is_file() && file.mode() & 0o007 != 0) {
         // The file may be another user's.
         let _ = log.set_permissions(Permissions::from_mode(0o600));
@@ -47,7 +48,8 @@ impl Write for LogFile {
     }
 }
 
-/// openraft reports every retry as an error, in terms of its own. The member logs what matters.
+/// openraft reports every retry as an error, in its own terms, so its events are hidden. The member
+/// logs the events that an operator needs.
 fn is_shown(metadata: &tracing::Metadata) -> bool {
     !metadata.target().starts_with("openraft")
 }
@@ -59,7 +61,7 @@ pub fn start(settings: &Values) -> Result<Box<dyn Fn(LogLevel) + Send>> {
         path => {
             let file =
                 append_to(path).map_err(|error| format!("cannot open logfile {path}: {error}"))?;
-            close_to_others(&file);
+            make_private_if_public(&file);
             Box::new(LogFile { path: path.into(), file })
         }
     };

@@ -77,8 +77,8 @@ fn run() -> Result {
 
 async fn serve(settings: Settings) -> Result {
     let values = unstable::values(&settings).clone();
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     // With a handler, a write past the file size limit is an error instead of the end of the process.
     let _file_too_large = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
     // Ignore SIGHUP, as Redis does: scripts that rotate logs send it.

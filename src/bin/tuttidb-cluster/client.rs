@@ -1,4 +1,4 @@
-//! Talks to one server.
+//! The tool's client: it sends commands to servers, and retries those that may yet succeed.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -21,27 +21,29 @@ pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub enum Failure {
     /// A server is down, or is not the leader. Another try may succeed.
-    Passing(String),
+    Transient(String),
     Final(String),
 }
 
 pub type Attempt<T> = std::result::Result<T, Failure>;
 
 impl From<Failure> for String {
-    fn from((Failure::Passing(cause) | Failure::Final(cause)): Failure) -> Self {
+    fn from((Failure::Transient(cause) | Failure::Final(cause)): Failure) -> Self {
         cause
     }
 }
 
-/// Repeats `attempt` until it succeeds, fails for good, or has taken `patience`.
+/// Repeats `attempt` until it succeeds, fails for good, or has taken `time_limit`.
 pub async fn retry<T>(
-    patience: Duration,
+    time_limit: Duration,
     mut attempt: impl AsyncFnMut() -> Attempt<T>,
 ) -> Result<T> {
     let started = Instant::now();
     loop {
         match attempt().await {
-            Err(Failure::Passing(_)) if started.elapsed() < patience => sleep(POLL_INTERVAL).await,
+            Err(Failure::Transient(_)) if started.elapsed() < time_limit => {
+                sleep(POLL_INTERVAL).await
+            }
             outcome => return Ok(outcome?),
         }
     }
@@ -53,8 +55,8 @@ impl Options {
         let is_tls = self.link.tls_replication;
         // A certificate more often names a host than its address.
         let is_named = is_tls && !endpoint.hostname.is_empty();
-        let (host, port) =
-            (if is_named { &endpoint.hostname } else { &endpoint.ip }, endpoint.port_for(is_tls));
+        let host = if is_named { &endpoint.hostname } else { &endpoint.ip };
+        let port = endpoint.port_for(is_tls);
         if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
     }
 
@@ -68,12 +70,14 @@ impl Options {
                 let code = error.split(' ').next().unwrap_or_default();
                 let cause = format!("{address} answers: {error}");
                 match code {
-                    "READONLY" | "MASTERDOWN" | "LOADING" | "BUSY" => Err(Failure::Passing(cause)),
+                    "READONLY" | "MASTERDOWN" | "LOADING" | "BUSY" => {
+                        Err(Failure::Transient(cause))
+                    }
                     _ => Err(Failure::Final(cause)),
                 }
             }
             Ok(_) => Ok(Vec::new()),
-            // The certificates are wrong, or this is no server of ours.
+            // The certificates are wrong, or the server does not speak RESP.
             Err(error)
                 if matches!(
                     error.kind(),
@@ -82,7 +86,7 @@ impl Options {
             {
                 Err(Failure::Final(format!("cannot talk to {address}: {error}")))
             }
-            Err(error) => Err(Failure::Passing(format!("cannot reach {address}: {error}"))),
+            Err(error) => Err(Failure::Transient(format!("cannot reach {address}: {error}"))),
         }
     }
 
@@ -109,21 +113,21 @@ impl Options {
 
     pub async fn inspect(&self, address: &str) -> Attempt<Description> {
         let reply = self.call(address, &[b"CLUSTER", b"INSPECT"]).await?;
-        let is_valid = |it: &Description| {
-            it.state.iter().all(|state| state.map.is_valid())
-                && it.roster.iter().all(|it| it.is_valid())
+        let is_valid = |found: &Description| {
+            found.state.as_ref().is_none_or(|state| state.map.is_valid())
+                && found.roster.as_ref().is_none_or(|roster| roster.is_valid())
         };
-        read(address, decode(&reply), is_valid)
+        check_reply(address, decode(&reply), is_valid)
     }
 
     /// Like [`Self::inspect`], for a server that may have only just been started.
-    pub async fn inspect_given(&self, address: &str) -> Result<Description> {
+    pub async fn inspect_with_retry(&self, address: &str) -> Result<Description> {
         retry(self.timeout.min(REPLY_TIMEOUT), async || self.inspect(address).await).await
     }
 
     pub async fn control(&self, address: &str, control: &Control) -> Attempt<Map> {
         let reply = self.call(address, &[b"CLUSTER", b"CONTROL", &encode(control)]).await?;
-        read(address, decode(&reply), Map::is_valid)
+        check_reply(address, decode(&reply), Map::is_valid)
     }
 
     /// Finds the leader of the group that these servers are members of, and returns its address.
@@ -137,8 +141,8 @@ impl Options {
                     Ok(found) if found.is_leader && found.roster.is_some() => {
                         return Ok((address, found));
                     }
-                    Ok(Description { roster: Some(it), .. }) => {
-                        address = self.address_of(it.leader())
+                    Ok(Description { roster: Some(roster), .. }) => {
+                        address = self.address_of(roster.leader())
                     }
                     other => {
                         failure = other.err().or(failure);
@@ -148,7 +152,7 @@ impl Options {
             }
         }
         Err(failure
-            .unwrap_or(Failure::Passing(format!("the group of {} has no leader", members[0]))))
+            .unwrap_or(Failure::Transient(format!("the group of {} has no leader", members[0]))))
     }
 }
 
@@ -166,8 +170,8 @@ async fn next_reply(
     }
 }
 
-fn read<T>(address: &str, decoded: Result<T>, is_valid: impl Fn(&T) -> bool) -> Attempt<T> {
-    let checked =
-        decoded.and_then(|it| if is_valid(&it) { Ok(it) } else { Err("it is malformed".into()) });
+fn check_reply<T>(address: &str, decoded: Result<T>, is_valid: impl Fn(&T) -> bool) -> Attempt<T> {
+    let checked = decoded
+        .and_then(|value| if is_valid(&value) { Ok(value) } else { Err("it is malformed".into()) });
     checked.map_err(|cause| Failure::Final(format!("cannot read the reply of {address}: {cause}")))
 }
