@@ -59,7 +59,8 @@ impl Database {
         write: impl FnOnce(Backup) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
         let (sender, backup) = oneshot::channel();
-        let ask = self.node.with_engine(|engine| engine.backup(|backup| drop(sender.send(backup))));
+        let ask =
+            self.instance.with_engine(|engine| engine.backup(|backup| drop(sender.send(backup))));
         ask.await.ok_or(Error::Closed)?.map_err(|refusal| ServerError::new(refusal.as_ref()))?;
         let backup = backup.await.map_err(|_| Error::Closed)?;
         let (sender, result) = oneshot::channel();

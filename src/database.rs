@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use actix::ArbiterHandle;
-use tuttidb_actors::{Acceptor, Listener, Node, SystemHost};
+use tuttidb_actors::{Acceptor, Instance, Listener, SystemHost};
 use tuttidb_engine::StopRequest;
 use tuttidb_engine::disk::{create_dir, make_data_private};
 
@@ -21,7 +21,7 @@ use crate::{Connection, Error, Settings};
 /// to see errors.
 #[derive(Clone)]
 pub struct Database {
-    pub(crate) node: Arc<Node>,
+    pub(crate) instance: Arc<Instance>,
     #[cfg_attr(not(feature = "tls"), expect(dead_code))]
     tls: Acceptor,
 }
@@ -68,7 +68,8 @@ impl Database {
         settings.warn_of_embedding();
         let host = Self::prepare(&mut settings, SystemHost::default())?;
         let (tls, clock) = (host.tls.clone(), settings.clock);
-        let database = Self::new(Node::start_on(settings.values, host, arbiter).await?, tls, clock);
+        let database =
+            Self::new(Instance::start_on(settings.values, host, arbiter).await?, tls, clock);
         database.loaded().await?;
         Ok(database)
     }
@@ -76,12 +77,12 @@ impl Database {
     pub(crate) fn start(mut settings: Settings, host: SystemHost) -> Result<Self, Error> {
         let host = Self::prepare(&mut settings, host)?;
         let tls = host.tls.clone();
-        Ok(Self::new(Node::start(settings.values, host)?, tls, settings.clock))
+        Ok(Self::new(Instance::start(settings.values, host)?, tls, settings.clock))
     }
 
-    fn new(node: Node, tls: Acceptor, clock: Option<Clock>) -> Self {
-        clock.inspect(|clock| clock.on_move(node.on_clock_moved()));
-        Self { node: Arc::new(node), tls }
+    fn new(instance: Instance, tls: Acceptor, clock: Option<Clock>) -> Self {
+        clock.inspect(|clock| clock.on_move(instance.on_clock_moved()));
+        Self { instance: Arc::new(instance), tls }
     }
 
     fn prepare(settings: &mut Settings, mut host: SystemHost) -> Result<SystemHost, Error> {
@@ -107,12 +108,16 @@ impl Database {
     }
 
     pub(crate) async fn loaded(&self) -> Result<(), Error> {
-        if self.node.loaded().await { Ok(()) } else { self.stopped().await.and(Err(Error::Closed)) }
+        if self.instance.loaded().await {
+            Ok(())
+        } else {
+            self.stopped().await.and(Err(Error::Closed))
+        }
     }
 
     /// Opens a connection inside the process. It is a client actor like any other, with no socket.
     pub async fn connect(&self) -> Result<Connection, Error> {
-        let client = self.node.connect().await.ok_or(Error::Closed)?;
+        let client = self.instance.connect().await.ok_or(Error::Closed)?;
         Ok(Connection::new(client, self.clone()))
     }
 
@@ -127,40 +132,40 @@ impl Database {
     /// # }
     /// ```
     pub fn serve(&self, listener: TcpListener) -> Result<(), Error> {
-        Ok(self.node.serve(Listener::Tcp(listener))?)
+        Ok(self.instance.serve(Listener::Tcp(listener))?)
     }
 
     /// Like [`serve`](Self::serve), on a Unix socket.
     pub fn serve_unix(&self, listener: UnixListener) -> Result<(), Error> {
-        Ok(self.node.serve(Listener::Unix(listener))?)
+        Ok(self.instance.serve(Listener::Unix(listener))?)
     }
 
     /// Like [`serve`](Self::serve), with TLS as the `tls-` settings describe it. With the `tls` feature.
     #[cfg(feature = "tls")]
     pub fn serve_tls(&self, listener: TcpListener) -> Result<(), Error> {
         self.tls.open().map_err(|error| Error::Settings(error.to_string()))?;
-        Ok(self.node.serve(Listener::Tls(listener, self.tls.clone()))?)
+        Ok(self.instance.serve(Listener::Tls(listener, self.tls.clone()))?)
     }
 
     /// Serves Prometheus metrics at `/metrics` and a health check at `/health`, over HTTP. With the
     /// `metrics` feature.
     #[cfg(feature = "metrics")]
     pub fn serve_metrics(&self, listener: TcpListener) -> Result<(), Error> {
-        Ok(self.node.serve(Listener::Metrics(listener))?)
+        Ok(self.instance.serve(Listener::Metrics(listener))?)
     }
 
     /// Closes every connection and listener, fsyncs the AOF, and waits until the files are closed.
     /// This stops the database for every clone. Replicas first get up to `shutdown-timeout` to
     /// catch up.
     pub async fn shutdown(&self) -> Result<(), Error> {
-        self.node.shut_down(StopRequest::Host);
+        self.instance.shut_down(StopRequest::Host);
         self.stopped().await
     }
 
     /// Waits until the database stops: by [`shutdown`](Self::shutdown), by a client's SHUTDOWN, or
     /// because of a fault, which is then the error.
     pub async fn stopped(&self) -> Result<(), Error> {
-        self.node.stopped().await.map_err(Error::Failed)
+        self.instance.stopped().await.map_err(Error::Failed)
     }
 }
 

@@ -86,7 +86,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.database.node.stop();
+        self.database.instance.stop();
     }
 }
 

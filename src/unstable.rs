@@ -24,7 +24,7 @@ pub async fn loaded(database: &Database) -> Result<(), Error> {
 
 /// Asks for a stop as SIGTERM does. The database goes on if to stop would lose its data.
 pub fn terminate(database: &Database) {
-    database.node.shut_down(tuttidb_engine::StopRequest::Signal);
+    database.instance.shut_down(tuttidb_engine::StopRequest::Signal);
 }
 
 pub fn values(settings: &Settings) -> &Values {
@@ -36,10 +36,10 @@ pub fn client_id(connection: &Connection) -> ClientId {
 }
 
 pub fn inject(database: &Database, fault: Fault) {
-    database.node.inject(fault);
+    database.instance.inject(fault);
 }
 
 /// How many keys and clients the watch registry holds once it has caught up, or `None` if it died.
 pub async fn registry_size(database: &Database) -> Option<usize> {
-    database.node.registry_size().await
+    database.instance.registry_size().await
 }

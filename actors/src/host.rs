@@ -63,11 +63,13 @@ impl Host for SystemHost {
     }
 
     fn release_memory(&self, used_bytes: usize, is_freeing: bool) {
-        self.release_memory.iter().for_each(|release| release(used_bytes, is_freeing));
+        if let Some(release) = &self.release_memory {
+            release(used_bytes, is_freeing);
+        }
     }
 
     fn pause(&self, outputs: &mut Vec<Output>) -> Resume {
-        crate::db::pause_script(outputs)
+        crate::db_loop::pause_script(outputs)
     }
 
     fn connect(&self, host: &str, port: u16, timeout: Duration) -> io::Result<Box<dyn Remote>> {

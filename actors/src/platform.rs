@@ -18,7 +18,7 @@ mod system {
 
     use nix::unistd::{SysconfVar, sysconf};
 
-    use super::Memory;
+    use crate::platform::Memory;
 
     pub fn process_memory() -> Option<Memory> {
         let statm = fs::read_to_string("/proc/self/statm").ok()?;
@@ -54,7 +54,7 @@ mod system {
 
     use nix::sys::resource::{UsageWho, getrusage};
 
-    use super::Memory;
+    use crate::platform::Memory;
 
     /// Gives the peak, because no portable call gives the present size.
     pub fn process_memory() -> Option<Memory> {

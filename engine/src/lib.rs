@@ -13,16 +13,17 @@
 //! | `disk` | Writing the AOF and snapshots |
 //! | `message` | What crosses the engine's edge: batches and outputs |
 //! | `clients` | Sessions, blocking, pub/sub and tracking |
-//! | `replication` | The stream, and the state of a primary and of a replica |
-//! | `member` | The state of a group's member, and the rounds that its leader has yet to commit |
-//! | `cluster` | The slot map, and a shard's state in its cluster |
+//! | `log` | Where a round's effects go, and when its replies may leave: the AOF, or a group's commit |
+//! | `slots` | The slot map, a shard's state, and who serves a key |
 //! | `server` | All of the above together, and what involves several of them |
-//! | `transaction` | Running commands: MULTI, WATCH, EXEC and group commit |
+//! | `transaction` | The engine: running commands, MULTI, WATCH, EXEC, and the end of a round |
 //! | `script` | The Lua runtime |
-//! | `commands` | Each command's row of the table, and its handler |
-//! | `recovery` | Reading an AOF, a snapshot or a primary's stream back in |
-//! | `shard` | The steps by which a shard's leader moves slots and keeps the map |
-//! | `engine` | What the host calls |
+//! | `recovery` | Loading files, and running recorded commands again |
+//! | `replication` | Primaries and replicas: REPLICAOF, FAILOVER, and the link between them |
+//! | `group` | Being a member of a group: following, leading, and GROUP |
+//! | `cluster` | Being a shard of a cluster: moving slots, keeping the map, and CLUSTER |
+//! | `commands` | The commands on data, keys and connections, and general administration |
+//! | `input` | What the host calls: load, flush, tick and metrics |
 //!
 //! Internal to tuttidb: this API may change in any release.
 
@@ -32,8 +33,9 @@ mod clock;
 pub mod cluster;
 mod commands;
 pub mod disk;
-mod engine;
-mod member;
+mod group;
+mod input;
+mod log;
 mod message;
 pub mod recovery;
 mod replication;
@@ -41,31 +43,31 @@ mod replication;
 mod script;
 mod server;
 pub mod settings;
-pub mod shard;
+pub mod slots;
 pub mod spec;
 mod telemetry;
 mod transaction;
 
 pub use access::{Admission, AuthState};
 pub use clock::{CLOCK_TOLERANCE, MAX_CLOCK_SKEW, TimeSource};
-pub use commands::{check_command_names, describe_user, table as command_table};
+pub use commands::{COMMAND_SET, check_command_names, describe_user, table as command_table};
 pub use disk::{Completion, Job};
-pub use engine::{Engine, Metrics};
+pub use group::GroupEvent;
+pub use input::Metrics;
+pub use log::{Committed, GroupStatus, LogId, MemberStatus, Problem, ProblemKind, StreamParser};
 pub use message::{
-    Abort, Attempt, Batch, BatchKind, Buffers, Call, Claim, Endpoint, Failure, GroupChange,
-    GroupOrder, GroupStatus, Launch, LinkOrder, LogId, MemberStatus, Output, Peer, Problem,
-    ProblemKind, Queue, Step, Tenure, Transfer,
+    Abort, Attempt, Batch, BatchKind, Buffers, Call, Failure, GroupChange, GroupOrder, Launch,
+    Leadership, LinkOrder, Output, Peer, PopGuard, Queue, RoundId, SnapshotWriter, Step,
 };
-pub use recovery::group::{Committed, GroupEvent};
-pub use recovery::{LinkEvent, StreamParser};
+pub use replication::{LinkEvent, load_primary_snapshot};
 #[cfg(feature = "lua")]
 pub use script::codecs as script_codecs;
 pub use server::{CpuTime, Host, ProcessUsage, Remote, Resume, StopRequest};
-pub use settings::ClientKind;
+pub use settings::{ClientKind, Endpoint};
 pub use telemetry::{Activity, Histogram};
-pub use transaction::MultiState;
+pub use transaction::{Engine, MultiState};
 pub use tuttidb_store::containers::Blob;
 pub use tuttidb_store::db::{ClientId, DbKey, PREFETCH_FROM_BYTES, WatchEvent};
 pub use tuttidb_store::error::Error;
 pub use tuttidb_store::rdb::Snapshot;
-pub use tuttidb_store::{REDIS_VERSION, VERSION, glob, hash, slots};
+pub use tuttidb_store::{REDIS_VERSION, VERSION, glob, hash};

@@ -2,14 +2,15 @@
 
 #![no_main]
 
-use tuttidb_engine::cluster::{Call, Change, Control, Response, ShardState, decode, encode};
+use tuttidb_engine::cluster::{ShardCall, MapChange, ToolRequest, ShardResponse};
+use tuttidb_engine::slots::{ShardState, decode, encode};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let _ = (decode::<Call>(data), decode::<Response>(data), decode::<Control>(data));
+    let _ = (decode::<ShardCall>(data), decode::<ShardResponse>(data), decode::<ToolRequest>(data));
     let Ok(state) = ShardState::read(data) else { return };
     assert!(ShardState::read(&encode(&state)).as_ref() == Ok(&state));
     let _ = (state.slots_of(state.id), state.importing(), state.unwanted(), state.owner_of(0));
-    let changes = [Change::Drain, Change::Remove, Change::Forget, |_| Change::Balance];
+    let changes = [MapChange::Drain, MapChange::Remove, MapChange::Forget, |_| MapChange::Balance];
     for change in changes {
         let mut map = state.map.clone();
         if map.apply(change(state.id), map.keeper).is_ok() {

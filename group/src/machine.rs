@@ -9,9 +9,9 @@ use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::{EntryPayload, RaftSnapshotBuilder};
 use tokio::sync::{Semaphore, oneshot, watch};
+use tuttidb_engine::disk::LoadedSnapshot;
 use tuttidb_engine::disk::Source;
 use tuttidb_engine::disk::storage::write_file;
-use tuttidb_engine::recovery::LoadedSnapshot;
 use tuttidb_engine::{Committed, GroupEvent};
 
 use crate::files::{snapshot, space};
@@ -180,8 +180,7 @@ impl RaftStateMachine<Types> for Machine {
     {
         let mut last = *self.0.applied.borrow();
         while let Some(first) = committed.next().await {
-            let receipt =
-                Arc::clone(&self.0.room).acquire_owned().await.map_err(io::Error::other)?;
+            let done = Arc::clone(&self.0.room).acquire_owned().await.map_err(io::Error::other)?;
             let (mut entries, mut responders, mut bytes) = (Vec::new(), Vec::new(), 0);
             let mut next = Some(first);
             while let Some((entry, responder)) = next.transpose()? {
@@ -203,7 +202,7 @@ impl RaftStateMachine<Types> for Machine {
                 let has_room = bytes < self.0.host.limits.entry;
                 next = if has_room { committed.next().now_or_never().flatten() } else { None };
             }
-            (self.0.host.tell)(GroupEvent::Committed { entries, receipt: Box::new(receipt) });
+            (self.0.host.tell)(GroupEvent::Committed { entries, done: Box::new(done) });
             // Only now, so that whatever a proposer tells the engine next comes after its entry.
             responders.into_iter().for_each(|responder| responder.send(()));
         }

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{ArgAction, Parser};
 use tuttidb_engine::disk::FileSystem;
-use tuttidb_engine::recovery::check::{self, Report};
+use tuttidb_engine::recovery::check::{self, FileReport};
 
 const USAGE: &str = "Usage: tuttidb-check-aof [--fix [--yes] | --truncate-to-timestamp SECONDS] PATH
 
@@ -119,7 +119,8 @@ fn run(path: &Path, task: Task, is_confirmed: bool) -> Result<bool, String> {
     let until = if let Task::TruncateTo(time) = task { Some(time) } else { None };
     let mut reports = Vec::new();
     for file in check::files(&FileSystem, path).map_err(with_path(path))? {
-        let report = check::check(&FileSystem, &file, until).map_err(with_path(&file))?;
+        let report = check::check(&FileSystem, tuttidb_engine::command_table(), &file, until)
+            .map_err(with_path(&file))?;
         describe(&report);
         reports.push(report);
     }
@@ -129,9 +130,10 @@ fn run(path: &Path, task: Task, is_confirmed: bool) -> Result<bool, String> {
     }
 }
 
-fn repair(reports: &[Report], should_fix: bool, is_confirmed: bool) -> Result<bool, String> {
+fn repair(reports: &[FileReport], should_fix: bool, is_confirmed: bool) -> Result<bool, String> {
     let sound = reports.iter().take_while(|report| report.problem.is_none()).count();
-    let [damaged @ Report { problem: Some(problem), .. }, later @ ..] = &reports[sound..] else {
+    let [damaged @ FileReport { problem: Some(problem), .. }, later @ ..] = &reports[sound..]
+    else {
         return Ok(true);
     };
     let Some(cut) = problem.cut else {
@@ -160,7 +162,7 @@ fn repair(reports: &[Report], should_fix: bool, is_confirmed: bool) -> Result<bo
     truncate(damaged, cut, later)
 }
 
-fn truncate_to(time: i64, reports: &[Report]) -> Result<bool, String> {
+fn truncate_to(time: i64, reports: &[FileReport]) -> Result<bool, String> {
     if let Some(taken) =
         reports.iter().filter_map(|report| report.taken_at).find(|taken| *taken > time)
     {
@@ -180,7 +182,7 @@ fn truncate_to(time: i64, reports: &[Report]) -> Result<bool, String> {
     Ok(true)
 }
 
-fn truncate(file: &Report, cut: check::Cut, later: &[Report]) -> Result<bool, String> {
+fn truncate(file: &FileReport, cut: check::Cut, later: &[FileReport]) -> Result<bool, String> {
     for backup in check::truncate(&FileSystem, file, cut, later).map_err(with_path(&file.path))? {
         say!("Kept a backup in {}", backup.display());
     }
@@ -188,8 +190,8 @@ fn truncate(file: &Report, cut: check::Cut, later: &[Report]) -> Result<bool, St
     Ok(true)
 }
 
-fn describe(report: &Report) {
-    let Report { path, len, keys, transactions, problem, .. } = report;
+fn describe(report: &FileReport) {
+    let FileReport { path, len, keys, transactions, problem, .. } = report;
     let (name, contents) = (path.display(), format!("{keys} keys and {transactions} units"));
     match problem {
         None => say!("{name} is valid: {len} bytes with {contents}"),

@@ -7,7 +7,7 @@ use actix::dev::{MessageResponse, OneshotSender};
 use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message, Recipient};
 use futures_core::future::LocalBoxFuture;
 use tokio::sync::Semaphore;
-use tuttidb_actors::{Delivery, ExchangeKind, ExchangeReplies};
+use tuttidb_actors::{ExchangeKind, ExchangeReplies, PopDelivery};
 
 use super::command::Unsendable;
 use super::connection::last_reply;
@@ -147,7 +147,7 @@ impl Handler<Multi> for ConnectionActor {
 
     fn handle(&mut self, multi: Multi, _: &mut Context<Self>) -> Self::Result {
         self.answer(multi.requests(), ExchangeKind::Transaction, move |replies| {
-            Ok((multi.outcome(replies)?, Delivery::default()))
+            Ok((multi.outcome(replies)?, PopDelivery::default()))
         })
     }
 }
@@ -161,7 +161,7 @@ impl Handler<TypedCall> for ConnectionActor {
     type Result = Answer<ExchangeReplies>;
 
     fn handle(&mut self, TypedCall(command): TypedCall, _: &mut Context<Self>) -> Self::Result {
-        let read = |replies| Ok((replies, Delivery::default()));
+        let read = |replies| Ok((replies, PopDelivery::default()));
         self.answer(command.encode(), ExchangeKind::UnqueuedCommand, read)
     }
 }
@@ -171,7 +171,7 @@ impl ConnectionActor {
         &self,
         requests: Result<Vec<u8>, Unsendable>,
         kind: ExchangeKind,
-        read: impl FnOnce(ExchangeReplies) -> Result<(T, Delivery), Error> + 'static,
+        read: impl FnOnce(ExchangeReplies) -> Result<(T, PopDelivery), Error> + 'static,
     ) -> Answer<T> {
         let replies = requests.map(|requests| self.connection.send(requests, kind));
         Answer {
@@ -185,7 +185,7 @@ impl ConnectionActor {
 /// A response that, unlike actix's own, is dropped when the sender stops waiting. Dropping it
 /// cancels a blocking command.
 pub struct Answer<T> {
-    result: LocalBoxFuture<'static, Result<(T, Delivery), Error>>,
+    result: LocalBoxFuture<'static, Result<(T, PopDelivery), Error>>,
     /// It stays open until the request is answered.
     connection: Rc<Connection>,
     unanswered: Arc<Semaphore>,

@@ -123,7 +123,7 @@ impl Database {
     where
         A::Context: ToEnvelope<A, Stopped>,
     {
-        let (actor, stopped) = (actor.downgrade(), self.node.stopped());
+        let (actor, stopped) = (actor.downgrade(), self.instance.stopped());
         tokio::spawn(async move {
             let result = stopped.await.map_err(Error::Failed);
             tell(&actor, Stopped { result });

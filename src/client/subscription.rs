@@ -138,7 +138,8 @@ impl Pool {
         };
         async move {
             let subscription = pool.clone().listen(command, convert).await?;
-            let enabled = pool.database().node.with_engine(Engine::enable_keyspace_events).await;
+            let enabled =
+                pool.database().instance.with_engine(Engine::enable_keyspace_events).await;
             enabled.map(|()| subscription).ok_or(Error::Closed)
         }
     }
@@ -148,7 +149,7 @@ impl Pool {
         subscribe: Command,
         convert: impl Fn(Published) -> Option<M> + Send + Sync + 'static,
     ) -> Result<Subscription<M>, Error> {
-        let (id, pipe) = self.database().node.connect_pipe();
+        let (id, pipe) = self.database().instance.connect_pipe();
         let mut replies = FramedRead::new(pipe, ReplyCodec);
         // SUBSCRIBE confirms each channel, but has taken them all by its first reply.
         for command in self.setup().iter().chain([&subscribe]) {

@@ -39,7 +39,8 @@ mod topology;
 use support::cluster::{start_cluster, start_node, tool};
 use support::group::Member;
 use support::{Reply, assert_has, wait_until};
-use tuttidb_engine::cluster::{Change, Control, Description, Map, decode, encode};
+use tuttidb_engine::cluster::{Description, MapChange, ToolRequest};
+use tuttidb_engine::slots::{Map, decode, encode};
 
 /// Quick elections, but not so quick that a busy machine causes one.
 const QUICK: &[&str] = &["--group-election-timeout", "300"];
@@ -68,7 +69,7 @@ fn order_move_that_does_not_fit(source: &Member, target: &Member) {
         assert_eq!(source.client().run(&populate), "+OK");
     }
     target.client().run("CONFIG SET maxmemory 8mb");
-    order(source, Change::Balance);
+    order(source, MapChange::Balance);
 }
 
 fn rebalance(any: &Member) {
@@ -76,8 +77,8 @@ fn rebalance(any: &Member) {
 }
 
 /// Changes the map as the tool does, but neither checks the shards nor waits.
-fn order(keeper: &Member, change: Change) {
-    let order = encode(&Control::Change(change));
+fn order(keeper: &Member, change: MapChange) {
+    let order = encode(&ToolRequest::Change(change));
     let reply = keeper.client().call(&[&b"CLUSTER"[..], b"CONTROL", &order]);
     assert!(matches!(reply, Reply::Bulk(_)), "{reply:?}");
 }

@@ -1,7 +1,7 @@
 //! What a move of slots does to their data and their clients.
 
 use nix::sys::signal::Signal;
-use tuttidb_engine::cluster::Change;
+use tuttidb_engine::cluster::MapChange;
 
 use crate::support::cluster::{start_cluster, tool};
 use crate::support::group::Member;
@@ -51,7 +51,7 @@ fn a_slot_that_moves_aborts_its_watchers_and_redirects_its_clients() {
 /// Runs `work` on the source after it has copied the keys of `MOVES`, and before it hands them over.
 fn during_a_move(nodes: &[Member], work: impl FnOnce(&mut Client)) {
     nodes[1].signal(Signal::SIGSTOP);
-    order(&nodes[0], Change::Balance);
+    order(&nodes[0], MapChange::Balance);
     wait_for_map(&nodes[0], "a move is listed", |map| !map.moves.is_empty());
     work(&mut nodes[0].client());
     nodes[1].signal(Signal::SIGCONT);
@@ -71,8 +71,8 @@ fn a_target_without_room_takes_no_slot_until_it_has_some() {
     let nodes = start_unbalanced(QUICK);
     nodes[0].client().run(&format!("SET {MOVES} 1"));
     nodes[1].client().run("CONFIG SET maxmemory 1");
-    order(&nodes[0], Change::Balance);
-    let trouble = || inspect(&nodes[0]).and_then(|it| it.trouble);
+    order(&nodes[0], MapChange::Balance);
+    let trouble = || inspect(&nodes[0]).and_then(|it| it.last_error);
     wait_until("the move fails", || trouble().is_some_and(|it| it.contains("maxmemory")));
     assert_eq!(nodes[0].client().run(&format!("INCR {MOVES}")), ":2");
     nodes[1].client().run("CONFIG SET maxmemory 0");
@@ -117,7 +117,7 @@ fn a_move_that_turns_out_too_large_stops_before_the_target_is_full() {
         assert!(!target.run("MULTI\nPING").contains("OOM"));
         target.run("DISCARD");
         inspect(&nodes[0])
-            .and_then(|it| it.trouble)
+            .and_then(|it| it.last_error)
             .is_some_and(|it| it.contains("reached its maxmemory"))
     };
     wait_until("the move fails", has_failed);
@@ -144,7 +144,7 @@ fn a_script_that_writes_a_key_it_has_not_declared_does_not_put_a_handover_off() 
     let nodes = start_unbalanced(QUICK);
     let script = format!("EVAL \"return redis.call('INCR', '{MOVES}')\" 0");
     let mut clients = [(); 4].map(|()| nodes[0].client());
-    order(&nodes[0], Change::Balance);
+    order(&nodes[0], MapChange::Balance);
     let (mut count, mut has_moved) = (0, false);
     while !has_moved {
         clients.iter_mut().for_each(|client| _ = client.send(&script));
@@ -152,7 +152,7 @@ fn a_script_that_writes_a_key_it_has_not_declared_does_not_put_a_handover_off() 
             has_moved |= reply.contains("non local key");
             count += i64::from(reply.starts_with(':'));
         }
-        let trouble = inspect(&nodes[0]).unwrap().trouble;
+        let trouble = inspect(&nodes[0]).unwrap().last_error;
         assert!(!trouble.is_some_and(|it| it.contains("although their writes are held")));
     }
     rebalance(&nodes[0]);
@@ -226,7 +226,7 @@ mod random {
         wait_until("the slots have moved", || {
             let source = inspect(&nodes[0]).unwrap();
             assert!(
-                !source.trouble.is_some_and(|it| it.contains("flushed")),
+                !source.last_error.is_some_and(|it| it.contains("flushed")),
                 "a write was not passed on"
             );
             source.state.unwrap().map.misplaced() == 0

@@ -1,7 +1,7 @@
 //! Shards that have lost their majority, or all their members, for good.
 
 use nix::sys::signal::Signal;
-use tuttidb_engine::cluster::Change;
+use tuttidb_engine::cluster::MapChange;
 
 use crate::support::cluster::{ClusterClient, start_cluster, start_node, tags, tool};
 use crate::support::group::Member;
@@ -68,7 +68,7 @@ fn a_move_ends_although_one_end_is_recovered_from_before_it() {
 
         // The keeper lists a move, and dies before it can hear of the end.
         nodes[2].signal(Signal::SIGSTOP);
-        order(&nodes[0], Change::Drain(source.id));
+        order(&nodes[0], MapChange::Drain(source.id));
         wait_for_map(&nodes[1], "the move is listed", |map| map.move_of(target.id).is_some());
         let listed = inspect(&nodes[1]).unwrap().state.unwrap().map.moves.remove(0);
         nodes[0].kill();

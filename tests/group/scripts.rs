@@ -1,4 +1,4 @@
-//! An endless script does not cost the group its leader.
+//! Scripts on a member. An endless one does not cost the group its leader.
 
 #![cfg(feature = "lua")]
 
@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use crate::support::group::Group;
 use crate::support::scripts::{assert_killed, endless, load_endless};
 use crate::support::wait_until;
-use crate::{PATIENT, agreed_contents, assert_has};
+use crate::{PATIENT, QUICK, agreed_contents, assert_has};
 
 const SOON_BUSY: &[&str] = &["--busy-reply-threshold", "10"];
 
@@ -74,4 +74,20 @@ fn sigterm_ends_a_leaders_script_and_hands_over() {
     assert!(group[leader].stop().success());
     assert_has(&group[leader].log(), "handing the lead to");
     assert_eq!(group.client().run("SET after 1\nEXISTS half"), ":0");
+}
+
+#[test]
+fn a_member_that_may_not_serve_stale_data_runs_only_the_scripts_that_allow_it() {
+    let mut group = Group::start(3, &[QUICK, &["--replica-serve-stale-data", "no"]].concat());
+    let leader = group.settle();
+    let [survivor, other] = group.others(leader)[..] else { unreachable!() };
+    let mut client = group[survivor].client();
+    let mut run = |flags: &str| client.run(&format!(r##"EVAL "#!lua flags={flags}\nreturn 1" 0"##));
+    assert_eq!(run("no-writes"), ":1");
+    group[other].kill();
+    group[leader].kill();
+    wait_until("the survivor knows of no leader", || run("no-writes") != ":1");
+    let refusal = run("no-writes");
+    assert!(refusal.ends_with("'allow-stale' flag is not set on the script."), "{refusal}");
+    assert_eq!(run("no-writes,allow-stale"), ":1");
 }

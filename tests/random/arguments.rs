@@ -13,7 +13,7 @@ impl Generator {
 
     /// A key that usually holds the type that the command works on.
     pub fn key(&mut self, row: &Command) -> String {
-        let family = match row.group.name {
+        let family = match row.family.name {
             _ if self.one_in(12) => self.pick(&FAMILIES).into(),
             _ if row.name.starts_with("sort") => self.word("list set sorted-set"),
             "sorted-set" if row.name.contains("lex") => "words".into(),
@@ -74,7 +74,7 @@ impl Generator {
     }
 
     pub fn argument(&mut self, row: &Command, name: &str) -> Vec<u8> {
-        let text = match (row.group.name, name) {
+        let text = match (row.family.name, name) {
             (_, "payload") if !row.name.starts_with("restore") => {
                 return SERVER_MADE.libraries.clone();
             }

@@ -80,7 +80,7 @@ fn restore_damaged(mut source: Client, fill: fn(&mut Client)) {
         }
         accepted += 1;
 
-        let rows = data_commands().filter(|row| key.starts_with(row.group.name));
+        let rows = data_commands().filter(|row| key.starts_with(row.family.name));
         let rows: Vec<_> = rows.collect();
         let mut command = || {
             let row = random.pick(&rows);
@@ -106,7 +106,9 @@ fn load_damaged(mut source: Client, dir: &TempDir, fill: fn(&mut Client)) {
     let large: Vec<String> = all_keys().filter(|key| key.ends_with('1')).collect();
     assert_eq!(source.run(&format!("DEL {}\nSAVE", large.join(" "))), "+OK");
     let intact = std::fs::read(dir.path().join("dump.rdb")).unwrap();
-    let loads = |file: &[u8]| load_snapshot(file, Settings::default(), 0).is_ok();
+    let loads = |file: &[u8]| {
+        load_snapshot(file, Settings::default(), &tuttidb_engine::COMMAND_SET, 0).is_ok()
+    };
     assert!(loads(&intact));
     let mut accepted = 0;
     for _ in 0..scaled(250) {

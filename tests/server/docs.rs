@@ -34,7 +34,7 @@ fn check_generated(page: &str, generated: &str) {
 #[test]
 fn the_page_of_commands_is_current() {
     let (mut page, mut groups) = (String::new(), Vec::new());
-    for group in command_table().all().iter().map(|command| command.group.name) {
+    for group in command_table().all().iter().map(|command| command.family.name) {
         groups.extend((!groups.contains(&group)).then_some(group));
     }
     for group in groups {
@@ -43,7 +43,7 @@ fn the_page_of_commands_is_current() {
         for command in command_table()
             .all()
             .iter()
-            .filter(|it| it.group.name == group && (!it.is_container || it.accepts(1)))
+            .filter(|it| it.family.name == group && (!it.is_container || it.accepts(1)))
         {
             let usage =
                 format!("{} {}", command.name.replace('|', " ").to_uppercase(), command.syntax);

@@ -5,8 +5,8 @@ use std::mem;
 use std::task::Poll;
 
 use tuttidb_actors::parts::{LinkProtocol, LinkStep};
-use tuttidb_engine::recovery::load_primary_snapshot;
 use tuttidb_engine::{Admission, Attempt, LinkEvent};
+use tuttidb_engine::{COMMAND_SET, load_primary_snapshot};
 
 use crate::network::Stream;
 use crate::process::Mailbox;
@@ -81,7 +81,10 @@ impl Link {
             LinkStep::SnapshotEnds => {
                 note("full sync", &self.attempt.settings.replica_announce_ip);
                 let (bytes, id, offset) = mem::take(&mut self.snapshot);
-                self.tell(db, load_primary_snapshot(&self.attempt, &bytes[..], id, offset));
+                self.tell(
+                    db,
+                    load_primary_snapshot(&self.attempt, &COMMAND_SET, &bytes[..], id, offset),
+                );
             }
         }
     }

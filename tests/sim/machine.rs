@@ -6,9 +6,10 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use tuttidb_actors::parts::pause_script;
 use tuttidb_engine::disk::Storage;
 use tuttidb_engine::settings::Settings;
-use tuttidb_engine::{Engine, Host, TimeSource};
+use tuttidb_engine::{COMMAND_SET, Engine, Host, Output, Resume, TimeSource};
 
 use crate::disk::{Disk, Operation, ROOT, State};
 use crate::network::Interface;
@@ -64,17 +65,23 @@ impl DiskFaults {
     }
 }
 
-/// The wall clock is ahead of the simulated time by this many microseconds.
 #[derive(Default)]
-struct Clock(AtomicI64);
+struct Clock {
+    /// The wall clock is ahead of the simulated time by this many microseconds.
+    skew: AtomicI64,
+    /// Simulated time stands still while a server works. For a script to take long, each reading of the
+    /// clock must take this many microseconds.
+    reading_cost: AtomicI64,
+    spent: AtomicI64,
+}
 
 impl TimeSource for Clock {
     fn wall_micros(&self) -> i64 {
-        1_800_000_000 * SECOND + now() + self.0.load(Relaxed)
+        1_800_000_000 * SECOND + self.monotonic_micros() + self.skew.load(Relaxed)
     }
 
     fn monotonic_micros(&self) -> i64 {
-        now()
+        now() + self.spent.fetch_add(self.reading_cost.load(Relaxed), Relaxed)
     }
 }
 
@@ -91,6 +98,10 @@ impl Host for SimulatedHost {
 
     fn storage(&self) -> Arc<dyn Storage> {
         Arc::new(self.1.clone())
+    }
+
+    fn pause(&self, outputs: &mut Vec<Output>) -> Resume {
+        pause_script(outputs)
     }
 }
 
@@ -157,11 +168,15 @@ impl Machine {
     }
 
     pub fn set_clock_right(&self) {
-        self.clock.0.store(0, Relaxed);
+        self.clock.skew.store(0, Relaxed);
+    }
+
+    pub fn charge_for_clock_readings(&self, cost: Time) {
+        self.clock.reading_cost.store(cost, Relaxed);
     }
 
     pub fn step_clock(&self, by: Time) {
-        self.clock.0.fetch_add(by, Relaxed);
+        self.clock.skew.fetch_add(by, Relaxed);
     }
 
     pub fn with_process(&self, work: impl FnOnce(&mut Process)) {
@@ -186,7 +201,8 @@ impl Machine {
             settings.group_members.clear();
         }
         let host = Box::new(SimulatedHost(self.clock.clone(), disk));
-        self.process.replace(Some(Process::start(Engine::new(settings, host), entry_len)));
+        self.process
+            .replace(Some(Process::start(Engine::new(settings, host, &COMMAND_SET), entry_len)));
         self.started_at.set(now());
     }
 

@@ -19,6 +19,8 @@ mod network;
 mod operator;
 mod process;
 mod raft;
+#[cfg(feature = "lua")]
+mod scripts;
 mod slow;
 mod time;
 mod workload;
@@ -45,6 +47,8 @@ enum Setup {
     Replicas,
     Group,
     Cluster,
+    #[cfg(feature = "lua")]
+    PausedScript,
 }
 
 /// Runs one seed, and panics if a guarantee is broken. Returns a hash of every packet and its time.
@@ -59,6 +63,8 @@ fn simulate(setup: Setup, seed: u64, is_verbose: bool) -> (u64, Counts) {
         Setup::Replicas => check_one_database(World::with_replicas()),
         Setup::Group => check_one_database(group::world()),
         Setup::Cluster => cluster::simulate(),
+        #[cfg(feature = "lua")]
+        Setup::PausedScript => scripts::simulate(),
     }
     time::end()
 }
@@ -125,6 +131,12 @@ fn every_seed_of_a_cluster_keeps_the_guarantees() {
     check_seeds(Setup::Cluster, 60, &EVENTS_OF_CLUSTERS);
 }
 
+#[cfg(feature = "lua")]
+#[test]
+fn every_seed_of_a_paused_script_lets_it_be_killed() {
+    check_seeds(Setup::PausedScript, 20, &["pause ran out", "pause lifted"]);
+}
+
 /// `sample` is how many seeds run unless SIM_SEEDS says otherwise. They must show all the events.
 fn check_seeds(setup: Setup, sample: u64, events: &[&str]) {
     let seeds = env::var("SIM_SEEDS").map_or(0..sample, |text| {
@@ -163,7 +175,7 @@ const EVENTS_OF_GROUPS: [&str; 20] = [
     "snapshot restored",
     "stalled disk",
     "step down",
-    "tenure",
+    "leadership",
     "write without room",
 ];
 

@@ -2,16 +2,17 @@
 //! for actix: it carries their messages and runs their jobs, each after a random delay.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use tokio::sync::watch;
-use tuttidb_actors::parts::{Notice, Pipeline, Socket, ToDb, Watchers};
+use tuttidb_actors::parts::{DbLoop, NextRound, Notice, Pipeline, Socket, ToDb, Watchers};
 use tuttidb_engine::{
-    Attempt, Batch, ClientId, DbKey, Engine, GroupOrder, GroupStatus, LinkOrder, Output, Peer,
-    StopRequest, WatchEvent,
+    Admission, Attempt, Batch, ClientId, DbKey, Engine, GroupOrder, GroupStatus, LinkOrder, Output,
+    Peer, StopRequest, WatchEvent,
 };
 
 use crate::link::Link;
@@ -19,10 +20,8 @@ use crate::network::Stream;
 use crate::raft::{Addresses, RaftNode};
 use crate::time::{Delayed, MILLISECOND, Time, latency, now, wake_in};
 
-enum ToEngine {
-    Run(Box<Batch>),
-    Call(Box<dyn FnOnce(&mut Engine)>),
-}
+/// A message for the DB actor, as what its handler does.
+type DbMessage = Box<dyn FnOnce(&mut DbLoop)>;
 
 enum ToClient {
     Replies(Box<Batch>),
@@ -36,17 +35,21 @@ type Job = Box<dyn FnOnce(&Mailbox)>;
 /// The DB actor's mailbox, and the pool of threads that report to it.
 #[derive(Clone, Default)]
 pub struct Mailbox {
-    messages: Rc<RefCell<Delayed<ToEngine>>>,
+    messages: Rc<RefCell<Delayed<DbMessage>>>,
     jobs: Rc<RefCell<Vec<(Time, Job)>>>,
 }
 
 impl Mailbox {
-    fn send(&self, message: ToEngine) {
-        self.messages.borrow_mut().push(latency(60), message);
+    fn send(&self, message: impl FnOnce(&mut DbLoop) + 'static) {
+        self.messages.borrow_mut().push(latency(60), Box::new(message));
     }
 
     pub fn call(&self, work: impl FnOnce(&mut Engine) + 'static) {
-        self.send(ToEngine::Call(Box::new(work)));
+        self.send(|db| db.with_engine(work));
+    }
+
+    fn pop(&self) -> Option<DbMessage> {
+        self.messages.borrow_mut().pop()
     }
 
     fn spawn(&self, job: impl FnOnce(&Self) + 'static) {
@@ -60,13 +63,13 @@ impl Mailbox {
 
     fn take_from_client(&self, id: ClientId, message: ToDb) {
         match message {
-            ToDb::Run(batch) => self.send(ToEngine::Run(batch)),
+            ToDb::Run(batch) => self.send(|db| db.run(batch)),
             ToDb::Resized(buffers) => self.call(move |engine| engine.note_buffers(id, buffers)),
             ToDb::Cancel => self.call(move |engine| engine.cancel(id)),
             ToDb::Disconnect => self.call(move |engine| engine.disconnect(id)),
-            ToDb::Transfer(transfer) => self.spawn(move |mailbox| {
+            ToDb::SendSnapshot(transfer) => self.spawn(move |mailbox| {
                 if transfer().is_ok() {
-                    mailbox.call(move |engine| engine.transfer_done(id));
+                    mailbox.call(move |engine| engine.snapshot_sent(id));
                 }
             }),
         }
@@ -79,7 +82,8 @@ struct Client {
 }
 
 pub struct Process {
-    engine: Engine,
+    db: DbLoop,
+    admission: Arc<Admission>,
     mailbox: Mailbox,
     next_tick: Time,
     clients: BTreeMap<ClientId, Client>,
@@ -106,7 +110,8 @@ impl Process {
     pub fn start(engine: Engine, entry_len: usize) -> Self {
         let mailbox = Mailbox::default();
         let mut process = Self {
-            engine,
+            admission: engine.admission(),
+            db: DbLoop::new(engine),
             mailbox,
             next_tick: wake_in(0),
             clients: BTreeMap::new(),
@@ -124,7 +129,7 @@ impl Process {
             has_loaded: false,
             outcome: None,
         };
-        process.engine.load();
+        process.db.with_engine(Engine::load);
         process
     }
 
@@ -133,10 +138,10 @@ impl Process {
         let (id, mailbox) = (ClientId(self.last_id), self.mailbox.clone());
         let peer = Peer { address: format!("{from}:{id}"), descriptor: Some(0), ..Peer::default() };
         let send = Box::new(move |message| mailbox.take_from_client(id, message));
-        let pipeline = Pipeline::new(id, &peer, self.engine.admission(), send);
+        let pipeline = Pipeline::new(id, &peer, Arc::clone(&self.admission), send);
         let socket = Socket::new(Box::new(stream), peer.activity.clone());
         self.clients.insert(id, Client { socket, pipeline });
-        self.mailbox.call(move |engine| engine.connect(id, peer));
+        self.mailbox.send(move |db| db.connect(id, peer));
     }
 
     /// Stalls it, and stops its Raft node's clock too, so that it cannot tell how long it was away.
@@ -155,7 +160,7 @@ impl Process {
     }
 
     pub fn send_sigterm(&self) {
-        self.mailbox.call(|engine| engine.shut_down(StopRequest::Signal));
+        self.mailbox.send(|db| db.shut_down(StopRequest::Signal));
     }
 
     /// Does all that is due. Nothing is sent after the first disk operation of a step, so a crash in
@@ -208,8 +213,8 @@ impl Process {
         while let Some(order) = self.to_link.pop() {
             match order {
                 LinkOrder::Connect(attempt) => {
-                    let admission = self.engine.admission();
-                    self.link = attempt.map(|it| Link::new(dial(&it), *it, &admission));
+                    self.link =
+                        attempt.map(|attempt| Link::new(dial(&attempt), *attempt, &self.admission));
                 }
                 LinkOrder::Acknowledge { applied, synced } => {
                     self.link.iter_mut().for_each(|link| link.acknowledge(applied, synced));
@@ -244,43 +249,35 @@ impl Process {
     /// One round: all the messages that have arrived, and then the group commit.
     fn step_db(&mut self) {
         let is_tick_due = now() >= self.next_tick;
-        let (mut arrivals, mut has_input) = (VecDeque::new(), false);
-        while let Some(message) = self.mailbox.messages.borrow_mut().pop() {
+        let mut has_input = false;
+        while let Some(handle) = self.mailbox.pop() {
             has_input = true;
-            match message {
-                ToEngine::Run(batch) => arrivals.push_back(batch),
-                ToEngine::Call(work) => {
-                    run_waiting(&mut self.engine, &mut arrivals);
-                    work(&mut self.engine);
-                }
-            }
+            handle(&mut self.db);
         }
         if !has_input && !is_tick_due {
             return;
         }
-        run_waiting(&mut self.engine, &mut arrivals);
-        if is_tick_due {
-            self.engine.tick();
-        }
-        loop {
-            run_waiting(&mut self.engine, &mut arrivals);
-            self.engine.flush();
-            if !self.engine.has_resumed() {
-                break;
-            }
+        let mut next_round = self.db.end_round(is_tick_due);
+        while let NextRound::Now(_) = next_round {
+            self.carry_out();
+            next_round = self.db.end_round(false);
         }
         self.carry_out();
-        let idle = self.engine.idle_time().as_micros() as Time;
+        let idle = match next_round {
+            NextRound::AtTick(idle) => idle.as_micros() as Time,
+            _ => 0,
+        };
         if is_tick_due || now() + idle < self.next_tick {
             self.next_tick = wake_in(idle.max(MILLISECOND));
         }
     }
 
     fn carry_out(&mut self) {
-        for event in self.engine.watch_events().drain(..) {
+        for event in self.db.engine().into_iter().flat_map(|engine| engine.watch_events().drain(..))
+        {
             self.to_registry.push(latency(300), event);
         }
-        for output in self.engine.outputs().drain(..) {
+        for output in self.db.outputs().drain(..) {
             match output {
                 Output::Replies(batch) => {
                     self.to_clients.push(latency(60), (batch.client, ToClient::Replies(batch)));
@@ -296,17 +293,6 @@ impl Process {
                 Output::Loaded => self.has_loaded = true,
                 Output::Stopped(outcome) => self.outcome = Some(outcome),
             }
-        }
-    }
-}
-
-/// Runs `arrivals`. Any batch whose wait has ended goes ahead of them, as in the DB actor.
-fn run_waiting(engine: &mut Engine, arrivals: &mut VecDeque<Box<Batch>>) {
-    loop {
-        match engine.next_resumed() {
-            Some(batch) => engine.run(batch),
-            None if arrivals.is_empty() => return,
-            None => engine.run_all(arrivals),
         }
     }
 }

@@ -41,7 +41,7 @@ pub struct World {
     term: Cell<u64>,
 }
 
-fn choose_settings() -> Settings {
+pub fn choose_settings() -> Settings {
     let has_aof = !one_in(8);
     let values = [
         ("dir", ROOT),

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use actix::{Addr, Message};
+use actix::{Message, Recipient};
 use tokio::sync::oneshot;
-use tuttidb_engine::{Abort, Claim};
-
-use crate::db::{Db, GiveBack};
+use tuttidb_engine::{Abort, PopGuard};
 
 /// Whole requests, and where all their replies go. It runs to its end even if nobody is left to
 /// take the replies, except that a blocking command then gives up.
@@ -39,30 +37,35 @@ pub struct ExchangeReplies {
     pub abort: Option<Arc<Abort>>,
     /// The connection is left with no watches and no open MULTI.
     pub is_clean: bool,
-    pub delivery: Delivery,
+    pub delivery: PopDelivery,
 }
+
+/// Tells the DB that the reply to an in-process pop has been dropped unread.
+#[derive(Message)]
+#[rtype("()")]
+pub struct Requeue;
 
 /// The right to the items that a command has popped, if any. To drop it puts them back.
 #[derive(Default)]
-pub struct Delivery(pub(super) Option<(Claim, Addr<Db>)>);
+pub struct PopDelivery(pub(super) Option<(PopGuard, Recipient<Requeue>)>);
 
-impl Delivery {
+impl PopDelivery {
     /// Calls `deliver`, unless a shutdown has put the items back. Returns true if that succeeded.
     pub fn complete(mut self, deliver: impl FnOnce() -> bool) -> bool {
-        let Some((claim, db)) = self.0.take() else { return deliver() };
-        let is_delivered = claim.take(deliver);
+        let Some((pop_guard, db)) = self.0.take() else { return deliver() };
+        let is_delivered = pop_guard.take(deliver);
         if !is_delivered {
-            db.do_send(GiveBack);
+            db.do_send(Requeue);
         }
         is_delivered
     }
 }
 
-impl Drop for Delivery {
+impl Drop for PopDelivery {
     fn drop(&mut self) {
-        if let Some((claim, db)) = self.0.take() {
-            drop(claim);
-            db.do_send(GiveBack);
+        if let Some((pop_guard, db)) = self.0.take() {
+            drop(pop_guard);
+            db.do_send(Requeue);
         }
     }
 }

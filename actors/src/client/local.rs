@@ -4,13 +4,12 @@ use std::collections::VecDeque;
 use std::mem;
 use std::task::{self, Poll};
 
-use actix::{Addr, Context, Handler, Message};
+use actix::{Message, Recipient};
 use tokio::sync::watch;
-use tuttidb_engine::{ClientId, DbKey};
+use tuttidb_engine::DbKey;
 
-use super::exchange::{Delivery, Exchange, ExchangeKind, ExchangeReplies, InsideMulti};
-use super::{Client, Close, Pipeline, Transport};
-use crate::db::Db;
+use super::Pipeline;
+use super::exchange::{Exchange, ExchangeKind, ExchangeReplies, InsideMulti, PopDelivery, Requeue};
 use crate::spin::Spin;
 
 /// Has the client pass each dirty notification on to the host.
@@ -23,7 +22,7 @@ pub struct Local {
     /// The first is under way if `is_started`.
     exchanges: VecDeque<Exchange>,
     is_started: bool,
-    on_dirty: Option<OnDirty>,
+    pub(super) on_dirty: Option<OnDirty>,
     /// Keeps the thread awake for a moment after each exchange, for the next one.
     spin: Spin,
     /// Nothing is sent on it. Its receivers learn that the actor has ended when it is dropped.
@@ -31,11 +30,15 @@ pub struct Local {
 }
 
 impl Local {
+    pub fn push(&mut self, exchange: Exchange) {
+        self.exchanges.push_back(exchange);
+    }
+
     /// Does all that can be done now. It is ready when the connection is over.
     pub fn poll(
         &mut self,
         pipeline: &mut Pipeline,
-        db: &Addr<Db>,
+        db: impl Fn() -> Recipient<Requeue>,
         task: &mut task::Context<'_>,
     ) -> Poll<()> {
         while let Some(exchange) = self.exchanges.front_mut() {
@@ -50,7 +53,7 @@ impl Local {
                 }
                 self.is_started = true;
                 self.spin.end();
-                pipeline.wants_claim = matches!(exchange.kind, Command | UnqueuedCommand);
+                pipeline.wants_pop_guard = matches!(exchange.kind, Command | UnqueuedCommand);
                 pipeline.input.extend_from_slice(&mem::take(&mut exchange.requests));
             }
             pipeline.submit();
@@ -67,7 +70,7 @@ impl Local {
                 bytes: pipeline.output.take(),
                 abort: pipeline.abort.take(),
                 is_clean: pipeline.multi.is_clean(),
-                delivery: Delivery(pipeline.claim.take().map(|claim| (claim, db.clone()))),
+                delivery: PopDelivery(pipeline.pop_guard.take().map(|pop_guard| (pop_guard, db()))),
             };
             drop(exchange.replies.take().map(|to| to.send(Ok(replies))));
             self.exchanges.pop_front();
@@ -82,59 +85,8 @@ impl Local {
     }
 
     pub fn notify(&self, key: &DbKey) {
-        self.on_dirty.iter().for_each(|OnDirty(notify)| notify(key));
-    }
-}
-
-impl Handler<Exchange> for Client {
-    type Result = ();
-
-    fn handle(&mut self, exchange: Exchange, _: &mut Context<Self>) {
-        if let Transport::Local(local) = &mut self.transport {
-            local.exchanges.push_back(exchange);
+        if let Some(OnDirty(notify)) = &self.on_dirty {
+            notify(key);
         }
-    }
-}
-
-impl Handler<OnDirty> for Client {
-    type Result = ();
-
-    fn handle(&mut self, on_dirty: OnDirty, _: &mut Context<Self>) {
-        if let Transport::Local(local) = &mut self.transport {
-            local.on_dirty = Some(on_dirty);
-        }
-    }
-}
-
-/// The host's end of an in-process connection. Dropping it ends the actor.
-pub struct LocalClient {
-    pub id: ClientId,
-    pub(crate) actor: Addr<Client>,
-    pub(crate) alive: watch::Receiver<()>,
-}
-
-impl LocalClient {
-    pub fn exchange(&self, exchange: Exchange) {
-        self.actor.do_send(exchange);
-    }
-
-    pub fn is_closed(&self) -> bool {
-        self.alive.has_changed().is_err()
-    }
-
-    /// Waits until the actor has ended, without keeping it alive.
-    pub fn closed(&self) -> impl Future<Output = ()> + use<> {
-        let mut alive = self.alive.clone();
-        async move { _ = alive.changed().await }
-    }
-
-    pub fn on_dirty(&self, on_dirty: OnDirty) {
-        self.actor.do_send(on_dirty);
-    }
-}
-
-impl Drop for LocalClient {
-    fn drop(&mut self) {
-        self.actor.do_send(Close);
     }
 }

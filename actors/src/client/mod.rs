@@ -14,17 +14,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll};
 
 use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message};
+use tokio::sync::watch;
 use tokio::time::Instant;
 use tuttidb_engine::{Admission, Batch, ClientId, DbKey, Peer};
 
-use crate::db::{Cancel, Connect, Db, Disconnect, Resized, Run, TransferDone};
+use crate::db::{Cancel, Connect, Db, Disconnect, Resized, Run, SnapshotSent};
 use crate::fault::{Fault, panic_quietly};
 use crate::poll_fn::PollFn;
 
-pub use exchange::{Delivery, Exchange, ExchangeKind, ExchangeReplies, InsideMulti};
-pub use local::{Local, LocalClient, OnDirty};
+pub use exchange::{Exchange, ExchangeKind, ExchangeReplies, InsideMulti, PopDelivery, Requeue};
+pub use local::{Local, OnDirty};
 pub use pipeline::{Pipeline, ToDb};
-pub use socket::{Socket, Stream, hang_up};
+pub use socket::Socket;
 
 /// Where requests come from and replies go.
 pub enum Transport {
@@ -56,10 +57,10 @@ impl Client {
             ToDb::Resized(buffers) => to.do_send(Resized(id, buffers)),
             ToDb::Cancel => to.do_send(Cancel(id)),
             ToDb::Disconnect => to.do_send(Disconnect(id)),
-            ToDb::Transfer(transfer) => {
+            ToDb::SendSnapshot(transfer) => {
                 let to = to.clone();
                 tokio::task::spawn_blocking(move || {
-                    transfer().map(|()| to.do_send(TransferDone(id)))
+                    transfer().map(|()| to.do_send(SnapshotSent(id)))
                 });
             }
         };
@@ -70,7 +71,9 @@ impl Client {
     fn poll(&mut self, ctx: &mut Context<Self>, task: &mut task::Context<'_>) {
         let progress = match &mut self.transport {
             Transport::Socket(socket) => socket.poll(&mut self.pipeline, task),
-            Transport::Local(local) => local.poll(&mut self.pipeline, &self.db, task),
+            Transport::Local(local) => {
+                local.poll(&mut self.pipeline, || self.db.clone().recipient(), task)
+            }
         };
         if progress == Poll::Ready(()) {
             ctx.stop();
@@ -153,5 +156,58 @@ impl Handler<Fault> for Client {
             Fault::PanicClient(_) => panic_quietly(),
             _ => ctx.stop(),
         }
+    }
+}
+
+impl Handler<Exchange> for Client {
+    type Result = ();
+
+    fn handle(&mut self, exchange: Exchange, _: &mut Context<Self>) {
+        if let Transport::Local(local) = &mut self.transport {
+            local.push(exchange);
+        }
+    }
+}
+
+impl Handler<OnDirty> for Client {
+    type Result = ();
+
+    fn handle(&mut self, on_dirty: OnDirty, _: &mut Context<Self>) {
+        if let Transport::Local(local) = &mut self.transport {
+            local.on_dirty = Some(on_dirty);
+        }
+    }
+}
+
+/// The host's end of an in-process connection. Dropping it ends the actor.
+pub struct LocalClient {
+    pub id: ClientId,
+    pub(crate) actor: Addr<Client>,
+    pub(crate) alive: watch::Receiver<()>,
+}
+
+impl LocalClient {
+    pub fn exchange(&self, exchange: Exchange) {
+        self.actor.do_send(exchange);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.alive.has_changed().is_err()
+    }
+
+    /// Waits until the actor has ended, without keeping it alive.
+    pub fn closed(&self) -> impl Future<Output = ()> + use<> {
+        let mut alive = self.alive.clone();
+        async move { _ = alive.changed().await }
+    }
+
+    pub fn on_dirty(&self, on_dirty: OnDirty) {
+        self.actor.do_send(on_dirty);
+    }
+}
+
+impl Drop for LocalClient {
+    fn drop(&mut self) {
+        self.actor.do_send(Close);
     }
 }

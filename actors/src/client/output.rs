@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, Bytes};
 use tokio::io::AsyncWrite;
 use tokio::sync::mpsc;
-use tuttidb_engine::{Admission, BatchKind, ClientKind, Transfer};
+use tuttidb_engine::{Admission, BatchKind, ClientKind, SnapshotWriter};
 use tuttidb_proto::ReplyWriter;
 
 use super::pipeline::KEPT_BUFFER;
@@ -21,7 +21,7 @@ const CHUNK_SIZE: usize = 256 * 1024;
 const CHUNKS_AHEAD: usize = 4;
 
 #[derive(Default)]
-pub struct Output {
+pub struct OutputBuffer {
     /// Large strings that the DB has shared, and the replies around them. They go before `bytes`.
     pieces: VecDeque<Bytes>,
     pieces_len: usize,
@@ -43,7 +43,7 @@ struct SnapshotReceiver {
     later: Vec<u8>,
 }
 
-impl Output {
+impl OutputBuffer {
     /// How many bytes are ready for the socket.
     #[inline]
     pub fn unsent_len(&self) -> usize {
@@ -192,7 +192,7 @@ impl Output {
 pub struct SnapshotSender(mpsc::Sender<Vec<u8>>);
 
 impl SnapshotSender {
-    pub fn run(mut self, transfer: Transfer) -> io::Result<()> {
+    pub fn run(mut self, transfer: SnapshotWriter) -> io::Result<()> {
         transfer(&mut self)?;
         self.send(&[])
     }

@@ -6,12 +6,12 @@ use std::{io, mem};
 
 use bytes::{Buf, BytesMut};
 use tuttidb_engine::{
-    Abort, Admission, AuthState, Batch, BatchKind, Buffers, Claim, ClientId, DbKey, MultiState,
-    Peer, Step,
+    Abort, Admission, AuthState, Batch, BatchKind, Buffers, ClientId, DbKey, MultiState, Peer,
+    PopGuard, Step,
 };
 use tuttidb_proto::{Protocol, ReplyWriter, RequestBuffer, RequestCodec};
 
-use super::output::Output;
+use super::output::OutputBuffer;
 use super::trace;
 
 /// The most requests in one batch, so that no client keeps the others waiting for long.
@@ -30,7 +30,7 @@ pub enum ToDb {
     Cancel,
     Disconnect,
     /// Run this on another thread. If it succeeds, tell the DB that the replica has its snapshot.
-    Transfer(Box<dyn FnOnce() -> io::Result<()> + Send>),
+    SendSnapshot(Box<dyn FnOnce() -> io::Result<()> + Send>),
 }
 
 /// Where the connection's own batch is.
@@ -51,12 +51,12 @@ pub struct Pipeline {
     pub(super) multi: MultiState,
     batch: BatchState,
     pub(super) input: BytesMut,
-    pub(super) output: Output,
+    pub(super) output: OutputBuffer,
     /// Why the last EXEC did not commit, until an in-process connection takes it.
     pub(super) abort: Option<Arc<Abort>>,
-    /// Whether the next batches ask for a claim on what they pop, and the claim that came back.
-    pub(super) wants_claim: bool,
-    pub(super) claim: Option<Claim>,
+    /// Whether the next batches ask for a guard on what they pop, and the pop_guard that came back.
+    pub(super) wants_pop_guard: bool,
+    pub(super) pop_guard: Option<PopGuard>,
     /// The sizes of the buffers as the DB knows them.
     reported: Buffers,
     /// The connection ends once `output` is sent.
@@ -91,10 +91,10 @@ impl Pipeline {
             multi: MultiState::new(!peer.is_socket()),
             batch: BatchState::Here(Batch::new(id, BatchKind::Own)),
             input: BytesMut::new(),
-            output: Output::default(),
+            output: OutputBuffer::default(),
             abort: None,
-            wants_claim: false,
-            claim: None,
+            wants_pop_guard: false,
+            pop_guard: None,
             reported: Buffers::default(),
             is_closing: false,
             fatal: None,
@@ -116,7 +116,7 @@ impl Pipeline {
             return;
         }
         self.reported = self.buffers();
-        (batch.buffers, batch.wants_claim) = (self.reported, self.wants_claim);
+        (batch.buffers, batch.wants_pop_guard) = (self.reported, self.wants_pop_guard);
         trace::batch(&batch, self.multi.queue());
         (self.send)(ToDb::Run(batch));
     }
@@ -181,7 +181,7 @@ impl Pipeline {
         self.output.append(&mut batch.replies, batch.kind);
         if let Some(transfer) = batch.transfer.take() {
             let sender = self.output.start_snapshot();
-            (self.send)(ToDb::Transfer(Box::new(|| sender.run(transfer))));
+            (self.send)(ToDb::SendSnapshot(Box::new(|| sender.run(transfer))));
         }
         if let Some(auth) = batch.auth.take() {
             self.auth = auth;
@@ -189,8 +189,8 @@ impl Pipeline {
         if batch.abort.is_some() {
             self.abort = batch.abort.take();
         }
-        if batch.claim.is_some() {
-            self.claim = batch.claim.take();
+        if batch.pop_guard.is_some() {
+            self.pop_guard = batch.pop_guard.take();
         }
         self.is_closing |= batch.closes;
         match batch.kind {

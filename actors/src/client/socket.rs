@@ -3,26 +3,19 @@
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::AsyncWrite;
 use tokio_util::io::poll_read_buf;
 use tuttidb_engine::Activity;
 
 use super::Pipeline;
+use crate::net::stream::{Stream, hang_up};
 
 const READ_SIZE: usize = 16 * 1024;
 const MAX_READ_SIZE: usize = 128 * 1024;
 /// With this much unsent, nothing more is run until the peer reads.
 const OUTPUT_HIGH_MARK: usize = 256 * 1024;
-
-pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
-impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
-
-/// Ends a stream without waiting. Over TLS this sends close_notify, if the socket has room for it.
-pub fn hang_up(stream: &mut dyn Stream) {
-    let _ = Pin::new(stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum PeerState {

@@ -6,7 +6,7 @@ use tokio::net::TcpStream;
 use tuttidb_engine::settings::Settings;
 
 use super::tls;
-use crate::client::Stream;
+use crate::net::stream::Stream;
 
 /// It uses TLS if `tls-replication` is on.
 pub async fn dial(

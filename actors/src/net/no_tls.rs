@@ -6,7 +6,7 @@ use tokio::net::TcpStream;
 use tuttidb_engine::Remote;
 use tuttidb_engine::settings::Settings;
 
-use crate::client::Stream;
+use crate::net::stream::Stream;
 
 #[derive(Clone, Default)]
 pub struct Acceptor(());

@@ -228,11 +228,9 @@ impl Admission {
             denial: Some(Box::new(denial)),
         })?;
         self.admit_flags(flags)?;
-        let name = command.name;
-        if auth.is_resp2_subscriber
-            && !name.ends_with("subscribe")
-            && !matches!(name, "ping" | "quit" | "reset")
-        {
+        let allowed = Flags::LISTENS | Flags::STOPS_LISTENING | Flags::ALLOW_SUBSCRIBED;
+        if auth.is_resp2_subscriber && !command.is(allowed) {
+            let name = command.name;
             return Err(Error::from(format!(
                 "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / \
                  RESET are allowed in this context"

@@ -31,7 +31,7 @@ pub fn describe<'a>(sessions: impl IntoIterator<Item = &'a Session>, uptime: i64
             buffers.queue,
             buffers.output,
             session.heap_bytes(),
-            session.last_command.unwrap_or("NULL"),
+            session.last_command.map_or("NULL", |command| command.name),
             session.auth.user.name,
             session.redirect(),
             session.protocol as u8,

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use tuttidb_proto::{Protocol, Reply};
-use tuttidb_store::db::{ClientId, Watching};
+use tuttidb_store::db::{ClientId, Position, Watching};
 use tuttidb_store::value::Blob;
 
 use super::Tracking;
@@ -114,7 +114,7 @@ pub struct Session {
     /// When it connected, and when it last ran a command, in milliseconds of uptime.
     pub created: i64,
     pub last_active: i64,
-    pub last_command: Option<&'static str>,
+    pub last_command: Option<&'static Command>,
     /// The outermost command that is running. A script or a TX.REQUIRE calls others.
     pub outer_command: Option<&'static Command>,
     pub buffers: Buffers,
@@ -132,8 +132,8 @@ pub struct Session {
     pub unmet_reply: Option<Reply>,
     /// It has sent TX.NOTIFY ON.
     pub wants_dirty_pushes: bool,
-    /// The AOF's position and the replication offset after its last write, for WAITAOF and WAIT.
-    pub aof_position: u64,
+    /// The log's position and the replication offset after its last write, for WAITAOF and WAIT.
+    pub log_position: Position,
     pub replication_offset: u64,
 
     pub blocked: Option<Box<Blocked>>,
@@ -178,7 +178,7 @@ impl Session {
             abort: None,
             unmet_reply: None,
             wants_dirty_pushes: false,
-            aof_position: 0,
+            log_position: Position::default(),
             replication_offset: 0,
             blocked: None,
             pushes: None,
@@ -219,18 +219,6 @@ impl Session {
     #[inline]
     pub fn is_closing(&self) -> bool {
         self.closing != Closing::No
-    }
-
-    /// Whether a reply is simply sent: no push goes before it, nothing mutes it, and no wait or
-    /// tracking state ends with it.
-    #[inline]
-    pub fn gets_plain_replies(&self) -> bool {
-        !self.is_closing()
-            && !self.reply_mode.is_muted()
-            && self.pushes.is_none()
-            && self.blocked.is_none()
-            && self.replica.is_none()
-            && self.tracking.is_none()
     }
 
     pub fn close_after_reply(&mut self) {

@@ -30,7 +30,7 @@ pub struct Tracking {
     pub is_broken: bool,
     pub skips_own_writes: bool,
     /// CLIENT CACHING has made the next command or transaction an exception to the mode.
-    pub is_exception: bool,
+    pub caching_override: bool,
     pub prefixes: BTreeSet<Blob>,
     pub prefix_bytes: usize,
 }
@@ -79,8 +79,8 @@ impl TrackingTable {
     ) {
         let caches = match tracking.mode {
             TrackingMode::EveryRead => true,
-            TrackingMode::OptIn => tracking.is_exception,
-            TrackingMode::OptOut => !tracking.is_exception,
+            TrackingMode::OptIn => tracking.caching_override,
+            TrackingMode::OptOut => !tracking.caching_override,
             TrackingMode::Broadcast => false,
         };
         // A script or a TX.REQUIRE is skipped here: each command that it calls comes by itself.

@@ -1,26 +1,18 @@
 //! What shards send each other, and what `tuttidb-cluster` sends them.
 //!
-//! A message, like a shard's state, is a byte with the format's version and then the wire format of
-//! `postcard`. Fields and variants are numbered by their order, which therefore must never change.
+//! They are sent in the format of [`encode`], so the order of their fields and variants must not change.
 
 use std::mem;
 
 use bytes::{Buf, Bytes};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tuttidb_store::slots::SlotSet;
 
-use super::{Change, Map, Roster, ShardId, ShardState, Version};
-
-const FORMAT: u8 = 1;
-
-pub fn encode(message: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(message, vec![FORMAT]).expect("a vector takes every write")
-}
+use super::MapChange;
+use crate::slots::{Map, MapVersion, Roster, ShardId, ShardState, SlotSet, encode};
 
 /// Gives the bytes of [`encode`], but does not copy the effects of a move, which may be very long.
-pub fn encode_call(mut call: Call) -> impl Buf + Send {
-    let Call::Request { request: Request::Data { effects, .. }, .. } = &mut call else {
+pub fn encode_call(mut call: ShardCall) -> impl Buf + Send {
+    let ShardCall::Request { request: ShardRequest::Data { effects, .. }, .. } = &mut call else {
         return Bytes::from(encode(&call)).chain(Bytes::new()).chain(Bytes::new());
     };
     let effects = mem::take(effects);
@@ -32,28 +24,10 @@ pub fn encode_call(mut call: Call) -> impl Buf + Send {
     Bytes::from(head).chain(effects).chain(Bytes::from(is_last))
 }
 
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
-    match bytes.split_first().map(|(format, body)| (*format, postcard::take_from_bytes(body))) {
-        Some((FORMAT, Ok((message, [])))) => Ok(message),
-        Some((2..=9, _)) => Err("it is in the cluster format of a later release".into()),
-        _ => Err("it is not in the format of a tuttidb cluster".into()),
-    }
-}
-
-/// A shard, and the `group-address` of its members, the last known leader first.
-#[derive(Clone)]
-pub struct Destination {
-    pub cluster: u64,
-    pub shard: ShardId,
-    /// It is the sender's own shard, whose members the map may not know yet.
-    pub is_own: bool,
-    pub addresses: Vec<String>,
-}
-
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Call {
-    /// It is for the leader of this shard of this cluster, and is answered once it is committed.
-    Request { cluster: u64, shard: ShardId, request: Request },
+pub enum ShardCall {
+    /// A request for the leader of this shard of this cluster. It is answered once its step is committed.
+    Request { cluster: u64, shard: ShardId, request: ShardRequest },
     /// Channels and payloads, for the subscribers of the member that gets them.
     Publish { cluster: u64, messages: Vec<(Bytes, Bytes)> },
     /// Asks for the clock of the member's own machine.
@@ -61,9 +35,9 @@ pub enum Call {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Request {
-    /// Tells the keeper how a shard stands. Any member that has a later map answers with that.
-    Report { from: ShardId, roster: Roster, version: Version },
+pub enum ShardRequest {
+    /// Gives the keeper a shard's members and its version of the map. Any member that has a later map answers with that.
+    Report { from: ShardId, roster: Roster, version: MapVersion },
     /// A map that the receiver may lack. If its own is later, it answers with that.
     Offer(Map),
     /// Asks the keeper to list a move.
@@ -89,22 +63,22 @@ pub enum Request {
 pub struct Need {
     /// Those of the next move.
     pub next: u64,
-    /// All that the sender is to give the receiver. It errs on the low side.
+    /// All that the sender is to give the receiver. The estimate errs on the low side.
     pub total: u64,
 }
 
-/// How the trouble of a source begins, while its target answers `Response::NoRoom`.
+/// How a source's `last_error` begins, while its target answers `ShardResponse::NoRoom`.
 pub const NO_ROOM: &str = "there is no room";
 
 #[derive(Serialize, Deserialize)]
-pub enum Response {
+pub enum ShardResponse {
     Done,
     Map(Map),
     /// The move is listed, with this id.
     Claimed(u64, Map),
     /// The keeper's map is older than the sender's, because its group has lost its majority.
     Behind,
-    /// Another move is in the way. It is no fault, and the sender may try again soon.
+    /// Another move is in the way. That is no fault, and the sender may try again soon.
     Busy,
     /// Another member may be the right one to ask.
     NotLeader,
@@ -119,12 +93,12 @@ pub enum Response {
 
 /// The argument of CLUSTER CONTROL. The reply is the map.
 #[derive(Serialize, Deserialize)]
-pub enum Control {
+pub enum ToolRequest {
     /// Makes the group a cluster of one shard.
     Found,
     /// Makes the group this shard of a cluster.
     Join(ShardId, Map),
-    Change(Change),
+    Change(MapChange),
     /// Has this shard serve the slots whose keys it has lost, without them.
     AcceptLoss,
 }
@@ -133,21 +107,22 @@ pub enum Control {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Description {
     pub id: u64,
-    /// Its `group-address`.
+    /// The member's `group-address`.
     pub address: String,
     pub group: Option<u64>,
     pub is_leader: bool,
-    /// It has no group, and its `group-members` will not give it one.
+    /// The member has no group, and its `group-members` will not give it one.
     pub awaits_group: bool,
-    /// `None` while it knows of no leader.
+    /// `None` while the member knows of no leader.
     pub roster: Option<Roster>,
     pub keys: u64,
-    /// It has no group, and its directory holds data.
+    /// The member has no group, and its directory holds data.
     pub has_files: bool,
     pub state: Option<ShardState>,
-    /// How much it has sent to other shards as the leader, and why its last move failed.
+    /// How much the member has sent to other shards as the leader.
     pub sent_bytes: u64,
-    pub trouble: Option<String>,
+    /// Why the shard's slots do not move.
+    pub last_error: Option<String>,
 }
 
 #[cfg(test)]
@@ -157,8 +132,8 @@ mod tests {
     #[test]
     fn a_call_has_the_same_bytes_whether_or_not_its_effects_are_copied() {
         for (len, is_last) in [(0, true), (1, false), (127, true), (128, false), (70_000, true)] {
-            let request = Request::Data { id: 300, effects: vec![7; len].into(), is_last };
-            let call = Call::Request { cluster: 1, shard: 2, request };
+            let request = ShardRequest::Data { id: 300, effects: vec![7; len].into(), is_last };
+            let call = ShardCall::Request { cluster: 1, shard: 2, request };
             let (expected, mut parts) = (encode(&call), encode_call(call));
             assert_eq!(parts.copy_to_bytes(parts.remaining()), expected);
         }

@@ -1,122 +1,93 @@
-//! What a member of a cluster knows. Each shard is a group, and serves some of the hash slots.
+//! Being a shard of a cluster: keeping the slot map, and moving slots. Which shard serves a request is
+//! decided in `crate::slots`.
 //!
-//! One shard keeps the [`Map`] in its log, and the others copy it into theirs. A slot changes hands by
-//! a two-phase commit that the source decides: `crate::shard` has the steps.
+//! Each shard is a group. One of them, the keeper, has the slot map in its log. The other shards' leaders
+//! report to it a few times a second, and copy any later map into their own logs, so that each shard can
+//! serve alone. `tuttidb-cluster` only sets in the map which slots each shard is meant to have. The shards
+//! then move the slots by themselves.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `moves` | How a slot moves. Start here. |
+//! | `message` | What shards send each other, and what `tuttidb-cluster` sends them |
+//! | `local_shard` | Running one step as a transaction in this shard's log, and answering other shards |
+//! | `keeper`, `plan` | The keeper's steps, and the changes that they make to the map |
+//! | `record` | Writing this shard's state to its log |
+//! | `recall` | Finding that state in the log at a start |
+//! | `commands`, `topology`, `control` | CLUSTER, for clients and for `tuttidb-cluster` |
+//!
+//! The links between shards are in the `group` crate, beside those between members.
 
-mod export;
-mod map;
+mod commands;
+mod control;
+mod keeper;
+mod local_shard;
 mod message;
+mod moves;
 mod plan;
-mod state;
+mod recall;
+mod record;
+mod topology;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
-use std::time::Duration;
+use bytes::Bytes;
+use tuttidb_store::db::Scope;
 
-use tuttidb_store::db::ShardRecord;
-use tuttidb_store::slots::SlotSet;
+use crate::group::GroupEvent;
+use crate::message::GroupOrder;
+use crate::server::Server;
+use crate::slots::MapCheck;
 
-pub use export::{CHUNK_BYTES, Export};
-pub use map::{Map, Move, Node, Roster, Shard, ShardId, Version};
+pub(crate) use commands::COMMANDS;
+pub use local_shard::{KeeperReport, LocalShard, step_event};
 pub use message::{
-    Call, Control, Description, Destination, NO_ROOM, Need, Request, Response, decode, encode,
-    encode_call,
+    Description, NO_ROOM, Need, ShardCall, ShardRequest, ShardResponse, ToolRequest, encode_call,
 };
-pub use plan::Change;
-pub use state::{Losses, ShardState, Stage};
+pub use moves::{MoveHost, move_slots};
+pub use plan::MapChange;
+pub use recall::StateFinder;
 
-#[derive(Default)]
-pub struct Cluster {
-    /// The record in the store that the next four fields were derived from.
-    pub record: ShardRecord,
-    /// `None` until the group has joined a cluster.
-    pub state: Option<ShardState>,
-    /// It is empty while the shard recovers.
-    pub owned: SlotSet,
-    pub importing: SlotSet,
-    /// The `group-address` of each member of the other shards.
-    pub peers: Arc<[String]>,
-    /// The group's id, while that is not the one in the state.
-    pub recovered_as: Option<u64>,
-    /// The last state that the log had at the start. It is kept until the member has caught up.
-    pub recalled: Option<ShardState>,
-    pub lead: Lead,
-    pub map_check: MapCheck,
-    /// The uptime at which the server last did its periodic work.
-    pub awake_at: i64,
-    pub tenure: TenureState,
-}
-
-/// Whether this member can say who leads its shard.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Lead {
-    #[default]
-    Known,
-    /// It leads, and is about to stop. Requests wait.
-    HandingOver,
-    /// Requests wait for a leader, until this uptime.
-    Awaited { until: i64 },
-    /// Requests get CLUSTERDOWN.
-    Missing,
-}
-
-/// A shard is given up as lost only once none of its members has answered for this long.
-pub const MIN_TIME_LOST: Duration = Duration::from_secs(6);
-
-/// Whether the shard knows that it has not been given up while this server was down or frozen.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum MapCheck {
-    /// Its clients wait.
-    #[default]
-    Asking,
-    /// Too few of the other shards answer, so its clients are refused.
-    Unanswered,
-    Done,
-}
-
-impl Cluster {
-    /// The state by which clients are sent elsewhere. It may be uncommitted, so nothing is served by it.
-    pub fn latest_state(&self) -> Option<&ShardState> {
-        self.recalled.iter().chain(&self.state).max_by_key(|state| state.map.version)
+/// The periodic work.
+pub(crate) fn tick(server: &mut Server, uptime: i64) {
+    let Some(cluster) = &mut server.cluster else { return };
+    // A shard that has been frozen may have been given up as lost meanwhile.
+    if cluster.was_frozen(uptime) && cluster.map_check == MapCheck::Done {
+        cluster.map_check = MapCheck::Asking;
+        server.outbox.order(GroupOrder::CheckMap);
     }
-
-    /// Whether the server has stood still for so long that the shard may have been given up.
-    #[inline]
-    pub fn has_slept(&self, uptime: i64) -> bool {
-        uptime - self.awake_at > MIN_TIME_LOST.as_millis() as i64 / 2
-    }
-
-    #[inline]
-    pub fn has_checked_map(&self, uptime: i64) -> bool {
-        self.map_check == MapCheck::Done && !self.has_slept(uptime)
+    cluster.awake_at = uptime;
+    // Clients that wait for an import look again, and are redirected once that takes too long.
+    if !cluster.importing.is_empty() {
+        server.clients.pause.resume_all();
     }
 }
 
-/// What only the leader has, and loses with the lead.
-#[derive(Default)]
-pub struct TenureState {
-    pub export: Option<Export>,
-    pub import: Import,
-    /// Until this uptime, clients wait for slots that are being imported, instead of being sent back.
-    pub awaits_import_until: i64,
-    /// On the map's keeper, the uptime at which each shard last reported.
-    pub heard_at: BTreeMap<ShardId, i64>,
-    /// On the keeper, the shards that have reported and have had no later map.
-    pub has_reported: BTreeSet<ShardId>,
-    /// How much it has sent to other shards, and why its last move failed.
-    pub sent_bytes: u64,
-    pub trouble: Option<String>,
+/// Makes the event that gives this member's subscribers the channels and payloads which another member
+/// of `cluster` has forwarded. `done` is dropped once they are delivered.
+pub fn forwarded_event(
+    cluster: u64,
+    messages: Vec<(Bytes, Bytes)>,
+    done: impl Send + 'static,
+) -> GroupEvent {
+    GroupEvent::work(move |engine| {
+        if engine.server.shard_state().is_some_and(|state| state.map.cluster == cluster) {
+            for (channel, payload) in &messages {
+                engine.server.clients.deliver(Scope::Channel, channel, payload);
+            }
+        }
+        drop(done);
+    })
 }
 
-/// How far the import that the shard's state names has come.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Import {
-    /// It began under an earlier leader. It takes no more data, but may have all of it.
-    #[default]
-    Inherited,
-    Copying,
-    /// The source holds the slots' writes, and may hand them over at any moment.
-    Ending,
-    /// It lacks data, so it takes no more. The source will abandon the move.
-    Broken,
+/// Makes the event that passes `reply` the addresses of up to `count` members of other shards.
+pub fn neighbours_event(
+    count: usize,
+    reply: impl FnOnce(Vec<String>) + Send + 'static,
+) -> GroupEvent {
+    GroupEvent::work(move |engine| {
+        let peers = engine.server.cluster.as_ref().map_or(&[][..], |cluster| &cluster.peers);
+        // Each shard starts at a place of its own, so that they do not all ask the same members.
+        let own = engine.server.shard_state().map_or(0, |state| state.id as usize);
+        let (before, after) = peers.split_at(own % peers.len().max(1));
+        reply(after.iter().chain(before).take(count).cloned().collect());
+    })
 }

@@ -1,16 +1,18 @@
-//! The changes that the keeper makes to the map. Each may be asked for twice, or late, and does no harm.
+//! The changes that the keeper makes to the map. A request for one may come twice, or late, so each
+//! change does no harm then.
 
 use std::cmp::Reverse;
 use std::mem;
 
 use serde::{Deserialize, Serialize};
-use tuttidb_store::slots::{SLOT_COUNT, SlotSet};
 
-use super::map::{MAX_SHARDS, Map, Move, Node, Roster, Shard, ShardId};
+use crate::slots::{
+    MAX_SHARDS, Map, Move, Roster, SLOT_COUNT, Shard, ShardId, ShardMember, SlotSet,
+};
 
-/// What an operator can ask for. It is part of the format.
+/// What an operator can ask for. It is sent, so the order of its variants must not change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Change {
+pub enum MapChange {
     /// Lists a shard, with no slots. If it is listed and leaving, it stays after all.
     Add(ShardId, Roster),
     /// Aims at equal shares for the shards that stay.
@@ -21,34 +23,34 @@ pub enum Change {
     Remove(ShardId),
     /// Drops a shard that is lost for good. The others get its slots, without their keys.
     Forget(ShardId),
-    /// Has every shard stay, and every slot that is not on its way.
+    /// Calls off every planned move and removal. The moves that are under way go on.
     Cancel,
 }
 
 impl Map {
     /// Whether the shard `own` may make this change. Any shard may take over from a lost keeper.
-    pub fn allows(&self, change: &Change, own: ShardId) -> bool {
-        let replaces_keeper = matches!(change, Change::Forget(lost) if *lost == self.keeper);
+    pub fn allows(&self, change: &MapChange, own: ShardId) -> bool {
+        let replaces_keeper = matches!(change, MapChange::Forget(lost) if *lost == self.keeper);
         own == self.keeper || replaces_keeper && self.shard(own).is_some()
     }
 
     /// Makes a change that [`Self::allows`]. After an error, the map must not be used.
-    pub fn apply(&mut self, change: Change, own: ShardId) -> Result<(), String> {
+    pub fn apply(&mut self, change: MapChange, own: ShardId) -> Result<(), String> {
         let before = self.clone();
         match change {
-            Change::Add(id, roster) => self.add(id, roster)?,
-            Change::Balance => self.balance(),
-            Change::Cancel => self.cancel(),
-            Change::Drain(id) => self.drain(id)?,
-            Change::Remove(id) => {
-                let is_busy = |it: &Shard| !it.slots.is_empty() || !it.goal.is_empty();
+            MapChange::Add(id, roster) => self.add(id, roster)?,
+            MapChange::Balance => self.balance(),
+            MapChange::Cancel => self.cancel(),
+            MapChange::Drain(id) => self.drain(id)?,
+            MapChange::Remove(id) => {
+                let is_busy = |shard: &Shard| !shard.slots.is_empty() || !shard.goal.is_empty();
                 if self.shard(id).is_some_and(is_busy) || self.move_of(id).is_some() || id == own {
                     return Err("the shard has not been drained".into());
                 }
                 self.shards.retain(|shard| shard.id != id);
             }
-            Change::Forget(id) if id == own => return Err("this shard is not lost".into()),
-            Change::Forget(id) => {
+            MapChange::Forget(id) if id == own => return Err("this shard is not lost".into()),
+            MapChange::Forget(id) => {
                 self.keeper = own;
                 self.forget(id)?;
             }
@@ -64,7 +66,7 @@ impl Map {
             return Err(format!("a cluster has at most {MAX_SHARDS} shards"));
         } else if !roster.is_valid() {
             return Err("the shard's addresses are malformed".into());
-        } else if let Some(taken) = roster.nodes.iter().find(|node| self.lists(node)) {
+        } else if let Some(taken) = roster.members.iter().find(|member| self.lists(member)) {
             return Err(format!(
                 "the map has {}:{} as a member of another shard. If that one has lost its files, use \
                  `remove --lost` first",
@@ -78,9 +80,9 @@ impl Map {
         Ok(())
     }
 
-    fn lists(&self, node: &Node) -> bool {
-        let mut listed = self.shards.iter().flat_map(|shard| &shard.roster.nodes);
-        listed.any(|it| it.address == node.address || it.endpoint == node.endpoint)
+    fn lists(&self, member: &ShardMember) -> bool {
+        let mut listed = self.shards.iter().flat_map(|shard| &shard.roster.members);
+        listed.any(|other| other.address == member.address || other.endpoint == member.endpoint)
     }
 
     fn drain(&mut self, id: ShardId) -> Result<(), String> {
@@ -110,15 +112,15 @@ impl Map {
     }
 
     /// The map as it is once the moves that are under way have succeeded.
-    fn settled(&self) -> Self {
-        let mut settled = self.clone();
-        self.moves.iter().for_each(|it| settled.finish(it.id, true));
-        settled
+    fn after_moves(&self) -> Self {
+        let mut after_moves = self.clone();
+        self.moves.iter().for_each(|open| after_moves.finish(open.id, true));
+        after_moves
     }
 
     fn cancel(&mut self) {
-        let settled = self.settled();
-        for (shard, held) in self.shards.iter_mut().zip(settled.shards) {
+        let after_moves = self.after_moves();
+        for (shard, held) in self.shards.iter_mut().zip(after_moves.shards) {
             shard.goal = held.slots;
             shard.is_leaving = false;
         }
@@ -126,8 +128,9 @@ impl Map {
 
     /// Sets the goals so that the fewest slots move. A move that is under way counts as finished.
     fn balance(&mut self) {
-        let settled = self.settled();
-        let mut staying: Vec<&Shard> = settled.shards.iter().filter(|it| !it.is_leaving).collect();
+        let after_moves = self.after_moves();
+        let mut staying: Vec<&Shard> =
+            after_moves.shards.iter().filter(|shard| !shard.is_leaving).collect();
         staying.sort_by_key(|shard| Reverse(shard.slots.len()));
         let (total, count) = (usize::from(SLOT_COUNT), staying.len());
         let share = |id| {
@@ -138,13 +141,14 @@ impl Map {
             return;
         }
         let mut free = SlotSet::all();
-        for (shard, held) in self.shards.iter_mut().zip(&settled.shards) {
+        for (shard, held) in self.shards.iter_mut().zip(&after_moves.shards) {
             shard.goal = held.slots.first(share(shard.id));
             free = free.difference(&shard.goal);
         }
         for shard in &mut self.shards {
             let gained = free.first(share(shard.id) - shard.goal.len());
-            (free, shard.goal) = (free.difference(&gained), shard.goal.union(&gained));
+            free = free.difference(&gained);
+            shard.goal = shard.goal.union(&gained);
         }
     }
 
@@ -162,7 +166,7 @@ impl Map {
 
     /// Ends a move, if it is still listed. With `is_done`, its slots have changed hands.
     pub fn finish(&mut self, id: u64, is_done: bool) {
-        let Some(ended) = self.moves.extract_if(.., |it| it.id == id).next() else { return };
+        let Some(ended) = self.moves.extract_if(.., |open| open.id == id).next() else { return };
         self.version.epoch += 1;
         for shard in self.shards.iter_mut().filter(|_| is_done) {
             if shard.id == ended.from {
@@ -186,17 +190,18 @@ impl Map {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cluster::{decode, encode};
-    use crate::message::Endpoint;
+    use crate::settings::Endpoint;
+    use crate::slots::{decode, encode};
 
     fn roster(group: u64) -> Roster {
         let endpoint = Endpoint { ip: format!("h{group}"), ..Endpoint::default() };
-        let nodes = vec![Node { id: group, address: format!("h:{group}"), endpoint, is_up: true }];
-        Roster { group, term: 1, nodes }
+        let members =
+            vec![ShardMember { id: group, address: format!("h:{group}"), endpoint, is_up: true }];
+        Roster { group, term: 1, members }
     }
 
     fn settle(map: &mut Map) {
-        map.moves.clone().iter().for_each(|it| map.finish(it.id, true));
+        map.moves.clone().iter().for_each(|open| map.finish(open.id, true));
         map.shards.iter_mut().for_each(|shard| shard.slots = shard.goal.clone());
     }
 
@@ -204,13 +209,13 @@ mod tests {
     fn a_new_shard_gets_its_share_and_nothing_else_moves() {
         let mut map = Map::new(7, roster(1));
         for id in 2..=20 {
-            map.apply(Change::Add(id, roster(id)), 1).unwrap();
-            map.apply(Change::Balance, 1).unwrap();
+            map.apply(MapChange::Add(id, roster(id)), 1).unwrap();
+            map.apply(MapChange::Balance, 1).unwrap();
             assert_eq!(map.misplaced(), usize::from(SLOT_COUNT) / id as usize);
             settle(&mut map);
         }
         let version = map.version;
-        map.apply(Change::Balance, 1).unwrap();
+        map.apply(MapChange::Balance, 1).unwrap();
         assert_eq!(map.version, version);
     }
 
@@ -219,13 +224,14 @@ mod tests {
         let (mut map, mut rng) = (Map::new(7, roster(1)), fastrand::Rng::with_seed(3));
         for _ in 0..3000 {
             let (id, other, mut changed) = (rng.u64(1..7), rng.u64(1..7), map.clone());
-            let changes = [Change::Drain, Change::Remove, Change::Forget, |_| Change::Balance];
+            let changes =
+                [MapChange::Drain, MapChange::Remove, MapChange::Forget, |_| MapChange::Balance];
             let result = match rng.usize(..12) {
                 kind @ ..4 if !map.allows(&changes[kind](id), other) => continue,
                 kind @ ..4 => changed.apply(changes[kind](id), other),
-                4 => changed.apply(Change::Add(id, roster(id)), map.keeper),
+                4 => changed.apply(MapChange::Add(id, roster(id)), map.keeper),
                 5 | 6 => {
-                    changed.finish(map.move_of(id).map_or(0, |it| it.id), rng.bool());
+                    changed.finish(map.move_of(id).map_or(0, |open| open.id), rng.bool());
                     Ok(())
                 }
                 _ => {

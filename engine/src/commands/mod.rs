@@ -1,5 +1,6 @@
 //! The commands, one family to a file. Each file starts with its rows of the command table, and has
-//! their handlers below. The transaction commands are in `transaction`.
+//! their handlers below. The commands of `transaction`, `replication`, `group` and `cluster` are in
+//! those folders.
 
 mod admin;
 mod connection;
@@ -51,14 +52,14 @@ const FAMILIES: &[&[Row]] = &[
     admin::config::COMMANDS,
     admin::info::COMMANDS,
     admin::persist::COMMANDS,
-    admin::replication::COMMANDS,
+    crate::replication::COMMANDS,
     admin::acl::COMMANDS,
     admin::observe::COMMANDS,
     keys::object::memory::COMMANDS,
     admin::server::COMMANDS,
     admin::debug::COMMANDS,
-    admin::group::COMMANDS,
-    admin::cluster::COMMANDS,
+    crate::group::COMMANDS,
+    crate::cluster::COMMANDS,
 ];
 
 pub static COMMAND_SET: LazyLock<CommandSet> =

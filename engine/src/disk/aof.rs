@@ -1,10 +1,9 @@
 //! Appends to the AOF, fsyncs it, and deals with a disk that fails.
-//!
-//! A position counts the bytes of all effects since the server started, whichever file they went to.
 
 use std::io;
 use std::sync::Arc;
 
+use tuttidb_store::db::Position;
 use tuttidb_store::error::Error;
 
 use super::frame::{Header, TIME_COMMENT};
@@ -32,14 +31,14 @@ pub struct Increment {
 /// A place in the AOF: an increment's sequence number, and an offset in it.
 pub type Reach = (u64, u64);
 
-pub enum Fault {
+pub enum AofFault {
     /// A write of this many bytes failed, and the files are as they were before it.
     Write(usize, String),
     /// What the files hold is unknown. Only a rewrite from memory ends this.
     Broken(String),
 }
 
-impl Fault {
+impl AofFault {
     pub fn refusal(&self) -> Error {
         let (Self::Write(_, cause) | Self::Broken(cause)) = self;
         format!("MISCONF Errors writing to the AOF file: {cause}").into()
@@ -61,11 +60,11 @@ pub struct Aof {
     /// What has happened to the open file, until a rewrite has dealt with what is there now.
     pub(super) tampering: Option<Tampering>,
     pub rewrite: Rewrite,
-    pub fault: Option<Fault>,
+    pub fault: Option<AofFault>,
     /// The position through which it is fsynced.
-    pub synced: u64,
+    pub synced: Position,
     /// Someone waits for an fsync through this position.
-    pub wanted: u64,
+    pub wanted: Position,
     /// `appendfsync always` is in force and some writes are unsynced, so replies about data wait.
     pub holds_replies: bool,
     is_syncing: bool,
@@ -99,7 +98,7 @@ impl Aof {
 
     /// Whether the data as it was at `position` would survive a crash.
     #[inline]
-    pub fn is_durable_through(&self, position: u64) -> bool {
+    pub fn is_durable_through(&self, position: Position) -> bool {
         self.has_files() && self.synced >= position
     }
 
@@ -122,9 +121,9 @@ impl Aof {
         self.current.iter_mut().chain(self.rewrite.committing())
     }
 
-    fn append(&mut self, parts: &[&[u8]]) -> Result<(), Fault> {
-        if let Some(Fault::Broken(cause)) = &self.fault {
-            return Err(Fault::Broken(cause.clone()));
+    fn append(&mut self, parts: &[&[u8]]) -> Result<(), AofFault> {
+        if let Some(AofFault::Broken(cause)) = &self.fault {
+            return Err(AofFault::Broken(cause.clone()));
         }
         let len = parts.iter().map(|part| part.len()).sum();
         let written = self.live_files().try_for_each(|live| live.file.append(parts));
@@ -134,8 +133,8 @@ impl Aof {
                 |live: &mut Increment| live.file.truncate(live.len).and_then(|()| live.file.sync());
             let cause = error.to_string();
             return Err(match self.live_files().try_for_each(cut) {
-                Ok(()) => Fault::Write(len, cause),
-                Err(_) => Fault::Broken(cause),
+                Ok(()) => AofFault::Write(len, cause),
+                Err(_) => AofFault::Broken(cause),
             });
         }
         self.live_files().for_each(|live| live.len += len as u64);
@@ -168,7 +167,7 @@ impl Disk {
             return Ok(());
         };
         let answer = match &fault {
-            Fault::Broken(cause) if self.aof.has_files() => unknown_outcome(cause),
+            AofFault::Broken(cause) if self.aof.has_files() => unknown_outcome(cause),
             _ => fault.refusal(),
         };
         self.fail_aof(fault);
@@ -200,16 +199,16 @@ impl Disk {
         if self.aof.has_unsynced_comment && self.syncs_always(settings) {
             let synced = self.aof.live_files().try_for_each(|live| live.file.sync());
             if let Err(error) = synced {
-                self.fail_aof(Fault::Broken(error.to_string()));
+                self.fail_aof(AofFault::Broken(error.to_string()));
             }
         }
     }
 
-    pub(super) fn fail_aof(&mut self, fault: Fault) {
+    pub(super) fn fail_aof(&mut self, fault: AofFault) {
         if self.aof.fault.is_none() {
             tracing::error!("writes are refused until the log can be written: {}", fault.refusal());
         }
-        if let Fault::Broken(cause) = &fault {
+        if let AofFault::Broken(cause) = &fault {
             if self.aof.has_files() {
                 self.aof.abandon_files();
             }
@@ -234,16 +233,16 @@ impl Disk {
         settings.appendfsync == Fsync::Always && self.syncs_by_policy(settings)
     }
 
-    pub(super) fn end_sync(&mut self, through: u64, took: io::Result<u64>) {
+    pub(super) fn end_sync(&mut self, through: Position, took: io::Result<u64>) {
         self.aof.is_syncing = false;
         match took.map(|micros| self.aof.sync_durations.add(micros)) {
             _ if !self.aof.has_files() => {}
             Ok(()) => self.mark_synced(through),
-            Err(error) => self.fail_aof(Fault::Broken(error.to_string())),
+            Err(error) => self.fail_aof(AofFault::Broken(error.to_string())),
         }
     }
 
-    pub(super) fn mark_synced(&mut self, position: u64) {
+    pub(super) fn mark_synced(&mut self, position: Position) {
         self.aof.synced = self.aof.synced.max(position);
         self.events.push(DiskEvent::Synced(self.aof.synced));
     }
@@ -253,20 +252,20 @@ impl Disk {
         let Some(current) = &self.aof.current else { return };
         if let Some(tampering) = current.file.tampering(current.len) {
             self.aof.tampering = Some(tampering);
-            self.fail_aof(Fault::Broken("another program has changed or removed it".into()));
+            self.fail_aof(AofFault::Broken("another program has changed or removed it".into()));
         }
     }
 
     /// Lets writes in again once the disk takes as many bytes as it refused.
     pub fn probe_for_room(&mut self) {
-        let (Some(Fault::Write(len, _)), Some(current)) = (&self.aof.fault, &self.aof.current)
+        let (Some(AofFault::Write(len, _)), Some(current)) = (&self.aof.fault, &self.aof.current)
         else {
             return;
         };
         // The probe is zeros, because after a crash those count as a torn tail.
         let probed = current.file.append(&[&vec![0; MAX_PROBE.min(*len)]]);
         if let Err(error) = current.file.truncate(current.len) {
-            self.fail_aof(Fault::Broken(error.to_string()));
+            self.fail_aof(AofFault::Broken(error.to_string()));
         } else if probed.is_ok() {
             tracing::info!("the log can be written again");
             self.aof.fault = None;
@@ -305,9 +304,10 @@ impl Persister<'_> {
         disk.spawn(sync, move |took| Done::Synced { through: written, took });
     }
 
-    /// Turns the AOF on or off, if `appendonly` has changed. No effects may be pending.
+    /// Turns the AOF on or off, if `appendonly` has changed.
     #[inline]
     pub fn apply_appendonly(&mut self) {
+        self.store.effects.debug_assert_none_pending();
         if self.disk.aof.is_on == self.settings.appendonly || self.disk.loading.is_some() {
             return;
         }
@@ -327,14 +327,15 @@ impl Persister<'_> {
         self.disk.aof.idle_files = Layout::of(self.settings).fingerprint(&*self.disk.storage).ok();
     }
 
-    /// Fsyncs the AOF on this thread and closes it. No effects may be pending.
+    /// Fsyncs the AOF on this thread and closes it.
     pub(super) fn close_aof(&mut self) -> Result<(), String> {
+        self.store.effects.debug_assert_none_pending();
         let aof = &mut self.disk.aof;
         let result = match &aof.fault {
             _ if aof.has_files() => {
                 aof.live_files().try_for_each(|live| live.file.sync()).map_err(|e| e.to_string())
             }
-            Some(Fault::Broken(cause)) => Err(cause.clone()),
+            Some(AofFault::Broken(cause)) => Err(cause.clone()),
             _ => Err("its first rewrite had not ended".into()),
         };
         aof.abandon_files();

@@ -13,12 +13,12 @@ pub const HISTORY_NOTE: &str = "tuttidb-history";
 pub const MEMBER_NOTE: &str = "tuttidb-member";
 
 /// A member sends its replicas a PING with this and a [`Mark`], to tell them their place in its log.
-pub const POSITION_PING: &str = "tuttidb-position:";
+pub const LOG_MARK_PING: &str = "tuttidb-position:";
 
-/// The comment with the whole history, and those that give only the latest offset or the position.
+/// The comment with the whole history, and those that give only the latest offset or the place in a group's log.
 const HISTORY_COMMENT: &str = "#history:";
 const OFFSET_COMMENT: &str = "#offset:";
-const POSITION_COMMENT: &str = "#position:";
+const LOG_MARK_COMMENT: &str = "#position:";
 /// So many fit into the longest comment that Redis reads.
 const MAX_MARKS: usize = 24;
 
@@ -82,7 +82,7 @@ pub struct History {
     /// The oldest comes first.
     marks: Vec<Mark>,
     /// On a replica of a group: its place in the group's log, unless it has had a write since it was told.
-    pub position: Option<Mark>,
+    pub log_mark: Option<Mark>,
 }
 
 impl History {
@@ -98,7 +98,7 @@ impl History {
     /// Notes that the data has the stream with this replication id through `offset`.
     pub fn reach(&mut self, id: &[u8], offset: u64) {
         self.push(Mark { stream: crc32fast::hash(id), offset, is_final: false });
-        self.position = None;
+        self.log_mark = None;
     }
 
     fn push(&mut self, mark: Mark) {
@@ -139,7 +139,7 @@ impl History {
 
     /// Notes a promotion, which gives up the writes of the old primary that this server lacks.
     pub fn supersede_latest(&mut self) {
-        self.position = None;
+        self.log_mark = None;
         if let Some(mark) = self.marks.last_mut() {
             mark.is_final = true;
         }
@@ -169,7 +169,7 @@ impl History {
             let was_ahead = earlier.find(mark.stream).is_some_and(|own| own.offset > mark.offset);
             self.push(Mark { is_final: mark.is_final || was_ahead, ..mark });
         }
-        (self.author, self.position) = (next.author, next.position);
+        (self.author, self.log_mark) = (next.author, next.log_mark);
     }
 
     /// What this data has of the writes that `other` has.
@@ -178,7 +178,7 @@ impl History {
         let latest = other.marks.last().copied();
         // A group serves only what it has committed, and never loses that.
         let is_same_group = matches!(self.author, Author::Group(_)) && self.author == other.author;
-        if is_same_group || latest.is_some_and(has) || other.position.is_some_and(has) {
+        if is_same_group || latest.is_some_and(has) || other.log_mark.is_some_and(has) {
             Overlap::All
         } else if latest.and_then(|mark| self.find(mark.stream)).is_some_and(|own| own.is_final) {
             Overlap::Superseded
@@ -210,8 +210,8 @@ impl History {
                 if (self.author, rest, latest.stream) == (earlier.author, old_rest, old.stream)
                     && !latest.is_final =>
             {
-                let position = self.position.map(|mark| format!("{POSITION_COMMENT}{mark}\r\n"));
-                format!("{OFFSET_COMMENT}{}\r\n{}", latest.offset, position.unwrap_or_default())
+                let log_mark = self.log_mark.map(|mark| format!("{LOG_MARK_COMMENT}{mark}\r\n"));
+                format!("{OFFSET_COMMENT}{}\r\n{}", latest.offset, log_mark.unwrap_or_default())
             }
             _ => format!("{HISTORY_COMMENT}{self}\r\n"),
         }
@@ -222,18 +222,18 @@ impl History {
         let line = str::from_utf8(line).unwrap_or_default().trim_end();
         if let Some(history) = line.strip_prefix(HISTORY_COMMENT).and_then(Self::parse) {
             *self = history;
-        } else if let Some(position) = line.strip_prefix(POSITION_COMMENT) {
-            self.position = Mark::parse(position);
+        } else if let Some(log_mark) = line.strip_prefix(LOG_MARK_COMMENT) {
+            self.log_mark = Mark::parse(log_mark);
         } else if let Some(Ok(offset)) = line.strip_prefix(OFFSET_COMMENT).map(str::parse)
             && let Some(mark) = self.marks.last_mut()
         {
             *mark = Mark { offset, is_final: false, ..*mark };
-            self.position = None;
+            self.log_mark = None;
         }
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let (text, position) = text.split_once(" =").unwrap_or((text, ""));
+        let (text, log_mark) = text.split_once(" =").unwrap_or((text, ""));
         let mut words = text.split(' ');
         let author = match words.next()? {
             "unknown" => Author::Unknown,
@@ -244,7 +244,7 @@ impl History {
             },
         };
         let marks = words.take(MAX_MARKS).map(Mark::parse).collect::<Option<_>>()?;
-        Some(Self { author, marks, position: Mark::parse(position) })
+        Some(Self { author, marks, log_mark: Mark::parse(log_mark) })
     }
 }
 
@@ -263,7 +263,7 @@ impl fmt::Display for History {
             Author::Group(id) => write!(out, "{id:016x}")?,
         }
         self.marks.iter().try_for_each(|mark| write!(out, " {mark}"))?;
-        self.position.map_or(Ok(()), |position| write!(out, " ={position}"))
+        self.log_mark.map_or(Ok(()), |log_mark| write!(out, " ={log_mark}"))
     }
 }
 
@@ -287,7 +287,7 @@ mod tests {
     }
 
     #[test]
-    fn a_process_a_final_mark_and_a_position_are_written_and_read() {
+    fn a_process_a_final_mark_and_a_log_mark_are_written_and_read() {
         let steps = [
             ("process-0000002a 352441c2@7", "#history:process-0000002a 352441c2@7\r\n"),
             ("process-0000002a 352441c2@7!", "#history:process-0000002a 352441c2@7!\r\n"),
@@ -310,7 +310,7 @@ mod tests {
             history.reach(&[id], u64::MAX);
             history.supersede_latest();
         }
-        history.position = history.marks.first().copied();
+        history.log_mark = history.marks.first().copied();
         assert!(history.comment_after(&History::default()).len() < 1024);
         assert_eq!(History::parse(&history.to_string()), Some(history));
     }

@@ -3,6 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
+use tuttidb_store::db::Position;
+
 use super::old_data::OldDataCopy;
 use super::rewrite::Plan;
 use super::storage::{Cancel, Storage, catch_panic};
@@ -17,7 +19,7 @@ pub(super) enum Done {
     Recovered(io::Result<Recovered>),
     /// An fsync of the AOF through a position, and how many microseconds it took.
     Synced {
-        through: u64,
+        through: Position,
         took: io::Result<u64>,
     },
     /// A snapshot of the store as it was at this count of changes.
@@ -38,7 +40,7 @@ pub(super) enum Done {
     RewriteCommitted {
         plan: Plan,
         size: u64,
-        through: u64,
+        through: Position,
         result: io::Result<io::Result<()>>,
     },
     RewriteEnded(io::Result<()>),
@@ -60,8 +62,9 @@ impl Disk {
 }
 
 impl Persister<'_> {
-    /// Takes a job's result, and starts whatever follows it. No effects may be pending.
+    /// Takes a job's result, and starts whatever follows it.
     pub fn complete(&mut self, Completion(done): Completion) {
+        self.store.effects.debug_assert_none_pending();
         self.disk.running_jobs -= 1;
         match *done {
             Done::Recovered(recovered) => self.install_recovered(recovered),

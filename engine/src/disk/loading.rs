@@ -7,18 +7,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tuttidb_store::db::Dataset;
 
-use super::aof::Fault;
+use super::aof::AofFault;
 use super::history::{Author, History};
 use super::job::Done;
 use super::storage::{Cancel, Storage};
-use super::{Disk, DiskEvent, Increment, Persister};
+use super::{Disk, DiskEvent, Downloaded, Increment, Persister};
 
 /// How often a long load logs how far it is, in milliseconds.
 const REPORT_EVERY: i64 = 2000;
 
 /// How many bytes of the files have been read, of how many. The job that loads them updates it.
 #[derive(Default)]
-pub struct Progress {
+pub struct LoadProgress {
     pub done: AtomicU64,
     pub total: AtomicU64,
     pub cancel: Cancel,
@@ -43,7 +43,7 @@ pub struct Loading {
     pub started: i64,
     /// When the progress was last logged, in milliseconds of uptime.
     reported_at: i64,
-    progress: Arc<Progress>,
+    progress: Arc<LoadProgress>,
     /// The data is in memory, and only the first rewrite of the AOF has yet to end.
     awaits_aof: bool,
 }
@@ -68,11 +68,23 @@ impl Loading {
     }
 }
 
+/// The snapshot of a primary or a group, in memory.
+pub struct LoadedSnapshot {
+    pub(crate) dataset: Dataset,
+    pub(crate) history: History,
+    /// The database that the stream which follows it has selected.
+    pub(crate) stream_db: usize,
+    /// How many bytes it had.
+    pub(crate) len: u64,
+    /// Its copy on disk, if one was made.
+    pub(crate) copy: Option<Downloaded>,
+}
+
 impl Persister<'_> {
     /// Runs `recover` as a job. [`DiskEvent::Loaded`] or [`DiskEvent::LoadFailed`] follows.
     pub fn start_loading(
         &mut self,
-        recover: impl FnOnce(&dyn Storage, Arc<Progress>) -> io::Result<Recovered> + Send + 'static,
+        recover: impl FnOnce(&dyn Storage, Arc<LoadProgress>) -> io::Result<Recovered> + Send + 'static,
     ) {
         if !self.settings.reads_files() {
             return self.finish_loading();
@@ -82,7 +94,7 @@ impl Persister<'_> {
         {
             return self.disk.events.push(DiskEvent::LoadFailed(error.to_string()));
         }
-        let progress = Arc::<Progress>::default();
+        let progress = Arc::<LoadProgress>::default();
         self.disk.loading = Some(Loading {
             started: self.clock.now(),
             reported_at: self.clock.uptime(),
@@ -113,7 +125,7 @@ impl Persister<'_> {
         aof.noted_history = recovered.history.clone();
         self.disk.history = recovered.history;
         match recovered.aof {
-            Some(Err(error)) => self.disk.fail_aof(Fault::Broken(error.to_string())),
+            Some(Err(error)) => self.disk.fail_aof(AofFault::Broken(error.to_string())),
             Some(Ok((increment, earlier_size))) => {
                 aof.resume(increment, earlier_size);
                 aof.coverage.begin();

@@ -25,7 +25,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tuttidb_store::db::Store;
+use tuttidb_store::db::{Position, Store};
 use tuttidb_store::error::Error;
 
 use crate::clock::Clock;
@@ -42,7 +42,8 @@ pub use fs::{
     FileSystem, create_dir, make_data_private, private_file, read_small_file, replace_private_file,
 };
 pub use job::{Completion, Job};
-pub(crate) use loading::{Loading, Progress, Recovered};
+pub use loading::LoadedSnapshot;
+pub(crate) use loading::{LoadProgress, Loading, Recovered};
 pub(crate) use notes::{BACKUP_NOTE, LISTED_NOTE, Notes};
 pub(crate) use save::{SaveRequest, Saves};
 pub(crate) use snapshot_file::{Listing, SnapshotFile};
@@ -69,7 +70,7 @@ pub(crate) enum DiskEvent {
     /// The host is to run this on another thread.
     Job(Job),
     /// The AOF is fsynced through this position.
-    Synced(u64),
+    Synced(Position),
     /// The replies that wait for an fsync will not get one, and are to be replaced by this error.
     SyncFailed(Error),
     /// The AOF has been turned on or off, or a fault has begun or ended.
@@ -159,7 +160,7 @@ impl Disk {
                  succeeds (stop-writes-on-bgsave-error)."
             ))
         });
-        self.aof.fault.as_ref().map(aof::Fault::refusal).or(snapshot)
+        self.aof.fault.as_ref().map(aof::AofFault::refusal).or(snapshot)
     }
 
     /// Why the last background save has failed, if that stops the writes.

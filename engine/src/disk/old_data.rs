@@ -46,8 +46,9 @@ impl OldDataCopy {
 }
 
 impl Persister<'_> {
-    /// Starts to write the copy. `cause` is for the log. No effects may be pending.
+    /// Starts to write the copy. `cause` is for the log.
     pub fn copy_old_data(&mut self, cause: &'static str) {
+        self.store.effects.debug_assert_none_pending();
         debug_assert!(self.disk.old_data.is_idle());
         let mut snapshot = Snapshot::of(self.store, self.settings.rdbcompression).for_export();
         self.disk.history.add_to(&mut snapshot);

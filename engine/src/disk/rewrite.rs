@@ -8,9 +8,10 @@ use std::io::{self, Seek, SeekFrom};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use tuttidb_store::db::Position;
 use tuttidb_store::rdb::Snapshot;
 
-use super::aof::{Fault, Increment};
+use super::aof::{AofFault, Increment};
 use super::job::Done;
 use super::manifest::{Layout, Manifest};
 use super::storage::{
@@ -274,14 +275,14 @@ impl Persister<'_> {
         &mut self,
         plan: Plan,
         base_size: u64,
-        synced: u64,
+        synced: Position,
         committed: io::Result<io::Result<()>>,
     ) {
         match committed {
             Err(error) => return self.abandon_rewrite(plan, error),
             Ok(Err(error)) => {
                 if self.disk.aof.has_files() {
-                    self.disk.fail_aof(Fault::Broken(error.to_string()));
+                    self.disk.fail_aof(AofFault::Broken(error.to_string()));
                 }
                 return self.end_rewrite(Err(error));
             }

@@ -128,8 +128,9 @@ impl Persister<'_> {
         Ok(Save { snapshot, temporary, target, cancel: Cancel::default() })
     }
 
-    /// Saves on this thread. No effects may be pending.
+    /// Saves on this thread.
     pub fn save(&mut self) -> Result<(), String> {
+        self.store.effects.debug_assert_none_pending();
         self.disk.saves.cancel();
         let result = self.plan_save("temp").and_then(|save| save.run(&*self.disk.storage));
         if let Err(error) = result {
@@ -182,8 +183,9 @@ impl Persister<'_> {
         file.warn_of(file.note_complete(&*self.disk.storage, true));
     }
 
-    /// Starts a background save if BGSAVE has asked for one. No effects may be pending.
+    /// Starts a background save if BGSAVE has asked for one.
     pub fn bgsave_if_scheduled(&mut self) {
+        self.store.effects.debug_assert_none_pending();
         if !self.disk.saves.is_due() || self.disk.saves.must_wait {
             return;
         }

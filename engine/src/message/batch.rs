@@ -9,14 +9,14 @@ use tuttidb_proto::ReplyWriter;
 use tuttidb_store::db::{ClientId, Keyspace, Store};
 use tuttidb_store::error::Error;
 
-use super::{Abort, Claim, Clauses, HeldReply, Queue, QueueOutcome};
+use super::{Abort, Clauses, HeldReply, PopGuard, Queue, QueueOutcome};
 use crate::access::{AuthState, Refusal};
 use crate::settings::ClientKind;
 use crate::spec::{Command, Flags, Route};
 
 /// Writes a snapshot for a replica. The client actor runs it on another thread, holds the stream back
-/// meanwhile, and calls `Engine::transfer_done` if it succeeds.
-pub type Transfer = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()> + Send>;
+/// meanwhile, and calls `Engine::snapshot_sent` if it succeeds.
+pub type SnapshotWriter = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()> + Send>;
 
 /// One request, with what the client actor has decided to do with it. Each gets one reply, in order.
 pub enum Step {
@@ -88,8 +88,8 @@ pub struct Batch {
     /// The calls of the transactions that this batch ends with EXEC.
     pub queued: Queue,
     pub buffers: Buffers,
-    /// It is one command from inside the process. If that pops items, its reply gets a `claim`.
-    pub wants_claim: bool,
+    /// It is one command from inside the process. If that pops items, its reply gets a `pop_guard`.
+    pub wants_pop_guard: bool,
     /// One of `direct` is a blocking command, so the steps after it may run much later.
     pub may_block: bool,
     /// How many steps have run. The DB stops early if the replies grow large or its turn is over.
@@ -104,7 +104,7 @@ pub struct Batch {
     pub(crate) save_replies: Vec<Range<usize>>,
     /// Why its last EXEC did not commit, if that is what the reply says.
     pub abort: Option<Arc<Abort>>,
-    pub claim: Option<Claim>,
+    pub pop_guard: Option<PopGuard>,
     /// It took the DB long enough that other clients should go first now.
     pub was_slow: bool,
     /// The connection ends after these replies.
@@ -114,7 +114,7 @@ pub struct Batch {
     /// Set if it has changed.
     pub auth: Option<AuthState>,
     /// A snapshot to send after these replies, ahead of any later ones.
-    pub transfer: Option<Transfer>,
+    pub transfer: Option<SnapshotWriter>,
 }
 
 impl Batch {

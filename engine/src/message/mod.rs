@@ -3,24 +3,19 @@
 
 mod abort;
 mod batch;
-mod claim;
 mod clauses;
-mod group;
 mod outbox;
 mod output;
 mod peer;
+mod pop_guard;
 mod queue;
 
 pub use abort::{Abort, Failure, QueueOutcome};
-pub use batch::{Batch, BatchKind, Buffers, Step, Transfer};
-pub use claim::Claim;
-pub(crate) use claim::{ClaimCell, ClaimState};
+pub use batch::{Batch, BatchKind, Buffers, SnapshotWriter, Step};
 pub use clauses::{Clauses, Once, QueueDigest};
-pub use group::{
-    Endpoint, GroupChange, GroupOrder, GroupStatus, Launch, LogId, MemberStatus, Problem,
-    ProblemKind, Tenure,
-};
-pub use outbox::{HeldReply, Hold, Outbox};
-pub use output::{Attempt, LinkOrder, Output};
+pub use outbox::{HeldReply, Hold, Outbox, RoundId};
+pub use output::{Attempt, GroupChange, GroupOrder, Launch, Leadership, LinkOrder, Output};
 pub use peer::Peer;
+pub use pop_guard::PopGuard;
+pub(crate) use pop_guard::{PopCell, PopState};
 pub use queue::{Call, Queue};

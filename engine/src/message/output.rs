@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tuttidb_store::db::ClientId;
 
-use super::{Batch, GroupOrder};
+use super::{Batch, RoundId};
 use crate::clock::TimeSource;
-use crate::disk::{Download, Job};
+use crate::disk::{Download, Job, Storage};
 use crate::settings::Settings;
 
 pub enum Output {
@@ -47,4 +48,53 @@ pub struct Attempt {
     /// In milliseconds since 1970.
     pub(crate) now: i64,
     pub time: Arc<dyn TimeSource>,
+}
+
+/// What a member of a group wants of its Raft node.
+pub enum GroupOrder {
+    /// Start the Raft node. The directory is locked.
+    Start(Box<Launch>),
+    /// Append these effects to the log, right after the earlier ones of this leadership or not at all.
+    Propose { leadership: Leadership, effects: Bytes },
+    /// Find out whether this member still leads. The answer covers every round up to this one.
+    Confirm { leadership: Leadership, round: RoundId },
+    /// Take a snapshot, and drop the part of the log that it covers.
+    Compact,
+    /// Make this change, and report the outcome for this client. A shutdown uses the default id.
+    Change(ClientId, GroupChange),
+    /// Background saves fail with this error, so the server refuses writes. `None` ends that.
+    SaveError(Option<String>),
+    /// Ask the other shards whether this shard's map is current.
+    CheckMap,
+    /// The member's `replica-priority` is now this.
+    Priority(u32),
+    /// Send these channels and payloads to each of these members of the cluster, with no retry.
+    Forward { cluster: u64, messages: Vec<(Bytes, Bytes)>, to: Arc<[String]> },
+}
+
+/// What the Raft node is started with.
+pub struct Launch {
+    pub settings: Settings,
+    pub storage: Arc<dyn Storage>,
+    pub time: Arc<dyn TimeSource>,
+}
+
+/// One unbroken period as the leader. A term has several if the leader loses its majority and
+/// regains it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Leadership {
+    pub term: u64,
+    /// The index of the entry with which it began.
+    pub since: u64,
+}
+
+/// Members are named by their `group-address`.
+#[derive(Clone, Debug)]
+pub enum GroupChange {
+    /// Become a group of one, if this member still waits to be added to a group.
+    Found,
+    Add(String),
+    Remove(String),
+    /// Transfer the lead to this member, or else to the one with the longest log.
+    Transfer(Option<String>),
 }

@@ -6,24 +6,25 @@ use std::path::{Path, PathBuf};
 use tuttidb_proto::parse_int;
 use tuttidb_store::rdb::{Input, Item, ReadError};
 
-use super::replay::ReplayQueue;
 pub use super::scan::Cut;
 use super::scan::{self, Visitor};
 use crate::disk;
 use crate::disk::frame::{HEADER_LEN, Header, TIME_COMMENT};
 use crate::disk::manifest::Manifest;
 use crate::disk::storage::{self, Lock, Storage};
+use crate::log::ReplayQueue;
 use crate::settings::Settings;
+use crate::spec::{CommandTable, Renames};
 
 /// The result of checking one file. Times are in seconds since 1970.
 #[derive(Default)]
-pub struct Report {
+pub struct FileReport {
     pub path: PathBuf,
     pub len: u64,
     /// How many keys and transactions were read. Counting stops at the problem, if there is one.
     pub keys: u64,
     pub transactions: u64,
-    pub problem: Option<Problem>,
+    pub problem: Option<Damage>,
     /// When its snapshot was taken, if it has one.
     pub taken_at: Option<i64>,
     /// It has comments of `aof-timestamp-enabled`.
@@ -33,7 +34,7 @@ pub struct Report {
     until: Option<i64>,
 }
 
-pub struct Problem {
+pub struct Damage {
     pub offset: u64,
     pub cause: String,
     /// The file only ends early, so truncating it loses nothing that was fsynced.
@@ -41,7 +42,7 @@ pub struct Problem {
     pub cut: Option<Cut>,
 }
 
-impl Visitor for Report {
+impl Visitor for FileReport {
     fn item(&mut self, item: Item) -> Result<(), ReadError> {
         match item {
             Item::Key { .. } => self.keys += 1,
@@ -81,17 +82,22 @@ pub fn files(storage: &dyn Storage, path: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// Fails for a file that is not known to be an AOF or a snapshot, so that nobody is told to cut it.
-pub fn check(storage: &dyn Storage, path: &Path, until: Option<i64>) -> io::Result<Report> {
-    let mut report = Report { path: path.into(), until, ..Report::default() };
+pub fn check(
+    storage: &dyn Storage,
+    commands: &'static CommandTable,
+    path: &Path,
+    until: Option<i64>,
+) -> io::Result<FileReport> {
+    let mut report = FileReport { path: path.into(), until, ..FileReport::default() };
     let (limits, is_snapshot) = (Settings::default().limits(), scan::is_named_as_snapshot(path));
-    let scan = scan::scan(storage.read(path)?, is_snapshot, limits, &mut report)?;
+    let scan =
+        scan::scan(storage.read(path)?, is_snapshot, limits, Renames::none(commands), &mut report)?;
     let (offset, cut, is_torn) = (scan.offset, scan.cut, scan.torn_tail().is_some());
     if cut.is_some() && report.transactions == 0 && !is_aof(storage, path)? {
         return Err(io::Error::other("it is neither an AOF nor an RDB file, so it is left alone"));
     }
-    let problem =
-        scan.error.map(|error| Problem { offset, cause: error.to_string(), is_torn, cut });
-    Ok(Report { len: scan.len, problem, ..report })
+    let problem = scan.error.map(|error| Damage { offset, cause: error.to_string(), is_torn, cut });
+    Ok(FileReport { len: scan.len, problem, ..report })
 }
 
 /// Whether a file of which no transaction can be read is an AOF all the same: it starts as one does, or
@@ -113,7 +119,7 @@ fn is_aof(storage: &dyn Storage, path: &Path) -> io::Result<bool> {
 
 /// Reads a whole snapshot, and counts its keys.
 pub fn count_keys(source: impl Read + Send) -> Result<u64, ReadError> {
-    let mut report = Report::default();
+    let mut report = FileReport::default();
     scan::read_snapshot(&mut Input::new(source), Settings::default().limits(), &mut report)?;
     Ok(report.keys)
 }
@@ -131,9 +137,9 @@ pub fn lock(storage: &dyn Storage, path: &Path) -> io::Result<Vec<Lock>> {
 /// gap. Returns the paths of the backups that it made first.
 pub fn truncate(
     storage: &dyn Storage,
-    first: &Report,
+    first: &FileReport,
     cut: Cut,
-    later: &[Report],
+    later: &[FileReport],
 ) -> io::Result<Vec<PathBuf>> {
     let later = || later.iter().filter(|report| report.len > 0);
     let backups = [first]

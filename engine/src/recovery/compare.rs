@@ -24,9 +24,9 @@ pub fn holds_same_data(
             Item::Key { value, .. } if has_only_expired_fields(&value, store.now) => {}
             Item::Key { db, key, value, expiry, .. } => {
                 let Some(keyspace) = store.dbs().get(db as usize) else { return Ok(false) };
-                let is_same = keyspace.find(&key).is_some_and(|slot| {
-                    keyspace.expiry(slot) == expiry
-                        && are_equal(&keyspace.entry(slot).value, &value, store.now)
+                let is_same = keyspace.find(&key).is_some_and(|position| {
+                    keyspace.expiry(position) == expiry
+                        && are_equal(&keyspace.entry(position).value, &value, store.now)
                 });
                 if !is_same {
                     return Ok(false);
@@ -38,9 +38,12 @@ pub fn holds_same_data(
         }
     }
     let live = store.dbs().iter().map(|keyspace| {
-        let live = (0..keyspace.len()).filter(|slot| !keyspace.is_expired(*slot, store.now));
-        live.filter(|slot| !has_only_expired_fields(&keyspace.entry(*slot).value, store.now))
-            .count()
+        let live =
+            (0..keyspace.len()).filter(|position| !keyspace.is_expired(*position, store.now));
+        live.filter(|position| {
+            !has_only_expired_fields(&keyspace.entry(*position).value, store.now)
+        })
+        .count()
     });
     Ok(keys == live.sum::<usize>() && sorted(&libraries) == sorted(&store.libraries().texts))
 }

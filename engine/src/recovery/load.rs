@@ -5,16 +5,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::group::IDENTITY_FILE;
 use super::loader::Loader;
-use super::member_files::{check_not_behind, forget_member, how_to_leave};
+use super::member_files::{IDENTITY_FILE, check_not_behind, forget_member, how_to_leave};
 use super::scan::{self, Cut};
 use super::unlisted::{UnlistedSnapshot, Winner, postdates};
 use crate::disk::file_list::{NO_FILE, fingerprint};
 use crate::disk::manifest::{Layout, Manifest};
 use crate::disk::storage::{keep_copy, optional, parent, replace_file_with, sync_dir};
-use crate::disk::{Increment, Listing, Progress, Recovered, SnapshotFile, Storage};
+use crate::disk::{Increment, Listing, LoadProgress, Recovered, SnapshotFile, Storage};
 use crate::settings::Settings;
+use crate::transaction::CommandSet;
 
 /// An AOF that is to be read.
 struct AofFiles {
@@ -145,8 +145,9 @@ fn aof_names(storage: &dyn Storage, dir: &Path) -> Vec<(String, String)> {
 pub fn recover(
     storage: &dyn Storage,
     settings: &Settings,
+    commands: &'static CommandSet,
     now: i64,
-    progress: Arc<Progress>,
+    progress: Arc<LoadProgress>,
 ) -> Result<Recovered, String> {
     check_dir(storage, settings)?;
     let (layout, snapshot) = (Layout::of(settings), SnapshotFile::listed_for(settings, false));
@@ -163,7 +164,7 @@ pub fn recover(
     }
     let new_loader = |paths: &[PathBuf]| {
         progress.total.store(total_len(storage, paths)?, Relaxed);
-        Ok::<_, String>(Loader::new(settings.clone(), now, Arc::clone(&progress)))
+        Ok::<_, String>(Loader::new(settings.clone(), commands, now, Arc::clone(&progress)))
     };
 
     let (mut from_aof, mut aof) = (None, None);

@@ -1,4 +1,4 @@
-//! Builds a dataset from what files hold. It runs on another thread, with an executor of its own.
+//! Builds a dataset from what files hold. It runs on another thread, with an engine of its own.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -6,33 +6,31 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tuttidb_proto::parse_int;
-use tuttidb_store::db::{ClientId, Dataset, Event, Expiry, ExpiryMode, Sources, Store};
+use tuttidb_store::db::{Dataset, Event, Expiry, ExpiryMode, Sources, Store};
 use tuttidb_store::rdb::{Input, Item, ReadError, SHARD_FIELD};
 use tuttidb_store::value::Blob;
 
-use super::replay::{ReplayQueue, replay};
+use super::Origin;
 use super::scan::{self, Scan, Visitor};
 use super::state_search::StateSearch;
-use crate::clients::Session;
-use crate::commands::COMMAND_SET;
 use crate::disk::history::{HISTORY_NOTE, History};
-use crate::disk::{Downloaded, Progress, Storage};
-use crate::message::Peer;
+use crate::disk::{LoadProgress, LoadedSnapshot, Storage};
+use crate::log::ReplayQueue;
 use crate::server::FrozenClockHost;
 use crate::settings::Settings;
-use crate::spec::Renames;
-use crate::transaction::Executor;
+use crate::transaction::{CommandSet, Engine};
 
 pub struct Loader {
-    executor: Executor,
-    session: Session,
+    engine: Engine,
+    /// The database that the file's commands have selected.
+    db: usize,
     /// The function libraries that have been read, until they are put into the store.
     libraries: Vec<Blob>,
     stream_db: usize,
     pub history: History,
     /// The `repl-id` of the snapshot that is being read.
     stream_id: Option<Blob>,
-    progress: Arc<Progress>,
+    progress: Arc<LoadProgress>,
     /// The bytes of the files before the one that is being read.
     earlier_bytes: u64,
     /// Keys whose expiry is before this time are left out.
@@ -45,18 +43,17 @@ pub struct Loader {
 
 impl Loader {
     /// `now` is in milliseconds since 1970.
-    pub fn new(settings: Settings, now: i64, progress: Arc<Progress>) -> Self {
-        let mut executor =
-            Executor::new(settings, Box::new(FrozenClockHost(now * 1000)), &COMMAND_SET);
-        (executor.store.expiry_mode, executor.store.now) = (ExpiryMode::Ignore, now);
+    pub fn new(
+        settings: Settings,
+        commands: &'static CommandSet,
+        now: i64,
+        progress: Arc<LoadProgress>,
+    ) -> Self {
+        let mut engine = Engine::new(settings, Box::new(FrozenClockHost(now * 1000)), commands);
+        (engine.store.expiry_mode, engine.store.now) = (ExpiryMode::Ignore, now);
         Self {
-            executor,
-            session: Session::for_replay(
-                ClientId::default(),
-                Peer::default(),
-                &COMMAND_SET.table,
-                0,
-            ),
+            engine,
+            db: 0,
             libraries: Vec::new(),
             stream_db: 0,
             history: History::default(),
@@ -75,15 +72,17 @@ impl Loader {
         path: &Path,
         is_snapshot: bool,
     ) -> io::Result<Scan> {
-        self.session.db = 0;
-        let scan = scan::scan(storage.read(path)?, is_snapshot, self.executor.store.limits, self)?;
+        self.db = 0;
+        let (limits, renames) =
+            (self.engine.store.limits, self.engine.server.admission.renames.clone());
+        let scan = scan::scan(storage.read(path)?, is_snapshot, limits, renames, self)?;
         self.earlier_bytes += scan.len;
         Ok(scan)
     }
 
     /// The data that has been read so far.
     pub fn store(&mut self) -> &Store {
-        let Executor { store, server, .. } = &mut self.executor;
+        let Engine { store, server, .. } = &mut self.engine;
         if !self.libraries.is_empty() {
             store.set_libraries(Sources::shared(std::mem::take(&mut self.libraries)));
         }
@@ -96,20 +95,20 @@ impl Loader {
 
     pub fn finish(mut self) -> Dataset {
         self.store();
-        self.executor.store.into_dataset()
+        self.engine.store.into_dataset()
     }
 }
 
 impl Visitor for Loader {
     fn prefetch(&mut self, items: &[Item]) {
-        self.executor.store.keyspace().prefetch(items.iter().filter_map(|item| match item {
+        self.engine.store.keyspace().prefetch(items.iter().filter_map(|item| match item {
             Item::Key { key, .. } => Some(&**key),
             _ => None,
         }));
     }
 
     fn item(&mut self, item: Item) -> Result<(), ReadError> {
-        let store = &mut self.executor.store;
+        let store = &mut self.engine.store;
         match item {
             Item::Aux { name, value } if *name == *b"repl-stream-db" => {
                 let db = parse_int(&value).unwrap_or(0).max(0) as usize;
@@ -160,15 +159,15 @@ impl Visitor for Loader {
         self.history.read_comment(line);
     }
 
-    fn renames(&self) -> Renames {
-        self.executor.server.admission.renames.clone()
-    }
-
     fn transactions(&mut self, queue: &mut ReplayQueue) -> Result<(), ReadError> {
         self.store();
-        self.search.iter_mut().for_each(|search| search.before(&self.executor.store, queue));
-        replay(&mut self.executor, &mut self.session, queue, false)?;
-        self.search.iter_mut().for_each(|search| search.after(&self.executor.store, queue));
+        if let Some(search) = &mut self.search {
+            search.before(&self.engine.store, queue);
+        }
+        self.engine.replay(Origin::Aof, &mut self.db, queue)?;
+        if let Some(search) = &mut self.search {
+            search.after(&self.engine.store, queue);
+        }
         queue.clear();
         Ok(())
     }
@@ -183,24 +182,14 @@ fn lacks_database(db: usize) -> ReadError {
     ReadError::Unsupported(format!("it uses database {db}; raise 'databases'"))
 }
 
-/// A primary's snapshot, in memory.
-pub struct LoadedSnapshot {
-    pub(crate) dataset: Dataset,
-    pub(crate) history: History,
-    /// The database that the stream which follows it has selected.
-    pub(crate) stream_db: usize,
-    /// How many bytes it had.
-    pub(crate) len: u64,
-    /// Its copy on disk, if one was made.
-    pub(crate) copy: Option<Downloaded>,
-}
-
 pub fn load_snapshot(
     source: impl Read + Send,
     settings: Settings,
+    commands: &'static CommandSet,
     now: i64,
 ) -> Result<LoadedSnapshot, ReadError> {
-    let (limits, mut loader) = (settings.limits(), Loader::new(settings, now, Arc::default()));
+    let (limits, mut loader) =
+        (settings.limits(), Loader::new(settings, commands, now, Arc::default()));
     let mut input = Input::new(source);
     scan::read_snapshot(&mut input, limits, &mut loader)?;
     let (stream_db, len, history) = (loader.stream_db, input.offset(), loader.history.clone());

@@ -6,16 +6,23 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::group::IDENTITY_FILE;
-use super::unlisted::FileTimes;
+use tuttidb_store::db::Store;
+use tuttidb_store::rdb::Snapshot;
+
+use super::recover;
+use super::unlisted::FileDates;
 use crate::disk::file_list::{NO_FILE, fingerprint};
 use crate::disk::manifest::Layout;
 use crate::disk::storage::optional;
 use crate::disk::{LOCK_FILE, Listing, Notes, SnapshotFile, Storage};
 use crate::settings::Settings;
+use crate::transaction::CommandSet;
 
+/// The file in the group's directory that says who a member is. Where it exists, the data is a group's.
+pub const IDENTITY_FILE: &str = "identity";
 /// In the list: the fingerprint of the AOF that the member knows of.
 const AOF: &str = "/aof";
 /// In the list: whether the files that a member without a group has read held `data` or `nothing`.
@@ -27,12 +34,32 @@ fn members_snapshot(settings: &Settings) -> SnapshotFile {
     SnapshotFile::listed_for(settings, true)
 }
 
-/// Lists the files that a member without a group has just read.
-pub(super) fn note_import(
+/// Loads what a standalone server has left in `dir`, as the first snapshot of a group.
+pub fn import(
     storage: &dyn Storage,
     settings: &Settings,
-    is_empty: bool,
-) -> io::Result<()> {
+    commands: &'static CommandSet,
+    now: i64,
+) -> Result<Snapshot, String> {
+    let mut store = Store::new(settings.databases, settings.limits());
+    let recovered = recover(storage, settings, commands, now, Arc::default())?;
+    store.replace(recovered.dataset);
+    store.now = now;
+    let mut data = Snapshot::of(&store, settings.rdbcompression);
+    recovered.history.add_marks_to(&mut data);
+    note_import(storage, settings, data.is_empty())
+        .map_err(|error| format!("cannot use the directory {}: {error}", settings.dir))?;
+    Ok(data)
+}
+
+/// Returns `Some` if the snapshot in `dir` is only a copy of a group's data, as a member saves one or
+/// gives one out as a backup. Inside is the group's id, which the files of release 0.1 lack.
+pub fn copy_of_group(storage: &dyn Storage, settings: &Settings) -> Option<Option<u64>> {
+    Notes::read(storage, &SnapshotFile::of(settings).path).ok()?.group
+}
+
+/// Lists the files that a member without a group has just read.
+fn note_import(storage: &dyn Storage, settings: &Settings, is_empty: bool) -> io::Result<()> {
     let snapshot = members_snapshot(settings);
     if !is_behind_log(storage, settings)? {
         snapshot.note_complete(storage, true)?;
@@ -136,7 +163,7 @@ fn seems_own(storage: &dyn Storage, settings: &Settings, path: &Path) -> io::Res
         last_write = last_write.max(storage.modified(&dir.join(name))?);
     }
     let is_last = storage.modified(path)? > last_write + COPY_TIME;
-    Ok(!(is_last && FileTimes::of(storage, path, notes.taken_at)?.was_placed_later()))
+    Ok(!(is_last && FileDates::of(storage, path, notes.taken_at)?.was_placed_later()))
 }
 
 fn is_behind_log(storage: &dyn Storage, settings: &Settings) -> io::Result<bool> {

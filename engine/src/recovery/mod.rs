@@ -1,21 +1,19 @@
-//! Reads data back in: the AOF or a snapshot at the start, a primary's snapshot and stream, and
-//! the entries that a group has committed.
+//! Reads data back in: the AOF or a snapshot at the start, and the commands that any log has recorded.
 
 pub mod check;
 mod compare;
-pub mod group;
 mod load;
 mod loader;
-mod loss;
 mod member_files;
 mod replay;
 mod scan;
 mod state_search;
-mod stream;
 mod unlisted;
 
+pub(crate) use compare::{are_equal, has_only_expired_fields};
 pub(crate) use load::recover;
-pub use loader::{LoadedSnapshot, load_snapshot};
-pub(crate) use loss::{Verdict, check_for_loss};
-pub(crate) use replay::replay;
-pub use stream::{Delivery, LinkEvent, StreamParser, load_primary_snapshot};
+pub use loader::load_snapshot;
+pub use member_files::{
+    IDENTITY_FILE, check_files, check_not_behind, copy_of_group, import, take_over_files,
+};
+pub(crate) use replay::Origin;

@@ -7,10 +7,9 @@ use tuttidb_proto::{Request, RequestCodec, write_request};
 use tuttidb_store::rdb::{Input, Item, ReadError, Reader};
 use tuttidb_store::value::Limits;
 
-use super::replay::ReplayQueue;
-use crate::commands::COMMAND_SET;
 use crate::disk::frame::{self, HEADER_LEN, Header};
 use crate::disk::storage::{Source, Storage};
+use crate::log::ReplayQueue;
 use crate::spec::Renames;
 
 const MALFORMED: ReadError = ReadError::Damaged("a record is malformed");
@@ -20,10 +19,6 @@ pub trait Visitor {
     /// Announces the next items, so that their keys can be prefetched.
     fn prefetch(&mut self, _items: &[Item]) {}
     fn item(&mut self, item: Item) -> Result<(), ReadError>;
-    /// Returns the `rename-command` names that the file may use besides the original names.
-    fn renames(&self) -> Renames {
-        Renames::none(&COMMAND_SET.table)
-    }
     /// Consumes every complete transaction in `queue`.
     fn transactions(&mut self, queue: &mut ReplayQueue) -> Result<(), ReadError>;
     /// Takes a comment that starts at `offset`, between two transactions.
@@ -64,11 +59,13 @@ pub fn is_named_as_snapshot(path: &Path) -> bool {
 }
 
 /// Reads a file into `visitor`. With `is_snapshot` the file is read only as a snapshot. Otherwise
-/// it is an AOF file, which may start with a snapshot.
+/// it is an AOF file, which may start with a snapshot. Its commands may have their original names, or
+/// those of `renames`.
 pub fn scan(
     mut source: Box<dyn Source>,
     is_snapshot: bool,
     limits: Limits,
+    renames: Renames,
     visitor: &mut dyn Visitor,
 ) -> io::Result<Scan> {
     let len = source.seek(SeekFrom::End(0))?;
@@ -83,7 +80,7 @@ pub fn scan(
     }
     input.take_checksum();
     let cut = Cut { at: input.offset(), frame: None };
-    let (end, queue) = (end.max(cut.at), ReplayQueue::new(visitor.renames()));
+    let (end, queue) = (end.max(cut.at), ReplayQueue::new(renames));
     let mut reader = CommandReader { input, end, cut, queue, visitor };
     let result = if is_snapshot { Ok(()) } else { reader.read(len) };
     let cut = Some(reader.cut)

@@ -12,7 +12,7 @@ use tuttidb_store::db::Store;
 use tuttidb_store::hash::Seeded;
 use tuttidb_store::value::Value;
 
-use super::replay::ReplayQueue;
+use crate::log::ReplayQueue;
 use crate::spec::Flags;
 
 /// How many keys may be summed again because of FLUSHALL, SWAPDB and the like. After that the search
@@ -83,9 +83,7 @@ impl StateSearch {
     fn sum_of_keys(&self, store: &Store, queue: &ReplayQueue) -> Option<u64> {
         let mut keys = BTreeSet::new();
         for (command, words) in queue.calls() {
-            if matches!(command.name, "flushall" | "flushdb" | "swapdb")
-                || command.is(Flags::SCRIPT)
-            {
+            if command.is(Flags::WHOLE_DATABASE | Flags::SCRIPT) {
                 return None;
             }
             let found = queue.renames().commands().find_keys(command, &words)?;
@@ -98,9 +96,9 @@ impl StateSearch {
         Some(places.fold(0, |sum, (db, at)| sum.wrapping_add(self.hash_at(store, db, at))))
     }
 
-    fn hash_at(&self, store: &Store, db: usize, slot: usize) -> u64 {
-        let (keyspace, entry) = (&store.dbs()[db], store.dbs()[db].entry(slot));
-        self.hash(db, entry.key(), &entry.value, keyspace.expiry(slot))
+    fn hash_at(&self, store: &Store, db: usize, position: usize) -> u64 {
+        let (keyspace, entry) = (&store.dbs()[db], store.dbs()[db].entry(position));
+        self.hash(db, entry.key(), &entry.value, keyspace.expiry(position))
     }
 
     fn hash(&self, db: usize, key: &[u8], value: &Value, expiry: Option<i64>) -> u64 {

@@ -139,8 +139,8 @@ impl<'a> UnlistedSnapshot<'a> {
             return Ok(Decision::Ignore);
         }
 
-        let snapshot = FileTimes::of(storage, &self.file.path, self.notes.taken_at)?;
-        let base = FileTimes::of(storage, &files[0], loader.base_taken_at)?;
+        let snapshot = FileDates::of(storage, &self.file.path, self.notes.taken_at)?;
+        let base = FileDates::of(storage, &files[0], loader.base_taken_at)?;
         let last_write = last_modified(storage, files)?;
         let (was_copied, is_file_newer) = (base.was_placed_later(), snapshot.modified > last_write);
         let ages = self.notes.taken_at.zip(loader.base_taken_at);
@@ -175,7 +175,7 @@ impl<'a> UnlistedSnapshot<'a> {
 
 /// Whether the snapshot was taken after the last write to `files`, which are an AOF.
 pub fn postdates(storage: &dyn Storage, snapshot: &Path, files: &[PathBuf]) -> io::Result<bool> {
-    let times = FileTimes::of(storage, snapshot, Notes::read(storage, snapshot)?.taken_at)?;
+    let times = FileDates::of(storage, snapshot, Notes::read(storage, snapshot)?.taken_at)?;
     let last_write = last_modified(storage, files)?;
     // A snapshot's own time is rounded down to a second.
     let was_taken_later = times.taken.is_none_or(|taken| taken as f64 + 1.0 > last_write);
@@ -187,13 +187,13 @@ fn last_modified(storage: &dyn Storage, files: &[PathBuf]) -> io::Result<f64> {
 }
 
 /// The times of a file that holds a snapshot, in seconds since 1970.
-pub struct FileTimes {
+pub struct FileDates {
     taken: Option<i64>,
     modified: f64,
     len: u64,
 }
 
-impl FileTimes {
+impl FileDates {
     pub fn of(storage: &dyn Storage, path: &Path, taken: Option<i64>) -> io::Result<Self> {
         let len = storage.read(path)?.seek(SeekFrom::End(0))?;
         Ok(Self { taken, modified: seconds_modified(storage, path)?, len })

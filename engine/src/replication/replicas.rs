@@ -1,256 +1,155 @@
-//! The side of a server that has replicas.
+//! A primary's side of replication: the commands that replicas send, and watching over the replicas.
 
-use std::io::{self, Write};
-use std::mem;
-use std::sync::Arc;
+use tuttidb_store::db::ClientId;
+use tuttidb_store::error::{self, Error, Result};
 
-use tuttidb_proto::write_request;
-use tuttidb_store::db::{ClientId, Feature, Store};
-use tuttidb_store::rdb::Snapshot;
+use super::report::primary;
+use super::role::{promote, valid_host};
+use crate::clients::SnapshotFilter;
+use crate::log::psync::SyncRequest;
+use crate::server::Server;
+use crate::settings::ClientKind;
+use crate::spec::Args;
+use crate::spec::args::{self, Keyword, Options};
+use crate::transaction::{Boundary, Context, Engine};
 
-use super::{Ack, Replication};
-use crate::clients::{Clients, Replica, Session, SnapshotFilter};
-use crate::clock::{Clock, TimeSource};
-use crate::disk::BACKUP_NOTE;
-use crate::disk::history::{History, Mark, POSITION_PING};
-use crate::message::{Batch, BatchKind, Transfer};
-use crate::settings::Settings;
-
-pub enum SyncRequest {
-    /// SYNC, which is answered with a snapshot.
-    Sync,
-    /// PSYNC, with a replication id and the offset of the first byte that is wanted.
-    Psync(Vec<u8>, i64),
+/// Handles SYNC and PSYNC. The reply is sent at the end of the round, when the replication stream
+/// has caught up with the data.
+pub fn sync(cx: &mut Context, args: Args) -> Result {
+    cx.require_socket(args)?;
+    if cx.session.replica.is_some() {
+        return Ok(());
+    }
+    if args.get(3).is_some_and(|word| word.eq_ignore_ascii_case(b"failover")) {
+        take_over(cx, args[1])?;
+    }
+    if cx.server.replication.failover.is_some() {
+        return Err(Error::new("NOMASTERLINK Can't SYNC while failing over"));
+    }
+    if primary(cx.server).is_some_and(|primary| !primary.is_up) {
+        return Err(Error::new("NOMASTERLINK Can't SYNC while not connected with my master"));
+    }
+    let request = match args[1..] {
+        [id, offset, ..] => SyncRequest::Psync(id.into(), args::int(offset)?),
+        _ => SyncRequest::Sync,
+    };
+    if let SyncRequest::Psync(id, next @ 1..) = &request
+        && !cx.session.handshake.is_tuttidb
+    {
+        cx.server.replication.probes.check_resume(id, *next as u64 - 1)?;
+    }
+    cx.server.replication.requests.push((cx.session.id, request));
+    Ok(())
 }
 
-impl Replication {
-    pub fn replicas<'a>(
-        &'a self,
-        clients: &'a Clients,
-    ) -> impl Iterator<Item = (&'a Session, &'a Replica)> {
-        let sessions = self.replicas.iter().filter_map(|id| clients.sessions.get(id));
-        sessions.filter_map(|session| Some((&**session, session.replica.as_ref()?)))
+/// Promotes this replica, because its primary has run FAILOVER.
+fn take_over(cx: &mut Context, replid: &[u8]) -> Result {
+    if cx.server.replication.primary.is_none() {
+        return Err(Error::new("ERR PSYNC FAILOVER can't be sent to a master."));
     }
-
-    /// How many replicas are within `min-replicas-max-lag`.
-    pub fn good_replicas(&self, settings: &Settings, clients: &Clients, uptime: i64) -> usize {
-        let is_good = |(session, replica): &(&Session, &Replica)| {
-            // Redis may have been sent a snapshot that it cannot read.
-            let has_data = replica.applied.is_some() || !self.probes.watches(session.id);
-            let lag = (uptime - replica.heard_at) / 1000;
-            replica.is_online && has_data && lag <= settings.min_replicas_max_lag
-        };
-        self.replicas(clients).filter(is_good).count()
+    if !replid.eq_ignore_ascii_case(cx.server.replication.id.as_bytes()) {
+        return Err(Error::new("ERR PSYNC FAILOVER replid must match my replid."));
     }
+    promote(cx.server, cx.store);
+    Ok(())
+}
 
-    /// The replicas that have given no sign of life for `repl-timeout`.
-    pub fn silent_replicas(
-        &self,
-        settings: &Settings,
-        clients: &Clients,
-        uptime: i64,
-    ) -> Vec<ClientId> {
-        let is_silent = |client: &ClientId| {
-            let heard_at = clients.sessions.get(client).and_then(|it| last_sign_of_life(it));
-            heard_at.is_some_and(|at| uptime - at > settings.repl_timeout * 1000)
-        };
-        self.replicas.iter().chain(&self.snapshot_readers).copied().filter(is_silent).collect()
+pub fn replconf(cx: &mut Context, args: Args) -> Result {
+    if args.len().is_multiple_of(2) {
+        return Err(error::SYNTAX);
     }
-
-    /// Has the replicas asked how far they are, when this round ends.
-    pub fn ask_for(&mut self, ack: Ack) {
-        self.wanted_ack = self.wanted_ack.max(ack);
-    }
-
-    /// Sends the request of [`Self::ask_for`]. No effects may be pending.
-    #[inline]
-    pub fn send_getack(&mut self, settings: &Settings, clients: &mut Clients) {
-        let ack = mem::take(&mut self.wanted_ack);
-        if ack != Ack::None && self.feeds_replicas() {
-            // Redis ignores the last word.
-            let what = if ack == Ack::Synced { "FSYNC" } else { "*" };
-            self.feed_command(&["REPLCONF", "GETACK", what], settings, clients);
-        }
-    }
-
-    /// No effects may be pending.
-    pub fn ping_if_due(&mut self, settings: &Settings, clients: &mut Clients, uptime: i64) {
-        let period = settings.repl_ping_replica_period * 1000;
-        if self.feeds_replicas() && uptime - self.pinged_at >= period {
-            self.pinged_at = uptime;
-            self.feed_command(&["ping"], settings, clients);
-        }
-    }
-
-    /// Whether a member is to tell its replicas their place in its log. Only tuttidb has a use for it.
-    #[inline]
-    pub fn is_position_due(&self, clients: &Clients) -> bool {
-        self.owes_position
-            && self.replicas(clients).any(|(session, _)| session.handshake.is_tuttidb)
-    }
-
-    /// The log through `position` must have every write of the stream. Any other server that gets the
-    /// PING ignores it.
-    pub fn send_position(&mut self, position: Mark, settings: &Settings, clients: &mut Clients) {
-        self.owes_position = false;
-        self.feed_command(&["ping", &format!("{POSITION_PING}{position}")], settings, clients);
-    }
-
-    fn feed_command(&mut self, words: &[&str], settings: &Settings, clients: &mut Clients) {
-        let mut bytes = Vec::new();
-        write_request(&mut bytes, words);
-        self.feed(&bytes, settings, clients);
-    }
-
-    /// Makes `session` a replica, and returns the answer to its request. No effects may be pending.
-    pub fn attach(
-        &mut self,
-        session: &mut Session,
-        request: &SyncRequest,
-        store: &mut Store,
-        history: &mut History,
-        settings: &Settings,
-        clock: &Clock,
-    ) -> Box<Batch> {
-        let (missed, wants_to_resume) = match request {
-            SyncRequest::Psync(id, offset) => (self.missed_bytes(id, *offset), id != b"?"),
-            SyncRequest::Sync => (None, false),
-        };
-        let needs_probes = matches!(request, SyncRequest::Psync(..))
-            && !session.handshake.is_tuttidb
-            && !session.handshake.is_snapshot_only;
-        let missed = missed
-            .filter(|missed| !needs_probes || self.probes.cover(self.offset - missed.len() as u64));
-        if session.handshake.is_snapshot_only {
-            self.snapshot_readers.insert(session.id);
-        } else {
-            self.replicas.insert(session.id);
-        }
-        if !self.has_backlog() {
-            self.backlog = Some(Default::default());
-            self.feeds_from = (!self.is_replica()).then(|| store.effects.position());
-        }
-        if !self.is_replica() {
-            history.start_stream(self.id.as_bytes(), self.offset);
-            if let Some((id, end)) = &self.former {
-                history.note_former(id.as_bytes(), *end);
+    let mut options = Options(&args[1..]);
+    while let Some(word) = options.keyword() {
+        let value = options.value()?;
+        match word.lower() {
+            b"listening-port" => cx.session.handshake.port = args::int(value)?,
+            b"ip-address" => {
+                let host =
+                    valid_host(value).ok_or(Error::new("ERR REPLCONF ip-address is not valid"))?;
+                cx.session.handshake.ip = Some(host.into());
             }
-        }
-        self.pinged_at = clock.uptime();
-        session.replica = Some(Replica {
-            is_online: missed.is_some(),
-            acknowledges: matches!(request, SyncRequest::Psync(..)),
-            heard_at: clock.uptime(),
-            ..Replica::default()
-        });
-
-        let mut answer = Batch::new(session.id, BatchKind::CatchUp);
-        answer.closes = session.handshake.is_snapshot_only;
-        if let Some(missed) = missed {
-            tracing::info!("the replica at {} resumes", session.peer.address);
-            self.syncs.partial += 1;
-            answer.replies.status(format!("CONTINUE {}", self.id));
-            if needs_probes {
-                let offset = self.offset - missed.len() as u64;
-                self.probes.attach(session.id, &session.handshake, offset, Vec::new());
+            b"capa" => cx.session.handshake.is_tuttidb |= value == b"tuttidb",
+            b"version" => {
+                let major = value.split(|byte| *byte == b'.').next().unwrap_or_default();
+                cx.session.handshake.major_version =
+                    args::int(major).ok().and_then(|major| major.try_into().ok());
             }
-            self.probes.pass(session.id, &missed, |bytes| answer.replies.raw(bytes));
-            return answer;
+            b"rdb-only" => cx.session.handshake.is_snapshot_only = args::int_in(value, 0..=1)? == 1,
+            b"rdb-filter-only" => {
+                if !value.is_empty() && !value.eq_ignore_ascii_case(b"functions") {
+                    return Err(Error::quoting(
+                        "ERR Unsupported rdb-filter-only option: ",
+                        value,
+                        "",
+                    ));
+                }
+                cx.session.handshake.filter = if value.is_empty() {
+                    SnapshotFilter::Nothing
+                } else {
+                    SnapshotFilter::Functions
+                };
+            }
+            b"ack" => return acknowledge(cx, value, options.0),
+            b"getack" => return Ok(()),
+            _ => return Err(Error::quoting("ERR Unrecognized REPLCONF option: ", word.raw, "")),
         }
-        tracing::info!("the replica at {} gets a snapshot", session.peer.address);
-        self.syncs.full += 1;
-        self.owes_position = true;
-        self.syncs.refused_partial += u64::from(wants_to_resume);
-        if matches!(request, SyncRequest::Psync(..)) {
-            answer.replies.status(format!("FULLRESYNC {} {}", self.id, self.offset));
-        }
-        store.effects.restart();
-        let mut snapshot = self.snapshot(store, settings, session.handshake.filter);
-        history.add_to(&mut snapshot);
-        if session.handshake.is_snapshot_only {
-            snapshot.aux_fields.push((BACKUP_NOTE, "1".into()));
-        }
-        if needs_probes {
-            // A replica cannot probe, so it goes by the snapshot that its own replica has to read.
-            let version = if self.is_replica() { snapshot.version() } else { 0 };
-            let knows = Feature::ALL.into_iter().filter(|feature| feature.rdb_version() <= version);
-            self.probes.attach(session.id, &session.handshake, self.offset, knows.collect());
-            self.probes.ask_again();
-        }
-        answer.transfer = Some(transfer(snapshot, clock.source()));
-        answer
     }
+    cx.out.ok();
+    Ok(())
+}
 
-    /// The stream from `offset` on, if `id` is this stream's and the backlog still has those bytes.
-    fn missed_bytes(&self, id: &[u8], offset: i64) -> Option<Vec<u8>> {
-        let received = u64::try_from(offset).ok()?.checked_sub(1)?;
-        let is_former = |(former, end): &(String, u64)| former.as_bytes() == id && received <= *end;
-        if self.id.as_bytes() != id && !self.former.as_ref().is_some_and(is_former) {
-            return None;
+fn acknowledge(cx: &mut Context, applied: &[u8], rest: Args) -> Result {
+    let end = cx.server.replication.offset;
+    let offset = |text: &[u8]| Some(u64::try_from(args::int(text).ok()?).ok()?.min(end));
+    if let Some(replica) = &mut cx.session.replica {
+        replica.applied = replica.applied.max(offset(applied));
+        replica.heard_at = cx.server.clock.uptime();
+        if let [word, synced] = rest
+            && Keyword::new(word).lower() == b"fack"
+        {
+            replica.synced = offset(synced);
         }
-        let (backlog, missed) = (self.backlog.as_ref()?, self.offset.checked_sub(received)?);
-        let start = backlog.len().checked_sub(missed.try_into().ok()?)?;
-        Some(backlog.range(start..).copied().collect())
+        if let Some(offset) = offset(applied) {
+            let replication = &mut cx.server.replication;
+            replication.probes.acknowledge(cx.session.id, &replication.id, offset);
+        }
+        cx.server.clients.blocked.signal_acks();
     }
+    Ok(())
+}
 
-    fn snapshot(&self, store: &Store, settings: &Settings, filter: SnapshotFilter) -> Snapshot {
-        let mut snapshot = Snapshot::of(store, settings.rdbcompression);
-        if filter != SnapshotFilter::All {
-            snapshot.drop_keys(filter == SnapshotFilter::Functions);
+/// Pings the replicas, and drops those that have fallen silent or too far behind.
+pub fn check_replicas(boundary: &mut Boundary) {
+    let Engine { store, server, .. } = &mut **boundary;
+    let uptime = server.clock.uptime();
+    // A ping would move the offset that a shutdown or a failover waits for them to reach.
+    if !server.waits_for_replicas() {
+        server.replication.ping_if_due(store, &server.settings, &mut server.clients, uptime);
+    }
+    for client in server.replication.silent_replicas(&server.settings, &server.clients, uptime) {
+        tracing::warn!("closing client {client}: the replica has been silent for repl-timeout");
+        server.kill(store, client);
+    }
+    let limit = server.settings.client_output_buffer_limit.of(ClientKind::Replica).hard;
+    let most_held = limit.max(server.settings.repl_backlog_size);
+    for client in server.replication.replicas.clone() {
+        if limit > 0 && server.replication.probes.held_len(client) > most_held {
+            tracing::warn!("closing client {client}: the replica has fallen too far behind");
+            server.kill(store, client);
         }
-        snapshot.aux_fields.extend([
-            ("repl-stream-db", self.stream_db.to_string()),
-            ("repl-id", self.id.clone()),
-            ("repl-offset", self.offset.to_string()),
-        ]);
-        snapshot
     }
 }
 
-/// When a replica last showed that it is alive, or `None` if nothing is expected of it.
-fn last_sign_of_life(session: &Session) -> Option<i64> {
-    let (replica, socket) = (session.replica.as_ref()?, &session.peer.activity);
-    if !replica.is_online || session.handshake.is_snapshot_only {
-        return Some(replica.heard_at.max(socket.written_at()));
-    }
-    // While it loads its snapshot it sends empty lines, which only the socket sees.
-    replica.acknowledges.then(|| replica.heard_at.max(socket.read_at()))
-}
-
-/// Every replica understands a snapshot that starts with its length. To learn the length without a
-/// file, the snapshot is encoded twice.
-fn transfer(snapshot: Snapshot, time: Arc<dyn TimeSource>) -> Transfer {
-    Box::new(move |sink| {
-        let mut counter =
-            CountingWriter { len: 0, sink, kept_alive_at: time.monotonic_micros(), time };
-        snapshot.clone().write(&mut counter)?;
-        let len = counter.len;
-        sink.write_all(format!("${len}\r\n").as_bytes())?;
-        snapshot.write(sink)
-    })
-}
-
-/// Counts bytes. Meanwhile it sends empty lines, so that the replica does not time out.
-struct CountingWriter<'a> {
-    len: u64,
-    sink: &'a mut dyn Write,
-    time: Arc<dyn TimeSource>,
-    kept_alive_at: i64,
-}
-
-impl Write for CountingWriter<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        const KEEPALIVE_MICROS: i64 = 500_000;
-        let now = self.time.monotonic_micros();
-        if now - self.kept_alive_at >= KEEPALIVE_MICROS {
-            self.kept_alive_at = now;
-            self.sink.write_all(b"\n")?;
+impl Engine {
+    /// A replica has been sent its whole snapshot.
+    pub fn snapshot_sent(&mut self, client: ClientId) {
+        let Server { clients, clock, .. } = &mut self.server;
+        clock.sync();
+        let session = clients.sessions.get_mut(&client);
+        if let Some(replica) = session.and_then(|session| session.replica.as_mut()) {
+            replica.is_online = true;
+            replica.heard_at = clock.uptime();
         }
-        self.len += bytes.len() as u64;
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+        self.finish_input();
     }
 }

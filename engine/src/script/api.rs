@@ -12,10 +12,10 @@ use super::error::{COUNTED, LuaError, LuaResult};
 use super::lua::{NativeFn, Stack, Value};
 use super::run::{Run, Task};
 use super::shebang::ScriptFlags;
-use crate::server::{Intent, Routing};
+use crate::slots::{Intent, Routing};
 use crate::spec::Route;
 use crate::spec::args::Options;
-use crate::spec::{Args, Command, Flags, Unresolved};
+use crate::spec::{Args, Command, Family, Flags, Unresolved};
 
 pub const FUNCTIONS: &[(&str, NativeFn)] = &[
     ("call", |stack, run| command(stack, run)?.then_some(1).ok_or(LuaError::Top)),
@@ -191,7 +191,9 @@ fn check_slot(run: &mut Run, command: &Command, words: Args) -> Result {
     let route = run.cx.server.commands().route(command, words);
     // A follower could not pass a shard channel's message on to the other members.
     let intent = if command.is(Flags::PUBSUB) { Intent::Write } else { Intent::Read };
-    let is_local = matches!(run.cx.server.route(run.cx.session, route, || intent), Routing::Here);
+    let routing =
+        run.cx.server.router().map(|router| router.route(run.cx.session, route, || intent));
+    let is_local = matches!(routing, Some(Routing::Here));
     let stays_in_slot = |flags: ScriptFlags| !flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
     let is_bound = matches!(run.task, Task::Script(call) if call.flags.is_some_and(stays_in_slot));
     if route == Route::CrossSlot {
@@ -212,7 +214,7 @@ fn check_slot(run: &mut Run, command: &Command, words: Args) -> Result {
 
 fn has_block_option(command: &Command, words: Args) -> bool {
     let mut options = Options(&words[1..]);
-    while let Some(word) = options.keyword().filter(|_| command.name.starts_with("xread")) {
+    while let Some(word) = options.keyword().filter(|_| command.family == Family::STREAM) {
         let values = match word.lower() {
             b"block" => return true,
             b"group" => 2,
@@ -298,7 +300,7 @@ fn set_repl(stack: &mut Stack, run: &mut Run) -> LuaResult<usize> {
                 "redis.set_repl() cannot turn the AOF off under {command}"
             )));
         }
-        (1, targets @ 0..=3) if targets as u8 & REPL_AOF == 0 && run.cx.server.member.is_some() => {
+        (1, targets @ 0..=3) if targets as u8 & REPL_AOF == 0 && run.cx.server.log.is_raft() => {
             return Err(LuaError::reply("redis.set_repl() cannot turn the log off in a group"));
         }
         (1, targets @ 0..=3) => targets as u8 & REPL_AOF != 0,

@@ -12,7 +12,8 @@ use super::lua::{Handle, Stack, Value};
 use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use super::{convert, library};
-use crate::server::{BusyScript, Intent, Phase, Routing};
+use crate::server::{BusyScript, Phase};
+use crate::slots::{Intent, Routing};
 use crate::spec::{Args, Flags, Route};
 use crate::transaction::{Context, Nesting, busy};
 
@@ -212,10 +213,12 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
             ));
         }
         // Routing did not know the flags of a function that had yet to be compiled.
-        if cx.server.cluster.is_some() && call.key_count > 0 && !cx.session.is_replaying {
+        if let Some(router) = cx.server.router()
+            && call.key_count > 0
+            && !cx.session.is_replaying
+        {
             let route = Route::of_key(call.args[3]);
-            if let Routing::Elsewhere(error) = cx.server.route(cx.session, route, || Intent::Write)
-            {
+            if let Routing::Elsewhere(error) = router.route(cx.session, route, || Intent::Write) {
                 return Err(error);
             }
         }
@@ -227,7 +230,7 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
         })?;
     }
 
-    if cx.server.replication.is_stale(&cx.server.settings)
+    if cx.server.is_stale()
         && call.flags.is_some_and(|flags| !flags.contains(ScriptFlags::ALLOW_STALE))
     {
         return Err(Error::new(

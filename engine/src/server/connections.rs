@@ -6,8 +6,8 @@ use tuttidb_store::db::{ClientId, Store};
 
 use super::Server;
 use crate::clients::{Clients, Session};
+use crate::log::psync::LinkState;
 use crate::message::{Batch, BatchKind, Output, Peer};
-use crate::replication::LinkState;
 use crate::settings::ClientKind;
 
 const PROTECTED: &str = "DENIED tuttidb is running in protected mode: no password is set, so it \
@@ -54,7 +54,12 @@ impl Server {
         if self.replication.replicas.remove(&client) {
             tracing::info!("the replica at {} has gone", session.peer.address);
         }
-        if self.replication.primary.as_ref().is_some_and(|it| it.link == LinkState::Up(client)) {
+        if self
+            .replication
+            .primary
+            .as_ref()
+            .is_some_and(|primary| primary.link == LinkState::Up(client))
+        {
             self.drop_link(store, LinkState::Waiting(0), Some("the connection was killed".into()));
         }
     }

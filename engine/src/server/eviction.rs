@@ -15,13 +15,13 @@ const POOL: usize = 16;
 pub struct EvictionPool(Vec<(u32, usize, Blob)>);
 
 /// A key with a higher score is evicted sooner.
-fn score(store: &Store, order: Order, db: usize, slot: usize) -> u32 {
+fn score(store: &Store, order: Order, db: usize, position: usize) -> u32 {
     if order == Order::SoonestDue {
         let millis_left =
-            store.dbs()[db].expiry(slot).unwrap_or(i64::MAX).saturating_sub(store.now);
+            store.dbs()[db].expiry(position).unwrap_or(i64::MAX).saturating_sub(store.now);
         return u32::MAX - (millis_left / 1000).clamp(0, u32::MAX.into()) as u32;
     }
-    let entry = store.dbs()[db].entry(slot);
+    let entry = store.dbs()[db].entry(position);
     store.use_count(entry).map(|count| u32::MAX - count).or(store.idle_seconds(entry)).unwrap_or(0)
 }
 
@@ -41,7 +41,7 @@ impl EvictionPool {
             _ => Policy::AllKeys(Order::Random),
         };
         let policies = iter::once(policy).chain(iter::repeat_n(at_random, MAX_TRIES));
-        let mut choices = policies.map_while(|it| self.choose_by(store, it, samples, rng));
+        let mut choices = policies.map_while(|policy| self.choose_by(store, policy, samples, rng));
         choices.find(|(db, position)| !store.is_pinned(*db, *position))
     }
 
@@ -71,29 +71,33 @@ impl EvictionPool {
             Order::SoonestDue => {
                 let soonest = |db: usize| Some((dbs[db].expiries().soonest()?, db));
                 let (_, db) = (0..dbs.len()).filter_map(soonest).min()?;
-                let slot = dbs[db].expiries().soonest_position()?;
+                let position = dbs[db].expiries().soonest_position()?;
                 // If a receipt is due first, samples have to find a key that is due soon.
-                if !dbs[db].holds_receipt(slot) {
-                    return Some((db, slot));
+                if !dbs[db].holds_receipt(position) {
+                    return Some((db, position));
                 }
             }
             Order::LeastRecent | Order::LeastFrequent => {}
         }
         for _ in 0..samples.min(64) {
-            let (db, slot) = sample()?;
-            self.0.push((score(store, order, db, slot), db, Blob::new(dbs[db].entry(slot).key())));
+            let (db, position) = sample()?;
+            self.0.push((
+                score(store, order, db, position),
+                db,
+                Blob::new(dbs[db].entry(position).key()),
+            ));
         }
         self.0.sort_unstable_by_key(|(score, ..)| *score);
         // A candidate may have been used or deleted since. Those just sampled have not.
         while let Some((then, db, key)) = self.0.pop() {
-            let is_candidate = |slot: &usize| {
-                score(store, order, db, *slot) >= then
-                    && !dbs[db].holds_receipt(*slot)
-                    && (!is_volatile || dbs[db].expiry(*slot).is_some())
+            let is_candidate = |position: &usize| {
+                score(store, order, db, *position) >= then
+                    && !dbs[db].holds_receipt(*position)
+                    && (!is_volatile || dbs[db].expiry(*position).is_some())
             };
-            if let Some(slot) = dbs[db].find(&key).filter(is_candidate) {
+            if let Some(position) = dbs[db].find(&key).filter(is_candidate) {
                 self.0.drain(..self.0.len().saturating_sub(POOL));
-                return Some((db, slot));
+                return Some((db, position));
             }
         }
         None

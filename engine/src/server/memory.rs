@@ -107,11 +107,12 @@ impl Server {
             }
             self.begin(store, None);
             let samples = self.settings.maxmemory_samples;
-            let Some((db, slot)) = self.memory.pool.choose(store, policy, samples, &mut self.rng)
+            let Some((db, position)) =
+                self.memory.pool.choose(store, policy, samples, &mut self.rng)
             else {
                 return false;
             };
-            store.in_db(db, |store| store.evict(slot));
+            store.in_db(db, |store| store.evict(position));
             self.commit(store, running.as_deref_mut());
         }
         true

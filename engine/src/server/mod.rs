@@ -1,44 +1,39 @@
 //! Everything of the engine but the data, and the operations that involve several of its parts.
 
-mod cluster;
 mod connections;
 mod eviction;
-mod failover;
-mod group;
 mod host;
+mod links;
 mod memory;
 mod persistence;
-mod role;
-mod routing;
+mod refresh;
 mod scripts;
 mod shutdown;
 
 use std::sync::Arc;
 
-use tuttidb_store::db::{ExpiryMode, Store};
+use tuttidb_store::db::{ClientId, IidSweep, Store};
 use tuttidb_store::log_privacy;
 
+use crate::access::Admission;
 use crate::access::acl::{self, Acl};
-use crate::access::{Admission, Restrictions};
 use crate::clients::{Clients, Session};
 use crate::clock::Clock;
-use crate::cluster::{Cluster, MapCheck};
 use crate::disk::{Disk, read_small_file};
-use crate::member::{Leader, Member, Progress};
-use crate::message::{GroupOrder, Outbox};
-use crate::replication::{Replication, random_id};
+use crate::log::psync::{Replication, random_id};
+use crate::log::{Log, LogContext};
+use crate::message::Outbox;
 use crate::settings::Settings;
+use crate::slots::{Cluster, Router, ShardState};
 use crate::spec::{CommandTable, Renames};
 use crate::telemetry::{Stats, Telemetry};
 use memory::Memory;
 use scripts::Scripts;
 use shutdown::PendingShutdown;
 
-pub use cluster::purge_slots;
 pub use host::{CpuTime, FrozenClockHost, Host, ProcessUsage, Remote, Resume};
 #[cfg(feature = "lua")]
 pub use memory::cache_share;
-pub use routing::{Intent, Routing};
 #[cfg(feature = "lua")]
 pub use scripts::{BusyScript, ScriptRuntime, ScriptUsage};
 pub use shutdown::StopRequest;
@@ -64,7 +59,18 @@ impl Phase {
     }
 }
 
-pub struct Server {
+/// What the periodic work remembers from one tick to the next. Times are in milliseconds of uptime.
+#[derive(Default)]
+pub struct Chores {
+    pub due_at: i64,
+    /// When the host was last told to release memory.
+    pub released_at: i64,
+    /// The clients that had passed `timeout` at the last check, in order.
+    pub idle_clients: Vec<ClientId>,
+    pub iid_sweep: IidSweep,
+}
+
+pub(crate) struct Server {
     pub settings: Settings,
     pub host: Box<dyn Host>,
     pub clock: Clock,
@@ -75,13 +81,13 @@ pub struct Server {
     pub disk: Disk,
     pub outbox: Outbox,
     pub clients: Clients,
+    pub log: Log,
     pub replication: Replication,
-    /// Set on a member of a group, once it has begun to load.
-    pub member: Option<Box<Member>>,
     /// Set with `cluster-enabled`.
     pub cluster: Option<Box<Cluster>>,
     pub scripts: Scripts,
     pub memory: Memory,
+    pub chores: Chores,
     pub phase: Phase,
     shutdown: Option<PendingShutdown>,
 }
@@ -122,7 +128,8 @@ impl Server {
             disk: Disk::new(host.storage(), clock.now()),
             outbox: Outbox::default(),
             clients: Clients::default(),
-            member: None,
+            log: Log::default(),
+            chores: Chores::default(),
             cluster: settings.cluster_enabled.then(Box::default),
             scripts: Scripts::default(),
             memory: Memory::default(),
@@ -157,47 +164,34 @@ impl Server {
         store.evicts_by_idle_time = self.settings.maxmemory_policy.is_lru();
         self.replication.trim_backlog(self.settings.repl_backlog_size);
         self.admission.configure(&self.settings);
-        if self.member.is_some() {
-            self.order(GroupOrder::Priority(self.settings.replica_priority));
-        }
+        self.log.apply_settings(&self.settings, &mut self.outbox);
     }
 
-    /// Derives the store's modes and the restrictions on commands from the state of the server.
-    ///
-    /// No handler needs to call this. It runs after every admin command, after every input that is
-    /// not a batch, and when the disk, the memory limit, the replicas or a pause change by themselves.
-    pub fn refresh(&mut self, store: &mut Store) {
-        if self.member.is_some() {
-            self.refresh_cluster(store);
-            self.dismiss_clients_if_excluded(store);
-        }
-        let Self { settings, disk, replication, .. } = &*self;
-        let member = self.member.as_deref();
-        store.is_revocable = disk.aof.is_on || self.leader().is_some();
-        store.effects.enabled = store.is_revocable || replication.is_feeding();
-        let log_fault = self.leader().and_then(Leader::write_refusal);
-        let may_write = disk.aof.fault.is_none() && log_fault.is_none() && !self.pauses_writes();
-        store.expires_local_keys = may_write && replication.is_replica();
-        if store.expiry_mode != ExpiryMode::Ignore {
-            // A shard that has not heard from the others may have a wrong clock.
-            let is_checked = self.cluster.as_ref().is_none_or(|it| it.map_check == MapCheck::Done);
-            let removes = may_write && !self.is_follower() && is_checked;
-            store.expiry_mode = if removes { ExpiryMode::Remove } else { ExpiryMode::Hide };
-        }
-        let restrictions = Restrictions {
-            is_loading: disk.loading.is_some()
-                || member.is_some_and(|member| member.progress == Progress::Loading),
-            is_out_of_memory: self.memory.is_full,
-            is_stale: replication.is_stale(settings)
-                || !settings.replica_serve_stale_data
-                    && member.is_some_and(|it| !it.is_leading() && it.followed().is_none()),
-            no_data: self.refusal_if_given_up().or(member.and_then(Member::read_refusal)),
-            disk_fault: log_fault.or_else(|| disk.fault(settings)),
-            read_only: member
-                .and_then(Member::write_refusal)
-                .or_else(|| replication.refusal(settings, || self.good_replicas())),
-        };
-        self.admission.restrict(restrictions, self.acl.requires_login());
+    /// Lends out the log, and the parts of the server that it works with.
+    #[inline]
+    pub fn with_log<R>(
+        &mut self,
+        store: &mut Store,
+        work: impl FnOnce(&mut Log, &mut LogContext) -> R,
+    ) -> R {
+        let Self { log, disk, outbox, replication, settings, clock, .. } = self;
+        work(log, &mut LogContext { store, disk, outbox, replication, settings, clock })
+    }
+
+    /// Returns `None` outside a cluster, where every key is served here.
+    #[inline]
+    pub fn router(&self) -> Option<Router<'_>> {
+        let Self { log, settings, clock, .. } = self;
+        Some(Router { cluster: self.cluster.as_deref()?, log, settings, uptime: clock.uptime() })
+    }
+
+    pub fn shard_state(&self) -> Option<&ShardState> {
+        self.cluster.as_ref()?.state.as_ref()
+    }
+
+    /// As INFO and HELLO name it.
+    pub fn mode(&self) -> &'static str {
+        if self.cluster.is_some() { "cluster" } else { "standalone" }
     }
 
     /// Takes the users from the ACL file, or else from the settings.
@@ -227,7 +221,7 @@ impl Server {
 
     /// Whether a shutdown or a failover waits for replicas to reach the end of the stream.
     #[inline]
-    pub fn is_handing_over(&self) -> bool {
+    pub fn waits_for_replicas(&self) -> bool {
         self.shutdown.is_some() || self.replication.failover.is_some()
     }
 
@@ -247,22 +241,11 @@ impl Server {
     #[inline]
     pub fn commit(&mut self, store: &mut Store, session: Option<&mut Session>) {
         if self.clients.commit(store) {
-            let (events, unsynced) =
-                (self.settings.notify_keyspace_events, self.has_unsynced_writes(store));
-            if self.clients.announce(store, session, events, unsynced) {
+            let is_held = self.log.holds_replies(store, &self.disk);
+            if self.clients.announce(store, session, self.settings.notify_keyspace_events, is_held)
+            {
                 self.disk.saves.request().has_flushed = true;
             }
         }
-    }
-
-    /// Whether a reply about the data must be held, because it may show a write that the AOF does not
-    /// have yet or, under `appendfsync always`, has not fsynced. On the leader of a group, every such
-    /// reply is held.
-    #[inline]
-    pub fn has_unsynced_writes(&self, store: &Store) -> bool {
-        store.is_revocable
-            && (store.effects.pending_len() > 0
-                || self.disk.aof.holds_replies
-                || self.member.is_some())
     }
 }

@@ -1,7 +1,6 @@
 //! Connects the disk to the clients that wait for it.
 
 use tuttidb_store::db::Store;
-use tuttidb_store::error::Error;
 
 use super::{Phase, Server};
 use crate::disk::{DiskEvent, Persister, SaveRequest};
@@ -19,31 +18,15 @@ impl Server {
         result
     }
 
-    /// Writes the round's effects to the AOF, with the offset at which they leave the stream.
-    #[inline]
-    pub fn append_round(&mut self, store: &Store) -> Result<(), Error> {
-        let Self { disk, replication, settings, clock, .. } = self;
-        let streams = replication.is_feeding() && !replication.pending(store).is_empty();
-        if streams {
-            disk.history.reach(replication.id.as_bytes(), replication.offset_after(store));
-        }
-        let time = settings.aof_timestamp_enabled.then(|| clock.now() / 1000);
-        let appended = disk.append(store.effects.pending(), time);
-        if streams && appended.is_err() {
-            disk.history.reach(replication.id.as_bytes(), replication.offset);
-        }
-        appended
-    }
-
     pub fn handle_disk_events(&mut self, store: &mut Store) {
         for event in self.disk.events.drain(..) {
             match event {
                 DiskEvent::Job(job) => self.outbox.outputs.push(Output::Job(job)),
                 DiskEvent::Synced(position) => {
-                    self.outbox.release_synced(position);
+                    self.log.release_synced(position, &mut self.outbox);
                     self.clients.blocked.signal_acks();
                 }
-                DiskEvent::SyncFailed(error) => self.outbox.fail_unsynced(&error),
+                DiskEvent::SyncFailed(error) => self.outbox.fail_waiting(&error),
                 DiskEvent::StateChanged => {}
                 DiskEvent::Loaded => self.outbox.outputs.push(Output::Loaded),
                 DiskEvent::LoadFailed(cause) => self.phase = Phase::Failed(cause),
@@ -53,20 +36,20 @@ impl Server {
     }
 
     /// Carries out the SAVE, BGSAVE or FLUSHALL of the round's last transaction. This comes after the
-    /// write to the AOF, so that no snapshot holds half a transaction, or one that was revoked.
+    /// log has taken the round, so that no snapshot holds half a transaction, or one that was revoked.
     #[cold]
     pub fn save_as_requested(&mut self, store: &mut Store, was_revoked: bool) {
         if was_revoked {
             self.disk.saves.request = None;
         }
-        if self.take_save_request() {
+        if self.take_save_request() && !self.log.defer_save(&self.outbox) {
             self.save_and_answer(store);
         }
         self.with_disk(store, |disk| disk.bgsave_if_scheduled());
     }
 
     /// Returns whether the round's last transaction needs a save, and marks the replies that it decides.
-    pub(super) fn take_save_request(&mut self) -> bool {
+    fn take_save_request(&mut self) -> bool {
         let Some(request) = self.disk.saves.request.take() else { return false };
         let SaveRequest { replies, batch, is_muted, has_flushed } = request;
         // After FLUSHALL, a restart must not bring the data back.
@@ -80,7 +63,7 @@ impl Server {
         saves
     }
 
-    pub(super) fn save_and_answer(&mut self, store: &mut Store) {
+    pub fn save_and_answer(&mut self, store: &mut Store) {
         let error = self.with_disk(store, |disk| disk.save()).err();
         self.outbox.answer_saves(error.map(|cause| format!("ERR {cause}").into()).as_ref());
     }

@@ -5,8 +5,7 @@ use tuttidb_store::db::Store;
 
 use super::{Phase, Server};
 use crate::clients::{BlockState, PauseReason, Wait};
-use crate::member::{Member, Progress};
-use crate::replication::Ack;
+use crate::log::psync::Ack;
 
 /// Who asks for a stop. It decides what happens if the last snapshot cannot be saved.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,8 +28,8 @@ pub struct PendingShutdown {
     offset: u64,
     /// When to stop waiting for that, in milliseconds of uptime.
     deadline: i64,
-    /// The leader of a group has begun to hand over.
-    has_begun_handover: bool,
+    /// True once a group's leader has had its one try at transferring the lead.
+    has_tried_transfer: bool,
 }
 
 impl Server {
@@ -45,23 +44,25 @@ impl Server {
         let is_second_signal = request == StopRequest::Signal
             && self.shutdown.as_ref().is_some_and(|earlier| earlier.request == request);
         let waits = waits_for_replicas && !is_second_signal;
-        let patience = if waits { self.settings.shutdown_timeout * 1000 } else { 0 };
+        let max_wait = if waits { self.settings.shutdown_timeout * 1000 } else { 0 };
         let (mut deadline, mut offset) =
-            (self.clock.uptime() + patience, self.replication.offset_after(store));
+            (self.clock.uptime() + max_wait, self.replication.offset_after(store));
         if let Some(earlier) = &self.shutdown {
             (deadline, offset) = (deadline.min(earlier.deadline), earlier.offset);
-        } else if patience > 0 && self.lagging_replicas(offset) > 0 {
+        } else if max_wait > 0 && self.lagging_replicas(offset) > 0 {
             tracing::info!("waiting for the replicas to catch up before the stop");
             self.replication.ask_for(Ack::Applied);
         }
-        let has_begun_handover = self.shutdown.as_ref().is_some_and(|it| it.has_begun_handover);
+        let has_tried_transfer =
+            self.shutdown.as_ref().is_some_and(|earlier| earlier.has_tried_transfer);
         self.shutdown =
-            Some(PendingShutdown { request, saves, offset, deadline, has_begun_handover });
+            Some(PendingShutdown { request, saves, offset, deadline, has_tried_transfer });
         self.clients.pause.set(PauseReason::Shutdown, true);
     }
 
-    /// Saves and stops, once the replicas are ready or the time is up. No effects may be pending.
+    /// Saves and stops, once the replicas are ready or the time is up.
     pub fn advance_shutdown(&mut self, store: &mut Store) {
+        store.effects.debug_assert_none_pending();
         let Some(PendingShutdown { request, saves, offset, deadline, .. }) = self.shutdown else {
             return;
         };
@@ -70,24 +71,17 @@ impl Server {
         if lagging > 0 && self.clock.uptime() < deadline {
             return;
         }
-        let has_begun = self
-            .shutdown
-            .as_mut()
-            .is_some_and(|it| std::mem::replace(&mut it.has_begun_handover, true));
-        if self.clock.uptime() < deadline && self.hand_over_for_stop(has_begun) {
+        if self.clock.uptime() < deadline && self.waits_for_successor() {
             return;
         }
         if lagging > 0 {
             tracing::warn!("stopping although {lagging} of the replicas lack the last writes");
         }
-        let has_log = self.disk.aof.has_files() || self.member.is_some();
+        let has_log = self.log.has_files(&self.disk);
         let by_rule = || !(self.settings.save.is_empty() || has_log && self.has_foreign_snapshot());
         // While the files are loading, memory has less than they do.
         let saves = saves.unwrap_or_else(by_rule) && self.disk.loading.is_none();
-        // A member's log has all its data. Its memory may have less, or more than is committed.
-        let has_data =
-            |member: &Member| member.progress > Progress::Started && member.is_at_entry();
-        let may_save = self.member.as_deref().is_none_or(has_data);
+        let may_save = self.log.may_save_now();
         if saves && !may_save {
             tracing::warn!(
                 "no snapshot is saved: this member has not caught up, or has uncommitted writes"
@@ -108,6 +102,17 @@ impl Server {
                 return;
             }
         });
+    }
+
+    /// Has a group's leader transfer the lead, and returns true until that has ended.
+    fn waits_for_successor(&mut self) -> bool {
+        if let Some(shutdown) =
+            self.shutdown.as_mut().filter(|shutdown| !shutdown.has_tried_transfer)
+        {
+            shutdown.has_tried_transfer = true;
+            self.log.transfer_lead_before_shutdown();
+        }
+        self.log.delays_shutdown()
     }
 
     /// Whether someone has replaced the snapshot, as if to restore it. The next start then asks.

@@ -1,5 +1,6 @@
 //! The server's settings: how one is declared, and the values that the engine derives from them.
 
+mod announce;
 mod choices;
 mod declared;
 mod events;
@@ -15,6 +16,7 @@ use choices::POLICIES;
 use format::Format;
 use special::{ClientMemory, SaveRule};
 
+pub use announce::{Audience, Endpoint};
 pub use choices::{
     Allowance, ClientCertificates, ClientKind, EndpointType, Fsync, LogLevel, Order, Policy,
 };

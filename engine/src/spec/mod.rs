@@ -2,9 +2,10 @@
 //! declared beside their handlers, in `commands` and `transaction`.
 
 pub mod args;
+mod family;
 pub(crate) mod foreign;
-mod group;
 mod keys;
+mod pop;
 mod renames;
 pub mod syntax;
 mod table;
@@ -13,14 +14,15 @@ pub mod tips;
 use bitflags::bitflags;
 
 pub use args::Args;
-pub use group::Group;
+pub use family::Family;
 pub use keys::{Access, FoundKeys, KeySpec, Place, Route, place};
+pub use pop::{ListEnd, Pop};
 pub use renames::{Hidden, Renames};
 pub use table::{CommandTable, Unresolved};
 
 bitflags! {
     #[derive(Clone, Copy, Default, PartialEq, Eq)]
-    pub struct Flags: u32 {
+    pub struct Flags: u64 {
         // COMMAND shows these, under the same names as Redis and in this order.
         const WRITE = 1;
         const READONLY = 1 << 1;
@@ -66,9 +68,33 @@ bitflags! {
         /// The reply shows function libraries or the keys of a slot, though COMMAND does not call it a read.
         const SHOWS_STATE = 1 << 27;
         /// PING: it fails while the disk refuses writes, so that Sentinel replaces the server.
-        const HEALTH_CHECK = 1 << 29;
+        const HEALTH_CHECK = 1 << 28;
         /// It may run Lua, which needs a stack that can be suspended.
-        const SCRIPT = 1 << 30;
+        const SCRIPT = 1 << 29;
+        /// It adds to the script cache, so a later EVALSHA of its transaction may find its script.
+        const LOADS_SCRIPT = 1 << 30;
+        /// It changes the keys of a whole database without naming them.
+        const WHOLE_DATABASE = 1 << 31;
+        /// It does that by exchanging two databases, so it can bring keys as well as remove them.
+        const SWAPS_DATABASES = 1 << 32;
+        /// The later commands of the connection may work on another database.
+        const SELECTS_DATABASE = 1 << 33;
+        /// A log may contain it, although it is an admin command or does not work on the data.
+        const REPLAYABLE = 1 << 34;
+        /// It subscribes to the channels that its arguments name. Any member of a shard serves it.
+        const LISTENS = 1 << 35;
+        /// Those arguments are patterns.
+        const PATTERNS = 1 << 36;
+        /// It ends subscriptions, so it is served even after their slots have left the shard.
+        const STOPS_LISTENING = 1 << 37;
+        /// A RESP2 connection may send it while it is subscribed, as it may the commands that listen.
+        const ALLOW_SUBSCRIBED = 1 << 38;
+        /// TX.REQUIRE may run it, although it reads no data.
+        const REQUIRABLE = 1 << 39;
+        /// It saves a snapshot, unless it is given NOSAVE.
+        const MAY_SAVE = 1 << 40;
+        /// CLIENT CACHING: what it sets lasts through the next command.
+        const SETS_CACHING = 1 << 41;
     }
 }
 
@@ -103,7 +129,9 @@ pub struct Command {
     /// The arguments, as a manual would write them.
     pub syntax: &'static str,
     pub summary: &'static str,
-    pub group: Group,
+    pub family: Family,
+    /// Set if the command takes items out of a key and returns them.
+    pub pop: Option<Pop>,
     /// `CommandTable::new` fills in this field and those below.
     pub id: usize,
     pub control: Option<Control>,
@@ -128,8 +156,13 @@ impl Command {
 
     /// Whether TX.REQUIRE may run it: it only reads, and cannot block.
     pub fn can_be_required(&self) -> bool {
-        (self.is(Flags::READONLY) || matches!(self.name, "ping" | "echo"))
-            && !self.is(Flags::BLOCKING | Flags::GUARD)
+        self.is(Flags::READONLY | Flags::REQUIRABLE) && !self.is(Flags::BLOCKING | Flags::GUARD)
+    }
+
+    /// Whether the AOF, a primary's stream or a group's log may contain it.
+    #[inline]
+    pub fn is_replayable(&self) -> bool {
+        self.is(Flags::DATA) && !self.is(Flags::ADMIN | Flags::ONCE) || self.is(Flags::REPLAYABLE)
     }
 
     /// The ACL categories, without their `@`.
@@ -154,7 +187,7 @@ impl Command {
             _ if self.is_container && !self.accepts(1) => Some(&[]),
             _ => None,
         };
-        let usual = self.group.category.filter(|_| exception.is_none());
+        let usual = self.family.category.filter(|_| exception.is_none());
         let own = exception.unwrap_or_default().iter().copied().chain(usual);
         own.chain(by_flag.into_iter().filter(|(is, _)| *is).map(|(_, name)| name))
     }

@@ -11,7 +11,7 @@ use super::{Access, Args, Command, Control, FoundKeys, KeySpec, Place, Route};
 /// The most bytes of a client's text that an error quotes.
 const ECHO_LIMIT: usize = 128;
 
-const SHORT_SLOTS: usize = 1024;
+const SHORT_NAME_CELLS: usize = 1024;
 
 /// A name of up to 16 bytes in lower case: its length, and bytes from its start and its end that
 /// together cover it.
@@ -22,7 +22,7 @@ pub struct CommandTable {
     by_name: HashMap<&'static [u8], &'static Command>,
     /// An open-addressed table of the names that fit in a `Packed`, which nearly all do. It is
     /// mostly empty, so a lookup nearly always takes one comparison.
-    by_short_name: [Option<(Packed, &'static Command)>; SHORT_SLOTS],
+    by_short_name: [Option<(Packed, &'static Command)>; SHORT_NAME_CELLS],
 }
 
 impl CommandTable {
@@ -36,13 +36,13 @@ impl CommandTable {
         };
         let all: &[Command] = rows.clone().enumerate().map(complete).collect::<Vec<_>>().leak();
         let by_name = all.iter().map(|command| (command.name.as_bytes(), command)).collect();
-        let mut by_short_name = [None; SHORT_SLOTS];
+        let mut by_short_name = [None; SHORT_NAME_CELLS];
         for command in all.iter().filter(|command| !command.is_subcommand()) {
             if let Some(packed) = pack(command.name.as_bytes())
-                && let Some(slot) =
-                    probe_sequence(packed).find(|slot| by_short_name[*slot].is_none())
+                && let Some(cell) =
+                    probe_sequence(packed).find(|cell| by_short_name[*cell].is_none())
             {
-                by_short_name[slot] = Some((packed, command));
+                by_short_name[cell] = Some((packed, command));
             }
         }
         Self { all, by_name, by_short_name }
@@ -111,7 +111,7 @@ impl CommandTable {
     fn find_top_level(&self, name: &[u8]) -> Option<&'static Command> {
         match pack(name) {
             Some(packed) => {
-                let mut held = probe_sequence(packed).map_while(|slot| self.by_short_name[slot]);
+                let mut held = probe_sequence(packed).map_while(|cell| self.by_short_name[cell]);
                 held.find(|(name, _)| *name == packed).map(|(_, command)| command)
             }
             None => self.find(name).filter(|_| !name.contains(&b'|')),
@@ -161,8 +161,8 @@ fn is_subcommand_of(sub: &Command, container: &Command) -> bool {
 #[inline]
 fn probe_sequence((_, [head, tail]): Packed) -> impl Iterator<Item = usize> {
     let hash = (head ^ tail.rotate_left(32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let home = (hash >> (64 - SHORT_SLOTS.ilog2())) as usize;
-    (home..home + SHORT_SLOTS).map(|slot| slot % SHORT_SLOTS)
+    let home = (hash >> (64 - SHORT_NAME_CELLS.ilog2())) as usize;
+    (home..home + SHORT_NAME_CELLS).map(|cell| cell % SHORT_NAME_CELLS)
 }
 
 #[inline]

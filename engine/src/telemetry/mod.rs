@@ -1,13 +1,17 @@
 //! What the server records about itself, for INFO, SLOWLOG, LATENCY, MONITOR and the metrics.
 
 mod command_log;
+mod info_text;
 mod latency;
+mod metrics_page;
 mod monitor;
 mod stats;
 mod traffic;
 
 pub use command_log::{CommandLog, LogKind};
+pub use info_text::InfoText;
 pub use latency::LatencyEvents;
+pub use metrics_page::MetricsPage;
 pub use monitor::monitor_line;
 pub use stats::{CommandStats, Histogram, Stats, byte_totals};
 pub use traffic::{Activity, Traffic};

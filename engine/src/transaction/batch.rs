@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::mem;
 
-use super::Executor;
+use super::Engine;
 use crate::clients::{BlockState, Session, Wait};
 use crate::message::{Batch, BatchKind, Outbox};
 
@@ -14,12 +14,17 @@ const TURN_MICROS: i64 = 1000;
 /// After a batch that took this many microseconds, its client lets the other sockets be polled first.
 const SLOW_MICROS: i64 = 100;
 
-impl Executor {
-    /// Runs batches in order, until one that waited is resumed. While one runs, the CPU prefetches the
-    /// keys of the next, and the index entries of the one after that.
+impl Engine {
+    /// Runs batches that have arrived together, in order. It leaves the rest in `batches` as soon as
+    /// there is a resumed batch, which must run first.
+    ///
+    /// While one batch runs, the CPU prefetches the keys of the next, and the index entries of the one
+    /// after that.
     pub fn run_all(&mut self, batches: &mut VecDeque<Box<Batch>>) {
         batches.iter_mut().take(2).for_each(|batch| batch.prefetch_index(&self.store));
-        batches.front_mut().into_iter().for_each(|batch| batch.prefetch_entries(&self.store));
+        if let Some(first) = batches.front_mut() {
+            first.prefetch_entries(&self.store);
+        }
         self.server.clock.sync();
         let mut was_small = None;
         while !self.server.clients.pause.has_resumed()
@@ -66,11 +71,7 @@ impl Executor {
             session = same;
         }
         let (first, started) = (batch.done, self.server.clock.micros());
-        loop {
-            self.answer_queueing(&mut session, &mut batch);
-            if batch.is_finished() || !self.step(&mut session, &mut batch) {
-                break;
-            }
+        while !batch.is_finished() && self.step(&mut session, &mut batch) {
             if self.server.clock.micros() - started > TURN_MICROS
                 && batch.done - first >= TURN_STEPS
             {
@@ -100,10 +101,11 @@ impl Executor {
         session.last_active = server.clock.uptime();
         // Whether or not pushes split the batch, its replies are the next that the outbox gets.
         let index = server.outbox.next_index();
-        if let Some(pushes) = session.pushes.take() {
-            send_ahead(&mut server.outbox, &mut batch, pushes);
+        if session.pushes.is_some() {
+            send_pushes_ahead(&mut server.outbox, &mut session, &mut batch);
         }
-        match session.blocked.as_deref_mut().filter(|it| it.state == BlockState::Waiting) {
+        match session.blocked.as_deref_mut().filter(|blocked| blocked.state == BlockState::Waiting)
+        {
             Some(blocked) => {
                 if !mem::replace(&mut blocked.has_earlier_replies, true) {
                     let may_last =
@@ -135,9 +137,10 @@ impl Executor {
     }
 }
 
-/// Sends the replies that `batch` has so far, and then `pushes`.
+/// Sends the replies that `batch` has so far, and then the session's pushes.
 #[cold]
-pub(super) fn send_ahead(outbox: &mut Outbox, batch: &mut Batch, pushes: Box<Batch>) {
+pub(super) fn send_pushes_ahead(outbox: &mut Outbox, session: &mut Session, batch: &mut Batch) {
+    let Some(pushes) = session.pushes.take() else { return };
     if !batch.replies.is_empty() {
         outbox.hold(batch.split_replies(BatchKind::Replies));
     }

@@ -66,7 +66,7 @@ pub fn serve_others(cx: &mut Context) -> Result {
 /// help, because the client would send its script to the next leader.
 fn kill_if_overdue(server: &mut Server) {
     let limit = server.settings.group_busy_timeout;
-    if server.member.is_none() || limit == 0 {
+    if !server.log.is_raft() || limit == 0 {
         return;
     }
     server.clock.read();
@@ -133,10 +133,10 @@ fn step(cx: &mut Context, step: &Step, direct: &Queue, busy: &Error) {
 }
 
 fn call_if_allowed(cx: &mut Context, command: &'static Command, words: Args, busy: &Error) {
-    cx.session.last_command = Some(command.name);
+    cx.session.last_command = Some(command);
     // A snapshot would have half of the script's writes.
-    let saves =
-        command.name == "shutdown" && !words.iter().any(|w| w.eq_ignore_ascii_case(b"nosave"));
+    let saves = command.is(Flags::MAY_SAVE)
+        && !words.iter().any(|word| word.eq_ignore_ascii_case(b"nosave"));
     if let Err(error) = cx.admit(command, words) {
         cx.refuse(Some(command), &error);
     } else if !command.is(Flags::ALLOW_BUSY) || saves {

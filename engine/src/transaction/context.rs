@@ -28,7 +28,7 @@ pub enum Nesting {
 /// Takes back a change to the server's state.
 type Undo = Box<dyn FnOnce(&mut Server)>;
 
-pub struct Context<'a> {
+pub(crate) struct Context<'a> {
     pub store: &'a mut Store,
     pub server: &'a mut Server,
     pub session: &'a mut Session,
@@ -37,7 +37,7 @@ pub struct Context<'a> {
     /// Which of `DURABLE` and `ONCE` the transaction has. Either needs all its writes propagated.
     pub promises: Flags,
     /// Where the reply to the transaction's TX.ONCE starts in `out`.
-    pub(super) once_slot: usize,
+    pub(super) once_reply_at: usize,
     /// The size of the EXEC's queue. Its effects may well be as large.
     pub(super) queue_bytes: usize,
     /// The most data that there has been since the transaction passed `tx-max-buffer`.
@@ -65,7 +65,7 @@ impl<'a> Context<'a> {
             out,
             nesting,
             promises: Flags::empty(),
-            once_slot: 0,
+            once_reply_at: 0,
             queue_bytes: 0,
             most_data_bytes: 0,
             is_buffer_full: false,

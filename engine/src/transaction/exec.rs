@@ -35,7 +35,7 @@ pub(super) enum Success {
 impl Context<'_> {
     /// Answers EXEC. If it aborts, `session.abort` says why.
     pub(super) fn exec(&mut self, exec: &Exec) -> Option<Success> {
-        self.session.last_command = Some(exec.command.name);
+        self.session.last_command = Some(exec.command);
         let is_atomic = self.is_atomic_exec(exec.flags);
         self.server.begin(self.store, Some(self.session));
         let abort = self.reason_not_to_run(exec, is_atomic);

@@ -11,8 +11,9 @@
 //!    through `context`, and rolls back if one fails under TX.ATOMIC or TX.REQUIRE (`require`).
 //! 5. `step`: the transaction commits in memory, and watchers, subscribers and blocked clients are
 //!    told (`clients::announce`). `wake` serves the blocked ones.
-//! 6. `round`: once every batch that was ready has run, one write gives the AOF all their effects.
-//!    Only then do the replies leave, some after an fsync. If the write fails, they are all undone.
+//! 6. `round`: once every batch that was ready has run, the log takes all their effects at once.
+//!    Only then do the replies leave, some after an fsync or a group's commit. If the log refuses the
+//!    effects, the transactions are all undone.
 //!
 //! Before it runs anything, EXEC also looks for the receipt of a TX.ONCE (`once`, `receipt`), and tests
 //! its own `conditions`.
@@ -20,7 +21,7 @@
 //! In a cluster, `redirect` first checks that this member serves the step's slot.
 //!
 //! `commands` has the rows of these commands, `diagnose` tells why an EXEC aborted, `busy` answers
-//! other clients while a script takes long, and `give_back` returns the items of a cancelled pop.
+//! other clients while a script takes long, and `requeue` returns the items of a cancelled pop.
 
 mod batch;
 #[cfg(feature = "lua")]
@@ -30,13 +31,13 @@ mod conditions;
 mod context;
 mod diagnose;
 mod exec;
-mod give_back;
 mod handler;
 mod multi;
 mod observe;
 mod once;
 mod receipt;
 mod redirect;
+mod requeue;
 mod require;
 mod round;
 mod step;
@@ -46,29 +47,36 @@ mod watch;
 
 use tuttidb_store::db::{ClientId, Store};
 
+use crate::clients::Session;
+use crate::message::Peer;
 use crate::server::{Host, Server};
 use crate::settings::Settings;
 
-pub use commands::COMMANDS;
-pub use context::Context;
+pub(crate) use commands::COMMANDS;
+pub(crate) use context::Context;
 #[cfg(feature = "lua")]
 pub use context::Nesting;
+pub use handler::CommandSet;
 pub(crate) use handler::commands;
-pub use handler::{CheckScript, CommandSet, Handler, Row, Writes};
+pub(crate) use handler::{CheckScript, Handler, Row, Writes, help};
 pub use multi::MultiState;
+pub use round::Boundary;
 
-/// The data and the server, with the means to run commands on them.
-pub struct Executor {
-    pub store: Store,
-    pub server: Server,
-    pub commands: &'static CommandSet,
+/// The data and the server, with the means to run commands on them. What the host calls is in
+/// `crate::input`.
+pub struct Engine {
+    pub(crate) store: Store,
+    pub(crate) server: Server,
+    pub(crate) commands: &'static CommandSet,
     /// A client whose transaction has just selected another database, and the one that it had before.
-    /// Such a transaction ends its round, so that a failed write to the AOF can undo the SELECT too.
+    /// Such a transaction ends its round, so that revoking the round can undo the SELECT too.
     revocable_select: Option<(ClientId, usize)>,
-    unclaimed: give_back::UnclaimedPops,
+    undelivered: requeue::UndeliveredPops,
+    /// The session in which the engine runs commands of its own. It is kept for its allocations.
+    own_session: Option<Box<Session>>,
 }
 
-impl Executor {
+impl Engine {
     pub fn new(settings: Settings, host: Box<dyn Host>, commands: &'static CommandSet) -> Self {
         let mut store = Store::new(settings.databases, settings.limits());
         if settings.cluster_enabled {
@@ -77,6 +85,21 @@ impl Executor {
         let mut server = Server::new(settings, host, &commands.table);
         server.apply_settings(&mut store);
         server.refresh(&mut store);
-        Self { store, server, commands, revocable_select: None, unclaimed: Default::default() }
+        let (revocable_select, undelivered, own_session) = Default::default();
+        Self { store, server, commands, revocable_select, undelivered, own_session }
+    }
+
+    /// Lends out a session that belongs to no client, and that no rule restricts.
+    pub(crate) fn with_own_session<R>(
+        &mut self,
+        work: impl FnOnce(&mut Self, &mut Session) -> R,
+    ) -> R {
+        let mut session = self.own_session.take().unwrap_or_else(|| {
+            let (id, peer) = (ClientId::default(), Peer::default());
+            Box::new(Session::for_replay(id, peer, self.server.commands(), 0))
+        });
+        let result = work(self, &mut session);
+        self.own_session = Some(session);
+        result
     }
 }

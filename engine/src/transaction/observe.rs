@@ -109,14 +109,14 @@ impl Context<'_> {
 
     /// Records a MULTI, EXEC or DISCARD, which go through no handler.
     #[inline]
-    pub(super) fn count_control(&mut self, command: &Command) {
+    pub(super) fn count_control(&mut self, command: &'static Command) {
         self.count_control_with(command, &[]);
     }
 
     /// `words` is the whole request, if it has arguments.
     #[inline]
-    pub(super) fn count_control_with(&mut self, command: &Command, words: &[Blob]) {
-        self.session.last_command = Some(command.name);
+    pub(super) fn count_control_with(&mut self, command: &'static Command, words: &[Blob]) {
+        self.session.last_command = Some(command);
         self.server.telemetry.stats.commands[command.id].calls += 1;
         if !self.server.clients.monitors.is_empty() {
             let arguments = words.iter().skip(1).map(|word| &**word);

@@ -38,7 +38,7 @@ pub fn once(cx: &mut Context, args: Args) -> Result {
     if !cx.is_nested() {
         return super::commands::without_multi(cx, args);
     }
-    cx.once_slot = cx.out.len();
+    cx.once_reply_at = cx.out.len();
     cx.out.raw(FIRST_RUN);
     Ok(())
 }
@@ -86,7 +86,7 @@ impl Context<'_> {
         let receipt =
             held.as_deref().and_then(Receipt::decode).ok_or_else(|| refused(NO_RECEIPT))?;
         // Either answer says that the first run committed, so WAIT and WAITAOF must now cover it.
-        self.session.aof_position = self.store.effects.position();
+        self.session.log_position = self.store.effects.position();
         self.session.replication_offset = self.server.replication.offset_after(self.store);
         let replies =
             receipt.split_replies(once.position - 1, once.queue_len - 1, self.out.protocol);
@@ -128,12 +128,13 @@ impl Context<'_> {
         let (key, mut loads_scripts) = (&*pending.once.key, false);
         let can_undo = !exec.flags.contains(Flags::NO_UNDO);
         // After a SELECT, the name may be that of another database's key.
-        let selects_before =
-            |index| exec.calls[..index].iter().any(|call: &Call| call.command.name == "select");
+        let selects_before = |index| {
+            exec.calls[..index].iter().any(|call: &Call| call.command.is(Flags::SELECTS_DATABASE))
+        };
         let needs_a_look = |(_, call): &(usize, &Call)| {
             let names_key = || exec.queue.request(call).iter().any(|word| word == key);
             !call.command.is(Flags::ONCE)
-                && (call.command.is(Flags::SCRIPT) || call.command.name == "swapdb" || names_key())
+                && (call.command.is(Flags::SCRIPT | Flags::SWAPS_DATABASES) || names_key())
         };
         for (index, call) in exec.calls.iter().enumerate().filter(needs_a_look) {
             let (command, words) = (call.command, exec.queue.words(call));
@@ -151,14 +152,14 @@ impl Context<'_> {
             }
             if command.is(Flags::SCRIPT) && !loads_scripts {
                 (exec.check_script)(self.server, command, &words).map_err(refused)?;
-                loads_scripts = command.name == "script|load";
+                loads_scripts = command.is(Flags::LOADS_SCRIPT);
             }
         }
         Ok(())
     }
 
     fn may_put_data_at(&self, key: &[u8], command: &Command, args: Args) -> bool {
-        if command.name == "swapdb" {
+        if command.is(Flags::SWAPS_DATABASES) {
             return self.store.dbs().iter().any(|keyspace| keyspace.find(key).is_some());
         }
         let writes = |(index, access): &(usize, Access)| {
@@ -183,9 +184,9 @@ impl Context<'_> {
         let PendingReceipt { once, digest, db, reply_start, .. } = pending;
         let is_kept = self.session.closing != Closing::Overrun
             && self.out.len() - reply_start <= self.server.settings.tx_once_max_reply;
-        let slot = self.once_slot.checked_sub(reply_start).filter(|_| is_kept);
+        let marker = self.once_reply_at.checked_sub(reply_start).filter(|_| is_kept);
         let replies =
-            slot.and_then(|slot| split_around_slot(self.out.bytes_from(reply_start), slot));
+            marker.and_then(|marker| split_around_marker(self.out.bytes_from(reply_start), marker));
         let mut receipt = ReceiptBytes::new();
         Receipt::encode(&mut receipt, &digest, replies.unwrap_or_default());
         let expiry = self.server.clock.latest().saturating_add(once.seconds * 1000);
@@ -206,8 +207,8 @@ impl Context<'_> {
     }
 }
 
-/// The items of an array that come before the slot of TX.ONCE, and those after it.
-fn split_around_slot(out: &[u8], slot: usize) -> Option<[&[u8]; 2]> {
+/// The items of an array that come before the reply of TX.ONCE, which starts at `marker`, and those after it.
+fn split_around_marker(out: &[u8], marker: usize) -> Option<[&[u8]; 2]> {
     let first_item = memchr::memchr(b'\n', out)? + 1;
-    Some([out.get(first_item..slot)?, out[slot.min(out.len())..].strip_prefix(FIRST_RUN)?])
+    Some([out.get(first_item..marker)?, out[marker.min(out.len())..].strip_prefix(FIRST_RUN)?])
 }

@@ -20,7 +20,7 @@ pub struct Receipt<'a> {
 }
 
 impl<'a> Receipt<'a> {
-    /// `replies` are those before the slot of TX.ONCE, and those after it.
+    /// `replies` are those before the reply of TX.ONCE, and those after it.
     #[inline]
     pub fn encode(bytes: &mut ReceiptBytes, digest: &[u8; QueueDigest::LEN], replies: [&[u8]; 2]) {
         for part in [&receipts::HEADER[..], digest, replies[0], replies[1]] {

@@ -8,7 +8,8 @@ use tuttidb_store::error::Error;
 use super::{CommandSet, Writes};
 use crate::clients::Session;
 use crate::message::{Batch, Call, Failure, Queue, QueueOutcome, Step};
-use crate::server::{Intent, Routing, Server};
+use crate::server::Server;
+use crate::slots::{Intent, Routing};
 use crate::spec::{Command, Flags, Route};
 
 /// Returns false if the next step of `batch` must wait for its slot.
@@ -19,24 +20,27 @@ pub(super) fn route_step(
     session: &mut Session,
     batch: &mut Batch,
 ) -> bool {
+    let Some(router) = server.router() else { return true };
     let Batch { steps, direct, queued, done, .. } = batch;
     let step = &mut steps[*done];
     let routing = match step {
-        Step::Run(call) if server.holds_for_lead(direct.calls()[*call].command.flags) => {
+        Step::Run(call) if router.waits_for_lead(direct.calls()[*call].command.flags) => {
             Routing::Wait
         }
-        Step::Exec { flags, .. } if server.holds_for_lead(*flags) => Routing::Wait,
+        Step::Exec { flags, .. } if router.waits_for_lead(*flags) => Routing::Wait,
         Step::Run(call) | Step::Watch { call, .. } => {
             let call = &direct.calls()[*call];
             let (command, request) = (call.command, direct.request(call));
-            let intent = || match command.name {
-                "ssubscribe" => Intent::Listen,
-                _ => intent_of(server, commands, direct, call),
+            let intent = || match command.is(Flags::LISTENS) {
+                true => Intent::Listen,
+                false => intent_of(server, commands, direct, call),
             };
-            match server.route(session, commands.table.route_request(command, request), intent) {
-                _ if command.name == "sunsubscribe" => Routing::Here,
-                Routing::Here if command.is(Flags::SCRIPT) && server.holds_slots() => Routing::Wait,
-                Routing::Here if server.awaits_import() && command.name.starts_with("flush") => {
+            match router.route(session, commands.table.route_request(command, request), intent) {
+                _ if command.is(Flags::STOPS_LISTENING) => Routing::Here,
+                Routing::Here if command.is(Flags::SCRIPT) && router.holds_scripts() => {
+                    Routing::Wait
+                }
+                Routing::Here if router.awaits_import() && command.is(Flags::WHOLE_DATABASE) => {
                     Routing::Wait
                 }
                 // A client that may not run the command learns nothing of the cluster by it.
@@ -53,21 +57,21 @@ pub(super) fn route_step(
         }
         Step::Queued(command, route) => {
             let writes = command.is(Flags::WRITE);
-            server.route(session, *route, || if writes { Intent::Queue } else { Intent::Read })
+            router.route(session, *route, || if writes { Intent::Queue } else { Intent::Read })
         }
         Step::Exec { outcome, clauses, .. } if session.misrouted.is_some() => {
-            if !matches!(outcome, QueueOutcome::QueueError(_) | QueueOutcome::ExecRefused(_)) {
-                session.misrouted.take().into_iter().for_each(|failure| {
-                    *outcome = QueueOutcome::QueueError(failure);
-                });
+            let has_failed =
+                matches!(outcome, QueueOutcome::QueueError(_) | QueueOutcome::ExecRefused(_));
+            if let Some(failure) = session.misrouted.take().filter(|_| !has_failed) {
+                *outcome = QueueOutcome::QueueError(failure);
             }
-            (session.misrouted, *clauses) = (None, None);
+            *clauses = None;
             return true;
         }
-        Step::Exec { flags, .. } if flags.contains(Flags::SCRIPT) && server.holds_slots() => {
+        Step::Exec { flags, .. } if flags.contains(Flags::SCRIPT) && router.holds_scripts() => {
             Routing::Wait
         }
-        Step::Exec { calls, route, flags, .. } => server.route(session, *route, || {
+        Step::Exec { calls, route, flags, .. } => router.route(session, *route, || {
             let calls = queued.calls()[calls.clone()].iter();
             // A queue that the client actor has dropped leaves only its flags.
             if flags.contains(Flags::WRITE) {
@@ -84,7 +88,7 @@ pub(super) fn route_step(
     };
     match routing {
         Routing::Here => true,
-        // A command that was blocked cannot wait in a second way. If it writes, the move sees that.
+        // Let an already blocked command run; the slot export captures any write that it makes.
         Routing::Wait => session.blocked.is_some(),
         Routing::Elsewhere(error) => {
             refuse_in_transaction(step, session, error);
@@ -118,7 +122,8 @@ fn refuse_in_transaction(step: &mut Step, session: &mut Session, error: Error) {
             if matches!(outcome, QueueOutcome::Ready | QueueOutcome::Dirty) {
                 *outcome = QueueOutcome::Redirected(failure(command, 0));
             }
-            (*clauses, *route) = (None, Route::Anywhere);
+            *clauses = None;
+            *route = Route::Anywhere;
         }
         _ => {}
     }

@@ -1,13 +1,11 @@
 //! Runs one request of a batch as one transaction: begin, run, commit, and decide what its reply must
 //! wait for.
 
-use tuttidb_proto::ReplyWriter;
-
-use super::batch::send_ahead;
+use super::batch::send_pushes_ahead;
 use super::exec::{Exec, Success};
-use super::give_back::PopRequest;
 use super::redirect::route_step;
-use super::{CommandSet, Context, Executor, Writes};
+use super::requeue::PopRequest;
+use super::{CommandSet, Context, Engine, Writes};
 use crate::clients::{Closing, Session, Wait};
 use crate::message::{Abort, Batch, HeldReply, Hold, Step};
 use crate::server::Server;
@@ -16,41 +14,11 @@ use crate::spec::{Args, Command, Flags};
 /// A batch goes back unfinished once its replies pass this, so that the client can send them on.
 const REPLY_HIGH_MARK: usize = 256 * 1024;
 
-impl Executor {
-    /// Answers the MULTI and QUEUED steps that come next. They are most of a transaction's steps and
-    /// touch no data, so they skip [`Self::step`], unless there is more to do than to answer them.
-    #[inline]
-    pub(super) fn answer_queueing(&mut self, session: &mut Session, batch: &mut Batch) {
-        let server = &mut self.server;
-        let is_plain =
-            matches!(batch.steps.get(batch.done), Some(Step::Multi(_) | Step::Queued(..)))
-                && server.is_serving()
-                && !server.pauses_writes()
-                && server.cluster.is_none()
-                && server.clients.monitors.is_empty()
-                && !server.disk.saves.are_requested()
-                && self.revocable_select.is_none()
-                && session.gets_plain_replies();
-        if !is_plain {
-            return;
-        }
-        for step in &batch.steps[batch.done..] {
-            match step {
-                Step::Multi(command) => {
-                    server.telemetry.stats.commands[command.id].calls += 1;
-                    answer_multi(session, command, &mut batch.replies);
-                }
-                Step::Queued(command, _) => answer_queued(session, command, &mut batch.replies),
-                _ => break,
-            }
-            batch.done += 1;
-        }
-    }
-
+impl Engine {
     /// Runs the next step, and returns whether the batch may go on.
-    #[inline]
+    #[inline(always)]
     pub(super) fn step(&mut self, session: &mut Session, batch: &mut Batch) -> bool {
-        let Self { store, server, commands, revocable_select, unclaimed } = self;
+        let Self { store, server, commands, .. } = self;
         if !server.is_serving() || session.is_closing() {
             return false;
         }
@@ -61,19 +29,28 @@ impl Executor {
             server.clients.pause.add_waiting(session.id);
             return false;
         }
-        if matches!(batch.steps[batch.done], Step::Run(_) | Step::Exec { .. }) {
+        if let Step::Run(_) | Step::Watch { .. } | Step::Exec { .. } = batch.steps[batch.done] {
+            return self.transact(session, batch);
+        }
+        let reply_start = begin_reply(server, session, batch);
+        Context::new(store, server, session, &mut batch.replies, &commands.handlers)
+            .acknowledge(&batch.steps[batch.done]);
+        end_reply(server, session, batch, reply_start)
+    }
+
+    /// Runs a step that calls commands, as one transaction.
+    fn transact(&mut self, session: &mut Session, batch: &mut Batch) -> bool {
+        let Self { store, server, commands, revocable_select, undelivered, .. } = self;
+        if !matches!(batch.steps[batch.done], Step::Watch { .. }) {
             server.make_room(store, Some(session));
             batch.prefetch_more(store, session.db);
         }
-        if let Some(pushes) = session.pushes.take() {
-            send_ahead(&mut server.outbox, batch, pushes);
-        }
+        let reply_start = begin_reply(server, session, batch);
         batch.replies.protocol = session.protocol;
         batch.replies.limit = server.settings.client_output_buffer_limit.normal.hard;
-        let (reply_start, position, db) =
-            (batch.replies.len(), store.effects.position(), session.db);
-
-        let pop = if batch.wants_claim { PopRequest::of(store, server, db, batch) } else { None };
+        let (position, db) = (store.effects.position(), session.db);
+        let pop =
+            if batch.wants_pop_guard { PopRequest::of(store, server, db, batch) } else { None };
 
         // `shown` has the flags of the commands whose results the reply shows.
         let (mut shown, mut is_commit) = (Flags::empty(), false);
@@ -112,7 +89,7 @@ impl Executor {
                         Some(_) => (Flags::READONLY | (*flags & Flags::DURABLE), false),
                     };
                 }
-                step => cx.acknowledge(step),
+                _ => {}
             }
         }
         if server.phase.is_unsound() {
@@ -122,14 +99,14 @@ impl Executor {
 
         server.commit(store, Some(session));
         if store.effects.position() != position {
-            session.aof_position = store.effects.position();
+            session.log_position = store.effects.position();
             session.replication_offset = server.replication.offset_after(store);
         }
         if session.is_waiting() {
             return false;
         }
         if let Some(pop) = pop {
-            batch.claim = unclaimed.add(pop, batch.replies.bytes_from(reply_start));
+            batch.pop_guard = undelivered.add(pop, batch.replies.bytes_from(reply_start));
         }
         if let Some(request) = &mut server.disk.saves.request {
             request.is_muted = session.reply_mode.is_muted();
@@ -138,18 +115,11 @@ impl Executor {
                 shown |= Flags::READONLY;
             }
         }
-        if session.reply_mode.is_muted()
-            || session.replica.is_some()
-            || session.closing == Closing::Overrun
-        {
-            batch.replies.truncate(reply_start);
-            session.reply_mode = session.reply_mode.next();
-        }
-        if session.tracking.is_some() {
-            end_tracked_step(server, session);
-        }
+        let has_room = end_reply(server, session, batch, reply_start);
         let is_durable = shown.contains(Flags::DURABLE) && store.is_revocable;
-        if is_durable || (shown.intersects(Flags::SHOWS_DATA) && server.has_unsynced_writes(store))
+        if is_durable
+            || (shown.intersects(Flags::SHOWS_DATA)
+                && server.log.holds_replies(store, &server.disk))
         {
             let hold = if is_durable { Hold::Durable } else { Hold::Reply };
             batch.held.push(HeldReply { range: reply_start..batch.replies.len(), hold, is_commit });
@@ -157,24 +127,36 @@ impl Executor {
                 *revocable_select = Some((session.id, db));
             }
         }
-        batch.done += 1;
         let ends_round = server.disk.saves.are_requested() || revocable_select.is_some();
-        let ends_round = ends_round || store.is_round_full();
-        batch.replies.len() < REPLY_HIGH_MARK && !ends_round
+        has_room && !ends_round && !store.is_round_full()
     }
 }
 
-#[inline]
-fn answer_multi(session: &mut Session, command: &Command, out: &mut ReplyWriter) {
-    (session.last_command, session.queued) = (Some(command.name), Some(0));
-    out.ok();
+/// Sends the pushes that must go before the step's reply, and returns where that reply will start.
+#[inline(always)]
+fn begin_reply(server: &mut Server, session: &mut Session, batch: &mut Batch) -> usize {
+    if session.pushes.is_some() {
+        send_pushes_ahead(&mut server.outbox, session, batch);
+    }
+    batch.replies.len()
 }
 
-#[inline]
-fn answer_queued(session: &mut Session, command: &Command, out: &mut ReplyWriter) {
-    session.last_command = Some(command.name);
-    session.queued = session.queued.map(|count| count + 1);
-    out.raw(b"+QUEUED\r\n");
+/// Drops the step's reply if the client wants none, and moves on to the next step. Returns whether the
+/// batch has room for more replies.
+#[inline(always)]
+fn end_reply(server: &mut Server, session: &mut Session, batch: &mut Batch, start: usize) -> bool {
+    if session.reply_mode.is_muted()
+        || session.replica.is_some()
+        || session.closing == Closing::Overrun
+    {
+        batch.replies.truncate(start);
+        session.reply_mode = session.reply_mode.next();
+    }
+    if session.tracking.is_some() {
+        end_tracked_step(server, session);
+    }
+    batch.done += 1;
+    batch.replies.len() < REPLY_HIGH_MARK
 }
 
 /// Whether the next step of `batch` must wait for the pause to end.
@@ -198,8 +180,12 @@ fn must_pause(server: &Server, commands: &CommandSet, session: &Session, batch: 
 
 fn end_tracked_step(server: &mut Server, session: &mut Session) {
     // CLIENT CACHING holds for one command, or for one whole transaction.
-    if session.queued.is_none() && session.last_command != Some("client|caching") {
-        session.tracking.iter_mut().for_each(|tracking| tracking.is_exception = false);
+    let has_just_set = session.last_command.is_some_and(|command| command.is(Flags::SETS_CACHING));
+    if let Some(tracking) = &mut session.tracking
+        && session.queued.is_none()
+        && !has_just_set
+    {
+        tracking.caching_override = false;
     }
     let limit = server.settings.tracking_table_max_keys;
     server.clients.limit_tracked_keys(Some(session), limit, &mut server.rng);
@@ -209,7 +195,7 @@ impl Context<'_> {
     /// Runs a command that is not inside MULTI, and writes its reply or its error.
     #[inline]
     fn run_alone(&mut self, command: &'static Command, args: Args) {
-        self.session.last_command = Some(command.name);
+        self.session.last_command = Some(command);
         if let Some(error) = self.session.interruption() {
             let stats = &mut self.server.telemetry.stats.commands[command.id];
             (stats.calls, stats.failed) = (stats.calls + 1, stats.failed + 1);
@@ -222,23 +208,32 @@ impl Context<'_> {
     }
 
     /// Answers a step that the client actor has already carried out or refused.
-    #[inline]
+    #[inline(always)]
     pub(super) fn acknowledge(&mut self, step: &Step) {
         match step {
             Step::Refused { command, refusal } => {
-                self.session.last_command = command.map(|command| command.name);
-                refusal.denial.iter().for_each(|denial| self.log_denial(denial, None));
+                self.session.last_command = *command;
+                if let Some(denial) = &refusal.denial {
+                    self.log_denial(denial, None);
+                }
                 self.refuse(*command, &refusal.error);
             }
             Step::Fatal(error) => {
                 self.session.close_after_reply();
-                error.iter().for_each(|error| self.reply_error(error));
+                if let Some(error) = error {
+                    self.reply_error(error);
+                }
             }
             Step::Multi(command) => {
                 self.count_control(command);
-                answer_multi(self.session, command, self.out);
+                self.session.queued = Some(0);
+                self.out.ok();
             }
-            Step::Queued(command, _) => answer_queued(self.session, command, self.out),
+            Step::Queued(command, _) => {
+                self.session.last_command = Some(command);
+                self.session.queued = self.session.queued.map(|count| count + 1);
+                self.out.raw(b"+QUEUED\r\n");
+            }
             Step::Discard(command) => {
                 self.count_control(command);
                 self.server.discard_transaction(self.store, self.session);

@@ -2,11 +2,19 @@
 
 use tuttidb_store::db::{ClientId, DbKey};
 
-use super::Executor;
+use super::Engine;
 use crate::clients::{BlockState, Wait};
 
-impl Executor {
-    pub fn serve_blocked(&mut self) {
+impl Engine {
+    /// Ends an input that may have changed the state of the server: derives what follows from the new
+    /// state, and lets the clients that waited for it go on.
+    pub(crate) fn finish_input(&mut self) {
+        self.server.refresh(&mut self.store);
+        self.end_client_pause_if_due();
+        self.serve_blocked();
+    }
+
+    pub(crate) fn serve_blocked(&mut self) {
         while let Some((client, state)) = self.server.clients.blocked.next_interrupt() {
             self.wake(client, state);
         }
@@ -22,12 +30,15 @@ impl Executor {
         let mut last_ticket = 0;
         loop {
             let (keyspace, clients) = (&self.store.dbs()[key.db], &self.server.clients);
-            let held = keyspace.find(&key.key).map(|slot| keyspace.entry(slot).value.type_name());
+            let held =
+                keyspace.find(&key.key).map(|position| keyspace.entry(position).value.type_name());
             let next = clients.blocked.next_waiter(key, held.is_some(), last_ticket);
             let Some((ticket, client)) = next else { return };
             last_ticket = ticket;
-            let blocked = clients.sessions.get(&client).and_then(|it| it.blocked.as_ref());
-            if let Some(Wait::Keys { type_name, or_deleted, .. }) = blocked.map(|it| &it.wait)
+            let blocked =
+                clients.sessions.get(&client).and_then(|session| session.blocked.as_ref());
+            if let Some(Wait::Keys { type_name, or_deleted, .. }) =
+                blocked.map(|blocked| &blocked.wait)
                 && (*or_deleted || held == Some(*type_name))
             {
                 self.wake(client, BlockState::Woken);
@@ -36,9 +47,10 @@ impl Executor {
     }
 
     /// Runs a blocked client's command again. Its batch then goes back, with any later steps unrun.
-    pub fn wake(&mut self, client: ClientId, state: BlockState) {
+    pub(crate) fn wake(&mut self, client: ClientId, state: BlockState) {
         let Some(mut session) = self.server.clients.sessions.remove(&client) else { return };
-        let blocked = session.blocked.as_mut().filter(|it| !matches!(it.wait, Wait::Pause));
+        let blocked =
+            session.blocked.as_mut().filter(|blocked| !matches!(blocked.wait, Wait::Pause));
         let batch = blocked.and_then(|blocked| {
             blocked.state = state;
             blocked.batch.take()
@@ -52,7 +64,7 @@ impl Executor {
     }
 
     #[inline]
-    pub fn end_client_pause_if_due(&mut self) {
+    pub(crate) fn end_client_pause_if_due(&mut self) {
         let Self { store, server, .. } = self;
         if server
             .clients

@@ -11,11 +11,10 @@ use futures_util::FutureExt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-use tuttidb_engine::cluster::{
-    Call, Destination, Request, Response, ShardId, decode, encode, encode_call,
-};
-use tuttidb_engine::shard::{self, LocalShard};
-use tuttidb_engine::{GroupEvent, Tenure};
+use tuttidb_engine::Leadership;
+use tuttidb_engine::cluster::{LocalShard, step_event};
+use tuttidb_engine::cluster::{ShardCall, ShardRequest, ShardResponse, encode_call};
+use tuttidb_engine::slots::{Destination, ShardId, decode, encode};
 
 use super::ask;
 use crate::format::invalid;
@@ -64,18 +63,21 @@ pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallibl
     link.set_keep_alive(&Part { bytes: Bytes::new(), is_last: false });
     loop {
         let response = match receive(&mut link, silence).await? {
-            Call::Publish { cluster, messages } => {
-                let (receipt, taken) = oneshot::channel::<()>();
-                let receipt = Box::new(receipt);
-                (member.host.tell)(GroupEvent::Forwarded { cluster, messages, receipt });
+            ShardCall::Publish { cluster, messages } => {
+                let (done, taken) = oneshot::channel::<()>();
+                (member.host.tell)(tuttidb_engine::cluster::forwarded_event(
+                    cluster, messages, done,
+                ));
                 let _ = taken.await;
-                Response::Done
+                ShardResponse::Done
             }
-            Call::Clock => Response::Time(member.host.time.wall_micros()),
-            Call::Request { cluster, shard, request } => {
+            ShardCall::Clock => ShardResponse::Time(member.host.time.wall_micros()),
+            ShardCall::Request { cluster, shard, request } => {
                 let work = move |it: &mut LocalShard| it.answer(cluster, shard, request);
                 let answer = ask(member, None, work);
-                while_committing(member, &mut link, answer).await?.unwrap_or(Response::NotLeader)
+                while_committing(member, &mut link, answer)
+                    .await?
+                    .unwrap_or(ShardResponse::NotLeader)
             }
         };
         send(member, &mut link, Bytes::from(encode(&response))).await?;
@@ -112,9 +114,9 @@ pub async fn read_clock(member: &Member, address: &str) -> io::Result<Option<i64
     let read = async {
         let mut link = dial_shard(member, address).await?;
         let asked_at = member.host.time.monotonic_micros();
-        send(member, &mut link, encode_call(Call::Clock)).await?;
+        send(member, &mut link, encode_call(ShardCall::Clock)).await?;
         match receive(&mut link, member.host.patience()).await? {
-            Response::Time(time) => Ok(member.host.clock_offset(time, asked_at)),
+            ShardResponse::Time(time) => Ok(member.host.clock_offset(time, asked_at)),
             _ => Err(unexpected()),
         }
     };
@@ -125,7 +127,7 @@ pub async fn read_clock(member: &Member, address: &str) -> io::Result<Option<i64
 /// Finds the leaders of shards, and keeps the link to each one that has answered.
 pub struct Caller<'a> {
     pub member: &'a Member,
-    tenure: Tenure,
+    leadership: Leadership,
     links: BTreeMap<ShardId, Link>,
 }
 
@@ -133,25 +135,29 @@ impl<'a> Caller<'a> {
     /// More links than this are closed, so that a member's descriptors do not grow with the cluster.
     const MAX_LINKS: usize = 4;
 
-    pub fn new(member: &'a Member, tenure: Tenure) -> Self {
-        Self { member, tenure, links: BTreeMap::new() }
+    pub fn new(member: &'a Member, leadership: Leadership) -> Self {
+        Self { member, leadership, links: BTreeMap::new() }
     }
 
-    /// Has this member's own engine run `work`, within the tenure.
+    /// Has this member's own engine run `work`, within the leadership.
     pub async fn ask<T: Send + 'static>(
         &mut self,
-        work: impl FnOnce(&mut LocalShard) -> T + Clone + Send + 'static,
+        work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
     ) -> io::Result<T> {
-        ask(self.member, Some(self.tenure), work).await
+        ask(self.member, Some(self.leadership), work).await
     }
 
     /// Like [`Self::ask`], without waiting. The work is skipped while writes are paused.
     pub fn tell(&self, work: impl FnOnce(&mut LocalShard) + Send + 'static) {
-        (self.member.host.tell)(shard::event(Some(self.tenure), work, drop));
+        (self.member.host.tell)(step_event(Some(self.leadership), work, drop));
     }
 
     /// Tries the shard's members until one answers. So the request may arrive more than once.
-    pub async fn call(&mut self, to: &Destination, request: Request) -> io::Result<Response> {
+    pub async fn call(
+        &mut self,
+        to: &Destination,
+        request: ShardRequest,
+    ) -> io::Result<ShardResponse> {
         let Destination { cluster, shard, is_own, ref addresses } = *to;
         if is_own {
             return refuse(self.ask(move |it| it.answer(cluster, shard, request)).await?);
@@ -169,7 +175,7 @@ impl<'a> Caller<'a> {
                 self.links.insert(shard, link);
             }
             match self.exchange(to, request.clone()).await {
-                Ok(Response::NotLeader) => {}
+                Ok(ShardResponse::NotLeader) => {}
                 Ok(response) => return refuse(response),
                 Err(error) => failure = error,
             }
@@ -179,29 +185,39 @@ impl<'a> Caller<'a> {
     }
 
     /// Sends the request once, to the member that answered this shard's last one.
-    pub async fn call_again(&mut self, to: &Destination, request: Request) -> io::Result<Response> {
+    pub async fn call_once(
+        &mut self,
+        to: &Destination,
+        request: ShardRequest,
+    ) -> io::Result<ShardResponse> {
         self.exchange(to, request).await.and_then(refuse)
     }
 
-    async fn exchange(&mut self, to: &Destination, request: Request) -> io::Result<Response> {
+    async fn exchange(
+        &mut self,
+        to: &Destination,
+        request: ShardRequest,
+    ) -> io::Result<ShardResponse> {
         /// The other shard takes at least this many bytes into its data in a member's patience.
         const SLOW_BYTES: usize = 8 << 20;
         let mut link = self.links.remove(&to.shard).ok_or(io::ErrorKind::NotConnected)?;
-        let message = encode_call(Call::Request { cluster: to.cluster, shard: to.shard, request });
+        let message =
+            encode_call(ShardCall::Request { cluster: to.cluster, shard: to.shard, request });
         let wait = self.member.host.patience() * (1 + message.remaining() / SLOW_BYTES) as u32;
         send(self.member, &mut link, message).await?;
         let response = receive(&mut link, wait).await?;
-        if !matches!(response, Response::NotLeader) {
+        if !matches!(response, ShardResponse::NotLeader) {
             self.links.insert(to.shard, link);
         }
         Ok(response)
     }
 }
 
-fn refuse(response: Response) -> io::Result<Response> {
+fn refuse(response: ShardResponse) -> io::Result<ShardResponse> {
     match response {
-        Response::Refused(cause) => Err(io::Error::other(printable(&cause))),
-        Response::NotLeader => Err(io::Error::other("the other shard has changed its leader")),
+        ShardResponse::Refused(cause) => Err(io::Error::other(printable(&cause))),
+        ShardResponse::NoRoom(cause) => Ok(ShardResponse::NoRoom(printable(&cause))),
+        ShardResponse::NotLeader => Err(io::Error::other("the other shard has changed its leader")),
         response => Ok(response),
     }
 }

@@ -12,8 +12,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::FutureExt;
 use futures_util::future::pending;
 use futures_util::stream::{self, StreamExt};
-use tuttidb_engine::Tenure;
-use tuttidb_engine::cluster::{Destination, MIN_TIME_LOST, Map, MapCheck, Request, Response};
+use tuttidb_engine::Leadership;
+use tuttidb_engine::cluster::{ShardRequest, ShardResponse};
+use tuttidb_engine::slots::{Destination, MIN_TIME_LOST, Map, MapCheck};
 
 use super::link::Caller;
 use crate::files::notes::{note_listed, time_unlisted};
@@ -50,12 +51,12 @@ pub async fn keep_listing(member: &Member) -> Infallible {
 }
 
 /// Checks the map whenever the engine has not since its start, or since a long pause.
-pub async fn check_map(member: &Member, tenure: Tenure) -> Infallible {
-    let mut caller = Caller::new(member, tenure);
+pub async fn check_map(member: &Member, leadership: Leadership) -> Infallible {
+    let mut caller = Caller::new(member, leadership);
     loop {
         let mut check = MapCheck::Done;
         if let Ok(Some((map, others))) = caller.ask(|shard| shard.shards_to_ask()).await {
-            let ask_all = ask_all(member, tenure, &map, others).map(Ok);
+            let ask_all = ask_all(member, leadership, &map, others).map(Ok);
             let _ = timeout(member.host.patience(), ask_all).await;
             if !member.is_listed.load(Relaxed) {
                 // Shards that were started together with this one may still be electing their leaders.
@@ -79,15 +80,15 @@ pub async fn check_map(member: &Member, tenure: Tenure) -> Infallible {
 /// Offers `map` to the other shards, and adopts any later one. The shard counts as listed once a
 /// shard that has checked its own map has answered, or half of the others. A keeper that has not
 /// checked its map counts as any shard does, because it may have been given up too.
-async fn ask_all(member: &Member, tenure: Tenure, map: &Map, others: Vec<Destination>) {
+async fn ask_all(member: &Member, leadership: Leadership, map: &Map, others: Vec<Destination>) {
     let offer = async |other: Destination| {
-        let mut caller = Caller::new(member, tenure);
-        let response = caller.call(&other, Request::Offer(map.clone())).await.ok()?;
-        if let Response::Map(later) = response {
+        let mut caller = Caller::new(member, leadership);
+        let response = caller.call(&other, ShardRequest::Offer(map.clone())).await.ok()?;
+        if let ShardResponse::Map(later) = response {
             caller.ask(|shard| shard.adopt(later)).await.ok()?;
             return Some((other.shard, false));
         }
-        Some((other.shard, matches!(response, Response::Done)))
+        Some((other.shard, matches!(response, ShardResponse::Done)))
     };
     let (is_keeper, count) = (others.iter().all(|other| other.shard != map.keeper), others.len());
     let mut answers = stream::iter(others).map(offer).buffer_unordered(CALLS_AT_ONCE);

@@ -1,19 +1,17 @@
-//! A member's dealings with the other shards of its cluster. What each step does to the data is in
-//! `tuttidb_engine::shard`; this module has the links, and the order of the steps.
+//! The links from a member to the other shards of its cluster. What is sent over them, and why, is in
+//! `tuttidb_engine::cluster`.
 //!
 //! | Module | Does |
 //! |---|---|
 //! | `link` | Sends calls to other shards, and answers theirs |
 //! | `report` | Tells the map's keeper of this shard, and gets the latest map |
 //! | `listing` | Makes sure that this shard has not been given up as lost, before it serves |
-//! | `mover` | Moves this shard's slots to where the map wants them |
-//! | `pace` | Decides how much a move sends at a time |
+//! | `move_host` | Lets the engine's mover use these links |
 //! | `relay` | Forwards PUBLISH |
 
 mod link;
 mod listing;
-mod mover;
-mod pace;
+mod move_host;
 mod relay;
 mod report;
 
@@ -22,8 +20,8 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::{Notify, oneshot};
-use tuttidb_engine::Tenure;
-use tuttidb_engine::shard::{self, LocalShard};
+use tuttidb_engine::Leadership;
+use tuttidb_engine::cluster::{LocalShard, step_event};
 
 use crate::member::Member;
 use crate::runtime::sleep;
@@ -32,18 +30,18 @@ pub use link::{answer_all, read_clock};
 pub use listing::{keep_listing, recall_listing};
 pub use relay::Relay;
 
-/// Does a leader's work for the cluster. Drop it when the tenure ends.
-pub async fn lead(member: &Member, tenure: Tenure) -> Infallible {
+/// Does a leader's work for the cluster. Drop it when the leadership ends.
+pub async fn lead(member: &Member, leadership: Leadership) -> Infallible {
     if !member.host.settings.cluster_enabled {
         return std::future::pending().await;
     }
     let map_changed = Notify::new();
     tokio::select! {
         biased;
-        never = listing::check_map(member, tenure) => never,
-        never = report::run(member, tenure, &map_changed) => never,
-        never = report::offer_map(member, tenure) => never,
-        never = mover::run(member, tenure, &map_changed) => never,
+        never = listing::check_map(member, leadership) => never,
+        never = report::run(member, leadership, &map_changed) => never,
+        never = report::offer_map(member, leadership) => never,
+        never = move_host::move_slots(member, leadership, &map_changed) => never,
     }
 }
 
@@ -53,14 +51,16 @@ pub async fn neighbours(member: &Member, count: usize) -> Vec<String> {
         return Vec::new();
     }
     let (sender, addresses) = oneshot::channel();
-    (member.host.tell)(shard::neighbours(count, |found| drop(sender.send(found))));
+    (member.host.tell)(tuttidb_engine::cluster::neighbours_event(count, |found| {
+        drop(sender.send(found))
+    }));
     addresses.await.unwrap_or_default()
 }
 
 /// Has the engine run `work`, and returns its result once that is committed.
 async fn ask<T: Send + 'static>(
     member: &Member,
-    tenure: Option<Tenure>,
+    leadership: Option<Leadership>,
     work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
 ) -> io::Result<T> {
     // The try that runs the work takes it, so a large request is not held here until its commit.
@@ -70,7 +70,7 @@ async fn ask<T: Send + 'static>(
         let (sender, result) = oneshot::channel();
         let work = Arc::clone(&work);
         let run = move |shard: &mut LocalShard| Some(work.lock().ok()?.take()?(shard));
-        (member.host.tell)(shard::event(tenure, run, |it| drop(sender.send(it.flatten()))));
+        (member.host.tell)(step_event(leadership, run, |it| drop(sender.send(it.flatten()))));
         match result.await.map_err(|_| io::Error::other("this member has lost the lead"))? {
             Some(result) => return Ok(result),
             // Writes are paused, most likely for the time of one commit.

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tuttidb_engine::cluster::Response;
+use tuttidb_engine::cluster::{ShardCall, ShardResponse};
+use tuttidb_engine::slots::encode;
 
 use super::link::{receive, send};
 use crate::member::Member;
@@ -33,7 +34,8 @@ struct Queue {
 pub struct Relay(BTreeMap<String, Queue>);
 
 impl Relay {
-    pub fn forward(&mut self, member: &Arc<Member>, call: &Bytes, to: &[String]) {
+    pub fn forward(&mut self, member: &Arc<Member>, call: &ShardCall, to: &[String]) {
+        let call = Bytes::from(encode(call));
         if self.0.len() > to.len() {
             self.0.retain(|address, _| to.contains(address));
         }
@@ -92,7 +94,7 @@ async fn send_all(
         send(member, &mut link, call.clone()).await?;
     }
     for _ in calls {
-        receive::<Response>(&mut link, 4 * member.host.patience()).await?;
+        receive::<ShardResponse>(&mut link, 4 * member.host.patience()).await?;
     }
     Ok(link)
 }

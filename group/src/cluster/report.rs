@@ -5,21 +5,22 @@ use std::convert::Infallible;
 use std::io;
 
 use tokio::sync::Notify;
-use tuttidb_engine::Tenure;
-use tuttidb_engine::cluster::{Destination, Request, Response};
-use tuttidb_engine::shard::Report;
+use tuttidb_engine::Leadership;
+use tuttidb_engine::cluster::KeeperReport;
+use tuttidb_engine::cluster::{ShardRequest, ShardResponse};
+use tuttidb_engine::slots::Destination;
 
 use super::link::Caller;
 use crate::member::Member;
 use crate::runtime::sleep;
 
-pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infallible {
-    let (mut caller, mut known, mut failures) = (Caller::new(member, tenure), None, 0);
+pub async fn run(member: &Member, leadership: Leadership, map_changed: &Notify) -> Infallible {
+    let (mut caller, mut known, mut failures) = (Caller::new(member, leadership), None, 0);
     loop {
         // The node's status, which says that this member leads, reaches the engine just after the lead.
         let mut pause = if known.is_none() { 0.2 } else { 0.5 };
         if let Ok(Some(report)) = caller.ask(|shard| shard.report()).await {
-            if let Request::Report { version, .. } = report.request
+            if let ShardRequest::Report { version, .. } = report.request
                 && known.replace((report.keeper.cluster, version)) != known
             {
                 map_changed.notify_one();
@@ -45,8 +46,8 @@ pub async fn run(member: &Member, tenure: Tenure, map_changed: &Notify) -> Infal
 }
 
 /// On the keeper, sends the map to each silent shard, which may know only its former members.
-pub async fn offer_map(member: &Member, tenure: Tenure) -> Infallible {
-    let mut caller = Caller::new(member, tenure);
+pub async fn offer_map(member: &Member, leadership: Leadership) -> Infallible {
+    let mut caller = Caller::new(member, leadership);
     loop {
         sleep(member.host.timeouts(2.0)).await;
         for shard in caller.ask(|shard| shard.silent_shards()).await.unwrap_or_default() {
@@ -58,15 +59,15 @@ pub async fn offer_map(member: &Member, tenure: Tenure) -> Infallible {
 /// Returns true if the other shard had a later map.
 async fn offer(caller: &mut Caller<'_>, to: &Destination) -> io::Result<bool> {
     let Some(map) = caller.ask(|shard| shard.map()).await? else { return Ok(false) };
-    match caller.call(to, Request::Offer(map)).await? {
-        Response::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
+    match caller.call(to, ShardRequest::Offer(map)).await? {
+        ShardResponse::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
         _ => Ok(false),
     }
 }
 
 /// Returns true if it has brought a later map.
-async fn send(caller: &mut Caller<'_>, report: Report) -> io::Result<bool> {
-    let Report { request, keeper, neighbour } = report;
+async fn send(caller: &mut Caller<'_>, report: KeeperReport) -> io::Result<bool> {
+    let KeeperReport { request, keeper, neighbour } = report;
     let response = match caller.call(&keeper, request.clone()).await {
         Err(error) if neighbour.shard != keeper.shard => {
             caller.call(&neighbour, request).await.map_err(|_| error)?
@@ -74,8 +75,8 @@ async fn send(caller: &mut Caller<'_>, report: Report) -> io::Result<bool> {
         response => response?,
     };
     match response {
-        Response::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
-        Response::Behind => offer(caller, &keeper).await,
+        ShardResponse::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
+        ShardResponse::Behind => offer(caller, &keeper).await,
         _ => Ok(false),
     }
 }

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use tuttidb_engine::disk::Storage;
 use tuttidb_engine::disk::storage::parent;
+use tuttidb_engine::recovery::IDENTITY_FILE;
 use tuttidb_engine::recovery::check::count_keys;
-use tuttidb_engine::recovery::group::IDENTITY_FILE;
 
 use super::identity::Identity;
 use super::space::RESERVE;

@@ -3,7 +3,7 @@
 use std::io;
 
 use serde::{Deserialize, Serialize};
-use tuttidb_engine::recovery::group::IDENTITY_FILE;
+use tuttidb_engine::recovery::IDENTITY_FILE;
 
 use super::{read_small, save_small, stamp};
 use crate::host::Host;

@@ -21,9 +21,9 @@ use std::path::Path;
 use openraft::EntryPayload;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tuttidb_engine::disk::LoadedSnapshot;
 use tuttidb_engine::disk::storage::{optional, replace_file, sync_dir};
-use tuttidb_engine::recovery::LoadedSnapshot;
-use tuttidb_engine::recovery::group::check_files;
+use tuttidb_engine::recovery::check_files;
 
 use crate::format::{MAGIC, invalid, read_record, strip_magic, write_record};
 use crate::host::Host;

@@ -3,7 +3,7 @@
 use std::io;
 
 use openraft::EntryPayload;
-use tuttidb_engine::shard::recall::StateFinder;
+use tuttidb_engine::cluster::StateFinder;
 
 use super::{Contents, segments};
 use crate::host::Host;

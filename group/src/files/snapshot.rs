@@ -3,9 +3,10 @@
 use std::io::{self, Read, Seek, SeekFrom};
 
 use tuttidb_engine::Snapshot;
+use tuttidb_engine::disk::LoadedSnapshot;
 use tuttidb_engine::disk::Source;
 use tuttidb_engine::disk::storage::{optional, sync_dir, write_file};
-use tuttidb_engine::recovery::{LoadedSnapshot, load_snapshot};
+use tuttidb_engine::recovery::load_snapshot;
 use tuttidb_store::rdb::ReadError;
 
 use super::at;
@@ -49,7 +50,12 @@ pub fn load(host: &Host, name: &str) -> io::Result<(SnapshotMeta, u64, LoadedSna
     let load = || {
         let mut file = host.storage.read(&path)?;
         let meta = read_meta(&mut file)?;
-        let data = load_snapshot(&mut file, host.settings.clone(), host.wall_time());
+        let data = load_snapshot(
+            &mut file,
+            host.settings.clone(),
+            &tuttidb_engine::COMMAND_SET,
+            host.wall_time(),
+        );
         let data = data.map_err(|error| match error {
             ReadError::Io(error) => error,
             ReadError::Unsupported(cause) => io::Error::new(io::ErrorKind::Unsupported, cause),

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use tuttidb_engine::disk::storage::{optional, sync_dir};
-use tuttidb_engine::recovery::group::IDENTITY_FILE;
+use tuttidb_engine::recovery::IDENTITY_FILE;
 
 use super::segments::SYNCED;
 use super::{notes, read_small, save_small};

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::oneshot;
 use tuttidb_engine::GroupEvent;
-use tuttidb_engine::recovery::group::take_over_files;
+use tuttidb_engine::recovery::take_over_files;
 
 use super::{CopyState, Member};
 use crate::files::identity::Identity;

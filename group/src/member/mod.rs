@@ -11,8 +11,8 @@ use std::sync::{Arc, OnceLock};
 use openraft::async_runtime::WatchReceiver;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify, watch};
-use tuttidb_engine::settings::split_address;
-use tuttidb_engine::{Endpoint, Problem, Tenure};
+use tuttidb_engine::settings::Audience;
+use tuttidb_engine::{Endpoint, Leadership, Problem};
 
 use crate::files::identity::Identity;
 use crate::files::lineage::Lineage;
@@ -125,7 +125,7 @@ pub struct Member {
     pub raft: watch::Sender<Option<Raft>>,
     pub log: OnceLock<Log>,
     /// Set while the engine serves as the leader.
-    pub tenure: watch::Sender<Option<Tenure>>,
+    pub leadership: watch::Sender<Option<Leadership>>,
     /// It is Raft's leader but has no majority, so it sends no appends, and lets the others elect another.
     pub is_silent: AtomicBool,
     pub lineage: watch::Sender<Lineage>,
@@ -166,11 +166,11 @@ impl Member {
         let (saving, receiving, raft, peers, heard_at, warnings) = Default::default();
         let (id, identity) = (identity.id, watch::Sender::new(identity));
         let (notes, is_listed, map_check, asked, unreporting) = Default::default();
-        let (log, tenure, lineage, copy, time, reports) = Default::default();
+        let (log, leadership, lineage, copy, time, reports) = Default::default();
         Arc::new(Self {
             priority: host.settings.replica_priority.into(),
             log,
-            tenure,
+            leadership,
             lineage,
             copy,
             time,
@@ -214,18 +214,14 @@ impl Member {
 
     pub fn profile(&self) -> Profile {
         let (settings, identity) = (&self.host.settings, *self.identity.borrow());
-        let own_host = split_address(self.address()).map_or("", |(host, _)| host);
-        let host =
-            Some(&*settings.replica_announce_ip).filter(|it| !it.is_empty()).unwrap_or(own_host);
-        let tls_port = if settings.tls_replication { settings.tls_port } else { 0 };
-        let ports = [settings.replica_announce_port, tls_port, settings.port, settings.tls_port];
+        let host = settings.announced_host(Audience::Replication);
         let may_found =
             identity.group.is_none() && !identity.is_rejoining && !self.has_copy.load(Relaxed);
         Profile {
             id: self.id,
             group: identity.group,
             address: self.address().into(),
-            client_address: (host.into(), ports.into_iter().find(|port| *port != 0).unwrap_or(0)),
+            client_address: (host.into(), settings.announced_port(Audience::Replication)),
             endpoint: Endpoint::of(settings),
             sentinel_port: settings.sentinel_port,
             founders: settings.group_members.iter().filter(|_| may_found).cloned().collect(),

@@ -96,7 +96,7 @@ impl Report {
             held: committed.min(synced).map(LogId::from),
             is_copy: *member.copy.borrow() != CopyState::Trusted,
             priority: member.priority.load(Relaxed),
-            is_leading: member.tenure.borrow().is_some(),
+            is_leading: member.leadership.borrow().is_some(),
             membership: member.latest_membership().map(LogId::from),
             lineage: member.lineage(),
             disk: member.log.get().map(|log| log.disk()).unwrap_or_default().into(),
@@ -175,7 +175,7 @@ async fn check_own_files(member: &Arc<Member>, seen: &Sighting) -> io::Result<()
     let knows_run = member.notes.borrow().runs.contains(&seen.run);
     let has_entry = LogId::read_optional(seen.held)? <= member.log.get().and_then(|log| log.last());
     // For a leader it is too late: the group goes by its log.
-    if !(knows_run && has_entry) && member.tenure.borrow().is_none() {
+    if !(knows_run && has_entry) && member.leadership.borrow().is_none() {
         member.distrust_files().await?;
     }
     if !knows_run {

@@ -11,7 +11,7 @@ use std::convert::Infallible;
 use std::mem;
 
 use tokio::sync::oneshot;
-use tuttidb_engine::{GroupEvent, Tenure};
+use tuttidb_engine::{GroupEvent, Leadership};
 
 use super::Node;
 use super::members::synced_index;
@@ -105,8 +105,8 @@ impl Node {
         let interval = self.member.host.timeouts(2.0);
         loop {
             sleep(interval).await;
-            let (receipt, mut taken) = oneshot::channel::<()>();
-            self.tell(GroupEvent::Ping { receipt: Box::new(receipt) });
+            let (done, mut taken) = oneshot::channel::<()>();
+            self.tell(GroupEvent::Ping { done: Box::new(done) });
             if timeout(interval, async { Ok((&mut taken).await) }).await.is_err() {
                 self.log.probe_disk();
                 let _ = taken.await;
@@ -115,9 +115,9 @@ impl Node {
     }
 
     /// Has the engine serve reads of the committed data. Returns once the whole log is committed,
-    /// because no tenure could begin before that.
-    pub(super) async fn serve_reads(&self, tenure: Tenure, cause: String) {
-        self.tell(GroupEvent::Stuck { tenure, cause });
+    /// because no leadership could begin before that.
+    pub(super) async fn serve_reads(&self, leadership: Leadership, cause: String) {
+        self.tell(GroupEvent::Stuck { leadership, cause });
         while self.has_waiting_writes() {
             sleep(self.member.host.timeouts(0.1)).await;
         }

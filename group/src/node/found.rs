@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use openraft::BasicNode;
 use tokio::sync::mpsc;
-use tuttidb_engine::recovery::group::{self as standalone, copy_of_group};
+use tuttidb_engine::recovery::{self as standalone, copy_of_group};
 use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, Snapshot};
 
 use crate::files::identity::Identity;
@@ -54,7 +54,8 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
         let (storage, settings) = (&*host.storage, &host.settings);
         let is_first = founders.first().is_none_or(|first| *first == settings.group_address);
         let data =
-            standalone::import(storage, settings, host.wall_time()).map_err(io::Error::other)?;
+            standalone::import(storage, settings, &tuttidb_engine::COMMAND_SET, host.wall_time())
+                .map_err(io::Error::other)?;
         if settings.cluster_enabled && founders.is_empty() && !data.is_empty() {
             tracing::error!("{} holds data, so no cluster will take this server", settings.dir);
             return Ok(Err(()));

@@ -1,7 +1,7 @@
 //! Serving as the leader.
 //!
 //! The engine's effects are right only on top of the exact state that produced them. Three rules keep
-//! it so. A tenure begins when a blank entry of its own is applied, so the engine has the whole log.
+//! it so. A leadership begins when a blank entry of its own is applied, so the engine has the whole log.
 //! Each proposal names its term. And none is made until the one before it is in the log.
 
 use std::collections::{BTreeSet, VecDeque};
@@ -17,7 +17,7 @@ use openraft::impls::ProgressResponder;
 use openraft::raft::ClientWriteResult;
 use openraft::{ReadPolicy, ServerState};
 use tokio::sync::{mpsc, oneshot, watch};
-use tuttidb_engine::{GroupEvent, Tenure};
+use tuttidb_engine::{GroupEvent, Leadership, RoundId};
 
 use super::Node;
 use super::unproposed::Unproposed;
@@ -32,9 +32,9 @@ const MAX_ENTRIES: usize = 8;
 
 pub const LEAD_LOST: &str = "this member has lost the lead, and the change may or may not be made";
 
-type Proposals = mpsc::UnboundedReceiver<(Tenure, Bytes)>;
+type Proposals = mpsc::UnboundedReceiver<(Leadership, Bytes)>;
 /// The latest round that waits for a confirmation.
-type Confirmations = watch::Receiver<Option<(Tenure, u64)>>;
+type Confirmations = watch::Receiver<Option<(Leadership, RoundId)>>;
 type Commit = oneshot::Receiver<ClientWriteResult<Types>>;
 
 impl Node {
@@ -57,40 +57,40 @@ impl Node {
         }
         loop {
             let term = self.wait_for_term(|term| term.is_some()).await;
-            let tenure = tokio::select! {
+            let leadership = tokio::select! {
                 biased;
                 _ = self.wait_for_term(|now| now != term) => None,
-                tenure = async {
+                leadership = async {
                     self.pass_lead_on_if_unwanted().await;
                     tokio::select! {
                         biased;
-                        tenure = self.begin_tenure() => tenure,
+                        leadership = self.begin_leadership() => leadership,
                         never = self.give_way() => match never {},
                     }
-                } => Some(tenure),
+                } => Some(leadership),
             };
             // The engine may have been told to lead already.
-            let Some(tenure) = tenure else {
+            let Some(leadership) = leadership else {
                 self.tell(GroupEvent::StepDown);
                 continue;
             };
             if !std::mem::replace(&mut is_open, true) {
                 self.tell(GroupEvent::Opened);
             }
-            self.member.tenure.send_replace(Some(tenure));
+            self.member.leadership.send_replace(Some(leadership));
             tokio::select! {
                 biased;
-                _ = self.wait_for_term(|now| now != Some(tenure.term)) => {}
+                _ = self.wait_for_term(|now| now != Some(leadership.term)) => {}
                 () = self.lose_majority() => tracing::warn!("a majority of the group has stopped answering"),
                 () = self.report_room() => {}
-                () = self.propose_until_stuck(tenure, &mut proposals) => {}
-                () = self.confirm_all(tenure, &mut confirmations) => {}
+                () = self.propose_until_stuck(leadership, &mut proposals) => {}
+                () = self.confirm_all(leadership, &mut confirmations) => {}
                 never = self.watch_witnesses() => match never {},
                 never = self.watch_laggards() => match never {},
                 never = self.probe_disk_if_engine_hangs() => match never {},
-                never = cluster::lead(&self.member, tenure) => match never {},
+                never = cluster::lead(&self.member, leadership) => match never {},
             }
-            self.member.tenure.send_replace(None);
+            self.member.leadership.send_replace(None);
             self.tell(GroupEvent::StepDown);
         }
     }
@@ -114,15 +114,15 @@ impl Node {
     }
 
     /// Returns once the engine has been given the lead.
-    async fn begin_tenure(&self) -> Tenure {
+    async fn begin_leadership(&self) -> Leadership {
         let mut pause = Duration::from_millis(1);
         loop {
             // It is refused until a majority has answered this leader.
             if let Ok(blank) = self.raft.write_blank().await {
-                let tenure =
-                    Tenure { term: blank.log_id.leader_id.term, since: blank.log_id.index };
+                let leadership =
+                    Leadership { term: blank.log_id.leader_id.term, since: blank.log_id.index };
                 self.learn_time().await;
-                let (receipt, taken) = oneshot::channel::<()>();
+                let (done, taken) = oneshot::channel::<()>();
                 let id = self.member.id;
                 let is_alone = self.raft.with_raft_state(move |state| {
                     let memberships =
@@ -131,9 +131,9 @@ impl Node {
                 });
                 let is_alone = is_alone.await.unwrap_or(false);
                 self.log.set_alone(is_alone);
-                self.tell(GroupEvent::Lead { tenure, is_alone, receipt: Box::new(receipt) });
+                self.tell(GroupEvent::Lead { leadership, is_alone, done: Box::new(done) });
                 let _ = taken.await;
-                return tenure;
+                return leadership;
             }
             sleep(pause).await;
             pause = (pause * 2).min(self.member.host.timeouts(0.2));
@@ -186,17 +186,17 @@ impl Node {
         }
     }
 
-    /// Returns when the tenure is to end.
-    async fn propose_until_stuck(&self, tenure: Tenure, proposals: &mut Proposals) {
+    /// Returns when the leadership is to end.
+    async fn propose_until_stuck(&self, leadership: Leadership, proposals: &mut Proposals) {
         tokio::select! {
             biased;
-            () = self.propose_all(tenure, proposals) => {}
-            cause = self.wait_until_stuck() => self.serve_reads(tenure, cause).await,
+            () = self.propose_all(leadership, proposals) => {}
+            cause = self.wait_until_stuck() => self.serve_reads(leadership, cause).await,
         }
     }
 
     /// Returns if a proposal is refused.
-    async fn propose_all(&self, tenure: Tenure, proposals: &mut Proposals) {
+    async fn propose_all(&self, leadership: Leadership, proposals: &mut Proposals) {
         let (entry_len, mut commits) = (self.member.host.limits.entry, VecDeque::<Commit>::new());
         let mut gathered = Unproposed::default();
         loop {
@@ -208,13 +208,13 @@ impl Node {
                 biased;
                 Some(_) = async { Some(commits.front_mut()?.await) } => drop(commits.pop_front()),
                 Some((of, effects)) = proposals.recv(), if gathered.len() < entry_len => {
-                    if of == tenure {
+                    if of == leadership {
                         gathered.push(effects);
                     }
                 }
                 () = async {}, if is_due => {
                     let effects = gathered.take_entry(&self.member.host.limits);
-                    let Some(commit) = self.propose(tenure, Effects(effects)).await else { return };
+                    let Some(commit) = self.propose(leadership, Effects(effects)).await else { return };
                     commits.extend(commit);
                 }
                 else => return,
@@ -223,12 +223,12 @@ impl Node {
     }
 
     /// Returns once the entry is in the log, with its commit unless that is over. `None` is a refusal.
-    async fn propose(&self, tenure: Tenure, effects: Effects) -> Option<Option<Commit>> {
+    async fn propose(&self, leadership: Leadership, effects: Effects) -> Option<Option<Commit>> {
         // The followers can commit without this member's disk, which must not fall ever further behind.
         self.log.wait_until_not_backlogged().await;
         loop {
             let (responder, mut commit) = ProgressResponder::complete_only();
-            let write = self.raft.write(effects.clone()).with_leader(tenure.term);
+            let write = self.raft.write(effects.clone()).with_leader(leadership.term);
             write.responder(responder).await.ok()?;
             // openraft takes its requests in order, so after this it has taken or refused the entry.
             self.raft.with_raft_state(|_| ()).await.ok()?;
@@ -247,19 +247,19 @@ impl Node {
     }
 
     /// One round trip to a majority confirms all the rounds that had run before it began.
-    async fn confirm_all(&self, tenure: Tenure, confirmations: &mut Confirmations) {
-        let mut confirmed = 0;
+    async fn confirm_all(&self, leadership: Leadership, confirmations: &mut Confirmations) {
+        let mut confirmed = RoundId::default();
         loop {
-            let is_new = |latest: &Option<(Tenure, u64)>| {
-                latest.is_some_and(|it| it.0 == tenure && it.1 > confirmed)
+            let is_new = |latest: &Option<(Leadership, RoundId)>| {
+                latest.is_some_and(|it| it.0 == leadership && it.1 > confirmed)
             };
             let Ok(Some((_, round))) = confirmations.wait_for(is_new).await.map(|it| *it) else {
                 return;
             };
             match self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await {
-                Ok(read) if read.read_log_id().log_id().leader_id.term == tenure.term => {
+                Ok(read) if read.read_log_id().log_id().leader_id.term == leadership.term => {
                     confirmed = round;
-                    self.tell(GroupEvent::Confirmed { tenure, round });
+                    self.tell(GroupEvent::Confirmed { leadership, round });
                 }
                 Ok(_) => return,
                 Err(_) => sleep(self.member.host.timeouts(0.05)).await,
@@ -267,17 +267,17 @@ impl Node {
         }
     }
 
-    /// Gives `work` up if the tenure ends first.
+    /// Gives `work` up if the leadership ends first.
     pub(super) async fn while_leading(
         &self,
         work: impl Future<Output = Result<(), String>>,
     ) -> Result<(), String> {
-        let mut tenure = self.member.tenure.subscribe();
-        let began = tenure.borrow().ok_or("this member no longer leads")?;
+        let mut leadership = self.member.leadership.subscribe();
+        let began = leadership.borrow().ok_or("this member no longer leads")?;
         tokio::select! {
             biased;
             outcome = work => outcome,
-            _ = tenure.wait_for(|now| *now != Some(began)) => Err(LEAD_LOST.into()),
+            _ = leadership.wait_for(|now| *now != Some(began)) => Err(LEAD_LOST.into()),
         }
     }
 }

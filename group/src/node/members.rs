@@ -189,9 +189,9 @@ impl Node {
     }
 
     pub(super) async fn keep_members(&self) -> Infallible {
-        let mut tenure = self.member.tenure.subscribe();
+        let mut leadership = self.member.leadership.subscribe();
         loop {
-            let _ = tenure.wait_for(Option::is_some).await;
+            let _ = leadership.wait_for(Option::is_some).await;
             let before = self.metrics().local_committed.map(|committed| committed.index);
             sleep(self.member.host.timeouts(0.2)).await;
             if let Err(error) = self.while_leading(self.take_next_step(before)).await {

@@ -187,7 +187,7 @@ async fn serve(
             successor = recover::keep_lineage(member) => successor,
             failed = tasks => match failed? {},
         };
-        member.tenure.send_replace(None);
+        member.leadership.send_replace(None);
         (host.tell)(GroupEvent::StepDown);
         if let Some(raft) = member.raft.send_replace(None) {
             let _ = raft.shutdown().await;
@@ -272,9 +272,11 @@ impl Node {
             let mut relay = Relay::default();
             while let Some(order) = orders.recv().await {
                 match order {
-                    GroupOrder::Propose { tenure, effects } => _ = proposer.send((tenure, effects)),
-                    GroupOrder::Confirm { tenure, round } => {
-                        _ = confirmations.send_replace(Some((tenure, round)))
+                    GroupOrder::Propose { leadership, effects } => {
+                        _ = proposer.send((leadership, effects))
+                    }
+                    GroupOrder::Confirm { leadership, round } => {
+                        _ = confirmations.send_replace(Some((leadership, round)))
                     }
                     GroupOrder::Compact => self.member.compaction.notify_one(),
                     GroupOrder::Change(client, change) => {
@@ -283,7 +285,13 @@ impl Node {
                             node.tell(GroupEvent::Changed(client, node.change(change).await))
                         });
                     }
-                    GroupOrder::Forward { call, to } => relay.forward(&self.member, &call, &to),
+                    GroupOrder::Forward { cluster, messages, to } => {
+                        relay.forward(
+                            &self.member,
+                            &tuttidb_engine::cluster::ShardCall::Publish { cluster, messages },
+                            &to,
+                        );
+                    }
                     GroupOrder::Priority(priority) => self.member.priority.store(priority, Relaxed),
                     GroupOrder::CheckMap => self.member.map_check.notify_one(),
                     GroupOrder::SaveError(error) => self.log.note_save_error(error),

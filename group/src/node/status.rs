@@ -61,8 +61,8 @@ impl Node {
     pub(super) async fn report_status(&self, latest: &watch::Sender<GroupStatus>) -> String {
         let (mut watched, mut watches) =
             (self.raft.metrics(), Watches::new(Arc::clone(&self.spares)));
-        let (mut peers, mut tenure) =
-            (self.member.peers.subscribe(), self.member.tenure.subscribe());
+        let (mut peers, mut leadership) =
+            (self.member.peers.subscribe(), self.member.leadership.subscribe());
         let (mut roles, mut knows_time) = (self.raft.server_metrics(), self.knows_time.subscribe());
         let (mut reports, mut problems) =
             (self.member.reports.subscribe(), self.member.problems.subscribe());
@@ -84,7 +84,7 @@ impl Node {
             };
             tokio::select! {
                 biased;
-                _ = tenure.changed() => {}
+                _ = leadership.changed() => {}
                 _ = peers.changed() => {}
                 _ = reports.changed() => {}
                 _ = problems.changed() => {}
@@ -117,7 +117,8 @@ impl Node {
         }
         let reported = member.reports.borrow().get(&id).and_then(|report| report.problem.clone());
         let failure = member.send_failures.borrow().get(&id).and_then(SendFailures::problem);
-        reported.or(failure.or(self.lag_problem(id)).filter(|_| member.tenure.borrow().is_some()))
+        reported
+            .or(failure.or(self.lag_problem(id)).filter(|_| member.leadership.borrow().is_some()))
     }
 
     fn status(&self, metrics: &RaftMetrics<Types>, before: &GroupStatus) -> GroupStatus {
@@ -153,7 +154,7 @@ impl Node {
             member.is_distrusted().then_some(COPY)
         };
         let is_serving = |leader: &u64| match *leader == member.id {
-            true => self.member.tenure.borrow().is_some(),
+            true => self.member.leadership.borrow().is_some(),
             false => {
                 let passes_lead_on = |it: &Reported| it.priority == 0 && !it.is_leading;
                 member.hears_from_leader()

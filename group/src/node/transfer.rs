@@ -12,7 +12,7 @@ use crate::runtime::{now, random, sleep};
 impl Node {
     /// Returns once another member leads.
     pub(super) async fn transfer(&self, address: Option<&str>) -> Result<(), String> {
-        let tenure = self.member.tenure.borrow().ok_or("this member no longer leads")?;
+        let leadership = self.member.leadership.borrow().ok_or("this member no longer leads")?;
         if address == Some(self.member.address()) {
             return Ok(());
         }
@@ -24,8 +24,8 @@ impl Node {
             let metrics = self.metrics();
             // The successor serves once its first entry is committed.
             let has_ended =
-                metrics.local_committed.is_some_and(|it| it.leader_id.term > tenure.term)
-                    && *self.member.tenure.borrow() != Some(tenure);
+                metrics.local_committed.is_some_and(|it| it.leader_id.term > leadership.term)
+                    && *self.member.leadership.borrow() != Some(leadership);
             metrics
                 .current_leader
                 .filter(|_| has_ended)

@@ -7,8 +7,9 @@ use futures_util::StreamExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tokio_util::codec::FramedRead;
-use tuttidb_engine::cluster::{Control, Description, Map, Node, decode, encode};
+use tuttidb_engine::cluster::{Description, ToolRequest};
 use tuttidb_engine::settings::split_address;
+use tuttidb_engine::slots::{Map, ShardMember, decode, encode};
 use tuttidb_proto::{ProtocolError, Reply, ReplyCodec, write_request};
 
 use crate::Result;
@@ -51,7 +52,7 @@ pub async fn retry<T>(
 
 impl Options {
     /// Where clients reach a member.
-    pub fn address_of(&self, Node { endpoint, .. }: &Node) -> String {
+    pub fn address_of(&self, ShardMember { endpoint, .. }: &ShardMember) -> String {
         let is_tls = self.link.tls_replication;
         // A certificate more often names a host than its address.
         let is_named = is_tls && !endpoint.hostname.is_empty();
@@ -125,7 +126,7 @@ impl Options {
         retry(self.timeout.min(REPLY_TIMEOUT), async || self.inspect(address).await).await
     }
 
-    pub async fn control(&self, address: &str, control: &Control) -> Attempt<Map> {
+    pub async fn control(&self, address: &str, control: &ToolRequest) -> Attempt<Map> {
         let reply = self.call(address, &[b"CLUSTER", b"CONTROL", &encode(control)]).await?;
         check_reply(address, decode(&reply), Map::is_valid)
     }

@@ -3,7 +3,8 @@
 
 use std::time::Duration;
 
-use tuttidb_engine::cluster::{Change, Control, Description, Map, ShardId};
+use tuttidb_engine::cluster::{Description, MapChange, ToolRequest};
+use tuttidb_engine::slots::{Map, ShardId};
 
 use crate::Result;
 use crate::client::{Attempt, Failure, retry};
@@ -26,7 +27,7 @@ impl<'a> Cluster<'a> {
 
     /// The addresses of a shard's members.
     pub fn members(&self, id: ShardId) -> Vec<String> {
-        let nodes = self.map.shard(id).into_iter().flat_map(|shard| &shard.roster.nodes);
+        let nodes = self.map.shard(id).into_iter().flat_map(|shard| &shard.roster.members);
         nodes.map(|node| self.options.address_of(node)).collect()
     }
 
@@ -89,8 +90,8 @@ impl<'a> Cluster<'a> {
         self.map.shards.iter().map(|shard| shard.id).collect()
     }
 
-    pub async fn change(&mut self, change: Change) -> Result {
-        let (options, control) = (self.options, Control::Change(change));
+    pub async fn change(&mut self, change: MapChange) -> Result {
+        let (options, control) = (self.options, ToolRequest::Change(change));
         let send = async || options.control(&self.keeper().await?, &control).await;
         self.map = retry(options.timeout, send).await?;
         Ok(())
@@ -116,7 +117,7 @@ impl<'a> Cluster<'a> {
     /// Waits up to ten seconds until every reachable member has this map, so that a client or a check
     /// that runs after the tool sees the same map on each.
     pub async fn wait_for_members(&self, also: &[String]) {
-        let listed = self.map.shards.iter().flat_map(|shard| &shard.roster.nodes);
+        let listed = self.map.shards.iter().flat_map(|shard| &shard.roster.members);
         let listed = listed.filter(|node| node.is_up).map(|node| self.options.address_of(node));
         let mut behind: Vec<String> = listed.chain(also.iter().cloned()).collect();
         let check = async || {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use tuttidb_engine::cluster::{Change, Control, Description};
+use tuttidb_engine::cluster::{Description, MapChange, ToolRequest};
 use tuttidb_engine::settings::split_address;
 
 use crate::client::{Attempt, Failure, retry};
@@ -65,12 +65,12 @@ pub async fn create(options: &Options, addresses: &[String], replicas: usize) ->
     }
     let first = form_group(options, &groups[0]).await?;
     let found =
-        async || options.control(&options.leader_of(&first).await?.0, &Control::Found).await;
+        async || options.control(&options.leader_of(&first).await?.0, &ToolRequest::Found).await;
     let mut cluster = Cluster { options, map: retry(options.timeout, found).await? };
     for group in &groups {
         add_shard(&mut cluster, group).await?;
     }
-    cluster.change(Change::Balance).await?;
+    cluster.change(MapChange::Balance).await?;
     wait_for_moves(&mut cluster).await?;
     say!("The cluster is ready. Clients can connect to {}.", addresses[0]);
     Ok(())
@@ -158,7 +158,7 @@ async fn form_group(options: &Options, group: &[Server]) -> Result<Vec<String>> 
         }
         let (leader, found) = options.leader_of(&addresses).await?;
         let is_voter =
-            |id| found.roster.iter().flat_map(|roster| &roster.nodes).any(|node| node.id == id);
+            |id| found.roster.iter().flat_map(|roster| &roster.members).any(|node| node.id == id);
         let Some(missing) = group.iter().find(|server| !is_voter(server.found.id)) else {
             return Ok(());
         };
@@ -186,8 +186,8 @@ async fn add_shard(cluster: &mut Cluster<'_>, group: &[Server]) -> Result {
         })
         .await?;
     }
-    cluster.change(Change::Add(id, roster)).await?;
-    let join = Control::Join(id, cluster.map.clone());
+    cluster.change(MapChange::Add(id, roster)).await?;
+    let join = ToolRequest::Join(id, cluster.map.clone());
     let send = async || options.control(&options.leader_of(&members).await?.0, &join).await;
     retry(options.timeout, send).await?;
     say!("Shard {id:016x}: {}", members.join(" "));

@@ -1,6 +1,6 @@
 //! `accept-loss`: tells the shards to serve, empty, the slots whose keys they have lost.
 
-use tuttidb_engine::cluster::Control;
+use tuttidb_engine::cluster::ToolRequest;
 
 use crate::client::{Attempt, retry};
 use crate::cluster::Cluster;
@@ -23,7 +23,7 @@ pub async fn accept(options: &Options, any: &str) -> Result {
             let (leader, _) = cluster.leader(id).await?;
             let lost = count(options, &leader).await?;
             if lost > 0 {
-                options.control(&leader, &Control::AcceptLoss).await?;
+                options.control(&leader, &ToolRequest::AcceptLoss).await?;
             }
             Ok(lost)
         };

@@ -17,7 +17,7 @@ mod status;
 use std::process::ExitCode;
 
 use tuttidb::unstable::arguments;
-use tuttidb_engine::cluster::Change;
+use tuttidb_engine::cluster::MapChange;
 
 use client::{Failure, retry};
 use cluster::Cluster;
@@ -37,7 +37,7 @@ pub(crate) use say;
 async fn rebalance(options: &Options, any: &str) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
     cluster.check_shards(&[]).await?;
-    cluster.change(Change::Balance).await?;
+    cluster.change(MapChange::Balance).await?;
     progress::wait_for_moves(&mut cluster).await?;
     say!("The slots are spread evenly over the shards.");
     Ok(())
@@ -48,7 +48,7 @@ async fn rebalance(options: &Options, any: &str) -> Result {
 async fn cancel(options: &Options, any: &str) -> Result {
     let mut cluster = Cluster::find(options, any).await?;
     let cancel_moves = async || {
-        cluster.change(Change::Cancel).await.map_err(Failure::Final)?;
+        cluster.change(MapChange::Cancel).await.map_err(Failure::Final)?;
         match cluster.map.moves.is_empty() {
             true => Ok(()),
             false => Err(Failure::Transient("a move that is under way does not end".into())),

@@ -76,7 +76,7 @@ async fn ask_sources(cluster: &mut Cluster<'_>) -> (u64, Vec<String>) {
         match cluster.leader(shard.id).await {
             Ok((address, found)) => {
                 sent = sent.wrapping_add(found.sent_bytes);
-                errors.extend(found.trouble.map(|cause| format!("from {address}, {cause}")));
+                errors.extend(found.last_error.map(|cause| format!("from {address}, {cause}")));
             }
             Err(failure) => errors.push(failure.into()),
         }

@@ -3,8 +3,9 @@
 use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
-use tuttidb_engine::cluster::{Change, Control, MIN_TIME_LOST, ShardId};
+use tuttidb_engine::cluster::{MapChange, ToolRequest};
 use tuttidb_engine::settings::split_address;
+use tuttidb_engine::slots::{MIN_TIME_LOST, ShardId};
 
 use crate::client::{POLL_INTERVAL, retry};
 use crate::cluster::Cluster;
@@ -43,7 +44,7 @@ async fn check_is_leader(cluster: &mut Cluster<'_>, id: ShardId, any: &str, node
         return Ok(());
     }
     let (address, leader) = retry(options.timeout, async || cluster.leader(id).await).await?;
-    let listed = cluster.map.shard(id).into_iter().flat_map(|shard| &shard.roster.nodes);
+    let listed = cluster.map.shard(id).into_iter().flat_map(|shard| &shard.roster.members);
     let mut named = listed.filter(|listed| options.address_of(listed) == node);
     let group_address = match options.inspect(node).await {
         Ok(found) => Some(found.address),
@@ -68,9 +69,9 @@ pub async fn drain(options: &Options, any: &str, node: &str) -> Result {
     let members = cluster.members(id);
     cluster.check_shards(&[id]).await?;
     say!("Removing the shard of {}", members.join(" "));
-    cluster.change(Change::Drain(id)).await?;
+    cluster.change(MapChange::Drain(id)).await?;
     wait_for_moves(&mut cluster).await?;
-    cluster.change(Change::Remove(id)).await?;
+    cluster.change(MapChange::Remove(id)).await?;
     cluster.wait_for_members(&members).await;
     say!("The shard is removed. Its servers only redirect now, and should be stopped.");
     Ok(())
@@ -100,7 +101,7 @@ pub async fn forget(options: &Options, any: &str, nodes: &[String]) -> Result {
         replace_keeper(&mut cluster, &lost).await?;
     }
     for id in lost {
-        cluster.change(Change::Forget(id)).await?;
+        cluster.change(MapChange::Forget(id)).await?;
     }
     cluster.wait_for_members(&[]).await;
     say!("The other shards serve {slots} more slots, without their keys.");
@@ -137,8 +138,8 @@ async fn replace_keeper(cluster: &mut Cluster<'_>, lost: &[ShardId]) -> Result {
     let successor = successor.ok_or("the last shard of a cluster cannot be removed")?;
     let take_over = async || {
         let (leader, _) = cluster.leader(successor).await?;
-        options.control(&leader, &Control::Join(successor, cluster.map.clone())).await?;
-        options.control(&leader, &Control::Change(Change::Forget(keeper))).await
+        options.control(&leader, &ToolRequest::Join(successor, cluster.map.clone())).await?;
+        options.control(&leader, &ToolRequest::Change(MapChange::Forget(keeper))).await
     };
     cluster.map = retry(options.timeout, take_over).await?;
     Ok(())

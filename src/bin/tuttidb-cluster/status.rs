@@ -1,6 +1,7 @@
 //! `status`: each shard with its slots, keys and members, and any moves.
 
-use tuttidb_engine::cluster::{Description, Move};
+use tuttidb_engine::cluster::Description;
+use tuttidb_engine::slots::Move;
 
 use crate::cluster::Cluster;
 use crate::options::Options;
@@ -34,14 +35,14 @@ pub async fn show(options: &Options, any: &str) -> Result {
             say!("  slots     {}", shard.slots);
         }
         let roster = leader.as_ref().ok().and_then(|found| found.roster.as_ref());
-        for (index, node) in roster.unwrap_or(&shard.roster).nodes.iter().enumerate() {
+        for (index, member) in roster.unwrap_or(&shard.roster).members.iter().enumerate() {
             let role = match (roster, index) {
                 (None, _) => "member",
                 (_, 0) => "leader",
                 _ => "follower",
             };
-            let state = if node.is_up { "" } else { ", down" };
-            say!("  {role:<9} {}{state}", options.address_of(node));
+            let state = if member.is_up { "" } else { ", down" };
+            say!("  {role:<9} {}{state}", options.address_of(member));
         }
         match leader {
             Ok(_) if lost > 0 => {
@@ -49,8 +50,8 @@ pub async fn show(options: &Options, any: &str) -> Result {
                 say!("  To serve them empty, run: tuttidb-cluster accept-loss {any}");
                 unserved += 1;
             }
-            Ok(Description { trouble: None, .. }) => {}
-            Ok(Description { trouble: Some(cause), .. }) => {
+            Ok(Description { last_error: None, .. }) => {}
+            Ok(Description { last_error: Some(cause), .. }) => {
                 say!("  its slots do not move: {cause}")
             }
             Err(cause) => {

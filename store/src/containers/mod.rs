@@ -13,7 +13,7 @@ mod prefetch;
 mod ranked;
 mod remap;
 mod same;
-mod shard;
+mod subindex;
 mod table;
 
 pub use blob::Blob;

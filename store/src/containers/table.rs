@@ -12,11 +12,11 @@ use std::ops::{Index, Range};
 use smallvec::SmallVec;
 
 use super::prefetch::prefetch;
-use super::shard::{Bucket, Shard};
+use super::subindex::{Bucket, Subindex};
 use super::{Blob, PagedVec, Remap, is_same};
 
-/// The index gains one shard per this many items, so growing never rehashes many keys at once.
-const SHARD_LOAD: usize = 1024;
+/// The index gains one subindex per this many items, so growing never rehashes many keys at once.
+const SUBINDEX_LOAD: usize = 1024;
 /// The average memory that the index takes per item.
 const INDEX_BYTES: usize = 8;
 
@@ -42,8 +42,8 @@ impl Keyed for Blob {
 #[derive(Clone)]
 pub struct Table<T> {
     items: PagedVec<T>,
-    /// The index from hash to position. Shards split and merge one at a time, by linear hashing.
-    shards: Vec<Shard>,
+    /// The index from hash to position. Subindexes split and merge one at a time, by linear hashing.
+    subindexes: Vec<Subindex>,
     /// The sum of the items' `heap_bytes`.
     item_bytes: usize,
 }
@@ -54,7 +54,7 @@ pub struct Table<T> {
 pub enum Hint {
     #[default]
     None,
-    /// The bits of the hash that select the shard, and the bucket within it.
+    /// The bits of the hash that select the subindex, and the bucket within it.
     Hashed {
         low: u32,
         tag: u16,
@@ -84,7 +84,7 @@ fn tag(hash: u64) -> u16 {
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { items: PagedVec::default(), shards: vec![Shard::default()], item_bytes: 0 }
+        Self { items: PagedVec::default(), subindexes: vec![Subindex::default()], item_bytes: 0 }
     }
 }
 
@@ -109,7 +109,9 @@ impl<T: Keyed> Table<T> {
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<usize> {
         let hash = hash(key);
-        self.shard(hash).positions(tag(hash)).find(|position| is_same(self[*position].key(), key))
+        self.subindex(hash)
+            .positions(tag(hash))
+            .find(|position| is_same(self[*position].key(), key))
     }
 
     #[inline]
@@ -135,7 +137,7 @@ impl<T: Keyed> Table<T> {
     #[inline]
     pub fn prefetch_index(&self, key: &[u8]) -> Hint {
         let hash = hash(key);
-        self.shard(hash).prefetch(tag(hash));
+        self.subindex(hash).prefetch(tag(hash));
         Hint::Hashed { low: hash as u32, tag: tag(hash) }
     }
 
@@ -144,8 +146,8 @@ impl<T: Keyed> Table<T> {
     #[inline]
     pub fn prefetch_item(&self, hint: Hint) -> Hint {
         let Hint::Hashed { low, tag } = hint else { return hint };
-        let Some(position) = self.shard(low.into()).positions(tag).next() else {
-            self.shard(low.into()).prefetch_for_write(tag);
+        let Some(position) = self.subindex(low.into()).positions(tag).next() else {
+            self.subindex(low.into()).prefetch_for_write(tag);
             return Hint::None;
         };
         prefetch(&self[position]);
@@ -220,33 +222,35 @@ impl<T: Keyed> Table<T> {
         items.clone().for_each(T::prefetch_contents);
         for item in items {
             let hash = hash(item.key());
-            self.shard(hash).prefetch_for_write(tag(hash));
+            self.subindex(hash).prefetch_for_write(tag(hash));
         }
     }
 
     /// Returns a copy that lacks some items. The others keep their order, so they too only move down.
     /// Unlike a removal of each item, this reads memory in order and hashes no key.
     pub fn without(&self, remap: &Remap) -> Self {
-        let mut table = Self { items: PagedVec::default(), shards: Vec::new(), item_bytes: 0 };
+        let mut table = Self { items: PagedVec::default(), subindexes: Vec::new(), item_bytes: 0 };
         for position in (0..self.len()).filter(|position| remap.get(*position as u32).is_some()) {
             table.item_bytes += self[position].heap_bytes();
             table.items.push(self[position].clone());
         }
         let moved = |it: Bucket| Some(Bucket { position: remap.get(it.position)?, ..it });
-        let kept =
-            |shard: &Shard| shard.buckets().into_iter().filter_map(moved).collect::<Vec<_>>();
-        table.shards = self.shards.iter().map(|shard| Shard::from_sorted(&kept(shard))).collect();
-        while table.has_too_many_shards() {
-            table.merge_shard();
+        let kept = |subindex: &Subindex| {
+            subindex.buckets().into_iter().filter_map(moved).collect::<Vec<_>>()
+        };
+        table.subindexes =
+            self.subindexes.iter().map(|subindex| Subindex::from_sorted(&kept(subindex))).collect();
+        while table.has_too_many_subindexes() {
+            table.merge_subindex();
         }
         table
     }
 
-    /// Creates the shards for `items` items in an empty table, so that filling it needs no splits.
-    /// Empty shards take little memory.
+    /// Creates the subindexes for `items` items in an empty table, so that filling it needs no splits.
+    /// Empty subindexes take little memory.
     pub fn reserve(&mut self, items: usize) {
-        if self.len() == 0 && items / SHARD_LOAD > self.shards.len() {
-            self.shards.resize(items.div_ceil(SHARD_LOAD), Shard::default());
+        if self.len() == 0 && items / SUBINDEX_LOAD > self.subindexes.len() {
+            self.subindexes.resize(items.div_ceil(SUBINDEX_LOAD), Subindex::default());
         }
     }
 
@@ -256,8 +260,8 @@ impl<T: Keyed> Table<T> {
         self.item_bytes += item.heap_bytes();
         self.items.push(item);
         self.link(hash, self.len() - 1);
-        if self.len() > self.shards.len() * SHARD_LOAD {
-            self.split_shard();
+        if self.len() > self.subindexes.len() * SUBINDEX_LOAD {
+            self.split_subindex();
         }
     }
 
@@ -265,13 +269,13 @@ impl<T: Keyed> Table<T> {
         let last = self.len() - 1;
         self.unlink(position);
         if position != last {
-            let (shard, bucket) = self.bucket_of(last);
-            shard.redirect(bucket, position as u32);
+            let (subindex, bucket) = self.bucket_of(last);
+            subindex.redirect(bucket, position as u32);
         }
         let item = self.items.swap_remove(position);
         self.item_bytes -= item.heap_bytes();
-        if self.has_too_many_shards() {
-            self.merge_shard();
+        if self.has_too_many_subindexes() {
+            self.merge_subindex();
         }
         item
     }
@@ -310,62 +314,62 @@ impl<T: Keyed> Table<T> {
         &mut self.items[position]
     }
 
-    fn has_too_many_shards(&self) -> bool {
-        self.len() < (self.shards.len() - 1) * SHARD_LOAD / 4
+    fn has_too_many_subindexes(&self) -> bool {
+        self.len() < (self.subindexes.len() - 1) * SUBINDEX_LOAD / 4
     }
 
     #[inline]
-    fn shard_of(&self, hash: u64) -> usize {
-        let mask = self.shards.len().next_power_of_two() - 1;
-        let shard = hash as usize & mask;
-        if shard < self.shards.len() { shard } else { shard & (mask >> 1) }
+    fn subindex_of(&self, hash: u64) -> usize {
+        let mask = self.subindexes.len().next_power_of_two() - 1;
+        let subindex = hash as usize & mask;
+        if subindex < self.subindexes.len() { subindex } else { subindex & (mask >> 1) }
     }
 
     #[inline]
-    fn shard(&self, hash: u64) -> &Shard {
-        &self.shards[self.shard_of(hash)]
+    fn subindex(&self, hash: u64) -> &Subindex {
+        &self.subindexes[self.subindex_of(hash)]
     }
 
     fn link(&mut self, hash: u64, position: usize) {
-        let shard = self.shard_of(hash);
-        self.shards[shard].insert(Bucket { tag: tag(hash), position: position as u32 });
+        let subindex = self.subindex_of(hash);
+        self.subindexes[subindex].insert(Bucket { tag: tag(hash), position: position as u32 });
     }
 
-    fn bucket_of(&mut self, position: usize) -> (&mut Shard, Bucket) {
+    fn bucket_of(&mut self, position: usize) -> (&mut Subindex, Bucket) {
         let hash = hash(self[position].key());
-        let shard = self.shard_of(hash);
-        (&mut self.shards[shard], Bucket { tag: tag(hash), position: position as u32 })
+        let subindex = self.subindex_of(hash);
+        (&mut self.subindexes[subindex], Bucket { tag: tag(hash), position: position as u32 })
     }
 
     fn unlink(&mut self, position: usize) {
-        let (shard, bucket) = self.bucket_of(position);
-        shard.remove(bucket);
+        let (subindex, bucket) = self.bucket_of(position);
+        subindex.remove(bucket);
     }
 
-    /// Returns the shard that `shard` splits off from.
-    fn parent_of(shard: usize) -> usize {
-        shard - (1 << shard.ilog2())
+    /// Returns the subindex that `subindex` splits off from.
+    fn parent_of(subindex: usize) -> usize {
+        subindex - (1 << subindex.ilog2())
     }
 
-    fn split_shard(&mut self) {
-        let (parent, new) = (Self::parent_of(self.shards.len()), self.shards.len());
-        let buckets = self.shards[parent].buckets();
+    fn split_subindex(&mut self) {
+        let (parent, new) = (Self::parent_of(self.subindexes.len()), self.subindexes.len());
+        let buckets = self.subindexes[parent].buckets();
         let item = |bucket: &Bucket| &self[bucket.position as usize];
         // Touch every key first, so that the CPU overlaps the cache misses.
         black_box(buckets.iter().map(|bucket| item(bucket).key().len()).sum::<usize>());
         let (stay, moved): (Vec<Bucket>, Vec<Bucket>) = buckets
             .iter()
             .partition(|bucket| hash(item(bucket).key()) as usize & (new - parent) == 0);
-        self.shards[parent] = Shard::from_sorted(&stay);
-        self.shards.push(Shard::from_sorted(&moved));
+        self.subindexes[parent] = Subindex::from_sorted(&stay);
+        self.subindexes.push(Subindex::from_sorted(&moved));
     }
 
-    fn merge_shard(&mut self) {
-        let mut buckets = self.shards.pop().unwrap_or_default().buckets();
-        let parent = Self::parent_of(self.shards.len());
-        buckets.extend(self.shards[parent].buckets());
+    fn merge_subindex(&mut self) {
+        let mut buckets = self.subindexes.pop().unwrap_or_default().buckets();
+        let parent = Self::parent_of(self.subindexes.len());
+        buckets.extend(self.subindexes[parent].buckets());
         buckets.sort();
-        self.shards[parent] = Shard::from_sorted(&buckets);
+        self.subindexes[parent] = Subindex::from_sorted(&buckets);
     }
 }
 
@@ -406,7 +410,7 @@ mod tests {
             assert_eq!(table.find(&item), None);
             removed.push((position, item));
         }
-        assert_eq!(table.shards.len(), 1);
+        assert_eq!(table.subindexes.len(), 1);
         removed.into_iter().rev().for_each(|(position, item)| table.restore(position, item));
         assert_holds_in_order(&table, 12_000);
     }

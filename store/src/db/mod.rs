@@ -29,7 +29,7 @@ pub use keyspace::{FrozenKeyspace, Keyspace, PREFETCH_FROM_BYTES};
 pub use message::{Message, Scope};
 pub use shard::{ShardRecord, SlotRules};
 pub use sweep::IidSweep;
-pub use transaction::{Savepoint, Touch, Unconfirmed};
+pub use transaction::{RevocableUndo, Savepoint, Touch};
 pub use usage::{LfuConfig, Usage, UsageClock};
 pub use watch::{Cause, ClientId, DbKey, WatchEvent, Watches, Watching};
 
@@ -38,7 +38,7 @@ pub use crate::value::Expiry;
 use crate::containers::Hint;
 use crate::value::{Blob, Garbage, Limits};
 use effects::Effects;
-pub use effects::Feature;
+pub use effects::{Feature, Position};
 use transaction::{SQUASH_BYTES, Span};
 use undo::UndoLog;
 
@@ -113,7 +113,7 @@ pub struct Store {
     pub limits: Limits,
     pub watches: Watches,
     pub effects: Effects,
-    /// True if committed transactions keep their undo until [`Self::confirm`], so that they can be
+    /// True if committed transactions keep their undo until [`Self::finalize`], so that they can be
     /// revoked if the AOF write fails.
     pub is_revocable: bool,
     pub stats: StoreStats,

@@ -89,9 +89,9 @@ pub struct Savepoint {
 }
 
 /// The undo of transactions whose effects have left, but may still be refused.
-pub struct Unconfirmed(UndoLog);
+pub struct RevocableUndo(UndoLog);
 
-impl Unconfirmed {
+impl RevocableUndo {
     pub fn bytes(&self) -> usize {
         self.0.bytes()
     }
@@ -292,13 +292,13 @@ impl Store {
 
     /// Makes the committed transactions final, once their effects have been written.
     #[inline]
-    pub fn confirm(&mut self) {
+    pub fn finalize(&mut self) {
         self.undo.clear(&mut self.garbage);
-        self.effects.confirm();
+        self.effects.finalize();
         self.begin_round();
     }
 
-    /// Undoes every unconfirmed transaction, after its effects could not be written to the AOF.
+    /// Undoes every revocable transaction, after its effects could not be written to the AOF.
     pub fn revoke(&mut self) {
         self.undo.roll_back(
             UndoMark::default(),
@@ -312,21 +312,21 @@ impl Store {
         self.touch_everything("revoked");
     }
 
-    /// Like [`Self::confirm`], but hands out the undo, so that later transactions can run before
+    /// Like [`Self::finalize`], but hands out the undo, so that later transactions can run before
     /// these are decided. The next effects start with a SELECT.
-    pub fn take_unconfirmed(&mut self) -> Unconfirmed {
-        self.effects.confirm();
+    pub fn take_revocable(&mut self) -> RevocableUndo {
+        self.effects.finalize();
         self.effects.restart();
         self.begin_round();
-        Unconfirmed(std::mem::take(&mut self.undo))
+        RevocableUndo(std::mem::take(&mut self.undo))
     }
 
-    pub fn confirm_taken(&mut self, Unconfirmed(mut undo): Unconfirmed) {
+    pub fn finalize_taken(&mut self, RevocableUndo(mut undo): RevocableUndo) {
         undo.clear(&mut self.garbage);
     }
 
-    /// Undoes the transactions of [`Self::take_unconfirmed`]. All later ones must be undone first.
-    pub fn revoke_taken(&mut self, Unconfirmed(mut undo): Unconfirmed) {
+    /// Undoes the transactions of [`Self::take_revocable`]. All later ones must be undone first.
+    pub fn revoke_taken(&mut self, RevocableUndo(mut undo): RevocableUndo) {
         undo.roll_back(
             UndoMark::default(),
             &mut self.dbs,
@@ -335,8 +335,9 @@ impl Store {
         );
     }
 
-    /// Replaces all the data in the store. No effects may be pending.
+    /// Replaces all the data in the store.
     pub fn replace(&mut self, Dataset { dbs, libraries, shard_record }: Dataset) {
+        self.effects.debug_assert_none_pending();
         let old = std::mem::replace(&mut self.dbs, dbs);
         self.changes += old.iter().chain(&self.dbs).map(|db| db.len() as u64).sum::<u64>();
         let bytes = old.iter().map(Keyspace::heap_bytes).sum();

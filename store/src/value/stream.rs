@@ -13,7 +13,7 @@ use std::mem;
 
 use triomphe::Arc;
 
-pub use group::{Activity, Consumer, Group};
+pub use group::{Consumer, ConsumerActivity, ConsumerGroup};
 pub use id::{Id, IdText};
 pub use idempotency::{Idempotency, IidCounts, Retention};
 pub use node::{Entry, Field, MAX_BYTES, Node, byte_len};
@@ -35,7 +35,7 @@ struct Inner {
     /// The sum of the nodes' `heap_bytes`.
     node_bytes: usize,
     counters: Counters,
-    groups: Table<Group>,
+    groups: Table<ConsumerGroup>,
     /// The sum of the groups' `released_len`.
     released: usize,
     /// `None` until the stream is given a retention or its first iid.
@@ -93,7 +93,7 @@ impl Stream {
         self.0.counters
     }
 
-    pub fn groups(&self) -> &Table<Group> {
+    pub fn groups(&self) -> &Table<ConsumerGroup> {
         &self.0.groups
     }
 

@@ -5,8 +5,8 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::task::Poll;
 
-use tuttidb_engine::cluster::{Map, ShardState, Stage};
 use tuttidb_engine::slots::SlotSet;
+use tuttidb_engine::slots::{Map, ShardState, Stage};
 use tuttidb_engine::spec::Route;
 use tuttidb_engine::{Committed, LogId, command_table};
 use tuttidb_proto::RequestCodec;
@@ -76,7 +76,7 @@ impl Ledger {
         let command = command_table().resolve(words.iter().copied()).ok().unwrap();
         if let Route::Slot(slot) = command_table().route(command, words) {
             let state = state.as_ref().unwrap();
-            let is_purge = command.name == "del" && state.unwanted().contains(slot);
+            let is_purge = command.name == "del" && state.purgeable().contains(slot);
             let is_import = state.importing().contains(slot);
             assert!(
                 owned.contains(slot) || is_import || is_purge,

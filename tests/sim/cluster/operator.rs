@@ -4,7 +4,8 @@
 use std::cell::Cell;
 use std::collections::BTreeSet;
 
-use tuttidb_engine::cluster::{Change, Control, Description, Map, ShardId, decode, encode};
+use tuttidb_engine::cluster::{Description, MapChange, ToolRequest};
+use tuttidb_engine::slots::{Map, ShardId, decode, encode};
 use tuttidb_proto::Reply;
 
 use super::clients::{TAGS, numbers};
@@ -24,7 +25,10 @@ fn is_settled() -> bool {
     ledger::with_map(|map| map.misplaced() == 0 && map.moves.is_empty()) == Some(true)
 }
 
-async fn control(connection: &mut Connection, control: &Control) -> Option<Result<Map, String>> {
+async fn control(
+    connection: &mut Connection,
+    control: &ToolRequest,
+) -> Option<Result<Map, String>> {
     match connection.call_words(&[b"CLUSTER", b"CONTROL", &encode(control)]).await? {
         Reply::Bulk(map) => Some(Ok(decode(&map).unwrap())),
         error => Some(Err(text(&error).to_string())).filter(|_| text(&error).starts_with("ERR")),
@@ -62,9 +66,9 @@ impl<'a> Operator<'a> {
     }
 
     /// Tries every shard in turn, so a change often reaches one that no longer keeps the map.
-    async fn change(&self, change: Change) -> Result<Map, String> {
+    async fn change(&self, change: MapChange) -> Result<Map, String> {
         note("change of the map", format_args!("{change:?}"));
-        let (next, change) = (Cell::new(0), Control::Change(change));
+        let (next, change) = (Cell::new(0), ToolRequest::Change(change));
         let machine =
             || self.cluster.leader(next.replace(next.get() + 1) % self.cluster.shards.len());
         let send = async |it: &mut Connection| {
@@ -82,13 +86,13 @@ impl<'a> Operator<'a> {
     async fn add(&self, shard: usize) {
         let roster = self.inspect(shard).await.roster.unwrap();
         let id = roster.group;
-        let join = Control::Join(id, self.change(Change::Add(id, roster)).await.unwrap());
+        let join = ToolRequest::Join(id, self.change(MapChange::Add(id, roster)).await.unwrap());
         self.on_leader(shard, "it joins", async |it| control(it, &join).await).await.unwrap();
     }
 
     /// Leaves the first shard with every slot, and with keys all over them.
     pub async fn create(&self) {
-        self.on_leader(0, "it founds a cluster", async |it| control(it, &Control::Found).await)
+        self.on_leader(0, "it founds a cluster", async |it| control(it, &ToolRequest::Found).await)
             .await
             .unwrap();
         let keys: Vec<String> = (0..12).map(|_| format!("key{}", random(0..1_000_000))).collect();
@@ -120,16 +124,17 @@ impl<'a> Operator<'a> {
                 }
             }
             // A late copy of an earlier change may have made this the last shard.
-            let _ = self.change(if is_drain { Change::Drain(id) } else { Change::Balance }).await;
+            let _ =
+                self.change(if is_drain { MapChange::Drain(id) } else { MapChange::Balance }).await;
             let gives_up_at =
                 now() + if one_in(3) { random(0..300 * MILLISECOND) } else { 10 * SECOND };
             while !is_settled() && now() < gives_up_at && is_storm() {
                 ledger::next_step(100 * MILLISECOND).await;
             }
             if one_in(6) {
-                self.change(Change::Cancel).await.unwrap();
+                self.change(MapChange::Cancel).await.unwrap();
             }
-            if is_drain && one_in(2) && self.change(Change::Remove(id)).await.is_ok() {
+            if is_drain && one_in(2) && self.change(MapChange::Remove(id)).await.is_ok() {
                 note("shard removed", shard);
             }
         }

@@ -110,7 +110,9 @@ fn check_memory(address: &str, status: &GroupStatus, limits: &Limits) {
 
 fn count(address: &str, event: &GroupEvent) {
     match event {
-        GroupEvent::Lead { tenure, .. } => note("tenure", format_args!("{address} {tenure:?}")),
+        GroupEvent::Lead { leadership, .. } => {
+            note("leadership", format_args!("{address} {leadership:?}"))
+        }
         GroupEvent::Committed { entries, .. } => ledger::observe(address, entries),
         GroupEvent::StepDown => note("step down", address),
         GroupEvent::Restored(at, _) if at.index > 0 => {

@@ -7,17 +7,16 @@ use std::io::{self, Read};
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::Addr;
+use actix::{Message, Recipient};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout, timeout_at};
-use tuttidb_engine::recovery::load_primary_snapshot;
 use tuttidb_engine::{Admission, Attempt, LinkEvent};
+use tuttidb_engine::{COMMAND_SET, load_primary_snapshot};
 
 use super::dial::dial;
-use crate::client::{Stream, hang_up};
-use crate::db::{Db, FromPrimary};
+use crate::net::stream::{Stream, hang_up};
 
 pub use protocol::{LinkProtocol, LinkStep};
 
@@ -28,6 +27,11 @@ const KEEPALIVE: Duration = Duration::from_millis(500);
 /// The offsets through which the replica has applied the stream, and has fsynced it.
 type Offsets = (u64, Option<u64>);
 
+/// News for the DB from the attempt with this number.
+#[derive(Message)]
+#[rtype("()")]
+pub struct FromPrimary(pub u64, pub LinkEvent);
+
 /// Dropping it ends the connection.
 pub struct PrimaryLink {
     task: JoinHandle<()>,
@@ -35,7 +39,7 @@ pub struct PrimaryLink {
 }
 
 impl PrimaryLink {
-    pub fn start(attempt: Attempt, db: Addr<Db>, admission: Arc<Admission>) -> Self {
+    pub fn start(attempt: Attempt, db: Recipient<FromPrimary>, admission: Arc<Admission>) -> Self {
         let (acks, to_acknowledge) = watch::channel((0, None));
         let task = actix_rt::spawn(async move {
             let number = attempt.number;
@@ -58,7 +62,7 @@ impl Drop for PrimaryLink {
 
 async fn follow(
     attempt: Arc<Attempt>,
-    db: &Addr<Db>,
+    db: &Recipient<FromPrimary>,
     admission: Arc<Admission>,
     mut acks: watch::Receiver<Offsets>,
 ) -> io::Result<Infallible> {
@@ -153,7 +157,7 @@ impl SnapshotLoad {
         let (parts, receiver) = mpsc::channel(16);
         let source = PartReader { parts: receiver, current: io::Cursor::default() };
         let result = tokio::task::spawn_blocking(move || {
-            load_primary_snapshot(&attempt, source, id, offset)
+            load_primary_snapshot(&attempt, &COMMAND_SET, source, id, offset)
         });
         Self { parts, result }
     }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
 
+use tuttidb_engine::settings::Audience;
 use tuttidb_engine::{Admission, Attempt, LinkEvent, MAX_CLOCK_SKEW, StreamParser, TimeSource};
 use tuttidb_proto::write_request;
 
@@ -111,8 +112,8 @@ impl LinkProtocol {
                     Some(LinkStep::SnapshotPart(mem::take(&mut self.input)))
                 }
                 State::Stream => {
-                    let delivery = self.stream.read(&mut self.input);
-                    return Ok(delivery.map(|it| LinkStep::Event(LinkEvent::Delivered(it))));
+                    let part = self.stream.read(&mut self.input);
+                    return Ok(part.map(|part| LinkStep::Event(LinkEvent::Delivered(part))));
                 }
             };
             if step.is_some() {
@@ -212,7 +213,7 @@ fn handshake(attempt: &Attempt) -> VecDeque<Vec<String>> {
     let (settings, mut requests) = (&attempt.settings, VecDeque::new());
     let mut add = |words: &[&str]| {
         requests.push_back(
-            words.iter().filter(|word| !word.is_empty()).map(|it| it.to_string()).collect(),
+            words.iter().filter(|word| !word.is_empty()).map(|word| word.to_string()).collect(),
         );
     };
     add(&["PING"]);
@@ -221,11 +222,7 @@ fn handshake(attempt: &Attempt) -> VecDeque<Vec<String>> {
     }
     // Redis changes its replication id when its backlog expires, but its `run_id` only at a restart.
     add(&["INFO", "server", "replication"]);
-    let port = match settings.replica_announce_port {
-        0 if settings.tls_replication && settings.tls_port != 0 => settings.tls_port,
-        0 => settings.port,
-        announced => announced,
-    };
+    let port = settings.announced_port(Audience::Replication);
     add(&["REPLCONF", "listening-port", &port.to_string()]);
     if !settings.replica_announce_ip.is_empty() {
         add(&["REPLCONF", "ip-address", &settings.replica_announce_ip]);

@@ -12,7 +12,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tuttidb_engine::Remote;
 use tuttidb_engine::settings::Settings;
 
-use crate::client::Stream;
+use crate::net::stream::Stream;
 use config::{client_config, server_config, setting_error};
 
 /// The server-side TLS configuration of one database. Its listeners hold clones, which share it.

@@ -230,13 +230,15 @@ impl Selector {
                 return deny(Reason::Key, index);
             }
         }
-        let mut channels = match command.name {
-            "publish" | "spublish" => 1..2,
-            "subscribe" | "ssubscribe" | "psubscribe" => 1..args.len(),
-            _ => 0..0,
+        let mut channels = if command.is(Flags::LISTENS) {
+            1..args.len()
+        } else if command.flags.contains(Flags::PUBSUB | Flags::MAY_WRITE) {
+            1..2
+        } else {
+            0..0
         };
-        let denied =
-            channels.find(|index| !self.allows_channel(args[*index], command.name == "psubscribe"));
+        let is_pattern = command.is(Flags::PATTERNS);
+        let denied = channels.find(|index| !self.allows_channel(args[*index], is_pattern));
         denied.map_or(Ok(()), |index| deny(Reason::Channel, index))
     }
 

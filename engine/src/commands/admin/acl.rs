@@ -5,9 +5,9 @@ use std::sync::Arc;
 use tuttidb_proto::ReplyWriter;
 use tuttidb_store::error::{Error, Result};
 
-use super::introspect::help;
 use crate::access::acl::{CATEGORIES, DEFAULT_USER, Rules, Selector};
 use crate::spec::{Args, args};
+use crate::transaction::help;
 use crate::transaction::{Context, commands};
 
 commands! { SERVER;

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::glob;
 
-use super::introspect::help;
 use crate::settings::foreign::Foreign;
 use crate::settings::{self, Change, Setting, Settings, Shape};
 use crate::spec::Args;
 use crate::telemetry::Stats;
+use crate::transaction::help;
 use crate::transaction::{Context, commands};
 
 commands! { SERVER;

@@ -8,7 +8,7 @@ use tuttidb_store::rdb::payload;
 use tuttidb_store::value::{Blob, Str};
 
 use crate::access::OUT_OF_MEMORY;
-use crate::cluster::Cluster;
+use crate::slots::Cluster;
 use crate::spec::args::{self, Keyword};
 use crate::spec::{Args, Flags};
 use crate::transaction::{Context, commands};

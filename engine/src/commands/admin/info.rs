@@ -1,7 +1,7 @@
 //! INFO: the server's state and counters, in sections.
 
 use std::collections::HashSet;
-use std::fmt::{Display, Write};
+use std::fmt::Write;
 
 use tuttidb_store::db::Scope;
 use tuttidb_store::error::Result;
@@ -11,6 +11,7 @@ use crate::clients::{Clients, Session};
 use crate::disk::Disk;
 use crate::server::Server;
 use crate::spec::Args;
+use crate::telemetry::InfoText;
 use crate::transaction::{Context, commands};
 
 commands! { SERVER;
@@ -19,7 +20,7 @@ commands! { SERVER;
 }
 
 /// A section's title, whether INFO without arguments shows it, and the function that writes it.
-type Section = (&'static str, bool, fn(&Context, &mut Report));
+type Section = (&'static str, bool, fn(&Context, &mut InfoText));
 
 const SECTIONS: &[Section] = &[
     ("Server", true, server),
@@ -28,8 +29,8 @@ const SECTIONS: &[Section] = &[
     ("Persistence", true, persistence),
     ("Stats", true, stats),
     ("Transactions", true, transactions),
-    ("Replication", true, super::replication::info),
-    ("Group", true, super::group::info),
+    ("Replication", true, crate::replication::write_info),
+    ("Group", true, crate::group::write_info),
     ("CPU", true, cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, commandstats),
@@ -41,30 +42,12 @@ const SECTIONS: &[Section] = &[
     ("Keyspace", true, keyspace),
 ];
 
-#[derive(Default)]
-pub struct Report(pub String);
-
-impl Report {
-    pub fn add(&mut self, name: impl Display, value: impl Display) {
-        let _ = write!(self.0, "{name}:{value}\r\n");
-    }
-
-    fn add_size(&mut self, name: &str, bytes: usize) {
-        self.add(name, bytes);
-        let power = ((bytes | 1).ilog2() / 10).min(4);
-        let scaled = bytes as f64 / (1u64 << (power * 10)) as f64;
-        let (decimals, unit) =
-            (if power == 0 { 0 } else { 2 }, ["B", "K", "M", "G", "T"][power as usize]);
-        self.add(format!("{name}_human"), format!("{scaled:.decimals$}{unit}"));
-    }
-}
-
 fn info(cx: &mut Context, args: Args) -> Result {
     let asks = |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
     let (all, default) = (asks("all") || asks("everything"), args.len() == 1 || asks("default"));
-    let mut report = Report::default();
+    let mut report = InfoText::default();
     for (title, is_default, write) in SECTIONS {
-        let applies = *title != "Group" || cx.server.member.is_some();
+        let applies = *title != "Group" || cx.server.log.is_raft();
         if applies && (all || (default && *is_default) || asks(title)) {
             let gap = if report.0.is_empty() { "" } else { "\r\n" };
             let _ = write!(report.0, "{gap}# {title}\r\n");
@@ -75,7 +58,7 @@ fn info(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn server(cx: &Context, report: &mut Report) {
+fn server(cx: &Context, report: &mut InfoText) {
     let (server, uptime) = (&cx.server, cx.server.clock.uptime() / 1000);
     report.add("redis_version", &server.settings.redis_version);
     report.add("tuttidb_version", VERSION);
@@ -95,13 +78,14 @@ fn server(cx: &Context, report: &mut Report) {
     }
 }
 
-fn clients(cx: &Context, report: &mut Report) {
+fn clients(cx: &Context, report: &mut InfoText) {
     let sessions = cx.sessions();
     report.add("connected_clients", sessions.len() - cx.server.replication.replicas.len());
     report.add("tracking_clients", cx.server.clients.tracking.clients.len());
     report.add("maxclients", cx.server.settings.maxclients);
     let count = |is: fn(&Session) -> bool| sessions.iter().filter(|session| is(session)).count();
-    let most = |of: fn(&Session) -> usize| sessions.iter().map(|it| of(it)).max().unwrap_or(0);
+    let most =
+        |of: fn(&Session) -> usize| sessions.iter().map(|session| of(session)).max().unwrap_or(0);
     report.add("client_recent_max_input_buffer", most(|session| session.buffers.input));
     report.add("client_recent_max_output_buffer", most(|session| session.buffers.output));
     report.add("blocked_clients", count(Session::is_waiting));
@@ -117,7 +101,7 @@ fn watched_key_count(sessions: &[&Session]) -> usize {
     sessions.iter().flat_map(|session| session.watching.keys()).collect::<HashSet<_>>().len()
 }
 
-fn memory(cx: &Context, report: &mut Report) {
+fn memory(cx: &Context, report: &mut InfoText) {
     let (used, process) = (cx.server.used_memory(cx.store), cx.server.host.usage());
     let (resident, peak) =
         (process.resident_bytes, cx.server.telemetry.stats.peak_memory.max(used));
@@ -148,8 +132,10 @@ fn memory(cx: &Context, report: &mut Report) {
         report.add("number_of_libraries", cx.store.libraries().texts.len());
     }
     let replicas = || cx.server.replicas().map(|(session, _)| session);
-    let (held, unsent): (usize, usize) =
-        (replicas().map(|it| it.counted_bytes).sum(), replicas().map(|it| it.buffers.output).sum());
+    let (held, unsent): (usize, usize) = (
+        replicas().map(|replica| replica.counted_bytes).sum(),
+        replicas().map(|replica| replica.buffers.output).sum(),
+    );
     let backlog = cx.server.replication.backlog_len();
     report.add("mem_clients_normal", cx.server.clients.bytes.saturating_sub(held));
     report.add("mem_clients_slaves", held + unsent);
@@ -177,7 +163,7 @@ fn aof_buffer_len(cx: &Context) -> usize {
     if cx.server.disk.aof.is_on { cx.store.effects.pending_len() } else { 0 }
 }
 
-fn persistence(cx: &Context, report: &mut Report) {
+fn persistence(cx: &Context, report: &mut InfoText) {
     let Disk { loading, aof, saves, .. } = &cx.server.disk;
     let status = |has_failed| if has_failed { "err" } else { "ok" };
     report.add("loading", u8::from(loading.is_some()));
@@ -221,7 +207,7 @@ fn persistence(cx: &Context, report: &mut Report) {
     }
 }
 
-fn stats(cx: &Context, report: &mut Report) {
+fn stats(cx: &Context, report: &mut InfoText) {
     let (stats, store) = (&cx.server.telemetry.stats, &cx.store.stats);
     report.add("total_connections_received", stats.connections);
     report.add("total_commands_processed", stats.calls());
@@ -265,7 +251,7 @@ fn stats(cx: &Context, report: &mut Report) {
     }
 }
 
-fn transactions(cx: &Context, report: &mut Report) {
+fn transactions(cx: &Context, report: &mut InfoText) {
     for (outcome, count) in cx.server.telemetry.stats.transactions.outcomes() {
         report.add(format!("tx_{outcome}"), count);
     }
@@ -274,13 +260,13 @@ fn transactions(cx: &Context, report: &mut Report) {
     report.add("watched_keys", watched_key_count(&sessions));
 }
 
-fn cpu(cx: &Context, report: &mut Report) {
+fn cpu(cx: &Context, report: &mut InfoText) {
     let time = cx.server.host.cpu_time();
     report.add("used_cpu_sys", format!("{:.6}", time.system.as_secs_f64()));
     report.add("used_cpu_user", format!("{:.6}", time.user.as_secs_f64()));
 }
 
-fn commandstats(cx: &Context, report: &mut Report) {
+fn commandstats(cx: &Context, report: &mut InfoText) {
     for (command, stats) in
         cx.server.commands().all().iter().zip(&cx.server.telemetry.stats.commands)
     {
@@ -300,7 +286,7 @@ fn commandstats(cx: &Context, report: &mut Report) {
 }
 
 /// Each percentile is rounded up to a power of two.
-fn latencystats(cx: &Context, report: &mut Report) {
+fn latencystats(cx: &Context, report: &mut InfoText) {
     for (command, stats) in
         cx.server.commands().all().iter().zip(&cx.server.telemetry.stats.commands)
     {
@@ -319,13 +305,13 @@ fn latencystats(cx: &Context, report: &mut Report) {
     }
 }
 
-fn errorstats(cx: &Context, report: &mut Report) {
+fn errorstats(cx: &Context, report: &mut InfoText) {
     for (code, count) in &cx.server.telemetry.stats.errors_by_code {
         report.add(format!("errorstat_{code}"), format!("count={count}"));
     }
 }
 
-fn keyspace(cx: &Context, report: &mut Report) {
+fn keyspace(cx: &Context, report: &mut InfoText) {
     const SAMPLES: usize = 32;
     for (db, keyspace) in cx.store.dbs().iter().enumerate().filter(|(_, db)| db.len() > 0) {
         let (keys, volatile) = (cx.store.own_len(db), keyspace.volatile_len());

@@ -8,7 +8,7 @@ use crate::server::Server;
 use crate::spec::args::Keyword;
 use crate::spec::syntax::{self, Argument, Shape};
 use crate::spec::{Access, Args, Command, CommandTable, Flags, KeySpec, Place, tips};
-use crate::transaction::{Context, commands};
+use crate::transaction::{Context, commands, help};
 
 commands! { INTROSPECTION;
     "command" -1 info [LOADING STALE] [] "" "Describes every command.";
@@ -25,21 +25,6 @@ commands! { INTROSPECTION;
     "command|getkeysandflags" -3 getkeys [LOADING STALE] [] "command [arg [arg ...]]"
         "Returns a command's keys, and what it does with each.";
     "command|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";
-}
-
-/// Handles the HELP subcommand of any container command.
-pub fn help(cx: &mut Context, args: Args) -> Result {
-    let table = cx.server.commands();
-    let subcommands = table.subcommands(table.find(args[0]).ok_or(error::SYNTAX)?);
-    let container = String::from_utf8_lossy(args[0]).to_uppercase();
-    cx.out.array(1 + 2 * subcommands.clone().count());
-    cx.out.status(format!("{container} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:"));
-    for Command { name, syntax, summary, .. } in subcommands {
-        cx.out
-            .status(format!("{} {syntax}", name[container.len() + 1..].to_uppercase()).trim_end());
-        cx.out.status(format!("    {summary}"));
-    }
-    Ok(())
 }
 
 /// Every command and subcommand that `rename-command` has not disabled.
@@ -220,7 +205,7 @@ fn write_docs(out: &mut ReplyWriter, table: &CommandTable, commands: Vec<&'stati
         let parts = 2 + usize::from(!arguments.is_empty()) + usize::from(command.is_container);
         out.field(command.name).map(parts);
         out.field("summary").bulk(command.summary);
-        out.field("group").bulk(command.group.name);
+        out.field("group").bulk(command.family.name);
         if !arguments.is_empty() {
             write_arguments(out, &arguments);
         }

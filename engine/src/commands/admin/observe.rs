@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 use tuttidb_store::error::Result;
 
-use super::introspect::help;
 use crate::spec::Args;
+use crate::transaction::help;
 use crate::transaction::{Context, commands};
 
 commands! { SERVER;

@@ -3,7 +3,6 @@
 use tuttidb_store::error::{self, Error, Result};
 
 use crate::clients::Wait;
-use crate::message::GroupOrder;
 use crate::server::{Phase, StopRequest};
 use crate::spec::Args;
 use crate::spec::args::{Keyword, Options};
@@ -18,7 +17,7 @@ commands! { SERVER;
         "Returns when the last snapshot was written.";
     "bgrewriteaof" 1 bgrewriteaof [ADMIN NOSCRIPT NO_UNDO] [] ""
         "Rewrites the AOF in the background, to make it shorter.";
-    "shutdown" -1 shutdown [ADMIN NOSCRIPT LOADING STALE NO_MULTI ALLOW_BUSY ENDS_BATCH] []
+    "shutdown" -1 shutdown [ADMIN NOSCRIPT LOADING STALE NO_MULTI ALLOW_BUSY ENDS_BATCH MAY_SAVE] []
         "[NOSAVE | SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]"
         "Stops the server, once its replicas have caught up. SAFE and FAILOVER concern only the clusters of Valkey.";
 }
@@ -30,7 +29,7 @@ fn check_can_save(cx: &Context) -> Result {
     if cx.server.disk.saves.is_running() {
         return Err(SAVING);
     }
-    cx.server.check_has_data()
+    cx.server.log.check_has_data()
 }
 
 fn save(cx: &mut Context, _: Args) -> Result {
@@ -50,7 +49,7 @@ fn bgsave(cx: &mut Context, args: Args) -> Result {
     }
     check_can_save(cx)?;
     cx.server.disk.saves.is_scheduled = true;
-    cx.out.status(format!("Background saving {}", started_or_scheduled(cx)));
+    cx.out.status(format!("Background saving {}", started_or_scheduled(!cx.is_nested())));
     Ok(())
 }
 
@@ -73,28 +72,17 @@ fn lastsave(cx: &mut Context, _: Args) -> Result {
 }
 
 fn bgrewriteaof(cx: &mut Context, _: Args) -> Result {
-    if let Some(member) = &cx.server.member {
-        if member.status.voters() == 0 {
-            return Err(Error::new("ERR This member has no log to compact yet"));
-        }
-        cx.server.order(GroupOrder::Compact);
-        cx.out.status("Background append only file rewriting scheduled");
-        return Ok(());
-    }
-    let checked = cx.server.disk.check_idle_aof(&cx.server.settings);
-    checked.map_err(|cause| format!("ERR {cause}"))?;
     let is_nested = cx.is_nested();
-    let rewrite = &mut cx.server.disk.aof.rewrite;
-    if rewrite.is_running() || (rewrite.is_requested && !is_nested) {
-        return Err(Error::new("ERR Background append only file rewriting already in progress"));
-    }
-    rewrite.is_requested = true;
-    cx.out.status(format!("Background append only file rewriting {}", started_or_scheduled(cx)));
+    let starts_now = cx.server.with_log(cx.store, |log, parts| log.compact(parts, is_nested))?;
+    cx.out.status(format!(
+        "Background append only file rewriting {}",
+        started_or_scheduled(starts_now)
+    ));
     Ok(())
 }
 
-fn started_or_scheduled(cx: &Context) -> &'static str {
-    if cx.is_nested() { "scheduled" } else { "started" }
+fn started_or_scheduled(starts_now: bool) -> &'static str {
+    if starts_now { "started" } else { "scheduled" }
 }
 
 fn shutdown(cx: &mut Context, args: Args) -> Result {

@@ -2,9 +2,9 @@
 
 use tuttidb_store::error::Result;
 
-use super::introspect::help;
 use crate::VERSION;
 use crate::spec::Args;
+use crate::transaction::help;
 use crate::transaction::{Context, commands};
 
 commands! { SERVER;

@@ -10,9 +10,9 @@ use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::Blob;
 
 use crate::clients::describe;
-use crate::commands::admin::introspect::help;
 use crate::spec::Args;
 use crate::spec::args::Keyword;
+use crate::transaction::help;
 use crate::transaction::{Context, commands};
 
 commands! { CONNECTION;
@@ -58,7 +58,7 @@ commands! { CONNECTION;
     "client|tracking" -3 tracking::tracking [NOSCRIPT LOADING STALE NO_UNDO] []
         "<ON | OFF> [REDIRECT id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]"
         "Asks to be told when keys that the connection has read change.";
-    "client|caching" 3 tracking::caching [NOSCRIPT LOADING STALE] [] "<YES | NO>"
+    "client|caching" 3 tracking::caching [NOSCRIPT LOADING STALE SETS_CACHING] [] "<YES | NO>"
         "Says whether the keys of the next command are tracked.";
     "client|getredir" 2 tracking::getredir [NOSCRIPT LOADING STALE] [] ""
         "Returns the connection that gets this one's invalidations.";

@@ -16,17 +16,17 @@ use crate::spec::args::{self, Options};
 use crate::transaction::{Context, commands};
 
 commands! { CONNECTION;
-    "ping" -1 ping [FAST CONSTANT_TIME HEALTH_CHECK] [] "[message]" "Answers PONG, or the message.";
-    "echo" 2 echo [LOADING STALE FAST CONSTANT_TIME] [] "message" "Returns the message.";
-    "select" 2 select [LOADING STALE FAST] [] "index" "Chooses the database.";
+    "ping" -1 ping [FAST CONSTANT_TIME HEALTH_CHECK REPLAYABLE REQUIRABLE ALLOW_SUBSCRIBED] [] "[message]" "Answers PONG, or the message.";
+    "echo" 2 echo [LOADING STALE FAST CONSTANT_TIME REQUIRABLE] [] "message" "Returns the message.";
+    "select" 2 select [LOADING STALE FAST SELECTS_DATABASE REPLAYABLE] [] "index" "Chooses the database.";
     "hello" -1 hello [NOSCRIPT LOADING STALE FAST NO_AUTH ALLOW_BUSY NO_UNDO ENDS_BATCH] []
         "[protover [AUTH username password] [SETNAME clientname]]"
         "Chooses the protocol, and describes the server.";
     "auth" -2 auth [NOSCRIPT LOADING STALE FAST NO_AUTH ALLOW_BUSY NO_UNDO ENDS_BATCH] []
         "[username] password" "Logs in.";
-    "reset" 1 reset [NOSCRIPT LOADING STALE FAST NO_AUTH ALLOW_BUSY ENDS_BATCH] [] ""
+    "reset" 1 reset [NOSCRIPT LOADING STALE FAST NO_AUTH ALLOW_BUSY ENDS_BATCH ALLOW_SUBSCRIBED] [] ""
         "Resets the connection to its initial state.";
-    "quit" -1 quit [NOSCRIPT LOADING STALE FAST NO_AUTH ALLOW_BUSY ENDS_BATCH] [] ""
+    "quit" -1 quit [NOSCRIPT LOADING STALE FAST NO_AUTH ALLOW_BUSY ENDS_BATCH ALLOW_SUBSCRIBED] [] ""
         "Ends the connection.";
 }
 

@@ -6,9 +6,8 @@ use tuttidb_store::error::{Error, Result};
 use tuttidb_store::glob;
 use tuttidb_store::value::Blob;
 
-use crate::commands::admin::introspect::help;
-use crate::member::Member;
 use crate::spec::Args;
+use crate::transaction::help;
 use crate::transaction::{Context, commands};
 
 commands! { PUBSUB;
@@ -16,17 +15,17 @@ commands! { PUBSUB;
         "Sends a message to a channel's subscribers.";
     "spublish" 3 publish [PUBSUB LOADING STALE FAST MAY_WRITE] [at(1) => NOT_KEY] "channel message"
         "Sends a message to a shard channel's subscribers.";
-    "subscribe" -2 subscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH] []
+    "subscribe" -2 subscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH LISTENS] []
         "channel [channel ...]" "Listens to channels.";
-    "psubscribe" -2 subscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH] []
+    "psubscribe" -2 subscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH LISTENS PATTERNS] []
         "pattern [pattern ...]" "Listens to the channels that match patterns.";
-    "ssubscribe" -2 subscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH] [from(1) => NOT_KEY]
+    "ssubscribe" -2 subscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH LISTENS] [from(1) => NOT_KEY]
         "channel [channel ...]" "Listens to shard channels.";
-    "unsubscribe" -1 unsubscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH] []
+    "unsubscribe" -1 unsubscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH STOPS_LISTENING] []
         "[channel [channel ...]]" "Stops listening to these channels, or to all.";
-    "punsubscribe" -1 unsubscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH] []
+    "punsubscribe" -1 unsubscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH STOPS_LISTENING] []
         "[pattern [pattern ...]]" "Stops listening to these patterns, or to all.";
-    "sunsubscribe" -1 unsubscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH] [from(1) => NOT_KEY]
+    "sunsubscribe" -1 unsubscribe [PUBSUB NOSCRIPT LOADING STALE NO_UNDO ENDS_BATCH STOPS_LISTENING] [from(1) => NOT_KEY]
         "[channel [channel ...]]" "Stops listening to these shard channels, or to all.";
     "pubsub" -2 help [] [] "" "Commands that describe subscriptions.";
     "pubsub|channels" -2 channels [PUBSUB LOADING STALE] [] "[pattern]"
@@ -62,10 +61,7 @@ fn publish(cx: &mut Context, args: Args) -> Result {
     if cx.server.cluster.is_some() && scope == Scope::Channel && !cx.session.is_replaying {
         cx.store.forward(message());
     }
-    let has_followers = |member: &Member| member.is_leading() && member.status.members.len() > 1;
-    if cx.server.replication.feeds_replicas()
-        || cx.server.member.as_deref().is_some_and(has_followers)
-    {
+    if cx.server.replication.feeds_replicas() || cx.server.log.has_followers() {
         cx.store.propagate(args);
     }
     cx.out.int(listeners);
@@ -74,7 +70,7 @@ fn publish(cx: &mut Context, args: Args) -> Result {
 
 fn subscribe(cx: &mut Context, args: Args) -> Result {
     cx.require_socket(args)?;
-    cx.server.check_belongs()?;
+    cx.server.log.check_belongs()?;
     let scope = scope_of(args[0]);
     for (index, name) in args[1..].iter().enumerate() {
         cx.server.clients.pubsub.subscribe(

@@ -1,9 +1,10 @@
 //! WAIT and WAITAOF: waiting until a connection's writes have reached replicas or the disk.
 
+use tuttidb_store::db::Position;
 use tuttidb_store::error::{self, Error, Result};
 
 use crate::clients::{Replica, Wait};
-use crate::replication::Ack;
+use crate::log::psync::Ack;
 use crate::spec::{Args, args};
 use crate::transaction::{Context, commands};
 
@@ -22,21 +23,14 @@ fn require_primary(cx: &Context, name: &str) -> Result {
 
 /// Counts the replicas whose offset, as `reached` reads it, covers the client's last write.
 fn count(cx: &Context, reached: fn(&Replica) -> Option<u64>) -> usize {
-    // The client's offset may lie past the end, because writes that the AOF refused were rolled
-    // back.
+    // The client's offset may lie past the end, because writes that the log refused were revoked.
     let offset = cx.session.replication_offset.min(cx.server.replication.offset_after(cx.store));
     cx.server.replicas().filter(|(_, replica)| reached(replica) >= Some(offset)).count()
-        + count_followers(cx)
+        + cx.server.log.followers_with(last_write(cx))
 }
 
-/// Counts the other members of a group that have synced the client's last write.
-fn count_followers(cx: &Context) -> usize {
-    let (Some(member), Some(leader)) = (&cx.server.member, cx.server.leader()) else { return 0 };
-    let written = cx.session.aof_position.min(cx.store.effects.position());
-    let indexes = member.status.others().filter_map(|other| other.synced_index);
-    let known = indexes.filter(|index| leader.log_holds(*index, written)).count();
-    // A commit says as much of a majority, sooner than the next status does.
-    known.max(if leader.has_committed(written) { member.status.voters() / 2 } else { 0 })
+fn last_write(cx: &Context) -> Position {
+    cx.session.log_position.min(cx.store.effects.position())
 }
 
 /// Blocks the client, or returns false if it cannot block. The first attempt also asks the replicas
@@ -63,17 +57,15 @@ fn waitaof(cx: &mut Context, args: Args) -> Result {
     let wanted = args::at_least(0, args[2], error::NOT_POSITIVE)?;
     let deadline = args::timeout_millis(args[3], cx.store.now)?;
     require_primary(cx, "WAITAOF")?;
-    if wants_local && !cx.server.settings.appendonly && cx.server.member.is_none() {
+    if wants_local && !cx.server.settings.appendonly && !cx.server.log.is_raft() {
         return Err(Error::new(
             "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
         ));
     }
-    let written = cx.session.aof_position.min(cx.store.effects.position());
-    let is_committed = cx.server.leader().map(|leader| leader.has_committed(written));
-    let (replicas, aof) = (count(cx, |replica| replica.synced), &mut cx.server.disk.aof);
-    let is_local = is_committed.unwrap_or_else(|| aof.is_durable_through(written));
+    let (written, replicas) = (last_write(cx), count(cx, |replica| replica.synced));
+    let is_local = cx.server.log.is_durable(&cx.server.disk, written);
     if wants_local {
-        aof.wanted = aof.wanted.max(written);
+        cx.server.disk.aof.wanted = cx.server.disk.aof.wanted.max(written);
     }
     let is_met = (is_local || !wants_local) && replicas >= wanted;
     if is_met || !block(cx, deadline, if wanted > 0 { Ack::Synced } else { Ack::None }) {

@@ -34,10 +34,10 @@ commands! { GENERIC;
     "keys" 2 keys [READONLY DANGEROUS] [] "pattern" "Returns the keys that match a pattern.";
     "randomkey" 1 randomkey [READONLY] [] "" "Returns a random key.";
     "dbsize" 1 dbsize [READONLY FAST] [] "" "Returns the number of keys in the database.";
-    "flushdb" -1 flushdb [WRITE DANGEROUS] [] "[ASYNC | SYNC]" "Deletes every key of the database.";
-    "flushall" -1 flushall [WRITE DANGEROUS] [] "[ASYNC | SYNC]"
+    "flushdb" -1 flushdb [WRITE DANGEROUS WHOLE_DATABASE] [] "[ASYNC | SYNC]" "Deletes every key of the database.";
+    "flushall" -1 flushall [WRITE DANGEROUS WHOLE_DATABASE] [] "[ASYNC | SYNC]"
         "Deletes every key of every database.";
-    "swapdb" 3 swapdb [WRITE FAST DANGEROUS] [] "index1 index2" "Swaps two databases.";
+    "swapdb" 3 swapdb [WRITE FAST DANGEROUS WHOLE_DATABASE SWAPS_DATABASES] [] "index1 index2" "Swaps two databases.";
 }
 
 const SAME_OBJECT: Error = Error::new("ERR source and destination objects are the same");
@@ -200,7 +200,9 @@ fn flush(cx: &mut Context, args: Args, dbs: std::ops::Range<usize>) -> Result {
         [mode] if matches!(Keyword::new(mode).lower(), b"sync" | b"async") => {}
         _ => return Err(error::SYNTAX),
     }
-    cx.server.prepare_flush()?;
+    if let Some(cluster) = &mut cx.server.cluster {
+        cluster.prepare_flush(&cx.server.log)?;
+    }
     dbs.for_each(|db| cx.store.flush(db));
     cx.out.ok();
     Ok(())

@@ -4,9 +4,9 @@ use tuttidb_store::containers::Keyed;
 use tuttidb_store::db::{Entry, Store};
 use tuttidb_store::error::{self, Error, Result};
 
-use crate::commands::admin::introspect::help;
 use crate::spec::Args;
 use crate::spec::args::Options;
+use crate::transaction::help;
 use crate::transaction::{Context, commands};
 
 commands! { GENERIC;

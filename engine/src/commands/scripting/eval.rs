@@ -2,13 +2,13 @@
 
 use tuttidb_store::error::{Error, Result};
 
-use crate::commands::admin::introspect::help;
 use crate::script::{
     Cache, Digest, Invocation, Script, discard_and_collect, invoke, key_count, parse_digest,
     runtime, with_runtime,
 };
 use crate::server::Server;
 use crate::spec::{Args, Command, args};
+use crate::transaction::help;
 use crate::transaction::{Context, busy, commands};
 
 commands! { SCRIPTING;
@@ -25,10 +25,10 @@ commands! { SCRIPTING;
         [counted(2) => RO ACCESS] "sha1 numkeys [key [key ...]] [arg [arg ...]]"
         "Runs a cached script that does not write.";
     "script" -2 help [] [] "" "Commands on the cache of scripts.";
-    "script|load" 3 load [NOSCRIPT STALE SCRIPT] [] "script" "Caches a script, and returns its SHA-1.";
+    "script|load" 3 load [NOSCRIPT STALE SCRIPT LOADS_SCRIPT REPLAYABLE] [] "script" "Caches a script, and returns its SHA-1.";
     "script|exists" -3 exists [NOSCRIPT] [] "sha1 [sha1 ...]" "Says which scripts are cached.";
     "script|show" 3 show [NOSCRIPT STALE] [] "sha1" "Returns the source of a cached script.";
-    "script|flush" -2 flush [NOSCRIPT NO_UNDO] [] "[ASYNC | SYNC]" "Empties the cache.";
+    "script|flush" -2 flush [NOSCRIPT NO_UNDO REPLAYABLE] [] "[ASYNC | SYNC]" "Empties the cache.";
     "script|kill" 2 kill [NOSCRIPT ALLOW_BUSY] [] "" "Ends a script that is taking long.";
     "script|debug" 3 debug [NOSCRIPT] [] "<YES | SYNC | NO>" "Accepts only NO: there is no debugger.";
     "script|help" 2 help [LOADING STALE] [] "" "Lists the subcommands.";

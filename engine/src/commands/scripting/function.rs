@@ -5,13 +5,13 @@ use tuttidb_store::error::{Error, Result};
 use tuttidb_store::glob;
 use tuttidb_store::rdb::payload;
 
-use crate::commands::admin::introspect::help;
 use crate::script::library::{self, Catalog, Library};
 use crate::script::{
     Invocation, Runtime, Sandbox, discard_and_collect, invoke, key_count, shebang, with_runtime,
 };
 use crate::spec::Args;
 use crate::spec::args::{self, Options};
+use crate::transaction::help;
 use crate::transaction::{Context, busy, commands};
 
 commands! { SCRIPTING;

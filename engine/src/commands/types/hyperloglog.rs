@@ -27,7 +27,7 @@ commands! { HYPERLOGLOG;
         "Estimates how many different elements some HyperLogLogs have seen between them.";
     "pfmerge" -2 pfmerge [WRITE READS DENYOOM] [at(1) => RW ACCESS INSERT, from(2) => RO ACCESS]
         "destination [source [source ...]]" "Adds to a HyperLogLog all that others have seen.";
-    "pfdebug" 3 debug::pfdebug [WRITE DENYOOM ADMIN] [at(2) => RW ACCESS]
+    "pfdebug" 3 debug::pfdebug [WRITE DENYOOM ADMIN REPLAYABLE] [at(2) => RW ACCESS]
         "<<ENCODING | DECODE | GETREG | TODENSE> key | SIMD <ON | OFF>>"
         "Shows a HyperLogLog's registers, or makes it dense. SIMD is always disabled.";
     "pfselftest" 1 debug::pfselftest [ADMIN] [] "" "Checks the encodings and the estimate.";

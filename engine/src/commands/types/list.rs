@@ -35,31 +35,35 @@ commands! { LIST;
     "ltrim" 4 ltrim [WRITE] [at(1) => RW DELETE] "key start stop"
         "Keeps only the items in a range of indexes.";
     "lpop" -2 pop::lpop [WRITE FAST CONSTANT_TIME] [at(1) => RW ACCESS DELETE] "key [count]"
-        "Takes items from the head of a list.";
+        "Takes items from the head of a list." => Pop::List(Left);
     "rpop" -2 pop::rpop [WRITE FAST CONSTANT_TIME] [at(1) => RW ACCESS DELETE] "key [count]"
-        "Takes items from the tail of a list.";
+        "Takes items from the tail of a list." => Pop::List(Right);
     "lmpop" -4 pop::lmpop [WRITE] [counted(1) => RW ACCESS DELETE]
         "numkeys key [key ...] <LEFT | RIGHT> [COUNT count]"
-        "Takes items from the first of several lists that has any.";
+        "Takes items from the first of several lists that has any." => Pop::List(WordAfterKeys);
     "lmove" 5 pop::lmove [WRITE DENYOOM CONSTANT_TIME] [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
         "source destination <LEFT | RIGHT> <LEFT | RIGHT>"
-        "Moves an item from an end of one list to an end of another.";
+        "Moves an item from an end of one list to an end of another."
+        => Pop::Move { from: Word(3), to: Word(4) };
     "rpoplpush" 3 pop::rpoplpush [WRITE DENYOOM CONSTANT_TIME] [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
-        "source destination" "Moves the tail of one list to the head of another.";
+        "source destination" "Moves the tail of one list to the head of another."
+        => Pop::Move { from: Right, to: Left };
     "blpop" -3 pop::blpop [WRITE BLOCKING] [span(1, -2, 1) => RW ACCESS DELETE]
-        "key [key ...] timeout" "Takes the head of one of several lists, waiting for one if need be.";
+        "key [key ...] timeout" "Takes the head of one of several lists, waiting for one if need be."
+        => Pop::List(Left);
     "brpop" -3 pop::brpop [WRITE BLOCKING] [span(1, -2, 1) => RW ACCESS DELETE]
-        "key [key ...] timeout" "Takes the tail of one of several lists, waiting for one if need be.";
+        "key [key ...] timeout" "Takes the tail of one of several lists, waiting for one if need be."
+        => Pop::List(Right);
     "blmpop" -5 pop::blmpop [WRITE BLOCKING] [counted(2) => RW ACCESS DELETE]
         "timeout numkeys key [key ...] <LEFT | RIGHT> [COUNT count]"
-        "Like LMPOP, but waits for an item.";
+        "Like LMPOP, but waits for an item." => Pop::List(WordAfterKeys);
     "blmove" 6 pop::blmove [WRITE DENYOOM BLOCKING]
         [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
         "source destination <LEFT | RIGHT> <LEFT | RIGHT> timeout"
-        "Like LMOVE, but waits for an item.";
+        "Like LMOVE, but waits for an item." => Pop::Move { from: Word(3), to: Word(4) };
     "brpoplpush" 4 pop::brpoplpush [WRITE DENYOOM BLOCKING]
         [at(1) => RW ACCESS DELETE, at(2) => RW INSERT] "source destination timeout"
-        "Like RPOPLPUSH, but waits for an item.";
+        "Like RPOPLPUSH, but waits for an item." => Pop::Move { from: Right, to: Left };
 }
 
 #[derive(Clone, Copy)]

@@ -27,7 +27,7 @@ commands! { SET;
         "Adds members, and counts the new ones.";
     "srem" -3 srem [WRITE FAST CONSTANT_TIME] [at(1) => RW DELETE] "key member [member ...]" "Removes members.";
     "spop" -2 spop [WRITE FAST] [at(1) => RW ACCESS DELETE] "key [count]"
-        "Takes members out at random.";
+        "Takes members out at random." => Pop::Set;
     "smove" 4 smove [WRITE FAST] [at(1) => RW ACCESS DELETE, at(2) => RW INSERT]
         "source destination member" "Moves a member to another set.";
     "sinter" -2 algebra::sinter [READONLY] [from(1) => RO ACCESS] "key [key ...]"

@@ -20,9 +20,9 @@ use tuttidb_store::error::{self, Error, Result};
 use tuttidb_store::value::Stream;
 use tuttidb_store::value::stream::Entry;
 
-use crate::commands::admin::introspect::help;
 use crate::spec::Args;
 use crate::spec::args::Options;
+use crate::transaction::help;
 use crate::transaction::{Context, commands};
 
 commands! { STREAM;

@@ -68,21 +68,21 @@ commands! { SORTED_SET;
         "Removes the members between two strings.";
 
     "zpopmin" -2 pop::zpopmin [WRITE FAST] [at(1) => RW ACCESS DELETE] "key [count]"
-        "Takes the members with the lowest scores.";
+        "Takes the members with the lowest scores." => Pop::SortedSet;
     "zpopmax" -2 pop::zpopmax [WRITE FAST] [at(1) => RW ACCESS DELETE] "key [count]"
-        "Takes the members with the highest scores.";
+        "Takes the members with the highest scores." => Pop::SortedSet;
     "zmpop" -4 pop::zmpop [WRITE] [counted(1) => RW ACCESS DELETE]
         "numkeys key [key ...] <MIN | MAX> [COUNT count]"
-        "Takes members from one end of the first sorted set that exists.";
+        "Takes members from one end of the first sorted set that exists." => Pop::SortedSet;
     "bzpopmin" -3 pop::bzpopmin [WRITE BLOCKING FAST]
         [span(1, -2, 1) => RW ACCESS DELETE] "key [key ...] timeout"
-        "Takes the member with the lowest score, waiting until there is one.";
+        "Takes the member with the lowest score, waiting until there is one." => Pop::SortedSet;
     "bzpopmax" -3 pop::bzpopmax [WRITE BLOCKING FAST]
         [span(1, -2, 1) => RW ACCESS DELETE] "key [key ...] timeout"
-        "Takes the member with the highest score, waiting until there is one.";
+        "Takes the member with the highest score, waiting until there is one." => Pop::SortedSet;
     "bzmpop" -5 pop::bzmpop [WRITE BLOCKING] [counted(2) => RW ACCESS DELETE]
         "timeout numkeys key [key ...] <MIN | MAX> [COUNT count]"
-        "Like ZMPOP, but waits until one of the sorted sets exists.";
+        "Like ZMPOP, but waits until one of the sorted sets exists." => Pop::SortedSet;
 
     "zunion" -3 combine::zunion [READONLY] [counted(1) => RO ACCESS]
         "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX | COUNT>] \

@@ -1,6 +1,7 @@
 //! Buffers effects: the commands that are propagated to the AOF and replicas to repeat each change.
 
 mod gap;
+mod position;
 mod squash;
 
 use std::mem;
@@ -9,6 +10,8 @@ use bytes::Bytes;
 use tuttidb_proto::{write_bulk, write_bulk_with, write_header, write_request};
 
 use crate::value::Str;
+
+pub use position::Position;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
@@ -52,15 +55,15 @@ pub struct Effects {
     long_value: Option<Str>,
     /// Such a string, and the offset of the gap that is left for it in `bytes`.
     deferred: Option<(usize, Str)>,
-    /// The total size of the effects that were confirmed and dropped from `bytes`.
-    confirmed: u64,
+    /// The position at which `bytes` starts. The earlier effects are in the log.
+    finalized: Position,
     /// The database that the last propagated SELECT chose.
     db: Option<usize>,
     /// Where the open transaction starts in `bytes`, and how many commands it has propagated.
     transaction_start: usize,
     transaction_len: usize,
     /// The features that `bytes` uses, each with the position of the first transaction that does.
-    features: Vec<(Feature, u64)>,
+    features: Vec<(Feature, Position)>,
 }
 
 #[derive(Clone, Copy)]
@@ -72,7 +75,7 @@ pub struct EffectMark {
 }
 
 impl Effects {
-    /// Returns the effects that are committed but not yet confirmed as written.
+    /// Returns the effects that are committed in memory, but are not yet in the log.
     #[inline]
     pub fn pending(&self) -> &[u8] {
         assert!(self.deferred.is_none(), "effects are read only at the end of a round");
@@ -82,6 +85,19 @@ impl Effects {
     #[inline]
     pub fn pending_len(&self) -> usize {
         self.transaction_start
+    }
+
+    /// Returns the position at which the pending effects start.
+    #[inline]
+    pub fn round_start(&self) -> Position {
+        self.finalized
+    }
+
+    /// For code that is right only between two rounds, when the log has every effect so far.
+    #[inline]
+    #[track_caller]
+    pub fn debug_assert_none_pending(&self) {
+        debug_assert_eq!(self.pending_len(), 0, "effects are pending: end the round first");
     }
 
     /// Moves the pending effects to [`Self::shared`] if they are large. The round must end next.
@@ -119,10 +135,10 @@ impl Effects {
         self.bytes.len() - self.transaction_start
     }
 
-    /// Returns the total size of all effects committed so far.
+    /// Returns the position after the last committed transaction.
     #[inline]
-    pub fn position(&self) -> u64 {
-        self.confirmed + self.transaction_start as u64
+    pub fn position(&self) -> Position {
+        self.finalized + self.transaction_start as u64
     }
 
     /// Notes that the open transaction uses `feature`.
@@ -133,15 +149,15 @@ impl Effects {
         }
     }
 
-    /// Returns the features that the unconfirmed effects use, each with the position of its first use.
+    /// Returns the features that the pending effects use, each with the position of its first use.
     #[inline]
-    pub fn features(&self) -> &[(Feature, u64)] {
+    pub fn features(&self) -> &[(Feature, Position)] {
         &self.features
     }
 
     #[inline]
-    pub(super) fn confirm(&mut self) {
-        self.confirmed = self.position();
+    pub(super) fn finalize(&mut self) {
+        self.finalized = self.position();
         self.clear();
     }
 

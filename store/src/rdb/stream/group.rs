@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{id_bytes, id_from_bytes, read_count, read_id, read_time, require};
 use crate::rdb::encode::Output;
 use crate::rdb::{Input, ReadError, Result, tag};
-use crate::value::stream::{Activity, Group, Id, Pending, Progress};
+use crate::value::stream::{ConsumerActivity, ConsumerGroup, Id, Pending, Progress};
 use crate::value::{Editor, Stream};
 
 pub fn read(input: &mut Input, tag: u8, stream: &mut Editor<Stream>) -> Result {
@@ -28,7 +28,7 @@ pub fn read(input: &mut Input, tag: u8, stream: &mut Editor<Stream>) -> Result {
         let active = if tag >= tag::STREAM_WITH_ACTIVE_TIMES { read_time(input)? } else { seen };
         let is_new = stream.groups()[group].consumers.find(&name).is_none();
         require(is_new, "a consumer appears twice")?;
-        let activity = Activity { seen, active: (active >= 0).then_some(active) };
+        let activity = ConsumerActivity { seen, active: (active >= 0).then_some(active) };
         let position = stream.add_consumer(group, &name, activity);
         for _ in 0..input.length()? {
             let id = id_from_bytes(input.array()?);
@@ -53,7 +53,7 @@ pub fn read(input: &mut Input, tag: u8, stream: &mut Editor<Stream>) -> Result {
 }
 
 impl Output<'_> {
-    pub(super) fn group(&mut self, group: &Group, tag: u8) {
+    pub(super) fn group(&mut self, group: &ConsumerGroup, tag: u8) {
         self.string(&group.name);
         self.id(group.progress.last_id);
         self.length(group.progress.entries_read.unwrap_or(-1) as u64);

@@ -1,5 +1,5 @@
 use super::*;
-use crate::value::stream::{Activity, Pending, Progress, Retention};
+use crate::value::stream::{ConsumerActivity, Pending, Progress, Retention};
 use crate::value::{Blob, PackLimit};
 
 fn written(stream: &Stream) -> Vec<u8> {
@@ -28,7 +28,7 @@ fn sample(tag: u8) -> Vec<u8> {
         for (ms, name) in (1..).zip([b"a", b"a", b"b", b"c", b"a"]) {
             let (id, consumer) = (Id { ms, seq: 9 - ms }, Blob::from_int(ms as i64));
             stream.append(id, &[[name, b"value"], [b"n", b"-300"]]);
-            stream.add_consumer(group, &consumer, Activity { seen: 5, active: None });
+            stream.add_consumer(group, &consumer, ConsumerActivity { seen: 5, active: None });
             stream.set_pending(
                 group,
                 Pending { id, consumer: Some(consumer), delivery_time: 5, delivery_count: 1 },

@@ -14,7 +14,7 @@ use crate::value::{Blob, Editor};
 pub(super) const TABLE_BYTES: usize = 64;
 
 #[derive(Clone)]
-pub struct Group {
+pub struct ConsumerGroup {
     pub name: Blob,
     pub progress: Progress,
     pub consumers: Table<Consumer>,
@@ -24,14 +24,14 @@ pub struct Group {
 #[derive(Clone)]
 pub struct Consumer {
     pub name: Blob,
-    pub activity: Activity,
+    pub activity: ConsumerActivity,
     /// The IDs of exactly those entries in the group's pending list that this consumer owns.
     pending: RankTree<Id>,
 }
 
 /// A consumer's timestamps, in Unix milliseconds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Activity {
+pub struct ConsumerActivity {
     /// When the consumer last asked for entries.
     pub seen: i64,
     /// When the consumer last received entries.
@@ -40,16 +40,16 @@ pub struct Activity {
 
 pub enum Change {
     Created,
-    Destroyed { position: usize, group: Box<Group> },
+    Destroyed { position: usize, group: Box<ConsumerGroup> },
     Progress { group: usize, progress: Progress },
     ConsumerAdded { group: usize },
     ConsumerRemoved { group: usize, position: usize, consumer: Box<Consumer> },
-    Activity { group: usize, consumer: usize, activity: Activity },
+    ConsumerActivity { group: usize, consumer: usize, activity: ConsumerActivity },
     Pending { group: usize, id: Id, before: Option<Box<Listed>> },
     Indexed { group: usize },
 }
 
-impl Group {
+impl ConsumerGroup {
     pub fn pending_len(&self) -> usize {
         self.pending.len()
     }
@@ -129,7 +129,7 @@ impl Editor<'_, Stream> {
         let (name, consumers, pending) =
             (Blob::new(name), Table::default(), PendingList::default());
         let progress = self.capped(progress);
-        self.value.inner().groups.push(Group { name, progress, consumers, pending });
+        self.value.inner().groups.push(ConsumerGroup { name, progress, consumers, pending });
         self.record_groups(|| Change::Created);
         self.groups().len() - 1
     }
@@ -157,7 +157,7 @@ impl Editor<'_, Stream> {
     }
 
     /// Adds a consumer, whose name must be unused, and returns its position.
-    pub fn add_consumer(&mut self, group: usize, name: &[u8], activity: Activity) -> usize {
+    pub fn add_consumer(&mut self, group: usize, name: &[u8], activity: ConsumerActivity) -> usize {
         let consumer = Consumer { name: Blob::new(name), activity, pending: RankTree::default() };
         self.update_group(group, |held| held.consumers.push(consumer));
         self.record_groups(|| Change::ConsumerAdded { group });
@@ -177,12 +177,12 @@ impl Editor<'_, Stream> {
 
     /// This does not count as a change. Otherwise, consumers polling an idle stream would trigger
     /// snapshots.
-    pub fn set_activity(&mut self, group: usize, consumer: usize, activity: Activity) {
+    pub fn set_activity(&mut self, group: usize, consumer: usize, activity: ConsumerActivity) {
         let activity = self.update_group(group, |held| {
             mem::replace(&mut held.consumers.item_mut(consumer).activity, activity)
         });
         self.record_undo_only(|_| {
-            super::Change::Groups(Change::Activity { group, consumer, activity })
+            super::Change::Groups(Change::ConsumerActivity { group, consumer, activity })
         });
     }
 
@@ -217,7 +217,11 @@ impl Editor<'_, Stream> {
         self.record_groups(|| Change::Pending { group, id, before: before.map(Box::new) });
     }
 
-    fn update_group<R>(&mut self, position: usize, change: impl FnOnce(&mut Group) -> R) -> R {
+    fn update_group<R>(
+        &mut self,
+        position: usize,
+        change: impl FnOnce(&mut ConsumerGroup) -> R,
+    ) -> R {
         self.value.inner().update_group(position, change)
     }
 
@@ -227,7 +231,11 @@ impl Editor<'_, Stream> {
 }
 
 impl Inner {
-    fn update_group<R>(&mut self, position: usize, change: impl FnOnce(&mut Group) -> R) -> R {
+    fn update_group<R>(
+        &mut self,
+        position: usize,
+        change: impl FnOnce(&mut ConsumerGroup) -> R,
+    ) -> R {
         self.groups.update(position, |group| {
             let released = group.released_len();
             let result = change(group);
@@ -247,13 +255,15 @@ impl Change {
                 groups.restore(position, *group);
             }
             Self::Progress { group, progress } => groups.item_mut(group).progress = progress,
-            Self::ConsumerAdded { group } => groups.update(group, |Group { consumers, .. }| {
-                consumers.swap_remove(consumers.len() - 1);
-            }),
+            Self::ConsumerAdded { group } => {
+                groups.update(group, |ConsumerGroup { consumers, .. }| {
+                    consumers.swap_remove(consumers.len() - 1);
+                })
+            }
             Self::ConsumerRemoved { group, position, consumer } => {
                 groups.update(group, |group| group.consumers.restore(position, *consumer));
             }
-            Self::Activity { group, consumer, activity } => {
+            Self::ConsumerActivity { group, consumer, activity } => {
                 groups.item_mut(group).consumers.item_mut(consumer).activity = activity;
             }
             Self::Pending { group, id, before } => {
@@ -265,7 +275,7 @@ impl Change {
 
     pub(super) fn heap_bytes(&self) -> usize {
         match self {
-            Self::Destroyed { group, .. } => size_of::<Group>() + group.heap_bytes(),
+            Self::Destroyed { group, .. } => size_of::<ConsumerGroup>() + group.heap_bytes(),
             Self::ConsumerRemoved { consumer, .. } => size_of::<Consumer>() + consumer.heap_bytes(),
             Self::Pending { before: Some(_), .. } => size_of::<Listed>(),
             _ => 0,
@@ -273,7 +283,7 @@ impl Change {
     }
 }
 
-impl Keyed for Group {
+impl Keyed for ConsumerGroup {
     fn key(&self) -> &[u8] {
         &self.name
     }

@@ -140,7 +140,7 @@ pub fn caching(cx: &mut Context, args: Args) -> Result {
         )
         .into());
     }
-    tracking.is_exception = true;
+    tracking.caching_override = true;
     cx.out.ok();
     Ok(())
 }
@@ -158,9 +158,9 @@ pub fn trackinginfo(cx: &mut Context, _: Args) -> Result {
             (true, "on"),
             (is(TrackingMode::Broadcast), "bcast"),
             (is(TrackingMode::OptIn), "optin"),
-            (is(TrackingMode::OptIn) && tracking.is_exception, "caching-yes"),
+            (is(TrackingMode::OptIn) && tracking.caching_override, "caching-yes"),
             (is(TrackingMode::OptOut), "optout"),
-            (is(TrackingMode::OptOut) && tracking.is_exception, "caching-no"),
+            (is(TrackingMode::OptOut) && tracking.caching_override, "caching-no"),
             (tracking.skips_own_writes, "noloop"),
             (tracking.is_broken, "broken_redirect"),
         ];

@@ -9,15 +9,15 @@ use super::estimate::{Observation, REGISTERS, Registers};
 
 pub const LEN: usize = REGISTERS / 4 * 3;
 
-type Group = [u8; 3];
+type PackedRanks = [u8; 3];
 
 #[inline(always)]
-fn unpack([a, b, c]: Group) -> [u8; 4] {
+fn unpack([a, b, c]: PackedRanks) -> [u8; 4] {
     [a & 0x3f, (a >> 6 | b << 2) & 0x3f, (b >> 4 | c << 4) & 0x3f, c >> 2]
 }
 
 #[inline(always)]
-fn pack([a, b, c, d]: [u8; 4]) -> Group {
+fn pack([a, b, c, d]: [u8; 4]) -> PackedRanks {
     [a | b << 6, b >> 2 | c << 4, c >> 4 | d << 2]
 }
 
@@ -47,11 +47,11 @@ pub fn merge_into(body: &[u8], registers: &mut Registers) {
 
 /// Returns an offset and the bytes to write there, or `None` if the register is already high
 /// enough.
-pub fn raise(body: &[u8], seen: Observation) -> Option<(usize, Group)> {
+pub fn raise(body: &[u8], seen: Observation) -> Option<(usize, PackedRanks)> {
     let (group, place) = (seen.register / 4, seen.register % 4);
     let mut ranks = unpack(body.as_chunks().0[group]);
     (ranks[place] < seen.rank).then(|| {
         ranks[place] = seen.rank;
-        (group * size_of::<Group>(), pack(ranks))
+        (group * size_of::<PackedRanks>(), pack(ranks))
     })
 }

@@ -14,7 +14,7 @@ const RANK_BITS: usize = 64 - INDEX_BITS as usize;
 pub type Registers = [u8; REGISTERS];
 
 /// How many registers have each rank.
-pub type Histogram = [u32; 64];
+pub type RankCounts = [u32; 64];
 
 /// The register that an element hashes to, and the element's rank.
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ fn murmur_hash_64a(bytes: &[u8]) -> u64 {
 
 /// Counts the registers of each rank. Neighbours often have the same rank, so they are counted in
 /// separate histograms: an increment would otherwise wait for the one before it.
-fn histogram(registers: &Registers) -> Histogram {
+fn histogram(registers: &Registers) -> RankCounts {
     let mut histograms = [[0; 64]; 8];
     for ranks in registers.as_chunks::<8>().0 {
         histograms
@@ -67,7 +67,7 @@ pub fn count(registers: &Registers) -> i64 {
     count_from(&histogram(registers))
 }
 
-pub fn count_from(histogram: &Histogram) -> i64 {
+pub fn count_from(histogram: &RankCounts) -> i64 {
     let (m, with_rank) = (REGISTERS as f64, |rank: usize| f64::from(histogram[rank]));
 
     let saturated = m * tau(1.0 - with_rank(RANK_BITS + 1) / m);

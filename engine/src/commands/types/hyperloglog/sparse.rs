@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use tuttidb_store::error::Result;
 
 use super::CORRUPT;
-use super::estimate::{Histogram, Observation, REGISTERS, Registers};
+use super::estimate::{Observation, REGISTERS, RankCounts, Registers};
 
 /// One run of zeros that covers every register.
 pub const EMPTY: &[u8] = &[0x7f, 0xff];
@@ -78,7 +78,7 @@ pub fn merge_into(body: &[u8], registers: &mut Registers) -> Result {
     })
 }
 
-pub fn histogram(body: &[u8]) -> Result<Histogram> {
+pub fn histogram(body: &[u8]) -> Result<RankCounts> {
     let mut histogram = [0; 64];
     for_each_run(body, |_, run| histogram[usize::from(run.rank)] += run.len as u32)?;
     Ok(histogram)

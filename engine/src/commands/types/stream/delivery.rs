@@ -5,7 +5,7 @@
 
 use tuttidb_store::db::{Event, Store};
 use tuttidb_store::error::Result;
-use tuttidb_store::value::stream::{Activity, Id, IdText, Pending, Progress};
+use tuttidb_store::value::stream::{ConsumerActivity, Id, IdText, Pending, Progress};
 use tuttidb_store::value::{Blob, Editor, Stream};
 
 use super::group::{announce_new_consumer, propagate_progress};
@@ -65,10 +65,10 @@ impl Delivery {
         let active = (!self.entries.is_empty() && !self.is_history).then_some(now);
         let known = stream.groups()[group].consumers.find(name);
         let position = match known {
-            None => stream.add_consumer(group, name, Activity { seen: now, active }),
+            None => stream.add_consumer(group, name, ConsumerActivity { seen: now, active }),
             Some(position) => {
                 let active = active.or(stream.groups()[group].consumers[position].activity.active);
-                stream.set_activity(group, position, Activity { seen: now, active });
+                stream.set_activity(group, position, ConsumerActivity { seen: now, active });
                 position
             }
         };

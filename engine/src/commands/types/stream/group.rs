@@ -2,7 +2,7 @@
 
 use tuttidb_store::db::{Event, Expiry, Store};
 use tuttidb_store::error::{Error, Result};
-use tuttidb_store::value::stream::{Activity, Progress};
+use tuttidb_store::value::stream::{ConsumerActivity, Progress};
 use tuttidb_store::value::{Blob, Editor, Stream};
 
 use super::{group_position, ids, subcommand_syntax};
@@ -111,7 +111,7 @@ pub fn createconsumer(cx: &mut Context, args: Args) -> Result {
         let group = group_position(stream, key, group)?;
         let is_new = stream.groups()[group].consumers.find(name).is_none();
         if is_new {
-            stream.add_consumer(group, name, Activity { seen: now, active: None });
+            stream.add_consumer(group, name, ConsumerActivity { seen: now, active: None });
         }
         Ok(is_new)
     })?;

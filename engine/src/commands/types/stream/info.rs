@@ -3,7 +3,7 @@
 use tuttidb_proto::ReplyWriter;
 use tuttidb_store::error::{self, Result};
 use tuttidb_store::value::Stream;
-use tuttidb_store::value::stream::{Consumer, Group, Id, Idempotency};
+use tuttidb_store::value::stream::{Consumer, ConsumerGroup, Id, Idempotency};
 
 use super::idempotency::default_retention;
 use super::{by_name, group_position, subcommand_syntax, write_each, write_entries, write_entry};
@@ -72,7 +72,7 @@ fn write_idempotency(out: &mut ReplyWriter, state: &Idempotency, now: i64) {
     out.field("iids-duplicates").int(state.counts.duplicates);
 }
 
-fn write_full_group(out: &mut ReplyWriter, stream: &Stream, group: &Group, count: usize) {
+fn write_full_group(out: &mut ReplyWriter, stream: &Stream, group: &ConsumerGroup, count: usize) {
     out.map(7 + usize::from(has_new_fields(stream)));
     out.field("name").bulk(&group.name);
     write_progress(out, stream, group);
@@ -91,7 +91,12 @@ fn write_full_group(out: &mut ReplyWriter, stream: &Stream, group: &Group, count
     by_name(&group.consumers).iter().for_each(|one| write_full_consumer(out, group, one, count));
 }
 
-fn write_full_consumer(out: &mut ReplyWriter, group: &Group, consumer: &Consumer, count: usize) {
+fn write_full_consumer(
+    out: &mut ReplyWriter,
+    group: &ConsumerGroup,
+    consumer: &Consumer,
+    count: usize,
+) {
     out.map(5);
     out.field("name").bulk(&consumer.name);
     out.field("seen-time").int(consumer.activity.seen);
@@ -107,7 +112,11 @@ fn write_full_consumer(out: &mut ReplyWriter, group: &Group, consumer: &Consumer
 }
 
 /// Writes three fields of a map.
-fn write_progress(out: &mut ReplyWriter, stream: &Stream, Group { progress, .. }: &Group) {
+fn write_progress(
+    out: &mut ReplyWriter,
+    stream: &Stream,
+    ConsumerGroup { progress, .. }: &ConsumerGroup,
+) {
     out.field("last-delivered-id").bulk(progress.last_id.text());
     for (name, count) in [("entries-read", progress.entries_read), ("lag", stream.lag(*progress))] {
         match count {

@@ -3,7 +3,7 @@
 use either::Either;
 use tuttidb_proto::ReplyWriter;
 use tuttidb_store::error::{self, Result};
-use tuttidb_store::value::stream::{Group, Id};
+use tuttidb_store::value::stream::{ConsumerGroup, Id};
 use tuttidb_store::value::{Blob, Stream};
 
 use super::{by_name, find_group, ids, write_each};
@@ -45,7 +45,7 @@ impl<'a> Query<'a> {
         Ok(Self { min_idle, start: ids::start(start)?, end: ids::end(end)?, count, consumer })
     }
 
-    fn write(&self, out: &mut ReplyWriter, group: &Group, now: i64) {
+    fn write(&self, out: &mut ReplyWriter, group: &ConsumerGroup, now: i64) {
         let from_start = match self.consumer.map(|name| group.consumers.get(name)) {
             None => Either::Left(group.pending_from(self.start)),
             Some(Some(consumer)) => Either::Right(group.pending_of(consumer, self.start)),
@@ -76,7 +76,7 @@ pub fn xpending(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn write_summary(out: &mut ReplyWriter, group: &Group) {
+fn write_summary(out: &mut ReplyWriter, group: &ConsumerGroup) {
     let all = || group.pending_from(Id::ZERO).map(|pending| pending.id.text());
     out.array(4);
     out.int(group.pending_len());

@@ -4,7 +4,7 @@ mod request;
 
 use tuttidb_proto::ReplyWriter;
 use tuttidb_store::error::{Error, Result};
-use tuttidb_store::value::stream::{Entry, Group, Id, Pending};
+use tuttidb_store::value::stream::{ConsumerGroup, Entry, Id, Pending};
 use tuttidb_store::value::{Blob, Stream};
 
 use self::request::Read;
@@ -93,7 +93,7 @@ impl Read<'_> {
         &self,
         out: &mut ReplyWriter,
         stream: &Stream,
-        group: &Group,
+        group: &ConsumerGroup,
         now: i64,
     ) -> Delivery {
         let (start, mut delivery) = (out.len(), Delivery::default());
@@ -125,7 +125,7 @@ impl Read<'_> {
     fn claimable<'s>(
         &self,
         stream: &'s Stream,
-        group: &'s Group,
+        group: &'s ConsumerGroup,
     ) -> impl Iterator<Item = (i64, &'s Pending, Entry<'s>)> {
         self.min_idle.into_iter().flat_map(move |min_idle| {
             group.longest_idle_first().filter_map(move |pending| {
@@ -141,7 +141,7 @@ impl Read<'_> {
         &self,
         out: &mut ReplyWriter,
         stream: &Stream,
-        group: &Group,
+        group: &ConsumerGroup,
         consumer: &[u8],
         after: Id,
     ) -> Delivery {

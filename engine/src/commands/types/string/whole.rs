@@ -37,9 +37,9 @@ impl Condition<'_> {
         })
     }
 
-    /// Stores the condition in `slot`. It may replace one of its own kind, but no other.
-    fn replace_in(self, slot: &mut Option<Self>) -> Result {
-        match slot.replace(self) {
+    /// Stores the condition in `chosen`. It may replace one of its own kind, but no other.
+    fn replace_in(self, chosen: &mut Option<Self>) -> Result {
+        match chosen.replace(self) {
             Some(earlier) if discriminant(&earlier) != discriminant(&self) => Err(error::SYNTAX),
             _ => Ok(()),
         }

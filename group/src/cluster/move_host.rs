@@ -1,0 +1,74 @@
+//! Runs the engine's mover on this member's links, clock and threads.
+
+use std::convert::Infallible;
+use std::io;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tuttidb_engine::Leadership;
+use tuttidb_engine::cluster::{self, LocalShard, MoveHost, ShardRequest, ShardResponse};
+use tuttidb_engine::slots::Destination;
+
+use super::link::Caller;
+use crate::member::Member;
+use crate::runtime::{blocking, now, sleep};
+
+pub async fn move_slots(
+    member: &Member,
+    leadership: Leadership,
+    map_changed: &Notify,
+) -> Infallible {
+    cluster::move_slots(NodeMoveHost { caller: Caller::new(member, leadership), map_changed }).await
+}
+
+struct NodeMoveHost<'a> {
+    caller: Caller<'a>,
+    map_changed: &'a Notify,
+}
+
+impl MoveHost for NodeMoveHost<'_> {
+    async fn run_step<T: Send + 'static>(
+        &mut self,
+        step: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
+    ) -> io::Result<T> {
+        self.caller.ask(step).await
+    }
+
+    fn start_step(&self, step: impl FnOnce(&mut LocalShard) + Send + 'static) {
+        self.caller.tell(step);
+    }
+
+    async fn call(&mut self, to: &Destination, request: ShardRequest) -> io::Result<ShardResponse> {
+        self.caller.call(to, request).await
+    }
+
+    async fn call_once(
+        &mut self,
+        to: &Destination,
+        request: ShardRequest,
+    ) -> io::Result<ShardResponse> {
+        self.caller.call_once(to, request).await
+    }
+
+    fn spawn_blocking<T: Send + 'static>(
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> impl Future<Output = io::Result<T>> + Send {
+        blocking(|| Ok(work()))
+    }
+
+    async fn map_changed(&mut self) {
+        self.map_changed.notified().await;
+    }
+
+    async fn sleep(&mut self, election_timeouts: f64) {
+        sleep(self.caller.member.host.timeouts(election_timeouts)).await;
+    }
+
+    fn uptime(&self) -> Duration {
+        now() - self.caller.member.started_at
+    }
+
+    fn warn(&self, message: String) {
+        self.caller.member.warn(message);
+    }
+}
