@@ -29,8 +29,11 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for Limits {
 
 #[test]
 fn the_log_and_the_state_machine_pass_the_suite_of_openraft() {
-    // With the second, each record has a file of its own, and is read back from there.
-    for limits in [Limits::default(), Limits { segment: 1, cache: 0, ..Limits::default() }] {
-        on_tokio(Suite::test_all(limits)).unwrap().unwrap();
-    }
+    on_tokio(Suite::test_all(Limits::default())).unwrap().unwrap();
+}
+
+#[test]
+fn so_they_do_if_each_record_has_a_file_of_its_own_and_is_read_back_from_there() {
+    let limits = Limits { segment: 1, cache: 0, ..Limits::default() };
+    on_tokio(Suite::test_all(limits)).unwrap().unwrap();
 }
