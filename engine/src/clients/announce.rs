@@ -71,13 +71,18 @@ impl Clients {
                     has_changed_database = true;
                     cached.clear();
                 }
-                Touch::Forward(it) => {
+                Touch::Forward(message) => {
                     let copy = Bytes::copy_from_slice;
-                    self.forwarded.push((copy(&it.channel), copy(&it.payload)));
+                    self.forwarded.push((copy(&message.channel), copy(&message.payload)));
                 }
                 Touch::Cached(key) => _ = cached.insert(key),
-                Touch::Message(it) => {
-                    self.pubsub.deliver(recipients, it.scope, &it.channel, &it.payload);
+                Touch::Message(message) => {
+                    self.pubsub.deliver(
+                        recipients,
+                        message.scope,
+                        &message.channel,
+                        &message.payload,
+                    );
                 }
             }
         }

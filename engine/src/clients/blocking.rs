@@ -214,7 +214,9 @@ impl BlockedClients {
         while self.next_alarm().is_some_and(|at| at <= uptime)
             && let Some((_, key)) = self.alarms.pop_first()
         {
-            self.by_key.get_mut(&key).into_iter().for_each(|waiters| waiters.alarm = None);
+            if let Some(waiters) = self.by_key.get_mut(&key) {
+                waiters.alarm = None;
+            }
             self.signal(key.db, key.key);
         }
     }

@@ -62,7 +62,9 @@ impl Clients {
     /// Has every blocked client whose wait `is_chosen` woken with `state`, in the order of their ids.
     pub fn interrupt_all(&mut self, is_chosen: impl Fn(&Wait) -> bool, state: BlockState) {
         let sessions = self.sessions.values();
-        let chosen = sessions.filter(|it| it.blocked.as_ref().is_some_and(|b| is_chosen(&b.wait)));
+        let chosen = sessions.filter(|session| {
+            session.blocked.as_ref().is_some_and(|blocked| is_chosen(&blocked.wait))
+        });
         for client in chosen.map(|session| session.id).collect::<BTreeSet<_>>() {
             self.blocked.interrupt(client, state);
         }

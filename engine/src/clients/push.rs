@@ -35,7 +35,8 @@ impl Session {
         let limit = if self.replica.is_some() { ClientKind::Replica } else { ClientKind::Pubsub };
         let kind = BatchKind::Pushes(limit);
         let batch = self.pushes.get_or_insert_with(|| Batch::new(self.id, kind));
-        (batch.kind, batch.replies.protocol) = (kind, self.protocol);
+        batch.kind = kind;
+        batch.replies.protocol = self.protocol;
         batch
     }
 }

@@ -166,7 +166,7 @@ impl Clients {
         rng: &mut Rng,
     ) {
         let recipients = &mut Recipients::new(&mut self.sessions, &mut self.pushed, running);
-        self.tracking.shrink(recipients, rng, |it| limit > 0 && it.readers.len() > limit);
+        self.tracking.shrink(recipients, rng, |table| limit > 0 && table.readers.len() > limit);
     }
 
     /// Invalidates random keys until the table takes at most `limit` bytes.
@@ -177,7 +177,7 @@ impl Clients {
         rng: &mut Rng,
     ) {
         let recipients = &mut Recipients::new(&mut self.sessions, &mut self.pushed, running);
-        self.tracking.shrink(recipients, rng, |it| it.bytes > limit);
+        self.tracking.shrink(recipients, rng, |table| table.bytes > limit);
     }
 }
 
@@ -217,7 +217,9 @@ fn send(
 
 fn report_broken(recipients: &mut Recipients, client: ClientId, target: ClientId) {
     let Some(session) = recipients.get(client) else { return };
-    session.tracking.iter_mut().for_each(|tracking| tracking.is_broken = true);
+    if let Some(tracking) = &mut session.tracking {
+        tracking.is_broken = true;
+    }
     if session.is_resp3() {
         session.push(|out| {
             out.push(2);

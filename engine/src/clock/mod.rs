@@ -54,7 +54,8 @@ impl Clock {
 
     #[inline]
     pub fn read(&mut self) {
-        (self.micros, self.is_stale) = (self.peek(), false);
+        self.micros = self.peek();
+        self.is_stale = false;
     }
 
     /// Returns what [`Self::read`] would find, without keeping it.
@@ -67,7 +68,8 @@ impl Clock {
     /// commands.
     #[inline]
     pub fn sync(&mut self) {
-        (self.micros, self.is_stale) = (self.source.wall_micros(), false);
+        self.micros = self.source.wall_micros();
+        self.is_stale = false;
         self.wall_offset = self.micros - self.source.monotonic_micros();
         if let Some(offset) = self.group_offset
             && (offset - self.wall_offset).abs() > CLOCK_TOLERANCE

@@ -103,8 +103,10 @@ impl Aof {
     }
 
     pub(super) fn resume(&mut self, increment: Increment, earlier_size: u64) {
-        (self.base_size, self.earlier_size) = (earlier_size + increment.len, earlier_size);
-        (self.current, self.fault) = (Some(increment), None);
+        self.base_size = earlier_size + increment.len;
+        self.earlier_size = earlier_size;
+        self.current = Some(increment);
+        self.fault = None;
     }
 
     /// Stops appending to the files, which stay whole on disk but fall behind from now on.
@@ -292,7 +294,8 @@ impl Persister<'_> {
         if !is_due || disk.aof.is_syncing {
             return;
         }
-        (disk.aof.is_syncing, disk.aof.last_sync_at) = (true, uptime);
+        disk.aof.is_syncing = true;
+        disk.aof.last_sync_at = uptime;
         disk.aof.has_unsynced_comment = false;
         let files: Vec<_> = disk.aof.live_files().map(|live| Arc::clone(&live.file)).collect();
         let time = self.clock.source();
@@ -312,7 +315,8 @@ impl Persister<'_> {
             return;
         }
         if self.settings.appendonly {
-            (self.disk.aof.is_on, self.disk.aof.rewrite.retry_at) = (true, 0);
+            self.disk.aof.is_on = true;
+            self.disk.aof.rewrite.retry_at = 0;
             self.disk.events.push(DiskEvent::StateChanged);
         } else {
             let _ = self.close_aof().inspect_err(|cause| tracing::warn!("{cause}"));
@@ -339,7 +343,8 @@ impl Persister<'_> {
             _ => Err("its first rewrite had not ended".into()),
         };
         aof.abandon_files();
-        (aof.is_on, aof.fault) = (false, None);
+        aof.is_on = false;
+        aof.fault = None;
         match &result {
             Ok(()) => self.disk.mark_synced(self.store.effects.position()),
             Err(cause) => self.disk.fail_unsynced(cause),

@@ -168,7 +168,7 @@ impl File for OpenFile {
 
 /// Creates a directory and its missing parents, so that they survive a crash.
 pub fn create_dir(dir: &Path) -> io::Result<()> {
-    let missing: Vec<&Path> = dir.ancestors().take_while(|it| !it.exists()).collect();
+    let missing: Vec<&Path> = dir.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
     create_private_dirs(dir).map_err(|error| {
         io::Error::new(error.kind(), format!("cannot create {}: {error}", dir.display()))
     })?;

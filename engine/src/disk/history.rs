@@ -169,7 +169,8 @@ impl History {
             let was_ahead = earlier.find(mark.stream).is_some_and(|own| own.offset > mark.offset);
             self.push(Mark { is_final: mark.is_final || was_ahead, ..mark });
         }
-        (self.author, self.log_mark) = (next.author, next.log_mark);
+        self.author = next.author;
+        self.log_mark = next.log_mark;
     }
 
     /// What this data has of the writes that `other` has.

@@ -321,7 +321,8 @@ impl Persister<'_> {
             (None, Err(_)) if running.cancel.is_set() => return,
             (Some(error), _) | (_, Err(error)) => error,
             (None, Ok(())) => {
-                (rewrite.has_failed, rewrite.retry_at) = (false, 0);
+                rewrite.has_failed = false;
+                rewrite.retry_at = 0;
                 rewrite.seconds = Some((uptime - running.started) / 1000);
                 if disk.loading.is_some() {
                     return self.finish_loading();

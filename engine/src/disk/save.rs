@@ -95,7 +95,9 @@ impl Saves {
 
     /// Keeps the running background save, if any, from replacing the file.
     pub fn cancel(&mut self) {
-        self.running.iter().for_each(Cancel::set);
+        if let Some(running) = &self.running {
+            running.set();
+        }
     }
 }
 
@@ -145,8 +147,11 @@ impl Persister<'_> {
 
     fn note_saved(&mut self, changes: u64) {
         let saves = &mut self.disk.saves;
-        (saves.saved_at, saves.saved_at_uptime) = (self.clock.now(), self.clock.uptime());
-        (saves.saved_changes, saves.error, saves.has_failed) = (changes, None, false);
+        saves.saved_at = self.clock.now();
+        saves.saved_at_uptime = self.clock.uptime();
+        saves.saved_changes = changes;
+        saves.error = None;
+        saves.has_failed = false;
         saves.count += 1;
         self.disk.events.push(DiskEvent::StateChanged);
         if self.settings.is_member() && changes == self.store.changes() {
@@ -167,7 +172,8 @@ impl Persister<'_> {
     #[cold]
     fn note_behind_log(&mut self) {
         let (file, saves) = (self.disk.snapshot_file(self.settings), &mut self.disk.saves);
-        (saves.is_behind_log, saves.notes) = (true, saves.notes + 1);
+        saves.is_behind_log = true;
+        saves.notes = saves.notes + 1;
         let cancel = saves.cancel_notes.clone();
         let note = move |storage: &dyn Storage| {
             file.warn_of(file.note_incomplete_unless(storage, &cancel));
@@ -192,8 +198,10 @@ impl Persister<'_> {
         let (save, changes) = (self.plan_save("temp-background"), self.store.changes());
         let cancel = save.as_ref().map(|save| save.cancel.clone()).unwrap_or_default();
         let saves = &mut self.disk.saves;
-        (saves.is_scheduled, saves.has_failed) = (false, false);
-        (saves.running, saves.started_at) = (Some(cancel.clone()), self.clock.uptime());
+        saves.is_scheduled = false;
+        saves.has_failed = false;
+        saves.running = Some(cancel.clone());
+        saves.started_at = self.clock.uptime();
         self.disk.spawn(
             |storage| save?.run(storage),
             move |result| Done::Saved { changes, cancel, result },

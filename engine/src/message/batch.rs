@@ -192,7 +192,8 @@ impl Batch {
         self.steps.clear();
         self.direct.clear();
         self.queued.clear();
-        (self.done, self.may_block) = (0, false);
+        self.done = 0;
+        self.may_block = false;
     }
 
     /// Moves the replies so far into a batch of their own.

@@ -59,7 +59,8 @@ impl Batch {
     fn fail_held_replies(&mut self, error: &Error) {
         for HeldReply { range, hold, .. } in self.held.drain(..).rev() {
             let is_awaited = hold != Hold::Message && !range.is_empty();
-            (self.abort, self.pop_guard) = (None, None);
+            self.abort = None;
+            self.pop_guard = None;
             self.replies.rewrite(range, |out| {
                 if is_awaited {
                     out.error(error)

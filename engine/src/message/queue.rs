@@ -174,7 +174,8 @@ impl Queue {
             mem::swap(self, other);
         } else {
             let moved = self.requests.append(&other.requests);
-            let calls = other.calls.iter().map(|it| Call { request: moved(&it.request), ..*it });
+            let calls =
+                other.calls.iter().map(|call| Call { request: moved(&call.request), ..*call });
             self.calls.extend(calls);
         }
         other.clear();

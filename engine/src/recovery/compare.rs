@@ -64,7 +64,8 @@ pub fn are_equal(a: &Value, b: &Value, now: i64) -> bool {
         (Value::List(a), Value::List(b)) => a.iter().eq(b.iter()),
         (Value::Set(a), Value::Set(b)) => sorted(a.iter()) == sorted(b.iter()),
         (Value::Hash(a), Value::Hash(b)) => {
-            let [a, b] = [a, b].map(|hash| sorted(hash.iter().filter(|it| !it.is_expired(now))));
+            let [a, b] =
+                [a, b].map(|hash| sorted(hash.iter().filter(|field| !field.is_expired(now))));
             a == b
         }
         (Value::Zset(a), Value::Zset(b)) => {

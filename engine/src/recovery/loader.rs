@@ -50,7 +50,8 @@ impl Loader {
         progress: Arc<LoadProgress>,
     ) -> Self {
         let mut engine = Engine::new(settings, Box::new(FrozenClockHost(now * 1000)), commands);
-        (engine.store.expiry_mode, engine.store.now) = (ExpiryMode::Ignore, now);
+        engine.store.expiry_mode = ExpiryMode::Ignore;
+        engine.store.now = now;
         Self {
             engine,
             db: 0,

@@ -131,7 +131,7 @@ impl<'a> UnlistedSnapshot<'a> {
             return Ok(Decision::KeepCopy);
         }
         let is_state_of_aof =
-            loader.search.take().is_some_and(|mut it| it.has_matched(loader.store()));
+            loader.search.take().is_some_and(|mut search| search.has_matched(loader.store()));
         if is_state_of_aof
             && holds_same_data(storage, &self.file.path, loader.store())
                 .map_err(io::Error::other)?

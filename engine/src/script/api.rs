@@ -147,7 +147,8 @@ fn dispatch(run: &mut Run, words: Args) -> Result {
     let was_propagating = cx.store.effects.enabled;
     cx.store.effects.enabled &= run.propagates;
     let result = cx.call(command, words);
-    (cx.out.protocol, cx.store.effects.enabled) = (protocol, was_propagating);
+    cx.out.protocol = protocol;
+    cx.store.effects.enabled = was_propagating;
     result
 }
 

@@ -93,7 +93,8 @@ impl Catalog {
 
     /// Writes the sources of these libraries to the store, replacing those it has.
     pub fn store(&mut self, cx: &mut Context) {
-        self.sources = Sources::shared(self.libraries.iter().map(|it| it.source.clone()).collect());
+        self.sources =
+            Sources::shared(self.libraries.iter().map(|library| library.source.clone()).collect());
         cx.store.set_libraries(Arc::clone(&self.sources));
     }
 

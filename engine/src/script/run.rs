@@ -121,8 +121,8 @@ impl<'a, 'cx> Run<'a, 'cx> {
         self.checks += u32::from(self.checks > 0);
         if self.stop.is_none() && (now >= self.next_pause || self.checks > CHECKS_PER_PAUSE) {
             self.stop = self.pause().err();
-            (self.next_pause, self.checks) =
-                (now.max(self.cx.server.clock.micros()) + PAUSE_INTERVAL, 1);
+            self.next_pause = now.max(self.cx.server.clock.micros()) + PAUSE_INTERVAL;
+            self.checks = 1;
         }
         self.check_stop()
     }
@@ -265,7 +265,9 @@ pub fn invoke(cx: &mut Context, sandbox: &mut Sandbox, code: &Handle, call: Invo
         let is_undone = cx.store.roll_back(start);
         debug_assert!(is_undone, "a script has a start only if there is undo");
     }
-    uncounted_error.inspect(|error| cx.server.telemetry.stats.count_error(error));
+    if let Some(error) = &uncounted_error {
+        cx.server.telemetry.stats.count_error(error);
+    }
     busy::end(cx);
     cx.select(db);
     cx.nesting = nesting;

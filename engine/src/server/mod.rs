@@ -232,7 +232,8 @@ impl Server {
         store.records_all_touches =
             self.clients.observe_all_keys(self.settings.notify_keyspace_events);
         if let Some(session) = session {
-            (store.db, store.no_touch) = (session.db, session.no_touch);
+            store.db = session.db;
+            store.no_touch = session.no_touch;
         }
     }
 

@@ -108,7 +108,9 @@ impl Format<OutputLimits> for OutputClasses {
         let classes =
             [("normal", limits.normal), ("slave", limits.replica), ("pubsub", limits.pubsub)];
         classes
-            .map(|(class, it)| format!("{class} {} {} {}", it.hard, it.soft, it.soft_seconds))
+            .map(|(class, limit)| {
+                format!("{class} {} {} {}", limit.hard, limit.soft, limit.soft_seconds)
+            })
             .join(" ")
     }
 }
@@ -295,8 +297,9 @@ impl Format<Vec<Rename>> for RenameRules {
                 [old, new] => {
                     let (old, new) = (old.to_ascii_lowercase(), new.to_ascii_lowercase());
                     // A file and a flag may both disable the same command.
-                    let latest = renames.iter().rfind(|it| it.old == old || it.new == old);
-                    if !(new.is_empty() && latest.is_some_and(|it| it.new.is_empty())) {
+                    let latest =
+                        renames.iter().rfind(|rename| rename.old == old || rename.new == old);
+                    if !(new.is_empty() && latest.is_some_and(|rename| rename.new.is_empty())) {
                         renames.push(Rename { old, new });
                     }
                 }
@@ -307,7 +310,8 @@ impl Format<Vec<Rename>> for RenameRules {
     }
 
     fn render(&self, renames: &Vec<Rename>) -> String {
-        let line = |it: &Rename| format!("{} {}", quote_word(&it.old), quote_word(&it.new));
+        let line =
+            |rename: &Rename| format!("{} {}", quote_word(&rename.old), quote_word(&rename.new));
         renames.iter().map(line).collect::<Vec<_>>().join("\n")
     }
 }

@@ -86,7 +86,7 @@ impl Renames {
     /// Whether some name still calls the command with this original name.
     fn is_callable(&self, original: &[u8]) -> bool {
         !self.changed.contains_key(original)
-            || self.changed.values().flatten().any(|it| it == original)
+            || self.changed.values().flatten().any(|name| name == original)
     }
 
     pub fn is_disabled(&self, command: &Command) -> bool {

@@ -39,8 +39,10 @@ const POLICIES: &[(&str, Option<&str>, &str)] = &[
 ];
 
 pub fn of(command: &str) -> impl Iterator<Item = String> {
-    let row = POLICIES.iter().find(|(.., names)| names.split_whitespace().any(|it| it == command));
+    let row =
+        POLICIES.iter().find(|(.., names)| names.split_whitespace().any(|name| name == command));
     let request = row.map(|(policy, ..)| format!("request_policy:{policy}"));
-    let response = row.and_then(|(_, policy, _)| *policy).map(|it| format!("response_policy:{it}"));
+    let response =
+        row.and_then(|(_, policy, _)| *policy).map(|policy| format!("response_policy:{policy}"));
     request.into_iter().chain(response)
 }

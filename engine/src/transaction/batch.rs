@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::mem;
 
 use super::Engine;
+use super::step::Stepped;
 use crate::clients::{BlockState, Session, Wait};
 use crate::message::{Batch, BatchKind, Outbox};
 
@@ -61,7 +62,8 @@ impl Engine {
         batch.prefetch_contents(&self.store);
         // A client that was killed may have had a batch on its way.
         let Some(mut session) = self.server.clients.sessions.remove(&batch.client) else { return };
-        (session.buffers, session.last_active) = (batch.buffers, self.server.clock.uptime());
+        session.buffers = batch.buffers;
+        session.last_active = self.server.clock.uptime();
         session.recount(&mut self.server.clients.bytes);
         // Clients go before keys do.
         if self.server.clients_exceed_limit() {
@@ -71,7 +73,12 @@ impl Engine {
             session = same;
         }
         let (first, started) = (batch.done, self.server.clock.micros());
-        while !batch.is_finished() && self.step(&mut session, &mut batch) {
+        while !batch.is_finished() {
+            match self.step(&mut session, &mut batch) {
+                Stepped::Answered => continue,
+                Stepped::Ran => {}
+                Stepped::Stop => break,
+            }
             if self.server.clock.micros() - started > TURN_MICROS
                 && batch.done - first >= TURN_STEPS
             {

@@ -96,7 +96,8 @@ fn answer(script: &mut Context, mut batch: Box<Batch>, busy: &Error) {
     session.last_active = script.server.clock.uptime();
     while !batch.is_finished() && !session.is_closing() && script.server.phase == Phase::Serving {
         let Batch { steps, direct, replies, done, .. } = &mut *batch;
-        (script.store.db, replies.protocol) = (session.db, session.protocol);
+        script.store.db = session.db;
+        replies.protocol = session.protocol;
         let cx =
             &mut Context::new(script.store, script.server, &mut session, replies, script.handlers);
         step(cx, &steps[*done], direct, busy);
@@ -128,7 +129,7 @@ fn step(cx: &mut Context, step: &Step, direct: &Queue, busy: &Error) {
             cx.reply_abort(&abort);
             cx.session.abort = Some(Arc::new(abort));
         }
-        _ => cx.acknowledge(step),
+        _ => super::step::answer(cx.store, cx.server, cx.session, step, cx.out),
     }
 }
 

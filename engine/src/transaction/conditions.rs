@@ -78,8 +78,8 @@ impl Context<'_> {
 
     fn holds(&mut self, test: Test, key: &[u8]) -> Result<bool> {
         Ok(match test {
-            Test::Equal(value) => self.store.get::<Str>(key)?.is_some_and(|it| *it == *value),
-            Test::Unequal(value) => self.store.get::<Str>(key)?.is_none_or(|it| *it != *value),
+            Test::Equal(value) => self.store.get::<Str>(key)?.is_some_and(|held| *held == *value),
+            Test::Unequal(value) => self.store.get::<Str>(key)?.is_none_or(|held| *held != *value),
             Test::Missing => !self.store.exists(key),
             Test::Exists => self.store.exists(key),
         })

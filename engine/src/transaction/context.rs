@@ -221,7 +221,9 @@ impl<'a> Context<'a> {
         }
         let flags = if self.is_nested() { flags - Flags::HEALTH_CHECK } else { flags };
         admission.admit(auth, command, args, flags).map_err(|refusal| {
-            refusal.denial.iter().for_each(|denial| self.log_denial(denial, None));
+            if let Some(denial) = &refusal.denial {
+                self.log_denial(denial, None);
+            }
             refusal.error
         })
     }
@@ -287,7 +289,8 @@ impl<'a> Context<'a> {
     }
 
     pub fn select(&mut self, db: usize) {
-        (self.store.db, self.session.db) = (db, db);
+        self.store.db = db;
+        self.session.db = db;
     }
 
     /// Refuses what a cluster's member cannot do, because it has one database.

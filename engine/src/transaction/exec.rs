@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tuttidb_store::db::WatchEvent;
 use tuttidb_store::error::Error;
 
+use super::observe::count_control;
 use super::{CheckScript, Context, trace};
 use crate::clients::Closing;
 use crate::message::{Abort, Call, Clauses, Failure, Queue, QueueOutcome};
@@ -57,7 +58,8 @@ impl Context<'_> {
                 self.reply_abort(abort);
             }
         }
-        self.count_control_with(exec.command, exec.clauses.map_or(&[], |it| &it.exec_words));
+        let words = exec.clauses.map_or(&[][..], |clauses| &clauses.exec_words);
+        count_control(self.server, self.session, exec.command, words);
         let success = result.as_ref().ok().copied();
         self.session.abort = result.err();
         success

@@ -111,7 +111,9 @@ impl MultiState {
                 return true;
             }
             Err(Unresolved { command, error }) => {
-                command.inspect(|command| self.state.follow(command));
+                if let Some(command) = command {
+                    self.state.follow(command);
+                }
                 batch.steps.push(self.refuse(name, command, error.into()));
                 return false;
             }
@@ -197,8 +199,12 @@ impl MultiState {
     /// Call it when an in-process connection has had all its requests answered.
     pub fn end_exchange(&mut self) {
         if self.state == State::OpenButRefused {
-            (self.state, self.len, self.route) = (State::Closed, 0, Route::Anywhere);
-            (self.flags, self.dirty_exec, self.clauses) = (Flags::empty(), None, None);
+            self.state = State::Closed;
+            self.len = 0;
+            self.route = Route::Anywhere;
+            self.flags = Flags::empty();
+            self.dirty_exec = None;
+            self.clauses = None;
         }
     }
 
@@ -271,15 +277,20 @@ impl MultiState {
             None => QueueOutcome::Ready,
         };
         self.queue.clear();
-        (self.state, self.len, self.flags) = (State::Closed, 0, Flags::empty());
-        (self.route, self.clauses) = (Route::Anywhere, None);
+        self.state = State::Closed;
+        self.len = 0;
+        self.flags = Flags::empty();
+        self.route = Route::Anywhere;
+        self.clauses = None;
         self.forget_watches();
         outcome
     }
 
     #[inline]
     fn forget_watches(&mut self) {
-        (self.is_watching, self.dirty_cas, self.epoch) = (false, false, self.epoch + 1);
+        self.is_watching = false;
+        self.dirty_cas = false;
+        self.epoch = self.epoch + 1;
     }
 }
 

@@ -4,7 +4,7 @@ use tuttidb_store::value::Blob;
 
 use super::Context;
 use crate::access::acl::Denial;
-use crate::clients::describe;
+use crate::clients::{Session, describe};
 use crate::server::Server;
 use crate::spec::{Args, Command, Flags};
 use crate::telemetry::{LogKind, monitor_line};
@@ -36,7 +36,7 @@ impl Context<'_> {
             !self.server.clients.monitors.is_empty() && self.session.blocked.is_none();
         // A script is shown before the commands that it calls. Any other is shown once it has run.
         if is_monitored && command.is(Flags::SKIP_MONITOR) {
-            self.feed_monitors(command, args, false);
+            feed_monitors(self.server, self.session, command, args, false);
         }
         Timing { started: self.server.clock.micros(), is_timed, is_monitored }
     }
@@ -70,7 +70,7 @@ impl Context<'_> {
         let outer = self.session.outer_command;
         let is_shown = || !outer.is_some_and(|outer| outer.is(Flags::GUARD));
         if timing.is_monitored && !command.is(Flags::SKIP_MONITOR) && is_shown() {
-            self.feed_monitors(command, args, outer.is_some());
+            feed_monitors(self.server, self.session, command, args, outer.is_some());
         }
         if micros >= self.server.settings.slow_micros() && is_answered && is_shown() {
             self.note_slow(command, args, micros);
@@ -105,40 +105,6 @@ impl Context<'_> {
             || self.server.settings.large_bytes() < 2 * SMALL_BYTES as u64
             || args.len() > 8
             || args.iter().map(|arg| arg.len()).sum::<usize>() > SMALL_BYTES
-    }
-
-    /// Records a MULTI, EXEC or DISCARD, which go through no handler.
-    #[inline]
-    pub(super) fn count_control(&mut self, command: &'static Command) {
-        self.count_control_with(command, &[]);
-    }
-
-    /// `words` is the whole request, if it has arguments.
-    #[inline]
-    pub(super) fn count_control_with(&mut self, command: &'static Command, words: &[Blob]) {
-        self.session.last_command = Some(command);
-        self.server.telemetry.stats.commands[command.id].calls += 1;
-        if !self.server.clients.monitors.is_empty() {
-            let arguments = words.iter().skip(1).map(|word| &**word);
-            let args: Vec<&[u8]> = [command.name.as_bytes()].into_iter().chain(arguments).collect();
-            self.feed_monitors(command, &args, false);
-        }
-    }
-
-    #[cold]
-    fn feed_monitors(&mut self, command: &Command, args: Args, is_from_script: bool) {
-        if command.is(Flags::ADMIN) {
-            return;
-        }
-        let peer = &self.session.peer;
-        let source = match peer.address.strip_suffix(":0") {
-            _ if is_from_script => "lua".into(),
-            Some(path) if peer.is_unix => format!("unix:{path}"),
-            _ => peer.address.clone(),
-        };
-        let line =
-            monitor_line(command, args, self.server.clock.micros(), self.session.db, &source);
-        self.server.clients.feed_monitors(self.session, &line);
     }
 
     /// Records a command that may have been slow enough for LATENCY or the slow log.
@@ -187,4 +153,48 @@ impl Context<'_> {
         acl.log.add(denial, context, user, describe([session], clock.uptime()), clock.now());
         acl.log.entries.truncate(settings.acllog_max_len);
     }
+}
+
+/// Records a MULTI, EXEC or DISCARD, which go through no handler. `words` is the whole request, if it has
+/// arguments.
+#[inline(always)]
+pub(super) fn count_control(
+    server: &mut Server,
+    session: &mut Session,
+    command: &'static Command,
+    words: &[Blob],
+) {
+    session.last_command = Some(command);
+    server.telemetry.stats.commands[command.id].calls += 1;
+    if !server.clients.monitors.is_empty() {
+        monitor_control(server, session, command, words);
+    }
+}
+
+#[cold]
+fn monitor_control(server: &mut Server, session: &mut Session, command: &Command, words: &[Blob]) {
+    let arguments = words.iter().skip(1).map(|word| &**word);
+    let args: Vec<&[u8]> = [command.name.as_bytes()].into_iter().chain(arguments).collect();
+    feed_monitors(server, session, command, &args, false);
+}
+
+#[cold]
+fn feed_monitors(
+    server: &mut Server,
+    session: &mut Session,
+    command: &Command,
+    args: Args,
+    is_from_script: bool,
+) {
+    if command.is(Flags::ADMIN) {
+        return;
+    }
+    let peer = &session.peer;
+    let source = match peer.address.strip_suffix(":0") {
+        _ if is_from_script => "lua".into(),
+        Some(path) if peer.is_unix => format!("unix:{path}"),
+        _ => peer.address.clone(),
+    };
+    let line = monitor_line(command, args, server.clock.micros(), session.db, &source);
+    server.clients.feed_monitors(session, &line);
 }

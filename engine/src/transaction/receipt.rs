@@ -107,7 +107,8 @@ mod tests {
         let replays = |reply: &[u8]| {
             let bytes = encode([reply, b""]);
             let receipt = Receipt::decode(&bytes).unwrap();
-            [Protocol::Resp2, Protocol::Resp3].map(|it| receipt.split_replies(0, 1, it).is_some())
+            [Protocol::Resp2, Protocol::Resp3]
+                .map(|protocol| receipt.split_replies(0, 1, protocol).is_some())
         };
         assert_eq!(replays(b"*1\r\n>1\r\n+a\r\n"), [false, false]);
         assert_eq!(replays(b"%1\r\n+a\r\n,1.5\r\n"), [false, true]);

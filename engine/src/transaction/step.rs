@@ -1,8 +1,12 @@
 //! Runs one request of a batch as one transaction: begin, run, commit, and decide what its reply must
 //! wait for.
 
+use tuttidb_proto::ReplyWriter;
+use tuttidb_store::db::Store;
+
 use super::batch::send_pushes_ahead;
 use super::exec::{Exec, Success};
+use super::observe::count_control;
 use super::redirect::route_step;
 use super::requeue::PopRequest;
 use super::{CommandSet, Context, Engine, Writes};
@@ -14,31 +18,44 @@ use crate::spec::{Args, Command, Flags};
 /// A batch goes back unfinished once its replies pass this, so that the client can send them on.
 const REPLY_HIGH_MARK: usize = 256 * 1024;
 
+/// What has come of a step.
+pub(super) enum Stepped {
+    /// It was only answered, which takes no time and wakes nobody.
+    Answered,
+    /// It has run as a transaction.
+    Ran,
+    /// The batch may not go on for now, whether or not the step has run.
+    Stop,
+}
+
 impl Engine {
-    /// Runs the next step, and returns whether the batch may go on.
+    /// Runs the next step of `batch`.
     #[inline(always)]
-    pub(super) fn step(&mut self, session: &mut Session, batch: &mut Batch) -> bool {
+    pub(super) fn step(&mut self, session: &mut Session, batch: &mut Batch) -> Stepped {
         let Self { store, server, commands, .. } = self;
         if !server.is_serving() || session.is_closing() {
-            return false;
+            return Stepped::Stop;
         }
         if server.pauses_writes() && must_pause(server, commands, session, batch)
             || server.cluster.is_some() && !route_step(server, commands, session, batch)
         {
             server.clients.blocked.block(session, Wait::Pause, None);
             server.clients.pause.add_waiting(session.id);
-            return false;
+            return Stepped::Stop;
         }
         if let Step::Run(_) | Step::Watch { .. } | Step::Exec { .. } = batch.steps[batch.done] {
-            return self.transact(session, batch);
+            return if self.transact(session, batch) { Stepped::Ran } else { Stepped::Stop };
         }
         let reply_start = begin_reply(server, session, batch);
-        Context::new(store, server, session, &mut batch.replies, &commands.handlers)
-            .acknowledge(&batch.steps[batch.done]);
-        end_reply(server, session, batch, reply_start)
+        answer(store, server, session, &batch.steps[batch.done], &mut batch.replies);
+        if end_reply(server, session, batch, reply_start) {
+            Stepped::Answered
+        } else {
+            Stepped::Stop
+        }
     }
 
-    /// Runs a step that calls commands, as one transaction.
+    /// Runs a step that calls commands, as one transaction. Returns whether the batch may go on.
     fn transact(&mut self, session: &mut Session, batch: &mut Batch) -> bool {
         let Self { store, server, commands, revocable_select, undelivered, .. } = self;
         if !matches!(batch.steps[batch.done], Step::Watch { .. }) {
@@ -191,6 +208,31 @@ fn end_tracked_step(server: &mut Server, session: &mut Session) {
     server.clients.limit_tracked_keys(Some(session), limit, &mut server.rng);
 }
 
+/// Answers a step that the client actor has already carried out or refused. MULTI and QUEUED are most of a
+/// transaction's steps, so they do without a [`Context`].
+#[inline(always)]
+pub(super) fn answer(
+    store: &mut Store,
+    server: &mut Server,
+    session: &mut Session,
+    step: &Step,
+    out: &mut ReplyWriter,
+) {
+    if let Step::Queued(command, _) = step {
+        session.last_command = Some(command);
+        if let Some(count) = &mut session.queued {
+            *count += 1;
+        }
+        out.raw(b"+QUEUED\r\n");
+    } else if let Step::Multi(command) = step {
+        out.ok();
+        count_control(server, session, command, &[]);
+        session.queued = Some(0);
+    } else {
+        Context::new(store, server, session, out, &[]).answer_rare_step(step);
+    }
+}
+
 impl Context<'_> {
     /// Runs a command that is not inside MULTI, and writes its reply or its error.
     #[inline]
@@ -198,7 +240,8 @@ impl Context<'_> {
         self.session.last_command = Some(command);
         if let Some(error) = self.session.interruption() {
             let stats = &mut self.server.telemetry.stats.commands[command.id];
-            (stats.calls, stats.failed) = (stats.calls + 1, stats.failed + 1);
+            stats.calls = stats.calls + 1;
+            stats.failed = stats.failed + 1;
             self.reply_error(&error);
         } else if let Err(error) = self.admit(command, args) {
             self.refuse(Some(command), &error);
@@ -207,9 +250,8 @@ impl Context<'_> {
         }
     }
 
-    /// Answers a step that the client actor has already carried out or refused.
-    #[inline(always)]
-    pub(super) fn acknowledge(&mut self, step: &Step) {
+    #[inline(never)]
+    fn answer_rare_step(&mut self, step: &Step) {
         match step {
             Step::Refused { command, refusal } => {
                 self.session.last_command = *command;
@@ -224,22 +266,12 @@ impl Context<'_> {
                     self.reply_error(error);
                 }
             }
-            Step::Multi(command) => {
-                self.count_control(command);
-                self.session.queued = Some(0);
-                self.out.ok();
-            }
-            Step::Queued(command, _) => {
-                self.session.last_command = Some(command);
-                self.session.queued = self.session.queued.map(|count| count + 1);
-                self.out.raw(b"+QUEUED\r\n");
-            }
             Step::Discard(command) => {
-                self.count_control(command);
+                count_control(self.server, self.session, command, &[]);
                 self.server.discard_transaction(self.store, self.session);
                 self.out.ok();
             }
-            Step::Run(_) | Step::Watch { .. } | Step::Exec { .. } => {}
+            _ => debug_assert!(false, "this step runs commands, or is answered by the caller"),
         }
     }
 }

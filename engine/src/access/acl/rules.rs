@@ -45,8 +45,8 @@ impl Rules {
 
     /// Makes this the user's only password. `None` means `nopass`.
     pub fn require(&mut self, password: Option<PasswordHash>) {
-        (self.takes_any_password, self.passwords) =
-            (password.is_none(), password.into_iter().collect());
+        self.takes_any_password = password.is_none();
+        self.passwords = password.into_iter().collect();
     }
 
     /// Applies ACL rules in order. An error quotes the failing rule, but never a password.

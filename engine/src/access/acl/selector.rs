@@ -214,8 +214,8 @@ impl Selector {
             |reason, index: usize| Err(Denial { reason, object: Blob::new(args[index]), index });
         // TX.ONCE is in `@transaction`, which must not let a read-only user create keys.
         let writes_otherwise = || {
-            let is_write = |it: &Command| it.is(Flags::WRITE) && !it.is(Flags::ONCE);
-            self.table.all().iter().any(|it| is_write(it) && self.commands[it.id])
+            let is_write = |row: &Command| row.is(Flags::WRITE) && !row.is(Flags::ONCE);
+            self.table.all().iter().any(|row| is_write(row) && self.commands[row.id])
         };
         if !self.allows(command, args) || (command.is(Flags::ONCE) && !writes_otherwise()) {
             return Err(Denial::of_command(command));

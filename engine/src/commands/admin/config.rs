@@ -186,8 +186,8 @@ fn failure(name: &[u8], cause: &str) -> Error {
 }
 
 fn resetstat(cx: &mut Context, _: Args) -> Result {
-    (cx.server.telemetry.stats, cx.store.stats) =
-        (Stats::new(cx.server.commands()), Default::default());
+    cx.server.telemetry.stats = Stats::new(cx.server.commands());
+    cx.store.stats = Default::default();
     let replication = &mut cx.server.replication;
     replication.syncs = Default::default();
     cx.server.admission.traffic.reset();

@@ -89,7 +89,8 @@ fn hello(cx: &mut Context, args: Args) -> Result {
     if let Some(name) = name {
         cx.session.name = name;
     }
-    (cx.session.protocol, cx.out.protocol) = (protocol, protocol);
+    cx.session.protocol = protocol;
+    cx.out.protocol = protocol;
     cx.session.update_auth();
     cx.out.map(7);
     cx.out.field("server").bulk("redis");
@@ -121,7 +122,8 @@ fn log_in(cx: &mut Context, name: &[u8], password: &[u8]) -> Result {
         cx.log_denial(&Denial::of_login(), Some(name));
         return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
     };
-    (cx.session.auth.user, cx.session.auth.is_logged_in) = (Arc::clone(user), true);
+    cx.session.auth.user = Arc::clone(user);
+    cx.session.auth.is_logged_in = true;
     cx.session.update_auth();
     Ok(())
 }

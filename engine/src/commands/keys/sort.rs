@@ -112,7 +112,8 @@ impl<'a> Sort<'a> {
                 b"desc" => sort.is_descending = true,
                 b"alpha" => sort.is_alpha = true,
                 b"limit" if options.0.len() >= 2 => {
-                    (sort.offset, sort.count) = (options.int()?, options.int()?);
+                    sort.offset = options.int()?;
+                    sort.count = options.int()?;
                 }
                 b"store" if may_store => sort.destination = Some(options.value()?),
                 b"get" => {

@@ -77,7 +77,7 @@ fn load(cx: &mut Context, args: Args) -> Result {
         runtime.cache.pin(&digest);
         if runtime.cache.len() > before {
             cx.on_rollback(move |server| {
-                discard_and_collect(server, |it| it.cache.unload(&digest))
+                discard_and_collect(server, |lua| lua.cache.unload(&digest))
             });
         }
         cx.out.bulk(digest);

@@ -139,7 +139,7 @@ fn list(cx: &mut Context, args: Args) -> Result {
     };
     with_catalog(cx, |cx, _, catalog| {
         let libraries: Vec<_> =
-            catalog.libraries().iter().filter(|it| is_wanted(&it.name)).collect();
+            catalog.libraries().iter().filter(|library| is_wanted(&library.name)).collect();
         cx.out.array(libraries.len());
         libraries.iter().for_each(|library| describe(cx.out, library, with_code));
         Ok(())

@@ -13,8 +13,8 @@ use crate::transaction::Writes;
 pub fn declared_writes(server: &Server, command: &Command, args: Args) -> Option<Writes> {
     let flags = match command.name {
         "eval" => shebang::of_script(args[1]).ok().and_then(|(flags, _)| flags),
-        "evalsha" => runtime(server).and_then(|it| it.cache.peek(&parse_digest(args[1])?)?.flags),
-        "fcall" => runtime(server).and_then(|it| Some(it.catalog.function(args[1])?.flags)),
+        "evalsha" => runtime(server).and_then(|lua| lua.cache.peek(&parse_digest(args[1])?)?.flags),
+        "fcall" => runtime(server).and_then(|lua| Some(lua.catalog.function(args[1])?.flags)),
         _ => None,
     };
     Some(if flags?.contains(ScriptFlags::NO_WRITES) { Writes::No } else { Writes::Yes })

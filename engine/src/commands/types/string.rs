@@ -110,7 +110,10 @@ fn strlen(cx: &mut Context, args: Args) -> Result {
 
 fn getrange(cx: &mut Context, args: Args) -> Result {
     let (start, end) = (args::int(args[2])?, args::int(args[3])?);
-    let part = cx.store.get::<Str>(args[1])?.map(|it| it.slice(substring(start, end, it.len())));
+    let part = cx
+        .store
+        .get::<Str>(args[1])?
+        .map(|string| string.slice(substring(start, end, string.len())));
     cx.out.bulk(part.unwrap_or_default());
     Ok(())
 }

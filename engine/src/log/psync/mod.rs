@@ -245,7 +245,8 @@ impl Replication {
 
     /// Starts a stream that has nothing to do with the old one, so that no replica can resume.
     pub fn restart_as(&mut self, id: String) {
-        (self.id, self.former) = (id, None);
+        self.id = id;
+        self.former = None;
         self.trim_backlog(0);
         self.probes.forget_stream();
     }
@@ -253,7 +254,9 @@ impl Replication {
     /// Takes up a primary's stream at the offset of its snapshot.
     pub fn start_at(&mut self, id: String, offset: u64, stream_db: usize) {
         self.restart_as(id);
-        (self.offset, self.stream_db, self.backlog) = (offset, stream_db, Some(VecDeque::new()));
+        self.offset = offset;
+        self.stream_db = stream_db;
+        self.backlog = Some(VecDeque::new());
     }
 
     /// Puts this server's own effects into the stream from now on, if there is a stream.

@@ -82,10 +82,14 @@ impl Primary {
     }
 
     pub fn set_up(&mut self, session: ClientId) {
-        (self.link, self.error) = (LinkState::Up(session), None);
-        (self.is_chosen, self.refusal) = (false, None);
-        (self.ack_at, self.ack_gap) = (0, 10);
-        (self.synced_offset, self.awaited_sync) = (None, None);
+        self.link = LinkState::Up(session);
+        self.error = None;
+        self.is_chosen = false;
+        self.refusal = None;
+        self.ack_at = 0;
+        self.ack_gap = 10;
+        self.synced_offset = None;
+        self.awaited_sync = None;
     }
 
     /// The state after the connection is lost. Only a link that was up is tried again at once.
@@ -156,7 +160,8 @@ impl Replication {
         match primary.link {
             LinkState::Waiting(at) if at <= clock.uptime() && !is_disk_busy && can_persist => {
                 primary.run_id = None;
-                (primary.link, self.attempt) = (LinkState::Connecting, self.attempt + 1);
+                primary.link = LinkState::Connecting;
+                self.attempt = self.attempt + 1;
                 Some(LinkOrder::Connect(Some(Box::new(Attempt {
                     number: self.attempt,
                     host: primary.host.clone(),

@@ -241,7 +241,8 @@ impl Probes {
             self.failed.drain(..self.failed.len().saturating_sub(MAX_FAILED));
             self.failed.push((id.into(), probe));
         }
-        (reader.control_echoes, reader.test_echoes) = (0, 0);
+        reader.control_echoes = 0;
+        reader.test_echoes = 0;
         self.has_answers = true;
     }
 

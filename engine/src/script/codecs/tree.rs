@@ -106,7 +106,10 @@ pub fn to_msgpack(data: &Data, out: &mut Vec<u8>) {
         }
         Data::Map(pairs) => {
             msgpack::start_map(pairs.len(), out);
-            pairs.iter().flat_map(|(key, value)| [key, value]).for_each(|it| to_msgpack(it, out));
+            pairs
+                .iter()
+                .flat_map(|(key, value)| [key, value])
+                .for_each(|item| to_msgpack(item, out));
         }
         other => other.scalar().into_iter().for_each(|scalar| msgpack::encode(scalar, out)),
     }

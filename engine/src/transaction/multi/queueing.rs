@@ -130,7 +130,9 @@ impl MultiState {
     #[inline]
     pub(super) fn take_clauses(&mut self) -> Option<Box<Clauses>> {
         let mut clauses = self.clauses.take()?;
-        clauses.once.iter_mut().for_each(|once| once.queue_len = self.len);
+        if let Some(once) = &mut clauses.once {
+            once.queue_len = self.len;
+        }
         Some(clauses)
     }
 }

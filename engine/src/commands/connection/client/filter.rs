@@ -69,44 +69,46 @@ fn parse<'a>(
             while options.0.first().is_some_and(|id| parse_int(id).is_some()) {
                 ids.insert(args::at_least(1, options.value()?, INVALID_ID)? as u64);
             }
-            Box::new(move |it| ids.contains(&it.id.0))
+            Box::new(move |session| ids.contains(&session.id.0))
         }
         b"type" => {
             let kind = kind(value)?;
-            Box::new(move |it| it.kind() == kind)
+            Box::new(move |session| session.kind() == kind)
         }
         b"user" if cx.server.acl.find(value).is_none() => {
             return Err(Error::quoting("ERR No such user '", value, "'"));
         }
-        b"user" => Box::new(move |it| it.auth.user.name.as_bytes() == value),
-        b"addr" => Box::new(move |it| it.peer.address.as_bytes() == value),
-        b"laddr" => Box::new(move |it| it.peer.local_address.as_bytes() == value),
-        b"ip" => Box::new(move |it| it.host().is_some_and(|host| is_value(host.as_bytes()))),
-        b"name" => Box::new(move |it| is_value(&it.name)),
-        b"lib-name" => Box::new(move |it| is_value(&it.library)),
-        b"lib-ver" => Box::new(move |it| is_value(&it.library_version)),
+        b"user" => Box::new(move |session| session.auth.user.name.as_bytes() == value),
+        b"addr" => Box::new(move |session| session.peer.address.as_bytes() == value),
+        b"laddr" => Box::new(move |session| session.peer.local_address.as_bytes() == value),
+        b"ip" => {
+            Box::new(move |session| session.host().is_some_and(|host| is_value(host.as_bytes())))
+        }
+        b"name" => Box::new(move |session| is_value(&session.name)),
+        b"lib-name" => Box::new(move |session| is_value(&session.library)),
+        b"lib-ver" => Box::new(move |session| is_value(&session.library_version)),
         b"db" => {
             let name = if is_negated { "NOT-DB" } else { "DB" };
             let last = cx.store.dbs().len() - 1;
             let db = cx.db_index(int(value, name)?);
             let db = db.map_err(|_| format!("ERR {name} number should be between 0 and {last}"))?;
-            Box::new(move |it| it.db == db)
+            Box::new(move |session| session.db == db)
         }
         b"flags" => {
             let wanted = letters(FLAGS, "flags")?;
-            Box::new(move |it| wanted.is_subset(&it.flags().bytes().collect()))
+            Box::new(move |session| wanted.is_subset(&session.flags().bytes().collect()))
         }
         b"capa" => {
             let wanted = letters(b"r", "capa")?;
-            Box::new(move |it| wanted.is_empty() || it.follows_redirects)
+            Box::new(move |session| wanted.is_empty() || session.follows_redirects)
         }
         b"maxage" if !is_negated => {
             let seconds = positive(value, "maxage")?;
-            Box::new(move |it| (uptime - it.created) / 1000 >= seconds)
+            Box::new(move |session| (uptime - session.created) / 1000 >= seconds)
         }
         b"idle" if !is_negated => {
             let seconds = positive(value, "idle")?;
-            Box::new(move |it| it.idle_millis(uptime) / 1000 >= seconds)
+            Box::new(move |session| session.idle_millis(uptime) / 1000 >= seconds)
         }
         _ => return Err(error::SYNTAX),
     })

@@ -87,7 +87,9 @@ pub fn expire_at(
         for name in names {
             match hash.field(name) {
                 None => each(None, NO_FIELD),
-                Some((_, field)) if !conditions.iter().all(|it| it.allows(field.expiry, at)) => {
+                Some((_, field))
+                    if !conditions.iter().all(|condition| condition.allows(field.expiry, at)) =>
+                {
                     each(Some(field.value), NOT_MET);
                 }
                 Some((position, field)) => {

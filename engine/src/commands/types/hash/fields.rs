@@ -32,8 +32,9 @@ pub fn only_fields<'a>(store: &mut Store, args: Args<'a>) -> Result<Args<'a>> {
     const MISMATCH: Error =
         Error::new("ERR The `numfields` parameter must match the number of arguments");
     let parsed = if args[2].eq_ignore_ascii_case(b"fields") || is_replayed(store) {
-        args::at_least(1, args[3], BAD_COUNT)
-            .and_then(|count| Some(&args[4..]).filter(|it| it.len() == count).ok_or(MISMATCH))
+        args::at_least(1, args[3], BAD_COUNT).and_then(|count| {
+            Some(&args[4..]).filter(|fields| fields.len() == count).ok_or(MISMATCH)
+        })
     } else {
         Err(MISSING)
     };

@@ -136,7 +136,9 @@ fn hsetex(cx: &mut Context, args: Args) -> Result {
     let mut kept = Vec::new();
     let is_set = cx.store.edit_or_create::<Hash, _>(key, Event::Hset, |hash| {
         if request.key_exists == Some(hash.is_new())
-            || request.fields_exist.is_some_and(|must| names().any(|it| hash.contains(it) != must))
+            || request
+                .fields_exist
+                .is_some_and(|must| names().any(|name| hash.contains(name) != must))
         {
             return Ok(false);
         }

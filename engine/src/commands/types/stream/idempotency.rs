@@ -54,7 +54,7 @@ fn iid_of(fields: &[Field]) -> Blob {
         let mut hasher = Xxh3Default::new();
         [name, &(name.len() as u64).to_le_bytes()[..], value]
             .iter()
-            .for_each(|it| hasher.update(it));
+            .for_each(|part| hasher.update(part));
         let digest = hasher.digest128();
         for (at, half) in [digest as u64, (digest >> 64) as u64].into_iter().enumerate() {
             sums[at] = sums[at].wrapping_add(half);
