@@ -173,7 +173,7 @@ impl Persister<'_> {
     fn note_behind_log(&mut self) {
         let (file, saves) = (self.disk.snapshot_file(self.settings), &mut self.disk.saves);
         saves.is_behind_log = true;
-        saves.notes = saves.notes + 1;
+        saves.notes += 1;
         let cancel = saves.cancel_notes.clone();
         let note = move |storage: &dyn Storage| {
             file.warn_of(file.note_incomplete_unless(storage, &cancel));

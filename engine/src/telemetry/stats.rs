@@ -21,13 +21,13 @@ pub struct Histogram {
 impl Histogram {
     #[inline]
     pub fn add(&mut self, micros: u64) {
-        self.count = self.count + 1;
+        self.count += 1;
         self.sum = self.sum.wrapping_add(micros);
         self.counts[(u64::BITS - micros.saturating_sub(1).leading_zeros()).min(31) as usize] += 1;
     }
 
     pub fn merge(mut self, other: &Self) -> Self {
-        self.count = self.count + other.count;
+        self.count += other.count;
         self.sum = self.sum.wrapping_add(other.sum);
         self.counts.iter_mut().zip(other.counts).for_each(|(own, more)| *own += more);
         self

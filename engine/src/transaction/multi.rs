@@ -290,7 +290,7 @@ impl MultiState {
     fn forget_watches(&mut self) {
         self.is_watching = false;
         self.dirty_cas = false;
-        self.epoch = self.epoch + 1;
+        self.epoch += 1;
     }
 }
 

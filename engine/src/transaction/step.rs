@@ -240,8 +240,8 @@ impl Context<'_> {
         self.session.last_command = Some(command);
         if let Some(error) = self.session.interruption() {
             let stats = &mut self.server.telemetry.stats.commands[command.id];
-            stats.calls = stats.calls + 1;
-            stats.failed = stats.failed + 1;
+            stats.calls += 1;
+            stats.failed += 1;
             self.reply_error(&error);
         } else if let Err(error) = self.admit(command, args) {
             self.refuse(Some(command), &error);

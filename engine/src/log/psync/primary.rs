@@ -161,7 +161,7 @@ impl Replication {
             LinkState::Waiting(at) if at <= clock.uptime() && !is_disk_busy && can_persist => {
                 primary.run_id = None;
                 primary.link = LinkState::Connecting;
-                self.attempt = self.attempt + 1;
+                self.attempt += 1;
                 Some(LinkOrder::Connect(Some(Box::new(Attempt {
                     number: self.attempt,
                     host: primary.host.clone(),
