@@ -10,32 +10,32 @@
 //! | `runtime` | Tasks, time and chance: tokio's, or the simulator's |
 //! | `types` | The types that openraft is set up with |
 //! | `format` | How records are written, in files and between members |
-//! | `host` | What the node needs of the world |
+//! | `environment` | What the node needs of the world |
 //! | `files` | The member's identity, lineage, log and snapshot |
 //! | `machine` | openraft's state machine, which passes entries on to the engine |
-//! | `member` | What the node's tasks share |
+//! | `shared` | What the node's tasks share |
 //! | `net` | The links between members |
-//! | `cluster` | Moving slots to other shards, and following the slot map |
+//! | `shards` | Moving slots to other shards, and following the slot map |
 //! | `sentinel` | Answering Sentinel clients |
 //! | `node` | Joining a group, leading it, and changing its members |
 //!
 //! Internal to tuttidb: this API may change in any release.
 
-mod cluster;
+mod environment;
 mod files;
 mod format;
-mod host;
 mod machine;
-mod member;
 mod net;
 mod node;
 pub mod runtime;
 pub mod sentinel;
+mod shards;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod types;
 
+pub use environment::{ByteStream, Environment, LogLimits, Network, Opening};
 pub use files::check;
-pub use host::{Host, Limits, Network, Opening, Stream};
 pub use net::message::decode_all;
 pub use node::{check_settings, run};

@@ -14,16 +14,19 @@ use tuttidb_engine::disk::Source;
 use tuttidb_engine::disk::storage::write_file;
 use tuttidb_engine::{Committed, GroupEvent};
 
+use crate::environment::Environment;
 use crate::files::{snapshot, space};
-use crate::host::Host;
 use crate::runtime::{blocking, sleep};
 use crate::types::{LogId, SnapshotMeta, StoredMembership, Types, log_id};
+
+// In election timeouts.
+const FREE_SPACE_POLL_DELAY: f64 = 2.0;
 
 /// How many events with entries may wait for the engine. Each has about one entry's worth of bytes
 /// at most.
 const MAX_UNAPPLIED: usize = 16;
 
-pub type Snapshot = openraft::alias::SnapshotOf<Types, SnapshotData>;
+pub type RaftSnapshot = openraft::alias::SnapshotOf<Types, SnapshotData>;
 
 pub enum SnapshotData {
     /// The snapshot file, opened. openraft would end the member over a failure to open it.
@@ -33,10 +36,10 @@ pub enum SnapshotData {
 }
 
 #[derive(Clone)]
-pub struct Machine(Arc<Shared>);
+pub struct Machine(Arc<MachineInner>);
 
-struct Shared {
-    host: Arc<Host>,
+struct MachineInner {
+    env: Arc<Environment>,
     applied: watch::Sender<Option<LogId>>,
     /// The one in the snapshot, and those that were applied after it.
     memberships: Mutex<Vec<StoredMembership>>,
@@ -59,9 +62,12 @@ fn for_engine(id: Option<LogId>) -> tuttidb_engine::LogId {
 
 impl Machine {
     /// Gives the engine the snapshot that the member has, if any.
-    pub fn new(host: Arc<Host>, snapshot: Option<(SnapshotMeta, u64, LoadedSnapshot)>) -> Self {
-        let machine = Self(Arc::new(Shared {
-            host,
+    pub fn new(
+        env: Arc<Environment>,
+        snapshot: Option<(SnapshotMeta, u64, LoadedSnapshot)>,
+    ) -> Self {
+        let machine = Self(Arc::new(MachineInner {
+            env,
             applied: watch::Sender::default(),
             memberships: Mutex::new(vec![StoredMembership::default()]),
             current: snapshot.as_ref().map(|(meta, ..)| meta.clone()).into(),
@@ -88,14 +94,14 @@ impl Machine {
     }
 
     /// Waits before another try at a snapshot. One that did not fit waits longer, unless space is freed.
-    async fn wait_after(&self, error: &io::Error) {
+    async fn wait_before_retry(&self, error: &io::Error) {
         let free = || {
-            let host = Arc::clone(&self.0.host);
-            blocking(move || Ok(space::free(&host))).map(|free| free.unwrap_or(0))
+            let env = Arc::clone(&self.0.env);
+            blocking(move || Ok(space::free(&env))).map(|free| free.unwrap_or(0))
         };
-        let enough = free().await.saturating_add(self.0.host.limits.spare);
+        let enough = free().await.saturating_add(self.0.env.limits.spare);
         for _ in 0..if error.kind() == io::ErrorKind::StorageFull { 60 } else { 5 } {
-            sleep(self.0.host.timeouts(2.0)).await;
+            sleep(self.0.env.timeouts(FREE_SPACE_POLL_DELAY)).await;
             if free().await > enough {
                 break;
             }
@@ -116,7 +122,7 @@ impl Machine {
     }
 
     fn restore(&self, meta: &SnapshotMeta, len: u64, data: LoadedSnapshot) {
-        (self.0.host.tell)(GroupEvent::Restored(for_engine(meta.last_log_id), Box::new(data)));
+        (self.0.env.tell)(GroupEvent::Restored(for_engine(meta.last_log_id), Box::new(data)));
         self.0.has_writes.store(meta.last_log_id > Some(log_id(0, 0)), Relaxed);
         *self.memberships() = vec![meta.last_membership.clone()];
         self.0.applied.send_replace(meta.last_log_id);
@@ -127,7 +133,7 @@ impl Machine {
     async fn take_snapshot(&self) -> io::Result<()> {
         let (sender, taken) = oneshot::channel();
         let taker = Box::new(move |data, at| drop(sender.send((data, at))));
-        (self.0.host.tell)(GroupEvent::TakeSnapshot(taker));
+        (self.0.env.tell)(GroupEvent::TakeSnapshot(taker));
         let (data, at) = taken.await.map_err(|_| io::Error::other("the server is stopping"))?;
 
         // openraft must know of the entries before it hears of a snapshot that covers them.
@@ -135,14 +141,14 @@ impl Machine {
         let _ = self.0.applied.subscribe().wait_for(|applied| *applied >= last).await;
         let Some(last_membership) = self.membership_at(last) else { return Ok(()) };
         let meta = SnapshotMeta { last_log_id: last, last_membership };
-        let (host, written) = (Arc::clone(&self.0.host), meta.clone());
-        let len = blocking(move || snapshot::write(&host, &written, data)).await?;
+        let (env, written) = (Arc::clone(&self.0.env), meta.clone());
+        let len = blocking(move || snapshot::write(&env, &written, data)).await?;
 
-        let (mut current, host) = (self.0.current.lock().await, Arc::clone(&self.0.host));
+        let (mut current, env) = (self.0.current.lock().await, Arc::clone(&self.0.env));
         if current.as_ref().is_some_and(|current| current.last_log_id > last) {
-            return blocking(move || host.storage.remove(&host.path(snapshot::BUILT))).await;
+            return blocking(move || env.storage.remove(&env.path(snapshot::BUILT))).await;
         }
-        blocking(move || snapshot::install(&host, snapshot::BUILT)).await?;
+        blocking(move || snapshot::install(&env, snapshot::BUILT)).await?;
         self.memberships().retain(|it| it.log_id() >= meta.last_membership.log_id());
         self.0.snapshot_bytes.send_replace(len);
         *current = Some(meta);
@@ -154,12 +160,12 @@ impl RaftSnapshotBuilder<Types> for Machine {
     type SnapshotData = SnapshotData;
 
     /// The log still has all the data, so a failure here need not stop the member.
-    async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
+    async fn build_snapshot(&mut self) -> io::Result<RaftSnapshot> {
         while let Err(error) = self.take_snapshot().await {
-            if !self.0.host.cancel.is_set() {
+            if !self.0.env.cancel.is_set() {
                 self.0.error.send_replace(Some(error.to_string()));
             }
-            self.wait_after(&error).await;
+            self.wait_before_retry(&error).await;
         }
         self.0.error.send_replace(None);
         self.get_current_snapshot().await?.ok_or_else(|| io::ErrorKind::NotFound.into())
@@ -199,10 +205,10 @@ impl RaftStateMachine<Types> for Machine {
                     }
                 };
                 entries.push((for_engine(last), payload));
-                let has_room = bytes < self.0.host.limits.entry;
+                let has_room = bytes < self.0.env.limits.entry;
                 next = if has_room { committed.next().now_or_never().flatten() } else { None };
             }
-            (self.0.host.tell)(GroupEvent::Committed { entries, done: Box::new(done) });
+            (self.0.env.tell)(GroupEvent::Committed { entries, done: Box::new(done) });
             // Only now, so that whatever a proposer tells the engine next comes after its entry.
             responders.into_iter().for_each(|responder| responder.send(()));
         }
@@ -219,13 +225,13 @@ impl RaftStateMachine<Types> for Machine {
         meta: &SnapshotMeta,
         data: SnapshotData,
     ) -> io::Result<()> {
-        let (mut current, host) = (self.0.current.lock().await, Arc::clone(&self.0.host));
+        let (mut current, env) = (self.0.current.lock().await, Arc::clone(&self.0.env));
         let install = move || {
             let loaded = match data {
                 SnapshotData::Received(len, data) => (len, *data),
-                SnapshotData::Stored(file) => receive_copy(&host, file?)?,
+                SnapshotData::Stored(file) => receive_copy(&env, file?)?,
             };
-            snapshot::install(&host, snapshot::RECEIVED).map(|()| loaded)
+            snapshot::install(&env, snapshot::RECEIVED).map(|()| loaded)
         };
         let (len, data) = blocking(install).await?;
         *current = Some(meta.clone());
@@ -233,16 +239,16 @@ impl RaftStateMachine<Types> for Machine {
         Ok(())
     }
 
-    async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
-        let (current, host) = (self.0.current.lock().await, Arc::clone(&self.0.host));
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<RaftSnapshot>> {
+        let (current, env) = (self.0.current.lock().await, Arc::clone(&self.0.env));
         let Some(meta) = current.clone() else { return Ok(None) };
-        let file = blocking(move || host.storage.read(&host.path(snapshot::NAME))).await;
-        Ok(Some(Snapshot { meta, snapshot: SnapshotData::Stored(file) }))
+        let file = blocking(move || env.storage.read(&env.path(snapshot::NAME))).await;
+        Ok(Some(RaftSnapshot { meta, snapshot: SnapshotData::Stored(file) }))
     }
 }
 
-fn receive_copy(host: &Host, mut file: impl Read) -> io::Result<(u64, LoadedSnapshot)> {
-    let path = host.path(snapshot::RECEIVED);
-    write_file(&*host.storage, &path, &host.cancel, |copy| io::copy(&mut file, copy).map(drop))?;
-    snapshot::load(host, snapshot::RECEIVED).map(|(_, len, data)| (len, data))
+fn receive_copy(env: &Environment, mut file: impl Read) -> io::Result<(u64, LoadedSnapshot)> {
+    let path = env.path(snapshot::RECEIVED);
+    write_file(&*env.storage, &path, &env.cancel, |copy| io::copy(&mut file, copy).map(drop))?;
+    snapshot::load(env, snapshot::RECEIVED).map(|(_, len, data)| (len, data))
 }

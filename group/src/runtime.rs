@@ -87,7 +87,7 @@ pub async fn timeout<T>(
     time: Duration,
     work: impl Future<Output = io::Result<T>> + Send,
 ) -> io::Result<T> {
-    Runtime::timeout(time, work).await?
+    RaftRuntime::timeout(time, work).await?
 }
 
 pub fn random() -> u64 {
@@ -168,9 +168,9 @@ impl rand::TryRng for Random {
 
 /// The thread's executor, as openraft wants it. Tokio's channels work on any executor.
 #[derive(Debug)]
-pub struct Runtime;
+pub struct RaftRuntime;
 
-impl AsyncRuntime for Runtime {
+impl AsyncRuntime for RaftRuntime {
     type JoinError = oneshot::error::RecvError;
     type JoinHandle<T: Send + 'static> = oneshot::Receiver<T>;
     type Sleep = BoxFuture<'static, ()>;

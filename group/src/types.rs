@@ -8,11 +8,11 @@ use openraft::alias;
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::vote::leader_id_std::CommittedLeaderId;
 
-use crate::runtime::Runtime;
+use crate::runtime::RaftRuntime;
 
 openraft::declare_raft_types!(
     /// A member's id is random, and lives as long as its files. A term has at most one leader.
-    pub Types: D = Effects, R = (), LeaderId = LeaderId<u64, u64>, AsyncRuntime = Runtime
+    pub Types: D = EntryEffects, R = (), LeaderId = LeaderId<u64, u64>, AsyncRuntime = RaftRuntime
 );
 
 pub type Entry = alias::EntryOf<Types>;
@@ -24,16 +24,16 @@ pub type SnapshotMeta = alias::SnapshotMetaOf<Types>;
 
 /// A slice of the commands that the leader has run, in the form that an AOF has them.
 #[derive(Clone)]
-pub struct Effects(pub Bytes);
+pub struct EntryEffects(pub Bytes);
 
 /// Only the length is shown, so that no data reaches a log.
-impl fmt::Display for Effects {
+impl fmt::Display for EntryEffects {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} bytes", self.0.len())
     }
 }
 
-impl fmt::Debug for Effects {
+impl fmt::Debug for EntryEffects {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }

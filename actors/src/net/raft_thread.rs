@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tuttidb_engine::settings::split_address;
 use tuttidb_engine::{GroupEvent, GroupOrder, GroupStatus, Launch};
-use tuttidb_group::{Host, Network, Opening, Stream, runtime, sentinel};
+use tuttidb_group::{ByteStream, Environment, Network, Opening, runtime, sentinel};
 
 use super::accept::{HANDSHAKE_TIMEOUT, accept_loop, set_options};
 use super::bind::{bind_all, bind_tcp};
@@ -27,7 +27,7 @@ const STACK_BYTES: usize = 16 << 20;
 
 /// Dropping it stops the node, and waits until that has closed its files and sockets.
 pub struct RaftThread {
-    host: Arc<Host>,
+    env: Arc<Environment>,
     orders: mpsc::UnboundedSender<GroupOrder>,
     /// The node stops when the sender is dropped.
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
@@ -39,8 +39,8 @@ impl RaftThread {
         tls: Acceptor,
         tell: impl Fn(GroupEvent) + Send + Sync + 'static,
     ) -> Result<Self, String> {
-        let host = Arc::new(Host::new(launch, tell));
-        let (settings, address) = (&host.settings, &host.settings.group_address);
+        let env = Arc::new(Environment::new(launch, tell));
+        let (settings, address) = (&env.settings, &env.settings.group_address);
         let tls = settings.tls_replication.then_some(tls);
         tls.iter().try_for_each(Acceptor::open).map_err(|error| error.to_string())?;
         let listener = resolve(address).and_then(|(name, port)| bind_tcp(name, port, settings));
@@ -49,7 +49,7 @@ impl RaftThread {
         let sentinels = port.map_or(Ok(Vec::new()), |port| bind_all(port, settings))?;
 
         let ((orders, taken), (stop, stopped)) = (mpsc::unbounded_channel(), oneshot::channel());
-        let own = Arc::clone(&host);
+        let own = Arc::clone(&env);
         let run = move || {
             let node = async {
                 tokio::select! {
@@ -65,7 +65,7 @@ impl RaftThread {
         };
         let thread =
             thread::Builder::new().name("tuttidb-raft".into()).stack_size(STACK_BYTES).spawn(run);
-        Ok(Self { host, orders, running: Some((stop, thread.map_err(|error| error.to_string())?)) })
+        Ok(Self { env, orders, running: Some((stop, thread.map_err(|error| error.to_string())?)) })
     }
 
     pub fn send(&self, order: GroupOrder) {
@@ -75,7 +75,7 @@ impl RaftThread {
 
 impl Drop for RaftThread {
     fn drop(&mut self) {
-        self.host.cancel.set();
+        self.env.cancel.set();
         if let Some((stop, thread)) = self.running.take() {
             drop(stop);
             let _ = thread.join();
@@ -93,7 +93,7 @@ fn register(listener: TcpListener) -> io::Result<tokio::net::TcpListener> {
 }
 
 async fn run_node(
-    host: &Arc<Host>,
+    env: &Arc<Environment>,
     tls: Option<Acceptor>,
     listener: TcpListener,
     sentinels: Vec<TcpListener>,
@@ -101,11 +101,11 @@ async fn run_node(
 ) -> io::Result<()> {
     let (status, statuses) = watch::channel(GroupStatus::default());
     for listener in sentinels {
-        let (host, tls, statuses) = (Arc::clone(host), tls.clone(), statuses.clone());
-        tokio::spawn(serve_sentinel(register(listener)?, host, tls, statuses));
+        let (env, tls, statuses) = (Arc::clone(env), tls.clone(), statuses.clone());
+        tokio::spawn(serve_sentinel(register(listener)?, env, tls, statuses));
     }
     let network = Arc::new(Tcp { listener: register(listener)?, tls });
-    tuttidb_group::run(Arc::clone(host), network, orders, status).await;
+    tuttidb_group::run(Arc::clone(env), network, orders, status).await;
     Ok(())
 }
 
@@ -114,7 +114,7 @@ struct Tcp {
     tls: Option<Acceptor>,
 }
 
-async fn secure(stream: TcpStream, tls: Option<Acceptor>) -> io::Result<Box<dyn Stream>> {
+async fn secure(stream: TcpStream, tls: Option<Acceptor>) -> io::Result<Box<dyn ByteStream>> {
     set_options(&stream, 60)?;
     Ok(match tls {
         Some(tls) => Box::new(tls.accept(stream).await?),
@@ -130,7 +130,7 @@ impl Network for Tcp {
             let stream = TcpStream::connect((name, port)).await?;
             stream.set_nodelay(true)?;
             Ok(match tls {
-                Some(tls) => Box::new(tls.connect(name, stream).await?) as Box<dyn Stream>,
+                Some(tls) => Box::new(tls.connect(name, stream).await?) as Box<dyn ByteStream>,
                 None => Box::new(stream),
             })
         })
@@ -156,22 +156,22 @@ impl Network for Tcp {
 
 async fn serve_sentinel(
     listener: tokio::net::TcpListener,
-    host: Arc<Host>,
+    env: Arc<Environment>,
     tls: Option<Acceptor>,
     statuses: watch::Receiver<GroupStatus>,
 ) {
-    let room = Arc::new(Semaphore::new(host.settings.maxclients));
+    let room = Arc::new(Semaphore::new(env.settings.maxclients));
     accept_loop(async move || {
         let (stream, _) = listener.accept().await?;
         let permit = Arc::clone(&room).try_acquire_owned().ok();
         let Some(permit) = permit.filter(|_| !descriptors::is_reserved(&stream)) else {
             return Ok(());
         };
-        let (host, tls, statuses) = (Arc::clone(&host), tls.clone(), statuses.clone());
+        let (env, tls, statuses) = (Arc::clone(&env), tls.clone(), statuses.clone());
         tokio::spawn(async move {
             let _permit = permit;
             let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, secure(stream, tls)).await??;
-            sentinel::serve(stream, &host.settings, statuses).await
+            sentinel::serve(stream, &env.settings, statuses).await
         });
         Ok(())
     })

@@ -6,25 +6,25 @@ use std::io;
 use tuttidb_engine::LogId;
 
 use super::{read_small, save_small};
-use crate::host::Host;
+use crate::environment::Environment;
 
 pub(super) const NAME: &str = "ancestors";
 
 /// A group's id, and the term and the index of its last entry. It is part of the format.
-type Record = (u64, u64, u64);
+type Ancestor = (u64, u64, u64);
 
 /// The oldest comes first.
-pub fn read(host: &Host) -> io::Result<Vec<(u64, LogId)>> {
-    let records: Vec<Record> = read_small(host, NAME)?.unwrap_or_default();
+pub fn read(env: &Environment) -> io::Result<Vec<(u64, LogId)>> {
+    let records: Vec<Ancestor> = read_small(env, NAME)?.unwrap_or_default();
     Ok(records.into_iter().map(|(group, term, index)| (group, LogId { term, index })).collect())
 }
 
 /// Call it before the log gets the new group's first entry. If that step is cut short and repeated,
 /// the first record stands, because the log then ends with an entry that `group` never had.
-pub fn add(host: &Host, group: u64, end: LogId) -> io::Result<()> {
-    let mut records: Vec<Record> = read_small(host, NAME)?.unwrap_or_default();
+pub fn add(env: &Environment, group: u64, end: LogId) -> io::Result<()> {
+    let mut records: Vec<Ancestor> = read_small(env, NAME)?.unwrap_or_default();
     if records.iter().all(|(earlier, ..)| *earlier != group) {
         records.push((group, end.term, end.index));
     }
-    save_small(host, NAME, &records)
+    save_small(env, NAME, &records)
 }

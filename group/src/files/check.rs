@@ -57,8 +57,8 @@ pub fn check(storage: &dyn Storage, path: &Path) -> Vec<io::Result<String>> {
 fn check_file(storage: &dyn Storage, path: &Path) -> io::Result<String> {
     let name = name_of(path);
     if name == segments::SYNCED {
-        let place = segments::read_synced(storage, parent(path))?;
-        return Ok(format!("segment {} is synced through offset {}", place.segment, place.offset));
+        let end = segments::read_synced(storage, parent(path))?;
+        return Ok(format!("segment {} is synced through offset {}", end.segment, end.offset));
     } else if segments::is_log_file(&name) {
         return segments::check_segment(storage, path, &name);
     } else if name == RESERVE {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tuttidb_engine::recovery::IDENTITY_FILE;
 
 use super::{read_small, save_small, stamp};
-use crate::host::Host;
+use crate::environment::Environment;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Identity {
@@ -24,20 +24,20 @@ impl Identity {
         Self { id, group: None, has_others: false, is_rejoining: false }
     }
 
-    pub fn read(host: &Host) -> io::Result<Option<Self>> {
-        read_small(host, IDENTITY_FILE)
+    pub fn read(env: &Environment) -> io::Result<Option<Self>> {
+        read_small(env, IDENTITY_FILE)
     }
 
     /// Only a member that has no group may do this, because it has promised nothing.
-    pub fn remove(host: &Host) -> io::Result<()> {
-        host.storage.remove(&host.path(IDENTITY_FILE))
+    pub fn remove(env: &Environment) -> io::Result<()> {
+        env.storage.remove(&env.path(IDENTITY_FILE))
     }
 
-    pub fn save(self, host: &Host) -> io::Result<Self> {
-        stamp::remove(host)?;
-        save_small(host, IDENTITY_FILE, &self)?;
+    pub fn save(self, env: &Environment) -> io::Result<Self> {
+        stamp::remove(env)?;
+        save_small(env, IDENTITY_FILE, &self)?;
         if self.group.is_some() {
-            stamp::renew(host)?;
+            stamp::renew(env)?;
         }
         Ok(self)
     }

@@ -1,7 +1,7 @@
 //! The file `lineage`: which groups this member's group has taken the place of, and whether another
 //! has taken its own.
 //!
-//! Members of two groups show each other their [`Claim`] when they meet. If both groups stand for the
+//! Members of two groups show each other their [`Standing`] when they meet. If both groups stand for the
 //! same data, one of them ends, so that there is never a second leader.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,7 +10,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::{read_small, save_small};
-use crate::host::Host;
+use crate::environment::Environment;
 
 pub(super) const NAME: &str = "lineage";
 
@@ -42,7 +42,7 @@ pub struct Successor {
 
 /// What a member tells a member of another group. It is part of the format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Claim {
+pub struct Standing {
     pub group: u64,
     pub address: String,
     pub has_others: bool,
@@ -54,12 +54,12 @@ pub struct Claim {
 }
 
 impl Lineage {
-    pub fn read(host: &Host) -> io::Result<Self> {
-        read_small(host, NAME).map(Option::unwrap_or_default)
+    pub fn read(env: &Environment) -> io::Result<Self> {
+        read_small(env, NAME).map(Option::unwrap_or_default)
     }
 
-    pub fn save(&self, host: &Host) -> io::Result<()> {
-        save_small(host, NAME, self)
+    pub fn save(&self, env: &Environment) -> io::Result<()> {
+        save_small(env, NAME, self)
     }
 
     /// Adds what another member of the group knows. Returns whether any of it is new.
@@ -73,7 +73,7 @@ impl Lineage {
     }
 }
 
-impl Claim {
+impl Standing {
     /// Whether this group must end, because the other stands for its data. It never holds both ways.
     pub fn yields_to(&self, other: &Self) -> bool {
         let (own, theirs) = (&self.lineage, &other.lineage);
@@ -107,9 +107,9 @@ impl Claim {
 mod tests {
     use super::*;
 
-    fn claim(group: u64, has_others: bool, replaced: &[u64]) -> Claim {
+    fn standing(group: u64, has_others: bool, replaced: &[u64]) -> Standing {
         let replaced = replaced.iter().map(|group| (*group, BTreeSet::new())).collect();
-        Claim {
+        Standing {
             group,
             address: String::new(),
             has_others,
@@ -119,35 +119,35 @@ mod tests {
         }
     }
 
-    fn loser(a: &Claim, b: &Claim) -> Option<u64> {
+    fn loser(a: &Standing, b: &Standing) -> Option<u64> {
         assert!(!(a.yields_to(b) && b.yields_to(a)));
         [(a, b), (b, a)].into_iter().find(|(own, other)| own.yields_to(other)).map(|it| it.0.group)
     }
 
     #[test]
     fn a_group_ends_for_one_that_was_recovered_from_it_and_not_for_a_stranger() {
-        let old = Claim { lists_receiver: true, ..claim(9, true, &[]) };
-        assert_eq!(loser(&old, &claim(2, false, &[9])), Some(9));
-        assert_eq!(loser(&claim(5, true, &[9]), &claim(2, false, &[9, 5])), Some(5));
-        assert_eq!(loser(&old, &claim(2, false, &[])), None);
-        assert_eq!(loser(&old, &claim(2, true, &[7])), None);
+        let old = Standing { lists_receiver: true, ..standing(9, true, &[]) };
+        assert_eq!(loser(&old, &standing(2, false, &[9])), Some(9));
+        assert_eq!(loser(&standing(5, true, &[9]), &standing(2, false, &[9, 5])), Some(5));
+        assert_eq!(loser(&old, &standing(2, false, &[])), None);
+        assert_eq!(loser(&old, &standing(2, true, &[7])), None);
     }
 
     #[test]
     fn of_two_recoveries_the_one_that_has_grown_goes_on() {
-        assert_eq!(loser(&claim(1, true, &[9]), &claim(2, false, &[9])), Some(2));
-        assert_eq!(loser(&claim(1, false, &[9]), &claim(2, false, &[9])), Some(1));
+        assert_eq!(loser(&standing(1, true, &[9]), &standing(2, false, &[9])), Some(2));
+        assert_eq!(loser(&standing(1, false, &[9]), &standing(2, false, &[9])), Some(1));
     }
 
     #[test]
     fn a_group_that_was_begun_at_a_members_address_goes_on_only_once_it_has_grown() {
-        let (mut old, mut new) = (claim(9, true, &[]), claim(2, true, &[]));
+        let (mut old, mut new) = (standing(9, true, &[]), standing(2, true, &[]));
         new.lineage.founding = Some(Founding { address: String::new(), had_data: true });
         assert_eq!(loser(&old, &new), None);
         old.lists_receiver = true;
         assert_eq!(loser(&old, &new), Some(9));
-        assert_eq!(loser(&old, &Claim { address: "moved:1".into(), ..new.clone() }), None);
-        assert_eq!(loser(&Claim { has_majority: false, ..old.clone() }, &new), None);
+        assert_eq!(loser(&old, &Standing { address: "moved:1".into(), ..new.clone() }), None);
+        assert_eq!(loser(&Standing { has_majority: false, ..old.clone() }, &new), None);
         new.has_others = false;
         assert_eq!(loser(&old, &new), Some(2));
         old.has_majority = false;

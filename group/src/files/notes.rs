@@ -7,8 +7,8 @@ use std::io::{self, ErrorKind};
 use serde::{Deserialize, Serialize};
 
 use super::{encode_small, read_small, save_small};
+use crate::environment::Environment;
 use crate::format::schema::LogId;
-use crate::host::Host;
 
 pub(super) const NAME: &str = "notes";
 /// The file with the last time at which a shard was known to belong to its cluster.
@@ -18,7 +18,7 @@ const MAX_RUNS: usize = 32;
 
 /// It is part of the format. Times are in microseconds.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Notes {
+pub struct MemberNotes {
     /// A time that the group has reached.
     pub time: i64,
     /// How far this machine's clock was ahead of that, if it was wrong.
@@ -39,16 +39,16 @@ pub struct Sighting {
     pub held: Option<LogId>,
 }
 
-impl Notes {
-    pub fn read(host: &Host) -> io::Result<Self> {
-        match read_small(host, NAME) {
+impl MemberNotes {
+    pub fn read(env: &Environment) -> io::Result<Self> {
+        match read_small(env, NAME) {
             Err(error) if error.kind() == ErrorKind::InvalidData => Ok(Self::default()),
             read => read.map(Option::unwrap_or_default),
         }
     }
 
-    pub fn save(&self, host: &Host) -> io::Result<()> {
-        save_small(host, NAME, self)
+    pub fn save(&self, env: &Environment) -> io::Result<()> {
+        save_small(env, NAME, self)
     }
 
     pub fn add_run(&mut self, run: u64) {
@@ -64,17 +64,17 @@ impl Notes {
 }
 
 /// Records that the shard belongs to its cluster now. It is not fsynced: to lose it errs on the safe side.
-pub fn note_listed(host: &Host) -> io::Result<()> {
-    let path = host.path(LISTED);
+pub fn note_listed(env: &Environment) -> io::Result<()> {
+    let path = env.path(LISTED);
     let temporary = path.with_file_name(format!("temp-{LISTED}"));
-    host.storage.create(&temporary)?.append(&[&encode_small(&host.wall_time())])?;
-    host.storage.rename(&temporary, &path)
+    env.storage.create(&temporary)?.append(&[&encode_small(&env.wall_time())])?;
+    env.storage.rename(&temporary, &path)
 }
 
 /// The milliseconds since [`note_listed`]. It is `None` if that was never called.
-pub fn time_unlisted(host: &Host) -> Option<u64> {
-    let since = |then: i64| host.wall_time().checked_sub(then)?.try_into().ok();
-    match read_small(host, LISTED) {
+pub fn time_unlisted(env: &Environment) -> Option<u64> {
+    let since = |then: i64| env.wall_time().checked_sub(then)?.try_into().ok();
+    match read_small(env, LISTED) {
         Ok(then) => then.map(|then| since(then).unwrap_or(u64::MAX)),
         Err(_) => Some(u64::MAX),
     }

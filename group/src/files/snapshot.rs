@@ -10,9 +10,9 @@ use tuttidb_engine::recovery::load_snapshot;
 use tuttidb_store::rdb::ReadError;
 
 use super::at;
-use super::space::Budget;
+use super::space::SnapshotBudget;
+use crate::environment::Environment;
 use crate::format::{self, HEAD_LEN, MAGIC, MAX_BODY_LEN, invalid, schema};
-use crate::host::Host;
 use crate::types::SnapshotMeta;
 
 pub const NAME: &str = "snapshot";
@@ -21,40 +21,40 @@ pub const BUILT: &str = "snapshot-built";
 pub const RECEIVED: &str = "snapshot-received";
 
 /// Writes and fsyncs the file [`BUILT`], and returns its size.
-pub fn write(host: &Host, meta: &SnapshotMeta, data: Snapshot) -> io::Result<u64> {
-    let (mut head, path) = (MAGIC.to_vec(), host.path(BUILT));
+pub fn write(env: &Environment, meta: &SnapshotMeta, data: Snapshot) -> io::Result<u64> {
+    let (mut head, path) = (MAGIC.to_vec(), env.path(BUILT));
     format::write_record(&mut head, &schema::SnapshotMeta::from(meta));
-    let written = write_file(&*host.storage, &path, &host.cancel, |file| {
+    let written = write_file(&*env.storage, &path, &env.cancel, |file| {
         file.write_all(&head)?;
-        data.write(&mut Budget::new(host).limit(host, file))
+        data.write(&mut SnapshotBudget::new(env).limit(env, file))
     });
-    written.inspect_err(|_| _ = host.storage.remove(&path)).map_err(at(&path))
+    written.inspect_err(|_| _ = env.storage.remove(&path)).map_err(at(&path))
 }
 
 /// Makes a file that is fsynced the member's snapshot.
-pub fn install(host: &Host, name: &str) -> io::Result<()> {
-    let path = host.path(NAME);
-    host.storage.rename(&host.path(name), &path).map_err(at(&path))?;
-    sync_dir(&*host.storage, &host.settings.group_dir()).map_err(at(&path))
+pub fn install(env: &Environment, name: &str) -> io::Result<()> {
+    let path = env.path(NAME);
+    env.storage.rename(&env.path(name), &path).map_err(at(&path))?;
+    sync_dir(&*env.storage, &env.settings.group_dir()).map_err(at(&path))
 }
 
-pub fn remove_unfinished(host: &Host) -> io::Result<()> {
-    let paths = [BUILT, RECEIVED].map(|name| host.path(name));
-    let mut present = paths.iter().filter(|path| host.storage.read(path).is_ok());
-    present.try_for_each(|path| optional(host.storage.remove(path)).map(drop))
+pub fn remove_unfinished(env: &Environment) -> io::Result<()> {
+    let paths = [BUILT, RECEIVED].map(|name| env.path(name));
+    let mut present = paths.iter().filter(|path| env.storage.read(path).is_ok());
+    present.try_for_each(|path| optional(env.storage.remove(path)).map(drop))
 }
 
 /// Returns what a file covers, its size and its data.
-pub fn load(host: &Host, name: &str) -> io::Result<(SnapshotMeta, u64, LoadedSnapshot)> {
-    let path = host.path(name);
+pub fn load(env: &Environment, name: &str) -> io::Result<(SnapshotMeta, u64, LoadedSnapshot)> {
+    let path = env.path(name);
     let load = || {
-        let mut file = host.storage.read(&path)?;
+        let mut file = env.storage.read(&path)?;
         let meta = read_meta(&mut file)?;
         let data = load_snapshot(
             &mut file,
-            host.settings.clone(),
+            env.settings.clone(),
             &tuttidb_engine::COMMAND_SET,
-            host.wall_time(),
+            env.wall_time(),
         );
         let data = data.map_err(|error| match error {
             ReadError::Io(error) => error,

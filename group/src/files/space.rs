@@ -1,7 +1,7 @@
 //! The free space of a member's disk. As it runs out, things stop in an order that leaves the member able
 //! to vote, to lead and to serve reads. All of it blocks.
 //!
-//! | Below this many times [`Limits::spare`](crate::host::Limits::spare) | What stops |
+//! | Below this many times [`LogLimits::spare`](crate::environment::LogLimits::spare) | What stops |
 //! |---|---|
 //! | 6 | The writing of a snapshot |
 //! | 4 | Clients' writes: the disk counts as full |
@@ -13,11 +13,11 @@ use std::io::{self, ErrorKind, Write};
 
 use tuttidb_engine::disk::storage::replace_file;
 
-use crate::host::{Host, Limits};
+use crate::environment::{Environment, LogLimits};
 
 pub(super) const RESERVE: &str = "reserve";
 
-impl Limits {
+impl LogLimits {
     pub(crate) fn is_full(&self, free: u64) -> bool {
         free < 4 * self.spare
     }
@@ -34,8 +34,8 @@ impl Limits {
 }
 
 /// It is `u64::MAX` if the file system does not tell.
-pub fn free(host: &Host) -> u64 {
-    host.storage.free_space(&host.settings.group_dir()).unwrap_or(u64::MAX)
+pub fn free(env: &Environment) -> u64 {
+    env.storage.free_space(&env.settings.group_dir()).unwrap_or(u64::MAX)
 }
 
 fn no_room() -> io::Error {
@@ -43,78 +43,78 @@ fn no_room() -> io::Error {
 }
 
 /// Returns what will be free once the log has taken `len` bytes, unless that is too little.
-pub(super) fn free_after(host: &Host, len: usize, has_effects: bool) -> io::Result<u64> {
-    let left = free(host).saturating_sub(len as u64);
-    if has_effects && left < host.limits.spare / 4 { Err(no_room()) } else { Ok(left) }
+pub(super) fn free_after(env: &Environment, len: usize, has_effects: bool) -> io::Result<u64> {
+    let left = free(env).saturating_sub(len as u64);
+    if has_effects && left < env.limits.spare / 4 { Err(no_room()) } else { Ok(left) }
 }
 
 /// A member can do without its reserve, so errors do not matter here.
-pub(super) fn release_reserve_if_short(host: &Host) {
-    if free(host) < host.limits.spare {
-        let _ = host.storage.remove(&host.path(RESERVE));
+pub(super) fn release_reserve_if_short(env: &Environment) {
+    if free(env) < env.limits.spare {
+        let _ = env.storage.remove(&env.path(RESERVE));
     }
 }
 
 /// Fails if the disk is full, or does not take the reserve.
-pub fn try_writing(host: &Host) -> io::Result<()> {
-    if host.limits.is_full(free(host)) { Err(no_room()) } else { write_reserve(host) }
+pub fn try_writing(env: &Environment) -> io::Result<()> {
+    if env.limits.is_full(free(env)) { Err(no_room()) } else { write_reserve(env) }
 }
 
-fn write_reserve(host: &Host) -> io::Result<()> {
-    replace_file(&*host.storage, &host.path(RESERVE), &vec![0; host.limits.spare as usize])
+fn write_reserve(env: &Environment) -> io::Result<()> {
+    replace_file(&*env.storage, &env.path(RESERVE), &vec![0; env.limits.spare as usize])
 }
 
 /// Creates or deletes the reserve, and returns the free space after that. `is_needed` deletes it whatever
 /// the file system says is free, because that does not count quotas.
-pub fn adjust_reserve(host: &Host, is_needed: bool) -> u64 {
-    let (storage, path, before) = (&*host.storage, host.path(RESERVE), free(host));
+pub fn adjust_reserve(env: &Environment, is_needed: bool) -> u64 {
+    let (storage, path, before) = (&*env.storage, env.path(RESERVE), free(env));
     let exists = storage.read(&path).is_ok();
-    if exists && (is_needed || before < host.limits.spare) {
+    if exists && (is_needed || before < env.limits.spare) {
         let _ = storage.remove(&path);
-    } else if !exists && !is_needed && host.limits.is_roomy(before) {
-        let _ = write_reserve(host);
+    } else if !exists && !is_needed && env.limits.is_roomy(before) {
+        let _ = write_reserve(env);
     } else {
         return before;
     }
-    free(host)
+    free(env)
 }
 
 /// Stops a snapshot before it takes the space that the log needs.
-pub struct Budget {
+pub struct SnapshotBudget {
     floor: u64,
     /// How much more may be written before the free space is read again.
     unchecked: usize,
 }
 
-impl Budget {
-    pub fn new(host: &Host) -> Self {
+impl SnapshotBudget {
+    pub fn new(env: &Environment) -> Self {
         // On a disk that is nearly full already, a small snapshot is the way out.
-        Self { floor: (free(host) / 2).min(6 * host.limits.spare), unchecked: 0 }
+        Self { floor: (free(env) / 2).min(6 * env.limits.spare), unchecked: 0 }
     }
 
-    pub fn spend(&mut self, host: &Host, len: usize) -> io::Result<()> {
+    pub fn spend(&mut self, env: &Environment, len: usize) -> io::Result<()> {
         if len >= self.unchecked {
-            let left = free(host).checked_sub(self.floor + len as u64).ok_or_else(no_room)?;
-            self.unchecked = len + left.min(host.limits.spare / 4) as usize;
+            let left = free(env).checked_sub(self.floor + len as u64).ok_or_else(no_room)?;
+            self.unchecked = len + left.min(env.limits.spare / 4) as usize;
         }
         self.unchecked -= len;
         Ok(())
     }
 
-    pub fn limit<'a>(self, host: &'a Host, file: &'a mut dyn Write) -> impl Write + 'a {
-        Budgeted { budget: self, host, file }
+    pub fn limit<'a>(self, env: &'a Environment, file: &'a mut dyn Write) -> impl Write + 'a {
+        Budgeted { budget: self, env, file }
     }
 }
 
 struct Budgeted<'a> {
-    budget: Budget,
-    host: &'a Host,
+    budget: SnapshotBudget,
+    env: &'a Environment,
     file: &'a mut dyn Write,
 }
 
 impl Write for Budgeted<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.budget.spend(self.host, bytes.len())?;
+        self.budget.spend(self.env, bytes.len())?;
         self.file.write(bytes)
     }
 

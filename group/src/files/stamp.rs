@@ -13,7 +13,7 @@ use tuttidb_engine::recovery::IDENTITY_FILE;
 
 use super::segments::SYNCED;
 use super::{notes, read_small, save_small};
-use crate::host::Host;
+use crate::environment::Environment;
 
 pub(super) const NAME: &str = "stamp";
 
@@ -39,20 +39,20 @@ pub enum Provenance {
 
 impl Stamp {
     /// Returns `None` on a storage that has no times.
-    fn of_identity(host: &Host) -> io::Result<Option<Self>> {
-        let times = host.storage.times(&host.path(IDENTITY_FILE))?;
+    fn of_identity(env: &Environment) -> io::Result<Option<Self>> {
+        let times = env.storage.times(&env.path(IDENTITY_FILE))?;
         Ok(times.map(|times| Self::Original { created: times.created, modified: times.modified }))
     }
 }
 
 /// A directory that is found to be a copy stays one until [`renew`]. Call it before the log is opened.
-pub fn check(host: &Host) -> io::Result<Provenance> {
-    let stamp = match read_small(host, NAME) {
+pub fn check(env: &Environment) -> io::Result<Provenance> {
+    let stamp = match read_small(env, NAME) {
         Err(error) if error.kind() == ErrorKind::InvalidData => Some(Stamp::Copy),
         read => read?,
     };
     let is_copied = |name| {
-        let times = optional(host.storage.times(&host.path(name)))?.flatten();
+        let times = optional(env.storage.times(&env.path(name)))?.flatten();
         // A file that was written after the clock had been set back has the ctime of that write.
         io::Result::Ok(
             times.is_some_and(|it| it.created > it.modified && it.changed != it.modified),
@@ -60,32 +60,32 @@ pub fn check(host: &Host) -> io::Result<Provenance> {
     };
     let has_copied_file = is_copied(SYNCED)? || is_copied(notes::NAME)?;
     match stamp {
-        None if has_copied_file => mark_copy(host).map(|()| Provenance::UnstampedCopy),
-        None => renew(host).map(|()| Provenance::Original),
-        stamp if has_copied_file || stamp != Stamp::of_identity(host)? => {
-            mark_copy(host).map(|()| Provenance::Copy)
+        None if has_copied_file => mark_copy(env).map(|()| Provenance::UnstampedCopy),
+        None => renew(env).map(|()| Provenance::Original),
+        stamp if has_copied_file || stamp != Stamp::of_identity(env)? => {
+            mark_copy(env).map(|()| Provenance::Copy)
         }
         Some(_) => Ok(Provenance::Original),
     }
 }
 
-pub fn mark_copy(host: &Host) -> io::Result<()> {
-    save_small(host, NAME, &Stamp::Copy)
+pub fn mark_copy(env: &Environment) -> io::Result<()> {
+    save_small(env, NAME, &Stamp::Copy)
 }
 
 /// Records that the directory holds all that the member has promised.
-pub fn renew(host: &Host) -> io::Result<()> {
-    match Stamp::of_identity(host)? {
-        Some(stamp) => save_small(host, NAME, &stamp),
-        None => remove(host),
+pub fn renew(env: &Environment) -> io::Result<()> {
+    match Stamp::of_identity(env)? {
+        Some(stamp) => save_small(env, NAME, &stamp),
+        None => remove(env),
     }
 }
 
 /// Call it before `identity` is replaced, so that a crash cannot leave a stamp that does not fit.
-pub(super) fn remove(host: &Host) -> io::Result<()> {
-    if host.storage.read(&host.path(NAME)).is_ok() {
-        host.storage.remove(&host.path(NAME))?;
-        sync_dir(&*host.storage, &host.settings.group_dir())?;
+pub(super) fn remove(env: &Environment) -> io::Result<()> {
+    if env.storage.read(&env.path(NAME)).is_ok() {
+        env.storage.remove(&env.path(NAME))?;
+        sync_dir(&*env.storage, &env.settings.group_dir())?;
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tuttidb_engine::settings::split_address;
 
 use super::invalid;
-use crate::types::{self, Effects};
+use crate::types::{self, EntryEffects};
 
 /// No term or index gets this far, so adding to one never overflows.
 const MAX_NUMBER: u64 = 1 << 62;
@@ -136,7 +136,7 @@ impl Entry {
     pub fn read(self) -> io::Result<types::Entry> {
         let payload = match self.payload {
             Payload::Blank => EntryPayload::Blank,
-            Payload::Effects(bytes) => EntryPayload::Normal(Effects(bytes)),
+            Payload::Effects(bytes) => EntryPayload::Normal(EntryEffects(bytes)),
             Payload::Membership(membership) => EntryPayload::Membership(membership.read()?),
         };
         Ok(types::Entry { log_id: self.id.read()?, payload })

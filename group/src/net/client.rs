@@ -16,82 +16,86 @@ use openraft::raft::{
 };
 use openraft::{BasicNode, LogIdOptionExt, RaftNetworkFactory, RaftNetworkV2};
 
-use super::connection::{Connection, Target};
-use super::message::{Request, Response, Span, unexpected};
+use super::connection::{Callee, PeerConnection};
+use super::message::{AppendRange, PeerRequest, PeerResponse, unexpected};
 use super::snapshot;
-use super::spares::Spares;
+use super::spares::SpareLinks;
 use crate::format::{invalid, schema};
-use crate::machine::{Snapshot, SnapshotData};
-use crate::member::{CopyState, Member};
+use crate::machine::{RaftSnapshot, SnapshotData};
 use crate::runtime::sleep;
+use crate::shared::{CopyState, Shared};
 use crate::types::{Types, Vote};
+
+// In election timeouts.
+const SNAPSHOT_BACKOFF_UNIT: f64 = 0.2;
+const RETRY_DELAY: f64 = 0.2;
 
 /// How many requests may await their responses.
 pub const MAX_PIPELINED: usize = 16;
 
-pub struct Clients {
-    pub member: Arc<Member>,
-    pub spares: Arc<Spares>,
+pub struct RaftClientFactory {
+    pub shared: Arc<Shared>,
+    pub spares: Arc<SpareLinks>,
 }
 
-impl RaftNetworkFactory<Types> for Clients {
-    type Network = Client;
+impl RaftNetworkFactory<Types> for RaftClientFactory {
+    type Network = RaftClient;
 
-    async fn new_client(&mut self, id: u64, node: &BasicNode) -> Client {
-        let (member, spares) = (Arc::clone(&self.member), Arc::clone(&self.spares));
-        let target = Target { member, spares, id, address: node.addr.clone() };
-        Client(Mutex::new(Connection::new(target)))
+    async fn new_client(&mut self, id: u64, node: &BasicNode) -> RaftClient {
+        let (shared, spares) = (Arc::clone(&self.shared), Arc::clone(&self.spares));
+        let callee = Callee { shared, spares, id, address: node.addr.clone() };
+        RaftClient(Mutex::new(PeerConnection::new(callee)))
     }
 }
 
 /// The mutex only makes the type `Sync`.
-pub struct Client(Mutex<Connection>);
+pub struct RaftClient(Mutex<PeerConnection>);
 
 /// A leader that has lost its majority must let the others' leases run out.
-fn check_not_silent(member: &Member) -> io::Result<()> {
-    match member.is_silent.load(Relaxed) {
+fn check_not_silent(shared: &Shared) -> io::Result<()> {
+    match shared.is_silent.load(Relaxed) {
         true => Err(io::ErrorKind::ConnectionAborted.into()),
         false => Ok(()),
     }
 }
 
 async fn send_snapshot(
-    connection: &mut Connection,
+    connection: &mut PeerConnection,
     vote: Vote,
     data: SnapshotData,
 ) -> io::Result<Vote> {
-    let (SnapshotData::Stored(file), Target { member, id, address, .. }) =
-        (data, connection.target.clone())
+    let (SnapshotData::Stored(file), Callee { shared, id, address, .. }) =
+        (data, connection.callee.clone())
     else {
         return Err(unexpected());
     };
-    check_not_silent(&member)?;
+    check_not_silent(&shared)?;
     connection.prepare().await?;
     // What has failed will most likely fail again, and each try may send the whole file.
-    let failures = member.send_failures.borrow().get(&id).map_or(0, |failures| failures.count);
-    sleep(member.host.timeouts(0.2) * ((1 << failures.min(7)) - 1)).await;
+    let failures = shared.send_failures.borrow().get(&id).map_or(0, |failures| failures.count);
+    sleep(shared.env.timeouts(SNAPSHOT_BACKOFF_UNIT) * ((1 << failures.min(7)) - 1)).await;
     let sent = async {
-        let file = snapshot::check_own(&member, file).await?;
+        let file = snapshot::check_own(&shared, file).await?;
         // A transfer that is cancelled takes its link with it.
         let mut link = connection.take_link().await?;
         tracing::info!("the member at {address} gets a snapshot");
-        snapshot::send(&member, &mut link, file, vote).await
+        snapshot::send(&shared, &mut link, file, vote).await
     };
     let sent = sent.await;
-    member.note_sending(id, sent.as_ref().err());
+    shared.note_sending(id, sent.as_ref().err());
     sent
 }
 
 /// Appends that are sent without waiting for the responses to earlier ones.
-struct Pipeline<'a, S> {
-    connection: &'a mut Connection,
+struct AppendPipeline<'a, S> {
+    connection: &'a mut PeerConnection,
     /// `None` once it has ended.
     requests: Option<S>,
     /// The oldest comes first.
-    in_flight: VecDeque<Span>,
+    in_flight: VecDeque<AppendRange>,
 }
 
-impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
+impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendPipeline<'_, S> {
     async fn next(&mut self) -> io::Result<Option<AppendResult<Types>>> {
         while self.requests.is_some() || !self.in_flight.is_empty() {
             let has_room = self.in_flight.is_empty()
@@ -109,12 +113,12 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
                     None => self.requests = None,
                 },
                 response = self.connection.receive(), if !self.in_flight.is_empty() => {
-                    let span = self.in_flight.pop_front().ok_or_else(unexpected)?;
-                    if span.has_entries() {
-                        let Target { member, id, .. } = &self.connection.target;
-                        member.note_sending(*id, response.as_ref().err());
+                    let range = self.in_flight.pop_front().ok_or_else(unexpected)?;
+                    if range.has_entries() {
+                        let Callee { shared, id, .. } = &self.connection.callee;
+                        shared.note_sending(*id, response.as_ref().err());
                     }
-                    return response?.read_appended(span).map(Some);
+                    return response?.read_appended(range).map(Some);
                 }
             }
         }
@@ -122,30 +126,30 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
     }
 
     async fn send(&mut self, request: &AppendEntriesRequest<Types>) -> io::Result<()> {
-        let member = &self.connection.target.member;
-        check_not_silent(member)?;
+        let shared = &self.connection.callee.shared;
+        check_not_silent(shared)?;
         // An error is the only way to have openraft let go of the entries.
-        if member.log.get().is_some_and(|log| log.withholds(request.prev_log_id.next_index())) {
+        if shared.log.get().is_some_and(|log| log.withholds(request.prev_log_id.next_index())) {
             return Err(io::Error::other("it is too far behind"));
         }
         // Connect at the first request: openraft backs off between requests, but reopens a stream at once.
         if self.in_flight.is_empty() {
             self.connection.prepare().await?;
         }
-        self.in_flight.push_back(Span::of(request));
-        self.connection.queue(&Request::from(request))
+        self.in_flight.push_back(AppendRange::of(request));
+        self.connection.queue(&PeerRequest::from(request))
     }
 }
 
-impl Client {
-    fn connection(&mut self) -> &mut Connection {
+impl RaftClient {
+    fn connection(&mut self) -> &mut PeerConnection {
         self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
     }
 
     async fn call<T>(
         &mut self,
-        request: Request,
-        read: impl FnOnce(Response) -> io::Result<T>,
+        request: PeerRequest,
+        read: impl FnOnce(PeerResponse) -> io::Result<T>,
     ) -> Result<T, RPCError<Types>> {
         let connection = self.connection();
         Ok(connection
@@ -157,14 +161,14 @@ impl Client {
 
     async fn ask_for_vote(
         &mut self,
-        request: Request,
+        request: PeerRequest,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        let Target { member, id, .. } = self.connection().target.clone();
-        let ballot = self.call(request, Response::read_ballot).await?;
-        member.wait_until_asked(id).await;
-        if *member.copy.borrow() != CopyState::Trusted {
+        let Callee { shared, id, .. } = self.connection().callee.clone();
+        let ballot = self.call(request, PeerResponse::read_ballot).await?;
+        shared.wait_for_first_report(id).await;
+        if *shared.copy.borrow() != CopyState::Trusted {
             return Err(Unreachable::new(&invalid("this member's files are a copy")).into());
-        } else if member.has_rival() {
+        } else if shared.has_rival() {
             return Err(Unreachable::new(&invalid("another group may have replaced this")).into());
         }
         Ok(ballot)
@@ -173,7 +177,7 @@ impl Client {
 
 type Appended = Result<AppendResult<Types>, RPCError<Types>>;
 
-impl RaftNetworkV2<Types> for Client {
+impl RaftNetworkV2<Types> for RaftClient {
     type SnapshotData = SnapshotData;
 
     async fn append_entries(
@@ -181,8 +185,8 @@ impl RaftNetworkV2<Types> for Client {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Appended {
-        let span = Span::of(&request);
-        self.call(Request::from(&request), |response| response.read_appended(span)).await
+        let range = AppendRange::of(&request);
+        self.call(PeerRequest::from(&request), |response| response.read_appended(range)).await
     }
 
     fn stream_append<'s, S>(
@@ -193,7 +197,7 @@ impl RaftNetworkV2<Types> for Client {
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
-        let pipeline = Pipeline {
+        let pipeline = AppendPipeline {
             connection: self.connection(),
             requests: Some(requests),
             in_flight: VecDeque::new(),
@@ -216,7 +220,7 @@ impl RaftNetworkV2<Types> for Client {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(Request::Vote(request.into())).await
+        self.ask_for_vote(PeerRequest::Vote(request.into())).await
     }
 
     async fn pre_vote(
@@ -224,7 +228,7 @@ impl RaftNetworkV2<Types> for Client {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(Request::PreVote(request.into())).await
+        self.ask_for_vote(PeerRequest::PreVote(request.into())).await
     }
 
     async fn transfer_leader(
@@ -233,24 +237,24 @@ impl RaftNetworkV2<Types> for Client {
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
         let read = |response| match response {
-            Response::Transferring => Ok(Ok(())),
-            Response::HigherVote(vote) => Ok(Err(TransferLeaderError::VoteChanged {
+            PeerResponse::Transferring => Ok(Ok(())),
+            PeerResponse::HigherVote(vote) => Ok(Err(TransferLeaderError::VoteChanged {
                 expected: *request.from_leader(),
                 actual: vote.read()?,
             })),
-            Response::TransferTooEarly(last) => Ok(Err(TransferLeaderError::LogNotFlushed {
+            PeerResponse::TransferTooEarly(last) => Ok(Err(TransferLeaderError::LogNotFlushed {
                 expected: request.last_log_id().copied(),
                 actual: schema::LogId::read_optional(last)?,
             })),
             _ => Err(unexpected()),
         };
-        self.call(Request::from(&request), read).await
+        self.call(PeerRequest::from(&request), read).await
     }
 
     async fn full_snapshot(
         &mut self,
         vote: Vote,
-        snapshot: Snapshot,
+        snapshot: RaftSnapshot,
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
@@ -265,6 +269,6 @@ impl RaftNetworkV2<Types> for Client {
 
     fn backoff(&self) -> Option<Backoff> {
         let connection = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        Some(Backoff::new(iter::repeat(connection.target.member.host.timeouts(0.2))))
+        Some(Backoff::new(iter::repeat(connection.callee.shared.env.timeouts(RETRY_DELAY))))
     }
 }

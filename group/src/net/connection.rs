@@ -10,47 +10,50 @@ use openraft::errors::Unreachable;
 
 use super::handshake::dial;
 use super::link::Link;
-use super::message::{Request, Response};
-use super::spares::Spares;
+use super::message::{PeerRequest, PeerResponse};
+use super::spares::SpareLinks;
 use super::window::Window;
 use crate::format::invalid;
-use crate::member::Member;
 use crate::runtime::{now, timeout};
+use crate::shared::Shared;
 use crate::types::Types;
 
+// In election timeouts.
+const WINDOW_PERIOD: f64 = 0.5;
+
 #[derive(Clone)]
-pub struct Target {
-    pub member: Arc<Member>,
-    pub spares: Arc<Spares>,
+pub struct Callee {
+    pub shared: Arc<Shared>,
+    pub spares: Arc<SpareLinks>,
     pub id: u64,
     pub address: String,
 }
 
 /// openraft may drop a stream of appends at any moment. The connection outlives it, and the next call
 /// skips the responses that are still owed.
-pub struct Connection {
-    pub target: Target,
+pub struct PeerConnection {
+    pub callee: Callee,
     pub window: Window,
-    state: State,
+    state: LinkState,
     /// The length of each request whose response is yet to come.
     owed: VecDeque<usize>,
-    /// `Request::KeepAlive` has been sent on this link.
+    /// `PeerRequest::KeepAlive` has been sent on this link.
     is_kept_alive: bool,
 }
 
-enum State {
+enum LinkState {
     Closed,
     Opening(BoxFuture<'static, io::Result<Link>>),
     Open(Link),
 }
 
-impl Target {
+impl Callee {
     async fn connect(self) -> io::Result<Link> {
         let spare = self.spares.take(self.id, &self.address);
-        if let Some(link) = spare.filter(|_| !self.member.is_unlisted()) {
+        if let Some(link) = spare.filter(|_| !self.shared.is_unlisted()) {
             return Ok(link);
         }
-        let (link, profile) = dial(&self.member, &self.address, Some(self.id)).await?;
+        let (link, profile) = dial(&self.shared, &self.address, Some(self.id)).await?;
         if profile.id == self.id {
             Ok(link)
         } else {
@@ -60,26 +63,32 @@ impl Target {
 
     /// A member of release 0.1, which gives no report, hangs up on a request for keep-alives.
     fn sends_keep_alives(&self) -> bool {
-        let Self { member, id, .. } = self;
-        member.reports.borrow().contains_key(id) && !member.unreporting.borrow().contains(id)
+        let Self { shared, id, .. } = self;
+        shared.reports.borrow().contains_key(id) && !shared.unreporting.borrow().contains(id)
     }
 }
 
-impl Connection {
-    pub fn new(target: Target) -> Self {
-        let host = &target.member.host;
-        let window = Window::new(host.limits.entry, host.timeouts(0.5));
-        Self { target, window, state: State::Closed, owed: VecDeque::new(), is_kept_alive: false }
+impl PeerConnection {
+    pub fn new(callee: Callee) -> Self {
+        let env = &callee.shared.env;
+        let window = Window::new(env.limits.entry, env.timeouts(WINDOW_PERIOD));
+        Self {
+            callee,
+            window,
+            state: LinkState::Closed,
+            owed: VecDeque::new(),
+            is_kept_alive: false,
+        }
     }
 
     /// Makes the link open, with no response owed.
     pub async fn prepare(&mut self) -> io::Result<()> {
-        if let State::Closed = self.state {
-            *self = Self::new(self.target.clone());
-            self.state = State::Opening(self.target.clone().connect().boxed());
+        if let LinkState::Closed = self.state {
+            *self = Self::new(self.callee.clone());
+            self.state = LinkState::Opening(self.callee.clone().connect().boxed());
         }
-        if let State::Opening(opening) = &mut self.state {
-            self.state = State::Open(opening.await?);
+        if let LinkState::Opening(opening) = &mut self.state {
+            self.state = LinkState::Open(opening.await?);
         }
         while !self.owed.is_empty() {
             self.receive().await?;
@@ -90,28 +99,28 @@ impl Connection {
     pub async fn take_link(&mut self) -> io::Result<Link> {
         self.prepare().await?;
         self.ask_for_keep_alives()?;
-        match mem::replace(&mut self.state, State::Closed) {
-            State::Open(link) => Ok(link),
+        match mem::replace(&mut self.state, LinkState::Closed) {
+            LinkState::Open(link) => Ok(link),
             _ => Err(io::ErrorKind::NotConnected.into()),
         }
     }
 
     fn link(&mut self) -> io::Result<&mut Link> {
         match &mut self.state {
-            State::Open(link) => Ok(link),
+            LinkState::Open(link) => Ok(link),
             _ => Err(io::ErrorKind::NotConnected.into()),
         }
     }
 
     fn ask_for_keep_alives(&mut self) -> io::Result<()> {
-        if !self.is_kept_alive && self.target.sends_keep_alives() {
-            self.link()?.queue(&Request::KeepAlive);
+        if !self.is_kept_alive && self.callee.sends_keep_alives() {
+            self.link()?.queue(&PeerRequest::KeepAlive);
             self.is_kept_alive = true;
         }
         Ok(())
     }
 
-    pub fn queue(&mut self, request: &Request) -> io::Result<()> {
+    pub fn queue(&mut self, request: &PeerRequest) -> io::Result<()> {
         self.ask_for_keep_alives()?;
         let len = self.link()?.queue(request);
         self.window.note_sent(len);
@@ -120,12 +129,12 @@ impl Connection {
     }
 
     /// Sends what is queued, and takes the next response.
-    pub async fn receive(&mut self) -> io::Result<Response> {
+    pub async fn receive(&mut self) -> io::Result<PeerResponse> {
         let response = loop {
             let response = self.link()?.receive().await?;
-            let Target { member, id, .. } = &self.target;
-            member.answered_at.send_modify(|times| _ = times.insert(*id, now()));
-            if !matches!(response, Response::Working) {
+            let Callee { shared, id, .. } = &self.callee;
+            shared.answered_at.send_modify(|times| _ = times.insert(*id, now()));
+            if !matches!(response, PeerResponse::Working) {
                 break response;
             }
         };
@@ -134,25 +143,25 @@ impl Connection {
     }
 
     /// For a small request. openraft makes another at each election, however many are still waiting.
-    pub async fn call(&mut self, request: Request) -> io::Result<Response> {
+    pub async fn call(&mut self, request: PeerRequest) -> io::Result<PeerResponse> {
         self.prepare().await?;
         self.queue(&request)?;
-        timeout(self.target.member.host.patience(), self.receive()).await
+        timeout(self.callee.shared.env.peer_timeout(), self.receive()).await
     }
 
     pub fn close(&mut self, error: io::Error) -> Unreachable<Types> {
-        self.state = State::Closed;
+        self.state = LinkState::Closed;
         Unreachable::new(&error)
     }
 }
 
 /// openraft makes a client for each vote, so the link is kept for the next one.
-impl Drop for Connection {
+impl Drop for PeerConnection {
     fn drop(&mut self) {
-        if let State::Open(link) = mem::replace(&mut self.state, State::Closed)
+        if let LinkState::Open(link) = mem::replace(&mut self.state, LinkState::Closed)
             && self.owed.is_empty()
         {
-            self.target.spares.put(self.target.id, &self.target.address, link);
+            self.callee.spares.put(self.callee.id, &self.callee.address, link);
         }
     }
 }

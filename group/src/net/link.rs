@@ -14,8 +14,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
+use crate::environment::ByteStream;
 use crate::format::{HEAD_LEN, MAGIC, read_record, record_len, strip_magic, write_record};
-use crate::host::Stream;
 use crate::runtime::{Instant, now, timeout};
 
 /// No record is longer until the peer has proved that it knows the secret.
@@ -23,7 +23,7 @@ pub const MAX_HANDSHAKE_LEN: usize = 8 << 10;
 
 /// Each method that waits can be cancelled without losing a byte.
 pub struct Link {
-    stream: Box<dyn Stream>,
+    stream: Box<dyn ByteStream>,
     input: BytesMut,
     output: Vec<u8>,
     /// How much of `output` has been written.
@@ -33,7 +33,7 @@ pub struct Link {
     has_magic: bool,
     pub max_body_len: usize,
     /// How long nothing may move.
-    patience: Duration,
+    idle_timeout: Duration,
     keep_alive: Option<KeepAlive>,
     /// Called with each keep-alive that is sent because bytes keep arriving.
     pub on_slow_arrival: Option<Box<dyn Fn() + Send + Sync>>,
@@ -47,7 +47,7 @@ struct KeepAlive {
 }
 
 impl Link {
-    pub fn new(stream: Box<dyn Stream>, patience: Duration) -> Self {
+    pub fn new(stream: Box<dyn ByteStream>, idle_timeout: Duration) -> Self {
         Self {
             stream,
             input: BytesMut::new(),
@@ -56,7 +56,7 @@ impl Link {
             needs_flush: false,
             has_magic: false,
             max_body_len: MAX_HANDSHAKE_LEN,
-            patience,
+            idle_timeout,
             keep_alive: None,
             on_slow_arrival: None,
         }
@@ -70,7 +70,7 @@ impl Link {
     }
 
     pub fn keep_alive_interval(&self) -> Duration {
-        self.patience / 4
+        self.idle_timeout / 4
     }
 
     /// Does nothing unless [`Self::set_keep_alive`] has been called.
@@ -97,7 +97,7 @@ impl Link {
 
     pub async fn flush(&mut self) -> io::Result<()> {
         while self.needs_flush || self.sent < self.output.len() {
-            self.transfer(self.patience).await?;
+            self.move_bytes(self.idle_timeout).await?;
         }
         Ok(())
     }
@@ -109,15 +109,18 @@ impl Link {
 
     /// Sends what is queued while it waits.
     pub async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        self.receive_with(self.patience).await
+        self.receive_with(self.idle_timeout).await
     }
 
-    pub async fn receive_with<T: DeserializeOwned>(&mut self, patience: Duration) -> io::Result<T> {
+    pub async fn receive_with<T: DeserializeOwned>(
+        &mut self,
+        idle_timeout: Duration,
+    ) -> io::Result<T> {
         loop {
             if let Some(body) = self.take_record()? {
                 return Ok(body);
             }
-            self.transfer(patience).await?;
+            self.move_bytes(idle_timeout).await?;
         }
     }
 
@@ -142,14 +145,14 @@ impl Link {
     }
 
     /// Waits until some bytes have been written, or else read.
-    async fn transfer(&mut self, patience: Duration) -> io::Result<()> {
-        let transfer = poll_fn(|task| match self.poll_write(task) {
+    async fn move_bytes(&mut self, idle_timeout: Duration) -> io::Result<()> {
+        let move_bytes = poll_fn(|task| match self.poll_write(task) {
             Poll::Pending if self.input.len() < HEAD_LEN + self.max_body_len => {
                 self.poll_read(task)
             }
             written => written,
         });
-        timeout(patience, transfer).await
+        timeout(idle_timeout, move_bytes).await
     }
 
     /// It is pending if there is nothing to write.

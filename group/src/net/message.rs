@@ -10,13 +10,13 @@ use openraft::raft::{
 use serde::{Deserialize, Serialize};
 
 use super::handshake::Greeting;
-use super::report::{LogExtent, Report};
+use super::report::{MemberReport, ProgressReport};
 use crate::format::schema::{Entry, LogId, Vote};
 use crate::format::{invalid, read_record};
 use crate::types::{self, Types};
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub enum Request {
+pub enum PeerRequest {
     Ping,
     Append(Append),
     Vote(Candidacy),
@@ -30,13 +30,13 @@ pub enum Request {
     Report,
     /// The dialer leads, and has come this far. It is for a member whose files are a copy. The
     /// response is `Pong`.
-    Vouch(LogExtent),
+    Vouch(ProgressReport),
     /// From now on, any response may come after any number of `Working`. It gets no response itself.
     KeepAlive,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub enum Response {
+pub enum PeerResponse {
     Pong,
     Appended,
     /// The log does not have the entry that these were to follow.
@@ -55,7 +55,7 @@ pub enum Response {
     Installed(Vote),
     /// As `Pong`, but the membership that this entry has committed lacks the dialer.
     NotListed(LogId),
-    Report(Box<Report>),
+    Report(Box<MemberReport>),
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -102,7 +102,7 @@ pub fn read_leader(vote: Vote, last: Option<types::LogId>) -> io::Result<types::
     vote.read()
 }
 
-impl From<&AppendEntriesRequest<Types>> for Request {
+impl From<&AppendEntriesRequest<Types>> for PeerRequest {
     fn from(request: &AppendEntriesRequest<Types>) -> Self {
         Self::Append(Append {
             vote: request.vote.into(),
@@ -132,12 +132,12 @@ impl Append {
 
 /// The entry that an append follows, and its last. A response names neither.
 #[derive(Clone, Copy)]
-pub struct Span {
+pub struct AppendRange {
     previous: Option<types::LogId>,
     last: Option<types::LogId>,
 }
 
-impl Span {
+impl AppendRange {
     pub fn of(request: &AppendEntriesRequest<Types>) -> Self {
         Self { previous: request.prev_log_id, last: request.last_log_id() }
     }
@@ -147,7 +147,7 @@ impl Span {
     }
 }
 
-impl From<AppendResult<Types>> for Response {
+impl From<AppendResult<Types>> for PeerResponse {
     fn from(result: AppendResult<Types>) -> Self {
         match result {
             Ok(_) => Self::Appended,
@@ -186,14 +186,14 @@ impl Candidacy {
     }
 }
 
-impl From<VoteResponse<Types>> for Response {
+impl From<VoteResponse<Types>> for PeerResponse {
     fn from(response: VoteResponse<Types>) -> Self {
         let last = response.last_log_id.map(LogId::from);
         Self::Ballot { vote: response.vote.into(), is_granted: response.vote_granted, last }
     }
 }
 
-impl From<&TransferLeaderRequest<Types>> for Request {
+impl From<&TransferLeaderRequest<Types>> for PeerRequest {
     fn from(request: &TransferLeaderRequest<Types>) -> Self {
         let last = request.last_log_id().copied().map(LogId::from);
         Self::Transfer(Transfer {
@@ -211,7 +211,7 @@ impl Transfer {
     }
 }
 
-impl From<TransferLeaderResponse<Types>> for Response {
+impl From<TransferLeaderResponse<Types>> for PeerResponse {
     fn from(response: TransferLeaderResponse<Types>) -> Self {
         match response {
             Ok(()) => Self::Transferring,
@@ -223,10 +223,10 @@ impl From<TransferLeaderResponse<Types>> for Response {
     }
 }
 
-impl Response {
-    pub fn read_appended(self, span: Span) -> io::Result<AppendResult<Types>> {
-        match (self, span.previous) {
-            (Self::Appended, _) => Ok(Ok(span.last)),
+impl PeerResponse {
+    pub fn read_appended(self, range: AppendRange) -> io::Result<AppendResult<Types>> {
+        match (self, range.previous) {
+            (Self::Appended, _) => Ok(Ok(range.last)),
             (Self::Conflict, Some(log_id)) => Ok(Err(AppendError::Conflict { log_id, hint: None })),
             (Self::HigherVote(vote), _) => Ok(Err(AppendError::HigherVote(vote.read()?))),
             _ => Err(unexpected()),
@@ -243,14 +243,19 @@ impl Response {
 /// is any of them. It is for fuzzing.
 pub fn decode_all(record: &[u8]) -> bool {
     let request = read_record(record).and_then(|(request, _)| match request {
-        Request::Append(append) => append.read().map(drop),
-        Request::Vote(candidacy) | Request::PreVote(candidacy) => candidacy.read(None).map(drop),
-        Request::Transfer(transfer) => transfer.read().map(drop),
-        Request::SnapshotEnd(vote) => read_leader(vote, None).map(drop),
-        Request::Vouch(extent) => extent.read().map(drop),
-        Request::Ping | Request::Report | Request::KeepAlive | Request::SnapshotPart(_) => Ok(()),
+        PeerRequest::Append(append) => append.read().map(drop),
+        PeerRequest::Vote(candidacy) | PeerRequest::PreVote(candidacy) => {
+            candidacy.read(None).map(drop)
+        }
+        PeerRequest::Transfer(transfer) => transfer.read().map(drop),
+        PeerRequest::SnapshotEnd(vote) => read_leader(vote, None).map(drop),
+        PeerRequest::Vouch(progress) => progress.read().map(drop),
+        PeerRequest::Ping
+        | PeerRequest::Report
+        | PeerRequest::KeepAlive
+        | PeerRequest::SnapshotPart(_) => Ok(()),
     });
     let response =
-        read_record::<Response>(record).map(|(response, _)| drop(response.read_ballot()));
+        read_record::<PeerResponse>(record).map(|(response, _)| drop(response.read_ballot()));
     request.is_ok() | response.is_ok() | read_record::<Greeting>(record).is_ok()
 }

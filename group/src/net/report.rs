@@ -10,22 +10,28 @@ use serde::{Deserialize, Serialize};
 
 use super::handshake::dial;
 use super::link::Link;
-use super::message::{Request, Response, printable, unexpected};
+use super::message::{PeerRequest, PeerResponse, printable, unexpected};
 use crate::files::lineage::Lineage;
-use crate::files::log::{Condition, DiskState};
-use crate::files::notes::{Notes, Sighting};
+use crate::files::log::{DiskCondition, DiskState};
+use crate::files::notes::{MemberNotes, Sighting};
 use crate::format::schema::LogId;
-use crate::member::{CopyState, Extent, Member, Reported};
 use crate::runtime::{Instant, now, sleep, timeout};
+use crate::shared::{CopyState, RaftProgress, ReceivedReport, Shared};
+
+// In election timeouts.
+const REPORT_INTERVAL: f64 = 1.0;
+const CONFIRM_TIMEOUT: f64 = 1.0;
+const HANG_UP_REDIAL_DELAY: f64 = 0.1;
+const REDIAL_DELAY: f64 = 0.4;
 
 /// It is part of the format.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub struct Report {
+pub struct MemberReport {
     /// The member's own clock, and the group's time if it knows that, in microseconds since 1970.
     clock: i64,
     group_time: Option<i64>,
-    notes: Notes,
-    extent: LogExtent,
+    notes: MemberNotes,
+    progress: ProgressReport,
     /// A committed entry that it has fsynced, and so can never lose.
     held: Option<LogId>,
     is_copy: bool,
@@ -43,29 +49,29 @@ pub struct Report {
 /// A [`DiskState`] in a message.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 struct DiskReport {
-    condition: Condition,
+    condition: DiskCondition,
     cause: Option<String>,
     free: u64,
     synced: Option<LogId>,
 }
 
-/// An [`Extent`] in a message.
+/// An [`RaftProgress`] in a message.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub struct LogExtent {
+pub struct ProgressReport {
     term: u64,
     last: Option<LogId>,
 }
 
-impl From<Extent> for LogExtent {
-    fn from(extent: Extent) -> Self {
-        Self { term: extent.term, last: extent.last.map(LogId::from) }
+impl From<RaftProgress> for ProgressReport {
+    fn from(progress: RaftProgress) -> Self {
+        Self { term: progress.term, last: progress.last.map(LogId::from) }
     }
 }
 
-impl LogExtent {
-    pub fn read(&self) -> io::Result<Extent> {
+impl ProgressReport {
+    pub fn read(&self) -> io::Result<RaftProgress> {
         let term = LogId { term: self.term, index: 0 }.read()?.leader_id.term;
-        Ok(Extent { term, last: LogId::read_optional(self.last)? })
+        Ok(RaftProgress { term, last: LogId::read_optional(self.last)? })
     }
 }
 
@@ -83,71 +89,72 @@ impl DiskReport {
     }
 }
 
-impl Report {
-    pub fn of(member: &Member) -> Self {
-        let (time, committed) = (&member.host.time, member.last_committed());
-        let synced = member.log.get().and_then(|log| log.last_synced());
+impl MemberReport {
+    pub fn of(shared: &Shared) -> Self {
+        let (time, committed) = (&shared.env.time, shared.last_committed());
+        let synced = shared.log.get().and_then(|log| log.last_synced());
         Self {
-            notes: member.notes.borrow().clone(),
-            is_listed: member.is_listed.load(Relaxed),
+            notes: shared.notes.borrow().clone(),
+            is_listed: shared.is_listed.load(Relaxed),
             clock: time.wall_micros(),
-            group_time: member.time.borrow().map(|offset| time.monotonic_micros() + offset),
-            extent: member.extent().into(),
+            group_time: shared.time.borrow().map(|offset| time.monotonic_micros() + offset),
+            progress: shared.progress().into(),
             held: committed.min(synced).map(LogId::from),
-            is_copy: *member.copy.borrow() != CopyState::Trusted,
-            priority: member.priority.load(Relaxed),
-            is_leading: member.leadership.borrow().is_some(),
-            membership: member.latest_membership().map(LogId::from),
-            lineage: member.lineage(),
-            disk: member.log.get().map(|log| log.disk()).unwrap_or_default().into(),
-            problem: member.gravest_problem(),
+            is_copy: *shared.copy.borrow() != CopyState::Trusted,
+            priority: shared.priority.load(Relaxed),
+            is_leading: shared.leadership.borrow().is_some(),
+            membership: shared.latest_membership().map(LogId::from),
+            lineage: shared.lineage(),
+            disk: shared.log.get().map(|log| log.disk()).unwrap_or_default().into(),
+            problem: shared.gravest_problem(),
         }
     }
 }
 
 /// Keeps asking the member `id` for its report. It has a link of its own, because a member of release
 /// 0.1 hangs up on the question.
-pub async fn ask_all(member: &Arc<Member>, address: &str, id: u64) -> Infallible {
+pub async fn keep_asking(shared: &Arc<Shared>, address: &str, id: u64) -> Infallible {
     // One hang-up could be a crash.
     let mut hang_ups = 0;
     loop {
         let dialed_at = now();
-        match dial(member, address, Some(id)).await {
+        match dial(shared, address, Some(id)).await {
             Ok((mut link, profile)) if profile.id == id => {
                 let opened_at = now();
-                let mut outcome = ask(member, &mut link, id, opened_at).await;
+                let mut outcome = ask(shared, &mut link, id, opened_at).await;
                 let has_hung_up = outcome.as_ref().is_err_and(|error| {
                     matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset)
                 });
                 hang_ups = if has_hung_up { hang_ups + 1 } else { 0 };
                 while outcome.is_ok() {
-                    sleep(member.host.timeouts(1.0)).await;
-                    outcome = ask(member, &mut link, id, opened_at).await;
+                    sleep(shared.env.timeouts(REPORT_INTERVAL)).await;
+                    outcome = ask(shared, &mut link, id, opened_at).await;
                 }
             }
             _ => {
                 hang_ups = 0;
-                member.unreached.send_modify(|calls| _ = calls.insert(id, dialed_at));
+                shared.unreached_at.send_modify(|calls| _ = calls.insert(id, dialed_at));
             }
         }
         if hang_ups > 1 {
-            member.unreporting.send_if_modified(|members| members.insert(id));
-            member.asked.send_if_modified(|members| members.insert(id));
+            shared.unreporting.send_if_modified(|members| members.insert(id));
+            shared.asked.send_if_modified(|members| members.insert(id));
         }
-        sleep(member.host.timeouts(if hang_ups == 1 { 0.1 } else { 0.4 })).await;
+        sleep(shared.env.timeouts(if hang_ups == 1 { HANG_UP_REDIAL_DELAY } else { REDIAL_DELAY }))
+            .await;
     }
 }
 
-async fn ask(member: &Arc<Member>, link: &mut Link, id: u64, opened_at: Instant) -> io::Result<()> {
-    let (asked_at, asked_micros) = (now(), member.host.time.monotonic_micros());
-    let Response::Report(report) = call(link, Request::Report).await? else {
+async fn ask(shared: &Arc<Shared>, link: &mut Link, id: u64, opened_at: Instant) -> io::Result<()> {
+    let (asked_at, asked_micros) = (now(), shared.env.time.monotonic_micros());
+    let PeerResponse::Report(report) = call(link, PeerRequest::Report).await? else {
         return Err(unexpected());
     };
-    let offset = |time| member.host.clock_offset(time, asked_micros);
-    let earlier = member.reports.borrow().get(&id).map(|earlier| earlier.clock);
-    let reported = Reported {
+    let offset = |time| shared.env.clock_offset(time, asked_micros);
+    let earlier = shared.reports.borrow().get(&id).map(|earlier| earlier.clock);
+    let reported = ReceivedReport {
         asked_at,
-        extent: report.extent.read()?,
+        progress: report.progress.read()?,
         clock: offset(report.clock).or(earlier.flatten()),
         group_time: report.group_time.and_then(offset),
         skew: report.notes.skew.clamp(-(1 << 61), 1 << 61),
@@ -157,63 +164,64 @@ async fn ask(member: &Arc<Member>, link: &mut Link, id: u64, opened_at: Instant)
         disk: report.disk.read()?,
         problem: report.problem.as_deref().map(printable),
     };
-    if let (None, Some(seen)) = (earlier, report.notes.seen.get(&member.id)) {
-        check_own_files(member, seen).await?;
+    if let (None, Some(seen)) = (earlier, report.notes.seen.get(&shared.id)) {
+        check_own_files(shared, seen).await?;
     }
-    note_sighting(member, id, &report).await?;
-    member.reports.send_modify(|reports| _ = reports.insert(id, reported));
-    member.asked.send_if_modified(|members| members.insert(id));
-    member.unreporting.send_if_modified(|members| members.remove(&id));
-    member.lineage.send_if_modified(|lineage| lineage.merge(&report.lineage));
-    member.is_listed.fetch_or(report.is_listed, Relaxed);
-    if report.is_copy { vouch(member, link, opened_at).await } else { Ok(()) }
+    note_sighting(shared, id, &report).await?;
+    shared.reports.send_modify(|reports| _ = reports.insert(id, reported));
+    shared.asked.send_if_modified(|members| members.insert(id));
+    shared.unreporting.send_if_modified(|members| members.remove(&id));
+    shared.lineage.send_if_modified(|lineage| lineage.merge(&report.lineage));
+    shared.is_listed.fetch_or(report.is_listed, Relaxed);
+    if report.is_copy { vouch(shared, link, opened_at).await } else { Ok(()) }
 }
 
 /// Finds out that this member's files are a copy, if they lack what another member has seen of it. That
 /// catches a disk that was rolled back to a snapshot, and an older directory of its own.
-async fn check_own_files(member: &Arc<Member>, seen: &Sighting) -> io::Result<()> {
-    let knows_run = member.notes.borrow().runs.contains(&seen.run);
-    let has_entry = LogId::read_optional(seen.held)? <= member.log.get().and_then(|log| log.last());
+async fn check_own_files(shared: &Arc<Shared>, seen: &Sighting) -> io::Result<()> {
+    let knows_run = shared.notes.borrow().runs.contains(&seen.run);
+    let has_entry = LogId::read_optional(seen.held)? <= shared.log.get().and_then(|log| log.last());
     // For a leader it is too late: the group goes by its log.
-    if !(knows_run && has_entry) && member.leadership.borrow().is_none() {
-        member.distrust_files().await?;
+    if !(knows_run && has_entry) && shared.leadership.borrow().is_none() {
+        shared.distrust_files().await?;
     }
     if !knows_run {
-        member.notes.send_modify(|notes| notes.adopt_run(seen.run));
-        member.try_to_save_notes().await;
+        shared.notes.send_modify(|notes| notes.adopt_run(seen.run));
+        shared.try_to_save_notes().await;
     }
     Ok(())
 }
 
 /// A sighting never goes back until the other member has read it, and so knows that it is a copy.
-async fn note_sighting(member: &Arc<Member>, id: u64, report: &Report) -> io::Result<()> {
-    let (runs, before) = (&report.notes.runs, member.notes.borrow().seen.get(&id).copied());
-    let is_sequel = before.is_none_or(|before| runs.contains(&before.run));
-    let Some(&run) = runs.last().filter(|_| is_sequel) else { return Ok(()) };
+async fn note_sighting(shared: &Arc<Shared>, id: u64, report: &MemberReport) -> io::Result<()> {
+    let (runs, before) = (&report.notes.runs, shared.notes.borrow().seen.get(&id).copied());
+    let is_same_history = before.is_none_or(|before| runs.contains(&before.run));
+    let Some(&run) = runs.last().filter(|_| is_same_history) else { return Ok(()) };
     let known = before.filter(|_| !report.is_copy).and_then(|before| before.held);
     let held = LogId::read_optional(known)?.max(LogId::read_optional(report.held)?);
     let sighting = Sighting { run, held: held.map(LogId::from) };
-    member.notes.send_modify(|notes| _ = notes.seen.insert(id, sighting));
+    shared.notes.send_modify(|notes| _ = notes.seen.insert(id, sighting));
     if before.is_none_or(|before| before.run != run) {
-        member.try_to_save_notes().await;
+        shared.try_to_save_notes().await;
     }
     Ok(())
 }
 
 /// Tells a copy how far the group has come, if this member leads or has heard from every voter since
 /// the link was opened. The copy confirms nothing until then, so a majority without it proves the lead.
-async fn vouch(member: &Member, link: &mut Link, opened_at: Instant) -> io::Result<()> {
-    let Some(raft) = member.raft.borrow().clone() else { return Ok(()) };
+async fn vouch(shared: &Shared, link: &mut Link, opened_at: Instant) -> io::Result<()> {
+    let Some(raft) = shared.raft.borrow().clone() else { return Ok(()) };
     let confirm = async { Ok(raft.get_read_linearizer(ReadPolicy::ReadIndex).await.is_ok()) };
-    let leads = timeout(member.host.timeouts(1.0), confirm).await.unwrap_or(false);
-    let extent = if leads { Some(member.extent()) } else { member.extent_of_voters(opened_at) };
-    if let Some(extent) = extent {
-        call(link, Request::Vouch(extent.into())).await?;
+    let leads = timeout(shared.env.timeouts(CONFIRM_TIMEOUT), confirm).await.unwrap_or(false);
+    let progress =
+        if leads { Some(shared.progress()) } else { shared.progress_of_voters(opened_at) };
+    if let Some(progress) = progress {
+        call(link, PeerRequest::Vouch(progress.into())).await?;
     }
     Ok(())
 }
 
-async fn call(link: &mut Link, request: Request) -> io::Result<Response> {
+async fn call(link: &mut Link, request: PeerRequest) -> io::Result<PeerResponse> {
     link.queue(&request);
     link.receive().await
 }

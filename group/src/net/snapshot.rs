@@ -9,36 +9,36 @@ use openraft::raft::AppendEntriesRequest;
 use tuttidb_engine::disk::Source;
 
 use super::link::Link;
-use super::message::{Request, Response, read_leader, stopped, unexpected};
+use super::message::{PeerRequest, PeerResponse, read_leader, stopped, unexpected};
 use crate::files::snapshot;
-use crate::files::space::Budget;
+use crate::files::space::SnapshotBudget;
 use crate::format::schema;
-use crate::machine::{Snapshot, SnapshotData};
-use crate::member::{Member, Raft};
+use crate::machine::{RaftSnapshot, SnapshotData};
 use crate::runtime::{blocking, sleep};
+use crate::shared::{Raft, Shared};
 use crate::types::Vote;
 
 /// Reads the member's own snapshot through, and has it written anew if it is lost or damaged.
 pub async fn check_own(
-    member: &Member,
+    shared: &Shared,
     file: io::Result<Box<dyn Source>>,
 ) -> io::Result<Box<dyn Source>> {
     blocking(move || snapshot::verify(file?)).await.map_err(|error| {
         let cause = format!("this member's snapshot cannot be read: {error}");
-        member.warn(format!("{cause}. It is written anew from memory"));
-        member.compaction.notify_one();
+        shared.warn(format!("{cause}. It is written anew from memory"));
+        shared.compaction.notify_one();
         io::Error::other(cause)
     })
 }
 
 /// Returns the other member's vote, once that has installed the snapshot.
 pub async fn send(
-    member: &Member,
+    shared: &Shared,
     link: &mut Link,
     mut file: Box<dyn Source>,
     vote: Vote,
 ) -> io::Result<Vote> {
-    let part_len = member.host.limits.entry as u64;
+    let part_len = shared.env.limits.entry as u64;
     loop {
         let mut part = Vec::new();
         let read = move || (&mut file).take(part_len).read_to_end(&mut part).map(|_| (file, part));
@@ -46,41 +46,41 @@ pub async fn send(
         if part.is_empty() {
             break;
         }
-        link.send(&Request::SnapshotPart(part.into())).await?;
+        link.send(&PeerRequest::SnapshotPart(part.into())).await?;
     }
-    link.queue(&Request::SnapshotEnd(vote.into()));
+    link.queue(&PeerRequest::SnapshotEnd(vote.into()));
     loop {
-        match link.receive_with(4 * member.host.patience()).await? {
-            Response::Working => {}
-            Response::Installed(vote) => return vote.read(),
+        match link.receive_with(4 * shared.env.peer_timeout()).await? {
+            PeerResponse::Working => {}
+            PeerResponse::Installed(vote) => return vote.read(),
             _ => return Err(unexpected()),
         }
     }
 }
 
 /// `first` is the first part of the file.
-pub async fn receive(member: &Member, raft: Raft, link: &mut Link, first: Bytes) -> io::Result<()> {
-    link.set_keep_alive(&Response::Working);
+pub async fn receive(shared: &Shared, raft: Raft, link: &mut Link, first: Bytes) -> io::Result<()> {
+    link.set_keep_alive(&PeerResponse::Working);
     // A transfer that its sender has given up may still be arriving.
-    let turn = async { Ok(member.receiving.lock().await) };
-    let (_only_one, host) = (while_working(member, link, turn).await?, Arc::clone(&member.host));
+    let turn = async { Ok(shared.receiving.lock().await) };
+    let (_only_one, env) = (while_working(shared, link, turn).await?, Arc::clone(&shared.env));
     let received = async {
-        let vote = receive_file(member, link, first).await?;
-        while_working(member, link, install(member, raft, vote)).await
+        let vote = receive_file(shared, link, first).await?;
+        while_working(shared, link, install(shared, raft, vote)).await
     };
     let vote = received.await;
     // It is still there if it was not installed.
-    let _ = blocking(move || host.storage.remove(&host.path(snapshot::RECEIVED))).await;
+    let _ = blocking(move || env.storage.remove(&env.path(snapshot::RECEIVED))).await;
     // A problem of this member's own is logged as that, and not as a fault of the sender.
-    let is_own = member.snapshot_error.borrow().is_some();
+    let is_own = shared.snapshot_error.borrow().is_some();
     let vote = vote.map_err(|error| if is_own { stopped(error) } else { error })?;
-    link.send(&Response::Installed(vote)).await
+    link.send(&PeerResponse::Installed(vote)).await
 }
 
 /// Tells the sender to wait until `work` has ended. That runs to its end even if the link breaks,
 /// because it uses the file. If it fails, that is this member's problem until it next takes entries.
 async fn while_working<T>(
-    member: &Member,
+    shared: &Shared,
     link: &mut Link,
     work: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
@@ -90,12 +90,12 @@ async fn while_working<T>(
             biased;
             outcome = &mut work => {
                 if let Err(error) = &outcome {
-                    member.snapshot_error.send_replace(Some(error.to_string()));
+                    shared.snapshot_error.send_replace(Some(error.to_string()));
                 }
                 return sent.and(outcome);
             }
             () = sleep(link.keep_alive_interval()), if sent.is_ok() => {
-                sent = link.send(&Response::Working).await;
+                sent = link.send(&PeerResponse::Working).await;
             }
         }
     }
@@ -103,41 +103,41 @@ async fn while_working<T>(
 
 /// Returns the vote of the leader that has sent it.
 async fn receive_file(
-    member: &Member,
+    shared: &Shared,
     link: &mut Link,
     mut part: Bytes,
 ) -> io::Result<schema::Vote> {
     /// One fsync of a whole large file would hold up those of the log.
     const SYNC_EVERY: usize = 32 << 20;
-    let host = Arc::clone(&member.host);
+    let env = Arc::clone(&shared.env);
     let create =
-        move || Ok((host.storage.create(&host.path(snapshot::RECEIVED))?, Budget::new(&host)));
-    let (file, mut budget) = while_working(member, link, blocking(create)).await?;
+        move || Ok((env.storage.create(&env.path(snapshot::RECEIVED))?, SnapshotBudget::new(&env)));
+    let (file, mut budget) = while_working(shared, link, blocking(create)).await?;
     let mut unsynced = 0;
     loop {
-        let next = link.receive_with(4 * member.host.patience()).await?;
+        let next = link.receive_with(4 * shared.env.peer_timeout()).await?;
         unsynced += part.len();
-        let syncs = unsynced >= SYNC_EVERY || !matches!(next, Request::SnapshotPart(_));
-        let (host, file) = (Arc::clone(&member.host), Arc::clone(&file));
+        let syncs = unsynced >= SYNC_EVERY || !matches!(next, PeerRequest::SnapshotPart(_));
+        let (env, file) = (Arc::clone(&shared.env), Arc::clone(&file));
         let write = move || {
-            budget.spend(&host, part.len())?;
+            budget.spend(&env, part.len())?;
             file.append(&[&part])?;
             if syncs { file.sync().map(|()| budget) } else { Ok(budget) }
         };
-        budget = while_working(member, link, blocking(write)).await?;
+        budget = while_working(shared, link, blocking(write)).await?;
         unsynced = if syncs { 0 } else { unsynced };
         match next {
-            Request::SnapshotPart(next) => part = next,
-            Request::SnapshotEnd(vote) => return Ok(vote),
+            PeerRequest::SnapshotPart(next) => part = next,
+            PeerRequest::SnapshotEnd(vote) => return Ok(vote),
             _ => return Err(unexpected()),
         }
     }
 }
 
 /// The file is loaded first, so that a damaged one is refused before anything is replaced.
-async fn install(member: &Member, raft: Raft, vote: schema::Vote) -> io::Result<schema::Vote> {
-    let host = Arc::clone(&member.host);
-    let (meta, len, data) = blocking(move || snapshot::load(&host, snapshot::RECEIVED)).await?;
+async fn install(shared: &Shared, raft: Raft, vote: schema::Vote) -> io::Result<schema::Vote> {
+    let env = Arc::clone(&shared.env);
+    let (meta, len, data) = blocking(move || snapshot::load(&env, snapshot::RECEIVED)).await?;
     let vote = read_leader(vote, meta.last_log_id)?;
     // If the log has the snapshot's last entry after all, this commits it, and nothing is installed.
     // openraft would otherwise take the log for shorter than it is.
@@ -145,8 +145,8 @@ async fn install(member: &Member, raft: Raft, vote: schema::Vote) -> io::Result<
     let commit =
         AppendEntriesRequest { vote, prev_log_id: last, entries: Vec::new(), leader_commit: last };
     let _ = raft.append_entries(commit).await.map_err(stopped)?;
-    let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(len, Box::new(data)) };
+    let snapshot = RaftSnapshot { meta, snapshot: SnapshotData::Received(len, Box::new(data)) };
     let response = raft.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
-    member.snapshot_error.send_replace(None);
+    shared.snapshot_error.send_replace(None);
     Ok(response.vote.into())
 }

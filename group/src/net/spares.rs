@@ -7,30 +7,33 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::handshake::dial;
 use super::link::Link;
-use crate::member::Member;
 use crate::runtime::sleep;
+use crate::shared::Shared;
+
+// In election timeouts.
+const CHECK_INTERVAL: f64 = 1.0;
 
 /// A new leader needs one for its heartbeats, and one for its entries.
 const PER_MEMBER: usize = 2;
 
 /// A member's id, and its address.
-type Key = (u64, String);
+type MemberKey = (u64, String);
 
 /// None of the links owes a response.
 #[derive(Default)]
-pub struct Spares(Mutex<BTreeMap<Key, Vec<Link>>>);
+pub struct SpareLinks(Mutex<BTreeMap<MemberKey, Vec<Link>>>);
 
 /// Closes a member's spare links when it is dropped.
-struct Kept<'a>(&'a Spares, Key);
+struct CloseOnDrop<'a>(&'a SpareLinks, MemberKey);
 
-impl Drop for Kept<'_> {
+impl Drop for CloseOnDrop<'_> {
     fn drop(&mut self) {
         self.0.links().remove(&self.1);
     }
 }
 
-impl Spares {
-    fn links(&self) -> MutexGuard<'_, BTreeMap<Key, Vec<Link>>> {
+impl SpareLinks {
+    fn links(&self) -> MutexGuard<'_, BTreeMap<MemberKey, Vec<Link>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -50,10 +53,10 @@ impl Spares {
     }
 
     /// Keeps enough links to one member, while that answers its pings.
-    pub async fn keep(&self, member: &Member, address: &str, id: u64) -> Infallible {
-        let (kept, mut peers) = (Kept(self, (id, address.into())), member.peers.subscribe());
+    pub async fn keep(&self, shared: &Shared, address: &str, id: u64) -> Infallible {
+        let (kept, mut peers) = (CloseOnDrop(self, (id, address.into())), shared.peers.subscribe());
         loop {
-            let is_up = member.is_up(id, address);
+            let is_up = shared.is_up(id, address);
             let count = {
                 let mut all = self.links();
                 let links = all.entry(kept.1.clone()).or_default();
@@ -63,7 +66,7 @@ impl Spares {
             };
             if is_up
                 && count < PER_MEMBER
-                && let Ok((link, profile)) = dial(member, address, Some(id)).await
+                && let Ok((link, profile)) = dial(shared, address, Some(id)).await
                 && profile.id == id
             {
                 self.put(id, address, link);
@@ -72,7 +75,7 @@ impl Spares {
             tokio::select! {
                 biased;
                 _ = peers.changed() => {}
-                () = sleep(member.host.timeouts(1.0)) => {}
+                () = sleep(shared.env.timeouts(CHECK_INTERVAL)) => {}
             }
         }
     }

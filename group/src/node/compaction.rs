@@ -17,7 +17,7 @@ impl Node {
                     self.purge(last).await;
                     continue;
                 }
-                () = self.member.compaction.notified() => {}
+                () = self.shared.compaction.notified() => {}
                 // Memory has what the entries did, so a snapshot can take their place.
                 () = self.log.wait_for_damage() => self.purge(purged_for).await,
             }

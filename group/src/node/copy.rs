@@ -12,14 +12,18 @@ use openraft::raft::VoteRequest;
 
 use super::Node;
 use super::status::raft_error;
-use crate::member::{CopyState, Extent};
 use crate::runtime::sleep;
+use crate::shared::{CopyState, RaftProgress};
 use crate::types::Vote;
+
+// In election timeouts.
+const POLL_DELAY: f64 = 0.05;
+const SAVE_RETRY_DELAY: f64 = 1.0;
 
 impl Node {
     /// Returns only if it fails.
     pub(super) async fn catch_up_if_copy(&self) -> io::Result<Infallible> {
-        let mut state = self.member.copy.subscribe();
+        let mut state = self.shared.copy.subscribe();
         loop {
             let _ = state.wait_for(|state| *state != CopyState::Trusted).await;
             self.raft.runtime_config().elect(false);
@@ -37,46 +41,46 @@ impl Node {
     /// Returns false if another member has shown meanwhile that the files lack something. No entries
     /// are taken after that, until the group's extent is known again.
     async fn catch_up(&self) -> io::Result<bool> {
-        let member = &self.member;
-        let extent = self.wait_until(|| self.group_extent()).await;
+        let shared = &self.shared;
+        let progress = self.wait_until(|| self.group_progress()).await;
         // Member 0 does not exist, so this uses up the member's vote in the latest term.
-        while self.log.term() < extent.term {
-            let nobody = VoteRequest::new(Vote::new(extent.term, 0), self.log.last());
+        while self.log.term() < progress.term {
+            let nobody = VoteRequest::new(Vote::new(progress.term, 0), self.log.last());
             self.raft.vote(nobody).await.map_err(raft_error)?;
-            sleep(member.host.timeouts(0.05)).await;
+            sleep(shared.env.timeouts(POLL_DELAY)).await;
         }
-        member.copy.send_replace(CopyState::CatchingUp(extent.last));
-        let is_over = || self.log.last_synced() >= extent.last || member.is_distrusted();
+        shared.copy.send_replace(CopyState::CatchingUp(progress.last));
+        let is_over = || self.log.last_synced() >= progress.last || shared.is_distrusted();
         self.wait_until(|| is_over().then_some(())).await;
         // On a full disk it stays a copy, and goes on serving reads.
         loop {
-            match member.trust_files().await {
+            match shared.trust_files().await {
                 Ok(is_trusted) => return Ok(is_trusted),
                 Err(error) => {
-                    member.warn(format!("cannot record that this copy has caught up: {error}"))
+                    shared.warn(format!("cannot record that this copy has caught up: {error}"))
                 }
             }
-            sleep(member.host.timeouts(1.0)).await;
+            sleep(shared.env.timeouts(SAVE_RETRY_DELAY)).await;
         }
     }
 
-    fn group_extent(&self) -> Option<Extent> {
-        if let CopyState::Unknown { vouched: Some(extent) } = *self.member.copy.borrow() {
-            return Some(extent);
+    fn group_progress(&self) -> Option<RaftProgress> {
+        if let CopyState::Unknown { vouched: Some(progress) } = *self.shared.copy.borrow() {
+            return Some(progress);
         }
-        let (member, membership) = (&self.member, self.metrics().membership_config);
+        let (shared, membership) = (&self.shared, self.metrics().membership_config);
         // In the middle of an upgrade from release 0.1 there is nobody to ask.
-        if membership.voter_ids().any(|id| member.unreporting.borrow().contains(&id)) {
-            return Some(Extent { term: 0, last: None });
+        if membership.voter_ids().any(|id| shared.unreporting.borrow().contains(&id)) {
+            return Some(RaftProgress { term: 0, last: None });
         }
-        member.extent_of_voters(member.started_at)
+        shared.progress_of_voters(shared.started_at)
     }
 
     async fn wait_until<T>(&self, attempt: impl Fn() -> Option<T>) -> T {
         loop {
             match attempt() {
                 Some(found) => return found,
-                None => sleep(self.member.host.timeouts(0.05)).await,
+                None => sleep(self.shared.env.timeouts(POLL_DELAY)).await,
             }
         }
     }

@@ -15,13 +15,20 @@ use tuttidb_engine::{GroupEvent, Leadership};
 
 use super::Node;
 use super::members::synced_index;
-use crate::files::log::{Condition, DiskState};
+use crate::files::log::{DiskCondition, DiskState};
 use crate::runtime::{Instant, now, sleep, timeout};
 
+// In election timeouts.
+const SICK_DISK_GRACE: f64 = 1.0;
+const ROOM_CHECK_INTERVAL: f64 = 0.2;
+const STUCK_CHECK_INTERVAL: f64 = 0.4;
+const ENGINE_PING_INTERVAL: f64 = 2.0;
+const COMMIT_POLL_DELAY: f64 = 0.1;
+
 /// Room beyond this is no news to the engine. No round of writes is longer.
-const AMPLE: u64 = 1 << 35;
+const AMPLE_ROOM: u64 = 1 << 35;
 /// After this many checks without a commit, which take two election timeouts, a disk is suspected.
-const STUCK_TURNS: u32 = 5;
+const STUCK_CHECKS: u32 = 5;
 
 /// A voter other than this member that is up.
 struct Follower {
@@ -36,7 +43,7 @@ impl Node {
     pub(super) async fn report_room(&self) {
         let (mut told, mut sick_since) = (None, None);
         loop {
-            let (bytes, refusal) = (self.room().min(AMPLE), self.write_refusal());
+            let (bytes, refusal) = (self.room().min(AMPLE_ROOM), self.write_refusal());
             // The engine counts what it writes off the room, even off an ample one.
             let news = Some((bytes, refusal.clone(), self.machine.applied()));
             if told != news {
@@ -46,11 +53,11 @@ impl Node {
             let own = self.log.disk();
             sick_since = own.cause.as_ref().map(|_| sick_since.unwrap_or_else(now));
             if let Some((since, cause)) = sick_since.zip(own.cause)
-                && self.others_can_lead(since + self.member.host.timeouts(1.0))
+                && self.others_can_lead(since + self.shared.env.timeouts(SICK_DISK_GRACE))
             {
                 return tracing::warn!("this member gives up the lead, because {cause}");
             }
-            sleep(self.member.host.timeouts(0.2)).await;
+            sleep(self.shared.env.timeouts(ROOM_CHECK_INTERVAL)).await;
         }
     }
 
@@ -59,41 +66,41 @@ impl Node {
     pub(super) fn others_can_lead(&self, since: Instant) -> bool {
         let (own, metrics) = (self.log.disk(), self.metrics());
         let is_fit = |follower: &Follower| {
-            follower.disk.condition == Condition::Sound
+            follower.disk.condition == DiskCondition::Sound
                 && follower.reported_at.is_none_or(|at| at >= since)
-                && self.member.host.limits.is_roomy(self.free_at_commit(&follower.disk))
+                && self.shared.env.limits.is_roomy(self.free_at_commit(&follower.disk))
         };
         // A disk that hangs may also withhold the entries that the others lack.
         let can_succeed = |follower: &Follower| {
             let synced = synced_index(&metrics, follower.id);
             let is_ahead = synced > own.synced.map(|synced| synced.index);
             (is_ahead || synced == metrics.last_log_index || self.disk_hangs())
-                && self.member.priority_of(follower.id) != Some(0)
+                && self.shared.priority_of(follower.id) != Some(0)
         };
         let fit: Vec<Follower> = self.followers().into_iter().filter(is_fit).collect();
-        own.condition != Condition::Sound
+        own.condition != DiskCondition::Sound
             && fit.len() >= self.majority()
             && fit.iter().any(can_succeed)
     }
 
     pub(super) fn disk_hangs(&self) -> bool {
-        self.log.disk().condition == Condition::Stuck && !self.log.is_failing()
+        self.log.disk().condition == DiskCondition::Stuck && !self.log.is_failing()
     }
 
     /// Returns once entries have waited for a while, and cannot be committed until a disk recovers.
     pub(super) async fn wait_until_stuck(&self) -> String {
-        let (mut committed, mut idle_turns) = (self.machine.applied(), 0_u32);
+        let (mut committed, mut idle_checks) = (self.machine.applied(), 0_u32);
         loop {
-            sleep(self.member.host.timeouts(0.4)).await;
+            sleep(self.shared.env.timeouts(STUCK_CHECK_INTERVAL)).await;
             let has_advanced = mem::replace(&mut committed, self.machine.applied()) != committed;
             let waits = !has_advanced && self.has_waiting_writes();
-            idle_turns = if waits { idle_turns.saturating_add(1) } else { 0 };
+            idle_checks = if waits { idle_checks.saturating_add(1) } else { 0 };
             // What hangs may be a read or a compaction, while the log has nothing to write.
-            if idle_turns == STUCK_TURNS {
+            if idle_checks == STUCK_CHECKS {
                 self.log.probe_disk();
             }
-            if idle_turns >= STUCK_TURNS
-                && let Some(cause) = self.obstacle(Condition::Stuck)
+            if idle_checks >= STUCK_CHECKS
+                && let Some(cause) = self.commit_obstacle(DiskCondition::Stuck)
             {
                 return cause;
             }
@@ -102,7 +109,7 @@ impl Node {
 
     /// An engine that hangs in a SAVE proposes nothing, so no write to the log would show the cause.
     pub(super) async fn probe_disk_if_engine_hangs(&self) -> Infallible {
-        let interval = self.member.host.timeouts(2.0);
+        let interval = self.shared.env.timeouts(ENGINE_PING_INTERVAL);
         loop {
             sleep(interval).await;
             let (done, mut taken) = oneshot::channel::<()>();
@@ -119,7 +126,7 @@ impl Node {
     pub(super) async fn serve_reads(&self, leadership: Leadership, cause: String) {
         self.tell(GroupEvent::Stuck { leadership, cause });
         while self.has_waiting_writes() {
-            sleep(self.member.host.timeouts(0.1)).await;
+            sleep(self.shared.env.timeouts(COMMIT_POLL_DELAY)).await;
         }
     }
 
@@ -128,11 +135,11 @@ impl Node {
     }
 
     fn write_refusal(&self) -> Option<String> {
-        self.obstacle(Condition::Full)
+        self.commit_obstacle(DiskCondition::Full)
     }
 
     /// Why nothing can be committed, if disks in this condition or a worse one take no entries.
-    pub(super) fn obstacle(&self, condition: Condition) -> Option<String> {
+    pub(super) fn commit_obstacle(&self, condition: DiskCondition) -> Option<String> {
         let (own, followers) = (self.log.disk(), self.followers());
         if own.condition >= condition {
             return own.cause.map(|cause| format!("on the leader, {cause}"));
@@ -140,7 +147,7 @@ impl Node {
         // One that cannot store the snapshot takes no entries either, though its log has not failed.
         let cause_of = |Follower { id, address, disk, .. }: &Follower| {
             let cause = disk.cause.clone().filter(|_| disk.condition >= condition);
-            Some((address.clone(), cause.or_else(|| self.obstacle_of(*id))?))
+            Some((address.clone(), cause.or_else(|| self.replication_obstacle(*id))?))
         };
         let sick: Vec<_> = followers.iter().filter_map(cause_of).collect();
         let lacks_majority = 1 + followers.len() - sick.len() < self.majority();
@@ -151,8 +158,8 @@ impl Node {
     /// How many bytes may follow the committed entries, on this member's disk and on a majority's.
     fn room(&self) -> u64 {
         let room = |disk: &DiskState| match disk.condition {
-            Condition::Stuck => 0,
-            _ => self.member.host.limits.room(self.free_at_commit(disk)),
+            DiskCondition::Stuck => 0,
+            _ => self.shared.env.limits.room(self.free_at_commit(disk)),
         };
         let mut rooms: Vec<u64> = self.followers().iter().map(|it| room(&it.disk)).collect();
         rooms.sort_unstable_by_key(|room| Reverse(*room));
@@ -167,19 +174,19 @@ impl Node {
     }
 
     fn majority(&self) -> usize {
-        self.membership_now().voter_ids().count() / 2 + 1
+        self.current_membership().voter_ids().count() / 2 + 1
     }
 
     fn followers(&self) -> Vec<Follower> {
-        let (member, membership) = (&self.member, self.membership_now());
-        let reports = member.reports.borrow();
+        let (shared, membership) = (&self.shared, self.current_membership());
+        let reports = shared.reports.borrow();
         let describe = |id: u64| {
             let address = membership.get_node(&id)?.addr.clone();
             let report = reports.get(&id);
             let disk = report.map(|report| report.disk.clone()).unwrap_or_default();
             let reported_at = report.map(|report| report.asked_at);
-            member.is_up(id, &address).then_some(Follower { id, address, disk, reported_at })
+            shared.is_up(id, &address).then_some(Follower { id, address, disk, reported_at })
         };
-        membership.voter_ids().filter(|id| *id != member.id).filter_map(describe).collect()
+        membership.voter_ids().filter(|id| *id != shared.id).filter_map(describe).collect()
     }
 }

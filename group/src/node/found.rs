@@ -14,29 +14,32 @@ use tokio::sync::mpsc;
 use tuttidb_engine::recovery::{self as standalone, copy_of_group};
 use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, Snapshot};
 
+use crate::environment::Environment;
 use crate::files::identity::Identity;
 use crate::files::lineage::{Founding, Lineage};
 use crate::files::snapshot;
-use crate::host::Host;
-use crate::member::{Member, Peer};
-use crate::net::peers::Watches;
+use crate::net::peers::PeerMonitors;
 use crate::runtime::{blocking, random, sleep};
+use crate::shared::{KnownMember, Shared};
 use crate::types::{Membership, SnapshotMeta, StoredMembership, log_id};
 
+// In election timeouts.
+const SOLE_FOUNDER_DELAY: f64 = 1.2;
+
 /// Returns the data that the member would found a group with, unless it is not to found one.
-pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
-    let (founders, host) = (member.profile().founders, Arc::clone(&member.host));
-    if member.identity.borrow().is_rejoining {
+pub async fn import(shared: &Shared) -> io::Result<Option<Snapshot>> {
+    let (founders, env) = (shared.profile().founders, Arc::clone(&shared.env));
+    if shared.identity.borrow().is_rejoining {
         return Ok(None);
     }
-    if !founders.is_empty() && !founders.contains(member.address()) {
-        let _ = blocking(move || Identity::remove(&host)).await;
+    if !founders.is_empty() && !founders.contains(shared.address()) {
+        let _ = blocking(move || Identity::remove(&env)).await;
         return Err(io::Error::other(format!(
             "group-members must include this member's own group-address, {}",
-            member.address()
+            shared.address()
         )));
     }
-    let (own, name) = (Arc::clone(&host), &member.host.settings.dbfilename);
+    let (own, name) = (Arc::clone(&env), &shared.env.settings.dbfilename);
     let copy = blocking(move || Ok(copy_of_group(&*own.storage, &own.settings))).await?;
     if copy.is_some() && founders.len() == 1 {
         tracing::warn!(
@@ -47,14 +50,14 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
             "{name} is a copy of a group's data, so this member founds no empty group. To found \
              one with that data, make this server the only one in group-members"
         );
-        member.has_copy.store(true, Relaxed);
+        shared.has_copy.store(true, Relaxed);
         return Ok(None);
     }
-    let read = move |host: &Host| {
-        let (storage, settings) = (&*host.storage, &host.settings);
+    let read = move |env: &Environment| {
+        let (storage, settings) = (&*env.storage, &env.settings);
         let is_first = founders.first().is_none_or(|first| *first == settings.group_address);
         let data =
-            standalone::import(storage, settings, &tuttidb_engine::COMMAND_SET, host.wall_time())
+            standalone::import(storage, settings, &tuttidb_engine::COMMAND_SET, env.wall_time())
                 .map_err(io::Error::other)?;
         if settings.cluster_enabled && founders.is_empty() && !data.is_empty() {
             tracing::error!("{} holds data, so no cluster will take this server", settings.dir);
@@ -70,45 +73,45 @@ pub async fn import(member: &Member) -> io::Result<Option<Snapshot>> {
     };
     // A standalone server would refuse its own directory if an identity were left there.
     let data = blocking(move || {
-        let data = read(&host);
+        let data = read(&env);
         if !matches!(data, Ok(Ok(_))) {
-            let _ = Identity::remove(&host);
+            let _ = Identity::remove(&env);
         }
         data
     });
-    Ok(data.await?.inspect_err(|()| member.has_data.store(true, Relaxed)).unwrap_or_default())
+    Ok(data.await?.inspect_err(|()| shared.has_data.store(true, Relaxed)).unwrap_or_default())
 }
 
 /// Returns once the member has a group. With `data`, it founds one as soon as it may: without founders,
 /// that is when it is ordered to.
 pub async fn join_or_found(
-    member: &Arc<Member>,
+    shared: &Arc<Shared>,
     data: Option<Snapshot>,
     orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
 ) -> io::Result<()> {
-    let founders = member.profile().founders;
+    let founders = shared.profile().founders;
     // A group of one is ready in a moment, so its clients may as well wait for that.
     if founders.len() != 1 {
-        (member.host.tell)(GroupEvent::Opened);
+        (shared.env.tell)(GroupEvent::Opened);
         match founders.len() {
             0 => tracing::info!("this member waits for a group to add it"),
             count => tracing::info!("this member waits for its group, or for all {count} founders"),
         }
     }
-    let mut identity = member.identity.subscribe();
+    let mut identity = shared.identity.subscribe();
     let ids = tokio::select! {
         biased;
         _ = identity.wait_for(|identity| identity.group.is_some()) => return Ok(()),
-        ids = meet(member, &founders), if data.is_some() && !founders.is_empty() => ids,
-        Some(()) = wait_for_order(member, orders), if data.is_some() && founders.is_empty() => {
-            BTreeMap::from([(member.id, member.address().to_string())])
+        ids = wait_for_founders(shared, &founders), if data.is_some() && !founders.is_empty() => ids,
+        Some(()) = wait_for_order(shared, orders), if data.is_some() && founders.is_empty() => {
+            BTreeMap::from([(shared.id, shared.address().to_string())])
         }
     };
     if founders.len() == 1 {
-        let host = Arc::clone(&member.host);
+        let env = Arc::clone(&shared.env);
         let check = move || {
-            standalone::check_not_behind(&*host.storage, &host.settings)
-                .inspect_err(|_| _ = Identity::remove(&host))
+            standalone::check_not_behind(&*env.storage, &env.settings)
+                .inspect_err(|_| _ = Identity::remove(&env))
         };
         blocking(check).await?;
     }
@@ -116,15 +119,15 @@ pub async fn join_or_found(
     let last_membership = StoredMembership::new(first, membership_of(ids)?);
     let meta = SnapshotMeta { last_log_id: first, last_membership };
     let had_data = data.as_ref().is_some_and(|data| !data.is_empty());
-    let founding = Founding { address: member.address().into(), had_data };
+    let founding = Founding { address: shared.address().into(), had_data };
     let lineage =
         Lineage { founding: Some(founding).filter(|_| founders.len() == 1), ..Lineage::default() };
-    let write_snapshot = move |host: &Host| {
-        lineage.save(host)?;
-        data.into_iter().try_for_each(|data| snapshot::write(host, &meta, data).map(drop))?;
-        snapshot::install(host, snapshot::BUILT)
+    let write_snapshot = move |env: &Environment| {
+        lineage.save(env)?;
+        data.into_iter().try_for_each(|data| snapshot::write(env, &meta, data).map(drop))?;
+        snapshot::install(env, snapshot::BUILT)
     };
-    if member.join(group, has_others, write_snapshot).await? {
+    if shared.join(group, has_others, write_snapshot).await? {
         tracing::info!("founded the group {group:016x}");
     }
     Ok(())
@@ -132,40 +135,45 @@ pub async fn join_or_found(
 
 /// Waits for GROUP FOUND.
 async fn wait_for_order(
-    member: &Member,
+    shared: &Shared,
     orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
 ) -> Option<()> {
     loop {
         match orders.recv().await? {
             GroupOrder::Change(client, GroupChange::Found) => {
-                let outcome = member.check_disk().await.map_err(|error| error.to_string());
-                (member.host.tell)(GroupEvent::Changed(client, outcome.clone()));
+                let outcome = shared.check_disk().await.map_err(|error| error.to_string());
+                (shared.env.tell)(GroupEvent::Changed(client, outcome.clone()));
                 if outcome.is_ok() {
                     return Some(());
                 }
             }
-            GroupOrder::Priority(priority) => member.priority.store(priority, Relaxed),
+            GroupOrder::Priority(priority) => shared.priority.store(priority, Relaxed),
             _ => {}
         }
     }
 }
 
 /// Waits until every founder is free to found this group, and returns their addresses by id.
-async fn meet(member: &Arc<Member>, founders: &BTreeSet<String>) -> BTreeMap<u64, String> {
+async fn wait_for_founders(
+    shared: &Arc<Shared>,
+    founders: &BTreeSet<String>,
+) -> BTreeMap<u64, String> {
     // If the group has grown and this member has lost its files, the others call within this time.
     if founders.len() == 1 {
-        sleep(member.host.timeouts(1.2)).await;
+        sleep(shared.env.timeouts(SOLE_FOUNDER_DELAY)).await;
     }
-    let mut watches = Watches::default();
-    watches.keep_only(member, founders.iter().map(|address| (address.clone(), None)));
-    let mut peers = member.peers.subscribe();
+    let mut monitors = PeerMonitors::default();
+    monitors.keep_only(shared, founders.iter().map(|address| (address.clone(), None)));
+    let mut peers = shared.peers.subscribe();
     loop {
-        let mut ids = BTreeMap::from([(member.id, member.address().to_string())]);
-        for Peer { profile, .. } in peers.borrow_and_update().values().filter(|peer| peer.is_up) {
+        let mut ids = BTreeMap::from([(shared.id, shared.address().to_string())]);
+        for KnownMember { profile, .. } in
+            peers.borrow_and_update().values().filter(|peer| peer.is_up)
+        {
             if profile.founders == *founders {
                 ids.insert(profile.id, profile.address.clone());
             } else if profile.group.is_none() {
-                member
+                shared
                     .warn(format!("{} has other group-members than this founder", profile.address));
             }
         }

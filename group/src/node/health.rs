@@ -9,15 +9,19 @@ use super::Node;
 use crate::files::space;
 use crate::runtime::{blocking, sleep};
 
+// In election timeouts.
+const SPACE_CHECK_INTERVAL: f64 = 0.5;
+const PROBLEM_CHECK_INTERVAL: f64 = 0.5;
+
 impl Node {
     pub(super) async fn watch_space(&self) -> Infallible {
         loop {
-            let (host, is_needed) = (Arc::clone(&self.member.host), self.log.is_failing());
+            let (env, is_needed) = (Arc::clone(&self.shared.env), self.log.is_failing());
             let synced = self.log.last_synced();
-            if let Ok(free) = blocking(move || Ok(space::adjust_reserve(&host, is_needed))).await {
+            if let Ok(free) = blocking(move || Ok(space::adjust_reserve(&env, is_needed))).await {
                 self.log.note_free(free, synced);
             }
-            sleep(self.member.host.timeouts(0.5)).await;
+            sleep(self.shared.env.timeouts(SPACE_CHECK_INTERVAL)).await;
         }
     }
 
@@ -26,7 +30,7 @@ impl Node {
         loop {
             let causes = [
                 (ProblemKind::Disk, self.log.disk().cause),
-                (ProblemKind::CatchUp, self.member.catch_up_problem()),
+                (ProblemKind::CatchUp, self.shared.catch_up_problem()),
                 (
                     ProblemKind::Compaction,
                     self.machine.error().map(|error| format!("it cannot compact its log: {error}")),
@@ -36,11 +40,11 @@ impl Node {
                 .into_iter()
                 .filter_map(|(kind, cause)| Some(Problem { kind, cause: cause? }));
             let problems: Vec<Problem> = problems.collect();
-            self.member.problems.send_if_modified(|before| {
+            self.shared.problems.send_if_modified(|before| {
                 log_changes(before, &problems);
                 std::mem::replace(before, problems) != *before
             });
-            sleep(self.member.host.timeouts(0.5)).await;
+            sleep(self.shared.env.timeouts(PROBLEM_CHECK_INTERVAL)).await;
         }
     }
 }

@@ -11,6 +11,9 @@ use super::Node;
 use super::members::synced_index;
 use crate::runtime::{now, sleep};
 
+// In election timeouts.
+const CHECK_INTERVAL: f64 = 1.0;
+
 const FALLS_BEHIND: &str = "it falls ever further behind: the writes outrun its link or its disk";
 
 #[derive(Default)]
@@ -44,24 +47,24 @@ impl Laps {
 impl Node {
     /// Runs while this member leads.
     pub(super) async fn watch_laggards(&self) -> Infallible {
-        let (mut all, host) = (BTreeMap::<u64, Laps>::new(), &self.member.host);
+        let (mut all, env) = (BTreeMap::<u64, Laps>::new(), &self.shared.env);
         let mut checked_at = now();
         loop {
             let (metrics, time) = (self.metrics(), now() - checked_at);
             let committed = metrics.local_committed.map(|committed| committed.index);
             let others = metrics.membership_config.nodes();
             let others = others
-                .filter(|(id, node)| **id != self.member.id && self.member.is_up(**id, &node.addr));
+                .filter(|(id, node)| **id != self.shared.id && self.shared.is_up(**id, &node.addr));
             let advance = |(id, _): (&u64, _)| {
                 let mut laps = all.remove(id).unwrap_or_default();
-                laps.advance(time, synced_index(&metrics, *id), committed, 2 * host.patience());
+                laps.advance(time, synced_index(&metrics, *id), committed, 2 * env.peer_timeout());
                 (*id, laps)
             };
             all = others.map(advance).collect();
             let laggards = all.iter().filter(|(_, laps)| laps.is_falling_behind);
             self.laggards.send_replace(laggards.map(|(id, _)| *id).collect());
             checked_at = now();
-            sleep(host.timeouts(1.0)).await;
+            sleep(env.timeouts(CHECK_INTERVAL)).await;
         }
     }
 

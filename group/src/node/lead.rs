@@ -21,9 +21,15 @@ use tuttidb_engine::{GroupEvent, Leadership, RoundId};
 
 use super::Node;
 use super::unproposed::Unproposed;
-use crate::cluster;
 use crate::runtime::{Instant, now, sleep};
-use crate::types::{Effects, Types};
+use crate::shards;
+use crate::types::{EntryEffects, Types};
+
+// In election timeouts.
+const MAX_BLANK_RETRY_DELAY: f64 = 0.2;
+const MAJORITY_POLL_DELAY: f64 = 0.2;
+const SILENCE_DURATION: f64 = 8.0;
+const RETRY_DELAY: f64 = 0.05;
 
 /// While this many entries are uncommitted, further rounds gather into one, unless they fill it.
 const MAX_SMALL_ENTRIES: usize = 2;
@@ -45,7 +51,7 @@ impl Node {
     ) -> Infallible {
         // The only voter leads in a moment, so its clients may as well wait for that.
         // openraft's metrics would not do here: they have no members until its core has first run.
-        let id = self.member.id;
+        let id = self.shared.id;
         let is_alone = self
             .raft
             .with_raft_state(move |state| state.membership_state.effective().voter_ids().eq([id]));
@@ -61,11 +67,11 @@ impl Node {
                 biased;
                 _ = self.wait_for_term(|now| now != term) => None,
                 leadership = async {
-                    self.pass_lead_on_if_unwanted().await;
+                    self.transfer_lead_if_unfit().await;
                     tokio::select! {
                         biased;
                         leadership = self.begin_leadership() => leadership,
-                        never = self.give_way() => match never {},
+                        never = self.transfer_lead_if_engine_is_busy() => match never {},
                     }
                 } => Some(leadership),
             };
@@ -77,20 +83,20 @@ impl Node {
             if !std::mem::replace(&mut is_open, true) {
                 self.tell(GroupEvent::Opened);
             }
-            self.member.leadership.send_replace(Some(leadership));
+            self.shared.leadership.send_replace(Some(leadership));
             tokio::select! {
                 biased;
                 _ = self.wait_for_term(|now| now != Some(leadership.term)) => {}
-                () = self.lose_majority() => tracing::warn!("a majority of the group has stopped answering"),
+                () = self.wait_for_majority_loss() => tracing::warn!("a majority of the group has stopped answering"),
                 () = self.report_room() => {}
                 () = self.propose_until_stuck(leadership, &mut proposals) => {}
                 () = self.confirm_all(leadership, &mut confirmations) => {}
                 never = self.watch_witnesses() => match never {},
                 never = self.watch_laggards() => match never {},
                 never = self.probe_disk_if_engine_hangs() => match never {},
-                never = cluster::lead(&self.member, leadership) => match never {},
+                never = shards::lead(&self.shared, leadership) => match never {},
             }
-            self.member.leadership.send_replace(None);
+            self.shared.leadership.send_replace(None);
             self.tell(GroupEvent::StepDown);
         }
     }
@@ -123,7 +129,7 @@ impl Node {
                     Leadership { term: blank.log_id.leader_id.term, since: blank.log_id.index };
                 self.learn_time().await;
                 let (done, taken) = oneshot::channel::<()>();
-                let id = self.member.id;
+                let id = self.shared.id;
                 let is_alone = self.raft.with_raft_state(move |state| {
                     let memberships =
                         [state.membership_state.committed(), state.membership_state.effective()];
@@ -136,24 +142,24 @@ impl Node {
                 return leadership;
             }
             sleep(pause).await;
-            pause = (pause * 2).min(self.member.host.timeouts(0.2));
+            pause = (pause * 2).min(self.shared.env.timeouts(MAX_BLANK_RETRY_DELAY));
         }
     }
 
     /// Safety does not depend on this. It only bounds how long clients wait.
-    async fn lose_majority(&self) {
+    async fn wait_for_majority_loss(&self) {
         let mut answered_at = now();
-        while now() - answered_at < self.member.host.patience() {
-            sleep(self.member.host.timeouts(0.2)).await;
+        while now() - answered_at < self.shared.env.peer_timeout() {
+            sleep(self.shared.env.timeouts(MAJORITY_POLL_DELAY)).await;
             answered_at = answered_at.max(self.majority_answered_at().unwrap_or(answered_at));
         }
     }
 
     /// When a majority last answered. Behind a slow link's queue, that is long after the requests left.
     fn majority_answered_at(&self) -> Option<Instant> {
-        let (membership, times) = (self.membership_now(), self.member.answered_at.borrow());
+        let (membership, times) = (self.current_membership(), self.shared.answered_at.borrow());
         let time =
-            |id: &u64| if *id == self.member.id { Some(now()) } else { times.get(id).copied() };
+            |id: &u64| if *id == self.shared.id { Some(now()) } else { times.get(id).copied() };
         let of_majority = |voters: &BTreeSet<u64>| {
             let mut times: Vec<_> = voters.iter().map(time).collect();
             times.sort_unstable();
@@ -165,16 +171,16 @@ impl Node {
     /// A follower that still hears a leader votes for no other, and the rest may need its vote. So a
     /// leader without a majority is silent for long enough for an election, and then tries again.
     pub(super) async fn fall_silent_without_majority(&self) -> Infallible {
-        let (host, is_silent) = (&self.member.host, &self.member.is_silent);
+        let (env, is_silent) = (&self.shared.env, &self.shared.is_silent);
         loop {
             let term = self.wait_for_term(|term| term.is_some()).await;
             let keep_silent = async {
-                self.lose_majority().await;
+                self.wait_for_majority_loss().await;
                 is_silent.store(true, Relaxed);
                 let (answered_at, until) =
-                    (self.majority_answered_at(), now() + host.timeouts(8.0));
+                    (self.majority_answered_at(), now() + env.timeouts(SILENCE_DURATION));
                 while now() < until && self.majority_answered_at() == answered_at {
-                    sleep(host.timeouts(0.2)).await;
+                    sleep(env.timeouts(MAJORITY_POLL_DELAY)).await;
                 }
             };
             tokio::select! {
@@ -197,7 +203,7 @@ impl Node {
 
     /// Returns if a proposal is refused.
     async fn propose_all(&self, leadership: Leadership, proposals: &mut Proposals) {
-        let (entry_len, mut commits) = (self.member.host.limits.entry, VecDeque::<Commit>::new());
+        let (entry_len, mut commits) = (self.shared.env.limits.entry, VecDeque::<Commit>::new());
         let mut gathered = Unproposed::default();
         loop {
             // Where this thread fsyncs, a second entry would hold up the commit of the first.
@@ -213,8 +219,8 @@ impl Node {
                     }
                 }
                 () = async {}, if is_due => {
-                    let effects = gathered.take_entry(&self.member.host.limits);
-                    let Some(commit) = self.propose(leadership, Effects(effects)).await else { return };
+                    let effects = gathered.take_entry(&self.shared.env.limits);
+                    let Some(commit) = self.propose(leadership, EntryEffects(effects)).await else { return };
                     commits.extend(commit);
                 }
                 else => return,
@@ -223,7 +229,11 @@ impl Node {
     }
 
     /// Returns once the entry is in the log, with its commit unless that is over. `None` is a refusal.
-    async fn propose(&self, leadership: Leadership, effects: Effects) -> Option<Option<Commit>> {
+    async fn propose(
+        &self,
+        leadership: Leadership,
+        effects: EntryEffects,
+    ) -> Option<Option<Commit>> {
         // The followers can commit without this member's disk, which must not fall ever further behind.
         self.log.wait_until_not_backlogged().await;
         loop {
@@ -239,7 +249,7 @@ impl Node {
                 Ok(Err(ClientWriteError::ForwardToLeader(refusal)))
                     if refusal.reason == ForwardReason::LeaseExpired =>
                 {
-                    sleep(self.member.host.timeouts(0.05)).await;
+                    sleep(self.shared.env.timeouts(RETRY_DELAY)).await;
                 }
                 _ => return None,
             }
@@ -262,7 +272,7 @@ impl Node {
                     self.tell(GroupEvent::Confirmed { leadership, round });
                 }
                 Ok(_) => return,
-                Err(_) => sleep(self.member.host.timeouts(0.05)).await,
+                Err(_) => sleep(self.shared.env.timeouts(RETRY_DELAY)).await,
             }
         }
     }
@@ -272,7 +282,7 @@ impl Node {
         &self,
         work: impl Future<Output = Result<(), String>>,
     ) -> Result<(), String> {
-        let mut leadership = self.member.leadership.subscribe();
+        let mut leadership = self.shared.leadership.subscribe();
         let began = leadership.borrow().ok_or("this member no longer leads")?;
         tokio::select! {
             biased;

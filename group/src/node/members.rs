@@ -14,11 +14,18 @@ use tuttidb_engine::GroupEvent;
 use super::Node;
 use super::lead::LEAD_LOST;
 use super::settings::check_address;
-use crate::files::log::Condition;
+use crate::files::log::DiskCondition;
 use crate::format::schema::MAX_MEMBERS;
 use crate::net::handshake::dial;
 use crate::runtime::{now, sleep};
 use crate::types::{Membership, Types};
+
+// In election timeouts.
+const RETRY_DELAY: f64 = 0.05;
+const STARTUP_GRACE: f64 = 2.0;
+const REDIAL_DELAY: f64 = 0.1;
+const CATCH_UP_POLL_DELAY: f64 = 0.05;
+const STEP_INTERVAL: f64 = 0.2;
 
 pub const STOPPING: &str = "this member is stopping";
 
@@ -37,13 +44,13 @@ impl Node {
         let read =
             self.raft.with_raft_state(|it| it.membership_state.effective().membership().clone());
         let membership = read.await.map_err(|_| STOPPING)?;
-        let is_voter = membership.voter_ids().any(|id| id == self.member.id);
+        let is_voter = membership.voter_ids().any(|id| id == self.shared.id);
         is_voter.then_some(membership).ok_or("this member has been removed from the group".into())
     }
 
     /// Voters that are dropped leave the group altogether.
     async fn commit_change(&self, change: ChangeMembers<u64, BasicNode>) -> Result<(), String> {
-        if let Some(cause) = self.obstacle(Condition::Stuck) {
+        if let Some(cause) = self.commit_obstacle(DiskCondition::Stuck) {
             return Err(format!("the group can commit nothing: {cause}"));
         }
         loop {
@@ -67,7 +74,7 @@ impl Node {
                     );
                 }
             }
-            sleep(self.member.host.timeouts(0.05)).await;
+            sleep(self.shared.env.timeouts(RETRY_DELAY)).await;
         }
     }
 
@@ -76,7 +83,7 @@ impl Node {
         let membership = self.membership().await?;
         let learners: BTreeSet<u64> = membership.non_write_voter_ids().collect();
         let earlier = &ids_at(&membership, address) & &learners;
-        let noted = self.member.note_others().await;
+        let noted = self.shared.mark_has_others().await;
         noted.map_err(|error| format!("cannot add {address}: {error}"))?;
         self.tell(GroupEvent::Growing);
         self.log.set_alone(false);
@@ -88,15 +95,15 @@ impl Node {
 
     /// Returns once the member votes.
     pub(super) async fn add(&self, address: &str) -> Result<(), String> {
-        let host = &self.member.host;
-        check_address(&host.settings, address)?;
+        let env = &self.shared.env;
+        check_address(&env.settings, address)?;
         // A server that has just been started may not listen yet.
-        let deadline = now() + host.timeouts(2.0);
+        let deadline = now() + env.timeouts(STARTUP_GRACE);
         let profile = loop {
-            match dial(&self.member, address, None).await {
+            match dial(&self.shared, address, None).await {
                 Ok((_, profile)) => break profile,
                 Err(error) if error.kind() == ErrorKind::ConnectionRefused && now() < deadline => {
-                    sleep(host.timeouts(0.1)).await;
+                    sleep(env.timeouts(REDIAL_DELAY)).await;
                 }
                 Err(error) => return Err(format!("cannot add {address}: {error}")),
             }
@@ -127,29 +134,32 @@ impl Node {
             } else if self.membership().await?.get_node(&profile.id).is_none() {
                 return Err(format!("{address} was removed before it had caught up"));
             } else if let Some(cause) =
-                self.obstacle_of(profile.id).or(self.lag_problem(profile.id))
+                self.replication_obstacle(profile.id).or(self.lag_problem(profile.id))
             {
                 return Err(format!(
                     "{address} cannot catch up: {cause}. It stays a learner until it can, or is removed"
                 ));
-            } else if self.member.is_up(profile.id, address) {
+            } else if self.shared.is_up(profile.id, address) {
                 answered_at = now();
-            } else if now() - answered_at > 4 * host.patience() {
+            } else if now() - answered_at > 4 * env.peer_timeout() {
                 return Err(format!(
                     "{address} has stopped answering. It stays a learner until it is back or removed"
                 ));
             }
-            sleep(host.timeouts(0.05)).await;
+            sleep(env.timeouts(CATCH_UP_POLL_DELAY)).await;
         }
     }
 
     /// Why a member takes no entries although it answers.
-    pub(super) fn obstacle_of(&self, id: u64) -> Option<String> {
+    pub(super) fn replication_obstacle(&self, id: u64) -> Option<String> {
         let (reports, failures) =
-            (self.member.reports.borrow(), self.member.send_failures.borrow());
+            (self.shared.reports.borrow(), self.shared.send_failures.borrow());
         let report = reports.get(&id)?;
         let has_failed = failures.get(&id).is_some_and(|failures| failures.problem().is_some());
-        report.problem.clone().filter(|_| has_failed || report.disk.condition == Condition::Stuck)
+        report
+            .problem
+            .clone()
+            .filter(|_| has_failed || report.disk.condition == DiskCondition::Stuck)
     }
 
     pub(super) async fn remove(&self, address: &str) -> Result<(), String> {
@@ -164,13 +174,13 @@ impl Node {
         }
         let up = membership
             .nodes()
-            .filter(|(id, node)| rest.contains(id) && self.member.is_up(**id, &node.addr));
+            .filter(|(id, node)| rest.contains(id) && self.shared.is_up(**id, &node.addr));
         if up.count() <= rest.len() / 2 {
             return Err(
                 "too few of the other members are up: the group would have no majority".into()
             );
         }
-        if rest.len() > 1 && rest.iter().all(|id| self.member.priority_of(*id) == Some(0)) {
+        if rest.len() > 1 && rest.iter().all(|id| self.shared.priority_of(*id) == Some(0)) {
             return Err(
                 "every other voter has replica-priority 0: the group would have no leader".into()
             );
@@ -185,38 +195,38 @@ impl Node {
     /// Whether a change that removes this voter is committed, so that any leader would finish it.
     pub(super) fn is_voted_out(&self) -> bool {
         let committed = self.metrics().committed_membership_config;
-        committed.get_joint_config().last().is_some_and(|goal| !goal.contains(&self.member.id))
+        committed.get_joint_config().last().is_some_and(|goal| !goal.contains(&self.shared.id))
     }
 
-    pub(super) async fn keep_members(&self) -> Infallible {
-        let mut leadership = self.member.leadership.subscribe();
+    pub(super) async fn keep_changing_members(&self) -> Infallible {
+        let mut leadership = self.shared.leadership.subscribe();
         loop {
             let _ = leadership.wait_for(Option::is_some).await;
             let before = self.metrics().local_committed.map(|committed| committed.index);
-            sleep(self.member.host.timeouts(0.2)).await;
-            if let Err(error) = self.while_leading(self.take_next_step(before)).await {
+            sleep(self.shared.env.timeouts(STEP_INTERVAL)).await;
+            if let Err(error) = self.while_leading(self.advance_membership(before)).await {
                 tracing::debug!("a change of the group's members has failed: {error}");
             }
         }
     }
 
     /// A learner has caught up if it has all that was committed a moment ago, through `recent`.
-    async fn take_next_step(&self, recent: Option<u64>) -> Result<(), String> {
+    async fn advance_membership(&self, recent: Option<u64>) -> Result<(), String> {
         let (_changing, metrics) = (self.changing.lock().await, self.metrics());
         let membership = &self.membership().await?;
         if let [_, goal] = &membership.get_joint_config()[..] {
             return self.commit_change(ChangeMembers::ReplaceAllVoters(goal.clone())).await;
         }
-        let own = BasicNode::new(self.member.address());
-        if membership.get_node(&self.member.id) != Some(&own) {
+        let own = BasicNode::new(self.shared.address());
+        if membership.get_node(&self.shared.id) != Some(&own) {
             tracing::info!("this member's address in the group is now {}", own.addr);
             return self
-                .commit_change(ChangeMembers::SetNodes([(self.member.id, own)].into()))
+                .commit_change(ChangeMembers::SetNodes([(self.shared.id, own)].into()))
                 .await;
         }
         for (id, BasicNode { addr }) in membership.nodes() {
             let is_voter = membership.voter_ids().any(|voter| voter == *id);
-            match self.member.id_at(addr) {
+            match self.shared.id_at(addr) {
                 Some(new) if membership.get_node(&new).is_none() => {
                     tracing::warn!("the member at {addr} has lost its files, and is added again");
                     return self.add_learner(new, addr).await;

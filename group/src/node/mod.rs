@@ -41,31 +41,37 @@ use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use tokio::sync::{Mutex, mpsc, watch};
 use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, GroupStatus};
 
-use crate::cluster::{self, Relay};
+use crate::environment::{Environment, Network};
 use crate::files::identity::Identity;
 use crate::files::lineage::Successor;
-use crate::files::log::Log;
+use crate::files::log::RaftLog;
 use crate::files::stamp::Provenance;
-use crate::files::{self, Contents};
-use crate::host::{Host, Network};
+use crate::files::{self, GroupFiles};
 use crate::machine::Machine;
-use crate::member::{CopyState, Member, Raft};
-use crate::net::client::Clients;
+use crate::net::client::RaftClientFactory;
 use crate::net::server;
-use crate::net::spares::Spares;
+use crate::net::spares::SpareLinks;
 use crate::runtime::{blocking, random, sleep, spawn};
+use crate::shards::{self, Relay};
+use crate::shared::{CopyState, Raft, Shared};
 use crate::types::{StoredMembership, Types};
 use time::Timekeeper;
 
 pub use settings::check_settings;
 
+// In election timeouts.
+const SAVE_NOTES_INTERVAL: f64 = 10.0;
+const HEARTBEAT_INTERVAL: f64 = 0.4;
+const MIN_ELECTION_WAIT: f64 = 1.0;
+const MAX_ELECTION_WAIT: f64 = 1.6;
+
 /// A member that belongs to a group.
 struct Node {
-    member: Arc<Member>,
+    shared: Arc<Shared>,
     raft: Raft,
-    log: Log,
+    log: RaftLog,
     machine: Machine,
-    spares: Arc<Spares>,
+    spares: Arc<SpareLinks>,
     timekeeper: watch::Sender<Timekeeper>,
     /// The engine may serve: it has the group's time, or there is none to be had.
     knows_time: watch::Sender<bool>,
@@ -78,118 +84,118 @@ struct Node {
 /// Runs the node until it fails, which it tells the engine. To stop it, drop this and every task
 /// that it has spawned. `status` gets what the engine gets.
 pub async fn run(
-    host: Arc<Host>,
+    env: Arc<Environment>,
     network: Arc<dyn Network>,
     mut orders: mpsc::UnboundedReceiver<GroupOrder>,
     status: watch::Sender<GroupStatus>,
 ) {
     let error = loop {
-        if let Err(error) = start(&host, Arc::clone(&network), &mut orders, &status).await {
+        if let Err(error) = start(&env, Arc::clone(&network), &mut orders, &status).await {
             break error;
         }
     };
-    (host.tell)(GroupEvent::Failed(error.to_string()));
+    (env.tell)(GroupEvent::Failed(error.to_string()));
 }
 
 /// Returns `Ok` if the member is to start again, under a new id.
 async fn start(
-    host: &Arc<Host>,
+    env: &Arc<Environment>,
     network: Arc<dyn Network>,
     orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
     status: &watch::Sender<GroupStatus>,
 ) -> io::Result<()> {
-    let (own, new_id) = (Arc::clone(host), random());
+    let (own, new_id) = (Arc::clone(env), random());
     let (identity, mut contents) = blocking(move || files::open(&own, new_id)).await?;
-    let member = Member::new(Arc::clone(host), network, identity);
+    let shared = Shared::new(Arc::clone(env), network, identity);
     if let Some(opened) = contents.take() {
-        member.lineage.send_replace(opened.lineage.clone());
-        contents = Some(recover::leave_group_if_due(&member, opened).await?);
-    } else if !host.settings.group_recover.is_empty() {
+        shared.lineage.send_replace(opened.lineage.clone());
+        contents = Some(recover::leave_group_if_due(&shared, opened).await?);
+    } else if !env.settings.group_recover.is_empty() {
         tracing::warn!("group-recover has no effect: this member has no group");
     }
-    let own = Arc::clone(host);
+    let own = Arc::clone(env);
     let ancestors = match contents {
         Some(_) => blocking(move || files::ancestors::read(&own)).await?,
         None => Vec::new(),
     };
     let first =
-        GroupStatus { id: member.id, group: member.group(), ancestors, ..GroupStatus::default() };
-    status::publish(&member, status, first);
+        GroupStatus { id: shared.id, group: shared.group(), ancestors, ..GroupStatus::default() };
+    status::publish(&shared, status, first);
     // Nobody may make it join before this is known.
-    let data = if contents.is_none() { found::import(&member).await? } else { None };
+    let data = if contents.is_none() { found::import(&shared).await? } else { None };
 
     let live = async {
         let contents = match contents {
             Some(contents) => contents,
             None => {
-                let may_found = data.is_some() && host.settings.group_members.is_empty();
-                let has_files = member.has_copy.load(Relaxed) || member.has_data.load(Relaxed);
+                let may_found = data.is_some() && env.settings.group_members.is_empty();
+                let has_files = shared.has_copy.load(Relaxed) || shared.has_data.load(Relaxed);
                 let waiting = GroupStatus { may_found, has_files, ..status.borrow().clone() };
-                status::publish(&member, status, waiting);
-                found::join_or_found(&member, data, orders).await?;
-                let host = Arc::clone(host);
-                let contents = blocking(move || files::read_contents(&host)).await?;
-                member.lineage.send_replace(contents.lineage.clone());
+                status::publish(&shared, status, waiting);
+                found::join_or_found(&shared, data, orders).await?;
+                let env = Arc::clone(env);
+                let contents = blocking(move || files::read_contents(&env)).await?;
+                shared.lineage.send_replace(contents.lineage.clone());
                 contents
             }
         };
-        let (successor, is_unwritten) = serve(&member, contents, orders, status).await?;
-        let began_empty = member.lineage().founding.is_some_and(|founding| !founding.had_data);
-        let is_expendable = is_unwritten && began_empty && !member.identity.borrow().has_others;
-        retire(&member, successor, is_expendable, orders, status).await
+        let (successor, is_unwritten) = serve(&shared, contents, orders, status).await?;
+        let began_empty = shared.lineage().founding.is_some_and(|founding| !founding.had_data);
+        let is_expendable = is_unwritten && began_empty && !shared.identity.borrow().has_others;
+        retire(&shared, successor, is_expendable, orders, status).await
     };
     tokio::select! {
         biased;
         ended = live => ended,
-        never = server::serve(&member, |member, link| Box::pin(cluster::answer_all(member, link))) => match never {},
+        never = server::serve(&shared, |shared, link| Box::pin(shards::answer_all(shared, link))) => match never {},
     }
 }
 
 /// Runs Raft until another group has replaced this one. Returns that, and whether this one is known
 /// never to have taken a write.
 async fn serve(
-    member: &Arc<Member>,
-    Contents { index, writer, snapshot, mut notes, provenance, .. }: Contents,
+    shared: &Arc<Shared>,
+    GroupFiles { index, writer, snapshot, mut notes, provenance, .. }: GroupFiles,
     orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
     status: &watch::Sender<GroupStatus>,
 ) -> io::Result<(Successor, bool)> {
-    let host = &member.host;
+    let env = &shared.env;
     let is_copy = provenance != Provenance::Original;
     if is_copy {
-        member.copy.send_replace(CopyState::Unknown { vouched: None });
+        shared.copy.send_replace(CopyState::Unknown { vouched: None });
     }
     notes.add_run(random());
-    member.notes.send_replace(notes);
-    member.save_notes().await?;
-    cluster::recall_listing(member, snapshot.is_some()).await?;
-    let log = member.log.get_or_init(|| Log::new(Arc::clone(host), index));
-    let machine = Machine::new(Arc::clone(host), snapshot);
+    shared.notes.send_replace(notes);
+    shared.save_notes().await?;
+    shards::load_listing(shared, snapshot.is_some()).await?;
+    let log = shared.log.get_or_init(|| RaftLog::new(Arc::clone(env), index));
+    let machine = Machine::new(Arc::clone(env), snapshot);
     let tasks = async {
-        let (config, spares) = (config(host, is_copy)?, Arc::<Spares>::default());
-        let clients = Clients { member: Arc::clone(member), spares: Arc::clone(&spares) };
-        let raft = Raft::new(member.id, config, clients, log.clone(), machine.clone()).await;
+        let (config, spares) = (config(env, is_copy)?, Arc::<SpareLinks>::default());
+        let clients = RaftClientFactory { shared: Arc::clone(shared), spares: Arc::clone(&spares) };
+        let raft = Raft::new(shared.id, config, clients, log.clone(), machine.clone()).await;
         let raft = raft.map_err(status::raft_error)?;
         // The metrics show an empty membership until openraft has begun to take requests.
         raft.with_raft_state(|_| ())
             .await
             .map_err(|fatal| io::Error::other(status::describe_fatal(&fatal)))?;
-        member.raft.send_replace(Some(raft.clone()));
+        shared.raft.send_replace(Some(raft.clone()));
         let (knows_time, changing, laggards) = Default::default();
-        let timekeeper = watch::Sender::new(Timekeeper::new(member));
-        let (member, log, machine) = (Arc::clone(member), log.clone(), machine.clone());
+        let timekeeper = watch::Sender::new(Timekeeper::new(shared));
+        let (shared, log, machine) = (Arc::clone(shared), log.clone(), machine.clone());
         let node =
-            Node { member, raft, log, machine, spares, timekeeper, knows_time, changing, laggards };
+            Node { shared, raft, log, machine, spares, timekeeper, knows_time, changing, laggards };
         Arc::new(node).run(orders, status).await
     };
     let until_replaced = async {
         let successor = tokio::select! {
             biased;
-            successor = recover::keep_lineage(member) => successor,
+            successor = recover::save_lineage_until_replaced(shared) => successor,
             failed = tasks => match failed? {},
         };
-        member.leadership.send_replace(None);
-        (host.tell)(GroupEvent::StepDown);
-        if let Some(raft) = member.raft.send_replace(None) {
+        shared.leadership.send_replace(None);
+        (env.tell)(GroupEvent::StepDown);
+        if let Some(raft) = shared.raft.send_replace(None) {
             let _ = raft.shutdown().await;
         }
         Ok((successor, machine.is_unwritten(log.last())))
@@ -204,43 +210,43 @@ async fn serve(
 /// Has a member whose group has been replaced refuse its clients for good. If the group held nothing,
 /// the member rejoins the other one instead, and this returns.
 async fn retire(
-    member: &Member,
+    shared: &Shared,
     successor: Successor,
     is_expendable: bool,
     orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
     status: &watch::Sender<GroupStatus>,
 ) -> io::Result<()> {
-    let (host, lineage, new_id) = (Arc::clone(&member.host), member.lineage(), random());
+    let (env, lineage, new_id) = (Arc::clone(&shared.env), shared.lineage(), random());
     let Successor { group, address } = &successor;
     if is_expendable {
         tracing::warn!("this member belongs to the group {group:016x} after all, and rejoins it");
         let identity = Identity { is_rejoining: true, ..Identity::new(new_id) };
-        return blocking(move || identity.save(&host).map(drop)).await;
+        return blocking(move || identity.save(&env).map(drop)).await;
     }
     tracing::error!(
         "the group {group:016x}, at {address}, has taken the place of this member's group, so it \
          serves nothing. Its files keep any writes that the other lacks. To join the other, move \
          its directory away, start it in an empty one, and send GROUP ADD"
     );
-    status::publish(member, status, recover::replaced_status(member, &successor));
-    (host.tell)(GroupEvent::Opened);
-    blocking(move || lineage.save(&host)).await?;
+    status::publish(shared, status, recover::replaced_status(shared, &successor));
+    (env.tell)(GroupEvent::Opened);
+    blocking(move || lineage.save(&env)).await?;
     while let Some(order) = orders.recv().await {
         if let GroupOrder::Change(client, _) = order {
             let refusal = Err("this member's group has been replaced".into());
-            (member.host.tell)(GroupEvent::Changed(client, refusal));
+            (shared.env.tell)(GroupEvent::Changed(client, refusal));
         }
     }
     pending().await
 }
 
 /// A follower stands for election after 2.6 to 3.2 timeouts: the leader's lease, and its own wait.
-fn config(host: &Host, is_copy: bool) -> io::Result<Arc<Config>> {
-    let millis = |count| host.timeouts(count).as_millis() as u64;
+fn config(env: &Environment, is_copy: bool) -> io::Result<Arc<Config>> {
+    let millis = |count| env.timeouts(count).as_millis() as u64;
     let config = Config {
-        heartbeat_interval: millis(0.4),
-        election_timeout_min: millis(1.0),
-        election_timeout_max: millis(1.6),
+        heartbeat_interval: millis(HEARTBEAT_INTERVAL),
+        election_timeout_min: millis(MIN_ELECTION_WAIT),
+        election_timeout_max: millis(MAX_ELECTION_WAIT),
         enable_elect: !is_copy,
         // A member that was cut off must not depose a healthy leader when it returns.
         enable_pre_vote: Some(true),
@@ -278,7 +284,7 @@ impl Node {
                     GroupOrder::Confirm { leadership, round } => {
                         _ = confirmations.send_replace(Some((leadership, round)))
                     }
-                    GroupOrder::Compact => self.member.compaction.notify_one(),
+                    GroupOrder::Compact => self.shared.compaction.notify_one(),
                     GroupOrder::Change(client, change) => {
                         let node = Arc::clone(self);
                         spawn(async move {
@@ -287,13 +293,13 @@ impl Node {
                     }
                     GroupOrder::Forward { cluster, messages, to } => {
                         relay.forward(
-                            &self.member,
+                            &self.shared,
                             &tuttidb_engine::cluster::ShardCall::Publish { cluster, messages },
                             &to,
                         );
                     }
-                    GroupOrder::Priority(priority) => self.member.priority.store(priority, Relaxed),
-                    GroupOrder::CheckMap => self.member.map_check.notify_one(),
+                    GroupOrder::Priority(priority) => self.shared.priority.store(priority, Relaxed),
+                    GroupOrder::CheckMap => self.shared.map_check.notify_one(),
                     GroupOrder::SaveError(error) => self.log.note_save_error(error),
                     GroupOrder::Start(_) => {}
                 }
@@ -307,11 +313,11 @@ impl Node {
             never = self.watch_space() => match never {},
             never = self.list_problems() => match never {},
             never = self.fall_silent_without_majority() => match never {},
-            never = self.keep_members() => match never {},
+            never = self.keep_changing_members() => match never {},
             never = self.keep_time() => match never {},
-            never = self.keep_notes() => match never {},
-            never = cluster::keep_listing(&self.member) => match never {},
-            never = recover::call_replaced(&self.member) => match never {},
+            never = self.keep_saving_notes() => match never {},
+            never = shards::keep_saving_listing(&self.shared) => match never {},
+            never = recover::dial_replaced_groups(&self.shared) => match never {},
             failed = self.catch_up_if_copy() => return failed,
             cause = self.report_status(status) => cause,
         };
@@ -325,7 +331,7 @@ impl Node {
             GroupChange::Remove(address) => {
                 let outcome = self.while_leading(self.remove(&address)).await;
                 // A leader that removes itself may lose the lead before it hears of its success.
-                if address == self.member.address() && self.is_voted_out() {
+                if address == self.shared.address() && self.is_voted_out() {
                     Ok(())
                 } else {
                     outcome
@@ -336,15 +342,15 @@ impl Node {
     }
 
     /// Saves the notes every few seconds if they have changed, and forgets members that have left.
-    async fn keep_notes(&self) -> Infallible {
-        let mut saved = self.member.notes.borrow().clone();
+    async fn keep_saving_notes(&self) -> Infallible {
+        let mut saved = self.shared.notes.borrow().clone();
         loop {
-            sleep(self.member.host.timeouts(10.0)).await;
+            sleep(self.shared.env.timeouts(SAVE_NOTES_INTERVAL)).await;
             let membership = self.metrics().membership_config;
             let is_member = |id: &u64| membership.get_node(id).is_some();
-            self.member.notes.send_modify(|notes| notes.seen.retain(|id, _| is_member(id)));
-            let notes = self.member.notes.borrow().clone();
-            if notes != saved && self.member.save_notes().await.is_ok() {
+            self.shared.notes.send_modify(|notes| notes.seen.retain(|id, _| is_member(id)));
+            let notes = self.shared.notes.borrow().clone();
+            if notes != saved && self.shared.save_notes().await.is_ok() {
                 saved = notes;
             }
         }
@@ -355,11 +361,11 @@ impl Node {
     }
 
     /// The latest membership as of the metrics.
-    fn membership_now(&self) -> Arc<StoredMembership> {
+    fn current_membership(&self) -> Arc<StoredMembership> {
         Arc::clone(&self.raft.metrics().borrow_watched().membership_config)
     }
 
     fn tell(&self, event: GroupEvent) {
-        (self.member.host.tell)(event);
+        (self.shared.env.tell)(event);
     }
 }

@@ -13,19 +13,23 @@ use super::found::membership_of;
 use crate::files::identity::Identity;
 use crate::files::lineage::{Founding, Lineage, Successor};
 use crate::files::stamp::{self, Provenance};
-use crate::files::{Contents, ancestors};
-use crate::member::Member;
+use crate::files::{GroupFiles, ancestors};
 use crate::net::handshake::{OtherGroup, dial};
 use crate::runtime::{blocking, random, sleep};
+use crate::shared::Shared;
 use crate::types::{Entry, Vote, log_id};
+
+// In election timeouts.
+const REDIAL_DELAY: f64 = 1.0;
+const SAVE_RETRY_DELAY: f64 = 1.0;
 
 /// Makes the member a new group of one if `group-recover` asks for that, or if its directory is a
 /// copy and it has no other voter to ask what it has missed.
-pub async fn leave_group_if_due(member: &Member, contents: Contents) -> io::Result<Contents> {
-    let (Some(group), host) = (member.group(), Arc::clone(&member.host)) else {
+pub async fn leave_group_if_due(shared: &Shared, contents: GroupFiles) -> io::Result<GroupFiles> {
+    let (Some(group), env) = (shared.group(), Arc::clone(&shared.env)) else {
         return Ok(contents);
     };
-    let (asked, mut lineage) = (&member.host.settings.group_recover, member.lineage());
+    let (asked, mut lineage) = (&shared.env.settings.group_recover, shared.lineage());
     // The lineage is saved first, so it names the group itself if a recovery was cut short.
     let is_asked = format!("{group:016x}") == *asked || lineage.replaced.contains_key(&group);
     if !is_asked && !asked.is_empty() {
@@ -35,46 +39,47 @@ pub async fn leave_group_if_due(member: &Member, contents: Contents) -> io::Resu
         return Ok(contents);
     }
     let (membership, contents) =
-        blocking(move || Ok((contents.membership(&host)?, contents))).await?;
+        blocking(move || Ok((contents.membership(&env)?, contents))).await?;
     if is_asked {
-        let others = membership.nodes().filter(|(id, _)| **id != member.id);
+        let others = membership.nodes().filter(|(id, _)| **id != shared.id);
         let others = others.map(|(_, node)| node.addr.clone());
         lineage.replaced.entry(group).or_default().extend(others);
         if let Some(Successor { group, address }) = lineage.successor.take() {
             lineage.replaced.entry(group).or_default().insert(address);
         }
         lineage.founding = None;
-        check_stopped(member, group, &lineage).await?;
-    } else if !membership.voter_ids().eq([member.id]) {
+        check_stopped(shared, group, &lineage).await?;
+    } else if !membership.voter_ids().eq([shared.id]) {
         return Ok(contents);
     } else if contents.provenance == Provenance::UnstampedCopy {
         // A lone member that is moved as it is upgraded stays what it was.
-        let host = Arc::clone(&member.host);
-        blocking(move || stamp::renew(&host)).await?;
-        return Ok(Contents { provenance: Provenance::Original, ..contents });
+        let env = Arc::clone(&shared.env);
+        blocking(move || stamp::renew(&env)).await?;
+        return Ok(GroupFiles { provenance: Provenance::Original, ..contents });
     } else {
-        lineage.founding = Some(Founding { address: member.address().into(), had_data: true });
+        lineage.founding = Some(Founding { address: shared.address().into(), had_data: true });
     }
-    let (contents, new) = go_on_alone(member, group, contents, lineage).await?;
+    let (contents, new) = go_on_alone(shared, group, contents, lineage).await?;
     let cause = if is_asked { "has left" } else { "has a copy of the files of" };
     tracing::warn!("this member {cause} the group {group:016x}, and goes on alone as {new:016x}");
     Ok(contents)
 }
 
 /// Fails if a member of a group that is to be replaced answers, or one that has replaced it already.
-async fn check_stopped(member: &Member, own: u64, lineage: &Lineage) -> io::Result<()> {
+async fn check_stopped(shared: &Shared, own: u64, lineage: &Lineage) -> io::Result<()> {
     let answers = async |address: &String| {
-        let is_in_the_way = match dial(member, address, None).await {
+        let is_in_the_way = match dial(shared, address, None).await {
             Ok((_, profile)) => profile.group == Some(own),
-            Err(error) => OtherGroup::of(&error).is_some_and(|OtherGroup(claim)| {
-                let replaced = &claim.lineage.replaced;
-                claim.lineage.successor.is_none()
-                    && (lineage.replaced.contains_key(&claim.group) || replaced.contains_key(&own))
+            Err(error) => OtherGroup::of(&error).is_some_and(|OtherGroup(standing)| {
+                let replaced = &standing.lineage.replaced;
+                standing.lineage.successor.is_none()
+                    && (lineage.replaced.contains_key(&standing.group)
+                        || replaced.contains_key(&own))
             }),
         };
         is_in_the_way.then(|| address.clone())
     };
-    let running = join_all(addresses_of(member, lineage).iter().map(answers)).await;
+    let running = join_all(addresses_of(shared, lineage).iter().map(answers)).await;
     match running.into_iter().flatten().collect::<Vec<_>>().join(" and ") {
         running if running.is_empty() => Ok(()),
         running => Err(io::Error::other(format!(
@@ -84,78 +89,78 @@ async fn check_stopped(member: &Member, own: u64, lineage: &Lineage) -> io::Resu
     }
 }
 
-fn addresses_of(member: &Member, lineage: &Lineage) -> BTreeSet<String> {
+fn addresses_of(shared: &Shared, lineage: &Lineage) -> BTreeSet<String> {
     let all = lineage.replaced.values().flatten();
-    all.filter(|address| *address != member.address()).cloned().collect()
+    all.filter(|address| *address != shared.address()).cloned().collect()
 }
 
 /// Ends the log with a membership of this member alone, which then commits all of it. The group gets
 /// a new id, which is returned, so that no old member can come back unnoticed.
 async fn go_on_alone(
-    member: &Member,
+    shared: &Shared,
     old_group: u64,
-    mut contents: Contents,
+    mut contents: GroupFiles,
     lineage: Lineage,
-) -> io::Result<(Contents, u64)> {
-    let (host, id, group) = (Arc::clone(&member.host), member.id, random());
+) -> io::Result<(GroupFiles, u64)> {
+    let (env, id, group) = (Arc::clone(&shared.env), shared.id, random());
     let (identity, saved) = (Identity { group: Some(group), ..Identity::new(id) }, lineage.clone());
     let write = move || {
-        let Contents { index, writer, .. } = &mut contents;
+        let GroupFiles { index, writer, .. } = &mut contents;
         let no_data = || io::Error::other("this member has none of the group's data");
         let last = index.last().ok_or_else(no_data)?;
         let term = index.vote.map_or(0, |vote| vote.leader_id.term).max(last.leader_id.term) + 1;
-        let alone = membership_of([(id, host.settings.group_address.clone())].into())?;
-        saved.save(&host)?;
-        ancestors::add(&host, old_group, LogId { term: last.leader_id.term, index: last.index })?;
+        let alone = membership_of([(id, env.settings.group_address.clone())].into())?;
+        saved.save(&env)?;
+        ancestors::add(&env, old_group, LogId { term: last.leader_id.term, index: last.index })?;
         index.save_vote(Vote::new(term, id))?;
         index.append(&Entry {
             log_id: log_id(term, last.index + 1),
             payload: EntryPayload::Membership(alone),
         })?;
-        writer.write(&host, &mut index.take_writes())?;
-        identity.save(&host)?;
-        Ok(Contents { provenance: Provenance::Original, ..contents })
+        writer.write(&env, &mut index.take_writes())?;
+        identity.save(&env)?;
+        Ok(GroupFiles { provenance: Provenance::Original, ..contents })
     };
     let contents = blocking(write).await?;
-    member.identity.send_replace(identity);
-    member.lineage.send_replace(lineage);
+    shared.identity.send_replace(identity);
+    shared.lineage.send_replace(lineage);
     Ok((contents, group))
 }
 
 /// Calls the addresses of the groups that this one has replaced, so that a member which comes back
 /// there ends before it can be elected. An address is given up once any member has answered at it.
-pub async fn call_replaced(member: &Member) -> Infallible {
-    let (mut lineage, mut answered) = (member.lineage.subscribe(), BTreeSet::new());
+pub async fn dial_replaced_groups(shared: &Shared) -> Infallible {
+    let (mut lineage, mut answered) = (shared.lineage.subscribe(), BTreeSet::new());
     loop {
-        let silent = &addresses_of(member, &lineage.borrow_and_update()) - &answered;
+        let silent = &addresses_of(shared, &lineage.borrow_and_update()) - &answered;
         if silent.is_empty() {
             let _ = lineage.changed().await;
             continue;
         }
         let calls = silent.into_iter().map(async |address| {
-            let has_group = match dial(member, &address, None).await {
+            let has_group = match dial(shared, &address, None).await {
                 Ok((_, profile)) => profile.group.is_some(),
                 Err(error) => OtherGroup::of(&error).is_some(),
             };
             has_group.then_some(address)
         });
         answered.extend(join_all(calls).await.into_iter().flatten());
-        sleep(member.host.timeouts(1.0)).await;
+        sleep(shared.env.timeouts(REDIAL_DELAY)).await;
     }
 }
 
 /// Saves each change of the lineage, and returns once the group has been replaced.
-pub async fn keep_lineage(member: &Member) -> Successor {
-    let mut latest = member.lineage.subscribe();
+pub async fn save_lineage_until_replaced(shared: &Shared) -> Successor {
+    let mut latest = shared.lineage.subscribe();
     loop {
-        let (lineage, host) = (latest.borrow_and_update().clone(), Arc::clone(&member.host));
+        let (lineage, env) = (latest.borrow_and_update().clone(), Arc::clone(&shared.env));
         if let Some(successor) = lineage.successor {
             return successor;
         } else if lineage != Lineage::default()
-            && let Err(error) = blocking(move || lineage.save(&host)).await
+            && let Err(error) = blocking(move || lineage.save(&env)).await
         {
-            member.warn(format!("cannot save the group's lineage: {error}"));
-            sleep(member.host.timeouts(1.0)).await;
+            shared.warn(format!("cannot save the group's lineage: {error}"));
+            sleep(shared.env.timeouts(SAVE_RETRY_DELAY)).await;
             continue;
         }
         let _ = latest.changed().await;
@@ -163,12 +168,12 @@ pub async fn keep_lineage(member: &Member) -> Successor {
 }
 
 /// The status of a member whose group has been replaced. It takes no further part in any group.
-pub fn replaced_status(member: &Member, successor: &Successor) -> GroupStatus {
+pub fn replaced_status(shared: &Shared, successor: &Successor) -> GroupStatus {
     let Successor { group, address } = successor;
-    let last = member.log.get().and_then(|log| log.last());
+    let last = shared.log.get().and_then(|log| log.last());
     GroupStatus {
-        group: member.group(),
-        id: member.id,
+        group: shared.group(),
+        id: shared.id,
         last_index: last.map_or(0, |last| last.index),
         last_term: last.map_or(0, |last| last.leader_id.term),
         exclusion: Some(format!(

@@ -12,19 +12,22 @@ use tuttidb_engine::{GroupEvent, GroupStatus, MemberStatus};
 
 use super::Node;
 use super::members::synced_index;
-use crate::member::{Member, Reported, SendFailures};
-use crate::net::peers::Watches;
+use crate::net::peers::PeerMonitors;
 use crate::runtime::sleep;
+use crate::shared::{ReceivedReport, SendFailures, Shared};
 use crate::types::Types;
+
+// In election timeouts.
+const INDEX_UPDATE_DELAY: f64 = 0.04;
 
 const REMOVED: &str = "This server has been removed from its group.";
 const COPY: &str =
     "This member's files are a copy, so it waits for a leader or for every other member.";
 
-pub fn publish(member: &Member, latest: &watch::Sender<GroupStatus>, status: GroupStatus) {
+pub fn publish(shared: &Shared, latest: &watch::Sender<GroupStatus>, status: GroupStatus) {
     if *latest.borrow() != status {
         latest.send_replace(status.clone());
-        (member.host.tell)(GroupEvent::Status(Box::new(status)));
+        (shared.env.tell)(GroupEvent::Status(Box::new(status)));
     }
 }
 
@@ -59,27 +62,28 @@ fn warn_of_others(before: &GroupStatus, now: &GroupStatus) {
 impl Node {
     /// Runs until openraft has stopped, and returns why.
     pub(super) async fn report_status(&self, latest: &watch::Sender<GroupStatus>) -> String {
-        let (mut watched, mut watches) =
-            (self.raft.metrics(), Watches::new(Arc::clone(&self.spares)));
+        let (mut watched, mut monitors) =
+            (self.raft.metrics(), PeerMonitors::new(Arc::clone(&self.spares)));
         let (mut peers, mut leadership) =
-            (self.member.peers.subscribe(), self.member.leadership.subscribe());
+            (self.shared.peers.subscribe(), self.shared.leadership.subscribe());
         let (mut roles, mut knows_time) = (self.raft.server_metrics(), self.knows_time.subscribe());
         let (mut reports, mut problems) =
-            (self.member.reports.subscribe(), self.member.problems.subscribe());
+            (self.shared.reports.subscribe(), self.shared.problems.subscribe());
         loop {
             let metrics = watched.borrow_and_update().clone();
             if let Err(fatal) = &metrics.running_state {
                 return describe_fatal(fatal);
             }
-            let nodes = metrics.membership_config.nodes().filter(|(id, _)| **id != self.member.id);
-            watches.keep_only(&self.member, nodes.map(|(id, node)| (node.addr.clone(), Some(*id))));
+            let nodes = metrics.membership_config.nodes().filter(|(id, _)| **id != self.shared.id);
+            monitors
+                .keep_only(&self.shared, nodes.map(|(id, node)| (node.addr.clone(), Some(*id))));
             let status = self.status(&metrics, &latest.borrow());
-            self.warn_of_own_place(&latest.borrow(), &status);
+            self.warn_of_own_membership(&latest.borrow(), &status);
             warn_of_others(&latest.borrow(), &status);
-            publish(&self.member, latest, status);
+            publish(&self.shared, latest, status);
             // Under load the indexes change all the time, but a new leader is news at once.
             let indexes = async {
-                sleep(self.member.host.timeouts(0.04)).await;
+                sleep(self.shared.env.timeouts(INDEX_UPDATE_DELAY)).await;
                 watched.changed().await
             };
             tokio::select! {
@@ -97,13 +101,13 @@ impl Node {
         }
     }
 
-    fn warn_of_own_place(&self, before: &GroupStatus, now: &GroupStatus) {
+    fn warn_of_own_membership(&self, before: &GroupStatus, now: &GroupStatus) {
         let address = |status: &GroupStatus| Some(status.member(status.id)?.address.clone());
         match (address(before), address(now)) {
             (Some(_), None) => {
                 tracing::warn!("this member has been removed from the group; stop it")
             }
-            (None, Some(listed)) if listed != self.member.address() => tracing::warn!(
+            (None, Some(listed)) if listed != self.shared.address() => tracing::warn!(
                 "the group knows this member as {listed}; remove that address, and add the new one"
             ),
             _ => {}
@@ -111,21 +115,21 @@ impl Node {
     }
 
     fn problem_of(&self, id: u64) -> Option<String> {
-        let member = &self.member;
-        if id == member.id {
-            return member.gravest_problem();
+        let shared = &self.shared;
+        if id == shared.id {
+            return shared.gravest_problem();
         }
-        let reported = member.reports.borrow().get(&id).and_then(|report| report.problem.clone());
-        let failure = member.send_failures.borrow().get(&id).and_then(SendFailures::problem);
+        let reported = shared.reports.borrow().get(&id).and_then(|report| report.problem.clone());
+        let failure = shared.send_failures.borrow().get(&id).and_then(SendFailures::problem);
         reported
-            .or(failure.or(self.lag_problem(id)).filter(|_| member.leadership.borrow().is_some()))
+            .or(failure.or(self.lag_problem(id)).filter(|_| shared.leadership.borrow().is_some()))
     }
 
     fn status(&self, metrics: &RaftMetrics<Types>, before: &GroupStatus) -> GroupStatus {
-        let (member, membership) = (&self.member, &metrics.membership_config);
+        let (shared, membership) = (&self.shared, &metrics.membership_config);
         let describe = |(id, BasicNode { addr }): (&u64, &BasicNode)| {
-            let known = member.peers.borrow().get(addr).map(|peer| peer.profile.clone());
-            let profile = if *id == member.id { Some(member.profile()) } else { known };
+            let known = shared.peers.borrow().get(addr).map(|peer| peer.profile.clone());
+            let profile = if *id == shared.id { Some(shared.profile()) } else { known };
             MemberStatus {
                 id: *id,
                 address: addr.clone(),
@@ -133,41 +137,41 @@ impl Node {
                 endpoint: profile.as_ref().map(|profile| profile.endpoint.clone()),
                 client_address: profile.map(|profile| profile.client_address),
                 is_voter: membership.voter_ids().any(|voter| voter == *id),
-                is_up: self.member.is_up(*id, addr),
-                priority: member.priority_of(*id),
+                is_up: self.shared.is_up(*id, addr),
+                priority: shared.priority_of(*id),
                 synced_index: synced_index(metrics, *id),
-                problem: self.problem_of(*id).filter(|_| member.is_up(*id, addr)),
+                problem: self.problem_of(*id).filter(|_| shared.is_up(*id, addr)),
             }
         };
         let mut members: Vec<MemberStatus> = membership.nodes().map(describe).collect();
-        if member.unlisted_at() > *membership.log_id() {
+        if shared.unlisted_at() > *membership.log_id() {
             members.clear();
         }
         members.sort_by(|a, b| a.address.cmp(&b.address));
         // A member that is being added is not listed at first either, but a leader calls it.
         let was_listed = before.exclusion.as_deref() == Some(REMOVED)
-            || before.member(member.id).is_some()
-            || membership.log_id().is_some() && !member.hears_from_leader();
-        let exclusion = if was_listed && members.iter().all(|listed| listed.id != member.id) {
+            || before.member(shared.id).is_some()
+            || membership.log_id().is_some() && !shared.hears_from_leader();
+        let exclusion = if was_listed && members.iter().all(|listed| listed.id != shared.id) {
             Some(REMOVED)
         } else {
-            member.is_distrusted().then_some(COPY)
+            shared.is_distrusted().then_some(COPY)
         };
-        let is_serving = |leader: &u64| match *leader == member.id {
-            true => self.member.leadership.borrow().is_some(),
+        let is_serving = |leader: &u64| match *leader == shared.id {
+            true => self.shared.leadership.borrow().is_some(),
             false => {
-                let passes_lead_on = |it: &Reported| it.priority == 0 && !it.is_leading;
-                member.hears_from_leader()
-                    && !member.reports.borrow().get(leader).is_some_and(passes_lead_on)
+                let passes_lead_on = |it: &ReceivedReport| it.priority == 0 && !it.is_leading;
+                shared.hears_from_leader()
+                    && !shared.reports.borrow().get(leader).is_some_and(passes_lead_on)
             }
         };
         let log_bytes = self.log.bytes_after(metrics.snapshot);
         GroupStatus {
-            group: member.group(),
+            group: shared.group(),
             ancestors: before.ancestors.clone(),
             may_found: false,
             has_files: false,
-            id: member.id,
+            id: shared.id,
             term: metrics.current_term,
             leader: metrics.current_leader.filter(is_serving),
             commit_index: metrics
@@ -178,8 +182,8 @@ impl Node {
             last_term: self.log.last().map_or(0, |last| last.leader_id.term),
             log_bytes,
             cached_log_bytes: self.log.cached_bytes(),
-            is_short_of_space: log_bytes > self.log.disk().free.max(member.host.limits.segment),
-            problems: member.problems.borrow().clone(),
+            is_short_of_space: log_bytes > self.log.disk().free.max(shared.env.limits.segment),
+            problems: shared.problems.borrow().clone(),
             snapshot_bytes: self.machine.snapshot_bytes(),
             members,
             knows_time: *self.knows_time.borrow(),

@@ -11,9 +11,16 @@ use futures_util::future::join_all;
 use tuttidb_engine::{CLOCK_TOLERANCE as TOLERANCE, GroupEvent};
 
 use super::Node;
-use crate::cluster;
-use crate::member::Member;
 use crate::runtime::{now, sleep};
+use crate::shards;
+use crate::shared::Shared;
+
+// In election timeouts.
+const CLOCKS_TIMEOUT: f64 = 2.0;
+const UPDATE_INTERVAL: f64 = 1.0;
+const CLOCKS_POLL_DELAY: f64 = 0.05;
+const WITNESS_INTERVAL: f64 = 4.0;
+const WITNESS_RETRY_DELAY: f64 = 0.2;
 
 /// How many clocks it takes to outvote one.
 const ENOUGH_CLOCKS: usize = 3;
@@ -77,9 +84,9 @@ pub(super) struct Timekeeper {
 }
 
 impl Timekeeper {
-    pub(super) fn new(member: &Member) -> Self {
-        let (notes, own) = (member.notes.borrow(), own_clock(member));
-        let earliest = notes.time.saturating_sub(member.host.time.monotonic_micros());
+    pub(super) fn new(shared: &Shared) -> Self {
+        let (notes, own) = (shared.notes.borrow(), own_clock(shared));
+        let earliest = notes.time.saturating_sub(shared.env.time.monotonic_micros());
         // The clock may have been set right since. Of the two readings, the earlier does less harm.
         let readings = [own, own.saturating_sub(notes.skew)].into_iter();
         let time = readings.filter(|time| time.saturating_add(TOLERANCE) >= earliest).min();
@@ -93,39 +100,39 @@ impl Timekeeper {
     }
 }
 
-fn own_clock(member: &Member) -> i64 {
-    member.host.time.wall_micros() - member.host.time.monotonic_micros()
+fn own_clock(shared: &Shared) -> i64 {
+    shared.env.time.wall_micros() - shared.env.time.monotonic_micros()
 }
 
 impl Node {
     pub(super) async fn keep_time(&self) -> Infallible {
-        let (host, mut reports) = (&self.member.host, self.member.reports.subscribe());
+        let (env, mut reports) = (&self.shared.env, self.shared.reports.subscribe());
         let mut led_since = None;
         loop {
             if self.update_time().await {
                 self.knows_time.send_if_modified(|knows| !std::mem::replace(knows, true));
             }
             // Members of release 0.1 report no clock, and must not be waited for without end.
-            if self.member.hears_from_leader()
-                && now() - *led_since.get_or_insert(now()) > host.timeouts(2.0)
+            if self.shared.hears_from_leader()
+                && now() - *led_since.get_or_insert(now()) > env.timeouts(CLOCKS_TIMEOUT)
             {
                 self.knows_time.send_if_modified(|knows| !std::mem::replace(knows, true));
             }
             tokio::select! {
                 biased;
                 _ = reports.changed() => {}
-                () = sleep(host.timeouts(1.0)) => {}
+                () = sleep(env.timeouts(UPDATE_INTERVAL)) => {}
             }
         }
     }
 
     /// Gives a new leader a moment to read a majority of the clocks.
     pub(super) async fn learn_time(&self) {
-        let deadline = now() + self.member.host.timeouts(2.0);
+        let deadline = now() + self.shared.env.timeouts(CLOCKS_TIMEOUT);
         let has_others = || self.metrics().membership_config.voter_ids().count() > 1;
         self.read_witnesses().await;
         while !self.update_time().await && has_others() && now() < deadline {
-            sleep(self.member.host.timeouts(0.05)).await;
+            sleep(self.shared.env.timeouts(CLOCKS_POLL_DELAY)).await;
         }
         self.knows_time.send_replace(true);
         self.update_time().await;
@@ -134,33 +141,38 @@ impl Node {
     /// Runs while this member leads.
     pub(super) async fn watch_witnesses(&self) -> Infallible {
         loop {
-            let has_time = self.member.time.borrow().is_some();
-            sleep(self.member.host.timeouts(if has_time { 4.0 } else { 0.2 })).await;
+            let has_time = self.shared.time.borrow().is_some();
+            sleep(self.shared.env.timeouts(if has_time {
+                WITNESS_INTERVAL
+            } else {
+                WITNESS_RETRY_DELAY
+            }))
+            .await;
             self.read_witnesses().await;
             self.update_time().await;
         }
     }
 
     async fn read_witnesses(&self) {
-        let (member, voters) =
-            (&*self.member, self.metrics().membership_config.voter_ids().count());
+        let (shared, voters) =
+            (&*self.shared, self.metrics().membership_config.voter_ids().count());
         let wanted = ENOUGH_CLOCKS.saturating_sub(voters);
         let read = async |address: String| {
             let known = self.timekeeper.borrow().witnesses.get(&address).copied().flatten();
-            let offset = cluster::read_clock(member, &address).await.ok().flatten();
+            let offset = shards::read_clock(shared, &address).await.ok().flatten();
             (address, offset.or(known))
         };
-        let witnesses = join_all(cluster::neighbours(member, wanted).await.into_iter().map(read));
+        let witnesses = join_all(shards::neighbours(shared, wanted).await.into_iter().map(read));
         let witnesses = witnesses.await.into_iter().collect();
         self.timekeeper.send_modify(|keeper| keeper.witnesses = witnesses);
     }
 
     /// Gives the engine the time. Returns whether a majority of the clocks stand behind it.
     async fn update_time(&self) -> bool {
-        let (member, clocks) = (&self.member, self.clocks());
+        let (shared, clocks) = (&self.shared, self.clocks());
         let corrected = self.timekeeper.borrow().correct(clocks.own);
         let (is_alone, median) = (clocks.others.is_empty(), clocks.median());
-        let agreed = median.or(*member.time.borrow()).filter(|_| !is_alone);
+        let agreed = median.or(*shared.time.borrow()).filter(|_| !is_alone);
         let time = agreed.unwrap_or(corrected);
         let skew = Some(clocks.own - time).filter(|skew| skew.abs() > TOLERANCE).unwrap_or(0);
         // With no other clock to go by, a step of its own takes effect at once, as on one server.
@@ -172,18 +184,18 @@ impl Node {
         }
         if skew != 0 {
             let side = if skew > 0 { "ahead of" } else { "behind" };
-            member.warn(format!(
+            shared.warn(format!(
                 "this machine's clock is {side} the group's time, which is used in its place"
             ));
         }
-        member.time.send_replace(Some(time));
+        shared.time.send_replace(Some(time));
         self.timekeeper.send_modify(|keeper| keeper.correction = (clocks.own, clocks.own - skew));
-        self.note_time(member.host.time.monotonic_micros() + time, skew).await;
+        self.note_time(shared.env.time.monotonic_micros() + time, skew).await;
         true
     }
 
     async fn note_time(&self, time: i64, skew: i64) {
-        let is_noted = self.member.notes.send_if_modified(|notes| {
+        let is_noted = self.shared.notes.send_if_modified(|notes| {
             let is_due = time.abs_diff(notes.time) > NOTE_INTERVAL
                 || skew.abs_diff(notes.skew) > TOLERANCE as u64;
             if is_due {
@@ -192,21 +204,21 @@ impl Node {
             is_due
         });
         if is_noted {
-            self.member.try_to_save_notes().await;
+            self.shared.try_to_save_notes().await;
         }
     }
 
     fn clocks(&self) -> Clocks {
-        let (member, membership) = (&self.member, self.metrics().membership_config);
-        let (keeper, reports) = (self.timekeeper.borrow(), member.reports.borrow());
-        let others = membership.voter_ids().filter(|id| *id != member.id);
+        let (shared, membership) = (&self.shared, self.metrics().membership_config);
+        let (keeper, reports) = (self.timekeeper.borrow(), shared.reports.borrow());
+        let others = membership.voter_ids().filter(|id| *id != shared.id);
         let others: Vec<_> = others.map(|id| reports.get(&id)).collect();
-        let (own, reported) = (own_clock(member), || others.iter().flatten());
+        let (own, reported) = (own_clock(shared), || others.iter().flatten());
         let skewed = reported().filter(|other| other.skew != 0);
-        let previous = (*member.time.borrow())
+        let previous = (*shared.time.borrow())
             .into_iter()
             .chain(reported().filter_map(|other| other.group_time))
-            .chain(Some(own.saturating_sub(member.notes.borrow().skew)).filter(|time| *time != own))
+            .chain(Some(own.saturating_sub(shared.notes.borrow().skew)).filter(|time| *time != own))
             .chain(skewed.filter_map(|other| Some(other.clock? - other.skew)));
         let clocks = others.iter().map(|other| other.and_then(|other| other.clock));
         Clocks {

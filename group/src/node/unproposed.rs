@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, Bytes};
 
-use crate::host::Limits;
+use crate::environment::LogLimits;
 
 #[derive(Default)]
 pub struct Unproposed {
@@ -29,7 +29,7 @@ impl Unproposed {
 
     /// Takes the effects of the next entry. The entries of a long round share its memory. Only its
     /// last ones are copies, because they stay in the log's cache and would keep all of it alive.
-    pub fn take_entry(&mut self, limits: &Limits) -> Bytes {
+    pub fn take_entry(&mut self, limits: &LogLimits) -> Bytes {
         let len = self.len.min(limits.entry);
         self.len -= len;
         if let Some(long) = self.rounds.front_mut().filter(|round| round.len() > len + limits.cache)

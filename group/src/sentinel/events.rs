@@ -17,7 +17,7 @@ use crate::runtime::{Instant, now};
 const LEADERLESS_TIMEOUTS: u32 = 4;
 
 /// A channel and a message.
-pub type Event = (&'static str, String);
+pub type SentinelEvent = (&'static str, String);
 
 /// Whether each replica or Sentinel is up, by the words that name it in an event.
 type Instances = BTreeMap<String, bool>;
@@ -49,7 +49,7 @@ impl Announced {
     }
 
     /// Catches up with `status`, and returns the events that say what has changed.
-    pub fn update(&mut self, settings: &Settings, status: &GroupStatus) -> Vec<Event> {
+    pub fn update(&mut self, settings: &Settings, status: &GroupStatus) -> Vec<SentinelEvent> {
         self.seen = (status.leader, status.members.clone());
         let (name, mut events) = (&settings.group_name, Vec::new());
         let view = View { settings, status, last_leader: None };
@@ -118,7 +118,7 @@ fn update_instances(
     current: Instances,
     on_arrival: &'static str,
     master: &str,
-    events: &mut Vec<Event>,
+    events: &mut Vec<SentinelEvent>,
 ) {
     for (instance, is_up) in &current {
         let was_up = known.remove(instance);

@@ -14,7 +14,7 @@ use tuttidb_engine::settings::Settings;
 use tuttidb_engine::{GroupStatus, glob};
 use tuttidb_proto::{Protocol, ReplyWriter, RequestCodec};
 
-use crate::host::Stream;
+use crate::environment::ByteStream;
 use crate::runtime::{now, sleep_until};
 use events::Announced;
 use view::View;
@@ -26,7 +26,7 @@ const MAX_CHANNEL_LEN: usize = 256;
 
 static NEXT_CLIENT_ID: AtomicU64 = AtomicU64::new(1);
 
-struct Session<'a> {
+struct SentinelSession<'a> {
     settings: &'a Settings,
     statuses: watch::Receiver<GroupStatus>,
     out: ReplyWriter,
@@ -42,11 +42,11 @@ struct Session<'a> {
 
 /// Serves one client until it goes.
 pub async fn serve(
-    mut stream: Box<dyn Stream>,
+    mut stream: Box<dyn ByteStream>,
     settings: &Settings,
     statuses: watch::Receiver<GroupStatus>,
 ) -> io::Result<()> {
-    let mut session = Session {
+    let mut session = SentinelSession {
         settings,
         statuses,
         out: ReplyWriter::default(),
@@ -88,7 +88,7 @@ pub async fn serve(
     stream.shutdown().await
 }
 
-impl Session<'_> {
+impl SentinelSession<'_> {
     fn publish_changes(&mut self) {
         let status = self.statuses.borrow_and_update();
         let is_monitoring = view::is_monitoring(&status);

@@ -137,7 +137,7 @@ impl View<'_> {
     }
 
     /// Without a leader, it shows the last one as down, so that clients ask the next Sentinel.
-    fn master_row(&self) -> Row {
+    fn master_row(&self) -> SentinelRow {
         let gone = MemberStatus { client_address: self.last_leader.cloned(), ..Default::default() };
         let leader = self.leader().map_or(gone, |it| MemberStatus { is_up: true, ..it.clone() });
         let mut fields = row(&leader, client_port(&leader), "master");
@@ -152,7 +152,7 @@ impl View<'_> {
         fields
     }
 
-    fn replica_row(&self, replica: &MemberStatus) -> Row {
+    fn replica_row(&self, replica: &MemberStatus) -> SentinelRow {
         let (host, port) = self.master_address();
         let mut fields = row(replica, client_port(replica), "slave");
         fields.extend([
@@ -167,13 +167,13 @@ impl View<'_> {
     }
 }
 
-type Row = Vec<(&'static str, String)>;
+type SentinelRow = Vec<(&'static str, String)>;
 
 fn client_port(member: &MemberStatus) -> u16 {
     member.client_address.as_ref().map_or(0, |(_, port)| *port)
 }
 
-fn row(member: &MemberStatus, port: u16, kind: &str) -> Row {
+fn row(member: &MemberStatus, port: u16, kind: &str) -> SentinelRow {
     let host = member.client_address.as_ref().map_or("?", |(host, _)| host);
     vec![
         ("name", format!("{host}:{port}")),
@@ -184,7 +184,7 @@ fn row(member: &MemberStatus, port: u16, kind: &str) -> Row {
     ]
 }
 
-fn write_row(out: &mut ReplyWriter, row: &Row) {
+fn write_row(out: &mut ReplyWriter, row: &SentinelRow) {
     out.map(row.len());
     row.iter().for_each(|(name, value)| out.field(name).bulk(value));
 }

@@ -11,7 +11,7 @@ use tuttidb_engine::settings::Settings;
 use tuttidb_engine::{GroupEvent, Launch, LogId, Snapshot, TimeSource};
 use tuttidb_store::db::Store;
 
-use crate::host::{Host, Limits};
+use crate::environment::{Environment, LogLimits};
 
 struct Epoch;
 
@@ -26,7 +26,7 @@ impl TimeSource for Epoch {
 }
 
 /// A host whose engine has no data, and only keeps count of the entries.
-fn host_in(dir: &TempDir, limits: Limits) -> Arc<Host> {
+fn environment_in(dir: &TempDir, limits: LogLimits) -> Arc<Environment> {
     let settings = Settings { dir: dir.path().display().to_string(), ..Settings::default() };
     let applied = Mutex::new(LogId::default());
     let engine = move |event| match event {
@@ -40,5 +40,5 @@ fn host_in(dir: &TempDir, limits: Limits) -> Arc<Host> {
         _ => panic!("only a node sends other events"),
     };
     let launch = Launch { settings, storage: Arc::new(FileSystem), time: Arc::new(Epoch) };
-    Arc::new(Host { limits, ..Host::new(launch, engine) })
+    Arc::new(Environment { limits, ..Environment::new(launch, engine) })
 }

@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::{mpsc, watch};
 use tuttidb_engine::{GroupEvent, GroupOrder, GroupStatus, Launch};
 use tuttidb_group::runtime::Executor;
-use tuttidb_group::{Host, Limits, Network, Opening};
+use tuttidb_group::{Environment, LogLimits, Network, Opening};
 
 use crate::cluster::ledger;
 use crate::network::{self, Interface, Stream};
@@ -46,7 +46,7 @@ impl RaftNode {
         let address = launch.settings.group_address.clone();
         let interface = find(addresses, &address).expect("the machine has an address");
         interface.backlog.replace(Some(Default::default()));
-        let limits = Limits {
+        let limits = LogLimits {
             entry: entry_len,
             segment: pick(&[1000, 10_000]),
             cache: pick(&[0, 1 << 20]),
@@ -62,7 +62,7 @@ impl RaftNode {
             }
             mailbox.call(|engine| engine.group_event(event));
         };
-        let host = Arc::new(Host { limits, ..Host::new(launch, tell) });
+        let env = Arc::new(Environment { limits, ..Environment::new(launch, tell) });
         let tasks = Tasks::new();
         let sockets = Sockets {
             tasks: Rc::downgrade(&tasks),
@@ -72,7 +72,7 @@ impl RaftNode {
         let ((orders, taken), (publisher, status)) =
             (mpsc::unbounded_channel(), watch::channel(Default::default()));
         let network = Arc::new(SimulatedNetwork(SendWrapper::new(sockets)));
-        tasks.spawn(Box::pin(tuttidb_group::run(host, network, taken, publisher)));
+        tasks.spawn(Box::pin(tuttidb_group::run(env, network, taken, publisher)));
         Self { tasks, orders, status, interface }
     }
 
@@ -101,7 +101,7 @@ impl Drop for RaftNode {
 
 /// Beside its cache, a member holds only what it has yet to write: as a leader its backlog, and as a
 /// follower the appends that are in flight. One of those can take twice an entry's size.
-fn check_memory(address: &str, status: &GroupStatus, limits: &Limits) {
+fn check_memory(address: &str, status: &GroupStatus, limits: &LogLimits) {
     let in_flight = 17 * 2 * (limits.entry + 100);
     let (held, bound) =
         (status.cached_log_bytes, (limits.cache + in_flight) as u64 + limits.backlog);

@@ -5,16 +5,19 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::host::Host;
+use crate::environment::Environment;
 use crate::runtime::{Instant, now};
 use crate::types::LogId;
+
+// In election timeouts.
+const FAILING_WRITE_GRACE: f64 = 1.0;
 
 /// However short the election timeout is, a busy disk may take this long for a write.
 const MIN_SLOW_WRITE: Duration = Duration::from_secs(2);
 
 /// From the best to the worst. It is part of the format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Condition {
+pub enum DiskCondition {
     #[default]
     Sound,
     /// It takes entries, but one is taking long, or a save has failed.
@@ -27,7 +30,7 @@ pub enum Condition {
 
 #[derive(Clone)]
 pub struct DiskState {
-    pub condition: Condition,
+    pub condition: DiskCondition,
     /// What is wrong, unless it is sound. The words stay the same while the condition lasts.
     pub cause: Option<String>,
     /// The free space when the log was synced through `synced`. It is `u64::MAX` if that is unknown.
@@ -37,7 +40,7 @@ pub struct DiskState {
 
 impl Default for DiskState {
     fn default() -> Self {
-        Self { condition: Condition::Sound, cause: None, free: u64::MAX, synced: None }
+        Self { condition: DiskCondition::Sound, cause: None, free: u64::MAX, synced: None }
     }
 }
 
@@ -82,25 +85,25 @@ impl DiskMonitor {
         (self.free, self.synced) = (Some(free), synced);
     }
 
-    pub fn state(&self, host: &Host) -> DiskState {
+    pub fn state(&self, env: &Environment) -> DiskState {
         let waited = self.writing_since.map(|since| now() - since).unwrap_or_default();
-        let (free, slow) = (self.free.unwrap_or(u64::MAX), host.patience().max(MIN_SLOW_WRITE));
+        let (free, slow) = (self.free.unwrap_or(u64::MAX), env.peer_timeout().max(MIN_SLOW_WRITE));
         let hangs = |time: Duration| {
             format!("an fsync of its log has taken more than {} s", time.as_secs())
         };
         let (condition, cause) = match &self.error {
-            Some(error) if waited > host.timeouts(1.0) => {
-                (Condition::Stuck, Some(format!("its log cannot be written: {error}")))
+            Some(error) if waited > env.timeouts(FAILING_WRITE_GRACE) => {
+                (DiskCondition::Stuck, Some(format!("its log cannot be written: {error}")))
             }
-            _ if waited > 5 * slow => (Condition::Stuck, Some(hangs(5 * slow))),
-            _ if host.limits.is_full(free) => (Condition::Full, Some("its disk is full".into())),
-            _ if waited > slow => (Condition::Slow, Some(hangs(slow))),
+            _ if waited > 5 * slow => (DiskCondition::Stuck, Some(hangs(5 * slow))),
+            _ if env.limits.is_full(free) => (DiskCondition::Full, Some("its disk is full".into())),
+            _ if waited > slow => (DiskCondition::Slow, Some(hangs(slow))),
             _ => match &self.save_error {
                 Some(error) => {
-                    let name = &host.settings.dbfilename;
-                    (Condition::Slow, Some(format!("it cannot save {name}: {error}")))
+                    let name = &env.settings.dbfilename;
+                    (DiskCondition::Slow, Some(format!("it cannot save {name}: {error}")))
                 }
-                None => (Condition::Sound, None),
+                None => (DiskCondition::Sound, None),
             },
         };
         DiskState { condition, cause, free, synced: self.synced }

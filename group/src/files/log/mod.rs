@@ -14,32 +14,35 @@ use openraft::type_config::TypeConfigExt;
 use openraft::{EntryPayload, LogState};
 use tokio::sync::Notify;
 
-use super::segments::{Index, Place, Writer};
+use super::segments::{LogOffset, SegmentIndex, SegmentWriter};
 use super::space;
-use crate::host::Host;
+use crate::environment::Environment;
 use crate::runtime::{run_blocking, sleep};
 use crate::types::{Entry, LogId, Types, Vote};
 use disk::DiskMonitor;
 
-pub use disk::{Condition, DiskState};
+pub use disk::{DiskCondition, DiskState};
+
+// In election timeouts.
+const WRITE_RETRY_DELAY: f64 = 0.2;
 
 #[derive(Clone)]
-pub struct Log(Arc<Shared>);
+pub struct RaftLog(Arc<RaftLogInner>);
 
-struct Shared {
-    host: Arc<Host>,
-    state: Mutex<State>,
+struct RaftLogInner {
+    env: Arc<Environment>,
+    state: Mutex<RaftLogState>,
     has_writes: Notify,
     has_written: Notify,
     is_damaged: Notify,
     is_alone: AtomicBool,
 }
 
-struct State {
-    index: Index,
+struct RaftLogState {
+    index: SegmentIndex,
     /// The last entries. It has at least those that are not written yet.
     cache: VecDeque<Entry>,
-    written: Place,
+    written: LogOffset,
     last_synced: Option<LogId>,
     /// Who is told when the records so far are synced.
     waiting: Vec<IOFlushed<Types>>,
@@ -53,7 +56,7 @@ struct State {
     disk: DiskMonitor,
 }
 
-impl State {
+impl RaftLogState {
     fn first_cached(&self) -> u64 {
         self.index.range().end - self.cache.len() as u64
     }
@@ -61,17 +64,20 @@ impl State {
     fn trim_cache(&mut self, limit: usize) {
         let first_kept = self.index.start_within(limit as u64, self.index.range().end);
         while self.first_cached() < first_kept
-            && self.index.slot(self.first_cached()).is_some_and(|slot| slot.place < self.written)
+            && self
+                .index
+                .location(self.first_cached())
+                .is_some_and(|location| location.log_offset < self.written)
         {
             self.cache.pop_front();
         }
     }
 }
 
-impl Log {
-    pub fn new(host: Arc<Host>, index: Index) -> Self {
+impl RaftLog {
+    pub fn new(env: Arc<Environment>, index: SegmentIndex) -> Self {
         let (written, last_synced) = (index.end, index.last());
-        let state = State {
+        let state = RaftLogState {
             written,
             last_synced,
             index,
@@ -85,7 +91,7 @@ impl Log {
         };
         let (has_writes, has_written, is_damaged, is_alone) = Default::default();
         let state = Mutex::new(state);
-        Self(Arc::new(Shared { host, state, has_writes, has_written, is_damaged, is_alone }))
+        Self(Arc::new(RaftLogInner { env, state, has_writes, has_written, is_damaged, is_alone }))
     }
 
     /// A member with no others has no heartbeats to send, so the node's own thread writes its log.
@@ -97,12 +103,12 @@ impl Log {
         self.0.is_alone.load(Relaxed)
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, RaftLogState> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Returns only after a panic. Nothing is reported as synced after that.
-    pub async fn write_all(&self, mut writer: Writer) -> io::Error {
+    pub async fn write_all(&self, mut writer: SegmentWriter) -> io::Error {
         loop {
             self.0.has_writes.notified().await;
             let (mut writes, end, last, waiting, has_effects) = {
@@ -119,11 +125,11 @@ impl Log {
             };
             loop {
                 self.state().disk.begin_write();
-                let host = Arc::clone(&self.0.host);
+                let env = Arc::clone(&self.0.env);
                 let write = move || {
-                    let free = space::free_after(&host, writes.byte_len(), has_effects);
+                    let free = space::free_after(&env, writes.byte_len(), has_effects);
                     let outcome =
-                        free.and_then(|free| writer.write(&host, &mut writes).map(|()| free));
+                        free.and_then(|free| writer.write(&env, &mut writes).map(|()| free));
                     Ok((writer, writes, outcome))
                 };
                 let outcome;
@@ -134,18 +140,18 @@ impl Log {
                 if self.state().disk.end_write(outcome, last) {
                     break;
                 }
-                sleep(self.0.host.timeouts(0.2)).await;
+                sleep(self.0.env.timeouts(WRITE_RETRY_DELAY)).await;
             }
             self.state().written = end;
             self.state().last_synced = last;
-            self.state().trim_cache(self.0.host.limits.cache);
+            self.state().trim_cache(self.0.env.limits.cache);
             self.0.has_written.notify_waiters();
             waiting.into_iter().for_each(|callback| callback.io_completed(Ok(())));
         }
     }
 
     pub fn disk(&self) -> DiskState {
-        self.state().disk.state(&self.0.host)
+        self.state().disk.state(&self.0.env)
     }
 
     /// Writes the vote again, so that a disk that hangs or fails shows in [`Self::disk`].
@@ -172,7 +178,7 @@ impl Log {
 
     /// True if so much is yet to be written that memory must take no more.
     pub fn is_backlogged(&self) -> bool {
-        self.bytes_after(self.last_synced()) > self.0.host.limits.backlog
+        self.bytes_after(self.last_synced()) > self.0.env.limits.backlog
     }
 
     pub async fn wait_until_not_backlogged(&self) {
@@ -219,10 +225,10 @@ impl Log {
     /// openraft puts a purge off while it sends those entries to a member. That is not waited for twice,
     /// so that a member that keeps falling behind cannot make the log fill the disk.
     pub fn plan_purge(&self, covered: u64) -> Option<u64> {
-        let (mut state, kept) = (self.state(), self.0.host.limits.kept);
+        let (mut state, kept) = (self.state(), self.0.env.limits.kept);
         let first = state.index.range().start;
         let is_urgent =
-            state.damaged_before > first || state.disk.state(&self.0.host).free < 2 * kept;
+            state.damaged_before > first || state.disk.state(&self.0.env).free < 2 * kept;
         let end = state.index.start_within(if is_urgent { 0 } else { kept }, covered + 1);
         if mem::replace(&mut state.purging_before, end) > first || is_urgent {
             state.withheld_before = end;
@@ -236,13 +242,13 @@ impl Log {
         next.max(state.index.range().start) < state.withheld_before
     }
 
-    fn change(&self, change: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
+    fn change(&self, change: impl FnOnce(&mut RaftLogState) -> io::Result<()>) -> io::Result<()> {
         self.0.has_writes.notify_one();
         change(&mut self.state())
     }
 }
 
-impl RaftLogStorage<Types> for Log {
+impl RaftLogStorage<Types> for RaftLog {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {

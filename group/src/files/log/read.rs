@@ -9,12 +9,15 @@ use bytes::BytesMut;
 use futures_util::{Stream, TryStreamExt, stream};
 use openraft::{EntryPayload, RaftLogReader};
 
-use super::Log;
-use crate::files::segments::{Slot, read_entries};
+use super::RaftLog;
+use crate::files::segments::{EntryLocation, read_entries};
 use crate::runtime::{blocking, sleep};
 use crate::types::{Entry, Types, Vote};
 
-impl Log {
+// In election timeouts.
+const DAMAGED_READ_DELAY: f64 = 1.0;
+
+impl RaftLog {
     /// The log goes on in a new segment, so that the damaged one can be removed whole.
     fn note_damage(&self, end: u64, error: &io::Error) {
         let mut state = self.state();
@@ -29,27 +32,28 @@ impl Log {
 
     /// Reads as much of `range` as the log has, but stops once it has `max_bytes`.
     async fn read(self, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<Entry>> {
-        let (mut slots, mut cached) = (Vec::<Slot>::new(), Vec::new());
+        let (mut locations, mut cached) = (Vec::<EntryLocation>::new(), Vec::new());
         let start = {
             let state = self.state();
             let (held, first_cached, mut bytes) = (state.index.range(), state.first_cached(), 0);
             let start = range.start.max(held.start);
             for index in start..range.end.min(held.end) {
-                let Some(slot) = state.index.slot(index).filter(|_| bytes < max_bytes) else {
+                let Some(location) = state.index.location(index).filter(|_| bytes < max_bytes)
+                else {
                     break;
                 };
-                bytes += slot.len as usize;
+                bytes += location.len as usize;
                 match index.checked_sub(first_cached) {
                     Some(at) => cached.push(state.cache[at as usize].clone()),
-                    None => slots.push(slot),
+                    None => locations.push(location),
                 }
             }
             start
         };
-        if slots.is_empty() {
+        if locations.is_empty() {
             return Ok(cached);
         }
-        match self.read_from_disk(&slots).await {
+        match self.read_from_disk(&locations).await {
             Ok(entries) => Ok(entries.into_iter().chain(cached).collect()),
             // They were purged meanwhile.
             Err(_) if self.state().index.range().start > start => Ok(Vec::new()),
@@ -59,13 +63,13 @@ impl Log {
 
     /// Reads a few entries at a time, and moves their effects into one buffer. An allocator keeps freed
     /// memory for the thread that took it, so each thread of the pool would hoard all that it once read.
-    async fn read_from_disk(&self, slots: &[Slot]) -> io::Result<Vec<Entry>> {
-        let len: usize = slots.iter().map(|slot| slot.len as usize).sum();
+    async fn read_from_disk(&self, locations: &[EntryLocation]) -> io::Result<Vec<Entry>> {
+        let len: usize = locations.iter().map(|location| location.len as usize).sum();
         let (mut buffer, mut entries) = (BytesMut::with_capacity(len), Vec::new());
-        let parts = len.div_ceil(2 * self.0.host.limits.entry);
-        for part in slots.chunks(slots.len().div_ceil(parts)) {
-            let (host, part) = (Arc::clone(&self.0.host), part.to_vec());
-            for mut entry in blocking(move || read_entries(&host, &part)).await? {
+        let parts = len.div_ceil(2 * self.0.env.limits.entry);
+        for part in locations.chunks(locations.len().div_ceil(parts)) {
+            let (env, part) = (Arc::clone(&self.0.env), part.to_vec());
+            for mut entry in blocking(move || read_entries(&env, &part)).await? {
                 if let EntryPayload::Normal(effects) = &mut entry.payload {
                     buffer.extend_from_slice(&effects.0);
                     effects.0 = buffer.split().freeze();
@@ -90,7 +94,7 @@ fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
     }
 }
 
-impl RaftLogReader<Types> for Log {
+impl RaftLogReader<Types> for RaftLog {
     async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
@@ -100,10 +104,10 @@ impl RaftLogReader<Types> for Log {
 
     /// These are for another member. openraft would end this one over an error, and asks again after none.
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        let read = self.clone().read(start..end, self.0.host.limits.entry).await;
+        let read = self.clone().read(start..end, self.0.env.limits.entry).await;
         if let Err(error) = &read {
             self.note_damage(end, error);
-            sleep(self.0.host.timeouts(1.0)).await;
+            sleep(self.0.env.timeouts(DAMAGED_READ_DELAY)).await;
         }
         Ok(read.unwrap_or_default())
     }
@@ -114,7 +118,7 @@ impl RaftLogReader<Types> for Log {
         R: RangeBounds<u64> + Clone + Debug + Send,
     {
         let parts = stream::try_unfold((self.clone(), to_range(range)), async |(log, range)| {
-            let entries = log.clone().read(range.clone(), log.0.host.limits.entry).await?;
+            let entries = log.clone().read(range.clone(), log.0.env.limits.entry).await?;
             let rest = entries.last().map(|last| (log, last.log_id.index + 1..range.end));
             io::Result::Ok(rest.map(|rest| (stream::iter(entries.into_iter().map(Ok)), rest)))
         });

@@ -14,14 +14,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::format::schema::{Entry, LogId, Vote};
 
-pub use index::{Index, Place, Slot, Writes};
+pub use index::{EntryLocation, LogOffset, PendingWrites, SegmentIndex};
 pub use replay::{check_segment, read_entries, read_synced, replay, replay_dir};
-pub use writer::{Writer, create_first};
+pub use writer::{SegmentWriter, create_first};
 
 pub const SYNCED: &str = "log-synced";
 
 #[derive(Serialize, Deserialize)]
-enum Record {
+enum SegmentRecord {
     /// The first of each segment. `next` is the index that the next entry would have.
     Start {
         vote: Option<Vote>,

@@ -6,29 +6,29 @@ use std::path::Path;
 use tuttidb_engine::disk::Storage;
 use tuttidb_engine::disk::storage::{optional, parent};
 
-use super::{Index, Place, Record, SYNCED, Slot, name_of, segment_of};
+use super::{EntryLocation, LogOffset, SYNCED, SegmentIndex, SegmentRecord, name_of, segment_of};
+use crate::environment::Environment;
 use crate::files::at;
 use crate::format::{MAGIC, invalid, read_record, strip_magic};
-use crate::host::Host;
 use crate::types::Entry;
 
 /// Returns what the log holds, and its segments on disk. Only those that run up to the index's end
 /// without a gap count. The rest were being removed, or were being started.
-pub fn replay(host: &Host) -> io::Result<(Index, Vec<u64>)> {
-    replay_dir(&*host.storage, &host.settings.group_dir(), host.limits.segment)
+pub fn replay(env: &Environment) -> io::Result<(SegmentIndex, Vec<u64>)> {
+    replay_dir(&*env.storage, &env.settings.group_dir(), env.limits.segment)
 }
 
 pub fn replay_dir(
     storage: &dyn Storage,
     dir: &Path,
     segment_len: u64,
-) -> io::Result<(Index, Vec<u64>)> {
+) -> io::Result<(SegmentIndex, Vec<u64>)> {
     let names = storage.list(dir)?;
     let mut segments: Vec<u64> = names.iter().filter_map(|name| segment_of(name)).collect();
     segments.sort_unstable();
     let run = segments.chunk_by(|a, b| a + 1 == *b).next_back().unwrap_or_default();
 
-    let (mut index, synced) = (Index::new(segment_len), read_synced(storage, dir)?);
+    let (mut index, synced) = (SegmentIndex::new(segment_len), read_synced(storage, dir)?);
     for segment in run {
         let path = dir.join(name_of(*segment));
         let bytes = read_whole(storage, &path).map_err(at(&path))?;
@@ -59,7 +59,7 @@ pub fn replay_dir(
 pub fn check_segment(storage: &dyn Storage, path: &Path, name: &str) -> io::Result<String> {
     // A member that runs may write meanwhile, so this is read before the segment.
     let (segment, synced) = (segment_of(name).unwrap_or(0), read_synced(storage, parent(path))?);
-    let (mut index, bytes) = (Index::new(u64::MAX), read_whole(storage, path)?);
+    let (mut index, bytes) = (SegmentIndex::new(u64::MAX), read_whole(storage, path)?);
     let replayed = replay_segment(&mut index, segment, &bytes);
     let (contents, offset) = (format!("{} entries", index.range().count()), index.end.offset);
     let is_last =
@@ -86,8 +86,8 @@ fn read_whole(storage: &dyn Storage, path: &Path) -> io::Result<Vec<u8>> {
     storage.read(path)?.read_to_end(&mut bytes).map(|_| bytes)
 }
 
-fn replay_segment(index: &mut Index, segment: u64, bytes: &[u8]) -> io::Result<()> {
-    index.end = Place { segment, offset: 0 };
+fn replay_segment(index: &mut SegmentIndex, segment: u64, bytes: &[u8]) -> io::Result<()> {
+    index.end = LogOffset { segment, offset: 0 };
     let mut rest = strip_magic(bytes)?;
     index.end.offset = MAGIC.len() as u64;
     loop {
@@ -101,30 +101,30 @@ fn replay_segment(index: &mut Index, segment: u64, bytes: &[u8]) -> io::Result<(
 }
 
 /// A place through which the log is known to have been fsynced.
-pub fn read_synced(storage: &dyn Storage, dir: &Path) -> io::Result<Place> {
+pub fn read_synced(storage: &dyn Storage, dir: &Path) -> io::Result<LogOffset> {
     let bytes = optional(read_whole(storage, &dir.join(SYNCED)))?.unwrap_or_default();
-    let (mut rest, mut synced) = (&bytes[..], Place::default());
-    while let Ok((place, len)) = read_record(rest) {
-        (synced, rest) = (place, &rest[len..]);
+    let (mut rest, mut synced) = (&bytes[..], LogOffset::default());
+    while let Ok((log_offset, len)) = read_record(rest) {
+        (synced, rest) = (log_offset, &rest[len..]);
     }
     Ok(synced)
 }
 
-pub fn read_entries(host: &Host, slots: &[Slot]) -> io::Result<Vec<Entry>> {
-    let mut entries = Vec::with_capacity(slots.len());
-    let follows = |a: &Slot, b: &Slot| {
-        b.place == Place { offset: a.place.offset + u64::from(a.len), ..a.place }
+pub fn read_entries(env: &Environment, locations: &[EntryLocation]) -> io::Result<Vec<Entry>> {
+    let mut entries = Vec::with_capacity(locations.len());
+    let follows = |a: &EntryLocation, b: &EntryLocation| {
+        b.log_offset == LogOffset { offset: a.log_offset.offset + u64::from(a.len), ..a.log_offset }
     };
-    for run in slots.chunk_by(follows) {
-        let path = host.path(&name_of(run[0].place.segment));
+    for run in locations.chunk_by(follows) {
+        let path = env.path(&name_of(run[0].log_offset.segment));
         let mut read_run = || {
-            let mut bytes = vec![0; run.iter().map(|slot| slot.len as usize).sum()];
-            let mut file = host.storage.read(&path)?;
-            file.seek(SeekFrom::Start(run[0].place.offset))?;
+            let mut bytes = vec![0; run.iter().map(|location| location.len as usize).sum()];
+            let mut file = env.storage.read(&path)?;
+            file.seek(SeekFrom::Start(run[0].log_offset.offset))?;
             file.read_exact(&mut bytes)?;
             let mut rest = &bytes[..];
             while !rest.is_empty() {
-                let (Record::Entry(entry), len) = read_record(rest)? else {
+                let (SegmentRecord::Entry(entry), len) = read_record(rest)? else {
                     return Err(invalid("an entry is not where it was written"));
                 };
                 entries.push(entry.read()?);

@@ -7,50 +7,52 @@ use tuttidb_engine::disk::File;
 use tuttidb_engine::disk::storage::{optional, replace_file_with, sync_dir};
 
 use super::replay::read_synced;
-use super::{Index, Place, SYNCED, Writes, name_of};
+use super::{LogOffset, PendingWrites, SYNCED, SegmentIndex, name_of};
+use crate::environment::Environment;
 use crate::files::at;
 use crate::format::write_record;
-use crate::host::Host;
 
 /// A file that has failed is closed, so a write can be tried again.
-pub struct Writer {
+pub struct SegmentWriter {
     segment: Option<Arc<dyn File>>,
     synced: Option<Arc<dyn File>>,
     /// The log is fsynced through this place.
-    end: Place,
+    end: LogOffset,
     /// The oldest segment that may still exist.
     oldest: u64,
 }
 
-pub fn create_first(host: &Host) -> io::Result<()> {
-    let mut index = Index::new(host.limits.segment);
+pub fn create_first(env: &Environment) -> io::Result<()> {
+    let mut index = SegmentIndex::new(env.limits.segment);
     index.start_segment();
     let mut chunks = index.take_writes().chunks.into_iter();
-    chunks.try_for_each(|(place, bytes)| create_segment(host, place.segment, &bytes).map(drop))
+    chunks.try_for_each(|(log_offset, bytes)| {
+        create_segment(env, log_offset.segment, &bytes).map(drop)
+    })
 }
 
 /// The name is durable before this returns, so a later segment never outlives an earlier one.
-fn create_segment(host: &Host, segment: u64, bytes: &[u8]) -> io::Result<Arc<dyn File>> {
-    let file = host.storage.create(&host.path(&name_of(segment)))?;
+fn create_segment(env: &Environment, segment: u64, bytes: &[u8]) -> io::Result<Arc<dyn File>> {
+    let file = env.storage.create(&env.path(&name_of(segment)))?;
     file.append(&[bytes])?;
     file.sync()?;
-    sync_dir(&*host.storage, &host.settings.group_dir())?;
+    sync_dir(&*env.storage, &env.settings.group_dir())?;
     Ok(file)
 }
 
-impl Writer {
+impl SegmentWriter {
     /// Cuts off what follows the end of `index`, and makes sure that the rest is on disk. `segments`
     /// are those that exist.
-    pub fn resume(host: &Host, index: &Index, segments: Vec<u64>) -> io::Result<Self> {
-        let (storage, end) = (&*host.storage, index.end);
+    pub fn resume(env: &Environment, index: &SegmentIndex, segments: Vec<u64>) -> io::Result<Self> {
+        let (storage, end) = (&*env.storage, index.end);
         for torn in segments.iter().filter(|segment| **segment > end.segment) {
-            storage.remove(&host.path(&name_of(*torn)))?;
+            storage.remove(&env.path(&name_of(*torn)))?;
         }
-        sync_dir(storage, &host.settings.group_dir())?;
-        let path = host.path(&name_of(end.segment));
+        sync_dir(storage, &env.settings.group_dir())?;
+        let path = env.path(&name_of(end.segment));
         // The fsync of these records may have failed. The system may then have kept them in its cache
         // and marked them clean, so that no later fsync would write them. A copy is written anew.
-        if read_synced(storage, &host.settings.group_dir())? < end {
+        if read_synced(storage, &env.settings.group_dir())? < end {
             let mut records = storage.read(&path)?.take(end.offset);
             replace_file_with(storage, &path, |copy| io::copy(&mut records, copy).map(drop))?;
         }
@@ -58,42 +60,46 @@ impl Writer {
         segment.truncate(end.offset)?;
         segment.sync()?;
         let mut writer = Self { segment: Some(segment), synced: None, end, oldest: segments[0] };
-        writer.note_synced(host)?;
+        writer.note_synced(env)?;
         Ok(writer)
     }
 
     /// Takes from `writes` what it has fsynced.
-    pub fn write(&mut self, host: &Host, writes: &mut Writes) -> io::Result<()> {
-        while let Some((place, bytes)) = writes.chunks.first() {
-            self.write_chunk(host, *place, bytes)
-                .map_err(at(&host.path(&name_of(place.segment))))?;
+    pub fn write(&mut self, env: &Environment, writes: &mut PendingWrites) -> io::Result<()> {
+        while let Some((log_offset, bytes)) = writes.chunks.first() {
+            self.write_chunk(env, *log_offset, bytes)
+                .map_err(at(&env.path(&name_of(log_offset.segment))))?;
             writes.chunks.remove(0);
         }
         while self.oldest < writes.first_needed {
-            let path = host.path(&name_of(self.oldest));
-            optional(host.storage.remove(&path)).map_err(at(&path))?;
+            let path = env.path(&name_of(self.oldest));
+            optional(env.storage.remove(&path)).map_err(at(&path))?;
             self.oldest += 1;
         }
-        self.note_synced(host).map_err(at(&host.path(SYNCED)))
+        self.note_synced(env).map_err(at(&env.path(SYNCED)))
     }
 
-    fn write_chunk(&mut self, host: &Host, place: Place, bytes: &[u8]) -> io::Result<()> {
-        if place.offset == 0 {
-            self.segment = Some(create_segment(host, place.segment, bytes)?);
+    fn write_chunk(
+        &mut self,
+        env: &Environment,
+        log_offset: LogOffset,
+        bytes: &[u8],
+    ) -> io::Result<()> {
+        if log_offset.offset == 0 {
+            self.segment = Some(create_segment(env, log_offset.segment, bytes)?);
             self.synced = None;
         } else {
-            let segment = self.segment.take().map_or_else(|| reopen(host, place), Ok)?;
+            let segment = self.segment.take().map_or_else(|| reopen(env, log_offset), Ok)?;
             segment.append(&[bytes])?;
             segment.sync()?;
             self.segment = Some(segment);
         }
-        self.end = Place { offset: place.offset + bytes.len() as u64, ..place };
+        self.end = LogOffset { offset: log_offset.offset + bytes.len() as u64, ..log_offset };
         Ok(())
     }
 
-    fn note_synced(&mut self, host: &Host) -> io::Result<()> {
-        let file =
-            self.synced.take().map_or_else(|| host.storage.create(&host.path(SYNCED)), Ok)?;
+    fn note_synced(&mut self, env: &Environment) -> io::Result<()> {
+        let file = self.synced.take().map_or_else(|| env.storage.create(&env.path(SYNCED)), Ok)?;
         let mut record = Vec::new();
         write_record(&mut record, &self.end);
         file.append(&[&record])?;
@@ -104,7 +110,7 @@ impl Writer {
 
 /// Cuts off what a failed write has left. After a failed fsync the system may hold those bytes as clean,
 /// so only writing them anew gets them to the disk.
-fn reopen(host: &Host, end: Place) -> io::Result<Arc<dyn File>> {
-    let segment = host.storage.open(&host.path(&name_of(end.segment)))?;
+fn reopen(env: &Environment, end: LogOffset) -> io::Result<Arc<dyn File>> {
+    let segment = env.storage.open(&env.path(&name_of(end.segment)))?;
     segment.truncate(end.offset).map(|()| segment)
 }

@@ -14,14 +14,18 @@ use tokio::sync::{Mutex, Notify, watch};
 use tuttidb_engine::settings::Audience;
 use tuttidb_engine::{Endpoint, Leadership, Problem};
 
+use crate::environment::{Environment, Network};
 use crate::files::identity::Identity;
 use crate::files::lineage::Lineage;
-use crate::files::log::{DiskState, Log};
-use crate::files::notes::Notes;
-use crate::host::{Host, Network};
+use crate::files::log::{DiskState, RaftLog};
+use crate::files::notes::MemberNotes;
 use crate::machine::Machine;
 use crate::runtime::{Instant, now, timeout};
 use crate::types::{LogId, Types};
+
+// In election timeouts.
+const FIRST_REPORT_TIMEOUT: f64 = 2.0;
+const LEADER_SILENCE_TIMEOUT: f64 = 3.0;
 
 pub type Raft = openraft::Raft<Types, Machine>;
 
@@ -39,28 +43,28 @@ pub struct Profile {
 }
 
 #[derive(Clone, PartialEq)]
-pub struct Peer {
+pub struct KnownMember {
     pub profile: Profile,
     pub is_up: bool,
 }
 
 /// How far a member has come in Raft.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Extent {
+pub struct RaftProgress {
     pub term: u64,
     pub last: Option<LogId>,
 }
 
-impl Extent {
+impl RaftProgress {
     fn furthest(self, other: Self) -> Self {
         Self { term: self.term.max(other.term), last: self.last.max(other.last) }
     }
 }
 
 /// What another member has said of itself since this one started.
-pub struct Reported {
+pub struct ReceivedReport {
     pub asked_at: Instant,
-    pub extent: Extent,
+    pub progress: RaftProgress,
     /// Its clock and the group's time, as offsets from this member's monotonic clock in microseconds.
     pub clock: Option<i64>,
     pub group_time: Option<i64>,
@@ -94,13 +98,13 @@ pub enum CopyState {
     #[default]
     Trusted,
     /// They are a copy, and the member takes no part in Raft. Another may have said how far the group is.
-    Unknown { vouched: Option<Extent> },
+    Unknown { vouched: Option<RaftProgress> },
     /// It takes entries, and votes only for a log that reaches this one.
     CatchingUp(Option<LogId>),
 }
 
-pub struct Member {
-    pub host: Arc<Host>,
+pub struct Shared {
+    pub env: Arc<Environment>,
     pub network: Arc<dyn Network>,
     pub id: u64,
     /// When it had read its files.
@@ -123,7 +127,7 @@ pub struct Member {
     pub answered_at: watch::Sender<BTreeMap<u64, Instant>>,
     /// Set once the member belongs to a group.
     pub raft: watch::Sender<Option<Raft>>,
-    pub log: OnceLock<Log>,
+    pub log: OnceLock<RaftLog>,
     /// Set while the engine serves as the leader.
     pub leadership: watch::Sender<Option<Leadership>>,
     /// It is Raft's leader but has no majority, so it sends no appends, and lets the others elect another.
@@ -134,7 +138,7 @@ pub struct Member {
     pub time: watch::Sender<Option<i64>>,
     /// Its `replica-priority`. With 0 it passes the lead on.
     pub priority: AtomicU32,
-    pub notes: watch::Sender<Notes>,
+    pub notes: watch::Sender<MemberNotes>,
     /// This shard is known not to have been given up as lost before this member's start.
     pub is_listed: AtomicBool,
     /// The engine wants the shard's map to be checked again.
@@ -144,38 +148,38 @@ pub struct Member {
     /// The members of release 0.1, which give no report.
     pub unreporting: watch::Sender<BTreeSet<u64>>,
     /// By id.
-    pub reports: watch::Sender<BTreeMap<u64, Reported>>,
+    pub reports: watch::Sender<BTreeMap<u64, ReceivedReport>>,
     /// When the latest call began that failed to reach a member for its report, by id.
-    pub unreached: watch::Sender<BTreeMap<u64, Instant>>,
+    pub unreached_at: watch::Sender<BTreeMap<u64, Instant>>,
     /// By address.
-    pub peers: watch::Sender<BTreeMap<String, Peer>>,
+    pub peers: watch::Sender<BTreeMap<String, KnownMember>>,
     /// It has a copy of a group's data, so that group exists, and it must not found another.
     pub has_copy: AtomicBool,
     /// It has a standalone server's data, which joining a group would replace.
     pub has_data: AtomicBool,
     /// When a leader last reached this member.
-    heard_at: watch::Sender<Option<Instant>>,
+    leader_heard_at: watch::Sender<Option<Instant>>,
     /// When it last met a group that would end this one, if this one had a majority.
     met_rival_at: watch::Sender<Option<Instant>>,
     /// When each recent warning was logged.
     warnings: watch::Sender<BTreeMap<String, Instant>>,
 }
 
-impl Member {
-    pub fn new(host: Arc<Host>, network: Arc<dyn Network>, identity: Identity) -> Arc<Self> {
-        let (saving, receiving, raft, peers, heard_at, warnings) = Default::default();
+impl Shared {
+    pub fn new(env: Arc<Environment>, network: Arc<dyn Network>, identity: Identity) -> Arc<Self> {
+        let (saving, receiving, raft, peers, leader_heard_at, warnings) = Default::default();
         let (id, identity) = (identity.id, watch::Sender::new(identity));
         let (notes, is_listed, map_check, asked, unreporting) = Default::default();
         let (log, leadership, lineage, copy, time, reports) = Default::default();
         Arc::new(Self {
-            priority: host.settings.replica_priority.into(),
+            priority: env.settings.replica_priority.into(),
             log,
             leadership,
             lineage,
             copy,
             time,
             reports,
-            unreached: watch::Sender::default(),
+            unreached_at: watch::Sender::default(),
             met_rival_at: watch::Sender::default(),
             started_at: now(),
             notes,
@@ -183,7 +187,7 @@ impl Member {
             map_check,
             asked,
             unreporting,
-            host,
+            env,
             network,
             id,
             identity,
@@ -199,7 +203,7 @@ impl Member {
             is_silent: AtomicBool::default(),
             has_copy: AtomicBool::default(),
             has_data: AtomicBool::default(),
-            heard_at,
+            leader_heard_at,
             warnings,
         })
     }
@@ -209,11 +213,11 @@ impl Member {
     }
 
     pub fn address(&self) -> &str {
-        &self.host.settings.group_address
+        &self.env.settings.group_address
     }
 
     pub fn profile(&self) -> Profile {
-        let (settings, identity) = (&self.host.settings, *self.identity.borrow());
+        let (settings, identity) = (&self.env.settings, *self.identity.borrow());
         let host = settings.announced_host(Audience::Replication);
         let may_found =
             identity.group.is_none() && !identity.is_rejoining && !self.has_copy.load(Relaxed);
@@ -232,9 +236,9 @@ impl Member {
         self.lineage.borrow().clone()
     }
 
-    pub fn extent(&self) -> Extent {
+    pub fn progress(&self) -> RaftProgress {
         let log = self.log.get();
-        Extent { term: log.map_or(0, |log| log.term()), last: log.and_then(|log| log.last()) }
+        RaftProgress { term: log.map_or(0, |log| log.term()), last: log.and_then(|log| log.last()) }
     }
 
     /// The last entry that this member knows to be committed.
@@ -248,15 +252,15 @@ impl Member {
 
     /// Waits until this member has asked the member `id` what it remembers of it, as it must before a
     /// vote passes between them. It gives up on one that it cannot reach.
-    pub async fn wait_until_asked(&self, id: u64) {
+    pub async fn wait_for_first_report(&self, id: u64) {
         let mut asked = self.asked.subscribe();
         let has_asked = async { Ok(asked.wait_for(|asked| asked.contains(&id)).await.is_ok()) };
-        let _ = timeout(self.host.timeouts(2.0), has_asked).await;
+        let _ = timeout(self.env.timeouts(FIRST_REPORT_TIMEOUT), has_asked).await;
         self.asked.send_if_modified(|asked| asked.insert(id));
     }
 
     /// Whether this member takes any part in Raft.
-    pub fn takes_part(&self) -> bool {
+    pub fn takes_part_in_raft(&self) -> bool {
         !self.is_distrusted() && self.lineage.borrow().successor.is_none()
     }
 
@@ -299,12 +303,14 @@ impl Member {
         });
     }
 
-    pub fn note_leader(&self) {
-        self.heard_at.send_replace(Some(now()));
+    pub fn note_leader_heard(&self) {
+        self.leader_heard_at.send_replace(Some(now()));
     }
 
     pub fn hears_from_leader(&self) -> bool {
-        self.heard_at.borrow().is_some_and(|at| now() - at < self.host.timeouts(3.0))
+        self.leader_heard_at
+            .borrow()
+            .is_some_and(|at| now() - at < self.env.timeouts(LEADER_SILENCE_TIMEOUT))
     }
 
     /// Logs a warning, unless it has just been logged. A peer can cause one many times a second.

@@ -5,18 +5,18 @@ use std::io;
 use openraft::EntryPayload;
 use tuttidb_engine::cluster::StateFinder;
 
-use super::{Contents, segments};
-use crate::host::Host;
+use super::{GroupFiles, segments};
+use crate::environment::Environment;
 
-impl Contents {
+impl GroupFiles {
     /// Tells the engine the last state in the entries after the snapshot. It reads them all.
-    pub fn recall_shard_state(&self, host: &Host) -> io::Result<()> {
+    pub fn restore_shard_state(&self, env: &Environment) -> io::Result<()> {
         let covered = self.snapshot.as_ref().and_then(|(meta, ..)| meta.last_log_id);
         let first = self.index.range().start.max(covered.map_or(0, |last| last.index + 1));
-        let parts: Vec<_> = self.parts_back_to(host, first).collect();
+        let parts: Vec<_> = self.batches_newest_first(env, first).collect();
         let mut finder = StateFinder::default();
-        for slots in parts.into_iter().rev() {
-            for entry in segments::read_entries(host, &slots)? {
+        for locations in parts.into_iter().rev() {
+            for entry in segments::read_entries(env, &locations)? {
                 match entry.payload {
                     EntryPayload::Normal(effects) => finder.feed(&effects.0),
                     EntryPayload::Blank => finder.drop_tail(),
@@ -25,7 +25,7 @@ impl Contents {
             }
         }
         if let Some(event) = finder.into_event() {
-            (host.tell)(event);
+            (env.tell)(event);
         }
         Ok(())
     }

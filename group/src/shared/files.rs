@@ -8,26 +8,29 @@ use tokio::sync::oneshot;
 use tuttidb_engine::GroupEvent;
 use tuttidb_engine::recovery::take_over_files;
 
-use super::{CopyState, Member};
+use super::{CopyState, Shared};
+use crate::environment::Environment;
 use crate::files::identity::Identity;
 use crate::files::{snapshot, space, stamp, start_log};
-use crate::host::Host;
 use crate::runtime::{blocking, spawn, timeout};
 
-impl Member {
+// In election timeouts.
+const SAVE_NOTES_TIMEOUT: f64 = 1.0;
+
+impl Shared {
     /// Records that this member's files are a copy. If it was catching up already, it begins again.
     pub async fn distrust_files(&self) -> io::Result<()> {
         self.copy.send_replace(CopyState::Unknown { vouched: None });
-        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
-        blocking(move || stamp::mark_copy(&host)).await
+        let (_saving, env) = (self.saving.lock().await, Arc::clone(&self.env));
+        blocking(move || stamp::mark_copy(&env)).await
     }
 
     /// Records that a copy has caught up. Returns false if it has been distrusted again meanwhile.
     pub async fn trust_files(&self) -> io::Result<bool> {
-        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
+        let (_saving, env) = (self.saving.lock().await, Arc::clone(&self.env));
         let is_catching_up = || matches!(*self.copy.borrow(), CopyState::CatchingUp(_));
         if is_catching_up() {
-            blocking(move || stamp::renew(&host)).await?;
+            blocking(move || stamp::renew(&env)).await?;
         }
         // `distrust_files` may have run during that write. It then marks the stamp again.
         let is_trusted = is_catching_up();
@@ -38,26 +41,26 @@ impl Member {
     }
 
     pub async fn save_notes(&self) -> io::Result<()> {
-        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
+        let (_saving, env) = (self.saving.lock().await, Arc::clone(&self.env));
         let notes = self.notes.borrow().clone();
-        blocking(move || notes.save(&host)).await
+        blocking(move || notes.save(&env)).await
     }
 
     /// Saves the notes, but does not wait for a disk that hangs. The node tries again after a failure.
     pub async fn try_to_save_notes(self: &Arc<Self>) {
-        let (member, (sender, saved)) = (Arc::clone(self), oneshot::channel());
-        spawn(async move { drop(sender.send(member.save_notes().await)) });
-        let _ = timeout(self.host.timeouts(1.0), async { Ok(saved.await) }).await;
+        let (shared, (sender, saved)) = (Arc::clone(self), oneshot::channel());
+        spawn(async move { drop(sender.send(shared.save_notes().await)) });
+        let _ = timeout(self.env.timeouts(SAVE_NOTES_TIMEOUT), async { Ok(saved.await) }).await;
     }
 
     /// Fails if the disk could not take a group's first files. A failure while they are written ends
     /// the member.
     pub async fn check_disk(&self) -> io::Result<()> {
-        let (_saving, host) = (self.saving.lock().await, Arc::clone(&self.host));
+        let (_saving, env) = (self.saving.lock().await, Arc::clone(&self.env));
         let checked = if self.group().is_some() {
             Ok(())
         } else {
-            blocking(move || space::try_writing(&host)).await
+            blocking(move || space::try_writing(&env)).await
         };
         checked.map_err(|error| {
             io::Error::other(format!("{} cannot write to its disk: {error}", self.address()))
@@ -70,7 +73,7 @@ impl Member {
         &self,
         group: u64,
         has_others: bool,
-        prepare: impl FnOnce(&Host) -> io::Result<()> + Send + 'static,
+        prepare: impl FnOnce(&Environment) -> io::Result<()> + Send + 'static,
     ) -> io::Result<bool> {
         // Each handshake asks, and must not wait for a disk that hangs.
         if self.group().is_some() {
@@ -84,17 +87,17 @@ impl Member {
         } else if std::mem::replace(&mut is_saving, true) {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
-        let host = Arc::clone(&self.host);
+        let env = Arc::clone(&self.env);
         let identity = Identity { group: Some(group), has_others, ..Identity::new(self.id) };
         let write = move || {
-            prepare(&host)?;
-            start_log(&host)?;
-            identity.save(&host)?;
-            let has_founded = host.storage.read(&host.path(snapshot::NAME)).is_ok();
-            take_over_files(&*host.storage, &host.settings, has_founded)
+            prepare(&env)?;
+            start_log(&env)?;
+            identity.save(&env)?;
+            let has_founded = env.storage.read(&env.path(snapshot::NAME)).is_ok();
+            take_over_files(&*env.storage, &env.settings, has_founded)
         };
         let fail = |error: &io::Error| {
-            (self.host.tell)(GroupEvent::Failed(format!("cannot join the group: {error}")))
+            (self.env.tell)(GroupEvent::Failed(format!("cannot join the group: {error}")))
         };
         blocking(write).await.inspect_err(fail)?;
         *is_saving = false;
@@ -103,12 +106,12 @@ impl Member {
     }
 
     /// Records that the group is about to have another member.
-    pub async fn note_others(&self) -> io::Result<()> {
+    pub async fn mark_has_others(&self) -> io::Result<()> {
         let _saving = self.saving.lock().await;
-        let (identity, host) = (*self.identity.borrow(), Arc::clone(&self.host));
+        let (identity, env) = (*self.identity.borrow(), Arc::clone(&self.env));
         if !identity.has_others {
             let identity = Identity { has_others: true, ..identity };
-            self.identity.send_replace(blocking(move || identity.save(&host)).await?);
+            self.identity.send_replace(blocking(move || identity.save(&env)).await?);
         }
         Ok(())
     }

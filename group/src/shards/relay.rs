@@ -11,10 +11,13 @@ use tuttidb_engine::cluster::{ShardCall, ShardResponse};
 use tuttidb_engine::slots::encode;
 
 use super::link::{receive, send};
-use crate::member::Member;
 use crate::net::handshake::dial_shard;
 use crate::net::link::Link;
 use crate::runtime::{sleep, spawn, timeout};
+use crate::shared::Shared;
+
+// In election timeouts.
+const REDIAL_DELAY: f64 = 0.2;
 
 /// The most bytes that wait for one member. Each call counts for some more than its length.
 const MAX_QUEUED: usize = 64 << 20;
@@ -22,19 +25,19 @@ const CALL_OVERHEAD: usize = 128;
 /// How many calls are sent before their responses are awaited.
 const MAX_PIPELINED: usize = 64;
 
-type Queued = (Bytes, OwnedSemaphorePermit);
+type QueuedCall = (Bytes, OwnedSemaphorePermit);
 
-struct Queue {
-    calls: mpsc::UnboundedSender<Queued>,
+struct RelayQueue {
+    calls: mpsc::UnboundedSender<QueuedCall>,
     room: Arc<Semaphore>,
 }
 
 /// By `group-address`. A queue's task ends when the queue is dropped.
 #[derive(Default)]
-pub struct Relay(BTreeMap<String, Queue>);
+pub struct Relay(BTreeMap<String, RelayQueue>);
 
 impl Relay {
-    pub fn forward(&mut self, member: &Arc<Member>, call: &ShardCall, to: &[String]) {
+    pub fn forward(&mut self, shared: &Arc<Shared>, call: &ShardCall, to: &[String]) {
         let call = Bytes::from(encode(call));
         if self.0.len() > to.len() {
             self.0.retain(|address, _| to.contains(address));
@@ -42,28 +45,32 @@ impl Relay {
         for address in to {
             if !self.0.contains_key(address) {
                 let (calls, queued) = mpsc::unbounded_channel();
-                spawn(run(Arc::clone(member), address.clone(), queued));
+                spawn(run(Arc::clone(shared), address.clone(), queued));
                 let room = Arc::new(Semaphore::new(MAX_QUEUED));
-                self.0.insert(address.clone(), Queue { calls, room });
+                self.0.insert(address.clone(), RelayQueue { calls, room });
             }
             let (queue, size) =
                 (&self.0[address], (call.len() + CALL_OVERHEAD).min(MAX_QUEUED / 2));
             match Arc::clone(&queue.room).try_acquire_many_owned(size as u32) {
                 Ok(permit) => _ = queue.calls.send((call.clone(), permit)),
                 Err(_) => {
-                    member.warn(format!("{address} is too slow, and misses published messages"))
+                    shared.warn(format!("{address} is too slow, and misses published messages"))
                 }
             }
         }
     }
 }
 
-async fn run(member: Arc<Member>, address: String, mut queued: mpsc::UnboundedReceiver<Queued>) {
+async fn run(
+    shared: Arc<Shared>,
+    address: String,
+    mut queued: mpsc::UnboundedReceiver<QueuedCall>,
+) {
     let (mut link, mut calls) = (None, Vec::new());
     loop {
         // An idle link is closed here, before the other side could close it under a message.
         let next = async { Ok(queued.recv_many(&mut calls, MAX_PIPELINED).await) };
-        match timeout(25 * member.host.patience(), next).await {
+        match timeout(25 * shared.env.peer_timeout(), next).await {
             Ok(0) => return,
             Ok(_) => {}
             Err(_) => {
@@ -71,30 +78,30 @@ async fn run(member: Arc<Member>, address: String, mut queued: mpsc::UnboundedRe
                 continue;
             }
         }
-        link = send_all(&member, &address, link, &calls).await.ok();
+        link = send_all(&shared, &address, link, &calls).await.ok();
         calls.clear();
         if link.is_none() {
             while queued.try_recv().is_ok() {}
-            sleep(member.host.timeouts(0.2)).await;
+            sleep(shared.env.timeouts(REDIAL_DELAY)).await;
         }
     }
 }
 
 async fn send_all(
-    member: &Member,
+    shared: &Shared,
     address: &str,
     mut link: Option<Link>,
-    calls: &[Queued],
+    calls: &[QueuedCall],
 ) -> io::Result<Link> {
     let mut link = match link.take_if(Link::is_open) {
         Some(link) => link,
-        None => dial_shard(member, address).await?,
+        None => dial_shard(shared, address).await?,
     };
     for (call, _) in calls {
-        send(member, &mut link, call.clone()).await?;
+        send(shared, &mut link, call.clone()).await?;
     }
     for _ in calls {
-        receive::<ShardResponse>(&mut link, 4 * member.host.patience()).await?;
+        receive::<ShardResponse>(&mut link, 4 * shared.env.peer_timeout()).await?;
     }
     Ok(link)
 }

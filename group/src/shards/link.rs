@@ -16,13 +16,16 @@ use tuttidb_engine::cluster::{LocalShard, step_event};
 use tuttidb_engine::cluster::{ShardCall, ShardRequest, ShardResponse, encode_call};
 use tuttidb_engine::slots::{Destination, ShardId, decode, encode};
 
-use super::ask;
+use super::run_step;
 use crate::format::invalid;
-use crate::member::Member;
 use crate::net::handshake::dial_shard;
 use crate::net::link::Link;
 use crate::net::message::{printable, unexpected};
 use crate::runtime::{now, timeout};
+use crate::shared::Shared;
+
+// In election timeouts.
+const READ_CLOCK_TIMEOUT: f64 = 2.0;
 
 /// The longest message: the RESTORE of the largest value that a log can hold, and a chunk before it.
 const MAX_MESSAGE_LEN: u64 = (4 << 30) + (1 << 20);
@@ -30,15 +33,15 @@ const MAX_MESSAGE_LEN: u64 = (4 << 30) + (1 << 20);
 /// A message is cut into records, because a value can be longer than one. An empty part only tells the
 /// other side to go on waiting.
 #[derive(Serialize, Deserialize)]
-struct Part {
+struct MessagePart {
     bytes: Bytes,
     is_last: bool,
 }
 
-pub async fn send(member: &Member, link: &mut Link, mut message: impl Buf) -> io::Result<()> {
+pub async fn send(shared: &Shared, link: &mut Link, mut message: impl Buf) -> io::Result<()> {
     while message.has_remaining() {
-        let bytes = message.copy_to_bytes(message.remaining().min(member.host.limits.entry));
-        let part = Part { bytes, is_last: !message.has_remaining() };
+        let bytes = message.copy_to_bytes(message.remaining().min(shared.env.limits.entry));
+        let part = MessagePart { bytes, is_last: !message.has_remaining() };
         link.send(&part).await?;
     }
     Ok(())
@@ -47,7 +50,7 @@ pub async fn send(member: &Member, link: &mut Link, mut message: impl Buf) -> io
 pub async fn receive<T: DeserializeOwned>(link: &mut Link, wait: Duration) -> io::Result<T> {
     let mut message = Vec::new();
     while message.len() as u64 <= MAX_MESSAGE_LEN {
-        let Part { bytes, is_last } = link.receive_with(wait).await?;
+        let MessagePart { bytes, is_last } = link.receive_with(wait).await?;
         message.extend_from_slice(&bytes);
         if is_last {
             return decode(&message)
@@ -58,50 +61,50 @@ pub async fn receive<T: DeserializeOwned>(link: &mut Link, wait: Duration) -> io
 }
 
 /// Answers a member of another shard until it hangs up.
-pub async fn answer_all(member: &Member, mut link: Link) -> io::Result<Infallible> {
-    let silence = 50 * member.host.patience();
-    link.set_keep_alive(&Part { bytes: Bytes::new(), is_last: false });
+pub async fn answer_all(shared: &Shared, mut link: Link) -> io::Result<Infallible> {
+    let silence = 50 * shared.env.peer_timeout();
+    link.set_keep_alive(&MessagePart { bytes: Bytes::new(), is_last: false });
     loop {
         let response = match receive(&mut link, silence).await? {
             ShardCall::Publish { cluster, messages } => {
                 let (done, taken) = oneshot::channel::<()>();
-                (member.host.tell)(tuttidb_engine::cluster::forwarded_event(
+                (shared.env.tell)(tuttidb_engine::cluster::forwarded_event(
                     cluster, messages, done,
                 ));
                 let _ = taken.await;
                 ShardResponse::Done
             }
-            ShardCall::Clock => ShardResponse::Time(member.host.time.wall_micros()),
+            ShardCall::Clock => ShardResponse::Time(shared.env.time.wall_micros()),
             ShardCall::Request { cluster, shard, request } => {
                 let work = move |it: &mut LocalShard| it.answer(cluster, shard, request);
-                let answer = ask(member, None, work);
-                while_committing(member, &mut link, answer)
+                let answer = run_step(shared, None, work);
+                while_committing(shared, &mut link, answer)
                     .await?
                     .unwrap_or(ShardResponse::NotLeader)
             }
         };
-        send(member, &mut link, Bytes::from(encode(&response))).await?;
+        send(shared, &mut link, Bytes::from(encode(&response))).await?;
     }
 }
 
 /// Waits for `work`, and tells the caller to wait too for as long as this shard is committing entries.
 /// The result is `None` if the work has failed, or the log has stood still for long.
 async fn while_committing<T>(
-    member: &Member,
+    shared: &Shared,
     link: &mut Link,
     work: impl Future<Output = io::Result<T>> + Send,
 ) -> io::Result<Option<T>> {
-    let (mut work, mut committed, mut advanced_at) = (pin!(work), member.last_committed(), now());
-    while now() - advanced_at < 50 * member.host.patience() {
+    let (mut work, mut committed, mut advanced_at) = (pin!(work), shared.last_committed(), now());
+    while now() - advanced_at < 50 * shared.env.peer_timeout() {
         let outcome = (&mut work).map(|outcome| Ok(outcome.ok()));
         if let Ok(outcome) = timeout(link.keep_alive_interval(), outcome).await {
             return Ok(outcome);
         }
-        let has_advanced = mem::replace(&mut committed, member.last_committed()) != committed;
+        let has_advanced = mem::replace(&mut committed, shared.last_committed()) != committed;
         if has_advanced {
             advanced_at = now();
         }
-        if has_advanced || member.extent().last > committed {
+        if has_advanced || shared.progress().last > committed {
             link.queue_keep_alive();
             link.flush().await?;
         }
@@ -110,46 +113,46 @@ async fn while_committing<T>(
 }
 
 /// Reads the clock of any member of the cluster, as an offset from this member's monotonic clock.
-pub async fn read_clock(member: &Member, address: &str) -> io::Result<Option<i64>> {
+pub async fn read_clock(shared: &Shared, address: &str) -> io::Result<Option<i64>> {
     let read = async {
-        let mut link = dial_shard(member, address).await?;
-        let asked_at = member.host.time.monotonic_micros();
-        send(member, &mut link, encode_call(ShardCall::Clock)).await?;
-        match receive(&mut link, member.host.patience()).await? {
-            ShardResponse::Time(time) => Ok(member.host.clock_offset(time, asked_at)),
+        let mut link = dial_shard(shared, address).await?;
+        let asked_at = shared.env.time.monotonic_micros();
+        send(shared, &mut link, encode_call(ShardCall::Clock)).await?;
+        match receive(&mut link, shared.env.peer_timeout()).await? {
+            ShardResponse::Time(time) => Ok(shared.env.clock_offset(time, asked_at)),
             _ => Err(unexpected()),
         }
     };
     // With the handshakes, it takes up to five round trips.
-    timeout(member.host.timeouts(2.0), read).await
+    timeout(shared.env.timeouts(READ_CLOCK_TIMEOUT), read).await
 }
 
 /// Finds the leaders of shards, and keeps the link to each one that has answered.
-pub struct Caller<'a> {
-    pub member: &'a Member,
+pub struct ShardCaller<'a> {
+    pub shared: &'a Shared,
     leadership: Leadership,
     links: BTreeMap<ShardId, Link>,
 }
 
-impl<'a> Caller<'a> {
+impl<'a> ShardCaller<'a> {
     /// More links than this are closed, so that a member's descriptors do not grow with the cluster.
     const MAX_LINKS: usize = 4;
 
-    pub fn new(member: &'a Member, leadership: Leadership) -> Self {
-        Self { member, leadership, links: BTreeMap::new() }
+    pub fn new(shared: &'a Shared, leadership: Leadership) -> Self {
+        Self { shared, leadership, links: BTreeMap::new() }
     }
 
     /// Has this member's own engine run `work`, within the leadership.
-    pub async fn ask<T: Send + 'static>(
+    pub async fn run_step<T: Send + 'static>(
         &mut self,
         work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
     ) -> io::Result<T> {
-        ask(self.member, Some(self.leadership), work).await
+        run_step(self.shared, Some(self.leadership), work).await
     }
 
-    /// Like [`Self::ask`], without waiting. The work is skipped while writes are paused.
+    /// Like [`Self::run_step`], without waiting. The work is skipped while writes are paused.
     pub fn tell(&self, work: impl FnOnce(&mut LocalShard) + Send + 'static) {
-        (self.member.host.tell)(step_event(Some(self.leadership), work, drop));
+        (self.shared.env.tell)(step_event(Some(self.leadership), work, drop));
     }
 
     /// Tries the shard's members until one answers. So the request may arrive more than once.
@@ -160,14 +163,16 @@ impl<'a> Caller<'a> {
     ) -> io::Result<ShardResponse> {
         let Destination { cluster, shard, is_own, ref addresses } = *to;
         if is_own {
-            return refuse(self.ask(move |it| it.answer(cluster, shard, request)).await?);
+            return refusal_to_error(
+                self.run_step(move |it| it.answer(cluster, shard, request)).await?,
+            );
         }
         let mut failure = io::Error::other("it has no leader");
         let known = self.links.get_mut(&shard).is_some_and(Link::is_open).then_some(None);
-        let others = addresses.iter().filter(|address| *address != self.member.address());
+        let others = addresses.iter().filter(|address| *address != self.shared.address());
         for address in known.into_iter().chain(others.map(Some)).collect::<Vec<_>>() {
             if let Some(address) = address {
-                let dialed = dial_shard(self.member, address).await;
+                let dialed = dial_shard(self.shared, address).await;
                 let Ok(link) = dialed.map_err(|error| failure = error) else { continue };
                 if self.links.len() >= Self::MAX_LINKS {
                     self.links.clear();
@@ -176,7 +181,7 @@ impl<'a> Caller<'a> {
             }
             match self.exchange(to, request.clone()).await {
                 Ok(ShardResponse::NotLeader) => {}
-                Ok(response) => return refuse(response),
+                Ok(response) => return refusal_to_error(response),
                 Err(error) => failure = error,
             }
         }
@@ -190,7 +195,7 @@ impl<'a> Caller<'a> {
         to: &Destination,
         request: ShardRequest,
     ) -> io::Result<ShardResponse> {
-        self.exchange(to, request).await.and_then(refuse)
+        self.exchange(to, request).await.and_then(refusal_to_error)
     }
 
     async fn exchange(
@@ -203,8 +208,8 @@ impl<'a> Caller<'a> {
         let mut link = self.links.remove(&to.shard).ok_or(io::ErrorKind::NotConnected)?;
         let message =
             encode_call(ShardCall::Request { cluster: to.cluster, shard: to.shard, request });
-        let wait = self.member.host.patience() * (1 + message.remaining() / SLOW_BYTES) as u32;
-        send(self.member, &mut link, message).await?;
+        let wait = self.shared.env.peer_timeout() * (1 + message.remaining() / SLOW_BYTES) as u32;
+        send(self.shared, &mut link, message).await?;
         let response = receive(&mut link, wait).await?;
         if !matches!(response, ShardResponse::NotLeader) {
             self.links.insert(to.shard, link);
@@ -213,7 +218,7 @@ impl<'a> Caller<'a> {
     }
 }
 
-fn refuse(response: ShardResponse) -> io::Result<ShardResponse> {
+fn refusal_to_error(response: ShardResponse) -> io::Result<ShardResponse> {
     match response {
         ShardResponse::Refused(cause) => Err(io::Error::other(printable(&cause))),
         ShardResponse::NoRoom(cause) => Ok(ShardResponse::NoRoom(printable(&cause))),

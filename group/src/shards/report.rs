@@ -10,16 +10,21 @@ use tuttidb_engine::cluster::KeeperReport;
 use tuttidb_engine::cluster::{ShardRequest, ShardResponse};
 use tuttidb_engine::slots::Destination;
 
-use super::link::Caller;
-use crate::member::Member;
+use super::link::ShardCaller;
 use crate::runtime::sleep;
+use crate::shared::Shared;
 
-pub async fn run(member: &Member, leadership: Leadership, map_changed: &Notify) -> Infallible {
-    let (mut caller, mut known, mut failures) = (Caller::new(member, leadership), None, 0);
+// In election timeouts.
+const OFFER_INTERVAL: f64 = 2.0;
+const RETRY_DELAY: f64 = 0.2;
+const REPORT_INTERVAL: f64 = 0.5;
+
+pub async fn run(shared: &Shared, leadership: Leadership, map_changed: &Notify) -> Infallible {
+    let (mut caller, mut known, mut failures) = (ShardCaller::new(shared, leadership), None, 0);
     loop {
         // The node's status, which says that this member leads, reaches the engine just after the lead.
-        let mut pause = if known.is_none() { 0.2 } else { 0.5 };
-        if let Ok(Some(report)) = caller.ask(|shard| shard.report()).await {
+        let mut pause = if known.is_none() { RETRY_DELAY } else { REPORT_INTERVAL };
+        if let Ok(Some(report)) = caller.run_step(|shard| shard.report()).await {
             if let ShardRequest::Report { version, .. } = report.request
                 && known.replace((report.keeper.cluster, version)) != known
             {
@@ -33,40 +38,40 @@ pub async fn run(member: &Member, leadership: Leadership, map_changed: &Notify) 
                     }
                 }
                 Err(error) => {
-                    (failures, pause) = (failures + 1, 0.2);
+                    (failures, pause) = (failures + 1, RETRY_DELAY);
                     // An election among the keeper's members is no news.
                     if failures > 25 {
-                        member.warn(format!("the slot map cannot change for now: {error}"));
+                        shared.warn(format!("the slot map cannot change for now: {error}"));
                     }
                 }
             }
         }
-        sleep(member.host.timeouts(pause)).await;
+        sleep(shared.env.timeouts(pause)).await;
     }
 }
 
 /// On the keeper, sends the map to each silent shard, which may know only its former members.
-pub async fn offer_map(member: &Member, leadership: Leadership) -> Infallible {
-    let mut caller = Caller::new(member, leadership);
+pub async fn offer_map(shared: &Shared, leadership: Leadership) -> Infallible {
+    let mut caller = ShardCaller::new(shared, leadership);
     loop {
-        sleep(member.host.timeouts(2.0)).await;
-        for shard in caller.ask(|shard| shard.silent_shards()).await.unwrap_or_default() {
+        sleep(shared.env.timeouts(OFFER_INTERVAL)).await;
+        for shard in caller.run_step(|shard| shard.silent_shards()).await.unwrap_or_default() {
             let _ = offer(&mut caller, &shard).await;
         }
     }
 }
 
 /// Returns true if the other shard had a later map.
-async fn offer(caller: &mut Caller<'_>, to: &Destination) -> io::Result<bool> {
-    let Some(map) = caller.ask(|shard| shard.map()).await? else { return Ok(false) };
+async fn offer(caller: &mut ShardCaller<'_>, to: &Destination) -> io::Result<bool> {
+    let Some(map) = caller.run_step(|shard| shard.map()).await? else { return Ok(false) };
     match caller.call(to, ShardRequest::Offer(map)).await? {
-        ShardResponse::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
+        ShardResponse::Map(map) => caller.run_step(|shard| shard.adopt(map)).await.map(|()| true),
         _ => Ok(false),
     }
 }
 
 /// Returns true if it has brought a later map.
-async fn send(caller: &mut Caller<'_>, report: KeeperReport) -> io::Result<bool> {
+async fn send(caller: &mut ShardCaller<'_>, report: KeeperReport) -> io::Result<bool> {
     let KeeperReport { request, keeper, neighbour } = report;
     let response = match caller.call(&keeper, request.clone()).await {
         Err(error) if neighbour.shard != keeper.shard => {
@@ -75,7 +80,7 @@ async fn send(caller: &mut Caller<'_>, report: KeeperReport) -> io::Result<bool>
         response => response?,
     };
     match response {
-        ShardResponse::Map(map) => caller.ask(|shard| shard.adopt(map)).await.map(|()| true),
+        ShardResponse::Map(map) => caller.run_step(|shard| shard.adopt(map)).await.map(|()| true),
         ShardResponse::Behind => offer(caller, &keeper).await,
         _ => Ok(false),
     }

@@ -12,11 +12,14 @@ use tuttidb_engine::disk::storage::Cancel;
 use tuttidb_engine::settings::Settings;
 use tuttidb_engine::{CLOCK_TOLERANCE, GroupEvent, Launch, TimeSource};
 
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+// In election timeouts.
+const PEER_TIMEOUT: f64 = 4.0;
+
+pub trait ByteStream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> ByteStream for T {}
 
 /// A connection that may still have a TLS handshake to make.
-pub type Opening = BoxFuture<'static, io::Result<Box<dyn Stream>>>;
+pub type Opening = BoxFuture<'static, io::Result<Box<dyn ByteStream>>>;
 
 pub trait Network: Send + Sync {
     fn dial(&self, address: &str) -> Opening;
@@ -26,7 +29,7 @@ pub trait Network: Send + Sync {
 
 /// Sizes in bytes. The simulator makes them tiny, so that a short run crosses each of them.
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub struct LogLimits {
     /// The most effects in one entry, and about the most in one message.
     pub entry: usize,
     /// The size at which the log goes on in a new file.
@@ -41,7 +44,7 @@ pub struct Limits {
     pub spare: u64,
 }
 
-impl Default for Limits {
+impl Default for LogLimits {
     fn default() -> Self {
         Self {
             entry: 1 << 20,
@@ -54,18 +57,18 @@ impl Default for Limits {
     }
 }
 
-pub struct Host {
+pub struct Environment {
     pub settings: Settings,
     pub storage: Arc<dyn Storage>,
     pub time: Arc<dyn TimeSource>,
-    pub limits: Limits,
+    pub limits: LogLimits,
     /// Set it when the node stops, to call off the writing of a snapshot.
     pub cancel: Cancel,
     /// Passes an event to the engine. Events must arrive in order.
     pub tell: Box<dyn Fn(GroupEvent) + Send + Sync>,
 }
 
-impl Host {
+impl Environment {
     pub fn new(launch: Launch, tell: impl Fn(GroupEvent) + Send + Sync + 'static) -> Self {
         let Launch { settings, storage, time } = launch;
         let (limits, cancel) = Default::default();
@@ -99,7 +102,7 @@ impl Host {
     }
 
     /// How long another member may be silent before it counts as gone.
-    pub(crate) fn patience(&self) -> Duration {
-        self.timeouts(4.0)
+    pub(crate) fn peer_timeout(&self) -> Duration {
+        self.timeouts(PEER_TIMEOUT)
     }
 }

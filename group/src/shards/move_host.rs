@@ -9,20 +9,21 @@ use tuttidb_engine::Leadership;
 use tuttidb_engine::cluster::{self, LocalShard, MoveHost, ShardRequest, ShardResponse};
 use tuttidb_engine::slots::Destination;
 
-use super::link::Caller;
-use crate::member::Member;
+use super::link::ShardCaller;
 use crate::runtime::{blocking, now, sleep};
+use crate::shared::Shared;
 
 pub async fn move_slots(
-    member: &Member,
+    shared: &Shared,
     leadership: Leadership,
     map_changed: &Notify,
 ) -> Infallible {
-    cluster::move_slots(NodeMoveHost { caller: Caller::new(member, leadership), map_changed }).await
+    cluster::move_slots(NodeMoveHost { caller: ShardCaller::new(shared, leadership), map_changed })
+        .await
 }
 
 struct NodeMoveHost<'a> {
-    caller: Caller<'a>,
+    caller: ShardCaller<'a>,
     map_changed: &'a Notify,
 }
 
@@ -31,7 +32,7 @@ impl MoveHost for NodeMoveHost<'_> {
         &mut self,
         step: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
     ) -> io::Result<T> {
-        self.caller.ask(step).await
+        self.caller.run_step(step).await
     }
 
     fn start_step(&self, step: impl FnOnce(&mut LocalShard) + Send + 'static) {
@@ -61,14 +62,14 @@ impl MoveHost for NodeMoveHost<'_> {
     }
 
     async fn sleep(&mut self, election_timeouts: f64) {
-        sleep(self.caller.member.host.timeouts(election_timeouts)).await;
+        sleep(self.caller.shared.env.timeouts(election_timeouts)).await;
     }
 
     fn uptime(&self) -> Duration {
-        now() - self.caller.member.started_at
+        now() - self.caller.shared.started_at
     }
 
     fn warn(&self, message: String) {
-        self.caller.member.warn(message);
+        self.caller.shared.warn(message);
     }
 }

@@ -6,16 +6,19 @@ use std::sync::Arc;
 
 use openraft::async_runtime::WatchReceiver;
 
-use super::{CopyState, Extent, Member, Reported};
-use crate::files::lineage::{Claim, Successor};
+use super::{CopyState, RaftProgress, ReceivedReport, Shared};
+use crate::files::lineage::{Standing, Successor};
 use crate::runtime::{Instant, now};
 use crate::types::{LogId, StoredMembership};
 
-impl Member {
+// In election timeouts.
+const REDIAL_ALLOWANCE: f64 = 1.0;
+
+impl Shared {
     /// What this member tells one of another group. It is `None` if it has no group.
-    pub fn claim(&self, lists_receiver: bool) -> Option<Claim> {
+    pub fn standing(&self, lists_receiver: bool) -> Option<Standing> {
         let (identity, has_majority) = (*self.identity.borrow(), self.reaches_majority());
-        Some(Claim {
+        Some(Standing {
             group: identity.group?,
             address: self.address().into(),
             has_others: identity.has_others,
@@ -26,11 +29,11 @@ impl Member {
     }
 
     /// Ends this member's group, for which it has made the claim `own`, if the other has replaced it.
-    pub fn weigh(&self, own: &Claim, other: &Claim) {
+    pub fn yield_if_replaced(&self, own: &Standing, other: &Standing) {
         if own.yields_to(other) && self.group() == Some(own.group) {
             let successor = Successor { group: other.group, address: other.address.clone() };
             self.lineage.send_modify(|lineage| _ = lineage.successor.get_or_insert(successor));
-        } else if (Claim { has_majority: true, ..own.clone() }).yields_to(other) {
+        } else if (Standing { has_majority: true, ..own.clone() }).yields_to(other) {
             self.met_rival_at.send_replace(Some(now()));
         }
     }
@@ -42,14 +45,14 @@ impl Member {
 
     /// How far the furthest voter has come, if each other one has reported since `since`. It is `None`
     /// if one knows of a later membership, whose voters may have come further.
-    pub fn extent_of_voters(&self, since: Instant) -> Option<Extent> {
+    pub fn progress_of_voters(&self, since: Instant) -> Option<RaftProgress> {
         let (membership, reports) = (self.membership()?, self.reports.borrow());
         let counts =
-            |report: &&Reported| report.asked_at >= since && report.agrees_with(&membership);
+            |report: &&ReceivedReport| report.asked_at >= since && report.agrees_with(&membership);
         let others = membership.voter_ids().filter(|id| *id != self.id);
-        let extents: Option<Vec<Extent>> =
-            others.map(|id| Some(reports.get(&id).filter(counts)?.extent)).collect();
-        Some(extents?.into_iter().reduce(Extent::furthest)?.furthest(self.extent()))
+        let reported: Option<Vec<RaftProgress>> =
+            others.map(|id| Some(reports.get(&id).filter(counts)?.progress)).collect();
+        Some(reported?.into_iter().reduce(RaftProgress::furthest)?.furthest(self.progress()))
     }
 
     /// A voter that knows of a later membership does not count, because the group has left this one
@@ -69,10 +72,11 @@ impl Member {
     /// True if this member has just called every other voter, and none knows of a later membership.
     fn is_membership_undisputed(&self) -> bool {
         let Some(membership) = self.trusted_membership() else { return false };
-        let (reports, unreached) = (self.reports.borrow(), self.unreached.borrow());
+        let (reports, unreached_at) = (self.reports.borrow(), self.unreached_at.borrow());
         membership.voter_ids().filter(|id| *id != self.id).all(|id| {
             let report = reports.get(&id);
-            let called_at = report.map(|report| report.asked_at).max(unreached.get(&id).copied());
+            let called_at =
+                report.map(|report| report.asked_at).max(unreached_at.get(&id).copied());
             report.is_none_or(|report| report.agrees_with(&membership))
                 && (called_at.is_some_and(|at| self.is_recent(at))
                     || self.unreporting.borrow().contains(&id))
@@ -81,7 +85,7 @@ impl Member {
 
     /// It allows for a call that times out, and the pause before the next.
     fn is_recent(&self, at: Instant) -> bool {
-        now() - at < self.host.patience() + self.host.timeouts(1.0)
+        now() - at < self.env.peer_timeout() + self.env.timeouts(REDIAL_ALLOWANCE)
     }
 
     fn trusted_membership(&self) -> Option<Arc<StoredMembership>> {
@@ -122,7 +126,7 @@ impl Member {
     }
 }
 
-impl Reported {
+impl ReceivedReport {
     fn agrees_with(&self, membership: &StoredMembership) -> bool {
         self.membership <= *membership.log_id()
     }

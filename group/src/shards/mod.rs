@@ -23,59 +23,65 @@ use tokio::sync::{Notify, oneshot};
 use tuttidb_engine::Leadership;
 use tuttidb_engine::cluster::{LocalShard, step_event};
 
-use crate::member::Member;
 use crate::runtime::sleep;
+use crate::shared::Shared;
 
 pub use link::{answer_all, read_clock};
-pub use listing::{keep_listing, recall_listing};
+pub use listing::{keep_saving_listing, load_listing};
 pub use relay::Relay;
 
+// In election timeouts.
+const FIRST_RETRY_DELAY: f64 = 0.01;
+const RETRY_DELAY_STEP: f64 = 0.002;
+const MAX_RETRY_DELAY: f64 = 0.2;
+
 /// Does a leader's work for the cluster. Drop it when the leadership ends.
-pub async fn lead(member: &Member, leadership: Leadership) -> Infallible {
-    if !member.host.settings.cluster_enabled {
+pub async fn lead(shared: &Shared, leadership: Leadership) -> Infallible {
+    if !shared.env.settings.cluster_enabled {
         return std::future::pending().await;
     }
     let map_changed = Notify::new();
     tokio::select! {
         biased;
-        never = listing::check_map(member, leadership) => never,
-        never = report::run(member, leadership, &map_changed) => never,
-        never = report::offer_map(member, leadership) => never,
-        never = move_host::move_slots(member, leadership, &map_changed) => never,
+        never = listing::check_map(shared, leadership) => never,
+        never = report::run(shared, leadership, &map_changed) => never,
+        never = report::offer_map(shared, leadership) => never,
+        never = move_host::move_slots(shared, leadership, &map_changed) => never,
     }
 }
 
 /// The addresses of up to `count` members of other shards. They stay the same while the map does.
-pub async fn neighbours(member: &Member, count: usize) -> Vec<String> {
-    if !member.host.settings.cluster_enabled || count == 0 {
+pub async fn neighbours(shared: &Shared, count: usize) -> Vec<String> {
+    if !shared.env.settings.cluster_enabled || count == 0 {
         return Vec::new();
     }
     let (sender, addresses) = oneshot::channel();
-    (member.host.tell)(tuttidb_engine::cluster::neighbours_event(count, |found| {
+    (shared.env.tell)(tuttidb_engine::cluster::neighbours_event(count, |found| {
         drop(sender.send(found))
     }));
     addresses.await.unwrap_or_default()
 }
 
 /// Has the engine run `work`, and returns its result once that is committed.
-async fn ask<T: Send + 'static>(
-    member: &Member,
+async fn run_step<T: Send + 'static>(
+    shared: &Shared,
     leadership: Option<Leadership>,
     work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
 ) -> io::Result<T> {
     // The try that runs the work takes it, so a large request is not held here until its commit.
     let work = Arc::new(Mutex::new(Some(work)));
-    let mut pause = member.host.timeouts(0.01);
+    let mut pause = shared.env.timeouts(FIRST_RETRY_DELAY);
     loop {
         let (sender, result) = oneshot::channel();
         let work = Arc::clone(&work);
         let run = move |shard: &mut LocalShard| Some(work.lock().ok()?.take()?(shard));
-        (member.host.tell)(step_event(leadership, run, |it| drop(sender.send(it.flatten()))));
+        (shared.env.tell)(step_event(leadership, run, |it| drop(sender.send(it.flatten()))));
         match result.await.map_err(|_| io::Error::other("this member has lost the lead"))? {
             Some(result) => return Ok(result),
             // Writes are paused, most likely for the time of one commit.
             None => sleep(pause).await,
         }
-        pause = (pause + member.host.timeouts(0.002)).min(member.host.timeouts(0.2));
+        pause = (pause + shared.env.timeouts(RETRY_DELAY_STEP))
+            .min(shared.env.timeouts(MAX_RETRY_DELAY));
     }
 }
