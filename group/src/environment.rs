@@ -1,4 +1,5 @@
-//! What the node needs of the world, beside an [`Executor`](crate::runtime::Executor).
+//! What the node needs from the program that runs it: settings, storage, clocks and a network.
+//! Tasks and timers come from an [`Executor`](crate::runtime::Executor).
 
 use std::io;
 use std::path::PathBuf;
@@ -23,7 +24,7 @@ pub type Opening = BoxFuture<'static, io::Result<Box<dyn ByteStream>>>;
 
 pub trait Network: Send + Sync {
     fn dial(&self, address: &str) -> Opening;
-    /// Waits for a connection to `group-address`, and says where it comes from.
+    /// Waits for a connection to `group-address`. Returns the remote address, and the connection.
     fn accept(&self) -> BoxFuture<'_, (String, Opening)>;
 }
 
@@ -32,7 +33,7 @@ pub trait Network: Send + Sync {
 pub struct LogLimits {
     /// The most effects in one entry, and about the most in one message.
     pub entry: usize,
-    /// The size at which the log goes on in a new file.
+    /// The size at which the log starts a new segment file.
     pub segment: u64,
     /// How much of the log's end is kept in memory.
     pub cache: usize,
@@ -62,7 +63,7 @@ pub struct Environment {
     pub storage: Arc<dyn Storage>,
     pub time: Arc<dyn TimeSource>,
     pub limits: LogLimits,
-    /// Set it when the node stops, to call off the writing of a snapshot.
+    /// Set when the node stops, to cancel the writing of a snapshot.
     pub cancel: Cancel,
     /// Passes an event to the engine. Events must arrive in order.
     pub tell: Box<dyn Fn(GroupEvent) + Send + Sync>,
@@ -84,8 +85,8 @@ impl Environment {
         self.time.wall_micros() / 1000
     }
 
-    /// The offset from this host's monotonic clock of a `time` that another member has just given, in
-    /// microseconds. It is `None` if the answer came too long after the question to tell.
+    /// Converts another member's clock reading, `time`, to an offset from our monotonic clock, in
+    /// microseconds. Returns `None` if the round trip took too long for the reading to be accurate.
     pub(crate) fn clock_offset(&self, time: i64, asked_at: i64) -> Option<i64> {
         let round_trip = self.time.monotonic_micros() - asked_at;
         let is_usable = round_trip <= CLOCK_TOLERANCE && (0..1 << 62).contains(&time);
@@ -96,7 +97,8 @@ impl Environment {
         self.settings.group_members == [self.settings.group_address.clone()]
     }
 
-    /// Every interval and timeout of the node is a multiple of `group-election-timeout`.
+    /// The duration of `count` election timeouts. Every interval of the node is given in this unit,
+    /// which is `group-election-timeout`.
     pub(crate) fn timeouts(&self, count: f64) -> Duration {
         Duration::from_millis(self.settings.group_election_timeout).mul_f64(count)
     }

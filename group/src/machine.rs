@@ -1,5 +1,5 @@
-//! openraft's state machine. The data is the engine's, so this passes committed entries on to it, and
-//! asks it for snapshots.
+//! openraft's state machine. The engine holds the data, so this only passes committed entries to
+//! the engine, and asks the engine for snapshots.
 
 use std::io::{self, Read};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -29,9 +29,10 @@ const MAX_UNAPPLIED: usize = 16;
 pub type RaftSnapshot = openraft::alias::SnapshotOf<Types, SnapshotData>;
 
 pub enum SnapshotData {
-    /// The snapshot file, opened. openraft would end the member over a failure to open it.
+    /// The snapshot file, or the error from opening it. That error is not returned to openraft,
+    /// which would stop the node.
     Stored(io::Result<Box<dyn Source>>),
-    /// The file `snapshot::RECEIVED` has this size and this data.
+    /// The size and the loaded data of the file `snapshot::RECEIVED`.
     Received(u64, Box<LoadedSnapshot>),
 }
 
@@ -41,13 +42,14 @@ pub struct Machine(Arc<MachineInner>);
 struct MachineInner {
     env: Arc<Environment>,
     applied: watch::Sender<Option<LogId>>,
-    /// The one in the snapshot, and those that were applied after it.
+    /// The snapshot's membership, and each membership that was applied after it.
     memberships: Mutex<Vec<StoredMembership>>,
-    /// What the snapshot file covers. It is locked while that file is replaced or opened.
+    /// What the snapshot file covers. The lock is held while that file is replaced or opened.
     current: tokio::sync::Mutex<Option<SnapshotMeta>>,
     snapshot_bytes: watch::Sender<u64>,
     /// Why the snapshot that is due could not be written.
     error: watch::Sender<Option<String>>,
+    /// One permit for each event with entries that the engine has yet to apply.
     room: Arc<Semaphore>,
     /// The group may have taken a write since it was founded.
     has_writes: AtomicBool,
@@ -76,7 +78,9 @@ impl Machine {
             room: Arc::new(Semaphore::new(MAX_UNAPPLIED)),
             has_writes: AtomicBool::default(),
         }));
-        snapshot.into_iter().for_each(|(meta, len, data)| machine.restore(&meta, len, data));
+        if let Some((meta, len, data)) = snapshot {
+            machine.restore(&meta, len, data);
+        }
         machine
     }
 
@@ -93,7 +97,8 @@ impl Machine {
         self.0.error.borrow().clone()
     }
 
-    /// Waits before another try at a snapshot. One that did not fit waits longer, unless space is freed.
+    /// Waits before a failed snapshot is tried again, and longer if the disk was full. The wait
+    /// ends early if space is freed.
     async fn wait_before_retry(&self, error: &io::Error) {
         let free = || {
             let env = Arc::clone(&self.0.env);
@@ -118,7 +123,7 @@ impl Machine {
     }
 
     fn membership_at(&self, last: Option<LogId>) -> Option<StoredMembership> {
-        self.memberships().iter().rfind(|it| *it.log_id() <= last).cloned()
+        self.memberships().iter().rfind(|membership| *membership.log_id() <= last).cloned()
     }
 
     fn restore(&self, meta: &SnapshotMeta, len: u64, data: LoadedSnapshot) {
@@ -149,7 +154,8 @@ impl Machine {
             return blocking(move || env.storage.remove(&env.path(snapshot::BUILT))).await;
         }
         blocking(move || snapshot::install(&env, snapshot::BUILT)).await?;
-        self.memberships().retain(|it| it.log_id() >= meta.last_membership.log_id());
+        self.memberships()
+            .retain(|membership| membership.log_id() >= meta.last_membership.log_id());
         self.0.snapshot_bytes.send_replace(len);
         *current = Some(meta);
         Ok(())
@@ -209,7 +215,8 @@ impl RaftStateMachine<Types> for Machine {
                 next = if has_room { committed.next().now_or_never().flatten() } else { None };
             }
             (self.0.env.tell)(GroupEvent::Committed { entries, done: Box::new(done) });
-            // Only now, so that whatever a proposer tells the engine next comes after its entry.
+            // Answer the proposers last, so that the engine gets each entry before anything that
+            // its proposer sends next.
             responders.into_iter().for_each(|responder| responder.send(()));
         }
         self.0.applied.send_replace(last);

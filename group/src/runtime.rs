@@ -1,5 +1,5 @@
-//! Tasks, time and chance, for openraft and for the rest of the node. They come from the [`Executor`]
-//! of the current thread, so the same code runs on tokio and in the simulator.
+//! Tasks, timers and random numbers, for openraft and for the rest of the node. They come from the
+//! [`Executor`] of the current thread, so the same code runs on tokio and in the simulator.
 
 use std::cell::RefCell;
 use std::convert::Infallible;
@@ -21,14 +21,14 @@ pub trait Executor {
     fn spawn(&self, task: BoxFuture<'static, ()>);
     /// Runs work that may block, such as an fsync.
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>);
-    /// Like [`Self::spawn_blocking`], where no other task would mind waiting for the work.
+    /// Like [`Self::spawn_blocking`], but may run the work on this thread and so stall every task.
     fn block(&self, work: Box<dyn FnOnce() + Send>) {
         self.spawn_blocking(work);
     }
     /// The monotonic time since some fixed moment.
     fn now(&self) -> Duration;
     fn sleep_until(&self, time: Duration) -> BoxFuture<'static, ()>;
-    /// It also makes the nonces of the handshake, so outside tests it must be unpredictable.
+    /// The handshake's nonces come from here, so outside tests the result must be unpredictable.
     fn random(&self) -> u64;
 }
 
@@ -36,7 +36,7 @@ thread_local! {
     static EXECUTOR: RefCell<Option<Rc<dyn Executor>>> = const { RefCell::new(None) };
 }
 
-/// Runs `work` with `executor` as that of this thread.
+/// Makes `executor` this thread's executor while `work` runs.
 pub fn enter<T>(executor: Rc<dyn Executor>, work: impl FnOnce() -> T) -> T {
     let outer = EXECUTOR.replace(Some(executor));
     let result = work();
@@ -67,7 +67,9 @@ pub fn run_blocking<T: Send + 'static>(
     let (sender, result) = oneshot::channel();
     let work = Box::new(|| drop(sender.send(work())));
     with(|executor| if may_stall { executor.block(work) } else { executor.spawn_blocking(work) });
-    result.map(|it| it.map_err(|_| io::Error::other("internal error; please report this bug"))?)
+    result.map(|received| {
+        received.map_err(|_| io::Error::other("internal error; please report this bug"))?
+    })
 }
 
 pub fn now() -> Instant {
@@ -207,7 +209,7 @@ impl AsyncRuntime for RaftRuntime {
         Timeout { work: Box::pin(work), deadline, timer: None }
     }
 
-    /// No task is ever cancelled by itself.
+    /// No single task is ever cancelled, so a task that gave no result has panicked.
     fn is_panic(_: &Self::JoinError) -> bool {
         true
     }
@@ -228,7 +230,7 @@ impl AsyncRuntime for RaftRuntime {
 pub struct Timeout<F> {
     work: Pin<Box<F>>,
     deadline: Instant,
-    /// It is set only if the work does not end at once.
+    /// Started only if the work does not end at its first poll.
     timer: Option<BoxFuture<'static, ()>>,
 }
 
@@ -259,7 +261,7 @@ struct Tokio {
 }
 
 impl Tokio {
-    /// openraft looks back from the present, so the present never starts at zero.
+    /// openraft subtracts durations from the current time, so the clock must not start at zero.
     const START: Duration = Duration::from_secs(1 << 20);
 }
 

@@ -10,7 +10,7 @@ use crate::environment::Environment;
 
 pub(super) const NAME: &str = "ancestors";
 
-/// A group's id, and the term and the index of its last entry. It is part of the format.
+/// A group's id, and the term and the index of its last entry. Part of the file format.
 type Ancestor = (u64, u64, u64);
 
 /// The oldest comes first.
@@ -19,8 +19,9 @@ pub fn read(env: &Environment) -> io::Result<Vec<(u64, LogId)>> {
     Ok(records.into_iter().map(|(group, term, index)| (group, LogId { term, index })).collect())
 }
 
-/// Call it before the log gets the new group's first entry. If that step is cut short and repeated,
-/// the first record stands, because the log then ends with an entry that `group` never had.
+/// Call this before the log gets the new group's first entry. If a recovery is cut short and
+/// repeated, the first record is kept, because the log then ends with an entry that `group` never
+/// had.
 pub fn add(env: &Environment, group: u64, end: LogId) -> io::Result<()> {
     let mut records: Vec<Ancestor> = read_small(env, NAME)?.unwrap_or_default();
     if records.iter().all(|(earlier, ..)| *earlier != group) {

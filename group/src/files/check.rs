@@ -36,7 +36,7 @@ fn is_essential(name: &str) -> bool {
         || segments::is_log_file(name)
 }
 
-/// Returns a line on each file that it has read, or its error. A directory is also checked as a whole.
+/// Returns a line or an error for each file that was read. A directory is also checked as a whole.
 pub fn check(storage: &dyn Storage, path: &Path) -> Vec<io::Result<String>> {
     let report = |path: &Path, found: io::Result<String>| {
         found.map(|found| format!("{} is valid: {found}", path.display())).map_err(at(path))
@@ -78,7 +78,7 @@ fn check_file(storage: &dyn Storage, path: &Path) -> io::Result<String> {
         let group = group.map_or("no group".into(), |group| format!("the group {group:016x}"));
         return Ok(format!("member {id:016x} of {group}"));
     }
-    // A copy of a file under another name has only its checksums to go by.
+    // For a file with any other name, only the checksums can be checked.
     let mut records = 0;
     while !rest.is_empty() && !rest.starts_with(b"REDIS") {
         rest = &rest[check_record(rest)?.1..];

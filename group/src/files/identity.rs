@@ -15,7 +15,8 @@ pub struct Identity {
     pub group: Option<u64>,
     /// The group has had other members, which can restore this one.
     pub has_others: bool,
-    /// Its earlier files were damaged, so its group exists and it must not found another.
+    /// This member's earlier files were damaged. So its group exists, and it must not found
+    /// another.
     pub is_rejoining: bool,
 }
 

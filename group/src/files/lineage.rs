@@ -1,8 +1,8 @@
-//! The file `lineage`: which groups this member's group has taken the place of, and whether another
-//! has taken its own.
+//! The file `lineage`: which groups this member's group has replaced, and whether another has
+//! replaced it.
 //!
-//! Members of two groups show each other their [`Standing`] when they meet. If both groups stand for the
-//! same data, one of them ends, so that there is never a second leader.
+//! Members of two groups exchange their [`Standing`] when they meet. If both groups hold the same
+//! data set, one of them *yields* and stops for good, so that the data never has two leaders.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -14,13 +14,13 @@ use crate::environment::Environment;
 
 pub(super) const NAME: &str = "lineage";
 
-/// It is part of the format.
+/// Part of the file and wire formats.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Lineage {
     /// The groups that `group-recover` has replaced, each with the addresses of its members.
     pub replaced: BTreeMap<u64, BTreeSet<String>>,
-    /// Set on the member that has begun the group by itself, which it may have done only because it
-    /// had lost its place in another.
+    /// Set on a member that founded its group alone. It may have done so only because it had lost
+    /// its place in another group.
     pub founding: Option<Founding>,
     /// Set once the group has been replaced itself.
     pub successor: Option<Successor>,
@@ -40,15 +40,16 @@ pub struct Successor {
     pub address: String,
 }
 
-/// What a member tells a member of another group. It is part of the format.
+/// What a member tells a member of another group, to decide whether either must yield. Part of the
+/// wire format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Standing {
     pub group: u64,
     pub address: String,
     pub has_others: bool,
-    /// It reaches a majority of its group's voters.
+    /// The sender reaches a majority of its group's voters.
     pub has_majority: bool,
-    /// Its group has a member at the address of the receiver, as far as it can tell.
+    /// The sender's group has a member at the receiver's address, as far as the sender can tell.
     pub lists_receiver: bool,
     pub lineage: Lineage,
 }
@@ -74,7 +75,8 @@ impl Lineage {
 }
 
 impl Standing {
-    /// Whether this group must end, because the other stands for its data. It never holds both ways.
+    /// Whether this group must stop, because the other has replaced it. Two groups never both
+    /// yield.
     pub fn yields_to(&self, other: &Self) -> bool {
         let (own, theirs) = (&self.lineage, &other.lineage);
         if theirs.replaced.contains_key(&self.group) {
@@ -86,11 +88,13 @@ impl Standing {
             own.successor.is_none()
                 && (self.has_others, self.group) < (other.has_others, other.group)
         } else if self.lists_receiver {
-            // Someone has begun anew at a member's address, and has made a whole group of it. Without a
-            // majority, this member may only have missed the removal of that address.
+            // A new group was founded at the address of one of our members, and has grown. Yield
+            // only with a majority: without one, this member may just have missed the removal of
+            // that address.
             self.has_majority && other.has_others && other.founding_here().is_some()
         } else {
-            // A straggler must not end a group that has the data, and may have taken its place for good.
+            // The other group lists our address. If we founded ours with data, it may have replaced
+            // theirs for good, so a member without a majority must not stop it.
             let is_outweighed = |founding: &Founding| other.has_majority || !founding.had_data;
             other.lists_receiver
                 && !self.has_others
@@ -121,7 +125,10 @@ mod tests {
 
     fn loser(a: &Standing, b: &Standing) -> Option<u64> {
         assert!(!(a.yields_to(b) && b.yields_to(a)));
-        [(a, b), (b, a)].into_iter().find(|(own, other)| own.yields_to(other)).map(|it| it.0.group)
+        [(a, b), (b, a)]
+            .into_iter()
+            .find(|(own, other)| own.yields_to(other))
+            .map(|(own, _)| own.group)
     }
 
     #[test]

@@ -41,11 +41,11 @@ const DAMAGED: &str = "damaged-";
 pub struct GroupFiles {
     pub index: SegmentIndex,
     pub writer: SegmentWriter,
-    /// With its size. A member that has just been added has none yet.
+    /// The snapshot, with its size. A member that has just been added has none yet.
     pub snapshot: Option<(SnapshotMeta, u64, LoadedSnapshot)>,
     pub lineage: Lineage,
     pub notes: MemberNotes,
-    /// A copy may be older than what the member has promised.
+    /// Whether the files are a copy, which may lack what the member has promised.
     pub provenance: Provenance,
 }
 
@@ -63,7 +63,7 @@ impl GroupFiles {
         Ok(stored.cloned().unwrap_or_default())
     }
 
-    /// Cuts the log from the index `first` on into parts that are small enough to read. The last comes first.
+    /// Cuts the log, from the index `first` on, into batches that are small enough to read at once.
     fn batches_newest_first(
         &self,
         env: &Environment,
@@ -78,7 +78,8 @@ impl GroupFiles {
     }
 }
 
-/// Reads the member's files, or starts them as `new_id`. There are contents if it belongs to a group.
+/// Reads the member's files, or creates them with the id `new_id`. Returns [`GroupFiles`] only if
+/// the member belongs to a group.
 pub fn open(env: &Environment, new_id: u64) -> io::Result<(Identity, Option<GroupFiles>)> {
     let (storage, dir) = (&*env.storage, env.settings.group_dir());
     storage.create_dir(&dir).map_err(at(&dir))?;

@@ -1,5 +1,5 @@
-//! What a member remembers over a restart beside its log. Raft needs none of it, so a file that is
-//! damaged counts as empty.
+//! The file `notes`: what a member remembers over a restart beside its log. Raft needs none of it,
+//! so a damaged file counts as empty.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -16,26 +16,27 @@ pub(super) const LISTED: &str = "listed";
 /// How many of its runs a member remembers.
 const MAX_RUNS: usize = 32;
 
-/// It is part of the format. Times are in microseconds.
+/// Part of the file and wire formats. Times are in microseconds.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct MemberNotes {
     /// A time that the group has reached.
     pub time: i64,
     /// How far this machine's clock was ahead of that, if it was wrong.
     pub skew: i64,
-    /// A random number for each of the member's latest starts, the last one last.
+    /// A random id for each of the member's latest *runs*, oldest first. Each start begins a run.
     pub runs: Vec<u64>,
-    /// What it has seen of the other members, by id.
+    /// What this member has seen of the other members, by id.
     pub seen: BTreeMap<u64, Sighting>,
     /// A group, and its latest committed membership that is known to lack this member.
     pub unlisted_at: Option<(u64, LogId)>,
 }
 
-/// A member whose files lack either of these has been rolled back. It is part of the format.
+/// A run and an entry that another member has reported. If its files later lack either, they have
+/// been rolled back. Part of the file and wire formats.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sighting {
     pub run: u64,
-    /// A committed entry that it had fsynced.
+    /// A committed entry that the member had fsynced.
     pub held: Option<LogId>,
 }
 
@@ -56,14 +57,15 @@ impl MemberNotes {
         self.runs.push(run);
     }
 
-    /// Takes on a run that these files had not known of, as one before the present run.
+    /// Inserts a run that these files did not know of, just before the current run.
     pub fn adopt_run(&mut self, run: u64) {
         let present = self.runs.pop();
         [run].into_iter().chain(present).for_each(|run| self.add_run(run));
     }
 }
 
-/// Records that the shard belongs to its cluster now. It is not fsynced: to lose it errs on the safe side.
+/// Records that the shard belongs to its cluster now. The file is not fsynced, because losing it
+/// errs on the safe side.
 pub fn note_listed(env: &Environment) -> io::Result<()> {
     let path = env.path(LISTED);
     let temporary = path.with_file_name(format!("temp-{LISTED}"));
@@ -71,7 +73,7 @@ pub fn note_listed(env: &Environment) -> io::Result<()> {
     env.storage.rename(&temporary, &path)
 }
 
-/// The milliseconds since [`note_listed`]. It is `None` if that was never called.
+/// The milliseconds since [`note_listed`], or `None` if that was never called.
 pub fn time_unlisted(env: &Environment) -> Option<u64> {
     let since = |then: i64| env.wall_time().checked_sub(then)?.try_into().ok();
     match read_small(env, LISTED) {

@@ -9,7 +9,7 @@ use super::{GroupFiles, segments};
 use crate::environment::Environment;
 
 impl GroupFiles {
-    /// Tells the engine the last state in the entries after the snapshot. It reads them all.
+    /// Reads all the entries after the snapshot, and tells the engine the last shard state in them.
     pub fn restore_shard_state(&self, env: &Environment) -> io::Result<()> {
         let covered = self.snapshot.as_ref().and_then(|(meta, ..)| meta.last_log_id);
         let first = self.index.range().start.max(covered.map_or(0, |last| last.index + 1));

@@ -16,8 +16,9 @@ use crate::format::{self, HEAD_LEN, MAGIC, MAX_BODY_LEN, invalid, schema};
 use crate::types::SnapshotMeta;
 
 pub const NAME: &str = "snapshot";
-/// The names of one that this member is writing, and of one that it is being sent.
+/// A snapshot that this member is writing.
 pub const BUILT: &str = "snapshot-built";
+/// A snapshot that this member is receiving.
 pub const RECEIVED: &str = "snapshot-received";
 
 /// Writes and fsyncs the file [`BUILT`], and returns its size.
@@ -31,7 +32,7 @@ pub fn write(env: &Environment, meta: &SnapshotMeta, data: Snapshot) -> io::Resu
     written.inspect_err(|_| _ = env.storage.remove(&path)).map_err(at(&path))
 }
 
-/// Makes a file that is fsynced the member's snapshot.
+/// Renames the file `name`, which must be fsynced, to be the member's snapshot.
 pub fn install(env: &Environment, name: &str) -> io::Result<()> {
     let path = env.path(NAME);
     env.storage.rename(&env.path(name), &path).map_err(at(&path))?;
@@ -61,7 +62,8 @@ pub fn load(env: &Environment, name: &str) -> io::Result<(SnapshotMeta, u64, Loa
             ReadError::Unsupported(cause) => io::Error::new(io::ErrorKind::Unsupported, cause),
             error => invalid(error.to_string()),
         });
-        // Damage can look like anything, so it is ruled out before another cause is believed.
+        // Damage can look like an unsupported feature, so verify the checksums before reporting
+        // one.
         let data = match data {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {
                 return verify(file).and(Err(error));

@@ -1,5 +1,5 @@
-//! The free space of a member's disk. As it runs out, things stop in an order that leaves the member able
-//! to vote, to lead and to serve reads. All of it blocks.
+//! The free space of a member's disk. As it runs out, things stop in an order that leaves the
+//! member able to vote, to lead and to serve reads. The functions that touch the disk block.
 //!
 //! | Below this many times [`LogLimits::spare`](crate::environment::LogLimits::spare) | What stops |
 //! |---|---|
@@ -33,7 +33,7 @@ impl LogLimits {
     }
 }
 
-/// It is `u64::MAX` if the file system does not tell.
+/// The free space in bytes, or `u64::MAX` if the file system does not tell.
 pub fn free(env: &Environment) -> u64 {
     env.storage.free_space(&env.settings.group_dir()).unwrap_or(u64::MAX)
 }
@@ -64,8 +64,8 @@ fn write_reserve(env: &Environment) -> io::Result<()> {
     replace_file(&*env.storage, &env.path(RESERVE), &vec![0; env.limits.spare as usize])
 }
 
-/// Creates or deletes the reserve, and returns the free space after that. `is_needed` deletes it whatever
-/// the file system says is free, because that does not count quotas.
+/// Creates or deletes the reserve, and returns the free space after that. With `is_needed`, the
+/// reserve is deleted whatever the free space is, because the file system's figure ignores quotas.
 pub fn adjust_reserve(env: &Environment, is_needed: bool) -> u64 {
     let (storage, path, before) = (&*env.storage, env.path(RESERVE), free(env));
     let exists = storage.read(&path).is_ok();

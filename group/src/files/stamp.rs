@@ -17,7 +17,7 @@ use crate::environment::Environment;
 
 pub(super) const NAME: &str = "stamp";
 
-/// It is part of the format.
+/// Part of the file format.
 #[derive(PartialEq, Serialize, Deserialize)]
 enum Stamp {
     /// The times of `identity`.
@@ -33,7 +33,7 @@ enum Stamp {
 pub enum Provenance {
     Original,
     Copy,
-    /// It is a copy, and from release 0.1, which had no stamp.
+    /// A copy of a directory from release 0.1, which had no stamp.
     UnstampedCopy,
 }
 
@@ -45,19 +45,22 @@ impl Stamp {
     }
 }
 
-/// A directory that is found to be a copy stays one until [`renew`]. Call it before the log is opened.
+/// Finds out whether the directory is a copy. A copy stays marked as one until [`renew`]. Call this
+/// before the log is opened.
 pub fn check(env: &Environment) -> io::Result<Provenance> {
     let stamp = match read_small(env, NAME) {
         Err(error) if error.kind() == ErrorKind::InvalidData => Some(Stamp::Copy),
         read => read?,
     };
-    let is_copied = |name| {
-        let times = optional(env.storage.times(&env.path(name)))?.flatten();
-        // A file that was written after the clock had been set back has the ctime of that write.
-        io::Result::Ok(
-            times.is_some_and(|it| it.created > it.modified && it.changed != it.modified),
-        )
-    };
+    let is_copied =
+        |name| {
+            let times = optional(env.storage.times(&env.path(name)))?.flatten();
+            // A write after the clock was set back also puts the mtime before the creation, but leaves
+            // the ctime equal to the mtime.
+            io::Result::Ok(times.is_some_and(|times| {
+                times.created > times.modified && times.changed != times.modified
+            }))
+        };
     let has_copied_file = is_copied(SYNCED)? || is_copied(notes::NAME)?;
     match stamp {
         None if has_copied_file => mark_copy(env).map(|()| Provenance::UnstampedCopy),
@@ -81,7 +84,7 @@ pub fn renew(env: &Environment) -> io::Result<()> {
     }
 }
 
-/// Call it before `identity` is replaced, so that a crash cannot leave a stamp that does not fit.
+/// Call this before `identity` is replaced, so that a crash cannot leave a stamp that does not fit.
 pub(super) fn remove(env: &Environment) -> io::Result<()> {
     if env.storage.read(&env.path(NAME)).is_ok() {
         env.storage.remove(&env.path(NAME))?;

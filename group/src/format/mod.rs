@@ -22,7 +22,8 @@ pub fn invalid(cause: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause.into())
 }
 
-/// Returns what follows the magic. Another version's is `Unsupported`, which is not damage.
+/// Returns what follows the magic. A later version's magic fails with `Unsupported`, so it does not
+/// count as damage.
 pub fn strip_magic(bytes: &[u8]) -> io::Result<&[u8]> {
     match bytes.strip_prefix(&MAGIC[..MAGIC.len() - 2]) {
         Some([b'1', b'\n', rest @ ..]) => Ok(rest),

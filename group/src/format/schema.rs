@@ -1,4 +1,5 @@
-//! The stored forms of openraft's types. Reading one back checks all that openraft takes for granted.
+//! The stored forms of openraft's types. Each `read` converts back, and checks the invariants that
+//! openraft assumes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -24,7 +25,7 @@ fn is_address(address: &str) -> bool {
 /// Whether a host is safe to show in INFO and in the metrics.
 pub fn is_printable(address: &str) -> bool {
     address.len() < 300
-        && address.bytes().all(|it| it.is_ascii_graphic() && !b",\"\\".contains(&it))
+        && address.bytes().all(|byte| byte.is_ascii_graphic() && !b",\"\\".contains(&byte))
 }
 
 fn bounded(number: u64) -> io::Result<u64> {
@@ -61,7 +62,7 @@ impl LogId {
 pub struct Vote {
     pub term: u64,
     pub candidate: u64,
-    /// A majority has granted it.
+    /// True once a majority has granted the vote.
     pub is_won: bool,
 }
 
@@ -98,7 +99,7 @@ impl Membership {
         if self.voters.is_empty() && self.addresses.is_empty() {
             return Ok(types::Membership::default());
         }
-        // Each member may have one that is replacing it.
+        // Each address may be listed twice: for a member, and for the learner that is replacing it.
         let is_valid = self.voters.len() <= 2
             && self.addresses.len() <= 2 * MAX_MEMBERS
             && self.addresses.values().all(|address| is_address(address));

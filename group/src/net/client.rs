@@ -51,7 +51,7 @@ impl RaftNetworkFactory<Types> for RaftClientFactory {
 /// The mutex only makes the type `Sync`.
 pub struct RaftClient(Mutex<PeerConnection>);
 
-/// A leader that has lost its majority must let the others' leases run out.
+/// Fails while this leader is silent, which lets its lease run out on the followers.
 fn check_not_silent(shared: &Shared) -> io::Result<()> {
     match shared.is_silent.load(Relaxed) {
         true => Err(io::ErrorKind::ConnectionAborted.into()),
@@ -71,12 +71,12 @@ async fn send_snapshot(
     };
     check_not_silent(&shared)?;
     connection.prepare().await?;
-    // What has failed will most likely fail again, and each try may send the whole file.
+    // Back off: a failed send will most likely fail again, and each try may send the whole file.
     let failures = shared.send_failures.borrow().get(&id).map_or(0, |failures| failures.count);
     sleep(shared.env.timeouts(SNAPSHOT_BACKOFF_UNIT) * ((1 << failures.min(7)) - 1)).await;
     let sent = async {
         let file = snapshot::check_own(&shared, file).await?;
-        // A transfer that is cancelled takes its link with it.
+        // Take the link out of the connection, so that cancelling the send closes the link.
         let mut link = connection.take_link().await?;
         tracing::info!("the member at {address} gets a snapshot");
         snapshot::send(&shared, &mut link, file, vote).await
@@ -89,7 +89,7 @@ async fn send_snapshot(
 /// Appends that are sent without waiting for the responses to earlier ones.
 struct AppendPipeline<'a, S> {
     connection: &'a mut PeerConnection,
-    /// `None` once it has ended.
+    /// `None` once openraft has no more requests.
     requests: Option<S>,
     /// The oldest comes first.
     in_flight: VecDeque<AppendRange>,
@@ -202,7 +202,7 @@ impl RaftNetworkV2<Types> for RaftClient {
             requests: Some(requests),
             in_flight: VecDeque::new(),
         };
-        // The stream ends with its first failure of either kind.
+        // The stream ends at the first refusal or I/O error.
         let responses = stream::unfold(Some(pipeline), |pipeline| async {
             let mut pipeline = pipeline?;
             match pipeline.next().await {

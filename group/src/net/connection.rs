@@ -21,6 +21,7 @@ use crate::types::Types;
 // In election timeouts.
 const WINDOW_PERIOD: f64 = 0.5;
 
+/// The member to call, and what is needed to dial it.
 #[derive(Clone)]
 pub struct Callee {
     pub shared: Arc<Shared>,
@@ -81,7 +82,7 @@ impl PeerConnection {
         }
     }
 
-    /// Makes the link open, with no response owed.
+    /// Opens the link if necessary, and skips the responses that are still owed.
     pub async fn prepare(&mut self) -> io::Result<()> {
         if let LinkState::Closed = self.state {
             *self = Self::new(self.callee.clone());
@@ -142,7 +143,8 @@ impl PeerConnection {
         Ok(response)
     }
 
-    /// For a small request. openraft makes another at each election, however many are still waiting.
+    /// Sends a small request, under a deadline for the whole call. openraft makes a new call at
+    /// each election, however many are still waiting.
     pub async fn call(&mut self, request: PeerRequest) -> io::Result<PeerResponse> {
         self.prepare().await?;
         self.queue(&request)?;

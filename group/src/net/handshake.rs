@@ -2,8 +2,9 @@
 //! `group-secret` of both nonces, its side and that profile. The dialer goes first, so a stranger
 //! who dials learns nothing.
 //!
-//! A member of another shard proves the secret in the same way, with no profile. Members of different
-//! groups get no link: the acceptor sends its claim in place of its profile, and the dialer then its own.
+//! A member of another shard proves the secret in the same way, with no profile. Members of
+//! different groups get no link: the acceptor sends its [`Standing`] in place of its profile, and
+//! the dialer answers with its own.
 
 use std::{fmt, io};
 
@@ -23,7 +24,7 @@ use crate::shared::{KnownMember, Profile, Shared};
 
 type Nonce = [u64; 4];
 
-/// It is part of the format.
+/// A message of the handshake. Part of the wire format.
 #[derive(Serialize, Deserialize)]
 pub enum Greeting {
     Nonce(Nonce),
@@ -61,7 +62,7 @@ impl std::error::Error for OtherGroup {}
 
 /// What the other side has proved.
 enum Proved {
-    /// With the id that it expects this member to have.
+    /// The other member's profile, and the id that it expects this member to have.
     Member(Profile, Option<u64>),
     Shard,
     Standing(Standing),
@@ -76,14 +77,14 @@ enum Side {
 pub enum Dialer {
     /// The dialer's id, if it is in our group and dialed our id.
     Member(Option<u64>),
-    /// It is of some shard of a cluster. Each of its calls says which cluster.
+    /// The dialer belongs to some shard of a cluster. Each of its calls says which cluster.
     Shard,
 }
 
 struct LinkHandshake<'a> {
     shared: &'a Shared,
     link: Link,
-    /// The dialer's comes first.
+    /// The dialer's nonce comes first.
     nonces: [Nonce; 2],
 }
 
@@ -97,9 +98,9 @@ impl<'a> LinkHandshake<'a> {
         Ok(Self { shared, link, nonces })
     }
 
-    fn mac(&self, side: Side, standing: impl Serialize) -> Hmac<Sha256> {
+    fn mac(&self, side: Side, payload: impl Serialize) -> Hmac<Sha256> {
         let (secret, mut text) = (&self.shared.env.settings.group_secret.0, Vec::new());
-        write_record(&mut text, &(self.nonces, side, standing));
+        write_record(&mut text, &(self.nonces, side, payload));
         let mac = Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length");
         Mac::chain_update(mac, text)
     }
@@ -115,8 +116,8 @@ impl<'a> LinkHandshake<'a> {
         self.link.send(&Greeting::ShardProof(mac)).await
     }
 
-    /// Returns the claim that it has sent.
-    async fn standing(&mut self, side: Side, lists_receiver: bool) -> io::Result<Standing> {
+    /// Sends this member's standing, and returns it.
+    async fn send_standing(&mut self, side: Side, lists_receiver: bool) -> io::Result<Standing> {
         let standing = self.shared.standing(lists_receiver).ok_or_else(unexpected)?;
         let mac = self.mac(side, ("claim", &standing)).finalize().into_bytes().into();
         self.link
@@ -125,7 +126,7 @@ impl<'a> LinkHandshake<'a> {
             .map(|()| standing)
     }
 
-    /// Ends the handshake with a member of another group, once both have sent their claims.
+    /// Ends the handshake with a member of another group, once both have sent their standings.
     fn reject_other_group(&self, own: &Standing, other: Standing) -> io::Error {
         self.shared.yield_if_replaced(own, &other);
         io::Error::new(io::ErrorKind::InvalidData, OtherGroup(other))
@@ -166,8 +167,9 @@ fn is_of_other_group(shared: &Shared, profile: &Profile) -> bool {
     profile.group.zip(shared.group()).is_some_and(|(theirs, own)| theirs != own)
 }
 
-/// Connects to the member at `address`. With `expected`, one that has no group joins this one's.
-/// A member that has been removed must not cause that, so it makes no such call.
+/// Connects to the member at `address`. If `expected` is given and that member has no group, it
+/// joins ours. A member that has been removed must not cause such a join, so it may not give
+/// `expected`.
 pub async fn dial(
     shared: &Shared,
     address: &str,
@@ -184,7 +186,7 @@ pub async fn dial(
             Proved::Member(profile, _) if !is_of_other_group(shared, &profile) => profile,
             Proved::Standing(other) => {
                 let lists_receiver = expected.is_some() && other.address == address;
-                let own = handshake.standing(Side::Dialer, lists_receiver).await?;
+                let own = handshake.send_standing(Side::Dialer, lists_receiver).await?;
                 return Err(handshake.reject_other_group(&own, other));
             }
             Proved::Member(..) | Proved::Shard => return Err(unexpected()),
@@ -220,7 +222,7 @@ pub async fn accept(shared: &Shared, opening: Opening) -> io::Result<(Link, Dial
         timeout(peer_timeout, LinkHandshake::begin(shared, opening, Side::Acceptor)).await?;
     let (profile, expected) = match timeout(peer_timeout, handshake.check(Side::Dialer)).await {
         Ok(Proved::Member(profile, _)) if is_of_other_group(shared, &profile) => {
-            let own = timeout(peer_timeout, handshake.standing(Side::Acceptor, false)).await?;
+            let own = timeout(peer_timeout, handshake.send_standing(Side::Acceptor, false)).await?;
             return Err(match timeout(peer_timeout, handshake.check(Side::Dialer)).await? {
                 Proved::Standing(other) => handshake.reject_other_group(&own, other),
                 Proved::Member(..) | Proved::Shard => unexpected(),
@@ -262,7 +264,8 @@ pub async fn accept(shared: &Shared, opening: Opening) -> io::Result<(Link, Dial
     timeout(peer_timeout, handshake.prove(Side::Acceptor, None)).await?;
     let is_in_group = expected == Some(shared.id) && profile.group == shared.group();
     let dialer_id = is_in_group.then_some(profile.id);
-    // A new leader's address for clients is wanted at once, and may be known in no other way.
+    // Keep the dialer's profile: clients need a new leader's address at once, and we may have no
+    // other source for it.
     if is_in_group {
         shared.peers.send_if_modified(|peers| {
             let is_up = peers.get(&profile.address).is_some_and(|peer| peer.is_up);

@@ -1,5 +1,6 @@
-//! A connection that carries records. Its deadlines measure progress: a wait fails only once no byte
-//! has moved, in either direction, for the whole of it. So a record may take as long as the link needs.
+//! A connection that carries records. Its deadlines measure progress: a wait fails only if no byte
+//! moves in either direction for the whole timeout. So a large record on a slow link may take as
+//! long as it needs.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -32,17 +33,18 @@ pub struct Link {
     needs_flush: bool,
     has_magic: bool,
     pub max_body_len: usize,
-    /// How long nothing may move.
+    /// A wait fails if no byte moves for this long.
     idle_timeout: Duration,
     keep_alive: Option<KeepAlive>,
     /// Called with each keep-alive that is sent because bytes keep arriving.
     pub on_slow_arrival: Option<Box<dyn Fn() + Send + Sync>>,
 }
 
-/// A sender cannot see how fast the network's buffers drain, so the receiver tells it that they do.
+/// A sender cannot see the network's buffers drain, so the receiver sends keep-alives while bytes
+/// arrive.
 struct KeepAlive {
     record: Vec<u8>,
-    /// When the first bytes arrived that nothing has been sent in answer to.
+    /// When bytes first arrived after the last record that we queued.
     unanswered_since: Option<Instant>,
 }
 
@@ -107,7 +109,7 @@ impl Link {
         self.flush().await
     }
 
-    /// Sends what is queued while it waits.
+    /// Waits for the next record, and meanwhile sends what is queued.
     pub async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         self.receive_with(self.idle_timeout).await
     }
@@ -124,7 +126,8 @@ impl Link {
         }
     }
 
-    /// For a link on which nothing is expected: false if it has ended, or something has arrived.
+    /// Checks an idle link. Returns false if it has been closed, or if unexpected bytes have
+    /// arrived.
     pub fn is_open(&mut self) -> bool {
         self.input.is_empty() && poll_fn(|task| self.poll_read(task)).now_or_never().is_none()
     }
@@ -155,7 +158,7 @@ impl Link {
         timeout(idle_timeout, move_bytes).await
     }
 
-    /// It is pending if there is nothing to write.
+    /// Ready once some bytes have been written, or the stream is flushed. Pending if nothing is queued.
     fn poll_write(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
         let stream = Pin::new(&mut self.stream);
         if self.sent < self.output.len() {
@@ -182,7 +185,9 @@ impl Link {
             && now() - *keep_alive.unanswered_since.get_or_insert_with(now) >= interval
         {
             self.queue_keep_alive();
-            self.on_slow_arrival.iter().for_each(|tell| tell());
+            if let Some(on_slow_arrival) = &self.on_slow_arrival {
+                on_slow_arrival();
+            }
         }
         Poll::Ready(Ok(()))
     }

@@ -1,4 +1,4 @@
-//! What members send each other after the handshake. It is part of the format.
+//! What members send each other after the handshake. These types are part of the wire format.
 
 use std::io;
 
@@ -23,15 +23,15 @@ pub enum PeerRequest {
     /// Asks whether a vote would be granted, and changes nothing.
     PreVote(Candidacy),
     Transfer(Transfer),
-    /// The next bytes of a snapshot file. It gets no response.
+    /// The next bytes of a snapshot file. This request gets no response.
     SnapshotPart(Bytes),
     /// The file is whole. The response is `Installed`, after any number of `Working`.
     SnapshotEnd(Vote),
     Report,
-    /// The dialer leads, and has come this far. It is for a member whose files are a copy. The
-    /// response is `Pong`.
+    /// Tells a member whose files are a copy how far the group has come. The response is `Pong`.
     Vouch(ProgressReport),
-    /// From now on, any response may come after any number of `Working`. It gets no response itself.
+    /// Asks for keep-alives: any later response may follow any number of `Working`. This request
+    /// gets no response.
     KeepAlive,
 }
 
@@ -53,7 +53,7 @@ pub enum PeerResponse {
     /// A request is still arriving, or is being worked on.
     Working,
     Installed(Vote),
-    /// As `Pong`, but the membership that this entry has committed lacks the dialer.
+    /// Like `Pong`, and says that the committed membership in this entry lacks the dialer.
     NotListed(LogId),
     Report(Box<MemberReport>),
 }
@@ -84,7 +84,7 @@ pub fn unexpected() -> io::Error {
     invalid("a message came out of turn")
 }
 
-/// Another server's words, made safe for the log and for a reply.
+/// Makes another server's text safe for the log and for a reply.
 pub fn printable(text: &str) -> String {
     text.chars().take(300).map(|c| if c.is_control() { ' ' } else { c }).collect()
 }
@@ -130,7 +130,8 @@ impl Append {
     }
 }
 
-/// The entry that an append follows, and its last. A response names neither.
+/// The entry before an append, and the append's last entry. The sender keeps them, because a
+/// response names neither.
 #[derive(Clone, Copy)]
 pub struct AppendRange {
     previous: Option<types::LogId>,
@@ -173,8 +174,8 @@ impl Candidacy {
         self.vote.candidate
     }
 
-    /// `own` is the receiver's vote. A leader's chosen successor stands in the very next term, so the
-    /// term tells whether it was the receiver's own leader that handed over.
+    /// `own` is the receiver's vote. A leader's chosen successor stands in the very next term, so
+    /// the term tells whether the transfer came from the receiver's own leader.
     pub fn read(self, own: Option<types::Vote>) -> io::Result<VoteRequest<Types>> {
         if self.vote.is_won {
             return Err(invalid("a candidate claims to have won"));
@@ -239,8 +240,8 @@ impl PeerResponse {
     }
 }
 
-/// Reads a record as each kind of message, as far as a member does before it acts. Returns whether it
-/// is any of them. It is for fuzzing.
+/// For fuzzing: decodes a record as each kind of message, with the checks that a member makes
+/// before it acts. Returns whether any kind fits.
 pub fn decode_all(record: &[u8]) -> bool {
     let request = read_record(record).and_then(|(request, _)| match request {
         PeerRequest::Append(append) => append.read().map(drop),

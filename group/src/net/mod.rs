@@ -1,4 +1,4 @@
-//! The links between members. Whoever dials sends requests, and gets one response to each, in order.
+//! The links between members. The dialer sends requests, and gets one response to each, in order.
 
 pub mod client;
 mod connection;

@@ -20,8 +20,9 @@ const REDIAL_DELAY: f64 = 0.4;
 const PING_INTERVAL: f64 = 1.0;
 const PING_TIMEOUT: f64 = 3.0;
 
-/// The members that are watched, by address and by the id that the group expects there. A watch ends
-/// when its entry is dropped.
+/// One task for each other member, by address and by the id that the group expects there. The task
+/// pings that member, asks for its reports and keeps spare links to it. It ends when its entry is
+/// dropped.
 #[derive(Default)]
 pub struct PeerMonitors {
     stops: BTreeMap<(String, Option<u64>), oneshot::Sender<()>>,
@@ -77,7 +78,7 @@ async fn monitor(shared: &Shared, address: &str, id: Option<u64>) -> Infallible 
 async fn ping(shared: &Shared, address: &str, id: Option<u64>) -> io::Result<Infallible> {
     let (mut link, profile) = dial(shared, address, id).await?;
     loop {
-        // Nothing arrives unasked, but the end of the connection does.
+        // Wait on the link between pings, to notice at once if it closes. No record should arrive.
         match link.receive_with::<PeerResponse>(shared.env.timeouts(PING_INTERVAL)).await {
             Err(error) if error.kind() == io::ErrorKind::TimedOut => {}
             other => return Err(other.err().unwrap_or_else(unexpected)),
@@ -88,7 +89,7 @@ async fn ping(shared: &Shared, address: &str, id: Option<u64>) -> io::Result<Inf
             PeerResponse::NotListed(entry) => shared.note_unlisted(entry.read()?).await?,
             _ => return Err(unexpected()),
         }
-        // Another watch of this address may have failed meanwhile.
+        // Another monitor of this address may have marked it as down meanwhile.
         shared.peers.send_if_modified(|peers| {
             let peer = peers.get_mut(address).filter(|peer| peer.profile.id == profile.id);
             peer.is_some_and(|peer| !std::mem::replace(&mut peer.is_up, true))

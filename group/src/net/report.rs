@@ -24,7 +24,7 @@ const CONFIRM_TIMEOUT: f64 = 1.0;
 const HANG_UP_REDIAL_DELAY: f64 = 0.1;
 const REDIAL_DELAY: f64 = 0.4;
 
-/// It is part of the format.
+/// Part of the wire format.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct MemberReport {
     /// The member's own clock, and the group's time if it knows that, in microseconds since 1970.
@@ -32,17 +32,17 @@ pub struct MemberReport {
     group_time: Option<i64>,
     notes: MemberNotes,
     progress: ProgressReport,
-    /// A committed entry that it has fsynced, and so can never lose.
+    /// A committed entry that the member has fsynced, and so can never lose.
     held: Option<LogId>,
     is_copy: bool,
     priority: u32,
     is_leading: bool,
     is_listed: bool,
-    /// The latest membership that it knows of.
+    /// The latest membership that the member knows of.
     membership: Option<LogId>,
     lineage: Lineage,
     disk: DiskReport,
-    /// The gravest of its problems.
+    /// The gravest of the member's problems.
     problem: Option<String>,
 }
 
@@ -111,10 +111,10 @@ impl MemberReport {
     }
 }
 
-/// Keeps asking the member `id` for its report. It has a link of its own, because a member of release
-/// 0.1 hangs up on the question.
+/// Keeps asking the member `id` for its report. This uses a link of its own, because a member of
+/// release 0.1 hangs up on the request.
 pub async fn keep_asking(shared: &Arc<Shared>, address: &str, id: u64) -> Infallible {
-    // One hang-up could be a crash.
+    // One hang-up could be a crash, so it takes two in a row to show release 0.1.
     let mut hang_ups = 0;
     loop {
         let dialed_at = now();
@@ -176,12 +176,13 @@ async fn ask(shared: &Arc<Shared>, link: &mut Link, id: u64, opened_at: Instant)
     if report.is_copy { vouch(shared, link, opened_at).await } else { Ok(()) }
 }
 
-/// Finds out that this member's files are a copy, if they lack what another member has seen of it. That
-/// catches a disk that was rolled back to a snapshot, and an older directory of its own.
+/// Marks this member's files as a copy if they lack a run or an entry that another member has seen.
+/// This catches a disk that was rolled back to a snapshot, and an older directory that was put
+/// back.
 async fn check_own_files(shared: &Arc<Shared>, seen: &Sighting) -> io::Result<()> {
     let knows_run = shared.notes.borrow().runs.contains(&seen.run);
     let has_entry = LogId::read_optional(seen.held)? <= shared.log.get().and_then(|log| log.last());
-    // For a leader it is too late: the group goes by its log.
+    // On a leader it is too late for that, because the group already follows its log.
     if !(knows_run && has_entry) && shared.leadership.borrow().is_none() {
         shared.distrust_files().await?;
     }
@@ -192,7 +193,8 @@ async fn check_own_files(shared: &Arc<Shared>, seen: &Sighting) -> io::Result<()
     Ok(())
 }
 
-/// A sighting never goes back until the other member has read it, and so knows that it is a copy.
+/// Records the run and the entry that the member `id` reports. A sighting moves backwards only
+/// after that member has read it, and so knows that its files are a copy.
 async fn note_sighting(shared: &Arc<Shared>, id: u64, report: &MemberReport) -> io::Result<()> {
     let (runs, before) = (&report.notes.runs, shared.notes.borrow().seen.get(&id).copied());
     let is_same_history = before.is_none_or(|before| runs.contains(&before.run));
@@ -207,8 +209,9 @@ async fn note_sighting(shared: &Arc<Shared>, id: u64, report: &MemberReport) -> 
     Ok(())
 }
 
-/// Tells a copy how far the group has come, if this member leads or has heard from every voter since
-/// the link was opened. The copy confirms nothing until then, so a majority without it proves the lead.
+/// Tells a copy the group's progress, if this member leads or has heard from every voter since the
+/// link was opened. The copy acknowledges nothing until then, so any majority that confirms the
+/// lead excludes the copy.
 async fn vouch(shared: &Shared, link: &mut Link, opened_at: Instant) -> io::Result<()> {
     let Some(raft) = shared.raft.borrow().clone() else { return Ok(()) };
     let confirm = async { Ok(raft.get_read_linearizer(ReadPolicy::ReadIndex).await.is_ok()) };

@@ -23,7 +23,7 @@ use crate::shared::{CopyState, Raft, RaftProgress, Shared};
 // In election timeouts.
 const HEARTBEAT_TIMEOUT: f64 = 1.0;
 
-/// Connections beyond this many that have not proved the secret are dropped at once.
+/// The most connections that may be waiting to prove the secret. Further ones are dropped at once.
 const MAX_UNAUTHENTICATED: usize = 128;
 
 /// Answers a member of another shard, until its link ends.
@@ -63,7 +63,8 @@ pub fn is_hang_up(error: &io::Error) -> bool {
     )
 }
 
-/// Only a fellow member may do more than ping.
+/// Answers requests until the link ends. `dialer_id` is `None` unless the dialer is in our group
+/// and dialed our id; such a dialer may only ping.
 async fn answer_all(
     shared: &Shared,
     mut link: Link,
@@ -73,7 +74,8 @@ async fn answer_all(
     let mut waiting_since = None;
     loop {
         let (is_idle, has_room) = (responses.is_empty(), responses.len() <= MAX_PIPELINED);
-        // A dialer that has vanished sends nothing more. One that is only idle dials again.
+        // Close a link that is long silent, because its dialer may have vanished. An idle dialer
+        // just dials again.
         let wait =
             if is_idle { 50 * shared.env.peer_timeout() } else { link.keep_alive_interval() };
         let request = async {
@@ -90,8 +92,8 @@ async fn answer_all(
                 link.flush().await?;
             }
             request = request => {
-                // A slow fsync is no reason to send the entries again. One that hangs must not keep
-                // the leader from purging them.
+                // Send keep-alives during a slow fsync, so that the leader does not send the
+                // entries again. Stop if the fsync hangs, so that the leader can purge them.
                 if !is_idle
                     && request.as_ref().is_err_and(|error| error.kind() == ErrorKind::TimedOut)
                     && now() - *waiting_since.get_or_insert_with(now) < 5 * shared.env.peer_timeout()
@@ -102,12 +104,13 @@ async fn answer_all(
                 }
                 match request? {
                     PeerRequest::Ping => responses.push_back(ready(Ok(pong(shared, dialer_id))).boxed()),
-                    // The dialer asks before it knows whether it has reached the member that it means.
+                    // Hang up without a warning: the dialer may ask before it knows that it has
+                    // reached the wrong member.
                     PeerRequest::Report if dialer_id.is_none() => return Err(stopped(())),
                     _ if dialer_id.is_none() => return Err(unexpected()),
                     PeerRequest::Report => {
-                        // A report needs the node's membership, so it waits for the node. To hang up
-                        // would be to pass for a member that gives no reports.
+                        // A report needs the node's membership, so wait for the node. If we hung
+                        // up, the dialer would take us for release 0.1, which gives no reports.
                         if shared.lineage.borrow().successor.is_none() {
                             raft(shared).await?;
                         }
@@ -131,8 +134,8 @@ async fn answer_all(
     }
 }
 
-/// Bytes that keep arriving from the leader count as a heartbeat. Its real ones may wait behind them in
-/// a router's queue, or be dropped there.
+/// Counts bytes that keep arriving from the leader as a heartbeat. The real heartbeats may wait
+/// behind those bytes in a router's queue, or be dropped there.
 async fn renew_lease(shared: Arc<Shared>, sender: Option<u64>) {
     let Some(raft) = shared.raft.borrow().clone().filter(|_| shared.takes_part_in_raft()) else {
         return;
@@ -155,14 +158,16 @@ async fn renew_lease(shared: Arc<Shared>, sender: Option<u64>) {
     }
 }
 
-/// The leader stops sending to a member as it removes it, so this is how that one finds out.
+/// Answers a ping, and tells the dialer if it has been removed. The leader stops sending to a
+/// member as it removes it, so that member cannot learn this from the log.
 fn pong(shared: &Shared, dialer_id: Option<u64>) -> PeerResponse {
     let raft = shared.raft.borrow().clone();
     let committed =
-        raft.map(|it| it.metrics().borrow_watched().committed_membership_config.clone());
-    let without = committed.filter(|it| dialer_id.is_some_and(|id| it.get_node(&id).is_none()));
+        raft.map(|raft| raft.metrics().borrow_watched().committed_membership_config.clone());
+    let without = committed
+        .filter(|membership| dialer_id.is_some_and(|id| membership.get_node(&id).is_none()));
     without
-        .and_then(|it| *it.log_id())
+        .and_then(|membership| *membership.log_id())
         .map_or(PeerResponse::Pong, |entry| PeerResponse::NotListed(entry.into()))
 }
 
@@ -174,7 +179,8 @@ fn take_vouch(shared: &Shared, progress: RaftProgress) {
     });
 }
 
-/// Refuses a candidate whose log may lack a committed entry, although openraft could not tell.
+/// Answers a candidate. While our files are a copy, the candidate's log may lack a committed entry
+/// that ours lacks too. openraft cannot tell, so this refuses such a candidate itself.
 async fn vote(
     shared: &Shared,
     raft: Raft,
@@ -199,7 +205,7 @@ async fn vote(
     Ok(response.map_err(stopped)?.into())
 }
 
-/// A member that has just joined needs a moment to start its node.
+/// Waits for the node, which takes a moment to start after the member has joined.
 async fn raft(shared: &Shared) -> io::Result<Raft> {
     let mut raft = shared.raft.subscribe();
     raft.wait_for(Option::is_some).await.map_err(stopped)?.clone().ok_or_else(|| stopped(()))

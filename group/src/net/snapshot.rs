@@ -18,7 +18,7 @@ use crate::runtime::{blocking, sleep};
 use crate::shared::{Raft, Shared};
 use crate::types::Vote;
 
-/// Reads the member's own snapshot through, and has it written anew if it is lost or damaged.
+/// Verifies this member's snapshot, and asks for a new one if the file is lost or damaged.
 pub async fn check_own(
     shared: &Shared,
     file: io::Result<Box<dyn Source>>,
@@ -31,7 +31,7 @@ pub async fn check_own(
     })
 }
 
-/// Returns the other member's vote, once that has installed the snapshot.
+/// Sends the file. Returns the other member's vote, once that member has installed the snapshot.
 pub async fn send(
     shared: &Shared,
     link: &mut Link,
@@ -61,7 +61,8 @@ pub async fn send(
 /// `first` is the first part of the file.
 pub async fn receive(shared: &Shared, raft: Raft, link: &mut Link, first: Bytes) -> io::Result<()> {
     link.set_keep_alive(&PeerResponse::Working);
-    // A transfer that its sender has given up may still be arriving.
+    // Wait for our turn: an earlier snapshot may still be arriving, although its sender has given
+    // up.
     let turn = async { Ok(shared.receiving.lock().await) };
     let (_only_one, env) = (while_working(shared, link, turn).await?, Arc::clone(&shared.env));
     let received = async {
@@ -69,16 +70,17 @@ pub async fn receive(shared: &Shared, raft: Raft, link: &mut Link, first: Bytes)
         while_working(shared, link, install(shared, raft, vote)).await
     };
     let vote = received.await;
-    // It is still there if it was not installed.
+    // The file is still there if it was not installed.
     let _ = blocking(move || env.storage.remove(&env.path(snapshot::RECEIVED))).await;
-    // A problem of this member's own is logged as that, and not as a fault of the sender.
+    // Log a failure of this member's own as its problem, and not as a fault of the sender.
     let is_own = shared.snapshot_error.borrow().is_some();
     let vote = vote.map_err(|error| if is_own { stopped(error) } else { error })?;
     link.send(&PeerResponse::Installed(vote)).await
 }
 
-/// Tells the sender to wait until `work` has ended. That runs to its end even if the link breaks,
-/// because it uses the file. If it fails, that is this member's problem until it next takes entries.
+/// Sends keep-alives until `work` ends. The work runs to its end even if the link breaks, because
+/// it uses the file. A failure is listed as this member's problem until the member next takes
+/// entries.
 async fn while_working<T>(
     shared: &Shared,
     link: &mut Link,
@@ -101,7 +103,7 @@ async fn while_working<T>(
     }
 }
 
-/// Returns the vote of the leader that has sent it.
+/// Writes the parts to a file. Returns the vote of the leader that sent them.
 async fn receive_file(
     shared: &Shared,
     link: &mut Link,

@@ -13,7 +13,7 @@ use crate::shared::Shared;
 // In election timeouts.
 const CHECK_INTERVAL: f64 = 1.0;
 
-/// A new leader needs one for its heartbeats, and one for its entries.
+/// A new leader needs one link for its heartbeats, and one for its entries.
 const PER_MEMBER: usize = 2;
 
 /// A member's id, and its address.
@@ -44,7 +44,7 @@ impl SpareLinks {
         links.pop()
     }
 
-    /// The link is closed if there are enough.
+    /// Keeps `link` as a spare. If there are then too many, the oldest is closed.
     pub fn put(&self, id: u64, address: &str, link: Link) {
         if let Some(links) = self.links().get_mut(&(id, address.into())) {
             links.push(link);
@@ -60,7 +60,8 @@ impl SpareLinks {
             let count = {
                 let mut all = self.links();
                 let links = all.entry(kept.1.clone()).or_default();
-                // A machine that has lost its power closes nothing.
+                // Drop the links to a member that is down: after a power loss they would still look
+                // open.
                 links.retain_mut(|link| is_up && link.is_open());
                 links.len()
             };

@@ -1,5 +1,5 @@
-//! How many bytes of appends may await their responses. More than the link delivers in a moment would
-//! only wait in the network's queues, and delay the heartbeats that wait behind them.
+//! Limits how many bytes of appends may await their responses. More than the link delivers in a
+//! short time would only wait in the network's queues, and delay the heartbeats behind them.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use crate::runtime::{Instant, now};
 pub struct Window {
     /// This much may be in flight on a link of any speed.
     base: usize,
-    /// On top of that, as much as was answered within this time.
+    /// On top of `base`, as many bytes may be in flight as were answered within this time.
     period: Duration,
     in_flight: usize,
     /// When each recent append was answered, and its length. The oldest comes first.

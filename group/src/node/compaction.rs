@@ -18,10 +18,12 @@ impl Node {
                     continue;
                 }
                 () = self.shared.compaction.notified() => {}
-                // Memory has what the entries did, so a snapshot can take their place.
+                // The data in memory includes the damaged entries' writes, so a snapshot can
+                // replace them.
                 () = self.log.wait_for_damage() => self.purge(purged_for).await,
             }
-            // A member that has just joined has nothing to write, and openraft would end it over that.
+            // A member that has just joined has applied nothing, and openraft would stop the node
+            // if asked for a snapshot.
             if self.machine.applied().is_some() {
                 let _ = self.raft.trigger().snapshot().await;
             }

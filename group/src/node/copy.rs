@@ -1,9 +1,11 @@
-//! A member whose directory is a copy may have forgotten votes and entries that it had confirmed.
+//! A member whose directory is a copy may have forgotten votes that it cast and entries that it
+//! acknowledged.
 //!
-//! So it takes no part in Raft until it knows how far the group has come: from a leader that has a
-//! majority without it, or else from every other voter of the latest membership. If the copy lacks that
-//! membership, a member that has it asks them. The copy then votes in none of the terms so far, and for
-//! no log that ends before that point. Once its own log gets there, it is a member like any other.
+//! So the member takes no part in Raft until it knows the group's progress. It learns that from a
+//! leader that has a majority without it, or else from every other voter of the latest membership.
+//! If the copy lacks that membership, a member that has it asks those voters. The copy then votes
+//! in none of the terms so far, and for no log that ends before that point. Once its own log
+//! reaches that point, it is a member like any other.
 
 use std::convert::Infallible;
 use std::io;
@@ -21,7 +23,7 @@ const POLL_DELAY: f64 = 0.05;
 const SAVE_RETRY_DELAY: f64 = 1.0;
 
 impl Node {
-    /// Returns only if it fails.
+    /// Catches up whenever this member's files are found to be a copy. Returns only on failure.
     pub(super) async fn catch_up_if_copy(&self) -> io::Result<Infallible> {
         let mut state = self.shared.copy.subscribe();
         loop {
@@ -52,7 +54,7 @@ impl Node {
         shared.copy.send_replace(CopyState::CatchingUp(progress.last));
         let is_over = || self.log.last_synced() >= progress.last || shared.is_distrusted();
         self.wait_until(|| is_over().then_some(())).await;
-        // On a full disk it stays a copy, and goes on serving reads.
+        // If the disk is full, the member stays a copy and goes on serving reads.
         loop {
             match shared.trust_files().await {
                 Ok(is_trusted) => return Ok(is_trusted),

@@ -2,7 +2,7 @@
 //!
 //! | If | The leader |
 //! |---|---|
-//! | Its own disk is sick, and the others could commit without it | Hands the lead over |
+//! | Its own disk is sick, and the others could commit without it | Transfers the lead |
 //! | Its own, or too many of the others, are full or stuck | Refuses writes |
 //! | Entries are in the log already, and too many disks are stuck | Undoes their writes, and only reads until they are committed |
 
@@ -25,7 +25,7 @@ const STUCK_CHECK_INTERVAL: f64 = 0.4;
 const ENGINE_PING_INTERVAL: f64 = 2.0;
 const COMMIT_POLL_DELAY: f64 = 0.1;
 
-/// Room beyond this is no news to the engine. No round of writes is longer.
+/// The engine is told of at most this much room, which is more than any round writes.
 const AMPLE_ROOM: u64 = 1 << 35;
 /// After this many checks without a commit, which take two election timeouts, a disk is suspected.
 const STUCK_CHECKS: u32 = 5;
@@ -44,7 +44,8 @@ impl Node {
         let (mut told, mut sick_since) = (None, None);
         loop {
             let (bytes, refusal) = (self.room().min(AMPLE_ROOM), self.write_refusal());
-            // The engine counts what it writes off the room, even off an ample one.
+            // The engine subtracts its writes from the room, even from an ample one. So tell it
+            // again after each commit.
             let news = Some((bytes, refusal.clone(), self.machine.applied()));
             if told != news {
                 self.tell(GroupEvent::Room { bytes, refusal });
@@ -61,8 +62,9 @@ impl Node {
         }
     }
 
-    /// True if this member's disk is sick, and the others have shown since then that they can commit
-    /// without it. Disks that fill or stall together must not pass the lead around.
+    /// True if this member's disk is sick, and reports after `since` show that the others can
+    /// commit without it. The reports must be recent, or disks that fill or stall together would
+    /// pass the lead around.
     pub(super) fn others_can_lead(&self, since: Instant) -> bool {
         let (own, metrics) = (self.log.disk(), self.metrics());
         let is_fit = |follower: &Follower| {
@@ -70,7 +72,8 @@ impl Node {
                 && follower.reported_at.is_none_or(|at| at >= since)
                 && self.shared.env.limits.is_roomy(self.free_at_commit(&follower.disk))
         };
-        // A disk that hangs may also withhold the entries that the others lack.
+        // If our disk hangs, the others may never get the entries that they lack, so do not wait
+        // for that.
         let can_succeed = |follower: &Follower| {
             let synced = synced_index(&metrics, follower.id);
             let is_ahead = synced > own.synced.map(|synced| synced.index);
@@ -95,7 +98,8 @@ impl Node {
             let has_advanced = mem::replace(&mut committed, self.machine.applied()) != committed;
             let waits = !has_advanced && self.has_waiting_writes();
             idle_checks = if waits { idle_checks.saturating_add(1) } else { 0 };
-            // What hangs may be a read or a compaction, while the log has nothing to write.
+            // A read or a compaction may hang while the log has nothing to write, so give the log a
+            // write.
             if idle_checks == STUCK_CHECKS {
                 self.log.probe_disk();
             }
@@ -107,7 +111,8 @@ impl Node {
         }
     }
 
-    /// An engine that hangs in a SAVE proposes nothing, so no write to the log would show the cause.
+    /// Probes the disk when the engine stops answering. An engine that hangs in a SAVE proposes
+    /// nothing, so no write to the log would show that the disk is the cause.
     pub(super) async fn probe_disk_if_engine_hangs(&self) -> Infallible {
         let interval = self.shared.env.timeouts(ENGINE_PING_INTERVAL);
         loop {
@@ -144,7 +149,8 @@ impl Node {
         if own.condition >= condition {
             return own.cause.map(|cause| format!("on the leader, {cause}"));
         }
-        // One that cannot store the snapshot takes no entries either, though its log has not failed.
+        // A follower that cannot store the snapshot takes no entries either, though its log has not
+        // failed.
         let cause_of = |Follower { id, address, disk, .. }: &Follower| {
             let cause = disk.cause.clone().filter(|_| disk.condition >= condition);
             Some((address.clone(), cause.or_else(|| self.replication_obstacle(*id))?))
@@ -161,7 +167,8 @@ impl Node {
             DiskCondition::Stuck => 0,
             _ => self.shared.env.limits.room(self.free_at_commit(disk)),
         };
-        let mut rooms: Vec<u64> = self.followers().iter().map(|it| room(&it.disk)).collect();
+        let mut rooms: Vec<u64> =
+            self.followers().iter().map(|follower| room(&follower.disk)).collect();
         rooms.sort_unstable_by_key(|room| Reverse(*room));
         rooms.into_iter().take(self.majority() - 1).fold(room(&self.log.disk()), u64::min)
     }

@@ -1,8 +1,8 @@
-//! How a member comes to have a group.
+//! How a member founds a group, or joins one.
 //!
 //! A founder that has lost its files looks like one that never had any. So a group is founded only
-//! when *every* founder is there and has no group. The one with the lowest address then founds it, and
-//! the others join when it calls.
+//! when *every* founder is up and has no group. The founder with the lowest address then founds it,
+//! and the others join when that founder dials them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -26,7 +26,8 @@ use crate::types::{Membership, SnapshotMeta, StoredMembership, log_id};
 // In election timeouts.
 const SOLE_FOUNDER_DELAY: f64 = 1.2;
 
-/// Returns the data that the member would found a group with, unless it is not to found one.
+/// Loads the data that this member would found a group with. Returns `None` if it must not found
+/// one.
 pub async fn import(shared: &Shared) -> io::Result<Option<Snapshot>> {
     let (founders, env) = (shared.profile().founders, Arc::clone(&shared.env));
     if shared.identity.borrow().is_rejoining {
@@ -53,6 +54,7 @@ pub async fn import(shared: &Shared) -> io::Result<Option<Snapshot>> {
         shared.has_copy.store(true, Relaxed);
         return Ok(None);
     }
+    // The inner `Err` means that the server has data which keeps it out of any cluster.
     let read = move |env: &Environment| {
         let (storage, settings) = (&*env.storage, &env.settings);
         let is_first = founders.first().is_none_or(|first| *first == settings.group_address);
@@ -79,18 +81,22 @@ pub async fn import(shared: &Shared) -> io::Result<Option<Snapshot>> {
         }
         data
     });
-    Ok(data.await?.inspect_err(|()| shared.has_data.store(true, Relaxed)).unwrap_or_default())
+    let Ok(data) = data.await? else {
+        shared.has_data.store(true, Relaxed);
+        return Ok(None);
+    };
+    Ok(data)
 }
 
-/// Returns once the member has a group. With `data`, it founds one as soon as it may: without founders,
-/// that is when it is ordered to.
+/// Returns once the member has a group. With `data`, the member founds a group as soon as all the
+/// founders are up or, if there are no founders, at GROUP FOUND.
 pub async fn join_or_found(
     shared: &Arc<Shared>,
     data: Option<Snapshot>,
     orders: &mut mpsc::UnboundedReceiver<GroupOrder>,
 ) -> io::Result<()> {
     let founders = shared.profile().founders;
-    // A group of one is ready in a moment, so its clients may as well wait for that.
+    // A group of one is ready in a moment, so its clients wait for that instead of being refused.
     if founders.len() != 1 {
         (shared.env.tell)(GroupEvent::Opened);
         match founders.len() {
@@ -124,7 +130,9 @@ pub async fn join_or_found(
         Lineage { founding: Some(founding).filter(|_| founders.len() == 1), ..Lineage::default() };
     let write_snapshot = move |env: &Environment| {
         lineage.save(env)?;
-        data.into_iter().try_for_each(|data| snapshot::write(env, &meta, data).map(drop))?;
+        if let Some(data) = data {
+            snapshot::write(env, &meta, data)?;
+        }
         snapshot::install(env, snapshot::BUILT)
     };
     if shared.join(group, has_others, write_snapshot).await? {
@@ -158,7 +166,8 @@ async fn wait_for_founders(
     shared: &Arc<Shared>,
     founders: &BTreeSet<String>,
 ) -> BTreeMap<u64, String> {
-    // If the group has grown and this member has lost its files, the others call within this time.
+    // A sole founder may have lost its files after its group grew. If so, the other members dial it
+    // within this time.
     if founders.len() == 1 {
         sleep(shared.env.timeouts(SOLE_FOUNDER_DELAY)).await;
     }

@@ -1,4 +1,5 @@
-//! Watches this member's disk, and lists what cannot make progress. `disks` has what a leader does then.
+//! Watches this member's disk, and lists this member's problems. `disks` has what a leader does
+//! about them.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ impl Node {
         }
     }
 
-    /// It never touches the disk, which may hang.
+    /// This task never touches the disk, which may hang.
     pub(super) async fn list_problems(&self) -> Infallible {
         loop {
             let causes = [

@@ -26,7 +26,8 @@ struct Laps {
 }
 
 impl Laps {
-    /// A lap under `harmless` says nothing about the next.
+    /// Adds `time` to the current lap. A lap that is shorter than `harmless` is not compared with
+    /// the next.
     fn advance(
         &mut self,
         time: Duration,

@@ -1,8 +1,26 @@
-//! Serving as the leader.
+//! The Raft node's side of a commit. The leader's engine runs commands first, and this file then gets the
+//! group to agree on their effects. `engine/src/log/leader.rs` tells the engine's side.
 //!
-//! The engine's effects are right only on top of the exact state that produced them. Three rules keep
-//! it so. A leadership begins when a blank entry of its own is applied, so the engine has the whole log.
-//! Each proposal names its term. And none is made until the one before it is in the log.
+//! 1. This member is elected. [`Node::begin_leadership`] commits a blank entry, and then sends the engine
+//!    `GroupEvent::Lead`.
+//! 2. The engine sends the effects of each round as a `GroupOrder::Propose`. [`Node::propose_all`] gathers
+//!    them into entries. An entry may hold several rounds, or a part of a large one.
+//! 3. [`Node::propose`] gives each entry to openraft, which appends it to the log (`files::log`) and sends it
+//!    to the followers (`net::client`). The entry is committed once a majority has fsynced it.
+//! 4. openraft applies the entry to `machine`, which sends the engine `GroupEvent::Committed`. The engine
+//!    then releases the replies. This file watches commits only to limit the entries in flight.
+//!
+//! A round that only reads has no entry. The engine sends `GroupOrder::Confirm` instead, and
+//! [`Node::confirm_all`] answers once a majority has confirmed that this member still leads.
+//!
+//! Effects are correct only on top of the exact state that produced them. Three rules ensure that state:
+//!
+//! - **A leadership begins only once its blank entry is applied**, so the engine has run the whole log.
+//! - **Each proposal names its term**, so openraft refuses it in any later term.
+//! - **No entry is proposed until the one before it is in the log**, so a refusal cannot leave a gap.
+//!
+//! The leadership ends when the term ends, a proposal is refused, a majority stops answering, or a disk
+//! fails (see `disks`). The engine then gets `GroupEvent::StepDown`, and undoes its uncommitted rounds.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::convert::Infallible;
@@ -31,7 +49,7 @@ const MAJORITY_POLL_DELAY: f64 = 0.2;
 const SILENCE_DURATION: f64 = 8.0;
 const RETRY_DELAY: f64 = 0.05;
 
-/// While this many entries are uncommitted, further rounds gather into one, unless they fill it.
+/// While this many entries are uncommitted, later rounds are gathered until they fill an entry.
 const MAX_SMALL_ENTRIES: usize = 2;
 /// More uncommitted entries would only wait in buffers, and leave the log's cache before they are sent.
 const MAX_ENTRIES: usize = 8;
@@ -44,13 +62,15 @@ type Confirmations = watch::Receiver<Option<(Leadership, RoundId)>>;
 type Commit = oneshot::Receiver<ClientWriteResult<Types>>;
 
 impl Node {
+    /// Gives the engine the lead each time this member is elected, and has it step down afterwards.
     pub(super) async fn lead_whenever_elected(
         &self,
         mut proposals: Proposals,
         mut confirmations: Confirmations,
     ) -> Infallible {
-        // The only voter leads in a moment, so its clients may as well wait for that.
-        // openraft's metrics would not do here: they have no members until its core has first run.
+        // A sole voter is elected in a moment, so its clients wait for that instead of being
+        // refused. Ask openraft's state, because its metrics list no members until its core has
+        // first run.
         let id = self.shared.id;
         let is_alone = self
             .raft
@@ -65,7 +85,7 @@ impl Node {
             let term = self.wait_for_term(|term| term.is_some()).await;
             let leadership = tokio::select! {
                 biased;
-                _ = self.wait_for_term(|now| now != term) => None,
+                _ = self.wait_for_term(|current| current != term) => None,
                 leadership = async {
                     self.transfer_lead_if_unfit().await;
                     tokio::select! {
@@ -86,7 +106,7 @@ impl Node {
             self.shared.leadership.send_replace(Some(leadership));
             tokio::select! {
                 biased;
-                _ = self.wait_for_term(|now| now != Some(leadership.term)) => {}
+                _ = self.wait_for_term(|current| current != Some(leadership.term)) => {}
                 () = self.wait_for_majority_loss() => tracing::warn!("a majority of the group has stopped answering"),
                 () = self.report_room() => {}
                 () = self.propose_until_stuck(leadership, &mut proposals) => {}
@@ -119,11 +139,12 @@ impl Node {
         }
     }
 
-    /// Returns once the engine has been given the lead.
+    /// Commits a blank entry, and then gives the engine the lead. Returns once the engine has taken
+    /// it.
     async fn begin_leadership(&self) -> Leadership {
         let mut pause = Duration::from_millis(1);
         loop {
-            // It is refused until a majority has answered this leader.
+            // openraft refuses the entry until a majority has answered this leader.
             if let Ok(blank) = self.raft.write_blank().await {
                 let leadership =
                     Leadership { term: blank.log_id.leader_id.term, since: blank.log_id.index };
@@ -133,7 +154,9 @@ impl Node {
                 let is_alone = self.raft.with_raft_state(move |state| {
                     let memberships =
                         [state.membership_state.committed(), state.membership_state.effective()];
-                    memberships.iter().all(|it| it.nodes().map(|(id, _)| *id).eq([id]))
+                    memberships
+                        .iter()
+                        .all(|membership| membership.nodes().map(|(id, _)| *id).eq([id]))
                 });
                 let is_alone = is_alone.await.unwrap_or(false);
                 self.log.set_alone(is_alone);
@@ -146,7 +169,8 @@ impl Node {
         }
     }
 
-    /// Safety does not depend on this. It only bounds how long clients wait.
+    /// Returns once no majority has answered for a peer timeout. Safety does not depend on this: it
+    /// only bounds how long clients wait.
     async fn wait_for_majority_loss(&self) {
         let mut answered_at = now();
         while now() - answered_at < self.shared.env.peer_timeout() {
@@ -155,7 +179,8 @@ impl Node {
         }
     }
 
-    /// When a majority last answered. Behind a slow link's queue, that is long after the requests left.
+    /// When a majority last answered. This goes by when the responses arrived, which on a slow link
+    /// is long after the requests left.
     fn majority_answered_at(&self) -> Option<Instant> {
         let (membership, times) = (self.current_membership(), self.shared.answered_at.borrow());
         let time =
@@ -168,8 +193,9 @@ impl Node {
         membership.get_joint_config().iter().map(of_majority).min().flatten()
     }
 
-    /// A follower that still hears a leader votes for no other, and the rest may need its vote. So a
-    /// leader without a majority is silent for long enough for an election, and then tries again.
+    /// Makes a leader that has no majority stop sending for long enough for an election, and then
+    /// try again. A follower that still hears a leader votes for nobody else, and the others may
+    /// need its vote.
     pub(super) async fn fall_silent_without_majority(&self) -> Infallible {
         let (env, is_silent) = (&self.shared.env, &self.shared.is_silent);
         loop {
@@ -185,7 +211,7 @@ impl Node {
             };
             tokio::select! {
                 biased;
-                _ = self.wait_for_term(|now| now != term) => {}
+                _ = self.wait_for_term(|current| current != term) => {}
                 () = keep_silent => {}
             }
             is_silent.store(false, Relaxed);
@@ -201,20 +227,22 @@ impl Node {
         }
     }
 
-    /// Returns if a proposal is refused.
+    /// Gathers the engine's effects into entries, and proposes them in order. Returns if one is
+    /// refused.
     async fn propose_all(&self, leadership: Leadership, proposals: &mut Proposals) {
         let (entry_len, mut commits) = (self.shared.env.limits.entry, VecDeque::<Commit>::new());
         let mut gathered = Unproposed::default();
         loop {
-            // Where this thread fsyncs, a second entry would hold up the commit of the first.
+            // A lone member fsyncs on this thread, so a second entry would delay the commit of the
+            // first.
             let max_small = if self.log.is_alone() { 1 } else { MAX_SMALL_ENTRIES };
             let max = if gathered.len() >= entry_len { MAX_ENTRIES } else { max_small };
             let is_due = !gathered.is_empty() && commits.len() < max;
             tokio::select! {
                 biased;
                 Some(_) = async { Some(commits.front_mut()?.await) } => drop(commits.pop_front()),
-                Some((of, effects)) = proposals.recv(), if gathered.len() < entry_len => {
-                    if of == leadership {
+                Some((proposed_in, effects)) = proposals.recv(), if gathered.len() < entry_len => {
+                    if proposed_in == leadership {
                         gathered.push(effects);
                     }
                 }
@@ -228,13 +256,15 @@ impl Node {
         }
     }
 
-    /// Returns once the entry is in the log, with its commit unless that is over. `None` is a refusal.
+    /// Returns once the entry is in the log, or `None` if it is refused. The inner value is the
+    /// commit to wait for, unless the entry is committed already.
     async fn propose(
         &self,
         leadership: Leadership,
         effects: EntryEffects,
     ) -> Option<Option<Commit>> {
-        // The followers can commit without this member's disk, which must not fall ever further behind.
+        // The followers can commit without this member's disk, so bound how far that disk may fall
+        // behind.
         self.log.wait_until_not_backlogged().await;
         loop {
             let (responder, mut commit) = ProgressResponder::complete_only();
@@ -245,7 +275,7 @@ impl Node {
             match commit.try_recv() {
                 Err(oneshot::error::TryRecvError::Empty) => return Some(Some(commit)),
                 Ok(Ok(_)) => return Some(None),
-                // The followers may only be slow.
+                // The lease has run out, but the followers may only be slow, so try again.
                 Ok(Err(ClientWriteError::ForwardToLeader(refusal)))
                     if refusal.reason == ForwardReason::LeaseExpired =>
                 {
@@ -256,14 +286,16 @@ impl Node {
         }
     }
 
-    /// One round trip to a majority confirms all the rounds that had run before it began.
+    /// Confirms the lead for rounds that only read. One round trip to a majority covers all the
+    /// rounds that ran before it began.
     async fn confirm_all(&self, leadership: Leadership, confirmations: &mut Confirmations) {
         let mut confirmed = RoundId::default();
         loop {
             let is_new = |latest: &Option<(Leadership, RoundId)>| {
-                latest.is_some_and(|it| it.0 == leadership && it.1 > confirmed)
+                latest.is_some_and(|(asked_in, round)| asked_in == leadership && round > confirmed)
             };
-            let Ok(Some((_, round))) = confirmations.wait_for(is_new).await.map(|it| *it) else {
+            let Ok(Some((_, round))) = confirmations.wait_for(is_new).await.map(|latest| *latest)
+            else {
                 return;
             };
             match self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await {
@@ -277,7 +309,7 @@ impl Node {
         }
     }
 
-    /// Gives `work` up if the leadership ends first.
+    /// Runs `work`, and abandons it if the leadership ends first.
     pub(super) async fn while_leading(
         &self,
         work: impl Future<Output = Result<(), String>>,
@@ -287,7 +319,7 @@ impl Node {
         tokio::select! {
             biased;
             outcome = work => outcome,
-            _ = leadership.wait_for(|now| *now != Some(began)) => Err(LEAD_LOST.into()),
+            _ = leadership.wait_for(|current| *current != Some(began)) => Err(LEAD_LOST.into()),
         }
     }
 }

@@ -38,17 +38,19 @@ pub fn synced_index(metrics: &RaftMetrics<Types>, id: u64) -> Option<u64> {
 }
 
 impl Node {
-    /// The latest one, which the metrics may not show yet. A leader that has removed itself goes on
-    /// for a moment, but may change nothing more.
+    /// The latest membership, which the metrics may not show yet. Fails on a leader that has
+    /// removed itself: it leads for a moment longer, but may change nothing more.
     async fn membership(&self) -> Result<Membership, String> {
-        let read =
-            self.raft.with_raft_state(|it| it.membership_state.effective().membership().clone());
+        let read = self
+            .raft
+            .with_raft_state(|state| state.membership_state.effective().membership().clone());
         let membership = read.await.map_err(|_| STOPPING)?;
         let is_voter = membership.voter_ids().any(|id| id == self.shared.id);
         is_voter.then_some(membership).ok_or("this member has been removed from the group".into())
     }
 
-    /// Voters that are dropped leave the group altogether.
+    /// Commits a change of membership. A voter that it drops leaves the group, and does not stay as
+    /// a learner.
     async fn commit_change(&self, change: ChangeMembers<u64, BasicNode>) -> Result<(), String> {
         if let Some(cause) = self.commit_obstacle(DiskCondition::Stuck) {
             return Err(format!("the group can commit nothing: {cause}"));
@@ -60,7 +62,7 @@ impl Node {
                 Err(RaftError::APIError(error)) => error,
             };
             match error {
-                // The followers may only be slow.
+                // The lease has run out, but the followers may only be slow, so try again.
                 ClientWriteError::ForwardToLeader(refusal)
                     if refusal.reason == ForwardReason::LeaseExpired => {}
                 ClientWriteError::ForwardToLeader(_) | ClientWriteError::LogEntryDiscarded(_) => {
@@ -78,7 +80,7 @@ impl Node {
         }
     }
 
-    /// Takes the place of any other learner at that address.
+    /// Adds a learner, which replaces any other learner at that address.
     async fn add_learner(&self, id: u64, address: &str) -> Result<(), String> {
         let membership = self.membership().await?;
         let learners: BTreeSet<u64> = membership.non_write_voter_ids().collect();
@@ -93,7 +95,7 @@ impl Node {
             .await
     }
 
-    /// Returns once the member votes.
+    /// Adds the server at `address`, and returns once it is a voter.
     pub(super) async fn add(&self, address: &str) -> Result<(), String> {
         let env = &self.shared.env;
         check_address(&env.settings, address)?;
@@ -110,7 +112,8 @@ impl Node {
         };
         {
             let (_changing, membership) = (self.changing.lock().await, self.membership().await?);
-            let others = membership.nodes().map(|(_, node)| &node.addr).filter(|it| *it != address);
+            let others =
+                membership.nodes().map(|(_, node)| &node.addr).filter(|listed| *listed != address);
             if others.collect::<BTreeSet<_>>().len() >= MAX_MEMBERS {
                 return Err(format!("a group has at most {MAX_MEMBERS} members"));
             }
@@ -192,7 +195,7 @@ impl Node {
         self.commit_change(ChangeMembers::Batch(steps)).await
     }
 
-    /// Whether a change that removes this voter is committed, so that any leader would finish it.
+    /// Whether a change that removes this member is committed, so that any leader would finish it.
     pub(super) fn is_voted_out(&self) -> bool {
         let committed = self.metrics().committed_membership_config;
         committed.get_joint_config().last().is_some_and(|goal| !goal.contains(&self.shared.id))
@@ -210,7 +213,9 @@ impl Node {
         }
     }
 
-    /// A learner has caught up if it has all that was committed a moment ago, through `recent`.
+    /// Makes the next change that is due: finishes a joint membership, updates our address,
+    /// replaces a member that has lost its files, or promotes a learner. A learner has caught up
+    /// once it has the entry `recent`, which was the last committed one a moment ago.
     async fn advance_membership(&self, recent: Option<u64>) -> Result<(), String> {
         let (_changing, metrics) = (self.changing.lock().await, self.metrics());
         let membership = &self.membership().await?;

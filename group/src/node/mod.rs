@@ -2,10 +2,11 @@
 //!
 //! | Module | Does |
 //! |---|---|
-//! | `lead` | Serves the engine as the leader, whenever this member is that |
+//! | `found` | Founds a group or joins one, before the others start |
+//! | `lead` | Serves the engine as the leader, whenever this member is elected |
 //! | `disks` | Has a leader refuse writes, or step aside, while disks are full or failing |
 //! | `members` | Adds and removes members, and replaces those that have lost their files |
-//! | `transfer` | Hands the lead over |
+//! | `transfer` | Transfers the lead to another member |
 //! | `time` | Agrees on the time with the others |
 //! | `copy` | Keeps a member whose files are a copy from voting until that is safe |
 //! | `recover` | Ends the groups that this one has replaced, and this one if it is replaced |
@@ -65,7 +66,7 @@ const HEARTBEAT_INTERVAL: f64 = 0.4;
 const MIN_ELECTION_WAIT: f64 = 1.0;
 const MAX_ELECTION_WAIT: f64 = 1.6;
 
-/// A member that belongs to a group.
+/// The Raft node of a member that belongs to a group. Each submodule adds some of its tasks.
 struct Node {
     shared: Arc<Shared>,
     raft: Raft,
@@ -73,7 +74,7 @@ struct Node {
     machine: Machine,
     spares: Arc<SpareLinks>,
     timekeeper: watch::Sender<Timekeeper>,
-    /// The engine may serve: it has the group's time, or there is none to be had.
+    /// True once the engine may serve: the group's time is known, or cannot be learned.
     knows_time: watch::Sender<bool>,
     /// Held while the membership changes.
     changing: Mutex<()>,
@@ -81,8 +82,8 @@ struct Node {
     laggards: watch::Sender<BTreeSet<u64>>,
 }
 
-/// Runs the node until it fails, which it tells the engine. To stop it, drop this and every task
-/// that it has spawned. `status` gets what the engine gets.
+/// Runs the node until it fails, and then tells the engine why. To stop the node, drop this future
+/// and every task that it has spawned. `status` gets each status that the engine gets.
 pub async fn run(
     env: Arc<Environment>,
     network: Arc<dyn Network>,
@@ -121,7 +122,8 @@ async fn start(
     let first =
         GroupStatus { id: shared.id, group: shared.group(), ancestors, ..GroupStatus::default() };
     status::publish(&shared, status, first);
-    // Nobody may make it join before this is known.
+    // Look for data before answering any dialer, because a server with data must refuse to join a
+    // group.
     let data = if contents.is_none() { found::import(&shared).await? } else { None };
 
     let live = async {
@@ -151,8 +153,8 @@ async fn start(
     }
 }
 
-/// Runs Raft until another group has replaced this one. Returns that, and whether this one is known
-/// never to have taken a write.
+/// Runs Raft until another group has replaced this one. Returns that group, and whether this group
+/// is known never to have taken a write.
 async fn serve(
     shared: &Arc<Shared>,
     GroupFiles { index, writer, snapshot, mut notes, provenance, .. }: GroupFiles,
@@ -207,8 +209,8 @@ async fn serve(
     }
 }
 
-/// Has a member whose group has been replaced refuse its clients for good. If the group held nothing,
-/// the member rejoins the other one instead, and this returns.
+/// Makes a member of a replaced group refuse its clients for good. If the group held nothing
+/// (`is_expendable`), this returns instead, and the member rejoins the other group under a new id.
 async fn retire(
     shared: &Shared,
     successor: Successor,
@@ -250,8 +252,8 @@ fn config(env: &Environment, is_copy: bool) -> io::Result<Arc<Config>> {
         enable_elect: !is_copy,
         // A member that was cut off must not depose a healthy leader when it returns.
         enable_pre_vote: Some(true),
-        // With this, a leader would fall silent as soon as its lease ran out, so a short pause would cost
-        // it the lead. `fall_silent_without_majority` waits longer.
+        // With a probe interval, a leader would fall silent as soon as its lease ran out, so a
+        // short pause would cost it the lead. `fall_silent_without_majority` waits longer.
         quorum_loss_probe_interval: None,
         // A leader sends entries before it has synced them, so after a crash its term must be over.
         enable_leader_restore: Some(false),

@@ -1,4 +1,5 @@
-//! How a member goes on alone from its log, as a new group, and how the old group ends.
+//! How one surviving member continues from its log as a new group, and how the old group is
+//! stopped.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -65,7 +66,8 @@ pub async fn leave_group_if_due(shared: &Shared, contents: GroupFiles) -> io::Re
     Ok(contents)
 }
 
-/// Fails if a member of a group that is to be replaced answers, or one that has replaced it already.
+/// Fails if any member still answers, either of a group that is to be replaced or of a group that
+/// has already replaced ours.
 async fn check_stopped(shared: &Shared, own: u64, lineage: &Lineage) -> io::Result<()> {
     let answers = async |address: &String| {
         let is_in_the_way = match dial(shared, address, None).await {
@@ -94,8 +96,8 @@ fn addresses_of(shared: &Shared, lineage: &Lineage) -> BTreeSet<String> {
     all.filter(|address| *address != shared.address()).cloned().collect()
 }
 
-/// Ends the log with a membership of this member alone, which then commits all of it. The group gets
-/// a new id, which is returned, so that no old member can come back unnoticed.
+/// Appends a membership of this member alone, which lets it commit the whole log. Returns the
+/// group's new id. The id changes so that no old member can come back unnoticed.
 async fn go_on_alone(
     shared: &Shared,
     old_group: u64,
@@ -127,8 +129,9 @@ async fn go_on_alone(
     Ok((contents, group))
 }
 
-/// Calls the addresses of the groups that this one has replaced, so that a member which comes back
-/// there ends before it can be elected. An address is given up once any member has answered at it.
+/// Keeps dialing the addresses of the groups that this one has replaced. An old member that comes
+/// back there then learns that it is replaced, before it can be elected. An address is dropped once
+/// a member of any group has answered at it.
 pub async fn dial_replaced_groups(shared: &Shared) -> Infallible {
     let (mut lineage, mut answered) = (shared.lineage.subscribe(), BTreeSet::new());
     loop {

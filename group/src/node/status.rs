@@ -39,7 +39,7 @@ pub fn raft_error<E: Display + Debug>(error: RaftError<Types, E>) -> io::Error {
     })
 }
 
-/// Why openraft has stopped, without its own terms.
+/// Why openraft has stopped, without openraft's jargon.
 pub fn describe_fatal(fatal: &Fatal<Types>) -> String {
     let Fatal::StorageError(error) = fatal else { return "it has panicked".into() };
     // The text names openraft's operation, and then our error.
@@ -81,7 +81,8 @@ impl Node {
             self.warn_of_own_membership(&latest.borrow(), &status);
             warn_of_others(&latest.borrow(), &status);
             publish(&self.shared, latest, status);
-            // Under load the indexes change all the time, but a new leader is news at once.
+            // Under load the indexes change all the time, so report those after a delay. Report a
+            // new leader at once.
             let indexes = async {
                 sleep(self.shared.env.timeouts(INDEX_UPDATE_DELAY)).await;
                 watched.changed().await
@@ -148,7 +149,8 @@ impl Node {
             members.clear();
         }
         members.sort_by(|a, b| a.address.cmp(&b.address));
-        // A member that is being added is not listed at first either, but a leader calls it.
+        // A member that is being added is unlisted at first too. Unlike a removed member, it hears
+        // from a leader.
         let was_listed = before.exclusion.as_deref() == Some(REMOVED)
             || before.member(shared.id).is_some()
             || membership.log_id().is_some() && !shared.hears_from_leader();
@@ -160,7 +162,8 @@ impl Node {
         let is_serving = |leader: &u64| match *leader == shared.id {
             true => self.shared.leadership.borrow().is_some(),
             false => {
-                let passes_lead_on = |it: &ReceivedReport| it.priority == 0 && !it.is_leading;
+                let passes_lead_on =
+                    |report: &ReceivedReport| report.priority == 0 && !report.is_leading;
                 shared.hears_from_leader()
                     && !shared.reports.borrow().get(leader).is_some_and(passes_lead_on)
             }
@@ -177,7 +180,7 @@ impl Node {
             commit_index: metrics
                 .cluster_committed
                 .max(metrics.local_committed)
-                .map_or(0, |it| it.index),
+                .map_or(0, |committed| committed.index),
             last_index: metrics.last_log_index.unwrap_or(0),
             last_term: self.log.last().map_or(0, |last| last.leader_id.term),
             log_bytes,

@@ -1,8 +1,8 @@
 //! The group's time: the median of its voters' clocks, so that one wrong clock expires nothing early.
 //!
 //! A clock is kept as its offset from this member's monotonic clock. So the reading of a member that
-//! has gone down still counts, and a clock that is set shows as a change. A shard with fewer than
-//! three voters also counts the clocks of other shards.
+//! has gone down still counts, and setting a clock changes its offset. A shard with fewer than
+//! three voters also counts the clocks of members of other shards, called *witnesses*.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -24,9 +24,10 @@ const WITNESS_RETRY_DELAY: f64 = 0.2;
 
 /// How many clocks it takes to outvote one.
 const ENOUGH_CLOCKS: usize = 3;
-/// A day, in microseconds. It bounds the memory that receipts take under a clock that is years off.
+/// A day, in microseconds. This bounds the memory that TX.ONCE's receipts take if a clock is years
+/// off.
 const MAX_DOUBT: i64 = 86_400_000_000;
-/// How often the time is written down, in microseconds.
+/// How often the time is saved in the notes, in microseconds.
 const NOTE_INTERVAL: u64 = 60_000_000;
 
 /// Offsets from the monotonic clock, in microseconds.
@@ -34,15 +35,15 @@ struct Clocks {
     own: i64,
     /// The other clocks that count, with `None` for one that has not been read.
     others: Vec<Option<i64>>,
-    /// The times that members have gone by so far, the likeliest first.
+    /// The group's time as this member and the others last knew it, the likeliest first.
     previous: Vec<i64>,
-    /// The time is known to have passed this.
+    /// A lower bound on the group's time.
     earliest: i64,
 }
 
 impl Clocks {
-    /// The median is between these two, whatever the unread clocks show. It is `None` until a majority
-    /// of the clocks have been read.
+    /// Bounds on the median that hold whatever the unread clocks show. Returns `None` until a
+    /// majority of the clocks have been read.
     fn bounds(&self) -> Option<(i64, i64)> {
         let mut known: Vec<i64> = self.others.iter().flatten().copied().chain([self.own]).collect();
         known.sort_unstable();
@@ -79,7 +80,7 @@ pub(super) struct Timekeeper {
     witnesses: BTreeMap<String, Option<i64>>,
     /// The offset that the time in the notes would have if no time had passed since.
     earliest: i64,
-    /// This member's clock when its error was last known, and the time that went with it.
+    /// This member's clock when its error was last known, and the group's time at that moment.
     correction: (i64, i64),
 }
 
@@ -87,13 +88,14 @@ impl Timekeeper {
     pub(super) fn new(shared: &Shared) -> Self {
         let (notes, own) = (shared.notes.borrow(), own_clock(shared));
         let earliest = notes.time.saturating_sub(shared.env.time.monotonic_micros());
-        // The clock may have been set right since. Of the two readings, the earlier does less harm.
+        // The clock may have been corrected since the skew was saved. Take the earlier of the two
+        // readings, because a late expiry does less harm.
         let readings = [own, own.saturating_sub(notes.skew)].into_iter();
         let time = readings.filter(|time| time.saturating_add(TOLERANCE) >= earliest).min();
         Self { witnesses: BTreeMap::new(), earliest, correction: (own, time.unwrap_or(own)) }
     }
 
-    /// A clock keeps its error until it is set.
+    /// Takes the last known error off our clock, unless the clock has been set since.
     fn correct(&self, own: i64) -> i64 {
         let (clock, time) = self.correction;
         if (own - clock).abs() <= TOLERANCE { own - (clock - time) } else { own }
@@ -164,10 +166,10 @@ impl Node {
         };
         let witnesses = join_all(shards::neighbours(shared, wanted).await.into_iter().map(read));
         let witnesses = witnesses.await.into_iter().collect();
-        self.timekeeper.send_modify(|keeper| keeper.witnesses = witnesses);
+        self.timekeeper.send_modify(|timekeeper| timekeeper.witnesses = witnesses);
     }
 
-    /// Gives the engine the time. Returns whether a majority of the clocks stand behind it.
+    /// Gives the engine the time. Returns whether that time is based on a majority of the clocks.
     async fn update_time(&self) -> bool {
         let (shared, clocks) = (&self.shared, self.clocks());
         let corrected = self.timekeeper.borrow().correct(clocks.own);
@@ -175,7 +177,8 @@ impl Node {
         let agreed = median.or(*shared.time.borrow()).filter(|_| !is_alone);
         let time = agreed.unwrap_or(corrected);
         let skew = Some(clocks.own - time).filter(|skew| skew.abs() > TOLERANCE).unwrap_or(0);
-        // With no other clock to go by, a step of its own takes effect at once, as on one server.
+        // With no other clock to compare, a step of our own clock takes effect at once, as on a
+        // standalone server.
         let offset = Some(time).filter(|_| !is_alone || skew != 0);
         self.tell(GroupEvent::Time { offset, doubt: clocks.doubt(time) });
         // Until it leads, a lone member cannot tell whether there are other shards with clocks.
@@ -189,7 +192,8 @@ impl Node {
             ));
         }
         shared.time.send_replace(Some(time));
-        self.timekeeper.send_modify(|keeper| keeper.correction = (clocks.own, clocks.own - skew));
+        self.timekeeper
+            .send_modify(|timekeeper| timekeeper.correction = (clocks.own, clocks.own - skew));
         self.note_time(shared.env.time.monotonic_micros() + time, skew).await;
         true
     }
@@ -199,7 +203,8 @@ impl Node {
             let is_due = time.abs_diff(notes.time) > NOTE_INTERVAL
                 || skew.abs_diff(notes.skew) > TOLERANCE as u64;
             if is_due {
-                (notes.time, notes.skew) = (time, skew);
+                notes.time = time;
+                notes.skew = skew;
             }
             is_due
         });
@@ -210,7 +215,7 @@ impl Node {
 
     fn clocks(&self) -> Clocks {
         let (shared, membership) = (&self.shared, self.metrics().membership_config);
-        let (keeper, reports) = (self.timekeeper.borrow(), shared.reports.borrow());
+        let (timekeeper, reports) = (self.timekeeper.borrow(), shared.reports.borrow());
         let others = membership.voter_ids().filter(|id| *id != shared.id);
         let others: Vec<_> = others.map(|id| reports.get(&id)).collect();
         let (own, reported) = (own_clock(shared), || others.iter().flatten());
@@ -223,9 +228,9 @@ impl Node {
         let clocks = others.iter().map(|other| other.and_then(|other| other.clock));
         Clocks {
             own,
-            others: clocks.chain(keeper.witnesses.values().copied()).collect(),
+            others: clocks.chain(timekeeper.witnesses.values().copied()).collect(),
             previous: previous.collect(),
-            earliest: keeper.earliest,
+            earliest: timekeeper.earliest,
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Hands the lead to another member. The engine has paused its writes, and all of them are committed.
+//! Transfers the lead to another member: on request, or because this member is too busy or unfit to
+//! lead.
 
 use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,13 +20,15 @@ const SUCCESSOR_TIMEOUT: f64 = 1.0;
 const NEW_LEADER_TIMEOUT: f64 = 8.0;
 
 impl Node {
-    /// Returns once another member leads.
+    /// Returns once another member leads. The engine has paused its writes, and all of them are
+    /// committed.
     pub(super) async fn transfer(&self, address: Option<&str>) -> Result<(), String> {
         let leadership = self.shared.leadership.borrow().ok_or("this member no longer leads")?;
         if address == Some(self.shared.address()) {
             return Ok(());
         }
-        // Once it is asked to hand over, openraft stops leading even if the successor fails.
+        // Choose with care: once asked to transfer, openraft stops leading even if the successor
+        // fails.
         let (successor, successor_address) =
             self.retry_for(SUCCESSOR_TIMEOUT, || self.choose_successor(address)).await?;
         tracing::info!("handing the lead to {successor_address}");
@@ -34,7 +37,7 @@ impl Node {
             let metrics = self.metrics();
             // The successor serves once its first entry is committed.
             let has_ended =
-                metrics.local_committed.is_some_and(|it| it.leader_id.term > leadership.term)
+                metrics.local_committed.is_some_and(|last| last.leader_id.term > leadership.term)
                     && *self.shared.leadership.borrow() != Some(leadership);
             metrics
                 .current_leader
@@ -53,9 +56,11 @@ impl Node {
         }
     }
 
-    /// Passes the lead on if the engine is slow to take it, as when it is stuck in a script.
+    /// Transfers the lead if the engine is slow to take it, as when the engine is stuck in a
+    /// script.
     pub(super) async fn transfer_lead_if_engine_is_busy(&self) -> Infallible {
-        // Until its first entry is committed it waits for the followers, as any successor would.
+        // Until the first entry is committed, the delay is the followers', and any successor would
+        // have it too.
         let has_committed = || {
             let metrics = self.metrics();
             metrics.local_committed.is_some_and(|last| last.leader_id.term == metrics.current_term)
@@ -74,9 +79,10 @@ impl Node {
         }
     }
 
-    /// A member with `replica-priority 0` does not serve as the leader, unless it is the only voter.
-    /// It still stands for election, because it may be the only one up that has every committed entry.
-    /// Nor does one with a sick disk, if the others can do without it.
+    /// Returns once this member is fit to lead, and until then keeps transferring the lead. A
+    /// member with `replica-priority 0` is unfit unless it is the only voter. It still stands for
+    /// election, because it may be the only one up that has every committed entry. A member with a
+    /// sick disk is unfit if the others can do without it.
     pub(super) async fn transfer_lead_if_unfit(&self) {
         let (shared, elected_at) = (&self.shared, now());
         let has_no_priority = || {
@@ -108,7 +114,8 @@ impl Node {
         }
     }
 
-    /// Any of those that are ready, so that two busy members cannot pass the lead back and forth.
+    /// Picks at random among the voters that are ready, so that two busy members cannot pass the
+    /// lead back and forth.
     fn choose_successor(&self, address: Option<&str>) -> Result<(u64, String), String> {
         let metrics = self.metrics();
         let membership = &metrics.membership_config;
@@ -120,8 +127,8 @@ impl Node {
             })
             .peekable();
         if wanted.peek().is_none() {
-            return Err(address.map_or("the group has no other voter".into(), |it| {
-                format!("{it} is not a voter of the group")
+            return Err(address.map_or("the group has no other voter".into(), |address| {
+                format!("{address} is not a voter of the group")
             }));
         }
         let mut wanted =
@@ -137,7 +144,7 @@ impl Node {
                 .reports
                 .borrow()
                 .get(id)
-                .is_none_or(|it| it.disk.condition == DiskCondition::Sound)
+                .is_none_or(|report| report.disk.condition == DiskCondition::Sound)
         };
         // If no disk is sound, any member can lead as well as this one.
         let accepts_sick = self.log.disk().condition != DiskCondition::Sound

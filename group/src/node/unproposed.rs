@@ -27,8 +27,9 @@ impl Unproposed {
         self.rounds.push_back(effects);
     }
 
-    /// Takes the effects of the next entry. The entries of a long round share its memory. Only its
-    /// last ones are copies, because they stay in the log's cache and would keep all of it alive.
+    /// Takes the effects of the next entry. The entries of a long round are slices of its buffer.
+    /// Only its last entries are copied, because they stay in the log's cache and would keep the
+    /// whole buffer alive.
     pub fn take_entry(&mut self, limits: &LogLimits) -> Bytes {
         let len = self.len.min(limits.entry);
         self.len -= len;

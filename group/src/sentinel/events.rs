@@ -22,7 +22,7 @@ pub type SentinelEvent = (&'static str, String);
 /// Whether each replica or Sentinel is up, by the words that name it in an event.
 type Instances = BTreeMap<String, bool>;
 
-/// The group as one client has been told of it.
+/// What one client has been told about the group so far.
 #[derive(Default)]
 pub struct Announced {
     /// The last leader that this member has known.
@@ -37,7 +37,7 @@ pub struct Announced {
 }
 
 impl Announced {
-    /// Whether there is nothing to announce. It copies nothing.
+    /// Whether there is nothing to announce. Unlike [`Self::update`], this allocates nothing.
     pub fn is_current(&self, status: &GroupStatus) -> bool {
         fn facts(member: &MemberStatus) -> impl PartialEq {
             (member.id, &member.client_address, member.sentinel_port, member.is_voter, member.is_up)
@@ -90,7 +90,8 @@ impl Announced {
         let Some(leader @ (host, port)) = &self.leader else { return events };
         let master = format!("@ {name} {host} {port}");
         let replicas = view.replicas().filter_map(|replica| {
-            let (host, port) = replica.client_address.as_ref().filter(|it| *it != leader)?;
+            let (host, port) =
+                replica.client_address.as_ref().filter(|address| *address != leader)?;
             Some((format!("slave {host}:{port} {host} {port}"), replica.is_up))
         });
         update_instances(&mut self.replicas, replicas.collect(), "+slave", &master, &mut events);

@@ -1,5 +1,5 @@
-//! Answers as a Redis Sentinel does, as far as client libraries need to find the leader and to hear of
-//! a new one. It has nothing to decide, and tells only addresses, so it asks for no password.
+//! Answers as a Redis Sentinel does, as far as client libraries need to find the leader and to hear
+//! of a new one. The port changes nothing and tells only addresses, so it asks for no password.
 
 mod events;
 mod view;
@@ -33,7 +33,7 @@ struct SentinelSession<'a> {
     channels: BTreeSet<Vec<u8>>,
     patterns: BTreeSet<Vec<u8>>,
     announced: Announced,
-    /// This member belonged to its group at the last look.
+    /// True if this member belonged to its group at the last update.
     was_monitoring: bool,
     id: u64,
     name: Option<Vec<u8>>,
@@ -92,7 +92,8 @@ impl SentinelSession<'_> {
     fn publish_changes(&mut self) {
         let status = self.statuses.borrow_and_update();
         let is_monitoring = view::is_monitoring(&status);
-        // It will have no more news, so its clients must turn to another Sentinel.
+        // A member that has left its group has no more events, so close, and the client turns to
+        // another Sentinel.
         self.is_closing |= mem::replace(&mut self.was_monitoring, is_monitoring) && !is_monitoring;
         if !is_monitoring {
             return;

@@ -19,8 +19,9 @@ const HELP: &[&str] = &[
 /// A host and a port.
 pub type Address = (String, u16);
 
-/// False on a server that is outside its group. It answers as a Sentinel that monitors nothing, so that
-/// clients ask the next. If it showed a master that is down, some would wait for it.
+/// False on a server that is outside its group. That server answers as a Sentinel that monitors
+/// nothing, so that clients ask the next Sentinel. If it showed a master that is down, some clients
+/// would wait for it.
 pub fn is_monitoring(status: &GroupStatus) -> bool {
     status.exclusion.is_none() && status.member(status.id).is_some()
 }
@@ -86,10 +87,13 @@ impl View<'_> {
             }
             ("masters", 0) if !is_known => Vec::new(),
             ("masters", 0) => vec![self.master_row()],
-            ("replicas" | "slaves", 1) => self.replicas().map(|it| self.replica_row(it)).collect(),
-            ("sentinels", 1) => {
-                self.sentinels().map(|it| row(it, it.sentinel_port, "sentinel")).collect()
+            ("replicas" | "slaves", 1) => {
+                self.replicas().map(|member| self.replica_row(member)).collect()
             }
+            ("sentinels", 1) => self
+                .sentinels()
+                .map(|member| row(member, member.sentinel_port, "sentinel"))
+                .collect(),
             _ => {
                 return out
                     .error("ERR unknown subcommand or wrong arguments: a group is run with GROUP");
@@ -100,7 +104,8 @@ impl View<'_> {
     }
 
     fn check_quorum(&self, out: &mut ReplyWriter) {
-        let usable = self.status.members.iter().filter(|it| it.is_voter && it.is_up).count();
+        let usable =
+            self.status.members.iter().filter(|member| member.is_voter && member.is_up).count();
         if usable >= self.quorum() {
             out.status(format!(
                 "OK {usable} usable Sentinels. Quorum and failover authorization can be reached"
@@ -128,18 +133,23 @@ impl View<'_> {
     }
 
     pub fn replicas(&self) -> impl Iterator<Item = &MemberStatus> {
-        let followers = self.status.members.iter().filter(|it| Some(it.id) != self.status.leader);
-        followers.filter(|it| it.is_voter && it.client_address.is_some())
+        let followers =
+            self.status.members.iter().filter(|member| Some(member.id) != self.status.leader);
+        followers.filter(|member| member.is_voter && member.client_address.is_some())
     }
 
     pub fn sentinels(&self) -> impl Iterator<Item = &MemberStatus> {
-        self.status.others().filter(|it| it.sentinel_port != 0 && it.client_address.is_some())
+        self.status
+            .others()
+            .filter(|member| member.sentinel_port != 0 && member.client_address.is_some())
     }
 
-    /// Without a leader, it shows the last one as down, so that clients ask the next Sentinel.
+    /// Without a leader, the row shows the last leader as down, so that clients ask the next
+    /// Sentinel.
     fn master_row(&self) -> SentinelRow {
         let gone = MemberStatus { client_address: self.last_leader.cloned(), ..Default::default() };
-        let leader = self.leader().map_or(gone, |it| MemberStatus { is_up: true, ..it.clone() });
+        let leader =
+            self.leader().map_or(gone, |leader| MemberStatus { is_up: true, ..leader.clone() });
         let mut fields = row(&leader, client_port(&leader), "master");
         fields[0].1.clone_from(&self.settings.group_name);
         fields.extend([

@@ -1,4 +1,4 @@
-//! The links between shards. Whoever dials sends calls, and gets one response to each, in order.
+//! The links between shards. The dialer sends calls, and gets one response to each, in order.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -30,8 +30,8 @@ const READ_CLOCK_TIMEOUT: f64 = 2.0;
 /// The longest message: the RESTORE of the largest value that a log can hold, and a chunk before it.
 const MAX_MESSAGE_LEN: u64 = (4 << 30) + (1 << 20);
 
-/// A message is cut into records, because a value can be longer than one. An empty part only tells the
-/// other side to go on waiting.
+/// A message is cut into parts, because a value can be longer than a record. An empty part is a
+/// keep-alive.
 #[derive(Serialize, Deserialize)]
 struct MessagePart {
     bytes: Bytes,
@@ -76,7 +76,7 @@ pub async fn answer_all(shared: &Shared, mut link: Link) -> io::Result<Infallibl
             }
             ShardCall::Clock => ShardResponse::Time(shared.env.time.wall_micros()),
             ShardCall::Request { cluster, shard, request } => {
-                let work = move |it: &mut LocalShard| it.answer(cluster, shard, request);
+                let work = move |local: &mut LocalShard| local.answer(cluster, shard, request);
                 let answer = run_step(shared, None, work);
                 while_committing(shared, &mut link, answer)
                     .await?
@@ -87,8 +87,8 @@ pub async fn answer_all(shared: &Shared, mut link: Link) -> io::Result<Infallibl
     }
 }
 
-/// Waits for `work`, and tells the caller to wait too for as long as this shard is committing entries.
-/// The result is `None` if the work has failed, or the log has stood still for long.
+/// Waits for `work`, and sends keep-alives while this shard is committing entries. Returns `None`
+/// if the work has failed, or if nothing has been committed for a long time.
 async fn while_committing<T>(
     shared: &Shared,
     link: &mut Link,
@@ -123,7 +123,7 @@ pub async fn read_clock(shared: &Shared, address: &str) -> io::Result<Option<i64
             _ => Err(unexpected()),
         }
     };
-    // With the handshakes, it takes up to five round trips.
+    // With the TCP, TLS and link handshakes, the call takes up to five round trips.
     timeout(shared.env.timeouts(READ_CLOCK_TIMEOUT), read).await
 }
 
@@ -142,7 +142,7 @@ impl<'a> ShardCaller<'a> {
         Self { shared, leadership, links: BTreeMap::new() }
     }
 
-    /// Has this member's own engine run `work`, within the leadership.
+    /// Has this member's own engine run `work`. Fails if the leadership has ended.
     pub async fn run_step<T: Send + 'static>(
         &mut self,
         work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
@@ -164,7 +164,7 @@ impl<'a> ShardCaller<'a> {
         let Destination { cluster, shard, is_own, ref addresses } = *to;
         if is_own {
             return refusal_to_error(
-                self.run_step(move |it| it.answer(cluster, shard, request)).await?,
+                self.run_step(move |local| local.answer(cluster, shard, request)).await?,
             );
         }
         let mut failure = io::Error::other("it has no leader");
@@ -203,7 +203,7 @@ impl<'a> ShardCaller<'a> {
         to: &Destination,
         request: ShardRequest,
     ) -> io::Result<ShardResponse> {
-        /// The other shard takes at least this many bytes into its data in a member's patience.
+        /// Even a slow shard imports this many bytes in one peer timeout.
         const SLOW_BYTES: usize = 8 << 20;
         let mut link = self.links.remove(&to.shard).ok_or(io::ErrorKind::NotConnected)?;
         let message =

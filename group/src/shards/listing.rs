@@ -1,8 +1,8 @@
-//! Whether this shard is still in its cluster's map. It may have been given up as lost while it was
-//! down or frozen, so its leader asks the other shards before it serves.
+//! Checks that this shard is still *listed* in its cluster's map. The shard may have been given up
+//! as lost while it was down or frozen, so its leader asks the other shards before it serves.
 //!
-//! If too few answer, it serves only if it was down for less than [`MIN_TIME_LOST`], which is how long
-//! `tuttidb-cluster` watches a shard before it gives it up.
+//! If too few shards answer, the leader serves only if its shard was down for less than
+//! [`MIN_TIME_LOST`], which is how long `tuttidb-cluster` watches a shard before giving it up.
 
 use std::convert::Infallible;
 use std::io;
@@ -28,8 +28,9 @@ const RETRY_DELAY: f64 = 0.2;
 
 const CALLS_AT_ONCE: usize = 16;
 
-/// Finds out, at the start, whether the member was down too briefly for its shard to be given up.
-/// One that has just joined has no snapshot, and leaves that to the other members.
+/// At startup, counts the shard as listed if this member was down too briefly for the shard to be
+/// given up. A member that has just joined has no snapshot, and learns the answer from the other
+/// members.
 pub async fn load_listing(shared: &Shared, has_snapshot: bool) -> io::Result<()> {
     if shared.env.settings.cluster_enabled {
         let env = Arc::clone(&shared.env);
@@ -55,7 +56,7 @@ pub async fn keep_saving_listing(shared: &Shared) -> Infallible {
     }
 }
 
-/// Checks the map whenever the engine has not since its start, or since a long pause.
+/// Checks the map with the other shards after the engine's start, and again after each long pause.
 pub async fn check_map(shared: &Shared, leadership: Leadership) -> Infallible {
     let mut caller = ShardCaller::new(shared, leadership);
     loop {
@@ -68,7 +69,8 @@ pub async fn check_map(shared: &Shared, leadership: Leadership) -> Infallible {
                 let is_early = now() < shared.started_at + shared.env.timeouts(STARTUP_GRACE);
                 check = if is_early { MapCheck::Asking } else { MapCheck::Unanswered };
             } else {
-                // Its keys expire from now on, and the shards that have answered have clocks too.
+                // The shard starts to expire keys after this check, so first wait for the group's
+                // time. The shards that have answered can supply clocks.
                 let mut time = shared.time.subscribe();
                 let has_time = time.wait_for(Option::is_some).map(|_| Ok(()));
                 let _ = timeout(shared.env.timeouts(GROUP_TIME_TIMEOUT), has_time).await;

@@ -68,14 +68,17 @@ async fn run_step<T: Send + 'static>(
     leadership: Option<Leadership>,
     work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
 ) -> io::Result<T> {
-    // The try that runs the work takes it, so a large request is not held here until its commit.
+    // Only the attempt that runs the work takes it out, so a large request is freed before its
+    // commit.
     let work = Arc::new(Mutex::new(Some(work)));
     let mut pause = shared.env.timeouts(FIRST_RETRY_DELAY);
     loop {
         let (sender, result) = oneshot::channel();
         let work = Arc::clone(&work);
         let run = move |shard: &mut LocalShard| Some(work.lock().ok()?.take()?(shard));
-        (shared.env.tell)(step_event(leadership, run, |it| drop(sender.send(it.flatten()))));
+        (shared.env.tell)(step_event(leadership, run, |outcome| {
+            drop(sender.send(outcome.flatten()))
+        }));
         match result.await.map_err(|_| io::Error::other("this member has lost the lead"))? {
             Some(result) => return Ok(result),
             // Writes are paused, most likely for the time of one commit.

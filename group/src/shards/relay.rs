@@ -19,7 +19,8 @@ use crate::shared::Shared;
 // In election timeouts.
 const REDIAL_DELAY: f64 = 0.2;
 
-/// The most bytes that wait for one member. Each call counts for some more than its length.
+/// The most bytes that may be queued for one member. A call counts as its length plus
+/// `CALL_OVERHEAD`.
 const MAX_QUEUED: usize = 64 << 20;
 const CALL_OVERHEAD: usize = 128;
 /// How many calls are sent before their responses are awaited.
@@ -32,7 +33,7 @@ struct RelayQueue {
     room: Arc<Semaphore>,
 }
 
-/// By `group-address`. A queue's task ends when the queue is dropped.
+/// A queue for each member, by `group-address`. A queue's task ends when the queue is dropped.
 #[derive(Default)]
 pub struct Relay(BTreeMap<String, RelayQueue>);
 
@@ -68,7 +69,8 @@ async fn run(
 ) {
     let (mut link, mut calls) = (None, Vec::new());
     loop {
-        // An idle link is closed here, before the other side could close it under a message.
+        // Close an idle link first. If the other side closed it, a message on its way would be
+        // lost.
         let next = async { Ok(queued.recv_many(&mut calls, MAX_PIPELINED).await) };
         match timeout(25 * shared.env.peer_timeout(), next).await {
             Ok(0) => return,

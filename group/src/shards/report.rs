@@ -1,5 +1,5 @@
-//! Tells the map's keeper who leads this shard, and gets any later map in return. The keeper seeks out
-//! the shards that do not.
+//! Tells the map's keeper who leads this shard, and gets any later map in return. The keeper itself
+//! sends the map to the shards that do not report.
 
 use std::convert::Infallible;
 use std::io;
@@ -22,7 +22,8 @@ const REPORT_INTERVAL: f64 = 0.5;
 pub async fn run(shared: &Shared, leadership: Leadership, map_changed: &Notify) -> Infallible {
     let (mut caller, mut known, mut failures) = (ShardCaller::new(shared, leadership), None, 0);
     loop {
-        // The node's status, which says that this member leads, reaches the engine just after the lead.
+        // Retry the first report soon: it needs the node's status, which reaches the engine just
+        // after the lead does.
         let mut pause = if known.is_none() { RETRY_DELAY } else { REPORT_INTERVAL };
         if let Ok(Some(report)) = caller.run_step(|shard| shard.report()).await {
             if let ShardRequest::Report { version, .. } = report.request
@@ -38,8 +39,10 @@ pub async fn run(shared: &Shared, leadership: Leadership, map_changed: &Notify) 
                     }
                 }
                 Err(error) => {
-                    (failures, pause) = (failures + 1, RETRY_DELAY);
-                    // An election among the keeper's members is no news.
+                    failures += 1;
+                    pause = RETRY_DELAY;
+                    // Do not warn of the few failures that an election in the keeper's group
+                    // causes.
                     if failures > 25 {
                         shared.warn(format!("the slot map cannot change for now: {error}"));
                     }
@@ -50,7 +53,8 @@ pub async fn run(shared: &Shared, leadership: Leadership, map_changed: &Notify) 
     }
 }
 
-/// On the keeper, sends the map to each silent shard, which may know only its former members.
+/// On the keeper, sends the map to each shard that does not report. Such a shard may know only the
+/// keeper's former members.
 pub async fn offer_map(shared: &Shared, leadership: Leadership) -> Infallible {
     let mut caller = ShardCaller::new(shared, leadership);
     loop {
@@ -70,7 +74,7 @@ async fn offer(caller: &mut ShardCaller<'_>, to: &Destination) -> io::Result<boo
     }
 }
 
-/// Returns true if it has brought a later map.
+/// Returns true if the response brought a later map.
 async fn send(caller: &mut ShardCaller<'_>, report: KeeperReport) -> io::Result<bool> {
     let KeeperReport { request, keeper, neighbour } = report;
     let response = match caller.call(&keeper, request.clone()).await {

@@ -18,7 +18,7 @@ use crate::runtime::{blocking, spawn, timeout};
 const SAVE_NOTES_TIMEOUT: f64 = 1.0;
 
 impl Shared {
-    /// Records that this member's files are a copy. If it was catching up already, it begins again.
+    /// Records that this member's files are a copy. A catch-up that is under way starts over.
     pub async fn distrust_files(&self) -> io::Result<()> {
         self.copy.send_replace(CopyState::Unknown { vouched: None });
         let (_saving, env) = (self.saving.lock().await, Arc::clone(&self.env));
@@ -32,7 +32,7 @@ impl Shared {
         if is_catching_up() {
             blocking(move || stamp::renew(&env)).await?;
         }
-        // `distrust_files` may have run during that write. It then marks the stamp again.
+        // If `distrust_files` has run during that write, it will mark the stamp as a copy again.
         let is_trusted = is_catching_up();
         if is_trusted {
             self.copy.send_replace(CopyState::Trusted);
@@ -53,8 +53,8 @@ impl Shared {
         let _ = timeout(self.env.timeouts(SAVE_NOTES_TIMEOUT), async { Ok(saved.await) }).await;
     }
 
-    /// Fails if the disk could not take a group's first files. A failure while they are written ends
-    /// the member.
+    /// Fails if the disk has no room for a group's first files. Check this before [`Self::join`],
+    /// where a failed write stops the member.
     pub async fn check_disk(&self) -> io::Result<()> {
         let (_saving, env) = (self.saving.lock().await, Arc::clone(&self.env));
         let checked = if self.group().is_some() {
@@ -75,7 +75,8 @@ impl Shared {
         has_others: bool,
         prepare: impl FnOnce(&Environment) -> io::Result<()> + Send + 'static,
     ) -> io::Result<bool> {
-        // Each handshake asks, and must not wait for a disk that hangs.
+        // Check before locking: every handshake calls this, and must not wait for a disk that
+        // hangs.
         if self.group().is_some() {
             return Ok(false);
         }

@@ -1,5 +1,6 @@
-//! The membership in a member's log may be out of date, because the member was down or its files are a
-//! copy. Whatever rests on it outside Raft first checks it against the reports of the other voters.
+//! The membership in a member's log may be out of date, because the member was down or its files
+//! are a copy. So any decision outside Raft that depends on the membership first checks it against
+//! the other voters' reports.
 
 use std::io;
 use std::sync::Arc;
@@ -15,7 +16,8 @@ use crate::types::{LogId, StoredMembership};
 const REDIAL_ALLOWANCE: f64 = 1.0;
 
 impl Shared {
-    /// What this member tells one of another group. It is `None` if it has no group.
+    /// What this member tells a member of another group. Returns `None` if this member has no
+    /// group.
     pub fn standing(&self, lists_receiver: bool) -> Option<Standing> {
         let (identity, has_majority) = (*self.identity.borrow(), self.reaches_majority());
         Some(Standing {
@@ -28,7 +30,8 @@ impl Shared {
         })
     }
 
-    /// Ends this member's group, for which it has made the claim `own`, if the other has replaced it.
+    /// Marks this member's group as replaced, if the two standings show that the other group has
+    /// replaced it.
     pub fn yield_if_replaced(&self, own: &Standing, other: &Standing) {
         if own.yields_to(other) && self.group() == Some(own.group) {
             let successor = Successor { group: other.group, address: other.address.clone() };
@@ -38,13 +41,15 @@ impl Shared {
         }
     }
 
-    /// True if this member's group is to end as soon as it has a majority. It must then elect no leader.
+    /// True if this member's group would yield to another as soon as it had a majority. Such a
+    /// group must elect no leader.
     pub fn has_rival(&self) -> bool {
         self.met_rival_at.borrow().is_some_and(|at| self.is_recent(at))
     }
 
-    /// How far the furthest voter has come, if each other one has reported since `since`. It is `None`
-    /// if one knows of a later membership, whose voters may have come further.
+    /// The highest term and last entry among the voters. Returns `None` unless every other voter
+    /// has reported since `since`, or if one knows of a later membership, whose voters may be
+    /// further ahead.
     pub fn progress_of_voters(&self, since: Instant) -> Option<RaftProgress> {
         let (membership, reports) = (self.membership()?, self.reports.borrow());
         let counts =
@@ -55,8 +60,8 @@ impl Shared {
         Some(reported?.into_iter().reduce(RaftProgress::furthest)?.furthest(self.progress()))
     }
 
-    /// A voter that knows of a later membership does not count, because the group has left this one
-    /// behind. So servers that have been removed never make a majority.
+    /// Whether a majority of the voters are up. A voter that knows of a later membership does not
+    /// count, because ours is then obsolete. So removed servers never make a majority.
     fn reaches_majority(&self) -> bool {
         let Some(membership) = self.trusted_membership() else { return false };
         let agrees = |id: &u64| match self.reports.borrow().get(id) {
@@ -83,7 +88,7 @@ impl Shared {
         })
     }
 
-    /// It allows for a call that times out, and the pause before the next.
+    /// The limit allows for one call that times out, and for the pause before the next call.
     fn is_recent(&self, at: Instant) -> bool {
         now() - at < self.env.peer_timeout() + self.env.timeouts(REDIAL_ALLOWANCE)
     }

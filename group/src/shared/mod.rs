@@ -29,7 +29,7 @@ const LEADER_SILENCE_TIMEOUT: f64 = 3.0;
 
 pub type Raft = openraft::Raft<Types, Machine>;
 
-/// What a member says of itself when a connection opens. It is part of the format.
+/// What a member says about itself in the handshake. Part of the wire format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
     pub id: u64,
@@ -38,17 +38,18 @@ pub struct Profile {
     pub client_address: (String, u16),
     pub endpoint: Endpoint,
     pub sentinel_port: u16,
-    /// With whom it would found a group. It is empty unless the member is free to.
+    /// The addresses that this member would found a group with. Empty if it may not found one.
     pub founders: BTreeSet<String>,
 }
 
+/// Another member, as of its last handshake and ping.
 #[derive(Clone, PartialEq)]
 pub struct KnownMember {
     pub profile: Profile,
     pub is_up: bool,
 }
 
-/// How far a member has come in Raft.
+/// A member's latest term, and the last entry in its log.
 #[derive(Clone, Copy, PartialEq)]
 pub struct RaftProgress {
     pub term: u64,
@@ -61,25 +62,25 @@ impl RaftProgress {
     }
 }
 
-/// What another member has said of itself since this one started.
+/// Another member's latest report. Reports are not kept over a restart.
 pub struct ReceivedReport {
     pub asked_at: Instant,
     pub progress: RaftProgress,
-    /// Its clock and the group's time, as offsets from this member's monotonic clock in microseconds.
+    /// The sender's clock and its group time, as offsets from our monotonic clock in microseconds.
     pub clock: Option<i64>,
     pub group_time: Option<i64>,
-    /// How far its clock was ahead when it last knew the group's time.
+    /// How far the sender's clock was ahead when it last knew the group's time.
     pub skew: i64,
-    /// Its `replica-priority`.
+    /// The sender's `replica-priority`.
     pub priority: u32,
     pub is_leading: bool,
-    /// The latest membership that it knows of.
+    /// The latest membership that the sender knows of.
     pub membership: Option<LogId>,
     pub disk: DiskState,
     pub problem: Option<String>,
 }
 
-/// The failures in a row to send a member entries or a snapshot.
+/// Consecutive failures to send entries or a snapshot to one member.
 pub struct SendFailures {
     pub count: u32,
     last_error: String,
@@ -97,69 +98,76 @@ impl SendFailures {
 pub enum CopyState {
     #[default]
     Trusted,
-    /// They are a copy, and the member takes no part in Raft. Another may have said how far the group is.
+    /// The files are a copy, so the member takes no part in Raft. `vouched` is the group's
+    /// progress, once another member has told it.
     Unknown { vouched: Option<RaftProgress> },
-    /// It takes entries, and votes only for a log that reaches this one.
+    /// The member takes entries, but votes only for a candidate whose log reaches this entry.
     CatchingUp(Option<LogId>),
 }
 
+/// This member's state, shared by all of the node's tasks. It exists before the member has a group.
 pub struct Shared {
     pub env: Arc<Environment>,
     pub network: Arc<dyn Network>,
     pub id: u64,
-    /// When it had read its files.
+    /// When this member finished reading its files.
     pub started_at: Instant,
     pub identity: watch::Sender<Identity>,
-    /// Held while a small file changes. It stays true if joining a group fails, because what the files
-    /// hold is then unknown.
+    /// Held while a small file changes. The value stays true after a failure to join a group,
+    /// because the state of the files is then unknown.
     saving: Mutex<bool>,
     /// Held while a snapshot is received.
     pub receiving: Mutex<()>,
-    /// Why the last one could not be stored or installed.
+    /// Why the last received snapshot could not be stored or installed.
     pub snapshot_error: watch::Sender<Option<String>>,
-    /// A snapshot is to be taken.
+    /// Notified to ask for a snapshot.
     pub compaction: Notify,
-    /// What cannot make progress on this member, the gravest first.
+    /// This member's problems, the gravest first.
     pub problems: watch::Sender<Vec<Problem>>,
     /// By id.
     pub send_failures: watch::Sender<BTreeMap<u64, SendFailures>>,
-    /// When each member, by id, last answered one of openraft's requests, or said that it is arriving.
+    /// When each member, by id, last sent a response or a keep-alive for one of openraft's
+    /// requests.
     pub answered_at: watch::Sender<BTreeMap<u64, Instant>>,
     /// Set once the member belongs to a group.
     pub raft: watch::Sender<Option<Raft>>,
     pub log: OnceLock<RaftLog>,
     /// Set while the engine serves as the leader.
     pub leadership: watch::Sender<Option<Leadership>>,
-    /// It is Raft's leader but has no majority, so it sends no appends, and lets the others elect another.
+    /// True while this member is Raft's leader but sends no appends, so that the others elect
+    /// another. It has lost its majority, or its disk hangs.
     pub is_silent: AtomicBool,
     pub lineage: watch::Sender<Lineage>,
     pub copy: watch::Sender<CopyState>,
     /// The group's time, as an offset from the monotonic clock in microseconds.
     pub time: watch::Sender<Option<i64>>,
-    /// Its `replica-priority`. With 0 it passes the lead on.
+    /// This member's `replica-priority`. With 0, it transfers the lead whenever it is elected.
     pub priority: AtomicU32,
     pub notes: watch::Sender<MemberNotes>,
-    /// This shard is known not to have been given up as lost before this member's start.
+    /// True once we know that the cluster did not give this shard up as lost before this member
+    /// started.
     pub is_listed: AtomicBool,
     /// The engine wants the shard's map to be checked again.
     pub map_check: Notify,
-    /// The members that need not be asked for a report any more before a vote.
+    /// The members whose first report a vote no longer waits for. See
+    /// [`Self::wait_for_first_report`].
     pub asked: watch::Sender<BTreeSet<u64>>,
     /// The members of release 0.1, which give no report.
     pub unreporting: watch::Sender<BTreeSet<u64>>,
     /// By id.
     pub reports: watch::Sender<BTreeMap<u64, ReceivedReport>>,
-    /// When the latest call began that failed to reach a member for its report, by id.
+    /// For each member by id, when the last failed attempt to dial it for a report began.
     pub unreached_at: watch::Sender<BTreeMap<u64, Instant>>,
     /// By address.
     pub peers: watch::Sender<BTreeMap<String, KnownMember>>,
-    /// It has a copy of a group's data, so that group exists, and it must not found another.
+    /// True if the directory has a copy of a group's data. That group exists, so this member must
+    /// not found another.
     pub has_copy: AtomicBool,
-    /// It has a standalone server's data, which joining a group would replace.
+    /// True if the directory has a standalone server's data, which joining a group would replace.
     pub has_data: AtomicBool,
     /// When a leader last reached this member.
     leader_heard_at: watch::Sender<Option<Instant>>,
-    /// When it last met a group that would end this one, if this one had a majority.
+    /// When this member last met a group that ours would yield to if ours had a majority.
     met_rival_at: watch::Sender<Option<Instant>>,
     /// When each recent warning was logged.
     warnings: watch::Sender<BTreeMap<String, Instant>>,
@@ -167,44 +175,41 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(env: Arc<Environment>, network: Arc<dyn Network>, identity: Identity) -> Arc<Self> {
-        let (saving, receiving, raft, peers, leader_heard_at, warnings) = Default::default();
-        let (id, identity) = (identity.id, watch::Sender::new(identity));
-        let (notes, is_listed, map_check, asked, unreporting) = Default::default();
-        let (log, leadership, lineage, copy, time, reports) = Default::default();
+        let priority = env.settings.replica_priority.into();
         Arc::new(Self {
-            priority: env.settings.replica_priority.into(),
-            log,
-            leadership,
-            lineage,
-            copy,
-            time,
-            reports,
-            unreached_at: watch::Sender::default(),
-            met_rival_at: watch::Sender::default(),
-            started_at: now(),
-            notes,
-            is_listed,
-            map_check,
-            asked,
-            unreporting,
             env,
             network,
-            id,
-            identity,
-            saving,
-            receiving,
-            raft,
-            peers,
+            id: identity.id,
+            started_at: now(),
+            identity: watch::Sender::new(identity),
+            saving: Mutex::default(),
+            receiving: Mutex::default(),
             snapshot_error: watch::Sender::default(),
-            compaction: Notify::new(),
+            compaction: Notify::default(),
             problems: watch::Sender::default(),
             send_failures: watch::Sender::default(),
             answered_at: watch::Sender::default(),
+            raft: watch::Sender::default(),
+            log: OnceLock::default(),
+            leadership: watch::Sender::default(),
             is_silent: AtomicBool::default(),
+            lineage: watch::Sender::default(),
+            copy: watch::Sender::default(),
+            time: watch::Sender::default(),
+            priority,
+            notes: watch::Sender::default(),
+            is_listed: AtomicBool::default(),
+            map_check: Notify::default(),
+            asked: watch::Sender::default(),
+            unreporting: watch::Sender::default(),
+            reports: watch::Sender::default(),
+            unreached_at: watch::Sender::default(),
+            peers: watch::Sender::default(),
             has_copy: AtomicBool::default(),
             has_data: AtomicBool::default(),
-            leader_heard_at,
-            warnings,
+            leader_heard_at: watch::Sender::default(),
+            met_rival_at: watch::Sender::default(),
+            warnings: watch::Sender::default(),
         })
     }
 
@@ -250,8 +255,8 @@ impl Shared {
         id == self.id || self.id_at(address) == Some(id)
     }
 
-    /// Waits until this member has asked the member `id` what it remembers of it, as it must before a
-    /// vote passes between them. It gives up on one that it cannot reach.
+    /// Waits for the first report of the member `id`, which may show that our files are a copy. No
+    /// vote may pass between the two before that. Gives up if `id` cannot be reached.
     pub async fn wait_for_first_report(&self, id: u64) {
         let mut asked = self.asked.subscribe();
         let has_asked = async { Ok(asked.wait_for(|asked| asked.contains(&id)).await.is_ok()) };
@@ -259,12 +264,12 @@ impl Shared {
         self.asked.send_if_modified(|asked| asked.insert(id));
     }
 
-    /// Whether this member takes any part in Raft.
+    /// False while this member's files are distrusted, or once its group has been replaced.
     pub fn takes_part_in_raft(&self) -> bool {
         !self.is_distrusted() && self.lineage.borrow().successor.is_none()
     }
 
-    /// True if its files are a copy, and it has not begun to catch up.
+    /// True if this member's files are a copy, and it has not begun to catch up.
     pub fn is_distrusted(&self) -> bool {
         matches!(*self.copy.borrow(), CopyState::Unknown { .. })
     }

@@ -25,7 +25,7 @@ impl TimeSource for Epoch {
     }
 }
 
-/// A host whose engine has no data, and only keeps count of the entries.
+/// An environment whose engine has no data, and only remembers the last entry.
 fn environment_in(dir: &TempDir, limits: LogLimits) -> Arc<Environment> {
     let settings = Settings { dir: dir.path().display().to_string(), ..Settings::default() };
     let applied = Mutex::new(LogId::default());

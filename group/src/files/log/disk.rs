@@ -15,14 +15,14 @@ const FAILING_WRITE_GRACE: f64 = 1.0;
 /// However short the election timeout is, a busy disk may take this long for a write.
 const MIN_SLOW_WRITE: Duration = Duration::from_secs(2);
 
-/// From the best to the worst. It is part of the format.
+/// Ordered from the best to the worst. Part of the wire format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum DiskCondition {
     #[default]
     Sound,
-    /// It takes entries, but one is taking long, or a save has failed.
+    /// The disk takes entries, but a write is taking long, or a save has failed.
     Slow,
-    /// It has room only for what keeps the member running.
+    /// The disk has room only for what keeps the member running.
     Full,
     /// Writes keep failing, or one hangs.
     Stuck,
@@ -31,9 +31,9 @@ pub enum DiskCondition {
 #[derive(Clone)]
 pub struct DiskState {
     pub condition: DiskCondition,
-    /// What is wrong, unless it is sound. The words stay the same while the condition lasts.
+    /// What is wrong, unless the disk is sound. The text stays the same while the condition lasts.
     pub cause: Option<String>,
-    /// The free space when the log was synced through `synced`. It is `u64::MAX` if that is unknown.
+    /// The free space when the log was synced through `synced`, or `u64::MAX` if that is unknown.
     pub free: u64,
     pub synced: Option<LogId>,
 }
@@ -61,11 +61,12 @@ impl DiskMonitor {
         self.writing_since.get_or_insert_with(now);
     }
 
-    /// `outcome` has the free space after the write. Returns whether it has succeeded.
+    /// `outcome` has the free space after the write. Returns whether the write succeeded.
     pub fn end_write(&mut self, outcome: io::Result<u64>, last: Option<LogId>) -> bool {
         match outcome {
             Ok(free) => {
-                (self.writing_since, self.error) = (None, None);
+                self.writing_since = None;
+                self.error = None;
                 self.note_free(free, last);
             }
             Err(error) => {
@@ -82,7 +83,8 @@ impl DiskMonitor {
     }
 
     pub fn note_free(&mut self, free: u64, synced: Option<LogId>) {
-        (self.free, self.synced) = (Some(free), synced);
+        self.free = Some(free);
+        self.synced = synced;
     }
 
     pub fn state(&self, env: &Environment) -> DiskState {

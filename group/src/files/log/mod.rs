@@ -40,18 +40,19 @@ struct RaftLogInner {
 
 struct RaftLogState {
     index: SegmentIndex,
-    /// The last entries. It has at least those that are not written yet.
+    /// The last entries, including all that are not written yet.
     cache: VecDeque<Entry>,
     written: LogOffset,
     last_synced: Option<LogId>,
-    /// Who is told when the records so far are synced.
+    /// The callbacks to run once the records so far are synced.
     waiting: Vec<IOFlushed<Types>>,
     /// Some of the records that are yet to be written hold effects.
     has_effects: bool,
     /// An entry before this index could not be read back.
     damaged_before: u64,
-    /// The entries before these indexes are to be purged, and are sent to no member until they are.
+    /// The entries before this index are to be purged.
     purging_before: u64,
+    /// The entries before this index are sent to no member, so that openraft can purge them.
     withheld_before: u64,
     disk: DiskMonitor,
 }
@@ -107,7 +108,8 @@ impl RaftLog {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Returns only after a panic. Nothing is reported as synced after that.
+    /// Writes and fsyncs records as they gather. Returns only if the writer panics, after which
+    /// nothing is reported as synced.
     pub async fn write_all(&self, mut writer: SegmentWriter) -> io::Error {
         loop {
             self.0.has_writes.notified().await;
@@ -156,7 +158,8 @@ impl RaftLog {
 
     /// Writes the vote again, so that a disk that hangs or fails shows in [`Self::disk`].
     pub fn probe_disk(&self) {
-        let _ = self.change(|it| it.index.vote.map_or(Ok(()), |vote| it.index.save_vote(vote)));
+        let _ = self
+            .change(|state| state.index.vote.map_or(Ok(()), |vote| state.index.save_vote(vote)));
     }
 
     pub fn note_save_error(&self, error: Option<String>) {
@@ -176,7 +179,7 @@ impl RaftLog {
         }
     }
 
-    /// True if so much is yet to be written that memory must take no more.
+    /// True if so much of the log is unwritten that the leader must stop proposing.
     pub fn is_backlogged(&self) -> bool {
         self.bytes_after(self.last_synced()) > self.0.env.limits.backlog
     }
@@ -222,8 +225,9 @@ impl RaftLog {
 
     /// Returns the last index that is to be purged, now that a snapshot covers the log through `covered`.
     ///
-    /// openraft puts a purge off while it sends those entries to a member. That is not waited for twice,
-    /// so that a member that keeps falling behind cannot make the log fill the disk.
+    /// openraft puts a purge off while it sends those entries to a member. If the previous purge is
+    /// still put off, the entries are withheld, so that a lagging member cannot make the log fill
+    /// the disk.
     pub fn plan_purge(&self, covered: u64) -> Option<u64> {
         let (mut state, kept) = (self.state(), self.0.env.limits.kept);
         let first = state.index.range().start;

@@ -18,7 +18,7 @@ use crate::types::{Entry, Types, Vote};
 const DAMAGED_READ_DELAY: f64 = 1.0;
 
 impl RaftLog {
-    /// The log goes on in a new segment, so that the damaged one can be removed whole.
+    /// Starts a new segment, so that the damaged one can be removed whole.
     fn note_damage(&self, end: u64, error: &io::Error) {
         let mut state = self.state();
         if state.damaged_before <= state.index.range().start {
@@ -55,7 +55,7 @@ impl RaftLog {
         }
         match self.read_from_disk(&locations).await {
             Ok(entries) => Ok(entries.into_iter().chain(cached).collect()),
-            // They were purged meanwhile.
+            // The entries were purged during the read.
             Err(_) if self.state().index.range().start > start => Ok(Vec::new()),
             Err(error) => Err(error),
         }
@@ -102,7 +102,8 @@ impl RaftLogReader<Types> for RaftLog {
         self.clone().read(to_range(range), usize::MAX).await
     }
 
-    /// These are for another member. openraft would end this one over an error, and asks again after none.
+    /// Reads entries for another member. After a failure this returns no entries, which makes
+    /// openraft ask again. An error would make it stop the node.
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         let read = self.clone().read(start..end, self.0.env.limits.entry).await;
         if let Err(error) = &read {

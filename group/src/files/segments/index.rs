@@ -10,6 +10,7 @@ use super::SegmentRecord;
 use crate::format::{MAGIC, invalid, write_record};
 use crate::types::{Entry, LogId, Vote, log_id};
 
+/// A byte's position in the log's files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LogOffset {
     pub segment: u64,
@@ -30,7 +31,7 @@ pub struct EntryLocation {
 #[derive(Default)]
 pub struct PendingWrites {
     pub chunks: Vec<(LogOffset, Vec<u8>)>,
-    /// Once they are synced, the segments before this one are not needed.
+    /// Once the chunks are synced, the segments before this one are not needed.
     pub first_needed: u64,
 }
 
@@ -40,10 +41,11 @@ impl PendingWrites {
     }
 }
 
+/// The log's vote and the location of each entry. Each change also queues its record for writing.
 pub struct SegmentIndex {
     pub vote: Option<Vote>,
     pub purged: Option<LogId>,
-    /// The index of the first slot, or of the next entry if there is none.
+    /// The index of the first entry, or of the next entry if the log is empty.
     first: u64,
     locations: VecDeque<EntryLocation>,
     /// Where the next record goes.
@@ -68,7 +70,7 @@ impl SegmentIndex {
         self.locations.get(index.checked_sub(self.first)? as usize).copied()
     }
 
-    /// It knows the last purged entry too.
+    /// The id of an entry in the log, or of the last purged entry.
     pub fn log_id_at(&self, index: u64) -> Option<LogId> {
         let held = self.location(index).map(|location| log_id(location.term, index));
         held.or(self.purged.filter(|purged| purged.index == index))
@@ -140,7 +142,7 @@ impl SegmentIndex {
         applied
     }
 
-    /// Takes in a record of this length, which is at the log's end.
+    /// Updates the index for a record of `len` bytes at the log's end.
     pub(super) fn apply(&mut self, record: &SegmentRecord, len: usize) -> io::Result<()> {
         match *record {
             SegmentRecord::Start { vote, purged, next } => {

@@ -3,8 +3,9 @@
 //! Votes, truncations and purges are records like entries, so one order of writes serves for all.
 //! Each segment starts with the state at that point, so that those before it can be removed.
 //!
-//! After each fsync, the log's length is appended to `log-synced`, which is itself never fsynced.
-//! That tells a torn write, which nobody was told of, from the loss of something that was promised.
+//! After each fsync, the log's length is appended to `log-synced`, which is itself never fsynced. A
+//! bad record after that length is a torn write, which was never acknowledged. One before it is
+//! damage.
 
 mod index;
 mod replay;

@@ -12,8 +12,9 @@ use crate::files::at;
 use crate::format::{MAGIC, invalid, read_record, strip_magic};
 use crate::types::Entry;
 
-/// Returns what the log holds, and its segments on disk. Only those that run up to the index's end
-/// without a gap count. The rest were being removed, or were being started.
+/// Returns the log's index, and the numbers of all segments on disk. Only the last run of
+/// consecutive segments is read: earlier ones were being removed. A last segment that was only
+/// being started is ignored.
 pub fn replay(env: &Environment) -> io::Result<(SegmentIndex, Vec<u64>)> {
     replay_dir(&*env.storage, &env.settings.group_dir(), env.limits.segment)
 }
@@ -57,7 +58,7 @@ pub fn replay_dir(
 
 /// Reads the segment `name` by itself, and says what it holds.
 pub fn check_segment(storage: &dyn Storage, path: &Path, name: &str) -> io::Result<String> {
-    // A member that runs may write meanwhile, so this is read before the segment.
+    // A running member may write meanwhile, so read the synced offset before the segment.
     let (segment, synced) = (segment_of(name).unwrap_or(0), read_synced(storage, parent(path))?);
     let (mut index, bytes) = (SegmentIndex::new(u64::MAX), read_whole(storage, path)?);
     let replayed = replay_segment(&mut index, segment, &bytes);
@@ -100,12 +101,13 @@ fn replay_segment(index: &mut SegmentIndex, segment: u64, bytes: &[u8]) -> io::R
     }
 }
 
-/// A place through which the log is known to have been fsynced.
+/// An offset through which the log is known to have been fsynced.
 pub fn read_synced(storage: &dyn Storage, dir: &Path) -> io::Result<LogOffset> {
     let bytes = optional(read_whole(storage, &dir.join(SYNCED)))?.unwrap_or_default();
     let (mut rest, mut synced) = (&bytes[..], LogOffset::default());
     while let Ok((log_offset, len)) = read_record(rest) {
-        (synced, rest) = (log_offset, &rest[len..]);
+        synced = log_offset;
+        rest = &rest[len..];
     }
     Ok(synced)
 }

@@ -1,4 +1,4 @@
-//! Appends to the log's files and fsyncs them. All of it blocks.
+//! Appends to the log's files and fsyncs them. Every function here blocks.
 
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -12,11 +12,11 @@ use crate::environment::Environment;
 use crate::files::at;
 use crate::format::write_record;
 
-/// A file that has failed is closed, so a write can be tried again.
+/// After a failed write the file is closed, and the next try reopens it.
 pub struct SegmentWriter {
     segment: Option<Arc<dyn File>>,
     synced: Option<Arc<dyn File>>,
-    /// The log is fsynced through this place.
+    /// The log is fsynced through this offset.
     end: LogOffset,
     /// The oldest segment that may still exist.
     oldest: u64,
@@ -50,8 +50,9 @@ impl SegmentWriter {
         }
         sync_dir(storage, &env.settings.group_dir())?;
         let path = env.path(&name_of(end.segment));
-        // The fsync of these records may have failed. The system may then have kept them in its cache
-        // and marked them clean, so that no later fsync would write them. A copy is written anew.
+        // The fsync of these records may have failed. The kernel may then have kept them in its
+        // cache and marked them clean, so that no later fsync would write them. So replace the
+        // segment with a fresh copy.
         if read_synced(storage, &env.settings.group_dir())? < end {
             let mut records = storage.read(&path)?.take(end.offset);
             replace_file_with(storage, &path, |copy| io::copy(&mut records, copy).map(drop))?;
@@ -64,7 +65,8 @@ impl SegmentWriter {
         Ok(writer)
     }
 
-    /// Takes from `writes` what it has fsynced.
+    /// Writes and fsyncs the chunks. Each is then removed from `writes`, so a failed call can be
+    /// repeated.
     pub fn write(&mut self, env: &Environment, writes: &mut PendingWrites) -> io::Result<()> {
         while let Some((log_offset, bytes)) = writes.chunks.first() {
             self.write_chunk(env, *log_offset, bytes)
