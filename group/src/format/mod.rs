@@ -9,7 +9,9 @@
 pub mod schema;
 
 use std::io;
+use std::ops::DerefMut;
 
+use bytes::BufMut;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -34,10 +36,10 @@ pub fn strip_magic(bytes: &[u8]) -> io::Result<&[u8]> {
     }
 }
 
-pub fn write_record(out: &mut Vec<u8>, body: &impl Serialize) {
+pub fn write_record(out: &mut (impl BufMut + DerefMut<Target = [u8]>), body: &impl Serialize) {
     let start = out.len();
-    out.extend([0; HEAD_LEN]);
-    postcard::to_io(body, &mut *out).expect("a vector takes every write");
+    out.put_bytes(0, HEAD_LEN);
+    postcard::to_io(body, (&mut *out).writer()).expect("a vector takes every write");
     let (head, body) = out[start..].split_at_mut(HEAD_LEN);
     head[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
     head[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());

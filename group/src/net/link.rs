@@ -1,19 +1,23 @@
 //! A connection that carries records. Its deadlines measure progress: a wait fails only if no byte
 //! moves in either direction for the whole timeout. So a large record on a slow link may take as
 //! long as it needs.
+//!
+//! `FramedWrite` buffers the output. The input has a buffer of its own, because `FramedRead` cannot read
+//! without decoding: while a write is blocked, the link must go on reading, so that the other side's
+//! keep-alives count as progress.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
-use std::mem;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use futures_util::FutureExt;
+use futures_util::{FutureExt, SinkExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::io::AsyncReadExt;
+use tokio_util::codec::{Encoder, FramedWrite};
 
 use crate::environment::ByteStream;
 use crate::format::{HEAD_LEN, MAGIC, read_record, record_len, strip_magic, write_record};
@@ -24,12 +28,9 @@ pub const MAX_HANDSHAKE_LEN: usize = 8 << 10;
 
 /// Each method that waits can be cancelled without losing a byte.
 pub struct Link {
-    stream: Box<dyn ByteStream>,
+    stream: FramedWrite<Box<dyn ByteStream>, RecordEncoder>,
     input: BytesMut,
-    output: Vec<u8>,
-    /// How much of `output` has been written.
-    sent: usize,
-    /// The stream may hold back bytes that it has taken, as TLS does.
+    /// True until the output is written and the stream is flushed. TLS holds back bytes until then.
     needs_flush: bool,
     has_magic: bool,
     pub max_body_len: usize,
@@ -48,14 +49,25 @@ struct KeepAlive {
     unanswered_since: Option<Instant>,
 }
 
+struct RecordEncoder;
+
+impl<T: Serialize> Encoder<T> for RecordEncoder {
+    type Error = io::Error;
+
+    fn encode(&mut self, body: T, out: &mut BytesMut) -> io::Result<()> {
+        write_record(out, &body);
+        Ok(())
+    }
+}
+
 impl Link {
     pub fn new(stream: Box<dyn ByteStream>, idle_timeout: Duration) -> Self {
+        let mut stream = FramedWrite::new(stream, RecordEncoder);
+        stream.write_buffer_mut().extend_from_slice(MAGIC);
         Self {
             stream,
             input: BytesMut::new(),
-            output: MAGIC.to_vec(),
-            sent: 0,
-            needs_flush: false,
+            needs_flush: true,
             has_magic: false,
             max_body_len: MAX_HANDSHAKE_LEN,
             idle_timeout,
@@ -79,26 +91,28 @@ impl Link {
     pub fn queue_keep_alive(&mut self) {
         if let Some(keep_alive) = &mut self.keep_alive {
             keep_alive.unanswered_since = None;
-            self.output.extend_from_slice(&keep_alive.record);
+            self.stream.write_buffer_mut().extend_from_slice(&keep_alive.record);
+            self.needs_flush = true;
         }
     }
 
-    /// Returns the record's length.
+    /// Queues a record, and returns its length. This never waits, so the caller must limit what it queues.
     pub fn queue(&mut self, body: &impl Serialize) -> usize {
-        // On a slow link the output may never run empty.
-        if self.sent > self.output.len() / 2 {
-            self.output.drain(..mem::take(&mut self.sent));
-        }
-        let start = self.output.len();
-        write_record(&mut self.output, body);
+        let start = self.unsent_len();
+        self.stream.start_send_unpin(body).expect("the encoder takes every record");
+        self.needs_flush = true;
         if let Some(keep_alive) = &mut self.keep_alive {
             keep_alive.unanswered_since = None;
         }
-        self.output.len() - start
+        self.unsent_len() - start
+    }
+
+    fn unsent_len(&self) -> usize {
+        self.stream.write_buffer().len()
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
-        while self.needs_flush || self.sent < self.output.len() {
+        while self.needs_flush {
             self.move_bytes(self.idle_timeout).await?;
         }
         Ok(())
@@ -149,34 +163,36 @@ impl Link {
 
     /// Waits until some bytes have been written, or else read.
     async fn move_bytes(&mut self, idle_timeout: Duration) -> io::Result<()> {
-        let move_bytes = poll_fn(|task| match self.poll_write(task) {
+        let progress = poll_fn(|task| match self.poll_write(task) {
             Poll::Pending if self.input.len() < HEAD_LEN + self.max_body_len => {
                 self.poll_read(task)
             }
             written => written,
         });
-        timeout(idle_timeout, move_bytes).await
+        timeout(idle_timeout, progress).await
     }
 
     /// Ready once some bytes have been written, or the stream is flushed. Pending if nothing is queued.
     fn poll_write(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
-        let stream = Pin::new(&mut self.stream);
-        if self.sent < self.output.len() {
-            let len = ready!(stream.poll_write(task, &self.output[self.sent..]))?;
-            self.sent += len;
-            self.needs_flush = true;
-            return Poll::Ready(if len > 0 { Ok(()) } else { Err(ErrorKind::WriteZero.into()) });
-        } else if !self.needs_flush {
+        if !self.needs_flush {
             return Poll::Pending;
         }
-        ready!(stream.poll_flush(task))?;
-        self.needs_flush = false;
+        let unsent_before = self.unsent_len();
+        match SinkExt::<()>::poll_flush_unpin(&mut self.stream, task) {
+            Poll::Ready(Ok(())) => self.needs_flush = false,
+            Poll::Pending if self.unsent_len() < unsent_before => {}
+            // `FramedWrite` has its own text for this error, which would reach the log.
+            Poll::Ready(Err(error)) if error.kind() == ErrorKind::WriteZero => {
+                return Poll::Ready(Err(ErrorKind::WriteZero.into()));
+            }
+            blocked_or_failed => return blocked_or_failed,
+        }
         Poll::Ready(Ok(()))
     }
 
     fn poll_read(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
         self.input.reserve(self.max_body_len.min(16 << 10));
-        if ready!(pin!(self.stream.read_buf(&mut self.input)).poll(task))? == 0 {
+        if ready!(pin!(self.stream.get_mut().read_buf(&mut self.input)).poll(task))? == 0 {
             let error = io::Error::new(ErrorKind::UnexpectedEof, "it closed the connection");
             return Poll::Ready(Err(error));
         }
