@@ -105,8 +105,6 @@ fn check_dir(storage: &dyn Storage, dir: &Path) -> io::Result<String> {
         Ok(mut file) => snapshot::read_meta(&mut file)?.last_log_id,
         Err(_) => None,
     };
-    if index.purged > covered {
-        return Err(invalid("the snapshot is missing, or ends before the log begins"));
-    }
+    index.check_follows_snapshot(covered)?;
     Ok(format!("the data reaches entry {}", index.last().max(covered).map_or(0, |last| last.index)))
 }

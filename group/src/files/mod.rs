@@ -21,8 +21,8 @@ use std::path::Path;
 use openraft::EntryPayload;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tuttidb_engine::disk::LoadedSnapshot;
 use tuttidb_engine::disk::storage::{optional, replace_file, sync_dir};
+use tuttidb_engine::disk::{LoadedSnapshot, Storage};
 use tuttidb_engine::recovery::check_files;
 
 use crate::environment::Environment;
@@ -166,9 +166,7 @@ pub fn read_contents(env: &Environment) -> io::Result<GroupFiles> {
     let (mut index, segments) = segments::replay(env)?;
     let snapshot = optional(snapshot::load(env, snapshot::NAME))?;
     let covered = snapshot.as_ref().and_then(|(meta, ..)| meta.last_log_id);
-    if index.purged > covered {
-        return Err(invalid("the snapshot is missing, or ends before the log begins"));
-    }
+    index.check_follows_snapshot(covered)?;
     let mut writer = SegmentWriter::resume(env, &index, segments)?;
     // The member stopped while it installed a snapshot. Entries that disagree with that were never
     // committed.
@@ -183,7 +181,8 @@ pub fn read_contents(env: &Environment) -> io::Result<GroupFiles> {
 /// Reads a file of one record, if it exists.
 fn read_small<T: DeserializeOwned>(env: &Environment, name: &str) -> io::Result<Option<T>> {
     let path = env.path(name);
-    let record = read_whole(env, &path).and_then(|bytes| Ok(read_record(strip_magic(&bytes)?)?.0));
+    let record =
+        read_whole(&*env.storage, &path).and_then(|bytes| Ok(read_record(strip_magic(&bytes)?)?.0));
     optional(record).map_err(at(&path))
 }
 
@@ -198,9 +197,9 @@ fn encode_small(record: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
-fn read_whole(env: &Environment, path: &Path) -> io::Result<Vec<u8>> {
+fn read_whole(storage: &dyn Storage, path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    env.storage.read(path)?.read_to_end(&mut bytes)?;
+    storage.read(path)?.read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 

@@ -132,6 +132,14 @@ impl<'a> LinkHandshake<'a> {
         io::Error::new(io::ErrorKind::InvalidData, OtherGroup(other))
     }
 
+    /// Tries to tell the dialer why it is refused, and returns `error`.
+    async fn refuse(&mut self, error: io::Error) -> io::Error {
+        let refusal = Greeting::Refusal(error.to_string());
+        let _ = timeout(self.shared.env.peer_timeout(), self.link.send(&refusal)).await;
+        error
+    }
+
+    /// Receives the other side's proof, and verifies it.
     async fn check(&mut self, side: Side) -> io::Result<Proved> {
         let wrong_secret = |_| invalid("the two have different values of group-secret");
         let (profile, expected, mac) = match self.link.receive().await? {
@@ -234,20 +242,14 @@ pub async fn accept(shared: &Shared, opening: Opening) -> io::Result<(Link, Dial
             timeout(peer_timeout, handshake.prove_shard(Side::Acceptor)).await?;
             return Ok((handshake.link, Dialer::Shard));
         }
-        Err(error) => {
-            let refusal = Greeting::Refusal(error.to_string());
-            let _ = timeout(peer_timeout, handshake.link.send(&refusal)).await;
-            return Err(error);
-        }
+        Err(error) => return Err(handshake.refuse(error).await),
     };
     // The dialer is about to add this member to its group.
     if profile.group.is_some()
         && shared.group().is_none()
         && let Err(error) = shared.check_disk().await
     {
-        let _ =
-            timeout(peer_timeout, handshake.link.send(&Greeting::Refusal(error.to_string()))).await;
-        return Err(error);
+        return Err(handshake.refuse(error).await);
     }
     if let Some((group, expected)) = profile.group.zip(expected)
         && shared.join(group, true, |_| Ok(())).await?

@@ -32,6 +32,7 @@ impl Window {
     }
 
     pub fn note_answered(&mut self, len: usize) {
+        debug_assert!(len <= self.in_flight, "only a request that was sent is answered");
         self.in_flight -= len;
         self.answered.push_back((now(), len));
         self.answered_len += len;

@@ -44,7 +44,7 @@ impl Node {
     /// are taken after that, until the group's extent is known again.
     async fn catch_up(&self) -> io::Result<bool> {
         let shared = &self.shared;
-        let progress = self.wait_until(|| self.group_progress()).await;
+        let progress = self.wait_until(POLL_DELAY, || self.group_progress()).await;
         // Member 0 does not exist, so this uses up the member's vote in the latest term.
         while self.log.term() < progress.term {
             let nobody = VoteRequest::new(Vote::new(progress.term, 0), self.log.last());
@@ -53,7 +53,7 @@ impl Node {
         }
         shared.copy.send_replace(CopyState::CatchingUp(progress.last));
         let is_over = || self.log.last_synced() >= progress.last || shared.is_distrusted();
-        self.wait_until(|| is_over().then_some(())).await;
+        self.wait_until(POLL_DELAY, || is_over().then_some(())).await;
         // If the disk is full, the member stays a copy and goes on serving reads.
         loop {
             match shared.trust_files().await {
@@ -70,20 +70,11 @@ impl Node {
         if let CopyState::Unknown { vouched: Some(progress) } = *self.shared.copy.borrow() {
             return Some(progress);
         }
-        let (shared, membership) = (&self.shared, self.metrics().membership_config);
+        let (shared, membership) = (&self.shared, self.current_membership());
         // In the middle of an upgrade from release 0.1 there is nobody to ask.
         if membership.voter_ids().any(|id| shared.unreporting.borrow().contains(&id)) {
             return Some(RaftProgress { term: 0, last: None });
         }
         shared.progress_of_voters(shared.started_at)
-    }
-
-    async fn wait_until<T>(&self, attempt: impl Fn() -> Option<T>) -> T {
-        loop {
-            match attempt() {
-                Some(found) => return found,
-                None => sleep(self.shared.env.timeouts(POLL_DELAY)).await,
-            }
-        }
     }
 }

@@ -130,9 +130,7 @@ impl Node {
     /// because no leadership could begin before that.
     pub(super) async fn serve_reads(&self, leadership: Leadership, cause: String) {
         self.tell(GroupEvent::Stuck { leadership, cause });
-        while self.has_waiting_writes() {
-            sleep(self.shared.env.timeouts(COMMIT_POLL_DELAY)).await;
-        }
+        self.wait_until(COMMIT_POLL_DELAY, || (!self.has_waiting_writes()).then_some(())).await;
     }
 
     fn has_waiting_writes(&self) -> bool {

@@ -348,12 +348,22 @@ impl Node {
         let mut saved = self.shared.notes.borrow().clone();
         loop {
             sleep(self.shared.env.timeouts(SAVE_NOTES_INTERVAL)).await;
-            let membership = self.metrics().membership_config;
+            let membership = self.current_membership();
             let is_member = |id: &u64| membership.get_node(id).is_some();
             self.shared.notes.send_modify(|notes| notes.seen.retain(|id, _| is_member(id)));
             let notes = self.shared.notes.borrow().clone();
             if notes != saved && self.shared.save_notes().await.is_ok() {
                 saved = notes;
+            }
+        }
+    }
+
+    /// Polls `attempt` every `delay` election timeouts, until it returns a value.
+    async fn wait_until<T>(&self, delay: f64, attempt: impl Fn() -> Option<T>) -> T {
+        loop {
+            match attempt() {
+                Some(found) => return found,
+                None => sleep(self.shared.env.timeouts(delay)).await,
             }
         }
     }

@@ -111,13 +111,11 @@ impl Node {
         let (env, mut reports) = (&self.shared.env, self.shared.reports.subscribe());
         let mut led_since = None;
         loop {
-            if self.update_time().await {
-                self.knows_time.send_if_modified(|knows| !std::mem::replace(knows, true));
-            }
+            let has_time = self.update_time().await;
             // Members of release 0.1 report no clock, and must not be waited for without end.
-            if self.shared.hears_from_leader()
-                && now() - *led_since.get_or_insert(now()) > env.timeouts(CLOCKS_TIMEOUT)
-            {
+            let has_waited_enough = self.shared.hears_from_leader()
+                && now() - *led_since.get_or_insert(now()) > env.timeouts(CLOCKS_TIMEOUT);
+            if has_time || has_waited_enough {
                 self.knows_time.send_if_modified(|knows| !std::mem::replace(knows, true));
             }
             tokio::select! {
@@ -131,7 +129,7 @@ impl Node {
     /// Gives a new leader a moment to read a majority of the clocks.
     pub(super) async fn learn_time(&self) {
         let deadline = now() + self.shared.env.timeouts(CLOCKS_TIMEOUT);
-        let has_others = || self.metrics().membership_config.voter_ids().count() > 1;
+        let has_others = || self.current_membership().voter_ids().count() > 1;
         self.read_witnesses().await;
         while !self.update_time().await && has_others() && now() < deadline {
             sleep(self.shared.env.timeouts(CLOCKS_POLL_DELAY)).await;
@@ -156,8 +154,7 @@ impl Node {
     }
 
     async fn read_witnesses(&self) {
-        let (shared, voters) =
-            (&*self.shared, self.metrics().membership_config.voter_ids().count());
+        let (shared, voters) = (&*self.shared, self.current_membership().voter_ids().count());
         let wanted = ENOUGH_CLOCKS.saturating_sub(voters);
         let read = async |address: String| {
             let known = self.timekeeper.borrow().witnesses.get(&address).copied().flatten();
@@ -214,7 +211,7 @@ impl Node {
     }
 
     fn clocks(&self) -> Clocks {
-        let (shared, membership) = (&self.shared, self.metrics().membership_config);
+        let (shared, membership) = (&self.shared, self.current_membership());
         let (timekeeper, reports) = (self.timekeeper.borrow(), shared.reports.borrow());
         let others = membership.voter_ids().filter(|id| *id != shared.id);
         let others: Vec<_> = others.map(|id| reports.get(&id)).collect();

@@ -65,9 +65,7 @@ impl Node {
             let metrics = self.metrics();
             metrics.local_committed.is_some_and(|last| last.leader_id.term == metrics.current_term)
         };
-        while !has_committed() {
-            sleep(self.shared.env.timeouts(COMMIT_POLL_DELAY)).await;
-        }
+        self.wait_until(COMMIT_POLL_DELAY, || has_committed().then_some(())).await;
         loop {
             sleep(self.shared.env.peer_timeout()).await;
             if let Ok((successor, successor_address)) = self.choose_successor(None) {

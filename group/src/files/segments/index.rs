@@ -80,6 +80,14 @@ impl SegmentIndex {
         self.range().next_back().and_then(|index| self.log_id_at(index)).or(self.purged)
     }
 
+    /// Fails if entries have been purged beyond `covered`, the snapshot's last entry.
+    pub fn check_follows_snapshot(&self, covered: Option<LogId>) -> io::Result<()> {
+        if self.purged > covered {
+            return Err(invalid("the snapshot is missing, or ends before the log begins"));
+        }
+        Ok(())
+    }
+
     /// The size of the entries from this index on.
     pub fn bytes_from(&self, index: u64) -> u64 {
         self.location(index.max(self.first))

@@ -8,7 +8,7 @@ use tuttidb_engine::disk::storage::{optional, parent};
 
 use super::{EntryLocation, LogOffset, SYNCED, SegmentIndex, SegmentRecord, name_of, segment_of};
 use crate::environment::Environment;
-use crate::files::at;
+use crate::files::{at, read_whole};
 use crate::format::{MAGIC, invalid, read_record, strip_magic};
 use crate::types::Entry;
 
@@ -80,11 +80,6 @@ pub fn check_segment(storage: &dyn Storage, path: &Path, name: &str) -> io::Resu
         }
         Err(error) => Err(io::Error::new(error.kind(), format!("offset {offset}: {error}"))),
     }
-}
-
-fn read_whole(storage: &dyn Storage, path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    storage.read(path)?.read_to_end(&mut bytes).map(|_| bytes)
 }
 
 fn replay_segment(index: &mut SegmentIndex, segment: u64, bytes: &[u8]) -> io::Result<()> {
