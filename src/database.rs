@@ -81,7 +81,9 @@ impl Database {
     }
 
     fn new(instance: Instance, tls: Acceptor, clock: Option<Clock>) -> Self {
-        clock.inspect(|clock| clock.on_move(instance.on_clock_moved()));
+        if let Some(clock) = clock {
+            clock.on_move(instance.on_clock_moved());
+        }
         Self { instance: Arc::new(instance), tls }
     }
 
@@ -102,7 +104,9 @@ impl Database {
         if settings.values.writes_files() && host.storage.is_none() {
             make_data_private(&settings.values);
         }
-        settings.clock.iter().for_each(|clock| clock.install(&mut host));
+        if let Some(clock) = &settings.clock {
+            clock.install(&mut host);
+        }
         host.tls.configure(&settings.values).map_err(|error| Error::Settings(error.to_string()))?;
         Ok(host)
     }

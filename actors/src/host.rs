@@ -83,7 +83,9 @@ impl Host for SystemHost {
     }
 
     fn set_log_level(&self, level: LogLevel) -> bool {
-        self.set_log_level.as_ref().inspect(|set| set(level)).is_some()
+        let Some(set) = &self.set_log_level else { return false };
+        set(level);
+        true
     }
 
     fn configure_tls(&self, settings: &Settings) -> Result<(), String> {

@@ -44,7 +44,10 @@ impl Lifetime {
     /// Returns false if the database stops instead.
     pub async fn loaded(&self) -> bool {
         let mut state = self.state.clone();
-        state.wait_for(|state| *state != State::Loading).await.is_ok_and(|it| *it == State::Serving)
+        state
+            .wait_for(|state| *state != State::Loading)
+            .await
+            .is_ok_and(|state| *state == State::Serving)
     }
 
     pub fn stopped(&self) -> impl Future<Output = Result<(), String>> + use<> {

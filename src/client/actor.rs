@@ -110,7 +110,9 @@ impl Actor for ConnectionActor {
         let (closed, address) = (self.connection.client.closed(), ctx.address().downgrade());
         actix::spawn(async move {
             closed.await;
-            address.upgrade().inspect(|address| address.do_send(Stop));
+            if let Some(address) = address.upgrade() {
+                address.do_send(Stop);
+            }
         });
     }
 }

@@ -140,7 +140,9 @@ impl Multi {
         self.unsendable.clone().map_or(Ok(()), Err)?;
         let mut requests = Vec::with_capacity(self.commands.len() + 32);
         requests.extend(b"*1\r\n$5\r\nMULTI\r\n");
-        self.once.iter().try_for_each(|once| once.write_to(&mut requests))?;
+        if let Some(once) = &self.once {
+            once.write_to(&mut requests)?;
+        }
         requests.extend(&self.commands);
         for (is_set, marker) in [(self.is_atomic, "TX.ATOMIC"), (self.is_durable, "TX.DURABLE")] {
             if is_set {
@@ -156,9 +158,11 @@ impl Multi {
         let hidden = usize::from(self.once.is_some());
         match exec_reply(&replies.bytes)? {
             Reply::Null => Ok(Outcome::Conflict),
-            Reply::Error(error) => {
-                replies.abort.as_deref().and_then(|it| outcome_of(it, hidden)).ok_or(error.into())
-            }
+            Reply::Error(error) => replies
+                .abort
+                .as_deref()
+                .and_then(|abort| outcome_of(abort, hidden))
+                .ok_or(error.into()),
             Reply::Array(mut replies) => {
                 let is_replay =
                     replies.drain(..hidden).any(|slot| slot != Reply::Status("OK".into()));

@@ -102,7 +102,8 @@ pub(super) fn exec_reply(replies: &[u8]) -> Result<Reply, Error> {
     while let Some(after) = rest.strip_prefix(b"+QUEUED\r\n") {
         rest = after;
     }
-    let mut replies = Reply::decode_all(rest).filter(|it| !matches!(it, Ok(Reply::Status(_))));
+    let mut replies =
+        Reply::decode_all(rest).filter(|reply| !matches!(reply, Ok(Reply::Status(_))));
     let first = replies.next().ok_or(Error::Closed)?;
     match replies.last() {
         None => first,

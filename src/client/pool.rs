@@ -180,7 +180,7 @@ impl Pool {
 
     /// A call that is cancelled drops its connection, so that only settled ones come back.
     pub(super) async fn take(&self) -> Result<Connection, Error> {
-        let idle = std::iter::from_fn(|| self.idle().pop()).find(|it| !it.client.is_closed());
+        let idle = std::iter::from_fn(|| self.idle().pop()).find(|idle| !idle.client.is_closed());
         let mut connection = match idle {
             Some(connection) => connection,
             None => self.connect().await?,

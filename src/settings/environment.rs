@@ -44,7 +44,8 @@ pub fn read(
 /// Kubernetes and Docker links set `NAME_PORT=tcp://host:port` for each service. With a service
 /// named `tuttidb`, `tuttidb-tls` or `tuttidb-metrics`, that is the name of a setting.
 fn is_service_link(name: &str, value: &str) -> bool {
-    name.ends_with("port") && ["tcp://", "udp://", "sctp://"].iter().any(|it| value.starts_with(it))
+    name.ends_with("port")
+        && ["tcp://", "udp://", "sctp://"].iter().any(|scheme| value.starts_with(scheme))
 }
 
 /// Whether `name` is a setting, or so close to one that it counts as a typo. A short name must be

@@ -131,9 +131,11 @@ fn format_values(
         "requirepass" if value.is_empty() => Vec::new(),
         // Redis refuses to start from two words, which is safer than to misread one.
         "requirepass" => vec![value.replace(HASHED, &format!("{HASHED} "))],
-        "replicaof" if value.is_empty() => {
-            included.iter().flat_map(|it| &it.replicaof).map(|_| "no one".into()).collect()
-        }
+        "replicaof" if value.is_empty() => included
+            .iter()
+            .flat_map(|settings| &settings.replicaof)
+            .map(|_| "no one".into())
+            .collect(),
         _ if value.is_empty() => vec![empty],
         "save" if included.is_some() => vec![empty, value.into()],
         "bind" | "replicaof" | "save" | "client-output-buffer-limit" => {

@@ -30,7 +30,8 @@ fn redis_conf(path: &Path, text: &str) -> Result<Vec<Directive>, String> {
         let mut words = conf_words(line).map_err(|cause| format!("{origin}: {cause}"))?;
         let name = words.remove(0);
         // CONFIG REWRITE writes a hash as two words, so that Redis cannot take it for the password.
-        if name.eq_ignore_ascii_case("requirepass") && words.first().is_some_and(|it| it == HASHED)
+        if name.eq_ignore_ascii_case("requirepass")
+            && words.first().is_some_and(|word| word == HASHED)
         {
             words = vec![words.concat()];
         }

@@ -170,7 +170,7 @@ mod tests {
                 let model: BTreeSet<u16> = ranges.iter().cloned().flatten().collect();
                 (ranges.into_iter().collect::<SlotSet>(), model)
             });
-            let set = |model: BTreeSet<u16>| model.iter().map(|it| *it..it + 1).collect();
+            let set = |model: BTreeSet<u16>| model.iter().map(|slot| *slot..slot + 1).collect();
             assert_eq!(a.union(&b), set(&model_a | &model_b));
             assert_eq!(a.difference(&b), set(&model_a - &model_b));
             assert_eq!(a.intersection(&b), set(&model_a & &model_b));

@@ -169,7 +169,8 @@ impl OutputBuffer {
     /// Whether it has passed `client-output-buffer-limit`. A snapshot does not count.
     #[inline]
     pub fn is_over_limit(&mut self, admission: &Admission) -> bool {
-        let counted = self.snapshot.as_ref().map_or(self.unsent_len(), |it| it.later.len());
+        let counted =
+            self.snapshot.as_ref().map_or(self.unsent_len(), |snapshot| snapshot.later.len());
         if counted == 0 {
             (self.pushes, self.over_soft_limit_since) = (None, None);
             return false;

@@ -42,7 +42,9 @@ impl RaftThread {
         let env = Arc::new(Environment::new(launch, tell));
         let (settings, address) = (&env.settings, &env.settings.group_address);
         let tls = settings.tls_replication.then_some(tls);
-        tls.iter().try_for_each(Acceptor::open).map_err(|error| error.to_string())?;
+        if let Some(tls) = &tls {
+            tls.open().map_err(|error| error.to_string())?;
+        }
         let listener = resolve(address).and_then(|(name, port)| bind_tcp(name, port, settings));
         let listener = listener.map_err(|error| format!("cannot listen on {address}: {error}"))?;
         let port = Some(settings.sentinel_port).filter(|port| *port != 0);

@@ -41,7 +41,7 @@ impl Node {
     }
 
     /// Returns false if another member has shown meanwhile that the files lack something. No entries
-    /// are taken after that, until the group's extent is known again.
+    /// are taken after that, until the group's progress is known again.
     async fn catch_up(&self) -> io::Result<bool> {
         let shared = &self.shared;
         let progress = self.wait_until(POLL_DELAY, || self.group_progress()).await;

@@ -67,7 +67,9 @@ impl Watches {
 
     fn has_joined(&self, watch: &Arc<Watch>) -> bool {
         let task = Task::current();
-        self.open().iter().any(|(owner, it)| *owner == task && it.as_ptr() == Arc::as_ptr(watch))
+        self.open()
+            .iter()
+            .any(|(owner, open)| *owner == task && open.as_ptr() == Arc::as_ptr(watch))
     }
 
     /// Forgets this task's dead watches.

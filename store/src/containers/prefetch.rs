@@ -20,7 +20,9 @@ pub fn prefetch_bytes(bytes: &[u8]) {
 #[inline(always)]
 pub fn prefetch_all(bytes: &[u8]) {
     bytes.iter().step_by(64).for_each(|byte| prefetch_line(byte));
-    bytes.last().inspect(|byte| prefetch_line(*byte));
+    if let Some(byte) = bytes.last() {
+        prefetch_line(byte);
+    }
 }
 
 #[inline(always)]

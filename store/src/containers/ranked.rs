@@ -268,7 +268,9 @@ impl<T: Clone> Node<T> {
             Node::Leaf(items) => {
                 let mut items = items.iter_mut();
                 for (old, new) in pairs {
-                    items.find(|held| *held == old).into_iter().for_each(|it| it.clone_from(new));
+                    if let Some(held) = items.find(|held| *held == old) {
+                        held.clone_from(new);
+                    }
                 }
             }
             Node::Branch(children) => {

@@ -85,16 +85,19 @@ impl Subindex {
     #[inline(always)]
     pub fn positions(&self, tag: u16) -> impl Iterator<Item = usize> {
         let buckets = self.buckets[self.start(tag)..].iter();
-        buckets.take_while(move |it| it.tag == tag && **it != VACANT).map(|it| it.position as usize)
+        buckets
+            .take_while(move |bucket| bucket.tag == tag && **bucket != VACANT)
+            .map(|bucket| bucket.position as usize)
     }
 
     pub fn insert(&mut self, bucket: Bucket) {
         let start = self.start(bucket.tag);
-        let end = start + self.buckets[start..].iter().take_while(|it| **it != VACANT).count();
+        let end =
+            start + self.buckets[start..].iter().take_while(|other| **other != VACANT).count();
         // The last bucket must stay vacant, so that every search terminates.
         if end + 1 == self.buckets.len() || self.len >= self.homes - self.homes / 8 {
             let mut sorted = self.buckets();
-            sorted.insert(sorted.partition_point(|it| it.tag < bucket.tag), bucket);
+            sorted.insert(sorted.partition_point(|other| other.tag < bucket.tag), bucket);
             return *self = Self::from_sorted(&sorted);
         }
         let buckets = self.buckets_mut();
@@ -135,7 +138,7 @@ impl Subindex {
 
     fn index_of(&self, bucket: Bucket) -> usize {
         let start = self.start(bucket.tag);
-        let offset = self.buckets[start..].iter().position(|it| *it == bucket);
+        let offset = self.buckets[start..].iter().position(|other| *other == bucket);
         start + offset.unwrap_or_else(|| unreachable!("every item is indexed"))
     }
 
@@ -167,11 +170,9 @@ mod tests {
                 assert_eq!(subindex.positions(tag).count(), with_tag.count());
             }
             assert_eq!(subindex.buckets().len(), model.len());
-            assert!(
-                model
-                    .iter()
-                    .all(|it| subindex.positions(it.tag).any(|at| at == it.position as usize))
-            );
+            assert!(model.iter().all(|bucket| {
+                subindex.positions(bucket.tag).any(|at| at == bucket.position as usize)
+            }));
         }
     }
 }

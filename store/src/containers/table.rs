@@ -234,7 +234,8 @@ impl<T: Keyed> Table<T> {
             table.item_bytes += self[position].heap_bytes();
             table.items.push(self[position].clone());
         }
-        let moved = |it: Bucket| Some(Bucket { position: remap.get(it.position)?, ..it });
+        let moved =
+            |bucket: Bucket| Some(Bucket { position: remap.get(bucket.position)?, ..bucket });
         let kept = |subindex: &Subindex| {
             subindex.buckets().into_iter().filter_map(moved).collect::<Vec<_>>()
         };

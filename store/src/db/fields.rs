@@ -154,7 +154,8 @@ impl Store {
         self.stats.expired_fields += names.len() as u64;
         if self.effects.enabled {
             for names in names.chunks(names_per_hdel) {
-                let words = [&b"HDEL"[..], &key].into_iter().chain(names.iter().map(|it| &**it));
+                let words =
+                    [&b"HDEL"[..], &key].into_iter().chain(names.iter().map(|name| &**name));
                 self.effects.push(self.db, &words.collect::<Vec<_>>());
             }
         }

@@ -207,7 +207,9 @@ impl Keyspace {
     /// Adds an entry, whose key must not be present already, and returns its position.
     pub(super) fn push(&mut self, entry: Entry) -> usize {
         self.field_expiries.set(self.entries.len(), entry.value.soonest_field_expiry());
-        self.slot_index.iter_mut().for_each(|index| index.push(entry.key()));
+        if let Some(index) = &mut self.slot_index {
+            index.push(entry.key());
+        }
         self.receipts.note_value(self.entries.len(), &entry.value, || false);
         self.entries.push(entry);
         self.len() - 1
@@ -215,7 +217,9 @@ impl Keyspace {
 
     pub(super) fn remove(&mut self, position: usize) -> (Entry, Option<i64>) {
         let (entry, len) = (self.entries.swap_remove(position), self.entries.len());
-        self.slot_index.iter_mut().for_each(|index| index.swap_remove(position, entry.key()));
+        if let Some(index) = &mut self.slot_index {
+            index.swap_remove(position, entry.key());
+        }
         self.field_expiries.swap_remove(position, len);
         self.local_expiries.swap_remove(position, len);
         self.receipts.swap_remove(position, len);
@@ -228,7 +232,9 @@ impl Keyspace {
         self.field_expiries.restore(position, len, entry.value.soonest_field_expiry());
         self.local_expiries.restore(position, len, None);
         self.expiries.restore(position, len, expiry);
-        self.slot_index.iter_mut().for_each(|index| index.restore(position, entry.key()));
+        if let Some(index) = &mut self.slot_index {
+            index.restore(position, entry.key());
+        }
         self.receipts.restore(position, len, &entry.value, expiry.is_some());
         self.entries.restore(position, entry);
     }
@@ -286,7 +292,7 @@ impl FrozenKeyspace {
         let mut position = 0;
         self.entries.into_pages().flat_map(move |page| {
             let entries =
-                page.iter().zip(position..).filter(|(it, _)| slots.contains_key(it.key()));
+                page.iter().zip(position..).filter(|(entry, _)| slots.contains_key(entry.key()));
             position += page.len();
             entries.map(|(entry, at)| (entry.clone(), self.expiries.get(at))).collect::<Vec<_>>()
         })

@@ -159,7 +159,9 @@ impl Store {
     pub fn purge(&mut self, keys: &[Blob]) {
         self.writes_begun += 1;
         for key in keys {
-            self.keyspace().find(key).into_iter().for_each(|position| self.remove_at(position));
+            if let Some(position) = self.keyspace().find(key) {
+                self.remove_at(position);
+            }
             self.changes += 1;
         }
     }

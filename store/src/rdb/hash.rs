@@ -24,7 +24,9 @@ pub fn tag_of(hash: &Hash) -> u8 {
 impl Output<'_> {
     pub(super) fn hash(&mut self, hash: &Hash) {
         let soonest = hash.soonest_expiry();
-        soonest.inspect(|at| self.raw(&at.to_le_bytes()));
+        if let Some(at) = soonest {
+            self.raw(&at.to_le_bytes());
+        }
         self.length(hash.len() as u64);
         for field in hash.iter() {
             if let Some(soonest) = soonest {
@@ -46,7 +48,8 @@ pub fn read(input: &mut Input, tag: u8, limits: &Limits) -> Result<Value> {
         tag::HASH | tag::HASH_METADATA | tag::HASH_METADATA_PRE_GA => {
             build(limits, 0..input.length()?, |hash, _| {
                 let after = if tag == tag::HASH { None } else { input.length()?.checked_sub(1) };
-                let expiry = after.map(|it| soonest.checked_add_unsigned(it).ok_or(BAD_EXPIRY));
+                let expiry =
+                    after.map(|delay| soonest.checked_add_unsigned(delay).ok_or(BAD_EXPIRY));
                 let name = input.blob()?;
                 add(hash, &name, &input.string()?, expiry.transpose()?)
             })

@@ -141,7 +141,8 @@ impl Hash {
     pub fn next_expired(&self, now: i64) -> Option<(usize, Blob)> {
         match &self.0 {
             Form::Packed(pack) => {
-                let found = packed::fields(pack).enumerate().find(|(_, it)| it.is_expired(now));
+                let found =
+                    packed::fields(pack).enumerate().find(|(_, field)| field.is_expired(now));
                 found.map(|(position, field)| (position, Blob::new(field.name)))
             }
             Form::Table(large) => {
@@ -181,7 +182,8 @@ impl Editor<'_, Hash> {
                 self.record_compact();
                 return cursor.is_none();
             }
-            let entries = packed::fields(pack).map(|it| (entry(it.name, it.value), it.expiry));
+            let entries =
+                packed::fields(pack).map(|field| (entry(field.name, field.value), field.expiry));
             *self.value = Hash::table_of(entries);
         }
         let Form::Table(large) = &mut self.value.0 else { unreachable!("converted above") };
@@ -190,7 +192,7 @@ impl Editor<'_, Hash> {
         let position = found.unwrap_or(entries.len());
         let change = if found.is_some() {
             let value =
-                entries.update(position, |it| mem::replace(&mut it.value, Blob::new(value)));
+                entries.update(position, |entry| mem::replace(&mut entry.value, Blob::new(value)));
             Change::Replaced { position, value }
         } else {
             entries.push(entry(name, value));

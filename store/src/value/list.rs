@@ -61,7 +61,7 @@ impl List {
             return Self(Form::Chunked(Arc::new(chunks)));
         }
         let only = chunks.packs.pop_back();
-        Self(Form::Packed(only.map(|it| Arc::unwrap_or_clone(it.pack)).unwrap_or_default()))
+        Self(Form::Packed(only.map(|chunk| Arc::unwrap_or_clone(chunk.pack)).unwrap_or_default()))
     }
 
     pub fn len(&self) -> usize {
@@ -81,7 +81,7 @@ impl List {
             Form::Packed(pack) => (Either::Left([pack].into_iter()), range.start),
             Form::Chunked(chunks) => {
                 let (chunk, offset) = chunks.locate(range.start.min(chunks.len));
-                (Either::Right(chunks.packs.range(chunk..).map(|it| &*it.pack)), offset)
+                (Either::Right(chunks.packs.range(chunk..).map(|chunk| &*chunk.pack)), offset)
             }
         };
         packs.flat_map(Pack::iter).skip(offset).take(range.len())
@@ -95,7 +95,9 @@ impl List {
     pub fn iter_back(&self) -> impl Iterator<Item = &[u8]> {
         let packs = match &self.0 {
             Form::Packed(pack) => Either::Left([pack].into_iter()),
-            Form::Chunked(chunks) => Either::Right(chunks.packs.iter().rev().map(|it| &*it.pack)),
+            Form::Chunked(chunks) => {
+                Either::Right(chunks.packs.iter().rev().map(|chunk| &*chunk.pack))
+            }
         };
         packs.flat_map(|pack| pack.iter().collect::<Vec<_>>().into_iter().rev())
     }
@@ -231,7 +233,7 @@ impl ValueType for List {
                 .front()
                 .into_iter()
                 .chain(chunks.packs.back())
-                .for_each(|it| it.pack.prefetch());
+                .for_each(|chunk| chunk.pack.prefetch());
         }
         Hint::None
     }

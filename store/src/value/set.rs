@@ -136,7 +136,7 @@ impl Set {
             pack.push(&[member]);
             pack.mark();
         } else {
-            *self = Self::table_of(pack.iter().chain([member]).map(|it| (entry(it), None)));
+            *self = Self::table_of(pack.iter().chain([member]).map(|member| (entry(member), None)));
         }
     }
 }

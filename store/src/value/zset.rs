@@ -417,7 +417,7 @@ mod tests {
             changes.stack.drain(..).rev().for_each(|change| undone.revert(change));
             let (Value::Zset(undone), all) = (undone, 0..before.len()) else { unreachable!() };
             assert_eq!(owned(undone.range(all.clone())), owned(before.range(all.clone())));
-            let positions = [&undone, &before].map(|it| owned(it.at_positions(all.clone())));
+            let positions = [&undone, &before].map(|zset| owned(zset.at_positions(all.clone())));
             assert_eq!(positions[0], positions[1], "round {round}");
         }
     }

@@ -226,10 +226,13 @@ mod tests {
             Value::String(text) => {
                 text.pages().iter().map(|page| format!("{:?}", &page[..])).collect()
             }
-            Value::Hash(hash) => {
-                hash.iter().map(|it| format!("{:?}", (it.name, it.value, it.expiry))).collect()
+            Value::Hash(hash) => hash
+                .iter()
+                .map(|field| format!("{:?}", (field.name, field.value, field.expiry)))
+                .collect(),
+            Value::Zset(zset) => {
+                zset.range(0..zset.len()).map(|scored| format!("{scored:?}")).collect()
             }
-            Value::Zset(zset) => zset.range(0..zset.len()).map(|it| format!("{it:?}")).collect(),
             Value::List(list) => list.iter().map(|item| format!("{item:?}")).collect(),
             _ => unreachable!("the test writes no other type"),
         }

@@ -75,8 +75,9 @@ impl Chunks {
         // little.
         let spills =
             |pack: &Pack| pack.byte_len() + item.len() >= pack.byte_len().next_power_of_two();
-        let fits =
-            |it: &Chunk| has_room(&it.pack, item, limit) && !(it.len >= 64 && spills(&it.pack));
+        let fits = |chunk: &Chunk| {
+            has_room(&chunk.pack, item, limit) && !(chunk.len >= 64 && spills(&chunk.pack))
+        };
         if offset > 0 {
             if fits(&self.packs[chunk]) {
                 return self.splice(chunk, offset..offset, &[item]);
@@ -109,13 +110,13 @@ impl Chunks {
             (chunk, left) = (chunk + 1, left - count);
         }
         let mut end = chunk;
-        while let Some(whole) = self.packs.get(end).filter(|it| it.len <= left) {
+        while let Some(whole) = self.packs.get(end).filter(|chunk| chunk.len <= left) {
             self.len -= whole.len;
             self.bytes -= whole.pack.heap_bytes();
             (end, left) = (end + 1, left - whole.len);
         }
         let whole = (end > chunk).then(|| self.packs.drain(chunk..end));
-        let large = whole.filter(|it| it.len() >= LAZY_FREE_CHUNKS).map(Vec::from_iter);
+        let large = whole.filter(|chunks| chunks.len() >= LAZY_FREE_CHUNKS).map(Vec::from_iter);
         if left > 0 {
             self.splice(chunk, 0..left, &[]);
         }

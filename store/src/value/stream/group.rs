@@ -98,12 +98,12 @@ impl ConsumerGroup {
         let [from, to] = [&before, &pending]
             .map(|side| self.consumers.find(side.as_ref()?.pending.consumer.as_ref()?));
         if from != to {
-            from.and_then(|position| {
-                self.consumers.update(position, |owner| owner.pending.remove(&id))
-            });
-            to.inspect(|position| {
-                self.consumers.update(*position, |owner| owner.pending.insert(id))
-            });
+            if let Some(position) = from {
+                self.consumers.update(position, |owner| owner.pending.remove(&id));
+            }
+            if let Some(position) = to {
+                self.consumers.update(position, |owner| owner.pending.insert(id));
+            }
         }
         if let Some(pending) = pending {
             self.pending.insert(pending);
@@ -267,9 +267,13 @@ impl Change {
                 groups.item_mut(group).consumers.item_mut(consumer).activity = activity;
             }
             Self::Pending { group, id, before } => {
-                inner.update_group(group, |it| it.replace_pending(id, before.map(|held| *held)));
+                inner.update_group(group, |group| {
+                    group.replace_pending(id, before.map(|held| *held))
+                });
             }
-            Self::Indexed { group } => groups.update(group, |it| it.pending.set_indexed(false)),
+            Self::Indexed { group } => {
+                groups.update(group, |group| group.pending.set_indexed(false))
+            }
         }
     }
 

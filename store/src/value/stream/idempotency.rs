@@ -90,7 +90,8 @@ impl Idempotency {
     /// Counts the producers that have unexpired iids, and those iids.
     pub fn tracked(&self, now: i64) -> (usize, usize) {
         let producers = self.producers.at_positions(0..self.producers.len());
-        let live = producers.map(|it| it.queue.len() - it.expired_len(self.retention, now));
+        let live = producers
+            .map(|producer| producer.queue.len() - producer.expired_len(self.retention, now));
         live.fold((0, 0), |(producers, iids), len| (producers + usize::from(len > 0), iids + len))
     }
 
@@ -165,9 +166,12 @@ impl Editor<'_, Stream> {
             self.forget_iid(producer, index);
         }
         let record = Record { iid: Blob::new(iid), id };
-        self.producers().update(producer, |it| it.insert(it.queue.len(), record));
+        self.producers().update(producer, |producer| producer.insert(producer.queue.len(), record));
         self.record(|_| super::Change::Idempotency(Change::Remembered { producer }));
-        self.update_iid_counts(|it| IidCounts { added: it.added.saturating_add(1), ..it });
+        self.update_iid_counts(|counts| IidCounts {
+            added: counts.added.saturating_add(1),
+            ..counts
+        });
     }
 
     /// Adds a new producer with its stored iids, looking its name up only once. Returns false if an
@@ -176,11 +180,11 @@ impl Editor<'_, Stream> {
         let Some(state) = self.idempotency().filter(|_| !iids.is_empty()) else { return true };
         let excess = iids.len().saturating_sub(state.retention.max_iids as usize);
         let producer = self.add_producer(name);
-        self.producers().update(producer, |it| {
+        self.producers().update(producer, |producer| {
             iids.into_iter().skip(excess).all(|(iid, id)| {
-                let is_new = it.records.find(&iid).is_none();
+                let is_new = producer.records.find(&iid).is_none();
                 if is_new {
-                    it.insert(it.queue.len(), Record { iid, id });
+                    producer.insert(producer.queue.len(), Record { iid, id });
                 }
                 is_new
             })
@@ -223,7 +227,7 @@ impl Editor<'_, Stream> {
     }
 
     fn forget_iid(&mut self, producer: usize, index: usize) {
-        let record = self.producers().update(producer, |it| it.remove(index));
+        let record = self.producers().update(producer, |producer| producer.remove(index));
         self.record_iids(|| Change::Forgotten { producer, index, record: Box::new(record) });
     }
 
@@ -245,10 +249,10 @@ impl Change {
             Self::ProducerAdded => drop(producers.swap_remove(producers.len() - 1)),
             Self::ProducerRemoved { position, producer } => producers.restore(position, *producer),
             Self::Remembered { producer } => {
-                producers.update(producer, |it| it.remove(it.queue.len() - 1));
+                producers.update(producer, |producer| producer.remove(producer.queue.len() - 1));
             }
             Self::Forgotten { producer, index, record } => {
-                producers.update(producer, |it| it.insert(index, *record));
+                producers.update(producer, |producer| producer.insert(index, *record));
             }
         }
     }

@@ -133,7 +133,9 @@ impl Node {
         put_varint(bytes, id.ms - self.base.ms);
         put_varint(bytes, id.seq);
         put_varint(bytes, len as u64);
-        own_count.inspect(|count| put_varint(bytes, *count as u64));
+        if let Some(count) = own_count {
+            put_varint(bytes, count as u64);
+        }
         strings().for_each(|string| put_string(bytes, string));
         let trailer = bytes.len();
         put_varint(bytes, (trailer - end.len) as u64);
