@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use tuttidb_engine::cluster::{ShardCall, MapChange, ToolRequest, ShardResponse};
+use tuttidb_engine::cluster::{MapChange, ShardCall, ShardResponse, ToolRequest};
 use tuttidb_engine::slots::{ShardState, decode, encode};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {

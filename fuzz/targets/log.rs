@@ -6,6 +6,7 @@
 use std::fs;
 
 use tempfile::TempDir;
+use tuttidb_engine::command_table;
 use tuttidb_engine::disk::FileSystem;
 use tuttidb_engine::recovery::check;
 
@@ -26,10 +27,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let dir = TempDir::new().unwrap();
     let path = dir.path().join("log.aof");
     fs::write(&path, log).unwrap();
-    let report = check::check(&FileSystem, tuttidb_engine::command_table(), &path, None).unwrap();
+    let report = check::check(&FileSystem, command_table(), &path, None).unwrap();
     if report.problem.as_ref().is_some_and(|problem| problem.can_be_cut()) {
         check::fix(&FileSystem, &report, &[]).unwrap();
-        let repaired = check::check(&FileSystem, tuttidb_engine::command_table(), &path, None).unwrap();
+        let repaired = check::check(&FileSystem, command_table(), &path, None).unwrap();
         assert_eq!(repaired.problem.map(|problem| problem.cause), None);
         assert_eq!((repaired.keys, repaired.transactions), (report.keys, report.transactions));
     }

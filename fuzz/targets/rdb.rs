@@ -2,6 +2,7 @@
 
 #![no_main]
 
+use tuttidb_engine::COMMAND_SET;
 use tuttidb_engine::recovery::load_snapshot;
 use tuttidb_engine::settings::Settings;
 
@@ -12,6 +13,6 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let headers: &[&[u8]] = if has_header { &[b""] } else { &[b"REDIS0014", b"VALKEY080"] };
     for header in headers {
         let file = [header, data, b"\xff\0\0\0\0\0\0\0\0"].concat();
-        let _ = load_snapshot(&file[..], Settings::default(), &tuttidb_engine::COMMAND_SET, 1_000_000);
+        let _ = load_snapshot(&file[..], Settings::default(), &COMMAND_SET, 1_000_000);
     }
 });

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{ArgAction, Parser};
+use tuttidb_engine::command_table;
 use tuttidb_engine::disk::FileSystem;
 use tuttidb_engine::recovery::check::{self, FileReport};
 
@@ -119,8 +120,8 @@ fn run(path: &Path, task: Task, is_confirmed: bool) -> Result<bool, String> {
     let until = if let Task::TruncateTo(time) = task { Some(time) } else { None };
     let mut reports = Vec::new();
     for file in check::files(&FileSystem, path).map_err(with_path(path))? {
-        let report = check::check(&FileSystem, tuttidb_engine::command_table(), &file, until)
-            .map_err(with_path(&file))?;
+        let report =
+            check::check(&FileSystem, command_table(), &file, until).map_err(with_path(&file))?;
         describe(&report);
         reports.push(report);
     }

@@ -73,7 +73,8 @@ impl Transaction<'_> {
 
     fn set_watching(&mut self, is_watching: bool) {
         if self.is_watching != is_watching {
-            (self.is_watching, self.connection.is_reserved) = (is_watching, is_watching);
+            self.is_watching = is_watching;
+            self.connection.is_reserved = is_watching;
         }
     }
 

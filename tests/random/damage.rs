@@ -3,6 +3,7 @@
 
 use peak_alloc::PeakAlloc;
 use tempfile::TempDir;
+use tuttidb_engine::COMMAND_SET;
 use tuttidb_engine::recovery::load_snapshot;
 use tuttidb_engine::settings::Settings;
 
@@ -106,9 +107,7 @@ fn load_damaged(mut source: Client, dir: &TempDir, fill: fn(&mut Client)) {
     let large: Vec<String> = all_keys().filter(|key| key.ends_with('1')).collect();
     assert_eq!(source.run(&format!("DEL {}\nSAVE", large.join(" "))), "+OK");
     let intact = std::fs::read(dir.path().join("dump.rdb")).unwrap();
-    let loads = |file: &[u8]| {
-        load_snapshot(file, Settings::default(), &tuttidb_engine::COMMAND_SET, 0).is_ok()
-    };
+    let loads = |file: &[u8]| load_snapshot(file, Settings::default(), &COMMAND_SET, 0).is_ok();
     assert!(loads(&intact));
     let mut accepted = 0;
     for _ in 0..scaled(250) {

@@ -172,7 +172,8 @@ impl OutputBuffer {
         let counted =
             self.snapshot.as_ref().map_or(self.unsent_len(), |snapshot| snapshot.later.len());
         if counted == 0 {
-            (self.pushes, self.over_soft_limit_since) = (None, None);
+            self.pushes = None;
+            self.over_soft_limit_since = None;
             return false;
         }
         self.pushes = self.pushes.map(|(len, kind)| (len.min(counted), kind));

@@ -116,7 +116,8 @@ impl Pipeline {
             return;
         }
         self.reported = self.buffers();
-        (batch.buffers, batch.wants_pop_guard) = (self.reported, self.wants_pop_guard);
+        batch.buffers = self.reported;
+        batch.wants_pop_guard = self.wants_pop_guard;
         trace::batch(&batch, self.multi.queue());
         (self.send)(ToDb::Run(batch));
     }

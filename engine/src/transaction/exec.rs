@@ -11,8 +11,6 @@ use crate::clients::Closing;
 use crate::message::{Abort, Call, Clauses, Failure, Queue, QueueOutcome};
 use crate::spec::{Args, Command, Flags};
 
-pub(super) const NEEDS_AOF: Error = Error::new("ERR TX.DURABLE needs appendonly yes");
-
 /// An EXEC, with what the client actor has queued for it.
 pub(super) struct Exec<'a> {
     pub command: &'static Command,
@@ -135,12 +133,18 @@ impl Context<'_> {
     /// The error that keeps a queued command, and so its whole transaction, from running now.
     fn refusal(&self, command: &Command, is_atomic: bool) -> Option<Error> {
         if is_atomic && command.is(Flags::NO_UNDO) {
-            Some(format!("ERR '{}' cannot be rolled back", command.name).into())
-        } else if command.is(Flags::DURABLE) && !self.store.is_revocable {
-            Some(NEEDS_AOF)
-        } else {
-            self.server.admission.admit_flags(command.flags - Flags::HEALTH_CHECK).err()
+            return Some(format!("ERR '{}' cannot be rolled back", command.name).into());
         }
+        let admit = || self.server.admission.admit_flags(command.flags - Flags::HEALTH_CHECK);
+        self.check_durable(command.flags).and_then(|()| admit()).err()
+    }
+
+    /// Fails if `flags` ask for TX.DURABLE, and there is no log to make anything durable.
+    pub(super) fn check_durable(&self, flags: Flags) -> Result<(), Error> {
+        if flags.contains(Flags::DURABLE) && !self.store.is_revocable {
+            return Err(Error::new("ERR TX.DURABLE needs appendonly yes"));
+        }
+        Ok(())
     }
 
     #[inline(always)]

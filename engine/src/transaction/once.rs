@@ -9,7 +9,7 @@ use tuttidb_store::error::{Error, Result};
 use tuttidb_store::value::{Blob, Str, Value};
 
 use super::Context;
-use super::exec::{self, Exec, NEEDS_AOF};
+use super::exec::{self, Exec};
 use super::receipt::{Receipt, ReceiptBytes};
 use crate::clients::Closing;
 use crate::message::{Abort, Call, Failure, Once, QueueDigest};
@@ -109,9 +109,7 @@ impl Context<'_> {
 
     /// A replay needs no memory, but it promises and shows as much as the first reply did.
     fn check_may_replay(&mut self, exec: &Exec) -> Result {
-        if exec.flags.contains(Flags::DURABLE) && !self.store.is_revocable {
-            return Err(NEEDS_AOF);
-        }
+        self.check_durable(exec.flags)?;
         self.server.admission.admit_flags(Flags::WRITE)?;
         exec.calls
             .iter()

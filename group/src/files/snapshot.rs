@@ -2,11 +2,11 @@
 
 use std::io::{self, Read, Seek, SeekFrom};
 
-use tuttidb_engine::Snapshot;
 use tuttidb_engine::disk::LoadedSnapshot;
 use tuttidb_engine::disk::Source;
 use tuttidb_engine::disk::storage::{optional, sync_dir, write_file};
 use tuttidb_engine::recovery::load_snapshot;
+use tuttidb_engine::{COMMAND_SET, Snapshot};
 use tuttidb_store::rdb::ReadError;
 
 use super::at;
@@ -51,12 +51,7 @@ pub fn load(env: &Environment, name: &str) -> io::Result<(SnapshotMeta, u64, Loa
     let load = || {
         let mut file = env.storage.read(&path)?;
         let meta = read_meta(&mut file)?;
-        let data = load_snapshot(
-            &mut file,
-            env.settings.clone(),
-            &tuttidb_engine::COMMAND_SET,
-            env.wall_time(),
-        );
+        let data = load_snapshot(&mut file, env.settings.clone(), &COMMAND_SET, env.wall_time());
         let data = data.map_err(|error| match error {
             ReadError::Io(error) => error,
             ReadError::Unsupported(cause) => io::Error::new(io::ErrorKind::Unsupported, cause),

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use openraft::BasicNode;
 use tokio::sync::mpsc;
 use tuttidb_engine::recovery::{self as standalone, copy_of_group};
-use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, Snapshot};
+use tuttidb_engine::{COMMAND_SET, GroupChange, GroupEvent, GroupOrder, Snapshot};
 
 use crate::environment::Environment;
 use crate::files::identity::Identity;
@@ -29,18 +29,17 @@ const SOLE_FOUNDER_DELAY: f64 = 1.2;
 /// Loads the data that this member would found a group with. Returns `None` if it must not found
 /// one.
 pub async fn import(shared: &Shared) -> io::Result<Option<Snapshot>> {
-    let (founders, env) = (shared.profile().founders, Arc::clone(&shared.env));
+    let founders = shared.profile().founders;
     if shared.identity.borrow().is_rejoining {
         return Ok(None);
     }
     if !founders.is_empty() && !founders.contains(shared.address()) {
-        let _ = blocking(move || Identity::remove(&env)).await;
-        return Err(io::Error::other(format!(
-            "group-members must include this member's own group-address, {}",
-            shared.address()
-        )));
+        let address = shared.address();
+        let cause =
+            format!("group-members must include this member's own group-address, {address}");
+        return check_start(shared, |_| Err(io::Error::other(cause))).await;
     }
-    let (own, name) = (Arc::clone(&env), &shared.env.settings.dbfilename);
+    let (own, name) = (Arc::clone(&shared.env), &shared.env.settings.dbfilename);
     let copy = blocking(move || Ok(copy_of_group(&*own.storage, &own.settings))).await?;
     if copy.is_some() && founders.len() == 1 {
         tracing::warn!(
@@ -58,11 +57,11 @@ pub async fn import(shared: &Shared) -> io::Result<Option<Snapshot>> {
     let read = move |env: &Environment| {
         let (storage, settings) = (&*env.storage, &env.settings);
         let is_first = founders.first().is_none_or(|first| *first == settings.group_address);
-        let data =
-            standalone::import(storage, settings, &tuttidb_engine::COMMAND_SET, env.wall_time())
-                .map_err(io::Error::other)?;
+        let data = standalone::import(storage, settings, &COMMAND_SET, env.wall_time())
+            .map_err(io::Error::other)?;
         if settings.cluster_enabled && founders.is_empty() && !data.is_empty() {
             tracing::error!("{} holds data, so no cluster will take this server", settings.dir);
+            let _ = Identity::remove(env);
             return Ok(Err(()));
         } else if founders.len() != 1 && !data.is_empty() {
             return Err(io::Error::other(format!(
@@ -73,19 +72,21 @@ pub async fn import(shared: &Shared) -> io::Result<Option<Snapshot>> {
         }
         Ok(Ok(is_first.then_some(data)))
     };
-    // A standalone server would refuse its own directory if an identity were left there.
-    let data = blocking(move || {
-        let data = read(&env);
-        if !matches!(data, Ok(Ok(_))) {
-            let _ = Identity::remove(&env);
-        }
-        data
-    });
-    let Ok(data) = data.await? else {
+    let Ok(data) = check_start(shared, read).await? else {
         shared.has_data.store(true, Relaxed);
         return Ok(None);
     };
     Ok(data)
+}
+
+/// Runs a check on another thread. If it refuses the start, this removes the member's new identity,
+/// because a standalone server would refuse a directory that has one.
+async fn check_start<T: Send + 'static>(
+    shared: &Shared,
+    check: impl FnOnce(&Environment) -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let env = Arc::clone(&shared.env);
+    blocking(move || check(&env).inspect_err(|_| _ = Identity::remove(&env))).await
 }
 
 /// Returns once the member has a group. With `data`, the member founds a group as soon as all the
@@ -114,12 +115,8 @@ pub async fn join_or_found(
         }
     };
     if founders.len() == 1 {
-        let env = Arc::clone(&shared.env);
-        let check = move || {
-            standalone::check_not_behind(&*env.storage, &env.settings)
-                .inspect_err(|_| _ = Identity::remove(&env))
-        };
-        blocking(check).await?;
+        check_start(shared, |env| standalone::check_not_behind(&*env.storage, &env.settings))
+            .await?;
     }
     let (group, has_others, first) = (random(), ids.len() > 1, Some(log_id(0, 0)));
     let last_membership = StoredMembership::new(first, membership_of(ids)?);

@@ -40,6 +40,7 @@ use futures_util::future::pending;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use tokio::sync::{Mutex, mpsc, watch};
+use tuttidb_engine::cluster::ShardCall;
 use tuttidb_engine::{GroupChange, GroupEvent, GroupOrder, GroupStatus};
 
 use crate::environment::{Environment, Network};
@@ -294,11 +295,7 @@ impl Node {
                         });
                     }
                     GroupOrder::Forward { cluster, messages, to } => {
-                        relay.forward(
-                            &self.shared,
-                            &tuttidb_engine::cluster::ShardCall::Publish { cluster, messages },
-                            &to,
-                        );
+                        relay.forward(&self.shared, &ShardCall::Publish { cluster, messages }, &to);
                     }
                     GroupOrder::Priority(priority) => self.shared.priority.store(priority, Relaxed),
                     GroupOrder::CheckMap => self.shared.map_check.notify_one(),

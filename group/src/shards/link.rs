@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tuttidb_engine::Leadership;
-use tuttidb_engine::cluster::{LocalShard, step_event};
+use tuttidb_engine::cluster::{LocalShard, forwarded_event, step_event};
 use tuttidb_engine::cluster::{ShardCall, ShardRequest, ShardResponse, encode_call};
 use tuttidb_engine::slots::{Destination, ShardId, decode, encode};
 
@@ -68,9 +68,7 @@ pub async fn answer_all(shared: &Shared, mut link: Link) -> io::Result<Infallibl
         let response = match receive(&mut link, silence).await? {
             ShardCall::Publish { cluster, messages } => {
                 let (done, taken) = oneshot::channel::<()>();
-                (shared.env.tell)(tuttidb_engine::cluster::forwarded_event(
-                    cluster, messages, done,
-                ));
+                (shared.env.tell)(forwarded_event(cluster, messages, done));
                 let _ = taken.await;
                 ShardResponse::Done
             }

@@ -21,7 +21,7 @@ use std::sync::{Arc, Mutex};
 
 use tokio::sync::{Notify, oneshot};
 use tuttidb_engine::Leadership;
-use tuttidb_engine::cluster::{LocalShard, step_event};
+use tuttidb_engine::cluster::{LocalShard, neighbours_event, step_event};
 
 use crate::runtime::sleep;
 use crate::shared::Shared;
@@ -56,9 +56,7 @@ pub async fn neighbours(shared: &Shared, count: usize) -> Vec<String> {
         return Vec::new();
     }
     let (sender, addresses) = oneshot::channel();
-    (shared.env.tell)(tuttidb_engine::cluster::neighbours_event(count, |found| {
-        drop(sender.send(found))
-    }));
+    (shared.env.tell)(neighbours_event(count, |found| drop(sender.send(found))));
     addresses.await.unwrap_or_default()
 }
 

@@ -180,17 +180,23 @@ impl<T: Keyed> Table<T> {
 
     /// Prefetches what it takes to look up the first [`Hint::GROUP`] of `keys`.
     pub fn prefetch_keys<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        let hints: SmallVec<[Hint; Hint::GROUP]> =
-            keys.take(Hint::GROUP).map(|key| self.prefetch_index(key)).collect();
-        hints.into_iter().for_each(|hint| _ = self.prefetch_item(hint));
+        self.prefetch_items(keys.take(Hint::GROUP));
+    }
+
+    #[inline]
+    fn prefetch_items<'a>(
+        &self,
+        keys: impl Iterator<Item = &'a [u8]>,
+    ) -> SmallVec<[Hint; Hint::GROUP]> {
+        let mut hints: SmallVec<_> = keys.map(|key| self.prefetch_index(key)).collect();
+        hints.iter_mut().for_each(|hint| *hint = self.prefetch_item(*hint));
+        hints
     }
 
     /// Returns the distinct positions of those of `keys` that are present, from the highest down. In
     /// that order, no removal moves an item that is yet to go.
     pub fn find_to_remove(&self, keys: &[&[u8]]) -> SmallVec<[usize; Hint::GROUP]> {
-        let mut hints: SmallVec<[Hint; Hint::GROUP]> =
-            keys.iter().map(|key| self.prefetch_index(key)).collect();
-        hints.iter_mut().for_each(|hint| *hint = self.prefetch_item(*hint));
+        let hints = self.prefetch_items(keys.iter().copied());
         hints.iter().for_each(|hint| self.prefetch_contents(*hint));
         let mut positions: SmallVec<[usize; Hint::GROUP]> =
             keys.iter().zip(hints).filter_map(|(key, hint)| self.find_with(key, hint)).collect();

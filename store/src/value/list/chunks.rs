@@ -50,9 +50,13 @@ impl Chunks {
     }
 
     pub fn add_chunk(&mut self, chunk: usize, pack: Pack) {
-        self.len += pack.len();
-        self.bytes += pack.heap_bytes();
-        self.packs.insert(chunk, Chunk { len: pack.len(), pack: Arc::new(pack) });
+        self.add_shared(chunk, Chunk { len: pack.len(), pack: Arc::new(pack) });
+    }
+
+    fn add_shared(&mut self, index: usize, chunk: Chunk) {
+        self.len += chunk.len;
+        self.bytes += chunk.pack.heap_bytes();
+        self.packs.insert(index, chunk);
     }
 
     fn splice(&mut self, chunk: usize, range: Range<usize>, items: &[&[u8]]) {
@@ -163,9 +167,7 @@ impl<'a> Builder<'a> {
 
     fn share(&mut self, chunk: &Chunk) {
         self.end_chunk();
-        self.chunks.len += chunk.len;
-        self.chunks.bytes += chunk.pack.heap_bytes();
-        self.chunks.packs.push_back(chunk.clone());
+        self.chunks.add_shared(self.chunks.packs.len(), chunk.clone());
     }
 
     fn end_chunk(&mut self) {
