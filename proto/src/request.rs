@@ -63,7 +63,7 @@ pub fn write_request<W: AsRef<[u8]>>(out: &mut Vec<u8>, words: &[W]) {
     }
 }
 
-const UNAUTHENTICATED_MAX_WORDS: i64 = 10;
+const UNAUTHENTICATED_MAX_WORDS: usize = 10;
 const UNAUTHENTICATED_MAX_BULK_LEN: usize = 16 * 1024;
 
 /// An incremental request parser. It allocates for what has arrived, never for a declared length.
@@ -134,41 +134,67 @@ impl RequestCodec {
     fn parse_array(&mut self, input: &[u8]) -> Result<Option<(usize, usize)>, ProtocolError> {
         if self.missing == 0 {
             self.forget_words();
-            let Some((count, end)) = length_line(input, "too big mbulk count string")? else {
-                return Ok(None);
-            };
-            let count = count.filter(|count| *count <= i64::from(i32::MAX));
-            let count = count.ok_or(ProtocolError::Malformed("invalid multibulk length"))?;
-            if self.is_guest && count > UNAUTHENTICATED_MAX_WORDS {
-                return Err(ProtocolError::Malformed("unauthenticated multibulk length"));
-            }
-            (self.missing, self.offset, self.declared_len) = (count.max(0) as usize, end, 0);
+            let Some((count, end)) = self.array_header(input)? else { return Ok(None) };
+            (self.missing, self.offset, self.declared_len) = (count, end, 0);
         }
-        let count = self.words.len() + self.missing;
-        while self.missing > 0 {
-            let rest = &input[self.offset..];
-            let Some((len, start)) = length_line(rest, "too big bulk count string")? else {
-                return Ok(None);
-            };
-            if rest[0] != b'$' {
-                return Err(ProtocolError::ExpectedBulk(rest[0]));
-            }
-            let len = len.and_then(|len| usize::try_from(len).ok());
-            let len = len.filter(|len| *len <= self.max_bulk_len);
-            let len = len.ok_or(ProtocolError::Malformed("invalid bulk length"))?;
-            if self.is_guest && len > UNAUTHENTICATED_MAX_BULK_LEN {
-                return Err(ProtocolError::Malformed("unauthenticated bulk length"));
-            }
+        // Locals stay in registers, which fields cannot while `words` may grow.
+        let (mut missing, mut offset) = (self.missing, self.offset);
+        while missing > 0 {
+            let rest = &input[offset..];
+            let Some((len, start)) = self.bulk_header(rest)? else { break };
             if rest.len() - start < len + 2 {
-                self.declared_len = (self.offset + start + 2).saturating_add(len);
-                return Ok(None);
+                self.declared_len = (offset + start + 2).saturating_add(len);
+                break;
             }
-            let start = self.offset + start;
-            self.words.push(start..start + len);
-            self.offset = start + len + 2;
-            self.missing -= 1;
+            self.words.push(offset + start..offset + start + len);
+            offset += start + len + 2;
+            missing -= 1;
         }
-        Ok(Some((count, self.offset)))
+        (self.missing, self.offset) = (missing, offset);
+        Ok((missing == 0).then_some((self.words.len(), offset)))
+    }
+
+    /// Reads a line such as `*3\r\n`: the number of words, and the length of the line.
+    #[inline(always)]
+    fn array_header(&self, input: &[u8]) -> Result<Option<(usize, usize)>, ProtocolError> {
+        let (count, end) = match short_length_line(b'*', input) {
+            Some(found) => found,
+            None => {
+                let Some((count, end)) = length_line(input, "too big mbulk count string")? else {
+                    return Ok(None);
+                };
+                let count = count.filter(|count| *count <= i64::from(i32::MAX));
+                let count = count.ok_or(ProtocolError::Malformed("invalid multibulk length"))?;
+                (count.max(0) as usize, end)
+            }
+        };
+        if self.is_guest && count > UNAUTHENTICATED_MAX_WORDS {
+            return Err(ProtocolError::Malformed("unauthenticated multibulk length"));
+        }
+        Ok(Some((count, end)))
+    }
+
+    /// Reads a line such as `$12\r\n`: the length of the word, and the length of the line.
+    #[inline(always)]
+    fn bulk_header(&self, input: &[u8]) -> Result<Option<(usize, usize)>, ProtocolError> {
+        if let Some((len, end)) = short_length_line(b'$', input)
+            && len <= self.max_bulk_len
+        {
+            return Ok(Some((len, end)));
+        }
+        let Some((len, end)) = length_line(input, "too big bulk count string")? else {
+            return Ok(None);
+        };
+        if input[0] != b'$' {
+            return Err(ProtocolError::ExpectedBulk(input[0]));
+        }
+        let len = len.and_then(|len| usize::try_from(len).ok());
+        let len = len.filter(|len| *len <= self.max_bulk_len);
+        let len = len.ok_or(ProtocolError::Malformed("invalid bulk length"))?;
+        if self.is_guest && len > UNAUTHENTICATED_MAX_BULK_LEN {
+            return Err(ProtocolError::Malformed("unauthenticated bulk length"));
+        }
+        Ok(Some((len, end)))
     }
 
     fn parse_inline(&mut self, input: &[u8]) -> Result<Option<(usize, usize)>, ProtocolError> {
@@ -192,23 +218,32 @@ impl RequestCodec {
     }
 }
 
-/// Reads a line such as `$12\r\n`: its number, if it is one, and the length of the line.
+/// Reads `prefix`, a number of one or two digits, and a line end: the number, and the length of the
+/// line. Nearly all lines of requests are such.
 #[inline(always)]
+fn short_length_line(prefix: u8, input: &[u8]) -> Option<(usize, usize)> {
+    let digit = |byte: u8| usize::from(byte - b'0');
+    match *input {
+        [first, ..] if first != prefix => None,
+        [_, ones @ b'0'..=b'9', b'\r', _, ..] => Some((digit(ones), 4)),
+        [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
+            Some((digit(tens) * 10 + digit(ones), 5))
+        }
+        _ => None,
+    }
+}
+
+/// Reads any line that declares a length: its number, if it is one, and the length of the line.
+#[inline]
 fn length_line(
     input: &[u8],
     too_big: &'static str,
 ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
-    let digit = |byte: &u8| i64::from(byte - b'0');
-    Ok(match input {
-        [] => None,
-        [b'$' | b'*', ones @ b'0'..=b'9', b'\r', _, ..] => Some((Some(digit(ones)), 4)),
-        [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-            Some((Some(digit(tens) * 10 + digit(ones)), 5))
-        }
-        _ => find_line_end(b'\r', input, too_big)?
-            .filter(|end| end + 2 <= input.len())
-            .map(|end| (input.get(1..end).and_then(parse_int), end + 2)),
-    })
+    if input.is_empty() {
+        return Ok(None);
+    }
+    let end = find_line_end(b'\r', input, too_big)?.filter(|end| end + 2 <= input.len());
+    Ok(end.map(|end| (input.get(1..end).and_then(parse_int), end + 2)))
 }
 
 fn find_line_end(

@@ -54,7 +54,7 @@ pub struct Pipeline {
     pub(super) output: OutputBuffer,
     /// Why the last EXEC did not commit, until an in-process connection takes it.
     pub(super) abort: Option<Arc<Abort>>,
-    /// Whether the next batches ask for a guard on what they pop, and the pop_guard that came back.
+    /// Whether the next batches ask for a guard on what they pop, and the guard that came back.
     pub(super) wants_pop_guard: bool,
     pub(super) pop_guard: Option<PopGuard>,
     /// The sizes of the buffers as the DB knows them.

@@ -170,7 +170,7 @@ impl MultiState {
                 return flags.contains(Flags::ENDS_BATCH);
             }
             (Some(Control::Discard), true) => {
-                self.close();
+                self.discard();
                 steps.push(Step::Discard(command));
             }
             _ if queues => match self.enqueue(admission, command, request, auth) {
@@ -179,7 +179,7 @@ impl MultiState {
             },
             (control, _) => {
                 match control {
-                    Some(Control::Reset) => _ = self.close(),
+                    Some(Control::Reset) => self.discard(),
                     Some(Control::Unwatch) => self.forget_watches(),
                     Some(Control::Watch) => self.is_watching = true,
                     _ => {}
@@ -249,7 +249,7 @@ impl MultiState {
         if let Some(command) = command.filter(|command| command.control == Some(Control::Exec)) {
             let reason = error.as_ref().strip_prefix(b"ERR ").unwrap_or(error.as_ref());
             let outcome = QueueOutcome::ExecRefused(failure(self.len, Error::join(&[reason])));
-            self.close();
+            self.discard();
             let (flags, route, clauses) = Default::default();
             return Step::Exec { command, calls: 0..0, flags, route, outcome, clauses };
         }
@@ -268,20 +268,27 @@ impl MultiState {
         Step::Refused { command, refusal }
     }
 
-    /// Ends the transaction and its watches, and returns what is known of it.
+    /// Ends the transaction and its watches, and drops what was queued.
+    fn discard(&mut self) {
+        self.queue.clear();
+        self.clauses = None;
+        self.close();
+    }
+
+    /// Ends the transaction and its watches, and returns what is known of it. The caller has taken its
+    /// queue and its clauses.
     #[inline]
     fn close(&mut self) -> QueueOutcome {
+        debug_assert!(self.queue.calls().is_empty() && self.clauses.is_none());
         let outcome = match self.dirty_exec.take() {
             Some(failure) => QueueOutcome::QueueError(failure),
             None if self.dirty_cas => QueueOutcome::Dirty,
             None => QueueOutcome::Ready,
         };
-        self.queue.clear();
         self.state = State::Closed;
         self.len = 0;
         self.flags = Flags::empty();
         self.route = Route::Anywhere;
-        self.clauses = None;
         self.forget_watches();
         outcome
     }
