@@ -103,6 +103,8 @@ fn a_bad_command_line_exits_with_2_and_never_shows_the_password() {
         ("status --pasword=hunter2", "there is no option --pasword"),
         ("status --timeout --password=hunter2", "--timeout needs a whole number"),
         ("status --timeout -1", "--timeout needs a whole number"),
+        ("local --base-port 99999", "--base-port needs a whole number from 0 to 65535"),
+        ("remove a:1 b:1 --lost=no", "--lost takes no value"),
         ("status --timeout", "--timeout needs a value"),
         ("status --key file", "--key needs --tls"),
         ("accept-loss --shards 3", "--shards is not for accept-loss"),

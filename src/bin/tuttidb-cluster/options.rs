@@ -1,6 +1,8 @@
 //! The command line. Its flags for logging in and for TLS are those of `redis-cli`.
 
 use std::env;
+use std::error::Error;
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -62,25 +64,24 @@ pub enum Command {
 struct Arguments {
     command: Command,
     addresses: Vec<String>,
-    #[arg(long, allow_hyphen_values = true, value_parser = u8::from_str)]
+    #[arg(long, allow_hyphen_values = true, value_parser = number_up_to(u8::MAX))]
     replicas: Option<u8>,
-    /// A switch. Like `--tls`, it ignores a value after `=`.
-    #[arg(long, require_equals = true)]
-    lost: Option<Option<String>>,
-    #[arg(long, allow_hyphen_values = true, value_parser = u16::from_str)]
+    #[arg(long)]
+    lost: bool,
+    #[arg(long, allow_hyphen_values = true, value_parser = number_up_to(u16::MAX))]
     shards: Option<u16>,
-    #[arg(long, allow_hyphen_values = true, value_parser = u16::from_str)]
+    #[arg(long, allow_hyphen_values = true, value_parser = number_up_to(u16::MAX))]
     base_port: Option<u16>,
     #[arg(long, allow_hyphen_values = true)]
     dir: Option<String>,
-    #[arg(long, allow_hyphen_values = true, value_parser = u32::from_str, default_value = "60")]
+    #[arg(long, allow_hyphen_values = true, value_parser = number_up_to(u32::MAX), default_value = "60")]
     timeout: u32,
     #[arg(short = 'a', long = "password", alias = "pass", allow_hyphen_values = true)]
     passwords: Vec<String>,
     #[arg(long, allow_hyphen_values = true)]
     user: Option<String>,
-    #[arg(long, require_equals = true)]
-    tls: Option<Option<String>>,
+    #[arg(long)]
+    tls: bool,
     #[arg(long, allow_hyphen_values = true)]
     cacert: Option<String>,
     #[arg(long, allow_hyphen_values = true)]
@@ -96,11 +97,11 @@ impl Arguments {
         let command = self.command;
         for (flag, is_given, applies) in [
             ("--replicas", self.replicas.is_some(), matches!(command, Create | Add | Local)),
-            ("--lost", self.lost.is_some(), command == Remove),
+            ("--lost", self.lost, command == Remove),
             ("--shards", self.shards.is_some(), command == Local),
             ("--base-port", self.base_port.is_some(), command == Local),
             ("--dir", self.dir.is_some(), command == Local),
-            ("--tls", self.tls.is_some(), command != Local),
+            ("--tls", self.tls, command != Local),
             ("--user", self.user.is_some(), command != Local),
         ] {
             if is_given && !applies {
@@ -111,7 +112,7 @@ impl Arguments {
         for (flag, file) in
             [("--cacert", &self.cacert), ("--cert", &self.cert), ("--key", &self.key)]
         {
-            if file.is_some() && self.tls.is_none() {
+            if file.is_some() && !self.tls {
                 return Err(format!("{flag} needs --tls"));
             }
         }
@@ -130,9 +131,14 @@ fn describe(error: clap::Error) -> String {
             "the password goes after --password and a space".into()
         }
         ErrorKind::UnknownArgument => format!("there is no option {flag}"),
-        ErrorKind::ValueValidation => format!("{flag} needs a whole number in its range"),
-        _ => format!("{flag} needs a value"),
+        ErrorKind::TooManyValues => format!("{flag} takes no value"),
+        _ => format!("{flag} needs {}", error.source().map_or("a value".into(), |e| e.to_string())),
     }
+}
+
+/// Parses the value of a flag. The error says what the flag needs.
+fn number_up_to<T: FromStr + Display + Copy>(max: T) -> impl Fn(&str) -> Result<T> + Clone {
+    move |text| text.parse().map_err(|_| format!("a whole number from 0 to {max}"))
 }
 
 /// Returns the positions of the arguments that may hold a password.
@@ -175,7 +181,7 @@ impl Options {
             command: given.command,
             addresses: given.addresses,
             replicas: given.replicas.map(usize::from),
-            is_lost: given.lost.is_some(),
+            is_lost: given.lost,
             shards: given.shards.map(usize::from),
             base_port: given.base_port,
             dir: given.dir.as_deref().unwrap_or("cluster").into(),
@@ -183,7 +189,7 @@ impl Options {
             user: given.user,
             password: given.passwords.pop().or_else(|| env::var("REDISCLI_AUTH").ok()),
             link: Settings {
-                tls_replication: given.tls.is_some(),
+                tls_replication: given.tls,
                 tls_ca_cert_file: given.cacert.unwrap_or_default(),
                 tls_client_cert_file: given.cert.unwrap_or_default(),
                 tls_client_key_file: given.key.unwrap_or_default(),
