@@ -31,7 +31,6 @@ mod disks;
 mod faults;
 mod fixtures;
 mod founding;
-mod handover;
 mod histories;
 mod load;
 mod majority;
@@ -45,6 +44,7 @@ mod reports;
 mod saves;
 mod scripts;
 mod strangers;
+mod transfer;
 
 use contents::{Contents, Detail};
 use support::assert_has;

@@ -59,3 +59,12 @@ fn a_save_never_has_an_uncommitted_write() {
         assert_eq!(saved(&group[leader], "a"), 1, "after {order}");
     }
 }
+
+#[test]
+fn a_leader_makes_the_bgsave_that_comes_with_another_save() {
+    let group = Group::start(1, QUICK);
+    let mut client = group.client();
+    assert_eq!(client.run("SAVE"), "+OK");
+    client.run("MULTI\nFLUSHALL\nBGSAVE\nEXEC");
+    client.wait_for_info("rdb_saves", "3");
+}

@@ -4,7 +4,7 @@ use crate::replay::add_and_rebalance;
 use crate::support::cluster::{ClusterClient, start_cluster, start_node};
 use crate::support::group::{Group, text};
 use crate::support::{Client, Reply, wait_until};
-use crate::{AOF, MB, NO_FILES, Node, STEADY, assert_peak_under, set};
+use crate::{AOF, MB, NO_FILES, STEADY, ServerInDir, assert_peak_under, set};
 
 const LEN: usize = 100_000_000;
 const MAX_PEAK: usize = 4 * LEN / MB;
@@ -25,9 +25,9 @@ fn expect_value(client: &mut Client, value: &[u8]) {
 
 #[test]
 fn on_a_primary_its_replicas_and_after_a_restart() {
-    let (primary, value) = (Node::start(AOF), value());
-    let [first, second] = [AOF, NO_FILES].map(|args| Node::replica_of(&primary, args));
-    let chained = Node::replica_of(&first, NO_FILES);
+    let (primary, value) = (ServerInDir::start(AOF), value());
+    let [first, second] = [AOF, NO_FILES].map(|args| ServerInDir::replica_of(&primary, args));
+    let chained = ServerInDir::replica_of(&first, NO_FILES);
     set(&mut primary.client(), "{a}", &value);
     for node in [&primary, &first, &second, &chained] {
         expect_value(&mut node.client(), &value);
@@ -40,8 +40,8 @@ fn on_a_primary_its_replicas_and_after_a_restart() {
 
 #[test]
 fn in_the_place_of_another_and_from_a_script() {
-    let (primary, mut value) = (Node::start(AOF), value());
-    let replica = Node::replica_of(&primary, AOF);
+    let (primary, mut value) = (ServerInDir::start(AOF), value());
+    let replica = ServerInDir::replica_of(&primary, AOF);
     let mut client = primary.client();
     set(&mut client, "{a}", &value);
     // Until the replica has the first value, that is a second one on its way.
@@ -54,7 +54,7 @@ fn in_the_place_of_another_and_from_a_script() {
         assert_peak_under(node.pid(), MAX_PEAK, "replacing the value");
     }
 
-    let server = Node::start(AOF);
+    let server = ServerInDir::start(AOF);
     let script = b"redis.call('SET', '{a}', ARGV[1]) redis.call('INCR', 'n')";
     server.client().call(&[&b"EVAL"[..], script, b"0", &value]);
     assert_peak_under(server.pid(), MAX_PEAK, "a script's SET");
@@ -65,7 +65,7 @@ fn in_the_place_of_another_and_from_a_script() {
 fn in_a_transaction_as_a_field_and_as_an_item() {
     let value = value();
     for command in ["SET {a}", "HSET {a} field", "RPUSH {a}", "XADD {a} * field"] {
-        let server = Node::start(AOF);
+        let server = ServerInDir::start(AOF);
         let mut client = server.client();
         client.send("MULTI");
         client.send_words(
@@ -80,7 +80,7 @@ fn in_a_transaction_as_a_field_and_as_an_item() {
 
 #[test]
 fn through_a_snapshot_a_dump_and_a_restore() {
-    let (server, value) = (Node::start(NO_FILES), value());
+    let (server, value) = (ServerInDir::start(NO_FILES), value());
     set(&mut server.client(), "{a}", &value);
     assert_eq!(server.client().run("CONFIG SET rdbcompression no\nSAVE"), "+OK");
     let server = server.restart(NO_FILES);
@@ -90,7 +90,7 @@ fn through_a_snapshot_a_dump_and_a_restore() {
     let (_, Reply::Bulk(payload)) = (client.read(), client.read()) else { panic!("DUMP fails") };
     assert_peak_under(server.pid(), MAX_PEAK, "loading a snapshot, and DUMP");
 
-    let other = Node::start(AOF);
+    let other = ServerInDir::start(AOF);
     other.client().call(&[b"RESTORE", &b"{a}"[..], b"0", &payload]);
     expect_value(&mut other.client(), &value);
     assert_peak_under(other.pid(), MAX_PEAK, "RESTORE");

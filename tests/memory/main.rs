@@ -28,12 +28,12 @@ fn assert_peak_under(pid: u32, megabytes: usize, what: &str) {
 }
 
 /// A server process with a directory of its own.
-struct Node {
+struct ServerInDir {
     process: Process,
     dir: TempDir,
 }
 
-impl Node {
+impl ServerInDir {
     fn start(args: &[&str]) -> Self {
         Self::start_in(TempDir::new().unwrap(), args)
     }

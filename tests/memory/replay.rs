@@ -3,7 +3,7 @@
 use crate::support::cluster::{ClusterClient, start_cluster, start_node, tool};
 use crate::support::group::{Group, Member, text};
 use crate::support::{Client, wait_until};
-use crate::{AOF, MB, NO_FILES, Node, STEADY, assert_peak_under, run_all, set};
+use crate::{AOF, MB, NO_FILES, STEADY, ServerInDir, assert_peak_under, run_all, set};
 
 /// The data takes under 30 MB. Each kind of write below makes 300 MB or more of old values.
 const MAX_PEAK: usize = 200;
@@ -38,8 +38,9 @@ fn wait_for_result(client: &mut Client) {
 
 #[test]
 fn a_primary_its_replicas_and_its_restart_free_replaced_values_as_they_go() {
-    let primary = Node::start(AOF);
-    let replicas = [Node::replica_of(&primary, NO_FILES), Node::replica_of(&primary, AOF)];
+    let primary = ServerInDir::start(AOF);
+    let replicas =
+        [ServerInDir::replica_of(&primary, NO_FILES), ServerInDir::replica_of(&primary, AOF)];
     load(&mut primary.client());
     replace_often(&mut primary.client());
     for replica in &replicas {
@@ -116,7 +117,7 @@ pub fn add_and_rebalance(source: std::net::SocketAddr, target: std::net::SocketA
 fn databases_that_are_flushed_over_and_over_do_not_pile_up() {
     let fill_and_flush = "SETRANGE bits 0 x\nBITOP OR result bits\nFLUSHALL\n";
     let writes = format!("SETRANGE bits {} x\n{fill_and_flush}", 8 * MB).repeat(60);
-    let server = Node::start(AOF);
+    let server = ServerInDir::start(AOF);
     run_all(&mut server.client(), &format!("{writes}SET done 1"));
     assert_peak_under(server.pid(), MAX_PEAK, "the server");
     let restarted = server.restart(AOF);

@@ -2,7 +2,7 @@
 
 use crate::support::group::Group;
 use crate::support::{Client, Process, Reply, Server, assert_has, wait_until};
-use crate::{AOF, MB, NO_FILES, Node, STEADY, assert_peak_under, run_all, set};
+use crate::{AOF, MB, NO_FILES, STEADY, ServerInDir, assert_peak_under, run_all, set};
 
 /// The data takes about 20 MB. Each kind of write below makes 300 MB or more of old values.
 const MAX_PEAK: usize = 200;
@@ -46,14 +46,14 @@ fn write_one_key_often(client: &mut Client) {
 
 #[test]
 fn a_script_a_transaction_and_a_pipeline_keep_one_old_value_of_a_key() {
-    let server = Node::start(NO_FILES);
+    let server = ServerInDir::start(NO_FILES);
     write_one_key_often(&mut server.client());
     assert_peak_under(server.pid(), MAX_PEAK, "a server without the AOF");
 }
 
 #[test]
 fn so_they_do_with_the_aof_which_has_their_outcome() {
-    let server = Node::start(AOF);
+    let server = ServerInDir::start(AOF);
     write_one_key_often(&mut server.client());
     assert_peak_under(server.pid(), MAX_PEAK, "a server with the AOF");
     let restarted = server.restart(AOF);
@@ -69,7 +69,7 @@ fn so_they_do_on_a_leader() {
 
 #[test]
 fn edits_that_are_repeated_in_place_take_bounded_memory_and_are_all_rolled_back() {
-    let server = Node::start(NO_FILES);
+    let server = ServerInDir::start(NO_FILES);
     let mut client = server.client();
     let old = "o".repeat(MB);
     for command in ["SET s", "HSET h f", "RPUSH l", "SADD m", "ZADD z 1", "XADD x 1 f"] {
@@ -103,7 +103,7 @@ fn edits_that_are_repeated_in_place_take_bounded_memory_and_are_all_rolled_back(
 
 #[test]
 fn a_pipeline_ends_its_round_early_if_its_effects_are_large() {
-    let server = Node::start(AOF);
+    let server = ServerInDir::start(AOF);
     let script = repeat_in_script(12, MB, UNSQUASHED);
     run_all(&mut server.client(), &format!("{script}\n").repeat(25));
     assert_peak_under(server.pid(), MAX_PEAK, "a pipeline of scripts");
@@ -142,8 +142,8 @@ fn a_transaction_past_its_buffer_is_rolled_back_whatever_fills_that() {
 
 #[test]
 fn a_transaction_without_undo_runs_to_its_end_whatever_it_buffers() {
-    let primary = Node::start(&[NO_FILES, &["--tx-max-buffer", "1mb"]].concat());
-    let (replica, mut subscriber) = (Node::replica_of(&primary, NO_FILES), primary.client());
+    let primary = ServerInDir::start(&[NO_FILES, &["--tx-max-buffer", "1mb"]].concat());
+    let (replica, mut subscriber) = (ServerInDir::replica_of(&primary, NO_FILES), primary.client());
     subscriber.run("SUBSCRIBE channel");
     let body = format!("{UNSQUASHED} redis.call('PUBLISH', 'channel', v)");
     let script = repeat_in_script(100, 64 << 10, &body);
@@ -153,8 +153,8 @@ fn a_transaction_without_undo_runs_to_its_end_whatever_it_buffers() {
 
 #[test]
 fn the_usual_ways_to_replace_a_value_keep_one_effect_and_reach_the_aof_and_a_replica() {
-    let primary = Node::start(AOF);
-    let replica = Node::replica_of(&primary, NO_FILES);
+    let primary = ServerInDir::start(AOF);
+    let replica = ServerInDir::replica_of(&primary, NO_FILES);
     for body in [
         "redis.call('SET', 'a', v .. i) redis.call('EXPIRE', 'a', 1000 + i)",
         "redis.call('SET', 'b', v) redis.call('APPEND', 'b', i)",
@@ -166,7 +166,7 @@ fn the_usual_ways_to_replace_a_value_keep_one_effect_and_reach_the_aof_and_a_rep
         run_all(&mut primary.client(), &repeat_in_script(300, MB, body));
         assert_peak_under(primary.pid(), MAX_PEAK, body);
     }
-    let contents = |node: &Node| {
+    let contents = |node: &ServerInDir| {
         let reads = ["GET a", "PEXPIRETIME a", "GET b", "LRANGE c 0 -1", "GET d", "HGETALL e"];
         reads.map(|read| node.client().run(read))
     };

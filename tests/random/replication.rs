@@ -7,12 +7,12 @@ use crate::route::{Kind, Route};
 use crate::support::{Client, Process, wait_until};
 use crate::{sample, scaled};
 
-struct Node {
+struct ServerInDir {
     server: Process,
     _dir: TempDir,
 }
 
-impl Node {
+impl ServerInDir {
     fn start(kind: Kind) -> Self {
         let dir = TempDir::new().unwrap();
         let mut args = vec!["--save", "", "--appendonly", "no", "--repl-backlog-size", "16mb"];
@@ -41,9 +41,10 @@ impl Node {
 fn replicate(route: Route) {
     println!("{route:?}");
     let Route { from, to, .. } = route;
-    let (primary, replica, mut random) = (Node::start(from), Node::start(to), route.generator());
+    let (primary, replica, mut random) =
+        (ServerInDir::start(from), ServerInDir::start(to), route.generator());
     let detail = if from == to { Detail::Persisted } else { Detail::Portable };
-    let assert_same = |model: &Node, replica: &Node, when: &str| {
+    let assert_same = |model: &ServerInDir, replica: &ServerInDir, when: &str| {
         let [held, copied] = [model, replica].map(|n| Contents::of(n.server.client(), detail));
         held.assert_same(&copied, &format!("{when}, on {route:?}"));
     };
@@ -52,7 +53,7 @@ fn replicate(route: Route) {
     replica.replicate_from(&primary);
     // Redis does not replicate quite everything, so with a Redis primary the reference is a Redis
     // replica.
-    let control = (from != Kind::Tuttidb).then(|| Node::start(from));
+    let control = (from != Kind::Tuttidb).then(|| ServerInDir::start(from));
     control.iter().for_each(|control| control.replicate_from(&primary));
     let (model, links) = (control.as_ref().unwrap_or(&primary), 1 + control.iter().count());
     let assert_copied = |when: &str| {
@@ -86,7 +87,7 @@ fn replicate(route: Route) {
     assert_eq!(client.run("SET promoted yes"), "+OK");
     model.replicate_from(&replica);
     // A promoted Redis needs a Redis replica as the reference too, which starts from the same data.
-    let control = (to != Kind::Tuttidb).then(|| Node::start(to));
+    let control = (to != Kind::Tuttidb).then(|| ServerInDir::start(to));
     if let Some(control) = &control {
         control.replicate_from(&replica);
         [control, model].into_iter().for_each(|node| node.catch_up_with(&replica));
@@ -117,7 +118,8 @@ fn redis_replicates_from_tuttidb_and_takes_over() {
 #[ignore = "needs Redis; see .ci/interop"]
 fn a_type_that_tuttidb_lacks_stops_the_link_and_its_key_is_named() {
     for (command, kind) in sample::FOREIGN_TYPES {
-        let [redis, early, late] = [Kind::Redis(8), Kind::Tuttidb, Kind::Tuttidb].map(Node::start);
+        let [redis, early, late] =
+            [Kind::Redis(8), Kind::Tuttidb, Kind::Tuttidb].map(ServerInDir::start);
         // One replica meets the key in the stream, and the other in the snapshot.
         early.replicate_from(&redis);
         early.catch_up_with(&redis);

@@ -1,4 +1,4 @@
-//! The steps of the keeper, which is the shard whose log has the slot map.
+//! The transactions of the keeper, which is the shard whose log has the slot map.
 
 use super::{LocalShard, ShardResponse};
 use crate::server::Server;

@@ -1,5 +1,5 @@
-//! Runs one step for the cluster, when this shard's mover or another shard asks. Each step is one
-//! transaction in the shard's log, and its result is given only once that is committed.
+//! Runs a transaction for the cluster, when this shard's mover or another shard asks. Its result is given
+//! only once the shard's log has committed it.
 
 use tuttidb_store::db::Store;
 
@@ -11,7 +11,7 @@ use crate::server::Server;
 use crate::slots::{Cluster, Destination, Map, MapCheck, ShardId, ShardState, Stage};
 use crate::transaction::{Boundary, Engine};
 
-/// This member's shard, lent out for one step.
+/// This member's shard, lent out for one transaction.
 pub struct LocalShard<'a> {
     pub(super) engine: Boundary<'a>,
 }
@@ -24,14 +24,14 @@ pub struct KeeperReport {
     pub neighbour: Destination,
 }
 
-/// Makes the event that has the engine run `step`, and pass its result to `reply` once all that it did
+/// Makes the event that has the engine run `work`, and pass its result to `reply` once all that it did
 /// or saw is committed. The result is `None` if nothing was run, because writes are paused or the disks
 /// have no room.
 ///
-/// `reply` is dropped if the lead is lost first. With a `leadership`, the step runs only within that.
-pub fn step_event<T: 'static>(
+/// `reply` is dropped if the lead is lost first. With a `leadership`, the work runs only within that.
+pub fn transaction_event<T: 'static>(
     leadership: Option<Leadership>,
-    step: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
+    work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
     reply: impl FnOnce(Option<T>) + Send + 'static,
 ) -> GroupEvent {
     GroupEvent::work(move |engine| {
@@ -44,9 +44,9 @@ pub fn step_event<T: 'static>(
         if boundary.server.pauses_writes() || has_no_room {
             return reply(None);
         }
-        let result = step(&mut LocalShard { engine: boundary });
+        let result = work(&mut LocalShard { engine: boundary });
         let Server { log, outbox, .. } = &mut engine.server;
-        log.after_round(outbox, |_| reply(Some(result)));
+        log.on_release(outbox, |_| reply(Some(result)));
         engine.end_round();
     })
 }

@@ -26,7 +26,7 @@ pub fn encode_call(mut call: ShardCall) -> impl Buf + Send {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum ShardCall {
-    /// A request for the leader of this shard of this cluster. It is answered once its step is committed.
+    /// A request for the leader of this shard of this cluster. It is answered once its transaction is committed.
     Request { cluster: u64, shard: ShardId, request: ShardRequest },
     /// Channels and payloads, for the subscribers of the member that gets them.
     Publish { cluster: u64, messages: Vec<(Bytes, Bytes)> },

@@ -10,8 +10,8 @@
 //! |---|---|
 //! | `moves` | How a slot moves. Start here. |
 //! | `message` | What shards send each other, and what `tuttidb-cluster` sends them |
-//! | `local_shard` | Running one step as a transaction in this shard's log, and answering other shards |
-//! | `keeper`, `plan` | The keeper's steps, and the changes that they make to the map |
+//! | `local_shard` | Running a transaction in this shard's log, and answering other shards |
+//! | `keeper`, `plan` | The keeper's transactions, and the changes that they make to the map |
 //! | `record` | Writing this shard's state to its log |
 //! | `recall` | Finding that state in the log at a start |
 //! | `commands`, `topology`, `control` | CLUSTER, for clients and for `tuttidb-cluster` |
@@ -38,11 +38,11 @@ use crate::server::Server;
 use crate::slots::MapCheck;
 
 pub(crate) use commands::COMMANDS;
-pub use local_shard::{KeeperReport, LocalShard, step_event};
+pub use local_shard::{KeeperReport, LocalShard, transaction_event};
 pub use message::{
     Description, NO_ROOM, Need, ShardCall, ShardRequest, ShardResponse, ToolRequest, encode_call,
 };
-pub use moves::{MoveHost, move_slots};
+pub use moves::{MoverRuntime, move_slots};
 pub use plan::MapChange;
 pub use recall::StateFinder;
 

@@ -2,19 +2,20 @@
 //!
 //! Consensus is the job of the Raft node, which the host runs on another thread (the `group` crate).
 //! The engine sends it [`GroupOrder`]s, and gets [`GroupEvent`]s back. How a leader's writes are
-//! committed is a part of every round, so that is told in `crate::log::leader`. This folder has the rest.
+//! committed is a part of every round, so that is in `crate::log`: start at its `leader`. This folder has
+//! the rest.
 //!
 //! | File | Holds |
 //! |---|---|
 //! | `events` | What the Raft node reports, and what the engine does about each report |
 //! | `apply` | Applying committed entries and snapshots |
 //! | `lead` | Gaining the lead, and giving it up |
-//! | `after_round` | The work that waits until memory holds exactly what is committed |
+//! | `after_flush` | The work that waits until memory holds exactly what is committed |
 //! | `exclusion` | Closing the clients of a member that has been removed |
 //! | `commands` | GROUP FOUND, ADD, REMOVE and TRANSFER |
 //! | `report` | GROUP STATUS, INFO, the metrics and `/health` |
 
-mod after_round;
+mod after_flush;
 mod apply;
 mod commands;
 mod events;
@@ -27,7 +28,7 @@ use crate::message::{GroupOrder, Launch};
 use crate::server::{Phase, Server};
 use crate::transaction::Engine;
 
-pub(crate) use after_round::after_round;
+pub(crate) use after_flush::after_flush;
 pub(crate) use commands::COMMANDS;
 pub use events::GroupEvent;
 pub(crate) use report::{problems, write_info, write_metrics};

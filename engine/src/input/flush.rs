@@ -16,7 +16,7 @@ impl Engine {
         }
         let boundary = &mut self.boundary();
         match boundary.server.is_serving() {
-            true if boundary.server.log.is_raft() => group::after_round(boundary),
+            true if boundary.server.log.is_raft() => group::after_flush(boundary),
             true => start_background_work(boundary),
             false => {}
         }

@@ -6,13 +6,17 @@
 //! 2. The Raft node (the `group` crate) appends the effects to the log, in order. An entry may hold
 //!    several rounds, or a part of a large one. It is committed once a majority has fsynced it.
 //! 3. Each member's engine is given the committed entry. A follower runs its effects. The leader has
-//!    run them already, and only calls [`Leader::commit`].
+//!    run them already, so `group::apply` only calls [`Leader::commit`].
 //! 4. [`Leader::release_committed`] drops the undo of each round that is wholly committed, and lets
 //!    its replies go.
 //!
 //! A round that only reads has no entry. Its replies wait until the writes that it saw are committed,
 //! and until a majority has confirmed that this member still leads: otherwise a deposed leader could
-//! serve stale data. The commit of a later write counts as such a confirmation.
+//! serve stale data. The Raft node gets that confirmation from heartbeats, and `group::events`
+//! passes it to [`Leader::confirm`]. The commit of a later write counts as one too.
+//!
+//! Replies can also wait for the disk: those from a SAVE on until it is made, and all of them while the
+//! first write after a save is noted in the list of snapshots.
 //!
 //! A leader that is deposed calls [`Leader::revoke_rounds`] before it runs any entry of its successor.
 //! The successor may still commit those rounds, so their clients get no reply.
@@ -34,7 +38,7 @@ const MAX_UNCOMMITTED: u64 = 32 << 20;
 const KNOWN_ENTRIES: usize = 4096;
 
 /// Work that waits, as a reply does, until its round is released.
-type AfterRound = Box<dyn FnOnce(&mut Vec<Output>)>;
+type HeldWork = Box<dyn FnOnce(&mut Vec<Output>)>;
 
 pub struct Leader {
     pub leadership: Leadership,
@@ -44,7 +48,7 @@ pub struct Leader {
     rounds: VecDeque<Round>,
     undo_bytes: usize,
     /// Oldest first.
-    after_rounds: VecDeque<(RoundId, AfterRound)>,
+    held_work: VecDeque<(RoundId, HeldWork)>,
     /// This member is known to have led when each round up to this one ran.
     confirmed_round: RoundId,
     /// The first round with a SAVE that has yet to be made. Its replies wait for the save too.
@@ -77,7 +81,7 @@ impl Leader {
             is_alone,
             rounds: VecDeque::new(),
             undo_bytes: 0,
-            after_rounds: VecDeque::new(),
+            held_work: VecDeque::new(),
             confirmed_round: RoundId::default(),
             save_round: None,
             proposed: position,
@@ -91,8 +95,8 @@ impl Leader {
 
     /// Refuses a round that the disks have no room for, while it can still be revoked.
     pub(super) fn append(&self, cx: &LogContext) -> Result<(), Error> {
-        // A step of the cluster is alone in its round, and has checked for room before it ran.
-        if self.has_work_after(cx.outbox.round()) {
+        // A transaction of the cluster is alone in its round, and has checked for room before it ran.
+        if self.holds_work_of(cx.outbox.round()) {
             return Ok(());
         }
         self.check_room(cx.store.effects.pending_len())
@@ -121,7 +125,7 @@ impl Leader {
         let round = outbox.round();
         // The replicas' stream has been fed already, so it waits like a reply.
         outbox.hold_stream();
-        let is_awaited = outbox.close_round(|_| true) || self.has_work_after(round);
+        let is_awaited = outbox.close_round(|_| true) || self.holds_work_of(round);
         let has_proposed =
             self.rounds.back().is_some_and(|last| last.id == round && !last.effects.is_empty());
         if has_proposed || !is_awaited {
@@ -163,13 +167,14 @@ impl Leader {
             }
         }
         cx.disk.saves.must_wait = !self.is_drained();
+        // A restart must not take the last snapshot for complete once a later write has been answered.
         if cx.disk.saves.holds_replies() {
             return;
         }
         let released = self.released_round();
         cx.outbox.release_through(released);
-        let count = self.after_rounds.partition_point(|(round, _)| *round <= released);
-        for (_, work) in self.after_rounds.drain(..count) {
+        let count = self.held_work.partition_point(|(round, _)| *round <= released);
+        for (_, work) in self.held_work.drain(..count) {
             work(&mut cx.outbox.outputs);
         }
     }
@@ -194,17 +199,17 @@ impl Leader {
         self.committed = self.proposed;
         self.finalized = self.proposed;
         self.undo_bytes = 0;
-        self.after_rounds.clear();
+        self.held_work.clear();
         self.save_round = None;
         committed_part.unwrap_or_default()
     }
 
-    pub(super) fn after_round(&mut self, round: RoundId, work: AfterRound) {
-        self.after_rounds.push_back((round, work));
+    pub(super) fn on_release(&mut self, round: RoundId, work: HeldWork) {
+        self.held_work.push_back((round, work));
     }
 
-    fn has_work_after(&self, round: RoundId) -> bool {
-        self.after_rounds.back().is_some_and(|(last, _)| *last == round)
+    fn holds_work_of(&self, round: RoundId) -> bool {
+        self.held_work.back().is_some_and(|(last, _)| *last == round)
     }
 
     /// Whether every write so far is committed.

@@ -9,9 +9,9 @@
 //! | [`Log::seal`] | Drops the undo. | Proposes the effects to the Raft node, and keeps the undo. |
 //! | [`Log::release`] | Lets the replies go. Some wait for an fsync. | Holds the replies that show data. |
 //!
-//! If `append` fails, the round is revoked: its transactions are undone, and its replies become errors.
-//! Between `append` and `seal`, the other readers get the effects: the replicas' stream (`psync`), and
-//! the export of slots that are moving.
+//! If `append` fails, the round is revoked: its transactions are undone, and its replies that show data
+//! become errors. Between `append` and `seal`, the other readers get the effects: the replicas' stream
+//! (`psync`), and the export of slots that are moving.
 //!
 //! `leader` tells how a group goes on to commit a round. A follower ends its rounds as a server
 //! without an AOF does, because it only runs effects that are already committed.
@@ -97,11 +97,13 @@ impl Log {
         }
     }
 
-    /// Has the round's SAVE wait until the writes before it are committed. Returns false if it need not
-    /// wait. Call it between [`Self::seal`] and [`Self::release`].
-    pub fn defer_save(&mut self, outbox: &Outbox) -> bool {
+    /// Returns true if SAVE and BGSAVE must wait until the writes before them are committed. If so, and
+    /// the round `has_save`, its replies wait too. Call it between [`Self::seal`] and [`Self::release`].
+    pub fn defer_saves(&mut self, has_save: bool, outbox: &Outbox) -> bool {
         let Some(leader) = self.leader_mut() else { return false };
-        leader.save_round.get_or_insert(outbox.round());
+        if has_save {
+            leader.save_round.get_or_insert(outbox.round());
+        }
         true
     }
 
@@ -136,13 +138,13 @@ impl Log {
 
     /// Does `work` when the open round is released on a leader, and at once anywhere else. The work is
     /// dropped if the lead is lost first.
-    pub fn after_round(
+    pub fn on_release(
         &mut self,
         outbox: &mut Outbox,
         work: impl FnOnce(&mut Vec<Output>) + 'static,
     ) {
         match self.leader_mut() {
-            Some(leader) => leader.after_round(outbox.round(), Box::new(work)),
+            Some(leader) => leader.on_release(outbox.round(), Box::new(work)),
             None => work(&mut outbox.outputs),
         }
     }
@@ -174,9 +176,11 @@ impl Log {
             outbox.order(GroupOrder::Priority(settings.replica_priority));
         }
     }
+}
 
-    /// Only the folders that implement groups and clusters may call this or the next three functions.
-    /// The others ask the log, so that they work the same with either kind.
+/// Only `log`, `slots`, `group` and `cluster` may call these. The other folders ask what is in `queries`,
+/// so that they work the same with either kind of log.
+impl Log {
     #[inline]
     pub fn member(&self) -> Option<&Member> {
         match self {

@@ -104,6 +104,9 @@ fn open_link(server: &mut Server, news: &str) {
 
 /// Runs a part of the stream, and passes it on to this server's own replicas.
 fn apply(engine: &mut Engine, client: ClientId, part: &StreamPart) {
+    if !engine.server.clients.sessions.contains_key(&client) {
+        return;
+    }
     let mut db = engine.server.replication.stream_db;
     let applied = engine.replay(Origin::Primary(client), &mut db, &part.transactions);
     let Engine { store, server, .. } = engine;

@@ -42,7 +42,11 @@ impl Server {
         if was_revoked {
             self.disk.saves.request = None;
         }
-        if self.take_save_request() && !self.log.defer_save(&self.outbox) {
+        let has_save = self.take_save_request();
+        if self.log.defer_saves(has_save, &self.outbox) {
+            return;
+        }
+        if has_save {
             self.save_and_answer(store);
         }
         self.with_disk(store, |disk| disk.bgsave_if_scheduled());

@@ -143,7 +143,7 @@ settings! {
     /// The seconds of silence after which either side drops the link.
     repl_timeout: i64 = "60", Int(1, MAX_INT), Live;
     /// The most seconds that a shutdown waits for replicas to catch up. Writes are paused
-    /// meanwhile. It also bounds a group leader's handover.
+    /// meanwhile. It also bounds a leader's transfer of the lead.
     shutdown_timeout: i64 = "10", Int(0, MAX_INT), Live;
 
     /// The `host:port` on which this member of a group listens for the others. It turns the mode on.

@@ -19,6 +19,6 @@ impl Cluster {
             to = to.iter().cloned().chain(own_group).collect();
         }
         let order = GroupOrder::Forward { cluster: state.map.cluster, messages, to };
-        log.after_round(outbox, |outputs| outputs.push(Output::Group(order)));
+        log.on_release(outbox, |outputs| outputs.push(Output::Group(order)));
     }
 }

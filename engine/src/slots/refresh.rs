@@ -56,7 +56,7 @@ impl Cluster {
         self.record = store.shard_record().clone();
         self.recovered_as = recovered_as(state.as_ref(), group);
 
-        // A recovered group may have forgotten steps, so its state gives it no slots.
+        // A recovered group may have forgotten stages of moves, so its state gives it no slots.
         let trusted = state.as_ref().filter(|_| self.recovered_as.is_none());
         let owned = trusted.map(ShardState::served).unwrap_or_default();
         let lost = mem::replace(&mut self.owned, owned).difference(&self.owned);

@@ -9,12 +9,12 @@ use super::{Map, Move, ShardId, decode, encode};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ShardState {
     pub id: ShardId,
-    /// The id of the group whose log has every step that the shard has taken. After a recovery from one
+    /// The id of the group whose log has every stage that the shard has reached. After a recovery from one
     /// survivor, the shard's group has another id.
     pub group: u64,
     /// The latest version of the map that this shard has heard of.
     pub map: Map,
-    /// The id of the latest move in which it has taken a step, and that step.
+    /// The id of the latest move in which it has reached a stage, and that stage.
     pub last_move: (u64, Stage),
     /// Only the shard's own record has this, and no message.
     #[serde(skip)]
@@ -114,7 +114,7 @@ impl ShardState {
         Destination { cluster: self.map.cluster, shard, is_own: shard == self.id, addresses }
     }
 
-    /// The move that the map lists for this shard, with its step in that, if it has taken one.
+    /// The move that the map lists for this shard, with its stage in that, if it has reached one.
     pub fn current_move(&self) -> Option<(&Move, Option<Stage>)> {
         let (current, (id, stage)) = (self.map.move_of(self.id)?, self.last_move);
         Some((current, (id == current.id).then_some(stage)))

@@ -6,7 +6,7 @@
 //! | 6 | The writing of a snapshot |
 //! | 4 | Clients' writes: the disk counts as full |
 //! | 1 | The file `reserve` is deleted, which frees that much again, even if another program has filled the disk |
-//! | 1/2 | A leader's own writes, such as PUBLISH and the steps of a move |
+//! | 1/2 | A leader's own writes, such as PUBLISH and the stages of a move |
 //! | 1/4 | The log takes no more effects, but still votes and blank entries |
 
 use std::io::{self, ErrorKind, Write};

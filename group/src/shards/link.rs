@@ -12,11 +12,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tuttidb_engine::Leadership;
-use tuttidb_engine::cluster::{LocalShard, forwarded_event, step_event};
+use tuttidb_engine::cluster::{LocalShard, forwarded_event, transaction_event};
 use tuttidb_engine::cluster::{ShardCall, ShardRequest, ShardResponse, encode_call};
 use tuttidb_engine::slots::{Destination, ShardId, decode, encode};
 
-use super::run_step;
+use super::transact;
 use crate::format::invalid;
 use crate::net::handshake::dial_shard;
 use crate::net::link::Link;
@@ -75,7 +75,7 @@ pub async fn answer_all(shared: &Shared, mut link: Link) -> io::Result<Infallibl
             ShardCall::Clock => ShardResponse::Time(shared.env.time.wall_micros()),
             ShardCall::Request { cluster, shard, request } => {
                 let work = move |local: &mut LocalShard| local.answer(cluster, shard, request);
-                let answer = run_step(shared, None, work);
+                let answer = transact(shared, None, work);
                 while_committing(shared, &mut link, answer)
                     .await?
                     .unwrap_or(ShardResponse::NotLeader)
@@ -141,16 +141,16 @@ impl<'a> ShardCaller<'a> {
     }
 
     /// Has this member's own engine run `work`. Fails if the leadership has ended.
-    pub async fn run_step<T: Send + 'static>(
+    pub async fn transact<T: Send + 'static>(
         &mut self,
         work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
     ) -> io::Result<T> {
-        run_step(self.shared, Some(self.leadership), work).await
+        transact(self.shared, Some(self.leadership), work).await
     }
 
-    /// Like [`Self::run_step`], without waiting. The work is skipped while writes are paused.
+    /// Like [`Self::transact`], without waiting. The work is skipped while writes are paused.
     pub fn tell(&self, work: impl FnOnce(&mut LocalShard) + Send + 'static) {
-        (self.shared.env.tell)(step_event(Some(self.leadership), work, drop));
+        (self.shared.env.tell)(transaction_event(Some(self.leadership), work, drop));
     }
 
     /// Tries the shard's members until one answers. So the request may arrive more than once.
@@ -162,7 +162,7 @@ impl<'a> ShardCaller<'a> {
         let Destination { cluster, shard, is_own, ref addresses } = *to;
         if is_own {
             return refusal_to_error(
-                self.run_step(move |local| local.answer(cluster, shard, request)).await?,
+                self.transact(move |local| local.answer(cluster, shard, request)).await?,
             );
         }
         let mut failure = io::Error::other("it has no leader");

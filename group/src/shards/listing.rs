@@ -61,7 +61,7 @@ pub async fn check_map(shared: &Shared, leadership: Leadership) -> Infallible {
     let mut caller = ShardCaller::new(shared, leadership);
     loop {
         let mut check = MapCheck::Done;
-        if let Ok(Some((map, others))) = caller.run_step(|shard| shard.shards_to_ask()).await {
+        if let Ok(Some((map, others))) = caller.transact(|shard| shard.shards_to_ask()).await {
             let offer_to_all = offer_to_all(shared, leadership, &map, others).map(Ok);
             let _ = timeout(shared.env.peer_timeout(), offer_to_all).await;
             if !shared.is_listed.load(Relaxed) {
@@ -76,7 +76,7 @@ pub async fn check_map(shared: &Shared, leadership: Leadership) -> Infallible {
                 let _ = timeout(shared.env.timeouts(GROUP_TIME_TIMEOUT), has_time).await;
             }
         }
-        let _ = caller.run_step(move |shard| shard.set_map_check(check)).await;
+        let _ = caller.transact(move |shard| shard.set_map_check(check)).await;
         match check {
             MapCheck::Done => shared.map_check.notified().await,
             _ => sleep(shared.env.timeouts(RETRY_DELAY)).await,
@@ -97,7 +97,7 @@ async fn offer_to_all(
         let mut caller = ShardCaller::new(shared, leadership);
         let response = caller.call(&other, ShardRequest::Offer(map.clone())).await.ok()?;
         if let ShardResponse::Map(later) = response {
-            caller.run_step(|shard| shard.adopt(later)).await.ok()?;
+            caller.transact(|shard| shard.adopt(later)).await.ok()?;
             return Some((other.shard, false));
         }
         Some((other.shard, matches!(response, ShardResponse::Done)))

@@ -6,12 +6,12 @@
 //! | `link` | Sends calls to other shards, and answers theirs |
 //! | `report` | Tells the map's keeper of this shard, and gets the latest map |
 //! | `listing` | Makes sure that this shard has not been given up as lost, before it serves |
-//! | `move_host` | Lets the engine's mover use these links |
+//! | `mover_runtime` | Lets the engine's mover use these links |
 //! | `relay` | Forwards PUBLISH |
 
 mod link;
 mod listing;
-mod move_host;
+mod mover_runtime;
 mod relay;
 mod report;
 
@@ -21,7 +21,7 @@ use std::sync::{Arc, Mutex};
 
 use tokio::sync::{Notify, oneshot};
 use tuttidb_engine::Leadership;
-use tuttidb_engine::cluster::{LocalShard, neighbours_event, step_event};
+use tuttidb_engine::cluster::{LocalShard, neighbours_event, transaction_event};
 
 use crate::runtime::sleep;
 use crate::shared::Shared;
@@ -46,7 +46,7 @@ pub async fn lead(shared: &Shared, leadership: Leadership) -> Infallible {
         never = listing::check_map(shared, leadership) => never,
         never = report::run(shared, leadership, &map_changed) => never,
         never = report::offer_map(shared, leadership) => never,
-        never = move_host::move_slots(shared, leadership, &map_changed) => never,
+        never = mover_runtime::move_slots(shared, leadership, &map_changed) => never,
     }
 }
 
@@ -61,7 +61,7 @@ pub async fn neighbours(shared: &Shared, count: usize) -> Vec<String> {
 }
 
 /// Has the engine run `work`, and returns its result once that is committed.
-async fn run_step<T: Send + 'static>(
+async fn transact<T: Send + 'static>(
     shared: &Shared,
     leadership: Option<Leadership>,
     work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
@@ -74,7 +74,7 @@ async fn run_step<T: Send + 'static>(
         let (sender, result) = oneshot::channel();
         let work = Arc::clone(&work);
         let run = move |shard: &mut LocalShard| Some(work.lock().ok()?.take()?(shard));
-        (shared.env.tell)(step_event(leadership, run, |outcome| {
+        (shared.env.tell)(transaction_event(leadership, run, |outcome| {
             drop(sender.send(outcome.flatten()))
         }));
         match result.await.map_err(|_| io::Error::other("this member has lost the lead"))? {

@@ -25,7 +25,7 @@ pub async fn run(shared: &Shared, leadership: Leadership, map_changed: &Notify) 
         // Retry the first report soon: it needs the node's status, which reaches the engine just
         // after the lead does.
         let mut pause = if known.is_none() { RETRY_DELAY } else { REPORT_INTERVAL };
-        if let Ok(Some(report)) = caller.run_step(|shard| shard.report()).await {
+        if let Ok(Some(report)) = caller.transact(|shard| shard.report()).await {
             if let ShardRequest::Report { version, .. } = report.request
                 && known.replace((report.keeper.cluster, version)) != known
             {
@@ -59,7 +59,7 @@ pub async fn offer_map(shared: &Shared, leadership: Leadership) -> Infallible {
     let mut caller = ShardCaller::new(shared, leadership);
     loop {
         sleep(shared.env.timeouts(OFFER_INTERVAL)).await;
-        for shard in caller.run_step(|shard| shard.silent_shards()).await.unwrap_or_default() {
+        for shard in caller.transact(|shard| shard.silent_shards()).await.unwrap_or_default() {
             let _ = offer(&mut caller, &shard).await;
         }
     }
@@ -67,9 +67,9 @@ pub async fn offer_map(shared: &Shared, leadership: Leadership) -> Infallible {
 
 /// Returns true if the other shard had a later map.
 async fn offer(caller: &mut ShardCaller<'_>, to: &Destination) -> io::Result<bool> {
-    let Some(map) = caller.run_step(|shard| shard.map()).await? else { return Ok(false) };
+    let Some(map) = caller.transact(|shard| shard.map()).await? else { return Ok(false) };
     match caller.call(to, ShardRequest::Offer(map)).await? {
-        ShardResponse::Map(map) => caller.run_step(|shard| shard.adopt(map)).await.map(|()| true),
+        ShardResponse::Map(map) => caller.transact(|shard| shard.adopt(map)).await.map(|()| true),
         _ => Ok(false),
     }
 }
@@ -84,7 +84,7 @@ async fn send(caller: &mut ShardCaller<'_>, report: KeeperReport) -> io::Result<
         response => response?,
     };
     match response {
-        ShardResponse::Map(map) => caller.run_step(|shard| shard.adopt(map)).await.map(|()| true),
+        ShardResponse::Map(map) => caller.transact(|shard| shard.adopt(map)).await.map(|()| true),
         ShardResponse::Behind => offer(caller, &keeper).await,
         _ => Ok(false),
     }

@@ -14,12 +14,12 @@ const MIN_WIDTH: usize = 16;
 
 #[derive(Clone)]
 pub struct RankTree<T> {
-    root: Node<T>,
+    root: TreeNode<T>,
     len: usize,
 }
 
 #[derive(Clone)]
-enum Node<T> {
+enum TreeNode<T> {
     Leaf(Vec<T>),
     Branch(Vec<Child<T>>),
 }
@@ -28,12 +28,12 @@ enum Node<T> {
 struct Child<T> {
     first: T,
     len: usize,
-    node: Arc<Node<T>>,
+    node: Arc<TreeNode<T>>,
 }
 
 impl<T> Default for RankTree<T> {
     fn default() -> Self {
-        Self { root: Node::Leaf(Vec::new()), len: 0 }
+        Self { root: TreeNode::Leaf(Vec::new()), len: 0 }
     }
 }
 
@@ -54,11 +54,11 @@ impl<T: Clone> RankTree<T> {
     /// Builds a tree from items that are in order.
     pub fn from_sorted(items: impl ExactSizeIterator<Item = T>) -> Self {
         let len = items.len();
-        let mut nodes: Vec<Node<T>> = evenly_split(items).map(Node::Leaf).collect();
+        let mut nodes: Vec<TreeNode<T>> = evenly_split(items).map(TreeNode::Leaf).collect();
         while nodes.len() > 1 {
-            nodes = evenly_split(nodes.into_iter().map(Child::new)).map(Node::Branch).collect();
+            nodes = evenly_split(nodes.into_iter().map(Child::new)).map(TreeNode::Branch).collect();
         }
-        Self { root: nodes.pop().unwrap_or(Node::Leaf(Vec::new())), len }
+        Self { root: nodes.pop().unwrap_or(TreeNode::Leaf(Vec::new())), len }
     }
 
     pub fn len(&self) -> usize {
@@ -70,8 +70,8 @@ impl<T: Clone> RankTree<T> {
         self.len += 1;
         if self.root.width() > MAX_WIDTH {
             let right = self.root.split();
-            let left = mem::replace(&mut self.root, Node::Leaf(Vec::new()));
-            self.root = Node::Branch(vec![Child::new(left), Child::new(right)]);
+            let left = mem::replace(&mut self.root, TreeNode::Leaf(Vec::new()));
+            self.root = TreeNode::Branch(vec![Child::new(left), Child::new(right)]);
         }
     }
 
@@ -80,11 +80,11 @@ impl<T: Clone> RankTree<T> {
         let mut node = &mut self.root;
         loop {
             match node {
-                Node::Leaf(items) => {
+                TreeNode::Leaf(items) => {
                     let at = items.partition_point(|held| order(held).is_lt());
                     return items[at] = item;
                 }
-                Node::Branch(children) => {
+                TreeNode::Branch(children) => {
                     let at = Child::index_for(children, &order);
                     if order(&children[at].first).is_eq() {
                         children[at].first = item.clone();
@@ -112,10 +112,10 @@ impl<T: Clone> RankTree<T> {
     }
 
     fn drop_lone_root(&mut self) {
-        if let Node::Branch(children) = &self.root
+        if let TreeNode::Branch(children) = &self.root
             && let [only] = &children[..]
         {
-            self.root = Node::clone(&only.node);
+            self.root = TreeNode::clone(&only.node);
         }
     }
 
@@ -133,8 +133,8 @@ impl<T: Clone> RankTree<T> {
         let (mut node, mut rank) = (&self.root, 0);
         loop {
             match node {
-                Node::Leaf(items) => return rank + items.partition_point(&before),
-                Node::Branch(children) => {
+                TreeNode::Leaf(items) => return rank + items.partition_point(&before),
+                TreeNode::Branch(children) => {
                     let at = children[1..].partition_point(|child| before(&child.first));
                     rank += children[..at].iter().map(|child| child.len).sum::<usize>();
                     node = &children[at].node;
@@ -190,33 +190,33 @@ impl<T: Clone> Child<T> {
         (at, rank)
     }
 
-    fn new(node: Node<T>) -> Self {
+    fn new(node: TreeNode<T>) -> Self {
         let len = match &node {
-            Node::Leaf(items) => items.len(),
-            Node::Branch(children) => children.iter().map(|child| child.len).sum(),
+            TreeNode::Leaf(items) => items.len(),
+            TreeNode::Branch(children) => children.iter().map(|child| child.len).sum(),
         };
         Self { first: node.first().clone(), len, node: Arc::new(node) }
     }
 }
 
-impl<T: Clone> Node<T> {
+impl<T: Clone> TreeNode<T> {
     fn width(&self) -> usize {
         match self {
-            Node::Leaf(items) => items.len(),
-            Node::Branch(children) => children.len(),
+            TreeNode::Leaf(items) => items.len(),
+            TreeNode::Branch(children) => children.len(),
         }
     }
 
     fn first(&self) -> &T {
         match self {
-            Node::Leaf(items) => &items[0],
-            Node::Branch(children) => &children[0].first,
+            TreeNode::Leaf(items) => &items[0],
+            TreeNode::Branch(children) => &children[0].first,
         }
     }
 
     fn insert(&mut self, item: T, order: &impl Fn(&T) -> Ordering) {
         match self {
-            Node::Leaf(items) => {
+            TreeNode::Leaf(items) => {
                 // A leaf grows by one size class of the allocator.
                 if items.len() == items.capacity() {
                     let filled = allocation(size_of::<T>() * (items.len() + 1)) / size_of::<T>();
@@ -224,7 +224,7 @@ impl<T: Clone> Node<T> {
                 }
                 items.insert(items.partition_point(|held| order(held).is_lt()), item);
             }
-            Node::Branch(children) => {
+            TreeNode::Branch(children) => {
                 let at = Child::index_for(children, order);
                 let child = &mut children[at];
                 if at == 0 && order(&child.first).is_gt() {
@@ -240,11 +240,11 @@ impl<T: Clone> Node<T> {
     /// Returns the removed item, and whether it was this node's first.
     fn remove(&mut self, order: &impl Fn(&T) -> Ordering) -> Option<(T, bool)> {
         match self {
-            Node::Leaf(items) => {
+            TreeNode::Leaf(items) => {
                 let at = items.binary_search_by(order).ok()?;
                 Some((items.remove(at), at == 0))
             }
-            Node::Branch(children) => {
+            TreeNode::Branch(children) => {
                 let at = Child::index_for(children, order);
                 let child = &mut children[at];
                 let (removed, was_first) = Arc::make_mut(&mut child.node).remove(order)?;
@@ -265,7 +265,7 @@ impl<T: Clone> Node<T> {
         T: PartialEq,
     {
         match self {
-            Node::Leaf(items) => {
+            TreeNode::Leaf(items) => {
                 let mut items = items.iter_mut();
                 for (old, new) in pairs {
                     if let Some(held) = items.find(|held| *held == old) {
@@ -273,7 +273,7 @@ impl<T: Clone> Node<T> {
                     }
                 }
             }
-            Node::Branch(children) => {
+            TreeNode::Branch(children) => {
                 // Deal the pairs out first, so that the children are prefetched together.
                 let mut shares = SmallVec::<[_; MAX_WIDTH]>::new();
                 while let [(first, _), ..] = pairs {
@@ -289,7 +289,7 @@ impl<T: Clone> Node<T> {
                 }
                 for (index, &(at, share)) in shares.iter().enumerate() {
                     if let Some((next, _)) = shares.get(index + 2)
-                        && let Node::Leaf(items) = &*children[*next].node
+                        && let TreeNode::Leaf(items) = &*children[*next].node
                     {
                         items.iter().step_by(5).for_each(prefetch);
                     }
@@ -306,8 +306,8 @@ impl<T: Clone> Node<T> {
     /// Removes up to `count` items from `rank` to the end of its leaf, and returns how many.
     fn remove_run(&mut self, rank: usize, count: usize) -> usize {
         match self {
-            Node::Leaf(items) => items.drain(rank..items.len().min(rank + count)).len(),
-            Node::Branch(children) => {
+            TreeNode::Leaf(items) => items.drain(rank..items.len().min(rank + count)).len(),
+            TreeNode::Branch(children) => {
                 let (mut at, rank) = Child::locate(children, rank);
                 let removed = Arc::make_mut(&mut children[at].node).remove_run(rank, count);
                 children[at].len -= removed;
@@ -329,8 +329,8 @@ impl<T: Clone> Node<T> {
             upper
         }
         match self {
-            Node::Leaf(items) => Node::Leaf(upper_half(items)),
-            Node::Branch(children) => Node::Branch(upper_half(children)),
+            TreeNode::Leaf(items) => TreeNode::Leaf(upper_half(items)),
+            TreeNode::Branch(children) => TreeNode::Branch(upper_half(children)),
         }
     }
 
@@ -347,8 +347,8 @@ impl<T: Clone> Node<T> {
         let right = children.remove(left + 1);
         children[left].len += right.len;
         match (Arc::make_mut(&mut children[left].node), Arc::unwrap_or_clone(right.node)) {
-            (Node::Leaf(items), Node::Leaf(more)) => items.extend(more),
-            (Node::Branch(items), Node::Branch(more)) => items.extend(more),
+            (TreeNode::Leaf(items), TreeNode::Leaf(more)) => items.extend(more),
+            (TreeNode::Branch(items), TreeNode::Branch(more)) => items.extend(more),
             _ => unreachable!("siblings are at the same depth"),
         }
         Self::split_if_wide(children, left);
@@ -357,8 +357,8 @@ impl<T: Clone> Node<T> {
     /// Returns the leaf that holds `rank`, and the item's index in that leaf.
     fn leaf_at(&self, rank: usize) -> (&[T], usize) {
         match self {
-            Node::Leaf(items) => (items, rank),
-            Node::Branch(children) => {
+            TreeNode::Leaf(items) => (items, rank),
+            TreeNode::Branch(children) => {
                 let (at, rank) = Child::locate(children, rank);
                 children[at].node.leaf_at(rank)
             }
@@ -367,7 +367,7 @@ impl<T: Clone> Node<T> {
 }
 
 pub struct Iter<'a, T, P> {
-    root: &'a Node<T>,
+    root: &'a TreeNode<T>,
     ranks: Range<usize>,
     /// The items not yet yielded from the current leaf at each end.
     front: &'a [T],

@@ -11,27 +11,27 @@ use crate::slots::{SLOT_COUNT, slot_of};
 const HEADS: usize = SLOT_COUNT as usize;
 
 #[derive(Clone, Copy)]
-struct Node {
+struct RingNode {
     previous: u32,
     next: u32,
 }
 
 pub struct SlotIndex {
-    nodes: PagedVec<Node>,
+    nodes: PagedVec<RingNode>,
     counts: Vec<u32>,
 }
 
 impl Default for SlotIndex {
     fn default() -> Self {
         let mut nodes = PagedVec::default();
-        (0..HEADS as u32).for_each(|head| nodes.push(Node { previous: head, next: head }));
+        (0..HEADS as u32).for_each(|head| nodes.push(RingNode { previous: head, next: head }));
         Self { nodes, counts: vec![0; HEADS] }
     }
 }
 
 impl SlotIndex {
     pub fn heap_bytes(&self) -> usize {
-        self.nodes.len() * size_of::<Node>() + size_of_val(&*self.counts)
+        self.nodes.len() * size_of::<RingNode>() + size_of_val(&*self.counts)
     }
 
     pub fn count(&self, slot: u16) -> usize {
@@ -47,7 +47,7 @@ impl SlotIndex {
     #[inline(never)]
     pub fn push(&mut self, key: &[u8]) {
         let head = usize::from(slot_of(key));
-        self.nodes.push(Node { previous: head as u32, next: self.nodes[head].next });
+        self.nodes.push(RingNode { previous: head as u32, next: self.nodes[head].next });
         self.link(self.nodes.len() - 1);
         self.counts[head] += 1;
     }
@@ -56,7 +56,7 @@ impl SlotIndex {
     #[inline(never)]
     pub fn swap_remove(&mut self, position: usize, key: &[u8]) {
         let node = HEADS + position;
-        let Node { previous, next } = self.nodes[node];
+        let RingNode { previous, next } = self.nodes[node];
         self.nodes[previous as usize].next = next;
         self.nodes[next as usize].previous = previous;
         self.nodes.swap_remove(node);
@@ -74,14 +74,14 @@ impl SlotIndex {
         }
         self.nodes.push(self.nodes[node]);
         self.link(self.nodes.len() - 1);
-        self.nodes[node] = Node { previous: head as u32, next: self.nodes[head].next };
+        self.nodes[node] = RingNode { previous: head as u32, next: self.nodes[head].next };
         self.link(node);
         self.counts[head] += 1;
     }
 
     /// Makes a node's neighbours point at it.
     fn link(&mut self, node: usize) {
-        let Node { previous, next } = self.nodes[node];
+        let RingNode { previous, next } = self.nodes[node];
         self.nodes[previous as usize].next = node as u32;
         self.nodes[next as usize].previous = node as u32;
     }

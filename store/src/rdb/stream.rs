@@ -9,7 +9,7 @@ mod node;
 
 use super::encode::Output;
 use super::{Input, ReadError, Result, packed, tag};
-use crate::value::stream::{Counters, Id, Idempotency, Node};
+use crate::value::stream::{Counters, Id, Idempotency, StreamNode};
 use crate::value::{Editor, Limits, Stream};
 
 /// Returns the lowest type that holds all of the stream.
@@ -31,7 +31,7 @@ pub fn read(input: &mut Input, tag: u8, limits: &Limits) -> Result<Stream> {
         nodes.extend(node.ok_or(ReadError::Damaged("a stream's node is malformed"))?);
     }
 
-    let len = nodes.iter().map(Node::len).sum::<usize>() as i64;
+    let len = nodes.iter().map(StreamNode::len).sum::<usize>() as i64;
     let (stated_len, last_id) = (read_count(input)?, read_id(input)?);
     let mut counters = Counters { last_id, max_deleted_id: Id::ZERO, entries_added: len };
     if tag != tag::STREAM_OLD {

@@ -16,7 +16,7 @@ use triomphe::Arc;
 pub use group::{Consumer, ConsumerActivity, ConsumerGroup};
 pub use id::{Id, IdText};
 pub use idempotency::{Idempotency, IidCounts, Retention};
-pub use node::{Entry, Field, MAX_BYTES, Node, byte_len};
+pub use node::{Entry, Field, MAX_BYTES, StreamNode, byte_len};
 pub use pending::Pending;
 pub use progress::Progress;
 pub use trim::{Threshold, Trim};
@@ -30,7 +30,7 @@ pub struct Stream(Arc<Inner>);
 #[derive(Clone, Default)]
 struct Inner {
     /// Every node has at least one live entry.
-    nodes: VecDeque<Arc<Node>>,
+    nodes: VecDeque<Arc<StreamNode>>,
     len: usize,
     /// The sum of the nodes' `heap_bytes`.
     node_bytes: usize,
@@ -66,7 +66,7 @@ pub enum Change {
     },
     NodeRemoved {
         index: usize,
-        node: Arc<Node>,
+        node: Arc<StreamNode>,
     },
     Counters(Counters),
     Groups(group::Change),
@@ -76,7 +76,7 @@ pub enum Change {
 impl Stream {
     /// Creates a stream without groups. Each node must have entries, all with IDs below the next
     /// node's base.
-    pub fn from_nodes(nodes: Vec<Node>, counters: Counters) -> Self {
+    pub fn from_nodes(nodes: Vec<StreamNode>, counters: Counters) -> Self {
         let mut inner = Inner { counters, ..Inner::default() };
         for mut node in nodes {
             node.shrink_to_fit();
@@ -112,7 +112,7 @@ impl Stream {
         }
     }
 
-    pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Node> {
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = &StreamNode> {
         self.0.nodes.iter().map(|node| &**node)
     }
 
@@ -167,7 +167,7 @@ impl Stream {
 
 impl Inner {
     #[inline]
-    fn update_node<R>(&mut self, index: usize, change: impl FnOnce(&mut Node) -> R) -> R {
+    fn update_node<R>(&mut self, index: usize, change: impl FnOnce(&mut StreamNode) -> R) -> R {
         // `make_mut` may copy the node and drop its spare capacity, so measure the node first.
         let node = &mut self.nodes[index];
         let (len, bytes) = (node.len(), node.heap_bytes());
@@ -177,13 +177,13 @@ impl Inner {
         result
     }
 
-    fn insert_node(&mut self, index: usize, node: Arc<Node>) {
+    fn insert_node(&mut self, index: usize, node: Arc<StreamNode>) {
         self.len += node.len();
         self.node_bytes += node.heap_bytes();
         self.nodes.insert(index, node);
     }
 
-    fn remove_node(&mut self, index: usize) -> Arc<Node> {
+    fn remove_node(&mut self, index: usize) -> Arc<StreamNode> {
         let node = self.nodes.remove(index).unwrap_or_else(|| unreachable!("the node exists"));
         self.len -= node.len();
         self.node_bytes -= node.heap_bytes();
@@ -206,9 +206,9 @@ impl Editor<'_, Stream> {
             }
             _ => {
                 if let Some(tail) = tail {
-                    inner.update_node(tail, Node::shrink_to_fit);
+                    inner.update_node(tail, StreamNode::shrink_to_fit);
                 }
-                let mut node = Node::new(id, fields.iter().map(|[name, _]| *name));
+                let mut node = StreamNode::new(id, fields.iter().map(|[name, _]| *name));
                 node.push_as(id, fields, true);
                 inner.insert_node(inner.nodes.len(), Arc::new(node));
                 None
@@ -267,7 +267,7 @@ impl ValueType for Stream {
         let Inner { nodes, node_bytes, groups, .. } = &*self.0;
         let fixed = allocation(8 + size_of::<Inner>()) + group::TABLE_BYTES;
         let iids = self.idempotency().map_or(0, Idempotency::heap_bytes);
-        fixed + nodes.len() * size_of::<Arc<Node>>() + node_bytes + groups.heap_bytes() + iids
+        fixed + nodes.len() * size_of::<Arc<StreamNode>>() + node_bytes + groups.heap_bytes() + iids
     }
 
     fn is_compact(&self) -> bool {

@@ -1,6 +1,6 @@
-//! The steps of a shard whose group has been recovered from one survivor.
+//! How a shard catches up with its moves after its group has been recovered from one survivor.
 //!
-//! That member's log may lack any of the shard's last steps. So it serves nothing until it has the
+//! That member's log may lack any of the shard's last stages. So it serves nothing until it has the
 //! current map, and knows how a move that the map lists for it has ended.
 
 use super::source::MoveAction;
@@ -9,7 +9,7 @@ use crate::cluster::record::write_state;
 use crate::slots::{ShardState, Stage};
 
 impl LocalShard<'_> {
-    /// Takes the next step of the recovery. `group` is the new id of this shard's group. The recovery
+    /// Does the next part of the recovery. `group` is the new id of this shard's group. The recovery
     /// ends when that id is written into the state.
     pub(super) fn recover(&mut self, state: ShardState, group: u64) -> MoveAction {
         let (ShardState { id, map, .. }, leader_state) = (&state, &mut self.cluster().leader_state);

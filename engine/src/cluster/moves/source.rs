@@ -1,4 +1,4 @@
-//! The steps of a shard that gives slots away.
+//! The stages of a move on its source, the shard that gives slots away.
 
 use std::mem;
 
@@ -29,8 +29,7 @@ pub enum MoveAction {
     AskLater,
     /// Make this move.
     Start(MovePlan),
-    /// The move is decided. Tell its target, which is given if the slots were handed over, and then the
-    /// keeper.
+    /// The move has been handed over to `target`, or abandoned. Tell any target, and then the keeper.
     Conclude {
         id: u64,
         target: Option<Destination>,
@@ -89,7 +88,7 @@ fn key_sizes(keyspace: &Keyspace, slot: u16) -> impl Iterator<Item = usize> {
 }
 
 /// The first slots of `due`, as many as make one move, and the memory that they take.
-fn first_batch(keyspace: &Keyspace, due: &SlotSet) -> (SlotSet, usize) {
+fn slots_of_one_move(keyspace: &Keyspace, due: &SlotSet) -> (SlotSet, usize) {
     let (mut count, mut keys, mut bytes) = (0, 0, 0);
     for slot in due.iter().take(MAX_SLOTS) {
         keys += keyspace.slot_len(slot);
@@ -176,14 +175,14 @@ impl LocalShard<'_> {
         // A target that always fails must not starve the others.
         let (to, slots) = self.engine.server.rng.choice(&due)?;
         let keyspace = &self.engine.store.dbs()[0];
-        let (batch, next) = first_batch(keyspace, slots);
-        let rest = slots.difference(&batch);
+        let (moved, next) = slots_of_one_move(keyspace, slots);
+        let rest = slots.difference(&moved);
         let rest: usize = rest.iter().map(|slot| estimate_bytes(keyspace, slot, 2)).sum();
         Some(MovePlan {
             target: state.destination(to.id),
             need: Need { next: next as u64, total: (next + rest) as u64 },
             keeper: state.destination(map.keeper),
-            claim: ShardRequest::Claim { from: *id, to: to.id, slots: batch },
+            claim: ShardRequest::Claim { from: *id, to: to.id, slots: moved },
         })
     }
 

@@ -1,4 +1,4 @@
-//! The steps of a shard that is given slots.
+//! The stages of a move on its target, the shard that is given slots.
 
 use bytes::Bytes;
 

@@ -8,7 +8,7 @@ use tuttidb_proto::parse_int;
 
 use crate::rdb::listpack::Listpack;
 use crate::value::Blob;
-use crate::value::stream::{Field, Id, Node};
+use crate::value::stream::{Field, Id, StreamNode};
 
 const DELETED: i64 = 1;
 const SHARES_NAMES: i64 = 2;
@@ -37,7 +37,7 @@ impl<'a> Items<'a> {
 ///
 /// The node is kept whole, even if it exceeds the limits. Splitting it would copy its shared field
 /// names into each piece, so a small input could take any amount of memory.
-pub fn read(base: Id, items: &[Blob], top: &mut Id) -> Option<Option<Node>> {
+pub fn read(base: Id, items: &[Blob], top: &mut Id) -> Option<Option<StreamNode>> {
     let mut items = Items(items);
     let (live, deleted, names) = (items.count()?, items.count()?, items.counted(1)?);
     items.int().filter(|end_of_names| *end_of_names == 0)?;
@@ -60,14 +60,14 @@ pub fn read(base: Id, items: &[Blob], top: &mut Id) -> Option<Option<Node>> {
         if flags & DELETED == 0 {
             *top = Some(id).filter(|id| id > top)?;
             let names = names.iter().map(|name| &**name);
-            node.get_or_insert_with(|| Node::new(id, names)).push_as(id, &fields, shares);
+            node.get_or_insert_with(|| StreamNode::new(id, names)).push_as(id, &fields, shares);
         }
     }
-    (items.0.is_empty() && node.as_ref().map_or(0, Node::len) == live).then_some(node)
+    (items.0.is_empty() && node.as_ref().map_or(0, StreamNode::len) == live).then_some(node)
 }
 
 /// Encodes a node as a listpack, without its deleted entries.
-pub fn pack(node: &Node) -> Vec<u8> {
+pub fn pack(node: &StreamNode) -> Vec<u8> {
     let (mut pack, base) = (Listpack::new(), node.base());
     [node.len(), 0, node.names().len()].into_iter().for_each(|count| pack.int(count as i64));
     node.names().for_each(|name| pack.string(name));

@@ -23,7 +23,7 @@ pub const MAX_BYTES: usize = 1 << 30;
 pub type Field<'a> = [&'a [u8]; 2];
 
 #[derive(Clone)]
-pub struct Node {
+pub struct StreamNode {
     /// The ID of the first entry, which may since have been deleted.
     base: Id,
     bytes: Vec<u8>,
@@ -47,11 +47,11 @@ pub struct Entry<'a> {
     pub id: Id,
     pub(super) offset: usize,
     flags: u8,
-    node: &'a Node,
+    node: &'a StreamNode,
     strings: &'a [u8],
 }
 
-impl Node {
+impl StreamNode {
     /// Creates an empty node, whose first entry will have the ID `base`.
     pub fn new<'a>(base: Id, names: impl ExactSizeIterator<Item = &'a [u8]>) -> Self {
         // A Redis listpack takes 7 bytes for its header and end marker, and 2 to end the names.
@@ -207,7 +207,7 @@ impl<'a> Entry<'a> {
 
 /// The entries between two offsets, deleted ones included.
 struct RawEntries<'a> {
-    node: &'a Node,
+    node: &'a StreamNode,
     front: usize,
     back: usize,
 }

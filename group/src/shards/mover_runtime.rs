@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 use tuttidb_engine::Leadership;
-use tuttidb_engine::cluster::{self, LocalShard, MoveHost, ShardRequest, ShardResponse};
+use tuttidb_engine::cluster::{self, LocalShard, MoverRuntime, ShardRequest, ShardResponse};
 use tuttidb_engine::slots::Destination;
 
 use super::link::ShardCaller;
@@ -18,25 +18,28 @@ pub async fn move_slots(
     leadership: Leadership,
     map_changed: &Notify,
 ) -> Infallible {
-    cluster::move_slots(NodeMoveHost { caller: ShardCaller::new(shared, leadership), map_changed })
-        .await
+    cluster::move_slots(NodeMoverRuntime {
+        caller: ShardCaller::new(shared, leadership),
+        map_changed,
+    })
+    .await
 }
 
-struct NodeMoveHost<'a> {
+struct NodeMoverRuntime<'a> {
     caller: ShardCaller<'a>,
     map_changed: &'a Notify,
 }
 
-impl MoveHost for NodeMoveHost<'_> {
-    async fn run_step<T: Send + 'static>(
+impl MoverRuntime for NodeMoverRuntime<'_> {
+    async fn transact<T: Send + 'static>(
         &mut self,
-        step: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
+        work: impl FnOnce(&mut LocalShard) -> T + Send + 'static,
     ) -> io::Result<T> {
-        self.caller.run_step(step).await
+        self.caller.transact(work).await
     }
 
-    fn start_step(&self, step: impl FnOnce(&mut LocalShard) + Send + 'static) {
-        self.caller.tell(step);
+    fn start_transaction(&self, work: impl FnOnce(&mut LocalShard) + Send + 'static) {
+        self.caller.tell(work);
     }
 
     async fn call(&mut self, to: &Destination, request: ShardRequest) -> io::Result<ShardResponse> {

@@ -10,7 +10,7 @@ use crate::message::{GroupChange, GroupOrder};
 use crate::server::Server;
 use crate::transaction::{Boundary, Engine};
 
-pub fn after_round(boundary: &mut Boundary) {
+pub fn after_flush(boundary: &mut Boundary) {
     let Engine { store, server, .. } = &mut **boundary;
     server.with_disk(store, |disk| disk.note_if_behind_log());
     report_save_error(server);
