@@ -7,7 +7,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::support::{Process, Server, TUTTIDB, assert_has, block_on, errors, wait_until};
+use crate::support::{Process, Server, TUTTIDB, assert_has, block_on, wait_until};
 
 fn tree(dir: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(dir).into_iter().flatten().map(|entry| entry.unwrap().path());
@@ -94,7 +94,7 @@ fn ps_shows_no_secret_of_the_server() {
     let server = Process::tuttidb(dir.path(), &Vec::from_iter(flags.split(' ')));
     let shown = command_line(server.id());
     assert!(shown.contains("--timeout 77") && !shown.contains("hunter2"), "{shown}");
-    assert_eq!(server.client().run("PING"), errors::NOAUTH);
+    assert_eq!(server.client().run("PING"), crate::support::errors::NOAUTH);
     assert_eq!(server.client().run("AUTH hunter2"), "+OK");
     assert_eq!(server.client().run("AUTH ann hunter2-ann\nhunter2-size"), ":0");
     assert!(!server.log().contains("hunter2"));
