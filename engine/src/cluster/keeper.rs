@@ -32,7 +32,7 @@ impl LocalShard<'_> {
     ) -> ShardResponse {
         let Server { clock, settings, .. } = &self.engine.server;
         let uptime = clock.uptime();
-        let max_silence = DOWN_TIMEOUTS * settings.group_election_timeout as i64;
+        let max_silence = settings.election_timeouts(DOWN_TIMEOUTS);
         let Cluster { state: Some(state), leader_state, .. } = self.cluster() else {
             return ShardResponse::NotLeader;
         };
@@ -69,7 +69,7 @@ impl LocalShard<'_> {
     /// members.
     pub fn silent_shards(&mut self) -> Vec<Destination> {
         let Server { clock, settings, .. } = &self.engine.server;
-        let since = clock.uptime() - SILENT_TIMEOUTS * settings.group_election_timeout as i64;
+        let since = clock.uptime() - settings.election_timeouts(SILENT_TIMEOUTS);
         let Cluster { state: Some(state), leader_state, .. } = self.cluster() else {
             return Vec::new();
         };

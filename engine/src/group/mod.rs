@@ -53,7 +53,7 @@ pub(crate) fn tick(server: &mut Server, uptime: i64) {
     const STALL_TIMEOUTS: i64 = 6;
     const MIN_STALL_MILLIS: i64 = 3000;
     if let Some(leader) = server.log.leader_mut() {
-        let limit = STALL_TIMEOUTS * server.settings.group_election_timeout as i64;
+        let limit = server.settings.election_timeouts(STALL_TIMEOUTS);
         leader.check_for_stall(uptime, limit.max(MIN_STALL_MILLIS));
     }
 }

@@ -215,6 +215,11 @@ impl Settings {
         std::path::Path::new(&self.dir).join("group")
     }
 
+    /// `count` times `group-election-timeout`, in milliseconds.
+    pub(crate) fn election_timeouts(&self, count: i64) -> i64 {
+        count * self.group_election_timeout as i64
+    }
+
     pub fn writes_files(&self) -> bool {
         self.appendonly || !self.save.is_empty() || self.is_member()
     }

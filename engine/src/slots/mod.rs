@@ -157,7 +157,7 @@ impl Cluster {
 
     /// Has clients wait for the slots that are being imported, for a while from now.
     pub fn await_import(&mut self, settings: &Settings, uptime: i64) {
-        let millis = IMPORT_WAIT_TIMEOUTS * settings.group_election_timeout as i64;
+        let millis = settings.election_timeouts(IMPORT_WAIT_TIMEOUTS);
         self.leader_state.awaits_import_until = uptime + millis;
     }
 

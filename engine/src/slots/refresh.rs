@@ -80,7 +80,7 @@ impl Cluster {
         }
         match self.lead {
             Lead::Known | Lead::Transferring => {
-                let millis = LEADER_WAIT_TIMEOUTS * settings.group_election_timeout as i64;
+                let millis = settings.election_timeouts(LEADER_WAIT_TIMEOUTS);
                 Lead::Awaited { until: uptime + millis }
             }
             Lead::Awaited { until } if uptime < until => self.lead,

@@ -199,10 +199,7 @@ impl MultiState {
     /// Call it when an in-process connection has had all its requests answered.
     pub fn end_exchange(&mut self) {
         if self.state == State::OpenButRefused {
-            self.state = State::Closed;
-            self.len = 0;
-            self.route = Route::Anywhere;
-            self.flags = Flags::empty();
+            self.leave_multi();
             self.dirty_exec = None;
             self.clauses = None;
         }
@@ -285,12 +282,17 @@ impl MultiState {
             None if self.dirty_cas => QueueOutcome::Dirty,
             None => QueueOutcome::Ready,
         };
+        self.leave_multi();
+        self.forget_watches();
+        outcome
+    }
+
+    #[inline]
+    fn leave_multi(&mut self) {
         self.state = State::Closed;
         self.len = 0;
         self.flags = Flags::empty();
         self.route = Route::Anywhere;
-        self.forget_watches();
-        outcome
     }
 
     #[inline]
